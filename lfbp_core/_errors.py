@@ -1,0 +1,19 @@
+"""The error that users see, and the wording that its messages share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class LfbpError(Exception):
+    """Something that the user can put right. The message names the cause and the fix."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence offering the nearest choice, or all of them when none is near."""
+    known = sorted(choices)
+    nearest = get_close_matches(word, known, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(known)}."
+
+
+def dimensions(shape: Iterable[int]) -> str:
+    return " x ".join(str(length) for length in shape)

@@ -1,0 +1,86 @@
+"""Line integrals and their exact adjoint, built on a backend's back-projection and its transpose."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ._geometry import Geometry, detector_normals, length, magnification, ray_component, split_vectors
+from ._types import Float32
+
+if TYPE_CHECKING:
+    from ._backend import Backend
+
+
+def ray_density(geometry: Geometry) -> Float32:
+    """What turns the transpose into line integrals. Broadcastable to (views, rows, columns), in length units.
+
+    The transpose drops each voxel's value on the detector. A line integral is the voxel's content over
+    the cross-section, at that voxel, of the pixel's beam.
+    """
+    _, _, across, down = split_vectors(geometry)
+    scales = np.prod(geometry.volume.voxel_size) * magnification(geometry) ** 2 / length(np.cross(across, down))
+    normals = detector_normals(geometry)
+    first = (scales[0] / ray_component(geometry, 0, normals[0])).astype(np.float32)
+    if _all_views_alike(geometry):
+        return first[None]
+    densities = np.empty((geometry.views, *first.shape), dtype=np.float32)
+    for view, normal in enumerate(normals):
+        densities[view] = scales[view] / ray_component(geometry, view, normal)
+    return densities
+
+
+def _all_views_alike(geometry: Geometry) -> bool:
+    frames = geometry.vectors.reshape(-1, 4, 3)
+    sizes = np.maximum(length(frames).max(axis=0), 1e-300)
+    products = frames @ frames.transpose(0, 2, 1) / np.outer(sizes, sizes)
+    return bool(np.ptp(products, axis=0).max() < 1e-9)
+
+
+def _spreading_taps(geometry: Geometry, axis: int) -> Float32:
+    """A symmetric blur along a detector axis. Voxels wider than pixels would otherwise leave stripes."""
+    matrices = geometry.matrices
+    row = 1 - axis
+    per_length = matrices[:, row, :3] - matrices[:, row, 3:] * matrices[:, 2, :3]
+    spacing = float(np.abs(per_length * geometry.volume.voxel_size[::-1]).max())
+    if spacing < 1.15 or geometry.detector_shape[axis] == 1:
+        return np.ones(1, dtype=np.float32)
+    # A triangle as wide as the spacing has no response at the stripes' frequency. Sampling it keeps that
+    # only for wide ones, so narrow ones get the three taps that have a zero at the aliased frequency.
+    if spacing <= 2:
+        side = min(0.25, 0.5 / (1 - np.cos(2 * np.pi / max(spacing, 1.5))), (spacing - 1) / 2)
+        return np.array([side, 1 - 2 * side, side], dtype=np.float32)
+    reach = int(spacing)
+    taps = np.maximum(0, 1 - np.abs(np.arange(-reach, reach + 1)) / spacing)
+    return np.asarray(taps / taps.sum(), dtype=np.float32)
+
+
+class Projector:
+    """`forward` and `adjoint` work on batches: (batch, z, y, x) and (batch, views, rows, columns)."""
+
+    def __init__(self, backend: "Backend", geometry: Geometry) -> None:
+        self._backend = backend
+        self._geometry = geometry
+        self._density = ray_density(geometry)
+        self._taps = [_spreading_taps(geometry, axis) for axis in (0, 1)]
+
+    def _spread(self, views: Float32) -> Float32:
+        for axis, taps in zip((-2, -1), self._taps, strict=True):
+            if len(taps) > 1:
+                reach = len(taps) // 2
+                lines = np.moveaxis(views, axis, -1)
+                spread = lines * taps[reach]
+                for shift in range(1, min(reach + 1, lines.shape[-1])):
+                    spread[..., shift:] += taps[reach + shift] * lines[..., :-shift]
+                    spread[..., :-shift] += taps[reach + shift] * lines[..., shift:]
+                views = np.moveaxis(spread, -1, axis)
+        return np.ascontiguousarray(views)
+
+    def forward(self, volumes: Float32) -> Float32:
+        views = self._spread(self._backend.compute_transpose(volumes, self._geometry))
+        views *= self._density
+        return views
+
+    def adjoint(self, views: Float32) -> Float32:
+        volumes = np.zeros((len(views), *self._geometry.volume.shape), dtype=np.float32)
+        self._backend.add_backprojection(self._spread(views * self._density), self._geometry, volumes)
+        return volumes

@@ -1,0 +1,11 @@
+"""Array aliases."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Float32 = NDArray[np.float32]
+Float64 = NDArray[np.float64]
+Indices = NDArray[np.int64]

@@ -1,0 +1,156 @@
+"""Picks the cheapest kernel for a geometry, lays out its data and shares the work between threads."""
+
+import numpy as np
+
+from lfbp_core import Geometry
+from lfbp_core._threads import chunks, parallel_map, shares
+from lfbp_core._types import Array, Float32, Float64
+
+from . import _general, _planar
+from ._simd import LANES
+
+_NEGLIGIBLE = 1e-6  # pixels
+_PACKED_BYTES = 32 * 2**20
+_SINOGRAM_VIEWS = 256  # the windows of this many views stay in the first-level cache
+
+
+def _index_matrices(geometry: Geometry, border: int) -> Float64:
+    """From a voxel's index (x, y, z, 1) to a detector that has `border` more pixels before each axis."""
+    to_world = np.diag([*geometry.volume.voxel_size[::-1], 1.0])
+    to_world[:3, 3] = [axis[0] for axis in geometry.volume.coordinates()[::-1]]
+    matrices = geometry.matrices @ to_world
+    matrices[:, :2] += border * matrices[:, 2:]
+    return matrices
+
+
+def _slice_rows(geometry: Geometry) -> Float64 | None:
+    """The detector row of each slice, if all slices share one 2D geometry and keep to their row."""
+    matrices = _index_matrices(geometry, 0)
+    depth, height, width = geometry.volume.shape
+    first = matrices[0, 1, 3] / matrices[0, 2, 3] if matrices[0, 2, 3] else np.inf
+    step = matrices[0, 1, 2] if depth > 1 else 0.0
+    if not np.isfinite(first) or (depth > 1 and geometry.beam == "cone"):
+        return None
+    strays = matrices[:, 1] - first * matrices[:, 2] - (0, 0, step, 0)
+    stray = (np.abs(strays) @ (width, height, depth - 1, 1)).max() + np.abs(matrices[:, 0, 2]).max() * (depth - 1)
+    return first + step * np.arange(depth) if stray < _NEGLIGIBLE else None
+
+
+def _row_shares(row: float, rows: int) -> list[tuple[int, float]]:
+    """The detector rows that a slice at `row` samples, with their weights."""
+    above = int(np.floor(row + _NEGLIGIBLE))
+    below = float(row - above) if row - above > _NEGLIGIBLE else 0.0
+    return [(at, share) for at, share in ((above, 1 - below), (above + 1, below)) if share and 0 <= at < rows]
+
+
+def _planar_matrices(geometry: Geometry) -> Float64:
+    return np.ascontiguousarray(_index_matrices(geometry, _planar.MARGIN)[:, ::2][:, :, [0, 1, 3]].transpose(1, 2, 0))
+
+
+def _writable(array: Float32) -> Float32:
+    """numba would compile each kernel a second time for read-only input."""
+    return array if array.flags.writeable else array.copy()
+
+
+def _aligned(shape: tuple[int, ...], spare: int = 0) -> Float32:
+    count = int(np.prod(shape))
+    block = np.zeros(count + spare + 16, dtype=np.float32)
+    skip = -block.ctypes.data % 64 // 4
+    return block[skip : skip + count].reshape(shape)
+
+
+def _backproject_planar(filtered: Float32, geometry: Geometry, volumes: Float32, rows: Float64) -> None:
+    matrices = _planar_matrices(geometry)
+    slices = volumes.reshape(-1, *volumes.shape[2:])
+    width = filtered.shape[3] + 2 * _planar.MARGIN
+
+    def add(views: slice, levels: slice) -> None:
+        sinograms = np.zeros((levels.stop - levels.start, views.stop - views.start, width), dtype=np.float32)
+        for sinogram, level in zip(sinograms, range(levels.start, levels.stop), strict=True):
+            for row, share in _row_shares(rows[level % len(rows)], filtered.shape[2]):
+                sinogram[:, _planar.MARGIN : -_planar.MARGIN] += share * filtered[level // len(rows), views, row]
+        arguments = (sinograms, matrices[:, :, views].copy(), geometry.beam == "parallel", slices[levels])
+        bands = shares(-(-slices.shape[1] // _planar.TILE_Y), per_thread=2)
+        parallel_map(lambda band: _planar.backproject_slices(*arguments, band.start, band.stop), bands)
+
+    for levels in chunks(len(slices), 4):
+        for views in chunks(geometry.views, _SINOGRAM_VIEWS if len(slices) == 1 else _SINOGRAM_VIEWS // 4):
+            add(views, levels)
+
+
+def _backproject_general(filtered: Float32, geometry: Geometry, volume: Float32) -> None:
+    matrices = _index_matrices(geometry, 1)
+    shape = (*(side + _general.BORDER for side in geometry.detector_shape), 2)
+    group = min(geometry.views, max(2, _PACKED_BYTES // (4 * int(np.prod(shape)))))
+    paired = _aligned((group, *shape))
+
+    def add(views: slice) -> None:
+        part = filtered[views]
+        parallel_map(lambda view: _general.pair_rows(_writable(part[view]), paired[view]), range(len(part)))
+        parallel_map(
+            lambda tiles: _general.backproject_tiles(paired, matrices[views], volume, tiles.start, tiles.stop),
+            shares(_general.tile_count(volume.shape)),
+        )
+
+    for views in chunks(geometry.views, group):
+        add(views)
+
+
+def _check(array: Array, shape: tuple[int, ...]) -> None:
+    # The kernels check no bounds.
+    if array.shape != shape or array.dtype != np.float32 or not array.flags.c_contiguous:
+        raise ValueError(f"Expected C-contiguous float32 of shape {shape}, not {array.dtype} {array.shape}.")
+
+
+def add_backprojection(filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
+    _check(filtered, (len(volumes), *geometry.projection_shape))
+    _check(volumes, (len(volumes), *geometry.volume.shape))
+    rows = _slice_rows(geometry)
+    if rows is not None:
+        _backproject_planar(filtered, geometry, volumes, rows)
+        return
+    for views, volume in zip(filtered, volumes, strict=True):
+        _backproject_general(views, geometry, volume)
+
+
+def _transpose_planar(volumes: Float32, geometry: Geometry, views: Float32, rows: Float64) -> None:
+    matrices = _planar_matrices(geometry)
+    slices = _writable(volumes).reshape(-1, *volumes.shape[2:])
+    voxels = _aligned((*slices.shape[1:], LANES))
+
+    def fill(levels: slice) -> None:
+        part = slices[levels]
+        sinograms = np.empty((len(part), geometry.views, views.shape[3]), dtype=np.float32)
+        parallel_map(lambda band: _planar.interleave(part, voxels, band.start, band.stop), shares(len(voxels), 1))
+        parallel_map(
+            lambda run: _planar.transpose_slices(voxels, matrices, sinograms, run.start, run.stop),
+            shares(geometry.views, 1),
+        )
+        for sinogram, level in zip(sinograms, range(levels.start, levels.stop), strict=True):
+            for row, share in _row_shares(rows[level % len(rows)], views.shape[2]):
+                views[level // len(rows), :, row] += share * sinogram
+
+    for levels in chunks(len(slices), LANES):
+        fill(levels)
+
+
+def _transpose_general(volume: Float32, geometry: Geometry, views: Float32) -> None:
+    matrices = _index_matrices(geometry, 1)
+    readable = _aligned(volume.shape, spare=LANES)
+    readable[...] = volume
+    tiles = _general.tile_count(volume.shape)
+    parallel_map(
+        lambda run: _general.transpose_views(readable, matrices[run], views[run], tiles), shares(geometry.views, 2)
+    )
+
+
+def transpose(volumes: Float32, geometry: Geometry) -> Float32:
+    _check(volumes, (len(volumes), *geometry.volume.shape))
+    result = np.zeros((len(volumes), *geometry.projection_shape), dtype=np.float32)
+    rows = _slice_rows(geometry)
+    if rows is not None and len(volumes) * len(rows) >= 3:  # fewer would leave most lanes idle
+        _transpose_planar(volumes, geometry, result, rows)
+    else:
+        for volume, views in zip(volumes, result, strict=True):
+            _transpose_general(volume, geometry, views)
+    return result

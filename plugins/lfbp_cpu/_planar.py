@@ -1,0 +1,190 @@
+"""Kernels for slices that each have a sinogram of their own: 2D scans and parallel-beam stacks.
+
+`matrices` are `(2, 3, views)`. They take a voxel's index (x, y, 1) to (column * w, w) on a detector with
+`MARGIN` zeros on each side.
+"""
+
+import numpy as np
+
+from lfbp_core._types import Float32, Float64
+
+from ._general import aligned
+from ._jit import inline, kernel
+from ._simd import (
+    LANES,
+    WINDOW,
+    Vector,
+    clamp,
+    gather,
+    inverse_depth,
+    load,
+    lookup,
+    splat,
+    store,
+    to_floats,
+    truncate,
+)
+
+MARGIN = WINDOW + 2
+TILE_X = 8
+_STRIP = LANES // TILE_X  # the lines of voxels in one vector
+TILE_Y = 4 * _STRIP
+VIEW_GROUP = 8
+_UNSEEN, _TOO_WIDE = -1, -2
+_SLACK = 0.01  # pixels; more than float32 can be off by
+Window = tuple[Vector, Vector, Vector, Vector]
+
+
+@inline
+def _place_windows(matrices: Float64, x: int, y: int, width: int, starts: Float32, local: Float32) -> None:
+    """For each view, where a tile's window of pixels starts, and the tile's matrix relative to it."""
+    u_x, u_y, u_1 = matrices[0, 0], matrices[0, 1], matrices[0, 2]
+    w_x, w_y, w_1 = matrices[1, 0], matrices[1, 1], matrices[1, 2]
+    views = len(starts)
+    first, along_x, along_y, depths = local[:views], local[views:], local[2 * views :], local[3 * views :]
+    for view in range(views):
+        u, w = u_x[view] * x + u_y[view] * y + u_1[view], w_x[view] * x + w_y[view] * y + w_1[view]
+        du_x, du_y = u_x[view] * (TILE_X - 1), u_y[view] * (TILE_Y - 1)
+        dw_x, dw_y = w_x[view] * (TILE_X - 1), w_y[view] * (TILE_Y - 1)
+        # The shadow of the tile's middle, and a bound on how far any other voxel's lies from it.
+        nearest = w + min(dw_x, 0.0) + min(dw_y, 0.0)
+        middle = (u + 0.5 * (du_x + du_y)) / (w + 0.5 * (dw_x + dw_y))
+        reach = 0.5 * (abs(du_x - middle * dw_x) + abs(du_y - middle * dw_y)) / nearest + _SLACK
+        start = np.floor(middle - reach)
+        fits = (nearest > 1e-3) & (middle + reach < start + WINDOW)
+        seen = (start >= 0) & (start < width - WINDOW)
+        starts[view] = (start if seen else _UNSEEN) if fits else _TOO_WIDE
+        start = start if fits else 0.0
+        first[view], depths[view] = u - start * w, w
+        along_x[view], along_y[view] = u_x[view] - start * w_x[view], u_y[view] - start * w_y[view]
+
+
+@inline
+def load_window(pixels: Float32, at: int, lanes: Vector) -> Window:
+    """`WINDOW` pixels as straight pieces, so that the sample at u is `offset[i] + u * slope[i]`."""
+    low, high = load(pixels, at), load(pixels, at + LANES)
+    low_slope, high_slope = load(pixels, at + 1) - low, load(pixels, at + LANES + 1) - high
+    return low - lanes * low_slope, high - (lanes + LANES) * high_slope, low_slope, high_slope
+
+
+@inline
+def _sample(window: Window, u: Vector) -> Vector:
+    index = truncate(u)
+    return lookup(window[0], window[1], index) + u * lookup(window[2], window[3], index)
+
+
+@inline
+def _weighted_sample(window: Window, column: Vector, depth: Vector) -> Vector:
+    inverse = 1.0 / depth
+    return _sample(window, column * inverse) * (inverse * inverse)
+
+
+@inline
+def _gathered_sample(pixels: Float32, at: int, width: int, column: Vector, depth: Vector) -> Vector:
+    inverse = inverse_depth(depth)
+    u = clamp(column * inverse, width - 2)
+    index = truncate(u)
+    left = gather(pixels, at, index)
+    return (left + (u - to_floats(index)) * (gather(pixels, at + 1, index) - left)) * (inverse * inverse)
+
+
+@kernel
+def backproject_slices(
+    sinograms: Float32, matrices: Float64, parallel: bool, slices: Float32, start: int, stop: int
+) -> None:
+    """Add `sinograms` (n, views, padded columns) to a run of tile rows of `slices` (n, y, x).
+
+    The few pixels under a tile's shadow are held in registers and looked up with a permute.
+    """
+    count, views, width = sinograms.shape
+    indices = np.arange(LANES)
+    lanes = load(indices.astype(np.float32), 0)
+    lane_x, lane_y = load((indices % TILE_X).astype(np.float32), 0), load((indices // TILE_X).astype(np.float32), 0)
+    starts, local, sums = aligned(views), aligned(4 * views), aligned(4 * LANES)
+    depth_x, depth_y = matrices[1, 0].astype(np.float32), matrices[1, 1].astype(np.float32)
+    for y in range(start * TILE_Y, stop * TILE_Y, TILE_Y):
+        for x in range(0, slices.shape[2], TILE_X):
+            _place_windows(matrices, x, y, width, starts, local)
+            for level in range(count):
+                a = b = c = d = splat(0)
+                for view in range(views):
+                    first, line = np.int64(starts[view]), (level * views + view) * width
+                    if first == _UNSEEN:
+                        continue
+                    u = local[view] + lane_x * local[views + view] + lane_y * local[2 * views + view]
+                    du = splat(local[2 * views + view]) * _STRIP
+                    if parallel and first >= 0:
+                        window = load_window(sinograms, line + first, lanes)
+                        a += _sample(window, u)
+                        b += _sample(window, u + du)
+                        c += _sample(window, u + du * 2)
+                        d += _sample(window, u + du * 3)
+                        continue
+                    w = local[3 * views + view] + lane_x * depth_x[view] + lane_y * depth_y[view]
+                    dw = splat(depth_y[view]) * _STRIP
+                    if first >= 0:
+                        window = load_window(sinograms, line + first, lanes)
+                        a += _weighted_sample(window, u, w)
+                        b += _weighted_sample(window, u + du, w + dw)
+                        c += _weighted_sample(window, u + du * 2, w + dw * 2)
+                        d += _weighted_sample(window, u + du * 3, w + dw * 3)
+                    else:
+                        a += _gathered_sample(sinograms, line, width, u, w)
+                        b += _gathered_sample(sinograms, line, width, u + du, w + dw)
+                        c += _gathered_sample(sinograms, line, width, u + du * 2, w + dw * 2)
+                        d += _gathered_sample(sinograms, line, width, u + du * 3, w + dw * 3)
+                for strip, total in enumerate((a, b, c, d)):
+                    store(sums, strip * LANES, total)
+                for row in range(min(TILE_Y, slices.shape[1] - y)):
+                    for column in range(min(TILE_X, slices.shape[2] - x)):
+                        slices[level, y + row, x + column] += sums[row * TILE_X + column]
+
+
+@kernel
+def interleave(slices: Float32, voxels: Float32, start: int, stop: int) -> None:
+    """Copy lines of up to `LANES` slices (n, y, x) into `voxels` (y, x, LANES)."""
+    for y in range(start, stop):
+        for level in range(len(slices)):
+            for x in range(slices.shape[2]):
+                voxels[y, x, level] = slices[level, y, x]
+
+
+@kernel
+def transpose_slices(voxels: Float32, matrices: Float64, sinograms: Float32, start: int, stop: int) -> None:
+    """Fill a run of views of `sinograms` (n, views, columns) from `interleave`d slices.
+
+    With one slice in each lane, all lanes share a place on the detector and nothing is scattered.
+    """
+    count, _, columns = sinograms.shape
+    width = columns + 2 * MARGIN
+    lanes = load(np.arange(LANES).astype(np.float32), 0)
+    group = VIEW_GROUP * LANES
+    places, shares, sums = aligned(group).view(np.int32), aligned(2 * group), aligned(group * width)
+    for first in range(start, stop, VIEW_GROUP):
+        views = min(VIEW_GROUP, stop - first)
+        sums[:] = 0
+        for y in range(voxels.shape[0]):
+            for x in range(0, voxels.shape[1], LANES):
+                for n in range(views):
+                    view = first + n
+                    column = matrices[0, 0, view] * x + matrices[0, 1, view] * y + matrices[0, 2, view]
+                    depth = matrices[1, 0, view] * x + matrices[1, 1, view] * y + matrices[1, 2, view]
+                    inverse = inverse_depth(lanes * matrices[1, 0, view] + depth)
+                    u = clamp((lanes * matrices[0, 0, view] + column) * inverse, width - 2)
+                    left = truncate(u)
+                    right_share = (u - to_floats(left)) * (inverse * inverse)
+                    store(places, n * LANES, (left + n * width) * LANES)
+                    store(shares, n * LANES, inverse * inverse - right_share)
+                    store(shares, group + n * LANES, right_share)
+                for lane in range(min(LANES, voxels.shape[1] - x)):
+                    value = load(voxels, (y * voxels.shape[1] + x + lane) * LANES)
+                    # Views innermost: neighbouring voxels of one view would wait for each other's stores.
+                    for n in range(views):
+                        entry = np.uint64(n * LANES + lane)
+                        at = places[entry]
+                        store(sums, at, load(sums, at) + value * shares[entry])
+                        store(sums, at + LANES, load(sums, at + LANES) + value * shares[entry + np.uint64(group)])
+        for n in range(views):
+            for level in range(count):
+                for pixel in range(columns):
+                    sinograms[level, first + n, pixel] = sums[(n * width + MARGIN + pixel) * LANES + level]
