@@ -187,7 +187,9 @@ def ray_component(geometry: Geometry, view: int, direction: Float64) -> Float64:
         return np.full((1, 1), unit(source) @ direction)
     rows, columns = (np.arange(side) - (side - 1) / 2 for side in geometry.detector_shape)
     starts = middle - source + rows[:, None] * down
-    squared = dot(starts, starts)[:, None] + columns * (2 * (starts @ across)[:, None] + columns * (across @ across))
+    squared = dot(starts, starts)[:, None] + columns * (
+        2 * (starts @ across)[:, None] + columns * (across @ across)
+    )
     return np.asarray(((starts @ direction)[:, None] + columns * (across @ direction)) / np.sqrt(squared))
 
 

@@ -12,8 +12,9 @@ from ._errors import LfbpError
 from ._geometry import Geometry, VolumeGrid, corner_shadows, describe_volume, pitch_at_origin
 from ._plugins import registry
 from ._redundancy import widening
-from ._schema import validate
+from ._schema import resolve_path, validate
 from ._specs import GeometrySpec, Volume
+from ._text import read_numbers
 from ._yaml import lower_keys, read_yaml
 
 
@@ -31,16 +32,33 @@ def read_description(path: Path) -> dict[str, Any]:
     return lower_keys(content["geometry"]) if isinstance(content.get("geometry"), dict) else content
 
 
+def inline_files(description: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
+    """`description` with the angle or vector files that it names read in, so that it holds in any folder."""
+    keys = lower_keys(dict(description))
+    for key, value in keys.items():
+        if key == "angles" and isinstance(value, dict):
+            keys[key] = inline_files(value, folder)
+        elif key in ("angles", "angles.values", "values") and isinstance(value, str):
+            keys[key] = read_numbers(resolve_path(value, folder), 1)[:, 0].tolist()
+        elif key == "vectors" and isinstance(value, str):
+            keys[key] = read_numbers(resolve_path(value, folder), 12).tolist()
+    return keys
+
+
 def build_geometry(description: Mapping[str, Any], source: str, folder: Path | None = None) -> Geometry:
     keys = lower_keys(dict(description))
     if "kind" not in keys:
         kinds = ", ".join(registry().offers("lfbp_geometries"))
         raise LfbpError(f"{source}: 'kind' is missing. Choose from: {kinds}.")
-    spec: GeometrySpec = validate(registry().find("lfbp_geometries", str(keys.pop("kind"))), keys, source, folder)
+    spec: GeometrySpec = validate(
+        registry().find("lfbp_geometries", str(keys.pop("kind"))), keys, source, folder
+    )
     described = {"kind": spec.name, **spec.model_dump(mode="json", exclude_unset=True, by_alias=True)}
     try:
         shape = (spec.detector.rows, spec.detector.columns)
-        scanner = Geometry(spec.beam_type(), spec.vectors(), shape, VolumeGrid((1, 1, 1), (1, 1, 1)), described)
+        scanner = Geometry(
+            spec.beam_type(), spec.vectors(), shape, VolumeGrid((1, 1, 1), (1, 1, 1)), described
+        )
         return place_volume(scanner, spec.volume)
     except (ValueError, LfbpError) as error:
         raise LfbpError(f"{source}: {str(error).rstrip('.')}.") from error

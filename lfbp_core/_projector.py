@@ -18,7 +18,9 @@ def ray_density(geometry: Geometry) -> Float32:
     the cross-section, at that voxel, of the pixel's beam.
     """
     _, _, across, down = split_vectors(geometry)
-    scales = np.prod(geometry.volume.voxel_size) * magnification(geometry) ** 2 / length(np.cross(across, down))
+    scales = (
+        np.prod(geometry.volume.voxel_size) * magnification(geometry) ** 2 / length(np.cross(across, down))
+    )
     normals = detector_normals(geometry)
     first = (scales[0] / ray_component(geometry, 0, normals[0])).astype(np.float32)
     if _all_views_alike(geometry):
@@ -31,7 +33,7 @@ def ray_density(geometry: Geometry) -> Float32:
 
 def _all_views_alike(geometry: Geometry) -> bool:
     frames = geometry.vectors.reshape(-1, 4, 3)
-    sizes = np.maximum(length(frames).max(axis=0), 1e-300)
+    sizes = np.maximum(length(frames).max(axis=0), 1e-150)
     products = frames @ frames.transpose(0, 2, 1) / np.outer(sizes, sizes)
     return bool(np.ptp(products, axis=0).max() < 1e-9)
 

@@ -3,7 +3,15 @@
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
 from ._errors import LfbpError, suggest
 from ._yaml import lower_keys
@@ -15,6 +23,7 @@ def _refuse_booleans(value: Any) -> Any:
     return value
 
 
+NO_FILES = Path("<none>")  # in place of a folder, where paths are not allowed
 Number = Annotated[float, BeforeValidator(_refuse_booleans)]
 Whole = Annotated[int, BeforeValidator(_refuse_booleans)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -64,4 +73,6 @@ def validate(schema: type[Model], content: Any, source: str, folder: Path | None
 
 def resolve_path(name: str, folder: Path | None) -> Path:
     """A path from a YAML file in `folder`, written with either kind of slash."""
+    if folder is NO_FILES:
+        raise ValueError(f"a stored geometry cannot point to another file, such as '{name}'")
     return (folder or Path()) / Path(name.replace("\\", "/")).expanduser()

@@ -35,7 +35,10 @@ class Angles(Schema):
         if isinstance(value, list | tuple | np.ndarray | str):
             value = {"values": value}
         if isinstance(value, dict) and isinstance(value.get("values"), str):
-            return {**value, "values": read_numbers(resolve_path(value["values"], info.context), 1)[:, 0].tolist()}
+            return {
+                **value,
+                "values": read_numbers(resolve_path(value["values"], info.context), 1)[:, 0].tolist(),
+            }
         return value
 
     @model_validator(mode="after")
@@ -111,7 +114,9 @@ class GeometrySpec(Schema):
     def vectors(self) -> Float64:
         """`(views, 12)`, as in `Geometry.vectors`. `place_detector` builds it."""
 
-    def place_detector(self, source: ArrayLike, hit: ArrayLike, across: ArrayLike, down: ArrayLike) -> Float64:
+    def place_detector(
+        self, source: ArrayLike, hit: ArrayLike, across: ArrayLike, down: ArrayLike
+    ) -> Float64:
         """Vectors `(views, 12)` that honour the `detector` keys: pixel size, centre and roll.
 
         Each argument is (x, y, z), `(views, 3)` or `(3,)`: the source or ray, the point where the central

@@ -4,13 +4,15 @@ import numpy as np
 
 from lfbp_core import Geometry
 from lfbp_core._threads import chunks, parallel_map, shares
-from lfbp_core._types import Array, Float32, Float64
+from lfbp_core._types import Array, Float32, Float64, Indices
 
-from . import _general, _planar
+from . import _general, _planar, _quartets
+from ._shadows import BORDER, SHEET
 from ._simd import LANES
 
 _NEGLIGIBLE = 1e-6  # pixels
-_PACKED_BYTES = 32 * 2**20
+_PACKED_BYTES = 64 * 2**20
+_QUARTETS_AT_ONCE = 9  # a tile's shadows in this many stay in the second-level cache
 _SINOGRAM_VIEWS = 256  # the windows of this many views stay in the first-level cache
 
 
@@ -32,7 +34,9 @@ def _slice_rows(geometry: Geometry) -> Float64 | None:
     if not np.isfinite(first) or (depth > 1 and geometry.beam == "cone"):
         return None
     strays = matrices[:, 1] - first * matrices[:, 2] - (0, 0, step, 0)
-    stray = (np.abs(strays) @ (width, height, depth - 1, 1)).max() + np.abs(matrices[:, 0, 2]).max() * (depth - 1)
+    stray = (np.abs(strays) @ (width, height, depth - 1, 1)).max() + np.abs(matrices[:, 0, 2]).max() * (
+        depth - 1
+    )
     return first + step * np.arange(depth) if stray < _NEGLIGIBLE else None
 
 
@@ -44,7 +48,9 @@ def _row_shares(row: float, rows: int) -> list[tuple[int, float]]:
 
 
 def _planar_matrices(geometry: Geometry) -> Float64:
-    return np.ascontiguousarray(_index_matrices(geometry, _planar.MARGIN)[:, ::2][:, :, [0, 1, 3]].transpose(1, 2, 0))
+    return np.ascontiguousarray(
+        _index_matrices(geometry, _planar.MARGIN)[:, ::2][:, :, [0, 1, 3]].transpose(1, 2, 0)
+    )
 
 
 def _writable(array: Float32) -> Float32:
@@ -68,7 +74,9 @@ def _backproject_planar(filtered: Float32, geometry: Geometry, volumes: Float32,
         sinograms = np.zeros((levels.stop - levels.start, views.stop - views.start, width), dtype=np.float32)
         for sinogram, level in zip(sinograms, range(levels.start, levels.stop), strict=True):
             for row, share in _row_shares(rows[level % len(rows)], filtered.shape[2]):
-                sinogram[:, _planar.MARGIN : -_planar.MARGIN] += share * filtered[level // len(rows), views, row]
+                sinogram[:, _planar.MARGIN : -_planar.MARGIN] += (
+                    share * filtered[level // len(rows), views, row]
+                )
         arguments = (sinograms, matrices[:, :, views].copy(), geometry.beam == "parallel", slices[levels])
         bands = shares(-(-slices.shape[1] // _planar.TILE_Y), per_thread=2)
         parallel_map(lambda band: _planar.backproject_slices(*arguments, band.start, band.stop), bands)
@@ -78,21 +86,42 @@ def _backproject_planar(filtered: Float32, geometry: Geometry, volumes: Float32,
             add(views, levels)
 
 
-def _backproject_general(filtered: Float32, geometry: Geometry, volume: Float32) -> None:
-    matrices = _index_matrices(geometry, 1)
-    shape = (*(side + _general.BORDER for side in geometry.detector_shape), 2)
-    group = min(geometry.views, max(2, _PACKED_BYTES // (4 * int(np.prod(shape)))))
-    paired = _aligned((group, *shape))
+def _packing(views: Float32, count: int, depth: int) -> Float32:
+    """Room for as many of `count` bordered detectors, each `depth` floats deep, as are worth doing at once."""
+    shape = (*(side + BORDER for side in views.shape[1:]), depth)
+    return _aligned((min(count, 8 * depth, max(2, _PACKED_BYTES // (4 * int(np.prod(shape))))), *shape))
+
+
+def _backproject_quartets(filtered: Float32, matrices: Float64, quartets: Indices, volume: Float32) -> None:
+    packed = _packing(filtered, min(len(quartets), _QUARTETS_AT_ONCE), 4)
+    views = _writable(filtered)
+
+    def add(group: Indices) -> None:
+        parallel_map(lambda at: _quartets.pack(views, group[at], packed[at]), range(len(group)))
+        turns = matrices[group.T.ravel()]
+        parallel_map(
+            lambda tiles: _quartets.backproject_tiles(packed, turns, volume, tiles.start, tiles.stop),
+            shares(_quartets.tile_count(volume.shape)),
+        )
+
+    for group in np.array_split(quartets, -(-len(quartets) // len(packed))):
+        add(group)
+
+
+def _backproject_general(filtered: Float32, matrices: Float64, volume: Float32) -> None:
+    paired = _packing(filtered, len(filtered), 2)
 
     def add(views: slice) -> None:
         part = filtered[views]
         parallel_map(lambda view: _general.pair_rows(_writable(part[view]), paired[view]), range(len(part)))
         parallel_map(
-            lambda tiles: _general.backproject_tiles(paired, matrices[views], volume, tiles.start, tiles.stop),
+            lambda tiles: _general.backproject_tiles(
+                paired, matrices[views], volume, tiles.start, tiles.stop
+            ),
             shares(_general.tile_count(volume.shape)),
         )
 
-    for views in chunks(geometry.views, group):
+    for views in chunks(len(filtered), len(paired)):
         add(views)
 
 
@@ -109,8 +138,14 @@ def add_backprojection(filtered: Float32, geometry: Geometry, volumes: Float32) 
     if rows is not None:
         _backproject_planar(filtered, geometry, volumes, rows)
         return
+    matrices = _index_matrices(geometry, 1)
+    quartets = _quartets.find(matrices, geometry.volume.shape)
+    rest = slice(quartets.size, None)
     for views, volume in zip(filtered, volumes, strict=True):
-        _backproject_general(views, geometry, volume)
+        if quartets.size:
+            _backproject_quartets(views, matrices, quartets, volume)
+        if quartets.size < len(views):
+            _backproject_general(views[rest], matrices[rest], volume)
 
 
 def _transpose_planar(volumes: Float32, geometry: Geometry, views: Float32, rows: Float64) -> None:
@@ -121,7 +156,9 @@ def _transpose_planar(volumes: Float32, geometry: Geometry, views: Float32, rows
     def fill(levels: slice) -> None:
         part = slices[levels]
         sinograms = np.empty((len(part), geometry.views, views.shape[3]), dtype=np.float32)
-        parallel_map(lambda band: _planar.interleave(part, voxels, band.start, band.stop), shares(len(voxels), 1))
+        parallel_map(
+            lambda band: _planar.interleave(part, voxels, band.start, band.stop), shares(len(voxels), 1)
+        )
         parallel_map(
             lambda run: _planar.transpose_slices(voxels, matrices, sinograms, run.start, run.stop),
             shares(geometry.views, 1),
@@ -134,13 +171,23 @@ def _transpose_planar(volumes: Float32, geometry: Geometry, views: Float32, rows
         fill(levels)
 
 
-def _transpose_general(volume: Float32, geometry: Geometry, views: Float32) -> None:
-    matrices = _index_matrices(geometry, 1)
+def _transpose_quartets(volume: Float32, matrices: Float64, quartets: Indices, views: Float32) -> None:
+    tiles, source = _quartets.tile_count(volume.shape), _writable(volume)
+    folded = _aligned((tiles, min(len(volume), _quartets.TILE_Z), 4 * SHEET))
+    parallel_map(lambda run: _quartets.fold(source, folded, run.start, run.stop), shares(tiles, 1))
+    parallel_map(
+        lambda run: _quartets.transpose_quartets(folded, volume.shape, matrices, quartets[run], views),
+        shares(len(quartets), 8),
+    )
+
+
+def _transpose_general(volume: Float32, matrices: Float64, views: Float32) -> None:
     readable = _aligned(volume.shape, spare=LANES)
     readable[...] = volume
     tiles = _general.tile_count(volume.shape)
     parallel_map(
-        lambda run: _general.transpose_views(readable, matrices[run], views[run], tiles), shares(geometry.views, 2)
+        lambda run: _general.transpose_views(readable, matrices[run], views[run], tiles),
+        shares(len(views), 2),
     )
 
 
@@ -150,7 +197,13 @@ def transpose(volumes: Float32, geometry: Geometry) -> Float32:
     rows = _slice_rows(geometry)
     if rows is not None and len(volumes) * len(rows) >= 3:  # fewer would leave most lanes idle
         _transpose_planar(volumes, geometry, result, rows)
-    else:
-        for volume, views in zip(volumes, result, strict=True):
-            _transpose_general(volume, geometry, views)
+        return result
+    matrices = _index_matrices(geometry, 1)
+    quartets = _quartets.find(matrices, geometry.volume.shape)
+    rest = slice(quartets.size, None)
+    for volume, views in zip(volumes, result, strict=True):
+        if quartets.size:
+            _transpose_quartets(volume, matrices, quartets, views)
+        if quartets.size < len(views):
+            _transpose_general(volume, matrices[rest], views[rest])
     return result

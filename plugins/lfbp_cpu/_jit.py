@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+
+from lfbp_core._types import Float32
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -19,4 +22,13 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A helper that becomes part of the kernels that call it."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    # Without numba's runtime it cannot allocate, but nor does it count references, which threads fight over.
+    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+
+
+@kernel
+def aligned(count: int) -> Float32:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    spare = np.zeros(count + 16, np.float32)
+    skip = (64 - spare.ctypes.data % 64) % 64 // 4
+    return spare[np.int64(skip) : np.int64(skip) + count]

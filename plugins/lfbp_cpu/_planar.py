@@ -8,8 +8,7 @@ import numpy as np
 
 from lfbp_core._types import Float32, Float64
 
-from ._general import aligned
-from ._jit import inline, kernel
+from ._jit import aligned, inline, kernel
 from ._simd import (
     LANES,
     WINDOW,
@@ -99,7 +98,10 @@ def backproject_slices(
     count, views, width = sinograms.shape
     indices = np.arange(LANES)
     lanes = load(indices.astype(np.float32), 0)
-    lane_x, lane_y = load((indices % TILE_X).astype(np.float32), 0), load((indices // TILE_X).astype(np.float32), 0)
+    lane_x, lane_y = (
+        load((indices % TILE_X).astype(np.float32), 0),
+        load((indices // TILE_X).astype(np.float32), 0),
+    )
     starts, local, sums = aligned(views), aligned(4 * views), aligned(4 * LANES)
     depth_x, depth_y = matrices[1, 0].astype(np.float32), matrices[1, 1].astype(np.float32)
     for y in range(start * TILE_Y, stop * TILE_Y, TILE_Y):
@@ -183,7 +185,11 @@ def transpose_slices(voxels: Float32, matrices: Float64, sinograms: Float32, sta
                         entry = np.uint64(n * LANES + lane)
                         at = places[entry]
                         store(sums, at, load(sums, at) + value * shares[entry])
-                        store(sums, at + LANES, load(sums, at + LANES) + value * shares[entry + np.uint64(group)])
+                        store(
+                            sums,
+                            at + LANES,
+                            load(sums, at + LANES) + value * shares[entry + np.uint64(group)],
+                        )
         for n in range(views):
             for level in range(count):
                 for pixel in range(columns):

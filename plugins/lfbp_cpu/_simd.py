@@ -27,8 +27,8 @@ INSTRUCTION_SET = _instruction_set()
 LANES = 16 if INSTRUCTION_SET == "avx512f" else 8
 WINDOW = 2 * LANES
 
-_F32, _I32 = ir.FloatType(), ir.IntType(32)
-_FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
+F32, I32 = ir.FloatType(), ir.IntType(32)
+FLOATS, _INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
@@ -43,14 +43,14 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, vector, vector.llvm)
 
 
-floats, ints = _VectorType(types.float32, _FLOATS), _VectorType(types.int32, _INTS)
+floats, ints = _VectorType(types.float32, FLOATS), _VectorType(types.int32, _INTS)
 
 
-def _primitive(typer: Callable[..., Any]) -> Callable[..., Any]:
+def primitive(typer: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], intrinsic(typer))
 
 
-def _lower(result: Any, arguments: tuple[Any, ...], build: Callable[..., Any]) -> Any:
+def lower(result: Any, arguments: tuple[Any, ...], build: Callable[..., Any]) -> Any:
     """An intrinsic's signature and code. `build` gets the builder, then arrays as pointers to their data."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -66,28 +66,28 @@ def _lower(result: Any, arguments: tuple[Any, ...], build: Callable[..., Any]) -
     return result(*arguments), generate
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes))
+def shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, len(lanes)), lanes))
 
 
 def _spread(builder: Any, value: Any) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
-    single = builder.insert_element(ir.Constant(ir.VectorType(value.type, LANES), None), value, _I32(0))
-    return _shuffle(builder, single, single, [0] * LANES)
+    single = builder.insert_element(ir.Constant(ir.VectorType(value.type, LANES), None), value, I32(0))
+    return shuffle(builder, single, single, [0] * LANES)
 
 
-def _address(builder: Any, data: Any, offset: Any, vector: Any) -> Any:
+def address(builder: Any, data: Any, offset: Any, vector: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
-    signature = ir.FunctionType(_FLOATS, [argument.type for argument in arguments])
+    signature = ir.FunctionType(FLOATS, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
 def _define_operator(symbol: Any, on_floats: str, on_ints: str) -> None:
-    @_primitive
+    @primitive
     def apply(_: Any, left: Any, right: Any) -> Any:
         vector = left if isinstance(left, _VectorType) else right
 
@@ -96,7 +96,7 @@ def _define_operator(symbol: Any, on_floats: str, on_ints: str) -> None:
             return getattr(builder, method)(_spread(builder, first), _spread(builder, second), flags=flags)
 
         operands = tuple(side if isinstance(side, _VectorType) else vector.element for side in (left, right))
-        return _lower(vector, operands, build)
+        return lower(vector, operands, build)
 
     def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures literally
         if isinstance(left, _VectorType) or isinstance(right, _VectorType):
@@ -113,71 +113,73 @@ _define_operator(operator.mul, "fmul", "mul")
 _define_operator(operator.truediv, "fdiv", "sdiv")
 
 
-@_primitive
+@primitive
 def splat(_: Any, value: Any) -> Any:
-    return _lower(floats, (types.float32,), _spread)
+    return lower(floats, (types.float32,), _spread)
 
 
-@_primitive
+@primitive
 def load(_: Any, array: Any, offset: Any) -> Any:
     """`LANES` floats from a contiguous array, at a flat offset."""
-    return _lower(
+    return lower(
         floats,
         (array, types.intp),
-        lambda builder, data, at: builder.load(_address(builder, data, at, _FLOATS), align=4),
+        lambda builder, data, at: builder.load(address(builder, data, at, FLOATS), align=4),
     )
 
 
-@_primitive
+@primitive
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
-    return _lower(
+    return lower(
         types.void,
         (array, types.intp, vector),
-        lambda builder, data, at, value: builder.store(value, _address(builder, data, at, value.type), align=4),
+        lambda builder, data, at, value: builder.store(
+            value, address(builder, data, at, value.type), align=4
+        ),
     )
 
 
-@_primitive
+@primitive
 def truncate(_: Any, vector: Any) -> Any:
-    return _lower(ints, (floats,), lambda builder, value: builder.fptosi(value, _INTS))
+    return lower(ints, (floats,), lambda builder, value: builder.fptosi(value, _INTS))
 
 
-@_primitive
+@primitive
 def to_floats(_: Any, vector: Any) -> Any:
-    return _lower(floats, (ints,), lambda builder, value: builder.sitofp(value, _FLOATS))
+    return lower(floats, (ints,), lambda builder, value: builder.sitofp(value, FLOATS))
 
 
-@_primitive
+@primitive
 def clamp(_: Any, vector: Any, limit: Any) -> Any:
     """Each lane brought within 0 and `limit`. NaN becomes 0, so the result is always a safe index."""
 
     def build(builder: Any, value: Any, highest: Any) -> Any:
-        for comparison, bound in ((">", _spread(builder, _F32(0))), ("<", _spread(builder, highest))):
+        for comparison, bound in ((">", _spread(builder, F32(0))), ("<", _spread(builder, highest))):
             value = builder.select(builder.fcmp_ordered(comparison, value, bound), value, bound)
         return value
 
-    return _lower(floats, (floats, types.float32), build)
+    return lower(floats, (floats, types.float32), build)
 
 
-@_primitive
+@primitive
 def inverse_depth(_: Any, vector: Any) -> Any:
     """1 / depth, or 0 for a point at or behind the source."""
 
     def build(builder: Any, depth: Any) -> Any:
-        ahead = builder.fcmp_ordered(">", depth, _spread(builder, _F32(1e-6)))
-        return builder.select(ahead, builder.fdiv(_spread(builder, _F32(1)), depth), _spread(builder, _F32(0)))
+        ahead = builder.fcmp_ordered(">", depth, _spread(builder, F32(1e-6)))
+        return builder.select(ahead, builder.fdiv(_spread(builder, F32(1)), depth), _spread(builder, F32(0)))
 
-    return _lower(floats, (floats,), build)
+    return lower(floats, (floats,), build)
 
 
 def _pick_by_lane(builder: Any, indices: Any, pick: Callable[[Any], Any]) -> Any:
-    result = ir.Constant(_FLOATS, None)
-    for lane in map(_I32, range(LANES)):
+    result = ir.Constant(FLOATS, None)
+    for lane in map(I32, range(LANES)):
         result = builder.insert_element(result, pick(builder.extract_element(indices, lane)), lane)
     return result
 
 
-@_primitive
+@primitive
 def lookup(_: Any, low: Any, high: Any, indices: Any) -> Any:
     """Entries of a table of `WINDOW` floats that is held in two vectors. No memory is read."""
 
@@ -186,17 +188,17 @@ def lookup(_: Any, low: Any, high: Any, indices: Any) -> Any:
             return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", first, places, second)
         if INSTRUCTION_SET == "avx2":
             halves = [_call(builder, "llvm.x86.avx2.permps", half, places) for half in (first, second)]
-            return builder.select(builder.icmp_signed("<", places, _spread(builder, _I32(LANES))), *halves)
-        table = cgutils.alloca_once(builder, _F32, size=WINDOW)
+            return builder.select(builder.icmp_signed("<", places, _spread(builder, I32(LANES))), *halves)
+        table = cgutils.alloca_once(builder, F32, size=WINDOW)
         for start, half in ((0, first), (LANES, second)):
-            builder.store(half, _address(builder, table, _I32(start), _FLOATS), align=4)
-        safe = builder.and_(places, _spread(builder, _I32(WINDOW - 1)))
+            builder.store(half, address(builder, table, I32(start), FLOATS), align=4)
+        safe = builder.and_(places, _spread(builder, I32(WINDOW - 1)))
         return _pick_by_lane(builder, safe, lambda place: builder.load(builder.gep(table, [place])))
 
-    return _lower(floats, (floats, floats, ints), build)
+    return lower(floats, (floats, floats, ints), build)
 
 
-@_primitive
+@primitive
 def gather(_: Any, array: Any, offset: Any, indices: Any) -> Any:
     """`array.flat[offset + indices]`, one lane at a time."""
 
@@ -204,55 +206,4 @@ def gather(_: Any, array: Any, offset: Any, indices: Any) -> Any:
         start = builder.gep(data, [at])
         return _pick_by_lane(builder, places, lambda place: builder.load(builder.gep(start, [place])))
 
-    return _lower(floats, (array, types.intp, ints), build)
-
-
-def _transpose_quads(builder: Any, rows: list[Any]) -> list[Any]:
-    """Transpose the 4 x 4 block in each 128-bit part of four vectors."""
-
-    def mix(first: Any, second: Any, pattern: tuple[int, ...]) -> Any:
-        lanes = [part + pick % 4 + LANES * (pick // 4) for part in range(0, LANES, 4) for pick in pattern]
-        return _shuffle(builder, first, second, lanes)
-
-    pairs = [[mix(*rows[at : at + 2], picks) for at in (0, 2)] for picks in ((0, 4, 1, 5), (2, 6, 3, 7))]
-    return [mix(first, second, picks) for first, second in pairs for picks in ((0, 1, 4, 5), (2, 3, 6, 7))]
-
-
-def _quad_addresses(builder: Any, data: Any, offset: Any, places: Any, at: Any) -> list[Any]:
-    # Indices come from memory, which is much cheaper than extracting them from a register.
-    start, first = builder.gep(data, [offset]), builder.gep(places, [at])
-    indices = (builder.load(builder.gep(first, [_I32(lane)])) for lane in range(LANES))
-    return [_address(builder, start, index, ir.VectorType(_F32, 4)) for index in indices]
-
-
-@_primitive
-def load_quads(_: Any, array: Any, offset: Any, places: Any, at: Any) -> Any:
-    """For each lane, the four floats from `array.flat[offset + places[at + lane]]` on, as four vectors."""
-
-    def build(builder: Any, *arguments: Any) -> Any:
-        parts = [builder.load(address, align=4) for address in _quad_addresses(builder, *arguments)]
-        rows = []
-        for row in (parts[first::4] for first in range(4)):
-            while len(row) > 1:
-                joined = list(range(2 * row[0].type.count))
-                row = [_shuffle(builder, row[n], row[n + 1], joined) for n in range(0, len(row), 2)]
-            rows.append(row[0])
-        return _transpose_quads(builder, rows)
-
-    return _lower(types.UniTuple(floats, 4), (array, types.intp, places, types.intp), build)
-
-
-@_primitive
-def add_quads(_: Any, array: Any, places: Any, at: Any, values: Any) -> Any:
-    """The transpose of `load_quads`. Lanes may share a place."""
-
-    def build(builder: Any, data: Any, indices: Any, first: Any, vectors: Any) -> None:
-        rows = _transpose_quads(builder, cgutils.unpack_tuple(builder, vectors))
-        addresses = _quad_addresses(builder, data, _I32(0), indices, first)
-        for row in range(4):  # neighbouring lanes often share a place, so keep them apart
-            for part in range(0, LANES, 4):
-                quad = _shuffle(builder, rows[row], rows[row], list(range(part, part + 4)))
-                address = addresses[part + row]
-                builder.store(builder.fadd(builder.load(address, align=4), quad), address, align=4)
-
-    return _lower(types.void, (array, places, types.intp, values), build)
+    return lower(floats, (array, types.intp, ints), build)

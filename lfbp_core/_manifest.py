@@ -1,0 +1,87 @@
+"""A model folder and its `manifest.yaml`."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from ._errors import LfbpError
+from ._files import sha256
+from ._geometry import Geometry
+from ._limits import MAX_SIDE
+from ._schema import Number, Schema, validate
+from ._stored import VECTORS, StoredGeometry, read_versioned, restore_geometry, store_geometry
+from ._yaml import dump_yaml
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.yaml"
+FILTER_GRAPH = "filter.onnx"
+_Margin = Annotated[int, Field(ge=0, le=MAX_SIDE)]
+
+
+class Pass(Schema):
+    graph: str
+    momentum: Number
+
+
+class Manifest(StoredGeometry):
+    margins: tuple[_Margin, _Margin]
+    passes: tuple[Pass, ...]
+    nonnegative: bool
+    files: dict[str, str]
+    recipe: dict[str, Any]
+    versions: dict[str, str]
+    validation: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Model:
+    folder: Path
+    manifest: Manifest
+    geometry: Geometry
+
+    @property
+    def fingerprint(self) -> str:
+        """Identifies the model's content, whatever its folder is called."""
+        return hashlib.sha256(repr(sorted(self.manifest.files.items())).encode()).hexdigest()[:16]
+
+    @property
+    def size(self) -> int:
+        return sum((self.folder / name).stat().st_size for name in self.manifest.files)
+
+
+def _check_file(folder: Path, name: str, expected: str) -> None:
+    path = folder / name
+    if not re.fullmatch(r"\w[\w.-]*", name) or path.resolve().parent != folder.resolve():
+        raise LfbpError(
+            f"The model {folder} is refused: its manifest points outside its folder, to '{name}'."
+        )
+    if not path.is_file():
+        raise LfbpError(f"The model {folder} is damaged: {name} is missing. Copy or export it again.")
+    if sha256(path) != expected.lower():
+        raise LfbpError(f"The model {folder} is damaged: {name} fails its checksum. Copy or export it again.")
+
+
+def read_model(path: Path) -> Model:
+    """The model in a folder, once every file has passed its checksum."""
+    folder = path.parent if path.name.lower() in (MANIFEST, FILTER_GRAPH) else path
+    if (folder / "run.yaml").is_file() and not (folder / MANIFEST).exists():
+        raise LfbpError(f"{folder} is a training run. Make a model from it with `lfbp export`.")
+    source = folder / MANIFEST
+    manifest = validate(Manifest, read_versioned(source, FORMAT_VERSION, "model"), str(source))
+    for name, checksum in manifest.files.items():
+        _check_file(folder, name, checksum)
+    for name in (VECTORS, FILTER_GRAPH, *(step.graph for step in manifest.passes)):
+        if name not in manifest.files:
+            raise LfbpError(f"The model {folder} is damaged: its manifest has no checksum for '{name}'.")
+    return Model(folder, manifest, restore_geometry(manifest, source))
+
+
+def write_manifest(folder: Path, geometry: Geometry, **keys: Any) -> None:
+    """Describe the graphs and side files that are already in `folder`."""
+    content = {"format_version": FORMAT_VERSION, **store_geometry(geometry, folder), **keys}
+    content["files"] = {path.name: sha256(path) for path in sorted(folder.iterdir())}
+    (folder / MANIFEST).write_text(dump_yaml(content), encoding="utf-8")

@@ -1,0 +1,51 @@
+"""A folder with one image per view."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from lfbp_core import LfbpError, Scan, ScanReader
+from lfbp_core._types import Array
+
+from ._images import check_view_shape, mean_frame, read_image
+from ._listing import Listing, list_images
+
+
+@dataclass(frozen=True)
+class ViewFiles:
+    """A `Scan.read_view` that shows its files, so that a growing folder can be followed."""
+
+    paths: tuple[Path, ...]
+    shape: tuple[int, ...]
+
+    def __call__(self, view: int) -> Array:
+        return check_view_shape(read_image(self.paths[view]), self.shape, str(self.paths[view]))
+
+
+def scan_of(listing: Listing) -> Scan:
+    rows, columns = shape = read_image(listing.views[0]).shape
+    flat, dark = (
+        mean_frame(((read_image(path), str(path)) for path in paths), shape)
+        for paths in (listing.flats, listing.darks)
+    )
+    views = ViewFiles(tuple(listing.views), shape)
+    return Scan(
+        shape=(len(views.paths), rows, columns),
+        read_view=views,
+        flat=flat,
+        dark=dark,
+        assumptions=listing.notes,
+    )
+
+
+class FolderReader(ScanReader):
+    name = "folder"
+    priority = 0
+
+    def accepts(self, path: Path) -> bool:
+        return path.is_dir()
+
+    def open(self, path: Path) -> Scan:
+        listing = list_images(path)
+        if not listing.views:
+            raise LfbpError(f"{path} holds no numbered TIFF or PNG images, and no scanner's header.")
+        return scan_of(listing)

@@ -1,0 +1,230 @@
+"""From line integrals in memory to a volume."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lfbp_core import Backend, Geometry, LfbpError
+from lfbp_core._backend import as_projections, choose_backend
+from lfbp_core._drift import measure_drift
+from lfbp_core._geometry import is_flat, reframe
+from lfbp_core._manifest import FILTER_GRAPH, Model, read_model
+from lfbp_core._projector import Projector
+from lfbp_core._types import Float32, Indices
+from lfbp_core._weights import classical_weights
+
+from ._filtering import FilterStage, Ramp
+from ._messages import log
+from ._onnx import Graph, package_clash
+
+
+class LoadedModel:
+    """A model with its graphs open, which many reconstructors can share."""
+
+    def __init__(self, path: Path, provider: str = "auto") -> None:
+        self.stored: Model = read_model(path)
+        manifest = self.stored.manifest
+        if clash := package_clash():
+            log.warning("%s", clash)
+        rows, columns = self.stored.geometry.detector_shape
+        names = [FILTER_GRAPH, *(step.graph for step in manifest.passes)]
+        shape = (rows, columns + sum(manifest.margins))
+        self.graphs = [Graph(self.stored.folder / name, shape, provider) for name in names]
+
+
+class Reconstructor:
+    """Filters and back-projects the scans of one geometry. Make one with `load` or `classical`."""
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        backend: str | Backend,
+        stages: Sequence[FilterStage],
+        provenance: dict[str, Any],
+        momenta: Sequence[float] = (),
+        nonnegative: bool = False,
+    ) -> None:
+        self._geometry, self._stages, self._momenta, self._nonnegative = (
+            geometry,
+            stages,
+            momenta,
+            nonnegative,
+        )
+        before, after = stages[0].margins
+        self._widened = reframe(geometry, columns=slice(-before, geometry.detector_shape[1] + after))
+        self._backend = choose_backend(backend, self._widened, projecting=bool(momenta))
+        self._provenance = {**provenance, "backend": self._backend.name}
+
+    @classmethod
+    def load(
+        cls,
+        model: str | PathLike[str],
+        *,
+        geometry: Geometry | None = None,
+        backend: str | Backend = "auto",
+        provider: str = "auto",
+        allow_drift: bool = False,
+    ) -> "Reconstructor":
+        """The reconstructor of an exported model.
+
+        geometry: the scan's true geometry, if it is not the model's. Past the limits of drift it is refused,
+            unless `allow_drift` is set.
+        provider: where onnxruntime filters: "auto", "cpu", "cuda" or "directml".
+        """
+        return from_model(LoadedModel(Path(model), provider), geometry, backend, allow_drift)
+
+    @classmethod
+    def classical(
+        cls,
+        geometry: Geometry,
+        filter: str = "ram-lak",
+        *,
+        cutoff: float = 1.0,
+        backend: str | Backend = "auto",
+    ) -> "Reconstructor":
+        """FBP or FDK with a fixed window. `cutoff` is a share of the Nyquist frequency."""
+        weights = classical_weights(geometry)
+        if not weights.orbit.level:
+            log.warning(
+                "This orbit has no textbook filter, so grey values are rough. A trained model does better."
+            )
+        elif weights.orbit.coverage < 0.98 * np.pi:
+            log.warning(
+                "The views cover only %.0f degrees, so some edges are lost.",
+                np.rad2deg(weights.orbit.coverage),
+            )
+        stage = FilterStage(Ramp(weights, filter.lower(), cutoff), weights.margins)
+        return cls(geometry, backend, [stage], {"method": "fbp", "filter": filter.lower(), "cutoff": cutoff})
+
+    @property
+    def geometry(self) -> Geometry:
+        return self._geometry
+
+    @property
+    def backend(self) -> Backend:
+        return self._backend
+
+    @property
+    def provider(self) -> str | None:
+        """Where onnxruntime really runs, or None for a classical filter."""
+        return self._provenance.get("provider")
+
+    @property
+    def passes(self) -> int:
+        """The number of correction passes that follow the first back-projection."""
+        return len(self._momenta)
+
+    def reconstruct(self, projections: ArrayLike) -> Float32:
+        """Attenuation per unit length (z, y, x), from line integrals (views, rows, columns).
+
+        A 2D scan may come as (views, columns), and then gives (y, x).
+        """
+        measured = as_projections(projections, self._geometry.projection_shape)
+        volume = self._apply(
+            self._stages[0], measured, np.zeros(self._geometry.volume.shape, dtype=np.float32)
+        )
+        previous = np.zeros((), dtype=np.float32)
+        for stage, momentum in zip(self._stages[1:], self._momenta, strict=True):
+            ahead = volume + np.float32(momentum) * (volume - previous)
+            residual = self._projector.forward(ahead[None])[0]
+            previous, volume = (
+                volume,
+                self._apply(stage, np.subtract(measured, residual, out=residual), ahead),
+            )
+        return volume[0] if np.ndim(projections) == 2 and is_flat(self._geometry) else volume
+
+    def stream(self) -> "ViewStream":
+        """Start a scan whose views are added as they arrive."""
+        if self.passes:
+            raise LfbpError(
+                f"This model has {self.passes} correction passes, which need the whole scan at once. "
+                "Use reconstruct(), or a model with passes: 0."
+            )
+        return ViewStream(self)
+
+    @cached_property
+    def _projector(self) -> Projector:
+        return Projector(self._backend, self._geometry)
+
+    def _apply(self, stage: FilterStage, views: Float32, volume: Float32) -> Float32:
+        self._backend.add_backprojection(
+            stage(views, np.arange(len(views)))[None], self._widened, volume[None]
+        )
+        return np.maximum(volume, 0, out=volume) if self._nonnegative else volume
+
+    def _filter(self, views: Float32, indices: Indices) -> Float32:
+        return self._stages[0](views, indices)
+
+
+def from_model(
+    model: LoadedModel, geometry: Geometry | None, backend: str | Backend, allow_drift: bool
+) -> Reconstructor:
+    stored, manifest = model.stored, model.stored.manifest
+    geometry = geometry or stored.geometry
+    drift = measure_drift(stored.geometry, geometry)
+    if drift.excesses and not allow_drift:
+        raise LfbpError(
+            f"The scan is too far from the model's geometry: {'; '.join(map(str, drift.excesses))}. "
+            "Train a model for this geometry, or insist with --allow-drift."
+        )
+    if drift.differences:
+        report = log.warning if drift.excesses else log.info
+        report("Drift from the model's geometry: %s.", "; ".join(map(str, drift.differences)))
+    provenance = {
+        "method": "learned",
+        "model": stored.folder.resolve().name,
+        "model_fingerprint": stored.fingerprint,
+        "passes": len(manifest.passes),
+        "provider": model.graphs[0].provider,
+        "drift": [str(difference) for difference in drift.differences],
+    }
+    stages = [FilterStage(graph, manifest.margins, drift.correction) for graph in model.graphs]
+    momenta = [step.momentum for step in manifest.passes]
+    return Reconstructor(
+        geometry, backend, stages, provenance, momenta, manifest.nonnegative and bool(momenta)
+    )
+
+
+class ViewStream:
+    """One scan, reconstructed as its views arrive, in any order. Get one from `Reconstructor.stream`."""
+
+    def __init__(self, reconstructor: Reconstructor) -> None:
+        self._owner = reconstructor
+        self._volume = np.zeros(reconstructor.geometry.volume.shape, dtype=np.float32)
+        self._seen = np.zeros(reconstructor.geometry.views, dtype=bool)
+
+    @property
+    def missing(self) -> list[int]:
+        """The indices of the views that have not been added yet."""
+        return [int(index) for index in np.flatnonzero(~self._seen)]
+
+    def add(self, index: int | Sequence[int], view: ArrayLike) -> None:
+        """Add one view (rows, columns) of line integrals. Several at once, (n, rows, columns), are faster."""
+        indices = np.atleast_1d(index)
+        if indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= len(self._seen):
+            raise LfbpError(f"A view's index is a whole number from 0 to {len(self._seen) - 1}, not {index}.")
+        indices = indices.astype(np.int64)
+        if self._seen[indices].any() or len(set(indices)) < len(indices):
+            raise LfbpError(f"A view can be added only once, but {index} repeats one.")
+        owner = self._owner
+        given = np.asarray(view) if np.ndim(index) else np.asarray(view)[None]
+        filtered = owner._filter(
+            as_projections(given, (len(indices), *owner.geometry.detector_shape)), indices
+        )
+        owner.backend.add_backprojection(
+            filtered[None], owner._widened.select_views(indices), self._volume[None]
+        )
+        self._seen[indices] = True
+
+    def finish(self) -> Float32:
+        """The volume (z, y, x), once every view is in."""
+        if missing := self.missing:
+            raise LfbpError(
+                f"{len(missing)} of {len(self._seen)} views are missing, the first being {missing[0]}."
+            )
+        return self._volume

@@ -1,0 +1,178 @@
+"""The training loop."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+
+from lfbp_core import Backend, Geometry, LfbpError
+from lfbp_core._files import byte_size
+from lfbp_core._geometry import reframe
+from lfbp_core._threads import thread_count
+from lfbp_core._weights import classical_weights
+from lfbp_deploy._messages import log, progress
+
+from ._data import Dataset, generator
+from ._filter import filter_dimensions
+from ._network import Network
+from ._recipe import Recipe
+from ._run import CHECKPOINT, Run
+
+_CHECKPOINT_SECONDS = 20
+_STEP_WORK = 1e9  # voxels times views; past this, a step trains on a random slab
+_STACK_ROWS = 4
+_WARM_UP = 10
+
+
+def training_geometry(geometry: Geometry, recipe: Recipe) -> Geometry:
+    """`geometry`, or a few rows of a parallel stack, all of whose rows share one filter."""
+    rows = geometry.detector_shape[0]
+    if not recipe.data.simulated or geometry.beam != "parallel" or rows <= _STACK_ROWS:
+        return geometry
+    upright = np.abs(geometry.vectors[:, [2, 8, 9, 10]]).max() == 0
+    if not upright or filter_dimensions(classical_weights(geometry), recipe.filter) == 2:
+        return geometry
+    part = reframe(geometry, rows=slice(rows // 2 - _STACK_ROWS // 2, rows // 2 + _STACK_ROWS // 2))
+    grid, pitch = geometry.volume, abs(geometry.vectors[0, 11])
+    shape, center = (_STACK_ROWS, *grid.shape[1:]), (part.vectors[0, 5], *grid.center[1:])
+    return part.with_volume(type(grid)(shape, (pitch, *grid.voxel_size[1:]), center))
+
+
+def check_memory(geometry: Geometry, recipe: Recipe) -> None:
+    views, voxels = math.prod(geometry.projection_shape), math.prod(geometry.volume.shape)
+    per_stage = 22 if recipe.filter.sharing == "per_view" else 7
+    needed = 4 * (recipe.filter.passes + 1) * (per_stage * views + 3 * voxels)
+    if needed > psutil.virtual_memory().total:
+        raise LfbpError(
+            f"A training step needs about {byte_size(needed)}, more than this machine has. Bin the detector, "
+            "train on fewer of its rows, or use fewer passes."
+        )
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
+    """Hold a first Ctrl-C back until the step is whole. A second one stops at once."""
+    asked = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield asked.is_set
+        return
+
+    def note(*_: Any) -> None:
+        asked.set()
+        signal.signal(signal.SIGINT, previous)
+
+    previous = signal.signal(signal.SIGINT, note)
+    try:
+        yield asked.is_set
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+class Trainer:
+    def __init__(self, recipe: Recipe, geometry: Geometry, backend: Backend, device: torch.device) -> None:
+        torch.set_num_threads(thread_count())
+        self._recipe, self._backend, self._device = recipe, backend, device
+        self.dataset = Dataset(recipe, geometry)
+        self.network = Network(geometry, recipe.filter).to(device)
+        groups = [{"params": [value], "pace": pace} for value, pace in self.network.paced_parameters()]
+        # A short memory, because the first gradients are far larger than the later ones.
+        self.optimiser = torch.optim.Adam(groups, betas=(0.85, 0.95), eps=1e-14, fused=True)
+        self.losses: list[float] = []
+
+        self._depth, height, width = geometry.volume.shape
+        per_slice = height * width * geometry.views
+        self._slab = (
+            self._depth if recipe.filter.passes else min(self._depth, max(8, int(_STEP_WORK / per_slice)))
+        )
+        sliced = geometry.detector_shape[0] == 1 or (geometry.beam == "parallel" and self._depth <= 16)
+        usual = 16 // self._depth if sliced else min(4, int(3e7 / (per_slice * self._depth)))
+        self._batch = min(recipe.training.batch or max(1, usual), self.dataset.count("training"))
+        first = range(min(8, self.dataset.count("training")))
+        self.power = float(np.mean([np.square(self.dataset.pair("training", n)[1]).mean() for n in first]))
+        if not self.power > 0:
+            raise LfbpError("The training volumes are empty. Check the volume's size and centre.")
+
+    def _tensor(self, arrays: list[Any]) -> torch.Tensor:
+        return torch.from_numpy(arrays[0][None] if len(arrays) == 1 else np.stack(arrays)).to(self._device)
+
+    def step(self) -> None:
+        options, step = self._recipe.training, len(self.losses)
+        rng, count = generator(options.seed, "step", step), self.dataset.count("training")
+        places = [divmod(step * self._batch + n, count) for n in range(self._batch)]
+        chosen = [int(generator(options.seed, "order", epoch).permutation(count)[at]) for epoch, at in places]
+        samples = [self.dataset.sample("training", index, rng) for index in chosen]
+        # Slabs may overhang before they are clipped, so that the outer slices are not neglected.
+        first = int(
+            np.clip(
+                rng.integers(-self._slab // 2, self._depth - self._slab // 2), 0, self._depth - self._slab
+            )
+        )
+        slices = slice(first, first + self._slab)
+
+        volumes, rough = self.network(
+            self._tensor([sample.noisy for sample in samples]), self._backend, slices
+        )
+        error = torch.nn.functional.mse_loss(
+            volumes, self._tensor([sample.volume[slices] for sample in samples])
+        )
+        loss = error / self.power + self._recipe.filter.smoothness * rough
+        if not math.isfinite(loss.item()):
+            raise LfbpError(f"Training diverged at step {step + 1}. Lower training.learning_rate.")
+        self.optimiser.zero_grad()
+        loss.backward()
+        rate = (
+            options.learning_rate
+            * min(1, (step + 1) / _WARM_UP)
+            * math.cos(math.pi / 2 * step / options.steps) ** 2
+        )
+        for group in self.optimiser.param_groups:
+            group["lr"] = rate * group["pace"]
+        self.optimiser.step()
+        self.losses.append(loss.item())
+
+    def fit(self, run: Run) -> None:
+        """Train to the recipe's last step, from the run's checkpoint if it has one."""
+        steps = self._recipe.training.steps
+        if (run.folder / CHECKPOINT).exists():
+            self.losses = run.restore(self.network, self.optimiser)
+            log.info("Resuming at step %d of %d.", len(self.losses), steps)
+        saved = time.monotonic()
+        with progress("Training", steps, len(self.losses)) as advance, _deferred_interrupt() as interrupted:
+            while len(self.losses) < steps:
+                self.step()
+                advance(1)
+                stopping = interrupted()
+                if stopping or time.monotonic() - saved > _CHECKPOINT_SECONDS:
+                    run.save(self.network, self.optimiser, self.losses)
+                    saved = time.monotonic()
+                    log.info(
+                        "Saved step %d of %d, loss %.4g.", len(self.losses), steps, np.mean(self.losses[-10:])
+                    )
+                if stopping:
+                    log.info("Run the same command again to resume.")
+                    raise KeyboardInterrupt
+        run.save(self.network, None, self.losses)
+
+    @torch.no_grad()
+    def validate(self) -> dict[str, Any]:
+        """The model's error on pairs that training never used."""
+        errors, powers = [], []
+        for index in range(self.dataset.count("validation")):
+            sample = self.dataset.sample("validation", index)
+            volumes, _ = self.network(self._tensor([sample.noisy]), self._backend)
+            errors.append(float(np.square(volumes[0].cpu().numpy() - sample.volume).mean()))
+            powers.append(float(np.square(sample.volume).mean()))
+        if not errors:
+            return {"samples": 0}
+        return {
+            "samples": len(errors),
+            "mse": float(np.mean(errors)),
+            "relative_mse": sum(errors) / max(sum(powers), 1e-300),
+        }

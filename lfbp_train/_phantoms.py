@@ -1,0 +1,155 @@
+"""Families of random objects."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+from scipy.spatial.transform import Rotation
+
+from lfbp_core import Geometry
+from lfbp_core._geometry import pitch_at_origin
+from lfbp_core._orbit import trace_orbit
+from lfbp_core._types import Float64
+
+from ._recipe import Circles, Data
+from ._shapes import Form, Shape, upright
+
+_FORMS: tuple[Form, ...] = ("ellipsoid", "cylinder", "box")
+_TRIES = 60
+
+
+@dataclass(frozen=True)
+class Field:
+    """Where objects go. Lengths are (x, y, z)."""
+
+    center: Float64
+    half_sizes: Float64
+    voxel: float
+    flat: bool  # a single slice, which objects run straight through
+    bounded: bool  # objects must stay inside
+
+
+def field_of(geometry: Geometry, data: Data, passes: int) -> Field:
+    grid = geometry.volume
+    center, half_sizes = np.array(grid.center[::-1]), np.multiply(grid.shape, grid.voxel_size)[::-1] / 2
+    # In ordinary CT an object may fill the view, however small the volume; weights trained on less would
+    # suppress the rest of the detector. Passes, though, project the volume, so it must hold everything.
+    bounded = bool(passes) or data.phantom != "mixed" or not trace_orbit(geometry).in_plane
+    if not bounded:
+        axis = geometry.matrices[:, 0, 3]
+        reach = np.maximum(axis, geometry.detector_shape[1] - 1 - axis) * pitch_at_origin(geometry)[:, 1]
+        if geometry.beam == "cone":
+            reach /= np.hypot(1, reach / np.linalg.norm(geometry.vectors[:, :3], axis=1))
+        center[:2], half_sizes[:2] = 0, reach.min()
+    if data.specimen.radius:
+        radius = data.specimen.radius
+        half_sizes[:2] = np.minimum(half_sizes[:2], radius) if bounded else radius
+    return Field(center, half_sizes, grid.voxel_size[2], geometry.detector_shape[0] == 1, bounded)
+
+
+def _log_uniform(rng: Generator, least: float, most: float) -> float:
+    return float(np.exp(rng.uniform(np.log(min(least, most)), np.log(most))))
+
+
+class _Occupied:
+    """Upright bounding cylinders of the shapes so far."""
+
+    def __init__(self) -> None:
+        self._taken = np.empty((0, 5))
+
+    def claim(self, center: Float64, radius: float, half_height: float) -> bool:
+        beside = np.hypot(*(self._taken[:, :2] - center[:2]).T) >= self._taken[:, 3] + radius
+        above = np.abs(self._taken[:, 2] - center[2]) >= (self._taken[:, 4] + half_height) * (1 - 1e-9)
+        if free := bool((beside | above).all()):
+            self._taken = np.vstack([self._taken, [*center, radius, half_height]])
+        return free
+
+
+def circles(field: Field, options: Circles, layered: bool, rng: Generator) -> list[Shape]:
+    """Discs of value 1 that do not overlap. In 3D they lie in three layers, or as many lie at random depths."""
+    shapes, occupied = [], _Occupied()
+    half_height = field.half_sizes[2] * (1 if field.flat else options.thickness)
+    for layer in (0,) if field.flat else (-2 / 3, 0, 2 / 3):
+        for _ in range(rng.integers(options.count[0], options.count[1] + 1)):
+            radius = min(rng.uniform(*options.radius) * 2, 1) * field.half_sizes[:2].min()
+            for _ in range(_TRIES):
+                offset = rng.uniform(-1, 1, 3) * (field.half_sizes - (radius, radius, half_height))
+                if layered:
+                    offset[2] = layer * field.half_sizes[2]
+                if occupied.claim(offset, radius, half_height):
+                    shapes.append(
+                        upright("cylinder", field.center + offset, (radius, radius, half_height), 1.0)
+                    )
+                    break
+    return shapes
+
+
+def _body(field: Field, rng: Generator) -> Shape:
+    """An outer shape of value 1, most often one that nearly fills the field."""
+    form: Form = "box" if rng.random() < 0.25 else "cylinder"
+    half_sizes = field.half_sizes * (1 - 0.5 * rng.random() ** 2)
+    half_sizes[1] *= 1 - 0.5 * rng.random() ** 3
+    plate = field.bounded and not field.flat and form == "box"
+    if form == "box" and not plate:
+        half_sizes[:2] /= np.sqrt(2)
+    slack = (
+        field.half_sizes[:2].min() - np.max(half_sizes[:2]) * (np.sqrt(2) if form == "box" else 1)
+    ) / np.sqrt(2)
+    offset = rng.uniform(-1, 1, 3) * max(slack, 0)
+    half_sizes[2] = field.half_sizes[2] * rng.uniform(0.3, 1 if field.bounded else 3)
+    offset[2] = rng.uniform(-1, 1) * max(field.half_sizes[2] - half_sizes[2], 0)
+    if field.flat or (not field.bounded and field.half_sizes[2] < 0.1 * field.half_sizes[0]):
+        half_sizes[2], offset[2] = 4 * field.half_sizes.max(), 0
+    square = np.isclose(*field.half_sizes[:2]) and not plate
+    return upright(form, field.center + offset, half_sizes, 1.0, rng.uniform(0, np.pi) if square else 0)
+
+
+def _feature(field: Field, largest: float, rng: Generator) -> Shape:
+    """A shape of value 1 somewhere in the field: a blob, or as thin as a wall or a crack."""
+    form = _FORMS[rng.integers(3)]
+    half_sizes = _log_uniform(rng, max(field.voxel, largest / 8), largest) * rng.uniform(0.6, 1, 3)
+    if rng.random() < 0.25:
+        half_sizes[0] *= 2
+        half_sizes[1] = _log_uniform(rng, field.voxel / 2, half_sizes[0] / 5)
+    offset = rng.uniform(-1, 1, 3) * field.half_sizes
+    if field.flat:
+        half_sizes[2], offset[2] = field.half_sizes.max(), 0
+    elif field.bounded:
+        half_sizes[2] = min(half_sizes[2], field.half_sizes[2] * rng.uniform(0.1, 0.7))
+        offset[2] *= 1 - half_sizes[2] / field.half_sizes[2]
+    shape = upright(form, field.center + offset, half_sizes, 1.0, rng.uniform(0, np.pi))
+    if not field.flat and field.half_sizes[2] > 3 * half_sizes.max():
+        return replace(shape, axes=Rotation.from_quat(rng.normal(size=4)).as_matrix() @ shape.axes)
+    return shape
+
+
+def mixed(field: Field, rng: Generator) -> list[Shape]:
+    """A solid body with voids and inclusions, a hollow one with parts inside, or loose parts. Never negative."""
+    body, style = _body(field, rng), rng.choice(["solid", "hollow", "loose"], p=[0.5, 0.2, 0.3])
+    shapes = [] if style == "loose" else [body]
+    if style == "hollow":
+        inner = 1 - _log_uniform(rng, 0.03, 0.3)
+        shapes.append(replace(body, axes=body.axes * (inner, inner, 1), value=-1.0))
+    radius = field.half_sizes[:2].min()
+    largest = radius * _log_uniform(rng, 0.08, 0.45)
+    layers = 1 if field.flat else float(np.clip(field.half_sizes[2] / largest, 2, 12))
+    occupied = _Occupied()
+    for _ in range(int(np.clip(rng.uniform(0.5, 2) * layers * (radius / largest) ** 1.5, 3, 400))):
+        for _ in range(_TRIES // 4):
+            feature = _feature(field, largest, rng)
+            reach = feature.corners() - feature.center
+            if not body.contains(feature.corners()):
+                continue
+            if style != "solid":
+                shapes.append(replace(feature, value=rng.uniform(0.2, 1.5)))
+                break
+            if occupied.claim(feature.center, np.hypot(*reach.T[:2]).max(), reach[:, 2].max()):
+                shapes.append(replace(feature, value=-1.0 if rng.random() < 0.6 else rng.uniform(-1, 1.5)))
+                break
+    return shapes or [body]
+
+
+def draw_phantom(field: Field, data: Data, rng: Generator) -> list[Shape]:
+    if data.phantom == "mixed":
+        return mixed(field, rng)
+    return circles(field, data.circles, data.phantom == "layers", rng)

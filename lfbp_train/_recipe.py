@@ -1,0 +1,111 @@
+"""What a recipe can say."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
+
+from lfbp_core._filters import Padding
+from lfbp_core._schema import AnyCase, Number, Positive, Schema, Whole, resolve_path
+
+DEFAULT_SNR_DB = 25.0
+Count = Annotated[Whole, Field(ge=1, le=1_000_000)]
+Share = Annotated[Number, Field(gt=0, le=1)]
+Correlation = Annotated[Number, Field(ge=0, le=0.9)]
+
+
+def _absolute(name: str, info: ValidationInfo) -> str:
+    return str(resolve_path(name, info.context).resolve())
+
+
+def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] > pair[1]:
+        raise ValueError("give the least value first")
+    return pair
+
+
+class Circles(Schema):
+    """For the phantoms `circles` and `layers`."""
+
+    count: Annotated[tuple[Count, Count], AfterValidator(_ascending)] = (20, 40)  # per layer
+    radius: Annotated[tuple[Share, Share], AfterValidator(_ascending)] = (0.0125, 0.0625)  # of the width
+    thickness: Share = 0.2  # of the depth
+
+
+class MeasuredNoise(Schema):
+    """Gaussian noise with a variance of `sigma^2 * exp(growth * line integral)`."""
+
+    sigma: Annotated[Number, Field(ge=0)]
+    growth: Annotated[Number, Field(ge=0)] = 0.0
+    correlation: tuple[Correlation, Correlation] = (0.0, 0.0)  # with the next row, and the next column
+
+
+class Specimen(Schema):
+    """The scale of the objects that `mixed` imitates."""
+
+    radius: Positive | None = None  # from the axis, in length units
+    peak: Positive | None = None  # the largest line integral
+    spectrum: tuple[Number, ...] | None = None  # log power of the views in octave bands, finest first
+
+
+class Data(Schema):
+    phantom: Annotated[Literal["mixed", "circles", "layers"], AnyCase] = "mixed"
+    circles: Circles = Field(default_factory=Circles)
+    specimen: Specimen = Field(default_factory=Specimen)
+    samples: Count = 32
+    pairs: Annotated[str, AfterValidator(_absolute)] | None = None
+    reference: dict[str, Any] | None = None  # written by `lfbp train --reference`
+    validation: Annotated[Number, Field(gt=0, lt=1)] = 0.15
+    snr_db: Annotated[Number, Field(ge=-20, le=200)] | None = None
+    photons: Annotated[Number, Field(ge=1, le=1e12)] | None = None
+    noise: MeasuredNoise | None = None
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        given = {key for key in self.model_fields_set if getattr(self, key) is not None}
+        for rivals in ({"snr_db", "photons", "noise"}, {"phantom", "pairs", "reference"}):
+            if len(given & rivals) > 1:
+                raise ValueError(f"give only one of {' and '.join(sorted(given & rivals))}")
+        if not self.simulated and (idle := given & {"circles", "specimen", "samples"}):
+            raise ValueError(f"'{min(idle)}' applies only to phantoms")
+        if "circles" in given and self.phantom == "mixed":
+            raise ValueError("'circles' applies only to the phantoms 'circles' and 'layers'")
+        return self
+
+    @property
+    def simulated(self) -> bool:
+        return self.pairs is None and self.reference is None
+
+
+class Filter(Schema):
+    sharing: Annotated[Literal["shared", "per_view"], AnyCase] = "shared"
+    dimensions: Annotated[Literal["auto", 1, 2], AnyCase] = "auto"
+    weights: Annotated[Literal["auto", "none", "smooth", "per_pixel"], AnyCase] = "auto"
+    padding: Annotated[Padding, AnyCase] = "edge"
+    smoothness: Annotated[Number, Field(ge=0)] = 1e-4
+    passes: Annotated[Whole, Field(ge=0, le=32)] = 0
+    nonnegative: bool = True
+
+
+class Training(Schema):
+    steps: Annotated[Whole, Field(ge=0, le=10_000_000)] = 300
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    learning_rate: Positive = 0.05
+    batch: Count | None = None
+
+
+class Recipe(Schema):
+    """All of a recipe but its geometry."""
+
+    data: Data = Field(default_factory=Data)
+    filter: Filter = Field(default_factory=Filter)
+    training: Training = Field(default_factory=Training)
+
+    def stored(self) -> dict[str, Any]:
+        """Keys that give this recipe again, whatever the defaults are by then."""
+        data = self.data
+        idle = {"phantom", "circles", "specimen", "samples"} if not data.simulated else set()
+        idle |= {"circles"} if data.phantom == "mixed" else set()
+        keys = self.model_dump(mode="json", exclude_none=True, exclude={"data": idle})
+        if data.simulated and not keys["data"].keys() & {"snr_db", "photons", "noise"}:
+            keys["data"]["snr_db"] = DEFAULT_SNR_DB
+        return keys
