@@ -59,9 +59,9 @@ def _overhang(trained: Geometry, actual: Geometry) -> float:
 
 def measure_drift(trained: Geometry, actual: Geometry) -> Drift:
     check_scan_shape(actual.projection_shape, trained.projection_shape, "the model")
-    if trained.beam == actual.beam and trained.volume == actual.volume:
-        if np.allclose(trained.vectors, actual.vectors, rtol=0, atol=1e-9 * np.abs(trained.vectors).max()):
-            return Drift()
+    same_views = np.allclose(trained.vectors, actual.vectors, rtol=0, atol=1e-9 * np.abs(trained.vectors).max())
+    if same_views and trained.beam == actual.beam and trained.volume == actual.volume:
+        return Drift()
     old, new = _scales(trained), _scales(actual)
     # Where the model's own weight has faded to nothing, no factor can bring a ray back.
     correction = np.minimum(new / np.maximum(old, 1e-12 * old.max()), 10 * new.mean() / old.mean())

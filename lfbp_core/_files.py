@@ -34,15 +34,11 @@ def partial_name(target: Path) -> Path:
     return target.with_name(f".{target.name[:80]}.{secrets.token_hex(4)}{PARTIAL}")
 
 
-def check_target(
-    target: Path, overwrite: bool, marker: str | None = None, inputs: Iterable[Path] = ()
-) -> None:
+def check_target(target: Path, overwrite: bool, marker: str | None = None, inputs: Iterable[Path] = ()) -> None:
     """Refuse an output that would destroy something. A folder is ours to replace only if it holds `marker`."""
     for path in (*inputs, Path.cwd()):
         if path.resolve().is_relative_to(target.resolve()):
-            raise LfbpError(
-                f"The output {target} would replace {path}, which is in use. Choose another name."
-            )
+            raise LfbpError(f"The output {target} would replace {path}, which is in use. Choose another name.")
     if not target.exists() or (marker and target.is_dir() and not any(target.iterdir())):
         return
     if target.is_dir() and not (marker and (target / marker).is_file()):
@@ -83,9 +79,7 @@ def _move_into_place(partial: Path, target: Path) -> None:
 
 
 @contextmanager
-def staged(
-    target: Path, overwrite: bool, marker: str | None = None, inputs: Iterable[Path] = ()
-) -> Iterator[Path]:
+def staged(target: Path, overwrite: bool, marker: str | None = None, inputs: Iterable[Path] = ()) -> Iterator[Path]:
     """A temporary path that becomes `target` if the block succeeds. With a `marker`, it is a new folder."""
     check_target(target, overwrite, marker, inputs)
     partial = partial_name(target.resolve())

@@ -100,9 +100,7 @@ class Elliptical(_Rotating):
         source = self._outward() * (self.source_origin[1], self.source_origin[0], 0)
         toward_source = unit(source)
         behind = along_x * along_y / np.maximum(length(toward_source * (along_y, along_x, 0)), 1e-300)
-        return self.place_detector(
-            source, -behind[:, None] * toward_source, np.cross(toward_source, _UP), _UP
-        )
+        return self.place_detector(source, -behind[:, None] * toward_source, np.cross(toward_source, _UP), _UP)
 
 
 def _rows_from_file(value: Any, info: ValidationInfo) -> Any:

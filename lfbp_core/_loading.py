@@ -50,15 +50,11 @@ def build_geometry(description: Mapping[str, Any], source: str, folder: Path | N
     if "kind" not in keys:
         kinds = ", ".join(registry().offers("lfbp_geometries"))
         raise LfbpError(f"{source}: 'kind' is missing. Choose from: {kinds}.")
-    spec: GeometrySpec = validate(
-        registry().find("lfbp_geometries", str(keys.pop("kind"))), keys, source, folder
-    )
+    spec: GeometrySpec = validate(registry().find("lfbp_geometries", str(keys.pop("kind"))), keys, source, folder)
     described = {"kind": spec.name, **spec.model_dump(mode="json", exclude_unset=True, by_alias=True)}
     try:
         shape = (spec.detector.rows, spec.detector.columns)
-        scanner = Geometry(
-            spec.beam_type(), spec.vectors(), shape, VolumeGrid((1, 1, 1), (1, 1, 1)), described
-        )
+        scanner = Geometry(spec.beam_type(), spec.vectors(), shape, VolumeGrid((1, 1, 1), (1, 1, 1)), described)
         return place_volume(scanner, spec.volume)
     except (ValueError, LfbpError) as error:
         raise LfbpError(f"{source}: {str(error).rstrip('.')}.") from error

@@ -19,6 +19,7 @@ from ._yaml import dump_yaml
 FORMAT_VERSION = 1
 MANIFEST = "manifest.yaml"
 FILTER_GRAPH = "filter.onnx"
+SUMMARY = "summary.npz"
 _Margin = Annotated[int, Field(ge=0, le=MAX_SIDE)]
 
 
@@ -56,9 +57,7 @@ class Model:
 def _check_file(folder: Path, name: str, expected: str) -> None:
     path = folder / name
     if not re.fullmatch(r"\w[\w.-]*", name) or path.resolve().parent != folder.resolve():
-        raise LfbpError(
-            f"The model {folder} is refused: its manifest points outside its folder, to '{name}'."
-        )
+        raise LfbpError(f"The model {folder} is refused: its manifest points outside its folder, to '{name}'.")
     if not path.is_file():
         raise LfbpError(f"The model {folder} is damaged: {name} is missing. Copy or export it again.")
     if sha256(path) != expected.lower():

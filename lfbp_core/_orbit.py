@@ -90,8 +90,6 @@ def trace_orbit(geometry: Geometry) -> Orbit:
         return np.asarray(((ahead + np.roll(ahead, 1)) / np.maximum(span + np.roll(span, 1), 1e-12))[station])
 
     outward = unit(np.cross(tangents, axis))
-    velocities = (
-        tangents + slope(length(tangents))[:, None] * outward + slope(dot(sources, axis))[:, None] * axis
-    )
+    velocities = tangents + slope(length(tangents))[:, None] * outward + slope(dot(sources, axis))[:, None] * axis
     steps = ((reach_after + reach_before) / counts)[station]
     return Orbit(axis, sources, azimuths, steps, velocities, holes)

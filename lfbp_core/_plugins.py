@@ -100,9 +100,7 @@ class Registry:
         key = name.strip().lower()
         if key not in offers:
             advice = "A plugin has a problem: see" if self.problems else "For what is installed, see"
-            raise LfbpError(
-                f"There is no {HOOKS[hook]} '{name}'. {suggest(key, offers)} {advice} `lfbp plugins`."
-            )
+            raise LfbpError(f"There is no {HOOKS[hook]} '{name}'. {suggest(key, offers)} {advice} `lfbp plugins`.")
         return offers[key].value
 
 

@@ -4,23 +4,25 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._geometry import Geometry, detector_normals, length, magnification, ray_component, split_vectors
+from ._geometry import Geometry, detector_normals, is_flat, length, magnification, ray_component, split_vectors
 from ._types import Float32
 
 if TYPE_CHECKING:
     from ._backend import Backend
 
 
-def ray_density(geometry: Geometry) -> Float32:
+def ray_density(geometry: Geometry, flat: bool = False) -> Float32:
     """What turns the transpose into line integrals. Broadcastable to (views, rows, columns), in length units.
 
     The transpose drops each voxel's value on the detector. A line integral is the voxel's content over
-    the cross-section, at that voxel, of the pixel's beam.
+    the cross-section, at that voxel, of the pixel's beam. In a `flat` scan, rays have no height.
     """
     _, _, across, down = split_vectors(geometry)
-    scales = (
-        np.prod(geometry.volume.voxel_size) * magnification(geometry) ** 2 / length(np.cross(across, down))
-    )
+    if flat:
+        scales = np.prod(geometry.volume.voxel_size[1:]) * magnification(geometry) / length(across)
+    else:
+        area = length(np.cross(across, down))
+        scales = np.prod(geometry.volume.voxel_size) * magnification(geometry) ** 2 / area
     normals = detector_normals(geometry)
     first = (scales[0] / ray_component(geometry, 0, normals[0])).astype(np.float32)
     if _all_views_alike(geometry):
@@ -62,7 +64,15 @@ class Projector:
     def __init__(self, backend: "Backend", geometry: Geometry) -> None:
         self._backend = backend
         self._geometry = geometry
-        self._density = ray_density(geometry)
+        self._density = ray_density(geometry, is_flat(geometry))
+        # A fan's rays thin out as 1 / L, not as the backend's 1 / L^2. L is linear in x and y, so three
+        # weighted transposes make up the difference exactly.
+        self._depth_terms: list[tuple[Float32, Float32]] = []
+        if is_flat(geometry) and geometry.beam == "cone":
+            z, y, x = geometry.volume.coordinates()
+            depth = geometry.matrices[:, 2].T[:, :, None, None]
+            terms = [(x, depth[0]), (y[:, None], depth[1]), (np.ones(1), depth[2] * z + depth[3])]
+            self._depth_terms = [(a.astype(np.float32), b.astype(np.float32)) for a, b in terms]
         self._taps = [_spreading_taps(geometry, axis) for axis in (0, 1)]
 
     def _spread(self, views: Float32) -> Float32:
@@ -78,11 +88,23 @@ class Projector:
         return np.ascontiguousarray(views)
 
     def forward(self, volumes: Float32) -> Float32:
-        views = self._spread(self._backend.compute_transpose(volumes, self._geometry))
+        if self._depth_terms:
+            weighted = np.concatenate([volumes * by_voxel for by_voxel, _ in self._depth_terms])
+            parts = np.split(self._backend.compute_transpose(weighted, self._geometry), 3)
+            views = np.sum([part * term[1] for part, term in zip(parts, self._depth_terms, strict=True)], axis=0)
+        else:
+            views = self._backend.compute_transpose(volumes, self._geometry)
+        views = self._spread(views)
         views *= self._density
         return views
 
     def adjoint(self, views: Float32) -> Float32:
+        views = self._spread(views * self._density)
+        if self._depth_terms:
+            views = np.concatenate([views * by_view for _, by_view in self._depth_terms])
         volumes = np.zeros((len(views), *self._geometry.volume.shape), dtype=np.float32)
-        self._backend.add_backprojection(self._spread(views * self._density), self._geometry, volumes)
+        self._backend.add_backprojection(views, self._geometry, volumes)
+        if self._depth_terms:
+            parts = np.split(volumes, 3)
+            volumes = np.sum([part * term[0] for part, term in zip(parts, self._depth_terms, strict=True)], axis=0)
         return volumes

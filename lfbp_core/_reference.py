@@ -19,9 +19,7 @@ def _bilinear(view: Array, row: Float64, column: Float64) -> Float64:
             inside = (near_row >= 0) & (near_row < view.shape[0])
             inside &= (near_column >= 0) & (near_column < view.shape[1])
             share = (1 - np.abs(row - near_row)) * (1 - np.abs(column - near_column))
-            total[inside] += (
-                share[inside] * view[near_row[inside].astype(int), near_column[inside].astype(int)]
-            )
+            total[inside] += share[inside] * view[near_row[inside].astype(int), near_column[inside].astype(int)]
     return total
 
 
@@ -30,9 +28,7 @@ def backproject(filtered: Array, geometry: Geometry) -> Float64:
     points = voxel_centers(geometry)
     rows, columns = geometry.detector_shape
     volume = np.zeros(geometry.volume.shape)
-    for view, (source, middle, across, down) in zip(
-        filtered, geometry.vectors.reshape(-1, 4, 3), strict=True
-    ):
+    for view, (source, middle, across, down) in zip(filtered, geometry.vectors.reshape(-1, 4, 3), strict=True):
         normal = np.cross(across, down)
         rays = points - source if geometry.beam == "cone" else np.broadcast_to(source, points.shape)
         shadows = points + rays * (((middle - points) @ normal) / (rays @ normal))[..., None]
@@ -43,13 +39,12 @@ def backproject(filtered: Array, geometry: Geometry) -> Float64:
     return volume
 
 
-def ball_projections(geometry: Geometry, center: Float64, radius: float) -> Float64:
-    """Exact line integrals (views, rows, columns) through a ball of attenuation 1 at `center`, (x, y, z)."""
+def ray_distances(geometry: Geometry, center: Float64) -> Float64:
+    """By how much each ray (views, rows, columns) misses `center`, (x, y, z)."""
     source, middle, across, down = (
         part[:, None, None] for part in geometry.vectors.reshape(-1, 4, 3).swapaxes(0, 1)
     )
     rows, columns = (np.arange(side) - (side - 1) / 2 for side in geometry.detector_shape)
     pixels = middle + rows[:, None, None] * down + columns[:, None] * across
     rays = pixels - source if geometry.beam == "cone" else source
-    miss = np.linalg.norm(np.cross(center - pixels, rays), axis=-1) / np.linalg.norm(rays, axis=-1)
-    return np.asarray(2 * np.sqrt(np.maximum(radius**2 - miss**2, 0)))
+    return np.linalg.norm(np.cross(center - pixels, rays), axis=-1) / np.linalg.norm(rays, axis=-1)

@@ -114,9 +114,7 @@ class GeometrySpec(Schema):
     def vectors(self) -> Float64:
         """`(views, 12)`, as in `Geometry.vectors`. `place_detector` builds it."""
 
-    def place_detector(
-        self, source: ArrayLike, hit: ArrayLike, across: ArrayLike, down: ArrayLike
-    ) -> Float64:
+    def place_detector(self, source: ArrayLike, hit: ArrayLike, across: ArrayLike, down: ArrayLike) -> Float64:
         """Vectors `(views, 12)` that honour the `detector` keys: pixel size, centre and roll.
 
         Each argument is (x, y, z), `(views, 3)` or `(3,)`: the source or ray, the point where the central

@@ -42,7 +42,7 @@ for _name, _pattern in {
     _Loader.yaml_implicit_resolvers.setdefault(None, []).append((_TAG + _name, _pattern))
 _Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value))
 # Text that we would read back as a number, such as some checksums, has to be quoted.
-_Dumper.add_implicit_resolver(_TAG + "float", _FLOAT, None)  # type: ignore[no-untyped-call]
+_Dumper.add_implicit_resolver(_TAG + "float", _FLOAT, None)
 
 
 def _check_size(text: str, source: str) -> None:

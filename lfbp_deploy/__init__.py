@@ -8,8 +8,6 @@ if TYPE_CHECKING:
     from ._nesterov import nesterov
     from ._reconstructor import Reconstructor, ViewStream
 else:
-    __getattr__ = lazy_exports(
-        __name__, _nesterov=["nesterov"], _reconstructor=["Reconstructor", "ViewStream"]
-    )
+    __getattr__ = lazy_exports(__name__, _nesterov=["nesterov"], _reconstructor=["Reconstructor", "ViewStream"])
 
 __all__ = ["Reconstructor", "ViewStream", "nesterov"]

@@ -1,5 +1,6 @@
-"""Registers the built-in scan readers, exactly as a plugin would."""
+"""Registers the built-in scan readers and commands, exactly as a plugin would."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from lfbp_core import hookimpl
@@ -20,3 +21,10 @@ def lfbp_readers() -> "list[ScanReader]":
         _nikon.NikonReader(),
         _skyscan.SkyScanReader(),
     ]
+
+
+@hookimpl
+def lfbp_commands() -> list[Callable[..., None]]:
+    from ._commands import COMMANDS
+
+    return COMMANDS

@@ -25,9 +25,7 @@ def _smoothed(values: Array, width: float) -> Array:
     reach = int(3 * width)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
     padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(reach, reach)], mode="edge")
-    return np.asarray(
-        np.lib.stride_tricks.sliding_window_view(padded, len(taps), axis=-1) @ (taps / taps.sum())
-    )
+    return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, len(taps), axis=-1) @ (taps / taps.sum()))
 
 
 @dataclass(frozen=True)
@@ -88,9 +86,7 @@ def _search(values: Array, angles: Float64, fan: float) -> float:
     places = np.arange(np.ceil(margin), width - 1 - margin, 0.5)
     costs = np.array([coarse.mismatch(place) for place in places])
     if not np.isfinite(costs).any():
-        raise LfbpError(
-            f"The views span {angles[-1]:.0f} degrees, so no ray has an opposite to match. {_BY_EYE}"
-        )
+        raise LfbpError(f"The views span {angles[-1]:.0f} degrees, so no ray has an opposite to match. {_BY_EYE}")
     center = places[costs.argmin()] * factor + (factor - 1) / 2
     center, cost = _Sinogram(_smoothed(values, 1.5), angles, fan, 4).refine(center, 2.0 * factor)
     if min(cost, costs.min()) > _POOR_MATCH or costs.argmin() in (0, len(costs) - 1):
@@ -149,12 +145,8 @@ def find_axis(read: Callable[[int], Float32], geometry: Geometry) -> tuple[float
     angles = angles[:: 1 + len(angles) // 200 * (angles[-1] > 330)]
     for reach in (2 + 0.03 * rows, 2.0):
         level = _along_roll(bands, height, center, slope * (pitch[1] / pitch[0]) ** 2)
-        sinograms = [
-            _Sinogram(_smoothed(level[:, band], 1.5), angles, fan, 4) for band in range(len(heights))
-        ]
-        starts = [
-            (sinogram, center + slope * at, reach) for sinogram, at in zip(sinograms, heights, strict=True)
-        ]
+        sinograms = [_Sinogram(_smoothed(level[:, band], 1.5), angles, fan, 4) for band in range(len(heights))]
+        starts = [(sinogram, center + slope * at, reach) for sinogram, at in zip(sinograms, heights, strict=True)]
         centers, costs = np.array(parallel_map(lambda start: _Sinogram.refine(*start), starts)).T
         center, slope = map(float, _fit_line(heights, centers, costs))
     return round(center, 2), round(float(np.rad2deg(np.arctan(slope * pitch[1] / pitch[0]))), 3)

@@ -26,13 +26,9 @@ def guess_input(views: Sequence[Array]) -> tuple[str, str]:
     if not whole_numbers and low < -0.05 * high:
         return "attenuation", "they reach well below zero"
     if high == low:
-        raise LfbpError(
-            f"The views are nearly uniform, so they could be intensities or line integrals. {_ASK}"
-        )
+        raise LfbpError(f"The views are nearly uniform, so they could be intensities or line integrals. {_ASK}")
     side = max(1, sample.shape[2] // 16)
-    left, right = (
-        (np.nanmedian(part) - low) / (high - low) for part in (sample[..., :side], sample[..., -side:])
-    )
+    left, right = ((np.nanmedian(part) - low) / (high - low) for part in (sample[..., :side], sample[..., -side:]))
     inner = (np.nanmean(sample[..., side:-side] if sample.shape[2] > 2 else sample) - low) / (high - low)
     if whole_numbers and (max(left, right) > inner or low > 0.02 * high):
         return "intensity", "they are counts"
@@ -90,23 +86,17 @@ class Correction:
     binning: tuple[int, int] = (1, 1)
 
     def same_as(self, other: "Correction") -> bool:
-        return all(
-            np.array_equal(getattr(self, name), getattr(other, name)) for name in self.__dataclass_fields__
-        )
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in self.__dataclass_fields__)
 
     @cached_property
     def _gain(self) -> Float32 | None:
         """1 / (flat - dark), and 0 for a dead pixel."""
         if self.flat is None:
             return None
-        response = np.nan_to_num(self.flat - (0 if self.dark is None else self.dark), posinf=0).astype(
-            np.float32
-        )
+        response = np.nan_to_num(self.flat - (0 if self.dark is None else self.dark), posinf=0).astype(np.float32)
         usual = np.quantile(response, 0.75)
         if not usual > 0:
-            raise LfbpError(
-                "The flat field is no brighter than the dark field. Are the two swapped, or empty?"
-            )
+            raise LfbpError("The flat field is no brighter than the dark field. Are the two swapped, or empty?")
         return np.divide(1, response, out=np.zeros_like(response), where=response > _DEAD_SHARE * usual)
 
     def __call__(self, stored: Array, index: int) -> tuple[Float32, Counter[str], float | None]:

@@ -86,9 +86,7 @@ class FilterStage:
             filtered[batch] = self.engine(widen(part, self.margins), indices[batch])
 
         if self.engine.threaded:
-            parallel_map(
-                run, chunks(count, min(_CPU_PIXELS // (rows * columns), -(-count // thread_count())))
-            )
+            parallel_map(run, chunks(count, min(_CPU_PIXELS // (rows * columns), -(-count // thread_count()))))
         else:
             for batch in chunks(count, _GPU_PIXELS // (rows * columns)):
                 run(batch)

@@ -11,9 +11,7 @@ Advance = Callable[[int], None]
 
 def printable(text: str) -> str:
     """`text` without control characters, which a file name could use to redraw the terminal."""
-    return "".join(
-        letter if letter.isprintable() or letter == "\n" else ascii(letter)[1:-1] for letter in text
-    )
+    return "".join(letter if letter.isprintable() or letter == "\n" else ascii(letter)[1:-1] for letter in text)
 
 
 class _Printer(logging.Handler):

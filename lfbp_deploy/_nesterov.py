@@ -65,9 +65,7 @@ def nesterov(
     if not np.isfinite(measured).all():
         raise LfbpError("The projections hold NaN or infinity. `lfbp reconstruct` repairs such pixels.")
     with progress("Iterating", iterations) as advance:
-        for volumes in islice(
-            LeastSquares(geometry, backend).iterates(measured[None], nonnegative), iterations
-        ):
+        for volumes in islice(LeastSquares(geometry, backend).iterates(measured[None], nonnegative), iterations):
             volume: Float32 = volumes[0]
             advance(1)
     return volume[0] if np.ndim(projections) == 2 and is_flat(geometry) else volume

@@ -70,9 +70,7 @@ class Graph:
         if provider not in ("auto", *PROVIDERS):
             raise LfbpError(f"There is no provider '{provider}'. {suggest(provider, ['auto', *PROVIDERS])}")
         if provider not in ("auto", *available):
-            advice = (
-                package_clash() or "It needs onnxruntime-gpu or onnxruntime-directml in place of onnxruntime."
-            )
+            advice = package_clash() or "It needs onnxruntime-gpu or onnxruntime-directml in place of onnxruntime."
             raise LfbpError(f"This onnxruntime has no '{provider}' provider. {advice}")
         wanted = available[0] if provider == "auto" else provider
         self._path = path

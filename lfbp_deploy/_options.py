@@ -92,9 +92,7 @@ class OutputOptions:
         if self.window and (
             self.dtype != "uint16" or not -float("inf") < self.window[0] < self.window[1] < float("inf")
         ):
-            raise LfbpError(
-                "--window takes the lowest and then the highest value, and goes with --dtype uint16."
-            )
+            raise LfbpError("--window takes the lowest and then the highest value, and goes with --dtype uint16.")
         if self.memory is not None:
             parse_bytes(self.memory)
 

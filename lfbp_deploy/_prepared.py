@@ -138,6 +138,19 @@ class PreparedScan:
             parallel_map(fill, range(len(views)))
         return result
 
+    def follow(self, grown: Scan) -> None:
+        """Read from a later look at a scan that is still growing."""
+        self._read_view = grown.read_view or self._read_view
+
+    def adopt_findings(self, other: "PreparedScan") -> None:
+        self.faults, self._air_levels = other.faults, other._air_levels
+
+    def take_faults(self) -> Counter[str]:
+        """The faults since the last call."""
+        with self._lock:
+            faults, self.faults = self.faults, Counter()
+        return faults
+
     def report_faults(self) -> None:
         if self.faults:
             log.info(

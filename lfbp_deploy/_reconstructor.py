@@ -90,9 +90,7 @@ class Reconstructor:
         """FBP or FDK with a fixed window. `cutoff` is a share of the Nyquist frequency."""
         weights = classical_weights(geometry)
         if not weights.orbit.level:
-            log.warning(
-                "This orbit has no textbook filter, so grey values are rough. A trained model does better."
-            )
+            log.warning("This orbit has no textbook filter, so grey values are rough. A trained model does better.")
         elif weights.orbit.coverage < 0.98 * np.pi:
             log.warning(
                 "The views cover only %.0f degrees, so some edges are lost.",
@@ -125,9 +123,7 @@ class Reconstructor:
         A 2D scan may come as (views, columns), and then gives (y, x).
         """
         measured = as_projections(projections, self._geometry.projection_shape)
-        volume = self._apply(
-            self._stages[0], measured, np.zeros(self._geometry.volume.shape, dtype=np.float32)
-        )
+        volume = self._apply(self._stages[0], measured, np.zeros(self._geometry.volume.shape, dtype=np.float32))
         previous = np.zeros((), dtype=np.float32)
         for stage, momentum in zip(self._stages[1:], self._momenta, strict=True):
             ahead = volume + np.float32(momentum) * (volume - previous)
@@ -152,9 +148,7 @@ class Reconstructor:
         return Projector(self._backend, self._geometry)
 
     def _apply(self, stage: FilterStage, views: Float32, volume: Float32) -> Float32:
-        self._backend.add_backprojection(
-            stage(views, np.arange(len(views)))[None], self._widened, volume[None]
-        )
+        self._backend.add_backprojection(stage(views, np.arange(len(views)))[None], self._widened, volume[None])
         return np.maximum(volume, 0, out=volume) if self._nonnegative else volume
 
     def _filter(self, views: Float32, indices: Indices) -> Float32:
@@ -185,9 +179,7 @@ def from_model(
     }
     stages = [FilterStage(graph, manifest.margins, drift.correction) for graph in model.graphs]
     momenta = [step.momentum for step in manifest.passes]
-    return Reconstructor(
-        geometry, backend, stages, provenance, momenta, manifest.nonnegative and bool(momenta)
-    )
+    return Reconstructor(geometry, backend, stages, provenance, momenta, manifest.nonnegative and bool(momenta))
 
 
 class ViewStream:
@@ -213,18 +205,12 @@ class ViewStream:
             raise LfbpError(f"A view can be added only once, but {index} repeats one.")
         owner = self._owner
         given = np.asarray(view) if np.ndim(index) else np.asarray(view)[None]
-        filtered = owner._filter(
-            as_projections(given, (len(indices), *owner.geometry.detector_shape)), indices
-        )
-        owner.backend.add_backprojection(
-            filtered[None], owner._widened.select_views(indices), self._volume[None]
-        )
+        filtered = owner._filter(as_projections(given, (len(indices), *owner.geometry.detector_shape)), indices)
+        owner.backend.add_backprojection(filtered[None], owner._widened.select_views(indices), self._volume[None])
         self._seen[indices] = True
 
     def finish(self) -> Float32:
         """The volume (z, y, x), once every view is in."""
         if missing := self.missing:
-            raise LfbpError(
-                f"{len(missing)} of {len(self._seen)} views are missing, the first being {missing[0]}."
-            )
+            raise LfbpError(f"{len(missing)} of {len(self._seen)} views are missing, the first being {missing[0]}.")
         return self._volume

@@ -17,6 +17,7 @@ from ._options import ScanOptions
 from ._readers import open_scan
 
 Keys = dict[str, Any]
+UNMEASURED = "No pixel size is given, so lengths are in detector pixels."
 
 
 def parse_settings(settings: Sequence[str]) -> Keys:
@@ -41,9 +42,7 @@ def keys_in(path: Path, transpose: bool = False) -> Keys:
 def stated_keys(scan: Scan, transpose: bool) -> Keys:
     keys = lower_keys(dict(scan.geometry))
     if transpose and "detector" in keys:
-        swap = {
-            key: value[::-1] for key, value in keys["detector"].items() if isinstance(value, list | tuple)
-        }
+        swap = {key: value[::-1] for key, value in keys["detector"].items() if isinstance(value, list | tuple)}
         keys["detector"] = {**keys["detector"], **swap}
     return keys
 
@@ -69,6 +68,8 @@ def with_defaults(keys: Keys, shape: tuple[int, int, int], transpose: bool, note
             )
         notes.append("No source distance is given, so the beam is taken to be parallel.")
         keys = {"kind": "parallel", **keys}
+    if _kind(keys) == "parallel" and "pixel_size" not in _section(keys, "detector"):
+        notes.append(UNMEASURED)
     return keys
 
 
@@ -90,9 +91,7 @@ def reduce_keys(keys: Keys, shape: tuple[int, int], binning: tuple[int, int], ev
     if every > 1 and "angles" in keys:
         degrees = validate(Angles, keys["angles"], "angles").degrees()[::every]
         keys["angles"] = (
-            {"values": degrees.tolist(), "unit": "degrees"}
-            if looks_like_radians(degrees)
-            else degrees.tolist()
+            {"values": degrees.tolist(), "unit": "degrees"} if looks_like_radians(degrees) else degrees.tolist()
         )
     elif every > 1 and _kind(keys) not in ("", "vectors"):
         raise LfbpError(f"--every needs a geometry with angles or vectors, which '{_kind(keys)}' has not.")
@@ -150,3 +149,10 @@ def resolve_geometry(
         rows, columns = scan.shape[:0:-1] if options.transpose else scan.shape[1:]
         keys = reduce_keys(keys, (rows, columns), binning, options.every)
     return change_geometry(base, keys, source) if base else build_geometry(keys, source)
+
+
+def states_view_count(scan: Scan, options: ScanOptions) -> bool:
+    """Whether the number of views is known other than by counting the images."""
+    keys = merge(scan.geometry, keys_in(Path(options.geometry)) if options.geometry else {})
+    keys = merge(keys, parse_settings(options.settings))
+    return not isinstance(keys.get("angles"), dict) or bool(_section(keys, "angles").keys() & {"count", "values"})

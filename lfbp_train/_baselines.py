@@ -33,14 +33,12 @@ def tune_window(
         sums = np.zeros(3)
         for projections, truth in pairs:
             image = reconstructor.reconstruct(projections)
-            sums += [
-                np.mean(a * b, dtype=np.float64) for a, b in ((image, image), (image, truth), (truth, truth))
-            ]
+            sums += [np.mean(a * b, dtype=np.float64) for a, b in ((image, image), (image, truth), (truth, truth))]
         scale = sums[1] / max(sums[0], 1e-300)
         trials.append(TunedWindow(name, cutoff, float(scale), float(sums[2] - scale * sums[1]) / len(pairs)))
         return trials[-1].mse
 
-    grid = np.linspace(*np.log(_CUTOFFS), 6)
+    grid = np.log(np.geomspace(*_CUTOFFS, 6))
     best = int(np.argmin([error(place) for place in grid]))
     bounds = (grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)])
     minimize_scalar(error, bounds=bounds, method="bounded", options={"xatol": 0.05})

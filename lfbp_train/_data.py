@@ -16,13 +16,13 @@ from ._measuring import peak_of
 from ._noise import add_noise
 from ._pairs import Pair, folder_pairs
 from ._phantoms import draw_phantom, field_of
-from ._recipe import Recipe
+from ._recipe import MOST_SAMPLES, Recipe
 from ._reference_scan import reference_pairs
 from ._resemblance import most_alike
 from ._shapes import line_integrals, voxelise
 
 Split = Literal["training", "validation", "test"]
-_SPLITS = ("training", "validation", "test")
+_SPLITS: tuple[Split, ...] = ("training", "validation", "test")
 
 
 def generator(seed: int, purpose: str, index: int) -> Generator:
@@ -42,7 +42,7 @@ class Sample:
 class Dataset:
     """Pairs are made when first needed, and kept while memory allows."""
 
-    def __init__(self, recipe: Recipe, geometry: Geometry) -> None:
+    def __init__(self, recipe: Recipe, geometry: Geometry, only_testing: bool = False) -> None:
         self._recipe, self._geometry = recipe, geometry
         self._kept: dict[tuple[Split, int], Pair] = {}
         self._room = psutil.virtual_memory().available // 4
@@ -50,24 +50,21 @@ class Dataset:
         self._makers: dict[str, list[Callable[[], Pair]]]
         if data.simulated:
             self._field = field_of(geometry, data, recipe.filter.passes)
-            counts = (data.samples, max(1, round(data.samples * data.validation)), 1000)
+            counts = (data.samples, max(1, round(data.samples * data.validation)), MOST_SAMPLES)
             self._makers = {
                 split: [partial(self._simulate, split, index) for index in range(count)]
                 for split, count in zip(_SPLITS, counts, strict=True)
             }
             return
         makers = (
-            folder_pairs(data.pairs, geometry)
-            if data.pairs
-            else reference_pairs(data.reference or {}, geometry)
+            folder_pairs(data.pairs, geometry) if data.pairs else reference_pairs(data.reference or {}, geometry)
         )
+        if only_testing:
+            self._makers = {"test": makers}
+            return
         if len(makers) < 2 and data.pairs:
-            raise LfbpError(
-                f"{data.pairs} holds one pair. Training needs two or more, as one is kept to validate."
-            )
-        makers = [
-            makers[index] for index in generator(recipe.training.seed, "split", 0).permutation(len(makers))
-        ]
+            raise LfbpError(f"{data.pairs} holds one pair. Training needs two or more, as one is kept to validate.")
+        makers = [makers[index] for index in generator(recipe.training.seed, "split", 0).permutation(len(makers))]
         held = min(len(makers) - 1, max(1, round(len(makers) * data.validation)))
         # Validation never steers training, so these pairs can serve as the test too.
         self._makers = {"training": makers[held:], "validation": makers[:held], "test": makers[:held]}

@@ -10,7 +10,7 @@ import torch
 
 from lfbp_core import LfbpError
 from lfbp_core._files import staged
-from lfbp_core._manifest import FILTER_GRAPH, MANIFEST, write_manifest
+from lfbp_core._manifest import FILTER_GRAPH, MANIFEST, SUMMARY, write_manifest
 from lfbp_core._threads import chunks
 from lfbp_deploy._messages import log
 from lfbp_deploy._onnx import Graph
@@ -20,7 +20,6 @@ from ._graph import write_graph
 from ._network import Network
 from ._run import read_run
 
-SUMMARY = "summary.npz"
 _TOLERANCE = 1e-4  # of the largest filtered value
 
 

@@ -74,17 +74,13 @@ class _Surface(nn.Module):
         shared = self.down @ self.parts["coarse"] @ self.across.T
         if "fine" in self.parts:
             shared = shared + self.parts["fine"]
-        own = [
-            self.parts[name].split(size) for name in ("coarse_by_view", "fine_by_view") if name in self.parts
-        ]
+        own = [self.parts[name].split(size) for name in ("coarse_by_view", "fine_by_view") if name in self.parts]
         for run in range(count):
             surface = shared + self.down @ own[0][run] @ self.across.T if own else shared
             yield surface + own[1][run] if len(own) == 2 else surface
 
 
-def _padded_shape(
-    shape: tuple[int, int], dimensions: int, padding: Padding, correcting: bool
-) -> tuple[int, int]:
+def _padded_shape(shape: tuple[int, int], dimensions: int, padding: Padding, correcting: bool) -> tuple[int, int]:
     rows, columns = shape
     if padding != "none":
         # A 2D correction acts on a small residual, where wrapping round costs less than the time to avoid it.
@@ -138,20 +134,19 @@ class LearnedFilter(nn.Module):
         own_views = geometry.views if options.sharing == "per_view" else 1
 
         # Where the ramp runs along the rows, nothing tells up from down, so half the rows of the filter do.
-        down = (
-            np.fft.fftfreq(self.padded[0])
-            if self._directions is not None
-            else np.fft.rfftfreq(self.padded[0])
-        )
+        down = np.fft.fftfreq(self.padded[0]) if self._directions is not None else np.fft.rfftfreq(self.padded[0])
         across = np.fft.rfftfreq(self.padded[1])
         start = self._classical_response(len(down))
-        stride = np.maximum(start.mean(axis=0, keepdims=True), 0.1 * np.abs(down)[:, None])
+        # Steps scale with the ramp. A tilted orbit misses low frequencies, and needs far more gain there.
+        stride = np.hypot(across, down[:, None])[None] + (
+            1 / self.view_shape[1] if classical.orbit.in_plane else 0.05
+        )
         rows = np.arange(self.padded[0])
         buffers = {
             "scales": classical.scales,
             "profile": classical.profile(np.arange(geometry.views)),
             "start": 0 * start[:1] if correcting else start,
-            "stride": np.maximum(stride, 1 / self.view_shape[1]),
+            "stride": stride,
         }
         for name, values in buffers.items():
             self.register_buffer(name, _tensor(values), persistent=False)
@@ -215,9 +210,7 @@ class LearnedFilter(nn.Module):
         """The filtered views, and the roughness of the filter and weights."""
         size = max(1, _CHUNK_PIXELS // views[:, 0].numel())
         parts, penalties = [], []
-        for part, (run, weights, response, penalty) in zip(
-            views.split(size, 1), self._runs(size), strict=True
-        ):
+        for part, (run, weights, response, penalty) in zip(views.split(size, 1), self._runs(size), strict=True):
             padded = _pad(part * (weights * self.scales[run]), -1, self.padded[1], self.padding)
             if self.dimensions == 2:
                 padded = _pad(padded, -2, self.padded[0], self.padding)

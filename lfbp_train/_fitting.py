@@ -88,9 +88,7 @@ class Trainer:
 
         self._depth, height, width = geometry.volume.shape
         per_slice = height * width * geometry.views
-        self._slab = (
-            self._depth if recipe.filter.passes else min(self._depth, max(8, int(_STEP_WORK / per_slice)))
-        )
+        self._slab = self._depth if recipe.filter.passes else min(self._depth, max(8, int(_STEP_WORK / per_slice)))
         sliced = geometry.detector_shape[0] == 1 or (geometry.beam == "parallel" and self._depth <= 16)
         usual = 16 // self._depth if sliced else min(4, int(3e7 / (per_slice * self._depth)))
         self._batch = min(recipe.training.batch or max(1, usual), self.dataset.count("training"))
@@ -110,18 +108,12 @@ class Trainer:
         samples = [self.dataset.sample("training", index, rng) for index in chosen]
         # Slabs may overhang before they are clipped, so that the outer slices are not neglected.
         first = int(
-            np.clip(
-                rng.integers(-self._slab // 2, self._depth - self._slab // 2), 0, self._depth - self._slab
-            )
+            np.clip(rng.integers(-self._slab // 2, self._depth - self._slab // 2), 0, self._depth - self._slab)
         )
         slices = slice(first, first + self._slab)
 
-        volumes, rough = self.network(
-            self._tensor([sample.noisy for sample in samples]), self._backend, slices
-        )
-        error = torch.nn.functional.mse_loss(
-            volumes, self._tensor([sample.volume[slices] for sample in samples])
-        )
+        volumes, rough = self.network(self._tensor([sample.noisy for sample in samples]), self._backend, slices)
+        error = torch.nn.functional.mse_loss(volumes, self._tensor([sample.volume[slices] for sample in samples]))
         loss = error / self.power + self._recipe.filter.smoothness * rough
         if not math.isfinite(loss.item()):
             raise LfbpError(f"Training diverged at step {step + 1}. Lower training.learning_rate.")
@@ -152,9 +144,7 @@ class Trainer:
                 if stopping or time.monotonic() - saved > _CHECKPOINT_SECONDS:
                     run.save(self.network, self.optimiser, self.losses)
                     saved = time.monotonic()
-                    log.info(
-                        "Saved step %d of %d, loss %.4g.", len(self.losses), steps, np.mean(self.losses[-10:])
-                    )
+                    log.info("Saved step %d of %d, loss %.4g.", len(self.losses), steps, np.mean(self.losses[-10:]))
                 if stopping:
                     log.info("Run the same command again to resume.")
                     raise KeyboardInterrupt

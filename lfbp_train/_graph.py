@@ -121,9 +121,7 @@ def _filter_rows(add: _Builder, views: str, baked: BakedFilter) -> str:
 
 def _filter_planes(add: _Builder, views: str, baked: BakedFilter) -> str:
     """Both transforms are real, so each pair of frequencies has four parts: (cos or sin) x (cos or sin)."""
-    down, along = (
-        _Transform(*sizes, baked.padding) for sizes in zip(baked.view_shape, baked.padded, strict=True)
-    )
+    down, along = (_Transform(*sizes, baked.padding) for sizes in zip(baked.view_shape, baked.padded, strict=True))
     height, width = baked.padded
     size = down.groups * 2 * down.block
     spectrum = add("Reshape", down.forward(add, views), [0, size, -1])
@@ -143,9 +141,7 @@ def _filter_planes(add: _Builder, views: str, baked: BakedFilter) -> str:
         parts = add("Reshape", spectrum, [0, along.groups, 2, along.block * down.groups, 2, down.block])
         opposite = add("Gather", add("Gather", parts, [1, 0], axis=2), [1, 0], axis=4)
         opposite = add("Mul", opposite, np.array([[-1.0, 1.0], [1.0, -1.0]]).reshape(2, 1, 2, 1))
-        opposite = add(
-            "Mul", add("Reshape", opposite, [0, along.groups, 2, -1]), add.of_view((plus - minus) / 2)
-        )
+        opposite = add("Mul", add("Reshape", opposite, [0, along.groups, 2, -1]), add.of_view((plus - minus) / 2))
         spectrum = add("Add", add("Mul", spectrum, add.of_view((plus + minus) / 2)), opposite)
 
     lines = along.inverse(add, add("Reshape", spectrum, [0, along.groups, 2 * along.block, size]))
@@ -186,7 +182,7 @@ def write_graph(baked: BakedFilter, path: Path) -> None:
     (_filter_planes if baked.padded[0] > 1 else _filter_rows)(add, views, baked)
     add.nodes[-1].output[0] = "filtered"
 
-    shape = ["n", *baked.view_shape]
+    shape: list[str | int] = ["n", *baked.view_shape]
     inputs = [
         helper.make_tensor_value_info("projections", TensorProto.FLOAT, shape),
         helper.make_tensor_value_info("view_index", TensorProto.INT64, ["n"]),

@@ -1,5 +1,7 @@
 """The noise and the object's scale, measured from a scan's line integrals (views, rows, columns)."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.ndimage import uniform_filter
 from scipy.optimize import brentq
@@ -20,7 +22,9 @@ _MOST_CORRELATION = 0.8
 def _differences(views: Array, axis: int, lag: int) -> Array:
     lines = np.moveaxis(views, axis, -1)
     count = lines.shape[-1] - 4 * lag
-    total = sum(np.float32(tap) * lines[..., at * lag : at * lag + count] for at, tap in enumerate(_STENCIL))
+    total: Array = np.zeros_like(lines[..., :count])
+    for at, tap in enumerate(_STENCIL):
+        total += float(tap) * lines[..., at * lag : at * lag + count]
     return np.moveaxis(total, -1, axis)
 
 
@@ -45,9 +49,7 @@ def _correlation(views: Array, axis: int) -> float:
 
     if excess(0) <= 0:
         return 0.0
-    return (
-        _MOST_CORRELATION if excess(_MOST_CORRELATION) >= 0 else float(brentq(excess, 0, _MOST_CORRELATION))
-    )
+    return _MOST_CORRELATION if excess(_MOST_CORRELATION) >= 0 else float(brentq(excess, 0, _MOST_CORRELATION))
 
 
 def measure_noise(views: Float32) -> MeasuredNoise:
@@ -58,15 +60,11 @@ def measure_noise(views: Float32) -> MeasuredNoise:
     correlation = [_correlation(np.diff(views, axis=3 - axis) if tall else views, axis) for axis in (1, 2)]
     steps = _differences(views, 2, 1).ravel() / _gain(correlation[1], 1)
     signal = uniform_filter(views, (1, 1, 5))[:, :, 2:-2].ravel()
-    edges = np.linspace(*np.quantile(signal, (0.01, 0.99)), _LEVELS + 1)
+    edges = np.linspace(np.quantile(signal, 0.01), np.quantile(signal, 0.99), _LEVELS + 1)
     level = np.digitize(signal, edges[1:-1])
     groups = [level == index for index in range(_LEVELS)]
     table = np.array(
-        [
-            (signal[group].mean(), _deviation(steps[group]), group.sum())
-            for group in groups
-            if group.sum() > 50
-        ]
+        [(signal[group].mean(), _deviation(steps[group]), group.sum()) for group in groups if group.sum() > 50]
     )
     table = table[table[:, 1] > 0] if len(table) else table
     if len(table) < 2:
@@ -82,7 +80,7 @@ def band_powers(views: Array) -> Float64:
     steps = np.diff(views.reshape(-1, views.shape[2]), axis=1)  # flattens the spectrum, so that little leaks
     power = np.mean(np.abs(np.fft.rfft(steps, axis=1)) ** 2, axis=0) / steps.shape[1]
     ends = len(power) // 2 ** np.arange(_OCTAVES + 1)
-    return np.array([power[low:high].mean() for high, low in zip(ends, ends[1:], strict=False) if low > 0])
+    return np.array([power[low:high].mean() for high, low in pairwise(ends) if low > 0])
 
 
 def peak_of(views: Array) -> float:
@@ -99,9 +97,7 @@ def measure_specimen(views: Float32, geometry: Geometry, noise: MeasuredNoise) -
     outline = uniform_filter(views[:, heaviest].mean(axis=1), (1, 5))
     air = max(0.0, float(np.quantile(outline, 0.02)))
     air = air if air < 0.25 * peak else 0.0
-    offsets = (
-        np.abs(np.arange(views.shape[2]) - geometry.matrices[:, 0, 3:]) * pitch_at_origin(geometry)[:, 1:]
-    )
+    offsets = np.abs(np.arange(views.shape[2]) - geometry.matrices[:, 0, 3:]) * pitch_at_origin(geometry)[:, 1:]
     shaded = outline > air + 0.12 * (outline.max() - air)
     radius = float(offsets[shaded].max())
     if geometry.beam == "cone":
@@ -109,8 +105,6 @@ def measure_specimen(views: Float32, geometry: Geometry, noise: MeasuredNoise) -
 
     white = np.random.default_rng(0).standard_normal((256, 1, views.shape[2] + 10))
     blurred = np.apply_along_axis(np.convolve, 2, white, blur_taps(noise.correlation[1]), "same")[:, :, 5:-5]
-    floor = (
-        band_powers(blurred) * noise.sigma**2 * float(np.mean(np.exp(noise.growth * np.minimum(views, peak))))
-    )
+    floor = band_powers(blurred) * noise.sigma**2 * float(np.mean(np.exp(noise.growth * np.minimum(views, peak))))
     spectrum = np.log(np.maximum(band_powers(views) - floor, 0.05 * floor + 1e-30) / peak**2)
     return Specimen(radius=1.02 * radius, peak=peak, spectrum=tuple(spectrum.round(3).tolist()))

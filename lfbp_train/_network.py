@@ -19,16 +19,12 @@ class Network(nn.Module):
         super().__init__()
         self.geometry, self.options = geometry, options
         self.classical = classical_weights(geometry)
-        self.stages = [
-            LearnedFilter(self.classical, options, index > 0) for index in range(options.passes + 1)
-        ]
+        self.stages = [LearnedFilter(self.classical, options, index > 0) for index in range(options.passes + 1)]
         self.filters = nn.ModuleList(self.stages)
         self.momenta = nn.Parameter(torch.zeros(options.passes))
         self._projector: Projector | None = None
 
-    def forward(
-        self, measured: Tensor, backend: Backend, slices: slice = slice(None)
-    ) -> tuple[Tensor, Tensor]:
+    def forward(self, measured: Tensor, backend: Backend, slices: slice = slice(None)) -> tuple[Tensor, Tensor]:
         """Volumes (batch, z, y, x) from (batch, views, rows, columns), and the stages' roughness.
 
         Without passes, only `slices` of each volume need be made.

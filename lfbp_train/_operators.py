@@ -1,5 +1,7 @@
 """Differentiable operators, each with its exact transpose as its gradient."""
 
+# mypy: allow-untyped-calls
+
 from collections.abc import Callable
 from typing import Any
 
@@ -37,9 +39,7 @@ def backproject(filtered: Tensor, backend: Backend, geometry: Geometry) -> Tenso
         backend.add_backprojection(views, geometry, volumes)
         return volumes
 
-    result: Tensor = _Linear.apply(
-        filtered, forward, lambda volumes: backend.compute_transpose(volumes, geometry)
-    )
+    result: Tensor = _Linear.apply(filtered, forward, lambda volumes: backend.compute_transpose(volumes, geometry))
     return result
 
 
@@ -63,9 +63,7 @@ class _Convolution(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, None]:
         spectrum, response = context.saved_tensors
         incoming = torch.fft.rfftn(gradient, dim=context.axes)
-        products = (torch.view_as_real(incoming) * torch.view_as_real(spectrum)).sum_to_size(
-            *response.shape, 2
-        )
+        products = (torch.view_as_real(incoming) * torch.view_as_real(spectrum)).sum_to_size(*response.shape, 2)
         by_response = (products[..., 0] + products[..., 1]) / float(np.prod(context.lengths))
         by_response[..., 1 : (context.lengths[-1] + 1) // 2] *= 2  # these stand for their mirror images too
         if not context.needs_input_grad[0]:

@@ -77,9 +77,7 @@ def circles(field: Field, options: Circles, layered: bool, rng: Generator) -> li
                 if layered:
                     offset[2] = layer * field.half_sizes[2]
                 if occupied.claim(offset, radius, half_height):
-                    shapes.append(
-                        upright("cylinder", field.center + offset, (radius, radius, half_height), 1.0)
-                    )
+                    shapes.append(upright("cylinder", field.center + offset, (radius, radius, half_height), 1.0))
                     break
     return shapes
 
@@ -92,9 +90,9 @@ def _body(field: Field, rng: Generator) -> Shape:
     plate = field.bounded and not field.flat and form == "box"
     if form == "box" and not plate:
         half_sizes[:2] /= np.sqrt(2)
-    slack = (
-        field.half_sizes[:2].min() - np.max(half_sizes[:2]) * (np.sqrt(2) if form == "box" else 1)
-    ) / np.sqrt(2)
+    slack = (field.half_sizes[:2].min() - np.max(half_sizes[:2]) * (np.sqrt(2) if form == "box" else 1)) / np.sqrt(
+        2
+    )
     offset = rng.uniform(-1, 1, 3) * max(slack, 0)
     half_sizes[2] = field.half_sizes[2] * rng.uniform(0.3, 1 if field.bounded else 3)
     offset[2] = rng.uniform(-1, 1) * max(field.half_sizes[2] - half_sizes[2], 0)

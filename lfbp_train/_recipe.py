@@ -8,7 +8,8 @@ from lfbp_core._filters import Padding
 from lfbp_core._schema import AnyCase, Number, Positive, Schema, Whole, resolve_path
 
 DEFAULT_SNR_DB = 25.0
-Count = Annotated[Whole, Field(ge=1, le=1_000_000)]
+MOST_SAMPLES = 20_000
+Count = Annotated[Whole, Field(ge=1, le=MOST_SAMPLES)]
 Share = Annotated[Number, Field(gt=0, le=1)]
 Correlation = Annotated[Number, Field(ge=0, le=0.9)]
 
@@ -89,7 +90,7 @@ class Filter(Schema):
 class Training(Schema):
     steps: Annotated[Whole, Field(ge=0, le=10_000_000)] = 300
     seed: Annotated[Whole, Field(ge=0)] = 0
-    learning_rate: Positive = 0.05
+    learning_rate: Positive = 0.1
     batch: Count | None = None
 
 

@@ -26,9 +26,7 @@ def _turned_onto(vectors: Float64, start: int, geometry: Geometry) -> Float64:
     """`vectors` turned about z, so that view `start` stands where view 0 does."""
     first, other = (np.arctan2(*ray[1::-1]) for ray in central_rays(geometry)[[0, start]])
     cos, sin = np.cos(first - other), np.sin(first - other)
-    return np.asarray(vectors.reshape(-1, 3) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])).reshape(
-        -1, 12
-    )
+    return np.asarray(vectors.reshape(-1, 3) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])).reshape(-1, 12)
 
 
 def subset_pairs(views: Float32, slow: Geometry, fast: Geometry, every: int) -> list[Callable[[], Pair]]:
@@ -46,9 +44,7 @@ def subset_pairs(views: Float32, slow: Geometry, fast: Geometry, every: int) -> 
     makers = []
     for start in dict.fromkeys(start for start in starts if start < slow.views):
         subset = start + steps if start + steps[-1] < slow.views else (start + steps) % period
-        turned = Geometry(
-            slow.beam, _turned_onto(slow.vectors, start, slow), slow.detector_shape, slow.volume
-        )
+        turned = Geometry(slow.beam, _turned_onto(slow.vectors, start, slow), slow.detector_shape, slow.volume)
         if np.abs(central_rays(turned)[subset] - central_rays(fast)).max() <= slack and np.allclose(
             np.linalg.norm(turned.vectors[subset].reshape(-1, 3), axis=1),
             np.linalg.norm(fast.vectors.reshape(-1, 3), axis=1),

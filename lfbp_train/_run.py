@@ -64,9 +64,7 @@ class Run:
         path = self.folder / CHECKPOINT
         try:
             with np.load(path, allow_pickle=False) as arrays:
-                network.load_state_dict(
-                    {name: torch.from_numpy(arrays[name]) for name in network.state_dict()}
-                )
+                network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in network.state_dict()})
                 for name, parameter in network.named_parameters():
                     if optimiser and f"{name}:step" in arrays:
                         optimiser.state[parameter] = {
@@ -75,9 +73,7 @@ class Run:
                         }
                 return [float(loss) for loss in arrays["losses"]]
         except (OSError, ValueError, KeyError, EOFError, RuntimeError, BadZipFile) as error:
-            raise LfbpError(
-                f"The checkpoint {path} is damaged ({error}). Train again with --overwrite."
-            ) from error
+            raise LfbpError(f"The checkpoint {path} is damaged ({error}). Train again with --overwrite.") from error
 
 
 def read_run(folder: Path) -> Run:

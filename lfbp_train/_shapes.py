@@ -10,6 +10,7 @@ from typing import Literal
 
 import numba
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lfbp_core import Geometry, VolumeGrid
 from lfbp_core._threads import parallel_map, shares
@@ -39,9 +40,7 @@ class Shape:
         return bool(np.abs(local).max() <= 1 and (local**2 @ _ROUND_AXES[self.form]).max() <= 1)
 
 
-def upright(
-    form: Form, center: Sequence[float], half_sizes: Sequence[float], value: float, turn: float = 0
-) -> Shape:
+def upright(form: Form, center: ArrayLike, half_sizes: ArrayLike, value: float, turn: float = 0) -> Shape:
     """A shape turned about z by `turn` radians."""
     cos, sin = np.cos(turn), np.sin(turn)
     rotation = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
@@ -138,9 +137,7 @@ def line_integrals(shapes: Sequence[Shape], geometry: Geometry) -> Float32:
 
 
 @_compiled  # type: ignore[untyped-decorator]
-def _add_coverage(
-    volume: Float32, frame: Float64, box: Indices, curved: _Triple, value: float, fine: int
-) -> None:
+def _add_coverage(volume: Float32, frame: Float64, box: Indices, curved: _Triple, value: float, fine: int) -> None:
     """Cover voxels exactly along x, on `fine` lines each way in y and z. `frame` takes (x, y, z, 1) to the form."""
     layers = fine if len(volume) > 1 else 1
     step, share = (frame[0, 0], frame[1, 0], frame[2, 0]), value / (fine * layers)
@@ -169,9 +166,7 @@ def voxelise(shapes: Sequence[Shape], grid: VolumeGrid) -> Float32:
     for center, inverse, corners, curved, value in zip(*_tables(shapes), strict=True):
         frame = np.column_stack([inverse * size, inverse @ (origin - center)])
         places = ((corners - origin) / size)[:, :0:-1]
-        low, high = (
-            np.clip(end, 0, grid.shape[:2]) for end in (np.floor(places.min(0)), np.ceil(places.max(0)))
-        )
+        low, high = (np.clip(end, 0, grid.shape[:2]) for end in (np.floor(places.min(0)), np.ceil(places.max(0))))
         box = np.array([low[0], high[0], low[1], high[1]], dtype=np.int64)
         _add_coverage(volume, frame, box, tuple(curved), value, 8 if grid.shape[0] == 1 else 3)
     return volume

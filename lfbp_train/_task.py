@@ -38,9 +38,7 @@ def _geometry_keys(value: Any, folder: Path | None, source: str) -> dict[str, An
 def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
     """The `data` keys that the scan shows and the recipe leaves open."""
     views, rows, columns = scan.shape
-    chosen = np.unique(
-        np.linspace(0, views - 1, np.clip(_MEASURED_PIXELS // (rows * columns), 8, 128)).astype(int)
-    )
+    chosen = np.unique(np.linspace(0, views - 1, np.clip(_MEASURED_PIXELS // (rows * columns), 8, 128)).astype(int))
     sample = scan.read(chosen)
     noise = measure_noise(sample)
     specimen = measure_specimen(sample, scan.geometry.select_views(chosen), noise)
@@ -59,9 +57,7 @@ def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
 
 def _pinned(options: ScanOptions) -> dict[str, Any]:
     """Options that read the scan in the same way from any folder. The run holds the geometry."""
-    paths = {
-        name: str(Path(value).resolve()) for name in ("flat", "dark") if (value := getattr(options, name))
-    }
+    paths = {name: str(Path(value).resolve()) for name in ("flat", "dark") if (value := getattr(options, name))}
     return {
         key: value
         for key, value in {**asdict(options), **paths}.items()
@@ -87,12 +83,8 @@ def load_task(
             raise LfbpError("The flags for reading a scan go with --like or --reference.")
         keys = keys_in(Path(options.geometry)) if options.geometry else keys
         if not keys:
-            raise LfbpError(
-                f"{source}: 'geometry' is missing." if recipe else "Give a recipe, or --like SCAN."
-            )
-        geometry = build_geometry(
-            merge(keys, parse_settings(options.settings)), f"{source}: geometry", folder
-        )
+            raise LfbpError(f"{source}: 'geometry' is missing." if recipe else "Give a recipe, or --like SCAN.")
+        geometry = build_geometry(merge(keys, parse_settings(options.settings)), f"{source}: geometry", folder)
         return validate(Recipe, parsed.stored(), source), geometry
 
     if not parsed.data.simulated:

@@ -41,9 +41,7 @@ def _resumable(folder: Path, recipe: Recipe, geometry: Geometry, overwrite: bool
     return run
 
 
-def run_task(
-    recipe: Recipe, geometry: Geometry, folder: Path, backend: str, device: str, overwrite: bool
-) -> Path:
+def run_task(recipe: Recipe, geometry: Geometry, folder: Path, backend: str, device: str, overwrite: bool) -> Path:
     run = _resumable(folder, recipe, geometry, overwrite)
     if run and run.validation is not None:
         log.info("The run %s has already finished.", folder)

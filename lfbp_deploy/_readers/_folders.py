@@ -16,6 +16,11 @@ class ViewFiles:
 
     paths: tuple[Path, ...]
     shape: tuple[int, ...]
+    calibration: tuple[Path, ...]
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        return self.paths + self.calibration
 
     def __call__(self, view: int) -> Array:
         return check_view_shape(read_image(self.paths[view]), self.shape, str(self.paths[view]))
@@ -27,7 +32,7 @@ def scan_of(listing: Listing) -> Scan:
         mean_frame(((read_image(path), str(path)) for path in paths), shape)
         for paths in (listing.flats, listing.darks)
     )
-    views = ViewFiles(tuple(listing.views), shape)
+    views = ViewFiles(tuple(listing.views), shape, (*listing.flats, *listing.darks))
     return Scan(
         shape=(len(views.paths), rows, columns),
         read_view=views,

@@ -58,8 +58,7 @@ def _pixel_size(group: Any, names: tuple[str, str], notes: list[str]) -> dict[st
         return {}
     scales = [_MILLIMETRES.get(_attribute(dataset, "units", "unit")) for dataset in datasets]
     sizes = [
-        float(np.ravel(dataset[()])[0]) * (scale or 0)
-        for dataset, scale in zip(datasets, scales, strict=True)
+        float(np.ravel(dataset[()])[0]) * (scale or 0) for dataset, scale in zip(datasets, scales, strict=True)
     ]
     if not all(size > 0 for size in sizes):
         notes.append("The file's pixel size has no unit or no value, so it is not used.")
@@ -78,13 +77,7 @@ def _dxchange(file: Any, path: Path) -> Scan:
 
         def read(index: int) -> Array:
             with decoding(path):
-                frame = (
-                    dataset[()]
-                    if dataset.ndim < data.ndim
-                    else dataset[:, index]
-                    if by_row
-                    else dataset[index]
-                )
+                frame = dataset[()] if dataset.ndim < data.ndim else dataset[:, index] if by_row else dataset[index]
                 return np.reshape(frame, size[1:])
 
         return size, read
@@ -118,9 +111,7 @@ def _nxtomo(entry: Any, path: Path) -> Scan:
             return np.reshape(data[frame], view_shape)
 
     flat, dark = (
-        mean_frame(
-            ((read(int(frame)), str(path)) for frame in np.flatnonzero(keys == key)), tuple(view_shape)
-        )
+        mean_frame(((read(int(frame)), str(path)) for frame in np.flatnonzero(keys == key)), tuple(view_shape))
         for key in (_FLAT, _DARK)
     )
     notes: list[str] = []

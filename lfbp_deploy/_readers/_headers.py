@@ -39,9 +39,7 @@ class Header:
     def text(self, section: str, key: str, default: str = "") -> str:
         values = self._values.get((_plain(section), _plain(key)), [""])
         if len(set(values)) > 1:
-            raise LfbpError(
-                f"{self.path}: [{section}] {key} is given twice, as '{values[0]}' and '{values[-1]}'."
-            )
+            raise LfbpError(f"{self.path}: [{section}] {key} is given twice, as '{values[0]}' and '{values[-1]}'.")
         return values[0] or default
 
     def number(self, section: str, key: str, default: float | None = None) -> float:
@@ -119,9 +117,7 @@ class HeaderReader(ScanReader):
         if not listing.views:
             return alone
         if len(listing.views) == views + 1:
-            listing.notes.append(
-                f"{listing.views.pop().name} is left out: it follows the header's {views} views."
-            )
+            listing.notes.append(f"{listing.views.pop().name} is left out: it follows the header's {views} views.")
         images = scan_of(listing)
         check_scan_shape((views, *images.shape[1:]), stated.shape, headers[0].name)
         notes = [*stated.assumptions, *images.assumptions]

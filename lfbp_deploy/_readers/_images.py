@@ -37,9 +37,7 @@ def grey(image: Array, path: Path) -> Array:
         image = image[:, :, 0]
     image = np.atleast_2d(image)
     if image.ndim != 2 or image.dtype.kind not in "fiu":
-        raise LfbpError(
-            f"{path} holds {dimensions(image.shape)} values of type {image.dtype}, not one grey image."
-        )
+        raise LfbpError(f"{path} holds {dimensions(image.shape)} values of type {image.dtype}, not one grey image.")
     return image
 
 
@@ -60,7 +58,7 @@ def read_image(path: Path) -> Array:
         with tifffile.TiffFile(path) as file:
             page = file.pages.first
             check_scan_size(1, page.imagelength, page.imagewidth, str(path))
-            if len(file.pages) > 1 and not file.pages[1].keyframe.is_reduced:
+            if len(file.pages) > 1 and not file.pages[1].aspage().is_reduced:
                 raise LfbpError(
                     f"{path} has several pages. Give a multi-page TIFF by its own name, not by its folder."
                 )
@@ -69,9 +67,7 @@ def read_image(path: Path) -> Array:
 
 def check_view_shape(view: Array, shape: tuple[int, ...], name: str) -> Array:
     if view.shape != shape:
-        raise LfbpError(
-            f"{name} is {dimensions(view.shape)} pixels, but the first view is {dimensions(shape)}."
-        )
+        raise LfbpError(f"{name} is {dimensions(view.shape)} pixels, but the first view is {dimensions(shape)}.")
     return view
 
 

@@ -43,9 +43,7 @@ def _role(name: str, views_name: str = "") -> str | None:
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()
         return len(re.findall(rf"(?<![a-z])({_WORDS[role]})(field|image|frame)?s?(?![a-z])", spaced))
 
-    return next(
-        (role for role in ("dark", "flat") if mentions(name, role) > mentions(views_name, role)), None
-    )
+    return next((role for role in ("dark", "flat") if mentions(name, role) > mentions(views_name, role)), None)
 
 
 def _in_order(files: list[Path], notes: list[str]) -> list[Path]:
@@ -60,15 +58,11 @@ def _in_order(files: list[Path], notes: list[str]) -> list[Path]:
     usual = min(Counter(steps).most_common(), key=lambda item: (-item[1], item[0]))[0]
     for ((before, first), (after, second)), step in zip(pairwise(numbered), steps, strict=True):
         if step == 0:
-            raise LfbpError(
-                f"{first} and {second.name} have the same number. Remove one, or rename the views."
-            )
+            raise LfbpError(f"{first} and {second.name} have the same number. Remove one, or rename the views.")
         if step != usual:
             lost = f"{before + usual}" if step == 2 * usual else f"{before + usual} to {after - usual}"
             cause = f"a gap: number {lost} is missing" if step > usual else "an uneven step"
-            raise LfbpError(
-                f"The views in {first.parent} have {cause} between {first.name} and {second.name}."
-            )
+            raise LfbpError(f"The views in {first.parent} have {cause} between {first.name} and {second.name}.")
     if usual != 1:
         notes.append(f"The views are numbered in steps of {usual}; none is taken to be missing.")
     return [path for _, path in numbered]

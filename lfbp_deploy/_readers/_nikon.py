@@ -70,9 +70,7 @@ class NikonReader(HeaderReader):
             tilt, source = float(match[1] or match[2]), f"the scan's name, '{name}'"
         if tilt:
             geometry |= {"kind": "laminography", "tilt": tilt}
-            notes.append(
-                f"The tilt of {tilt:g} degrees comes from {source}. Check it with `lfbp sweep --tilt`."
-            )
+            notes.append(f"The tilt of {tilt:g} degrees comes from {source}. Check it with `lfbp sweep --tilt`.")
         else:
             notes.append(
                 "The header has no tilt. For laminography, add --set kind=laminography --set tilt=DEGREES."

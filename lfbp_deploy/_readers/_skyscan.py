@@ -28,9 +28,7 @@ class SkyScanReader(HeaderReader):
             raise header.refuse(f"a scan on a '{trajectory}' trajectory")
         if (positions := header.number(_MAIN, "Number Of Horizontal Offset Positions", 1)) > 1:
             raise header.refuse(f"a scan stitched from {positions:g} camera offset positions")
-        views, rows, columns = (
-            header.count(_MAIN, f"Number Of {what}") for what in ("Files", "Rows", "Columns")
-        )
+        views, rows, columns = (header.count(_MAIN, f"Number Of {what}") for what in ("Files", "Rows", "Columns"))
         origin, detector = (header.positive(_MAIN, f"{what} to Source (mm)") for what in ("Object", "Camera"))
         step = header.positive(_MAIN, "Rotation Step (deg)")
         step *= -1 if header.text(_MAIN, "Rotation Direction").upper() in ("CC", "CCW") else 1
@@ -49,9 +47,7 @@ class SkyScanReader(HeaderReader):
         if roll := header.number(_MAIN, "Image Rotation", 0):
             notes.append(f"Image Rotation={roll:g} is not applied: --center auto measures the roll.")
         if (parts := header.number(_MAIN, "Number of connected scans", 1)) > 1:
-            notes.append(
-                f"This is one of {parts:g} connected scans. It is reconstructed alone, not stitched."
-            )
+            notes.append(f"This is one of {parts:g} connected scans. It is reconstructed alone, not stitched.")
         prefix = header.text(_MAIN, "Filename Prefix", header.path.stem)
         return Stated(
             (views, rows, columns), geometry, prefix, header.number(_MAIN, "Reference Intensity", 0), notes

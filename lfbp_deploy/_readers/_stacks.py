@@ -66,9 +66,7 @@ def _tiff(path: Path) -> _Stack:
 
     def read(view: int) -> Array:
         with decoding(path), lock:
-            return check_view_shape(
-                grey(file.pages[view].asarray(), path), shape[1:], f"Page {view + 1} of {path}"
-            )
+            return check_view_shape(grey(file.pages[view].asarray(), path), shape[1:], f"Page {view + 1} of {path}")
 
     weakref.finalize(read, file.close)
     first, series = file.pages.first, file.series[0]

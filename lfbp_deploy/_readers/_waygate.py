@@ -21,9 +21,7 @@ class WaygateReader(HeaderReader):
         )
         origin, detector = header.positive("Geometry", "FOD"), header.positive("Geometry", "FDD")
         across = header.positive("Geometry", "VoxelSizeX")
-        pitch = [
-            size * detector / origin for size in (header.positive("Geometry", "VoxelSizeY", across), across)
-        ]
+        pitch = [size * detector / origin for size in (header.positive("Geometry", "VoxelSizeY", across), across)]
         axis = (columns - 1) / 2 + header.number("Geometry", "CalibValue", 0)
         geometry = {
             "kind": "cone",

@@ -34,9 +34,7 @@ def _slice_rows(geometry: Geometry) -> Float64 | None:
     if not np.isfinite(first) or (depth > 1 and geometry.beam == "cone"):
         return None
     strays = matrices[:, 1] - first * matrices[:, 2] - (0, 0, step, 0)
-    stray = (np.abs(strays) @ (width, height, depth - 1, 1)).max() + np.abs(matrices[:, 0, 2]).max() * (
-        depth - 1
-    )
+    stray = (np.abs(strays) @ (width, height, depth - 1, 1)).max() + np.abs(matrices[:, 0, 2]).max() * (depth - 1)
     return first + step * np.arange(depth) if stray < _NEGLIGIBLE else None
 
 
@@ -74,9 +72,7 @@ def _backproject_planar(filtered: Float32, geometry: Geometry, volumes: Float32,
         sinograms = np.zeros((levels.stop - levels.start, views.stop - views.start, width), dtype=np.float32)
         for sinogram, level in zip(sinograms, range(levels.start, levels.stop), strict=True):
             for row, share in _row_shares(rows[level % len(rows)], filtered.shape[2]):
-                sinogram[:, _planar.MARGIN : -_planar.MARGIN] += (
-                    share * filtered[level // len(rows), views, row]
-                )
+                sinogram[:, _planar.MARGIN : -_planar.MARGIN] += share * filtered[level // len(rows), views, row]
         arguments = (sinograms, matrices[:, :, views].copy(), geometry.beam == "parallel", slices[levels])
         bands = shares(-(-slices.shape[1] // _planar.TILE_Y), per_thread=2)
         parallel_map(lambda band: _planar.backproject_slices(*arguments, band.start, band.stop), bands)
@@ -115,9 +111,7 @@ def _backproject_general(filtered: Float32, matrices: Float64, volume: Float32) 
         part = filtered[views]
         parallel_map(lambda view: _general.pair_rows(_writable(part[view]), paired[view]), range(len(part)))
         parallel_map(
-            lambda tiles: _general.backproject_tiles(
-                paired, matrices[views], volume, tiles.start, tiles.stop
-            ),
+            lambda tiles: _general.backproject_tiles(paired, matrices[views], volume, tiles.start, tiles.stop),
             shares(_general.tile_count(volume.shape)),
         )
 
@@ -156,9 +150,7 @@ def _transpose_planar(volumes: Float32, geometry: Geometry, views: Float32, rows
     def fill(levels: slice) -> None:
         part = slices[levels]
         sinograms = np.empty((len(part), geometry.views, views.shape[3]), dtype=np.float32)
-        parallel_map(
-            lambda band: _planar.interleave(part, voxels, band.start, band.stop), shares(len(voxels), 1)
-        )
+        parallel_map(lambda band: _planar.interleave(part, voxels, band.start, band.stop), shares(len(voxels), 1))
         parallel_map(
             lambda run: _planar.transpose_slices(voxels, matrices, sinograms, run.start, run.stop),
             shares(geometry.views, 1),

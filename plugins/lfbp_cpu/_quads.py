@@ -24,7 +24,7 @@ def _transpose_quads(builder: Any, rows: list[Any]) -> list[Any]:
         lanes = [part + pick % 4 + LANES * (pick // 4) for part in range(0, LANES, 4) for pick in pattern]
         return shuffle(builder, first, second, lanes)
 
-    pairs = [[mix(*rows[at : at + 2], picks) for at in (0, 2)] for picks in ((0, 4, 1, 5), (2, 6, 3, 7))]
+    pairs = [[mix(rows[at], rows[at + 1], picks) for at in (0, 2)] for picks in ((0, 4, 1, 5), (2, 6, 3, 7))]
     return [mix(first, second, picks) for first, second in pairs for picks in ((0, 1, 4, 5), (2, 3, 6, 7))]
 
 
@@ -47,9 +47,7 @@ def load_quads(_: Any, array: Any, offset: Any, places: Any, at: Any) -> Any:
 
     def build(builder: Any, data: Any, skip: Any, indices: Any, first: Any) -> Any:
         start = builder.gep(data, [skip])
-        quads = (
-            address(builder, start, _place(builder, indices, first, lane), _QUAD) for lane in range(LANES)
-        )
+        quads = (address(builder, start, _place(builder, indices, first, lane), _QUAD) for lane in range(LANES))
         parts = [builder.load(quad, align=4) for quad in quads]
         rows = []
         for row in (parts[lane::4] for lane in range(4)):
@@ -99,9 +97,7 @@ def read_blocks(
         first = builder.gep(totals, [builder.mul(arguments[4], arguments[4].type(16))])
         for lane, halves, spread in _blocks(builder, *arguments):
             top, bottom = (builder.load(half, align=4) for half in halves)
-            weighted = builder.fmul(
-                shuffle(builder, top, bottom, list(range(16))), spread, flags=["contract"]
-            )
+            weighted = builder.fmul(shuffle(builder, top, bottom, list(range(16))), spread, flags=["contract"])
             _add_to(builder, address(builder, first, I32(16 * lane), _BLOCK), weighted)
 
     return lower(types.void, (sums, pixels, types.intp, types.intp, places, types.intp, weights), build)

@@ -100,13 +100,9 @@ def backproject_tiles(packed: Float32, matrices: Float64, volume: Float32, start
             for turn in range(4):
                 for quartet in range(count):
                     view, offset = turn * count + quartet, quartet * rows * columns * 4
-                    find_shadows(
-                        matrices, view, (x, y, level), lines, (rows, columns, 4), lanes, places, shares
-                    )
+                    find_shadows(matrices, view, (x, y, level), lines, (rows, columns, 4), lanes, places, shares)
                     for at in range(0, lines * LANES, LANES):
-                        read_blocks(
-                            sums, packed, offset, 4 * columns, places, at, corner_weights(shares, at, one)
-                        )
+                        read_blocks(sums, packed, offset, 4 * columns, places, at, corner_weights(shares, at, one))
                 _shift_slots(sums, lines * LANES, order)
             for line in range(lines):
                 for lane in range(width):
@@ -148,13 +144,9 @@ def transpose_quartets(
                 values = folded[tile, level]
                 for turn in range(4):
                     first = (x, y, z + level)
-                    find_shadows(
-                        matrices, quartet[turn], first, lines, (rows, columns, 4), lanes, places, shares
-                    )
+                    find_shadows(matrices, quartet[turn], first, lines, (rows, columns, 4), lanes, places, shares)
                     for at in range(0, lines * LANES, LANES):
-                        write_blocks(
-                            values, turn, packed, 4 * columns, places, at, corner_weights(shares, at, one)
-                        )
+                        write_blocks(values, turn, packed, 4 * columns, places, at, corner_weights(shares, at, one))
         for row in range(views.shape[1]):
             source = packed[4 * ((row + 1) * columns + 1) :]
             for slot in range(4):

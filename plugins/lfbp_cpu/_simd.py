@@ -133,9 +133,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     return lower(
         types.void,
         (array, types.intp, vector),
-        lambda builder, data, at, value: builder.store(
-            value, address(builder, data, at, value.type), align=4
-        ),
+        lambda builder, data, at, value: builder.store(value, address(builder, data, at, value.type), align=4),
     )
 
 

@@ -1,0 +1,149 @@
+"""Models against fixed filters on real scans with few views. Each figure is MSE over the best fixed filter's."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+import torch
+
+from common import Table, mse, run_studies, scan_folder, trained
+from lfbp_core import Geometry, get_backend
+from lfbp_core._filters import WINDOWS
+from lfbp_core._loading import describe
+from lfbp_core._types import Array, Float32
+from lfbp_deploy import Reconstructor, nesterov
+from lfbp_deploy._options import ScanOptions
+from lfbp_deploy._prepared import PreparedScan
+from lfbp_deploy._readers import open_scan
+from lfbp_train._baselines import TunedWindow, tune_window
+from lfbp_train._network import Network
+from lfbp_train._run import read_run
+from lfbp_train._task import load_task
+
+_CYLINDER = (
+    "kind=cone",
+    "source_origin=308.7",
+    "source_detector=457.7",
+    "angles.stop=-360",
+    "detector.pixel_size=0.37026",
+    "detector.roll=-1.1",
+    "volume.shape=[120, 350, 350]",
+)
+
+
+def _scan(name: str) -> tuple[Path, ScanOptions]:
+    data = scan_folder()
+    return {
+        "helsinki": (
+            data / "helsinki/ta_sinogram.tif",
+            ScanOptions(geometry=str(data / "helsinki/geometry.yaml"), every=16),
+        ),
+        "tooth": (data / "tooth/tooth.h5", ScanOptions(center="296", every=4)),
+        "cylinder": (
+            data / "cylinder",
+            ScanOptions(settings=_CYLINDER, center="176.8", transpose=True, every=8),
+        ),
+    }[name]
+
+
+def _read(path: Path, options: ScanOptions) -> tuple[Float32, Geometry]:
+    scan = PreparedScan(open_scan(path), options).complete()
+    return scan.read(range(scan.shape[0])), scan.geometry
+
+
+def _fixed_images(views: Float32, geometry: Geometry) -> list[Float32]:
+    return [Reconstructor.classical(geometry, name).reconstruct(views) for name in WINDOWS]
+
+
+def _best_tuned(views: Float32, reference: Array, geometry: Geometry) -> TunedWindow:
+    """Window, cut-off and scale are all tuned against the reference itself, which no user could do."""
+    return min((tune_window(name, [(views, reference)], geometry) for name in WINDOWS), key=lambda tuned: tuned.mse)
+
+
+def _self_supervised(path: Path, options: ScanOptions, folder: Path, recipe: dict[str, Any]) -> Float32:
+    """Train half of the few views to give the image of the other half, then apply that filter to all of them."""
+    views, geometry = _read(path, options)
+    folder.mkdir(parents=True, exist_ok=True)
+    np.save(folder / "views.npy", views)
+    halves = ScanOptions(input="attenuation", every=2)
+    task, half = load_task({**recipe, "geometry": describe(geometry)}, halves, reference=folder / "views.npy")
+    trained({**task.stored(), "geometry": describe(half)}, folder)
+    network = Network(geometry, task.filter)
+    read_run(folder / "run").restore(network)
+    with torch.no_grad():
+        return np.asarray(network(torch.from_numpy(views)[None], get_backend())[0][0])
+
+
+def _compare(name: str, output: Path) -> Table:
+    path, options = _scan(name)
+    views, geometry = _read(path, options)
+    every_view, whole = _read(path, replace(options, every=1))
+    unseen = np.flatnonzero(np.arange(whole.views) % options.every)
+    others = whole.select_views(unseen)
+    references = {"FBP of the other views": Reconstructor.classical(others).reconstruct(every_view[unseen])}
+    if name == "helsinki":
+        references["the organisers' image"] = tifffile.imread(path.with_name("ta_reference.tif"))[None]
+    if name == "tooth":  # with so few other views, their streaks mirror those of the input, and reward blur
+        references["non-negative Nesterov of the other views"] = nesterov(
+            every_view[unseen], others, nonnegative=True
+        )
+    recipe = {"training": {"steps": 150}} if name == "cylinder" else {}
+    like, _ = load_task(recipe or None, options, like=path)
+    images = {
+        label: Reconstructor.load(
+            trained({**keys, "geometry": describe(geometry)}, output / f"{name}-{label}")
+        ).reconstruct(views)
+        for label, keys in (("default", recipe), ("like", like.stored()))
+    }
+    images["self-supervised"] = _self_supervised(path, options, output / f"{name}-self-supervised", recipe)
+    table = []
+    for label, reference in references.items():
+        fixed = min(mse(image, reference) for image in _fixed_images(views, geometry))
+        scores = {model: mse(image, reference) / fixed for model, image in images.items()}
+        tuned = _best_tuned(views, reference, geometry).mse / fixed
+        table.append(
+            {"scan": f"{name}, {geometry.views} views", "reference": label, **scores, "tuned window": tuned}
+        )
+    return table
+
+
+def helsinki(output: Path) -> Table:
+    return _compare("helsinki", output)
+
+
+def tooth(output: Path) -> Table:
+    return _compare("tooth", output)
+
+
+def cylinder(output: Path) -> Table:
+    return _compare("cylinder", output)
+
+
+def helsinki_passes(output: Path) -> Table:
+    """Against the organisers' own image from all 721 views."""
+    path, options = _scan("helsinki")
+    views, whole = _read(path, replace(options, every=1))
+    reference = tifffile.imread(path.with_name("ta_reference.tif"))[None]
+    # The corners are outside the field of view, where the reference holds only artefacts.
+    _, y, x = whole.volume.coordinates()
+    inside = (np.hypot(y[:, None], x) < x.max())[None]
+    table = []
+    for cut, chosen in (("sparse", slice(None, None, 16)), ("limited", slice(0, 241, 4))):
+        geometry, measured = whole.select_views(chosen), views[chosen]
+        fixed = min(mse(image[inside], reference[inside]) for image in _fixed_images(measured, geometry))
+        images = {}
+        for passes in (0, 3):
+            recipe = {"geometry": describe(geometry), "filter": {"passes": passes}}
+            model = trained(recipe, output / f"helsinki-{cut}-{passes}")
+            images[f"{passes} passes"] = Reconstructor.load(model).reconstruct(measured)
+        images["Nesterov"] = nesterov(measured, geometry)
+        images["Nesterov, non-negative"] = nesterov(measured, geometry, nonnegative=True)
+        scores = {label: mse(image[inside], reference[inside]) / fixed for label, image in images.items()}
+        table.append({"cut": f"{cut}, {geometry.views} views", **scores})
+    return table
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, [helsinki, tooth, cylinder, helsinki_passes])

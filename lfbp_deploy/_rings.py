@@ -1,0 +1,31 @@
+"""Ring removal, by Algotom."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lfbp_core import LfbpError
+from lfbp_core._threads import parallel_map
+from lfbp_core._types import Float32
+
+
+def ring_remover(columns: int) -> Callable[[Float32], None]:
+    """A function that takes the stripes out of line integrals (all views, some rows, columns), in place."""
+    try:
+        from algotom.prep.removal import remove_all_stripe
+    except ImportError as error:
+        raise LfbpError('--rings needs Algotom. In the lfbp folder, run: pip install ".[rings]"') from error
+    # Algotom's defaults, 51 and 21, suit about 2000 columns.
+    wide, narrow = (max(least, round(size * columns / 2000)) | 1 for size, least in ((51, 21), (21, 7)))
+
+    def remove(views: Float32) -> None:
+        def clean(row: int) -> None:
+            # It divides by local means, so it needs transmissions; scaled, they cannot underflow in any unit.
+            scale = max(1.0, float(views[:, row].max()) / 5)
+            cleaned = remove_all_stripe(np.exp(-views[:, row] / scale), la_size=wide, sm_size=narrow)
+            usable = np.isfinite(cleaned) & (cleaned > 0)
+            views[:, row][usable] = -scale * np.log(cleaned[usable])
+
+        parallel_map(clean, range(views.shape[1]))
+
+    return remove

@@ -1,0 +1,72 @@
+"""Every geometry on a GPU, and 2D ones on a CPU."""
+
+from contextlib import ExitStack
+
+from lfbp_core import Geometry, LfbpError
+from lfbp_core._astra_form import CudaBackend, astra_geometries, lies_in_plane
+from lfbp_core._types import Float32
+
+from ._planar import PlanarOperator
+
+
+def _has_gpu() -> bool:
+    import astra
+
+    return bool(astra.use_cuda())  # has_feature("cuda") is true without one
+
+
+class AstraBackend(CudaBackend):
+    name = "astra"
+
+    def why_unavailable(self) -> str | None:
+        try:
+            import astra  # noqa: F401
+        except (ImportError, OSError) as error:
+            return f"ASTRA cannot be imported ({error}); it comes with the extra 'astra'"
+        return None
+
+    def why_unsupported(self, geometry: Geometry) -> str | None:
+        if _has_gpu() or lies_in_plane(geometry):
+            return None
+        return "ASTRA needs an NVIDIA GPU for a 3D geometry, and there is none"
+
+    def speed(self) -> float:
+        # A driver alone is not a GPU, and ASTRA's CPU code is far slower than ours.
+        usable = super().speed() > 1 and self.why_unavailable() is None and _has_gpu()
+        return super().speed() if usable else 0.02
+
+    def _planar(self, geometry: Geometry) -> PlanarOperator | None:
+        if reason := self.why_unsupported(geometry):  # ASTRA itself would kill the process
+            raise LfbpError(f"{reason}. Use the backend 'cpu'.")
+        return None if _has_gpu() else PlanarOperator(geometry)
+
+    def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
+        if planar := self._planar(geometry):
+            planar.add_backprojection(filtered[:, :, 0], volumes[:, 0])
+        else:
+            super().add_backprojection(filtered, geometry, volumes)
+
+    def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32:
+        if planar := self._planar(geometry):
+            return planar.transpose(volumes[:, 0])[:, :, None]
+        return super().compute_transpose(volumes, geometry)
+
+    def run_cuda(self, forward: bool, geometry: Geometry, volume: Float32, sinogram: Float32) -> None:
+        import astra
+
+        volume_geometry, projection_geometry = astra_geometries(geometry)
+        config = astra.astra_dict("FP3D_CUDA" if forward else "BP3D_CUDA")
+        links = {
+            "VolumeDataId" if forward else "ReconstructionDataId": ("-vol", volume_geometry, volume),
+            "ProjectionDataId": ("-sino", projection_geometry, sinogram),
+        }
+        try:
+            with ExitStack() as cleanup:
+                for key, link in links.items():
+                    config[key] = astra.data3d.link(*link)
+                    cleanup.callback(astra.data3d.delete, config[key])
+                algorithm = astra.algorithm.create(config)
+                cleanup.callback(astra.algorithm.delete, algorithm)
+                astra.algorithm.run(algorithm)
+        except astra.log.AstraError as error:
+            raise LfbpError(f"ASTRA failed: {error}. Lower --memory, or use the backend 'cpu'.") from error
