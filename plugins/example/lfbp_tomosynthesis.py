@@ -25,7 +25,7 @@ def lfbp_geometries() -> "list[type[GeometrySpec]]":
         source_origin: float = Field(gt=0)  # along z, as is source_detector
         source_detector: float = Field(gt=0)
 
-        def vectors(self) -> NDArray[np.float64]:
+        def vectors(self) -> NDArray[np.floating]:
             sources = np.zeros((self.views, 3))
             sources[:, 0] = np.linspace(-self.travel / 2, self.travel / 2, self.views)
             sources[:, 2] = -self.source_origin

@@ -11,7 +11,7 @@ from lfbp_core._geometry import corner_shadows, length, magnification, unit
 from lfbp_core._threads import chunks
 from lfbp_core._types import Float32
 
-_RAYS_PER_VOXEL = 2
+_RAYS_PER_VOXEL = 3
 
 
 def _run(name: str, volume_key: str, projector: int, image: Float32, sinogram: Float32) -> None:
@@ -63,7 +63,7 @@ class PlanarOperator:
     def _projector(self, views: slice) -> Iterator[Any]:
         import astra
 
-        kind, kernel = ("fanflat_vec", "line_fanflat") if self._fan else ("parallel_vec", "line")
+        kind, kernel = ("fanflat_vec", "line_fanflat") if self._fan else ("parallel_vec", "linear")
         rays = astra.create_proj_geom(kind, self._rays, self._vectors[views])
         projector = astra.create_projector(kernel, rays, astra.create_vol_geom(*self._geometry.volume.shape[1:]))
         try:

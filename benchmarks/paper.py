@@ -1,0 +1,197 @@
+"""Every case study of the paper, from the recipes in examples/."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from common import EXAMPLES, Table, mse, run_studies, trained
+from exact_filter import excess_loss
+from lfbp_core import Geometry, get_backend
+from lfbp_core._filters import WINDOWS
+from lfbp_core._geometry import detector_normals, pitch_at_origin, ray_component
+from lfbp_core._loading import merge
+from lfbp_core._types import Float32
+from lfbp_core._weights import classical_weights
+from lfbp_core._yaml import read_yaml
+from lfbp_deploy import Reconstructor, nesterov
+from lfbp_deploy._filtering import FilterStage, Ramp
+from lfbp_deploy._options import ScanOptions
+from lfbp_deploy._scan_geometry import change_geometry
+from lfbp_train import evaluate
+from lfbp_train._baselines import tune_window
+from lfbp_train._data import Dataset, Sample
+from lfbp_train._figures import plane_grid
+from lfbp_train._run import read_run
+from lfbp_train._scores import middle_planes, ssim
+from lfbp_train._simulation import simulate
+from lfbp_train._task import load_task
+from objects import brick, scan_of
+
+Method = Callable[[Float32], Float32]
+NOISES = (20, 25, 30)
+
+
+def _recipe(name: str, **changes: Any) -> dict[str, Any]:
+    return merge(read_yaml(EXAMPLES / f"{name}.yaml"), {f"data.{key}": value for key, value in changes.items()})
+
+
+def _samples(
+    recipe: dict[str, Any], count: int, split: str = "test", geometry: Geometry | None = None
+) -> list[Sample]:
+    task, own = load_task(recipe, ScanOptions())
+    dataset = Dataset(task, geometry or own)
+    return [dataset.sample(split, index) for index in range(count)]
+
+
+def _scores(method: Method, samples: list[Sample]) -> dict[str, float]:
+    scores = [(mse(image := method(sample.noisy), sample.volume), ssim(image, sample.volume)) for sample in samples]
+    return dict(zip(("MSE", "SSIM"), np.mean(scores, axis=0).tolist(), strict=True))
+
+
+def naive(geometry: Geometry) -> Method:
+    """Textbook FDK weights, as if the source ran evenly on an untilted circle. The back-projection is the true one."""
+    weights = classical_weights(geometry)
+    ramp = FilterStage(Ramp(weights, "ram-lak", 1.0), (0, 0))
+    views, normals = np.arange(geometry.views), detector_normals(geometry)
+    gains = np.pi / geometry.views / pitch_at_origin(geometry)[:, 1]
+    textbook = np.stack([gains[view] * ray_component(geometry, view, normals[view]) for view in views])
+    change = (textbook / (weights.scales * weights.profile(views))).astype(np.float32)
+    return lambda scan: get_backend().backproject(ramp(scan * change, views), geometry)
+
+
+def _tuned_hann(recipe: dict[str, Any], geometry: Geometry, count: int) -> Method:
+    pairs = [(sample.noisy, sample.volume) for sample in _samples(recipe, count, "training")]
+    tuned = tune_window("hann", pairs, geometry)
+    hann = Reconstructor.classical(geometry, "hann", cutoff=tuned.cutoff)
+    return lambda scan: tuned.scale * hann.reconstruct(scan)
+
+
+def _noise_table(name: str, output: Path) -> Table:
+    recipes = {snr: _recipe(name, snr_db=snr) for snr in NOISES}
+    models = {snr: Reconstructor.load(trained(recipes[snr], output / f"{name}-{snr}")) for snr in NOISES}
+    geometry = models[NOISES[0]].geometry
+    rows: dict[str, dict[str, str]] = {}
+    for tested in NOISES:
+        methods = {f"Trained at {snr} dB": model.reconstruct for snr, model in models.items()}
+        methods["Ram-Lak"] = Reconstructor.classical(geometry).reconstruct
+        methods["Hann, tuned at this noise"] = _tuned_hann(recipes[tested], geometry, 16)
+        samples = _samples(recipes[tested], 16)
+        for label, method in methods.items():
+            scores = _scores(method, samples)
+            rows.setdefault(label, {})[f"{tested} dB"] = f"{1000 * scores['MSE']:.2f} / {scores['SSIM']:.3f}"
+    return [{"MSE x 1000 / SSIM": label, **row} for label, row in rows.items()]
+
+
+def parallel(output: Path) -> Table:
+    return _noise_table("parallel", output)
+
+
+def fan(output: Path) -> Table:
+    return _noise_table("fan", output)
+
+
+def least_squares(output: Path) -> Table:
+    """Adam against the exact minimiser. With no weights, the loss is quadratic in the filter."""
+    folder = trained(_recipe("parallel", snr_db=25), output / "parallel-25").with_name("run")
+    with torch.no_grad():
+        return [excess_loss(read_run(folder))]
+
+
+def _case(name: str, output: Path, count: int) -> Table:
+    model = trained(_recipe(name), output / name)
+    results = evaluate(model, output / name / "report", samples=count, overwrite=True)
+    table = [
+        {"method": row["label"], "MSE": row["mse"]["mean"], "SSIM": row["ssim"]["mean"]}
+        for row in results["methods"].values()
+    ]
+    return [
+        *table,
+        {"method": "Naive", **_scores(naive(Reconstructor.load(model).geometry), _samples(_recipe(name), count))},
+    ]
+
+
+def ellipse(output: Path) -> Table:
+    return _case("ellipse", output, 8)
+
+
+def laminography(output: Path) -> Table:
+    return _case("laminography", output, 3)
+
+
+def tilts(output: Path) -> Table:
+    model = trained(_recipe("laminography"), output / "laminography")
+    table = []
+    for tilt in (40, 42.5, 45, 47.5, 50):
+        geometry = change_geometry(Reconstructor.load(model).geometry, {"tilt": tilt})
+        samples = _samples(_recipe("laminography"), 3, geometry=geometry)
+        learned = _scores(Reconstructor.load(model, geometry=geometry).reconstruct, samples)
+        table.append({"tilt": tilt, **learned, "MSE of naive FDK": _scores(naive(geometry), samples)["MSE"]})
+    return table
+
+
+def lego(output: Path) -> Table:
+    """A simulated brick."""
+    model = Reconstructor.load(trained(_recipe("lego"), output / "lego"))
+    geometry = model.geometry
+    sample = scan_of(brick(geometry.volume), geometry, 30)
+    images = {
+        "FDK": Reconstructor.classical(geometry).reconstruct(sample.noisy),
+        "Tuned Hann": _tuned_hann(_recipe("lego"), geometry, 8)(sample.noisy),
+        "Learned": model.reconstruct(sample.noisy),
+        "Nesterov": nesterov(sample.noisy, geometry),
+        "Nesterov, non-negative": nesterov(sample.noisy, geometry, nonnegative=True),
+    }
+    planes = {
+        label: middle_planes(image, sample.volume) for label, image in {"Truth": sample.volume, **images}.items()
+    }
+    plane_grid(planes, geometry.volume).savefig(output / "lego.png")
+    return [
+        {"method": label, "MSE": mse(image, sample.volume), "SSIM": ssim(image, sample.volume)}
+        for label, image in images.items()
+    ]
+
+
+def dozen_pairs(output: Path) -> Table:
+    """Default settings, and twelve noisy pairs in a folder."""
+    small = {
+        "detector": {"shape": [128, 128], "pixel_size": 0.08},
+        "volume": {"shape": [10, 100, 100], "voxel_size": 0.02},
+    }
+    cases = {
+        "parallel, 20 dB": _recipe("parallel", snr_db=20),
+        "fan, 20 dB": _recipe("fan", snr_db=20),
+        "laminography at a quarter size, 25 dB": merge(
+            _recipe("laminography", phantom="circles"), {f"geometry.{key}": value for key, value in small.items()}
+        ),
+    }
+    table = []
+    for label, recipe in cases.items():
+        task, geometry = load_task(recipe, ScanOptions())
+        folder = output / f"dozen-{geometry.description['kind']}"
+        simulate(
+            task.model_copy(update={"training": task.training.model_copy(update={"seed": 1})}),
+            geometry,
+            folder / "pairs",
+            12,
+            True,
+        )
+        model = trained({"geometry": recipe["geometry"], "data": {"pairs": str(folder / "pairs")}}, folder)
+        samples = _samples(recipe, 8)
+        fixed = min(
+            _scores(Reconstructor.classical(geometry, name).reconstruct, samples)["MSE"] for name in WINDOWS
+        )
+        scores = [
+            _scores(method, samples)["MSE"]
+            for method in (Reconstructor.load(model).reconstruct, _tuned_hann(recipe, geometry, 8))
+        ]
+        table.append(
+            {"case": label, "learned over best fixed": scores[0] / fixed, "over tuned Hann": scores[0] / scores[1]}
+        )
+    return table
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, [parallel, least_squares, fan, ellipse, laminography, tilts, lego, dozen_pairs])
