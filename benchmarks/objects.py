@@ -13,10 +13,11 @@ from lfbp_train._shapes import Shape, line_integrals, upright, voxelise
 TURN = 0.3  # radians; off the voxel grid's axes
 
 
-def brick(grid: VolumeGrid) -> list[Shape]:
-    """A 2 x 4 toy brick with studs, walls and tubes, stretched to suit the volume."""
+def brick(grid: VolumeGrid, stretched: bool = False) -> list[Shape]:
+    """A 2 x 4 toy brick with studs, walls and tubes, as tall as the volume allows, and maybe as wide."""
     depth, _, width = np.multiply(grid.shape, grid.voxel_size)
     scale = np.array([0.7 * width / 32, 0.7 * width / 32, 0.9 * depth / 11.4])
+    scale = scale if stretched else np.full(3, scale.min())
     rotation = upright("box", (0, 0, 0), (1, 1, 1), 0, TURN).axes
 
     def part(form, x, y, half_x, half_y, bottom, top, value):  # in a real brick's mm

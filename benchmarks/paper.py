@@ -52,7 +52,7 @@ def _scores(method: Method, samples: list[Sample]) -> dict[str, float]:
 
 
 def naive(geometry: Geometry) -> Method:
-    """Textbook FDK weights, as if the source ran evenly on an untilted circle. The back-projection is the true one."""
+    """Textbook FDK weights, as if the source ran evenly on an untilted circle, with the true back-projection."""
     weights = classical_weights(geometry)
     ramp = FilterStage(Ramp(weights, "ram-lak", 1.0), (0, 0))
     views, normals = np.arange(geometry.views), detector_normals(geometry)

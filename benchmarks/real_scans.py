@@ -73,7 +73,7 @@ def _self_supervised(path: Path, options: ScanOptions, folder: Path, recipe: dic
     network = Network(geometry, task.filter)
     read_run(folder / "run").restore(network)
     with torch.no_grad():
-        return np.asarray(network(torch.from_numpy(views)[None], get_backend())[0][0])
+        return np.asarray(network(torch.from_numpy(views)[None], get_backend())[0][-1][0])
 
 
 def _compare(name: str, output: Path) -> Table:

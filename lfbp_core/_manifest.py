@@ -1,6 +1,7 @@
 """A model folder and its `manifest.yaml`."""
 
 import hashlib
+import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,7 @@ from ._geometry import Geometry
 from ._limits import MAX_SIDE
 from ._schema import Number, Schema, validate
 from ._stored import VECTORS, StoredGeometry, read_versioned, restore_geometry, store_geometry
-from ._yaml import dump_yaml
+from ._yaml import dump_yaml, parse_yaml
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.yaml"
@@ -33,6 +34,7 @@ class Manifest(StoredGeometry):
     passes: tuple[Pass, ...]
     nonnegative: bool
     files: dict[str, str]
+    seal: str
     recipe: dict[str, Any]
     versions: dict[str, str]
     validation: dict[str, Any]
@@ -64,18 +66,30 @@ def _check_file(folder: Path, name: str, expected: str) -> None:
         raise LfbpError(f"The model {folder} is damaged: {name} fails its checksum. Copy or export it again.")
 
 
+def _seal(keys: dict[str, Any]) -> str:
+    """A checksum of the keys that shape the image. An edit there would disagree with the graphs and vectors."""
+    shaping = [keys[name] for name in ("geometry", "beam", "margins", "passes", "nonnegative")]
+    return hashlib.sha256(json.dumps(shaping, sort_keys=True, default=str).encode()).hexdigest()
+
+
 def read_model(path: Path) -> Model:
     """The model in a folder, once every file has passed its checksum."""
     folder = path.parent if path.name.lower() in (MANIFEST, FILTER_GRAPH) else path
     if (folder / "run.yaml").is_file() and not (folder / MANIFEST).exists():
         raise LfbpError(f"{folder} is a training run. Make a model from it with `lfbp export`.")
     source = folder / MANIFEST
-    manifest = validate(Manifest, read_versioned(source, FORMAT_VERSION, "model"), str(source))
+    content = read_versioned(source, FORMAT_VERSION, "model")
+    manifest = validate(Manifest, content, str(source))
     for name, checksum in manifest.files.items():
         _check_file(folder, name, checksum)
     for name in (VECTORS, FILTER_GRAPH, *(step.graph for step in manifest.passes)):
         if name not in manifest.files:
             raise LfbpError(f"The model {folder} is damaged: its manifest has no checksum for '{name}'.")
+    if manifest.seal.lower() != _seal(content):
+        raise LfbpError(
+            f"{source} has been edited or damaged, so it may not match its graph. Restore it, and change the "
+            "geometry with --set or --geometry instead."
+        )
     return Model(folder, manifest, restore_geometry(manifest, source))
 
 
@@ -83,4 +97,5 @@ def write_manifest(folder: Path, geometry: Geometry, **keys: Any) -> None:
     """Describe the graphs and side files that are already in `folder`."""
     content = {"format_version": FORMAT_VERSION, **store_geometry(geometry, folder), **keys}
     content["files"] = {path.name: sha256(path) for path in sorted(folder.iterdir())}
+    content["seal"] = _seal(parse_yaml(dump_yaml(content), MANIFEST))
     (folder / MANIFEST).write_text(dump_yaml(content), encoding="utf-8")

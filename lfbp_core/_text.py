@@ -32,7 +32,7 @@ def read_text(path: Path) -> str:
     """The file's text, with `\\n` line endings and plain spaces."""
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_TEXT_BYTES + 1)
+            raw = file.read(min(path.stat().st_size or MAX_TEXT_BYTES, MAX_TEXT_BYTES) + 1)
     except OSError as error:
         raise LfbpError(f"Cannot read {path}: {error.strerror}.") from error
     if len(raw) > MAX_TEXT_BYTES:

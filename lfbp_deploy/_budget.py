@@ -48,7 +48,8 @@ class Plan:
 
 def _too_small(budget: int, least: float, why: str) -> LfbpError:
     return LfbpError(
-        f"A memory budget of {byte_size(budget)} is too small: {why}. Give --memory {math.ceil(least / 1e6)}MB or more, or bin the scan."
+        f"A memory budget of {byte_size(budget)} is too small: {why}. "
+        f"Give --memory {math.ceil(least / 1e6)}MB or more, or bin the scan."
     )
 
 

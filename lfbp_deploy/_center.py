@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ._corrections import binned
 _MOST_VIEWS, _MOST_BANDS, _COARSE_COLUMNS = 360, 24, 160
 _REACH = 1.6  # steps past the last view; enough to meet the first one of a half turn
 _LEAST_OVERLAP = 0.06
+_LARGEST_SLOPE = 0.05  # a roll of 3 degrees
 _POOR_MATCH = 0.6  # one minus the correlation
 _BY_EYE = "Compare centres with `lfbp sweep`, and give --center COLUMN."
 
@@ -25,7 +27,10 @@ def _smoothed(values: Array, width: float) -> Array:
     reach = int(3 * width)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
     padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(reach, reach)], mode="edge")
-    return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, len(taps), axis=-1) @ (taps / taps.sum()))
+    return np.asarray(
+        np.lib.stride_tricks.sliding_window_view(padded, len(taps), axis=-1)
+        @ (taps / taps.sum()).astype(np.float32)
+    )
 
 
 @dataclass(frozen=True)
@@ -61,19 +66,17 @@ class _Sinogram:
         floor = 0.02 * np.mean((self.values[:, self.lag :] - self.values[:, : -self.lag]) ** 2) + 1e-30
         return float((np.mean((ours - theirs) ** 2) + floor) / (np.mean(ours**2 + theirs**2) + floor))
 
-    def refine(self, center: float, reach: float) -> tuple[float, float]:
-        """The best centre within about `reach`, and its mismatch."""
-        while True:
-            step = reach / 2
-            places = center + step * np.arange(-2, 3)
-            costs = np.array([self.mismatch(place) for place in places])
-            center, reach = float(places[costs.argmin()]), step
-            if step < 0.6:
-                low, middle, high = (self.mismatch(center + shift) for shift in (-0.5, 0, 0.5))
-                bend = low - 2 * middle + high
-                return center + (
-                    float(np.clip((low - high) / (4 * bend), -0.5, 0.5)) if 0 < bend < np.inf else 0
-                ), middle
+
+def _minimise(cost: Callable[[float], float], start: float, reach: float, finest: float) -> float:
+    """The lowest point within about `reach`: ever finer steps downhill, then a parabola through the last three."""
+    cost, best, step = cache(cost), start, finest * 2 ** max(0, int(np.ceil(np.log2(reach / 2 / finest))))
+    while step >= finest:
+        for _ in range(2):
+            best = min((best, best - step, best + step), key=cost)
+        step /= 2
+    low, middle, high = (cost(best + shift) for shift in (-finest, 0, finest))
+    bend = low - 2 * middle + high
+    return best + (finest * float(np.clip((low - high) / (2 * bend), -1, 1)) if 0 < bend < np.inf else 0)
 
 
 def _search(values: Array, angles: Float64, fan: float) -> float:
@@ -88,8 +91,9 @@ def _search(values: Array, angles: Float64, fan: float) -> float:
     if not np.isfinite(costs).any():
         raise LfbpError(f"The views span {angles[-1]:.0f} degrees, so no ray has an opposite to match. {_BY_EYE}")
     center = places[costs.argmin()] * factor + (factor - 1) / 2
-    center, cost = _Sinogram(_smoothed(values, 1.5), angles, fan, 4).refine(center, 2.0 * factor)
-    if min(cost, costs.min()) > _POOR_MATCH or costs.argmin() in (0, len(costs) - 1):
+    fine = _Sinogram(_smoothed(values, 1.5), angles, fan, 4)
+    center = _minimise(fine.mismatch, float(center), 2.0 * factor, 0.5)
+    if min(fine.mismatch(center), costs.min()) > _POOR_MATCH or costs.argmin() in (0, len(costs) - 1):
         raise LfbpError(
             f"No axis makes opposite views agree. Check the angles, and whether --transpose is needed. {_BY_EYE}"
         )
@@ -105,15 +109,6 @@ def _along_roll(bands: Array, height: int, center: float, slope: float) -> Array
     return np.asarray(
         bands[:, above, np.arange(columns)] * (1 - share) + bands[:, above + 1, np.arange(columns)] * share
     )
-
-
-def _fit_line(heights: Float64, centers: Float64, costs: Float64) -> Float64:
-    """Offset and slope. Bands that show little, or disagree with the rest, count for less."""
-    trust = weights = np.maximum(0.8 - costs, 1e-3) / np.sqrt(np.maximum(costs, 0.02))
-    for _ in range(8):
-        line = np.polynomial.polynomial.polyfit(heights, centers, 1, w=weights)
-        weights = trust / (1 + ((centers - line[0] - line[1] * heights) / 0.7) ** 2)
-    return np.asarray(line)
 
 
 def find_axis(read: Callable[[int], Float32], geometry: Geometry) -> tuple[float, float | None]:
@@ -141,12 +136,19 @@ def find_axis(read: Callable[[int], Float32], geometry: Geometry) -> tuple[float
     if kind != "cone" or len(heights) < 8:
         return round(center, 2), None
 
-    slope, bands = 0.0, bands[:: 1 + len(angles) // 200 * (angles[-1] > 330)]
-    angles = angles[:: 1 + len(angles) // 200 * (angles[-1] > 330)]
-    for reach in (2 + 0.03 * rows, 2.0):
-        level = _along_roll(bands, height, center, slope * (pitch[1] / pitch[0]) ** 2)
-        sinograms = [_Sinogram(_smoothed(level[:, band], 1.5), angles, fan, 4) for band in range(len(heights))]
-        starts = [(sinogram, center + slope * at, reach) for sinogram, at in zip(sinograms, heights, strict=True)]
-        centers, costs = np.array(parallel_map(lambda start: _Sinogram.refine(*start), starts)).T
-        center, slope = map(float, _fit_line(heights, centers, costs))
-    return round(center, 2), round(float(np.rad2deg(np.arctan(slope * pitch[1] / pitch[0]))), 3)
+    stride = 1 + len(angles) // 200 * (angles[-1] > 330)
+    bands, angles, aspect = _smoothed(bands[::stride], 1.5), angles[::stride], float(pitch[1] / pitch[0])
+
+    def mismatch(center: float, slope: float) -> float:
+        level = _along_roll(bands, height, center, slope * aspect**2)
+        return sum(
+            parallel_map(
+                lambda band: _Sinogram(level[:, band], angles, fan, 4).mismatch(center + slope * heights[band]),
+                range(1, len(heights) - 1),
+            )
+        )
+
+    slope = _minimise(partial(mismatch, center), 0.0, _LARGEST_SLOPE, 1 / rows)
+    center = _minimise(partial(mismatch, slope=slope), center, 2, 0.5)
+    slope = _minimise(partial(mismatch, center), slope, 2 / rows, 1 / rows)
+    return round(center, 2), round(float(np.rad2deg(np.arctan(slope * aspect))), 3)

@@ -22,7 +22,10 @@ AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 def reconstruct(
     scan: ScanPath, output: Output, reading: ScanOptions, how: MethodOptions, writing: OutputOptions
 ) -> None:
-    """Reconstruct a scan. The output's ending picks the format: .tif, .ome.tif, .h5, .zarr, .npy, or none for slices."""
+    """Reconstruct a scan.
+
+    The output's ending picks the format: .tif, .ome.tif, .h5, .zarr, .npy, or none for a folder of slices.
+    """
     from lfbp_core._files import check_target
 
     from ._job import Job, load_model

@@ -16,7 +16,7 @@ _ASK = "Say which with --input intensity or --input attenuation."
 
 
 def guess_input(views: Sequence[Array]) -> tuple[str, str]:
-    """ "intensity" or "attenuation", and why. Air lies at the sides, and is the brightest thing in intensities."""
+    """The kind of input, and why. Air lies at the sides, and is the brightest thing in intensities."""
     sample = np.stack([view[:: -(-len(view) // 256)] for view in views]).astype(np.float32)
     sample[~np.isfinite(sample)] = np.nan
     if np.isnan(sample).all():
@@ -77,7 +77,7 @@ def _isolated(flags: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """`flat`, `dark` and the views have the same orientation. With no flat and no `air`, each view shows its own."""
+    """`flat`, `dark` and the views are oriented alike. With no flat and no `air`, each view shows its own air."""
 
     intensity: bool
     flat: Array | None = None
@@ -93,7 +93,9 @@ class Correction:
         """1 / (flat - dark), and 0 for a dead pixel."""
         if self.flat is None:
             return None
-        response = np.nan_to_num(self.flat - (0 if self.dark is None else self.dark), posinf=0).astype(np.float32)
+        response = np.nan_to_num(self.flat - (0 if self.dark is None else self.dark), posinf=0, neginf=0).astype(
+            np.float32
+        )
         usual = np.quantile(response, 0.75)
         if not usual > 0:
             raise LfbpError("The flat field is no brighter than the dark field. Are the two swapped, or empty?")

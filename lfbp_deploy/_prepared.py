@@ -159,7 +159,8 @@ class PreparedScan:
             )
         if self._air_levels and min(self._air_levels) < (1 - _AIR_SPREAD) * max(self._air_levels):
             log.warning(
-                "The air level runs from %.5g to %.5g between views. If the object fills some views, give --air or --flat.",
+                "The air level runs from %.5g to %.5g between views. "
+                "If the object fills some views, give --air or --flat.",
                 min(self._air_levels),
                 max(self._air_levels),
             )

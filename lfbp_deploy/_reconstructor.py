@@ -19,6 +19,7 @@ from lfbp_core._types import Float32, Indices
 from lfbp_core._weights import classical_weights
 
 from ._filtering import FilterStage, Ramp
+from ._graph_files import check_side_files
 from ._messages import log
 from ._onnx import Graph, package_clash
 
@@ -34,6 +35,8 @@ class LoadedModel:
         rows, columns = self.stored.geometry.detector_shape
         names = [FILTER_GRAPH, *(step.graph for step in manifest.passes)]
         shape = (rows, columns + sum(manifest.margins))
+        for name in names:
+            check_side_files(self.stored.folder / name, manifest.files)
         self.graphs = [Graph(self.stored.folder / name, shape, provider) for name in names]
 
 

@@ -29,6 +29,7 @@ _CHECKPOINT_SECONDS = 20
 _STEP_WORK = 1e9  # voxels times views; past this, a step trains on a random slab
 _STACK_ROWS = 4
 _WARM_UP = 10
+_EARLIER_STAGES = 0.45  # their weight together, beside the last one's 1
 
 
 def training_geometry(geometry: Geometry, recipe: Recipe) -> Geometry:
@@ -75,6 +76,16 @@ def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
         signal.signal(signal.SIGINT, previous)
 
 
+def _loss_of_passes(errors: torch.Tensor) -> torch.Tensor:
+    """From (stages, batch). Left to the plain loss, passes learn tricks that fail on other objects.
+
+    Logarithms keep the largest objects from deciding everything, and scoring the earlier stages too makes
+    each one a fair image.
+    """
+    logs = (errors + 1e-6).log().mean(dim=1)
+    return logs[-1] + _EARLIER_STAGES * logs[:-1].mean()
+
+
 class Trainer:
     def __init__(self, recipe: Recipe, geometry: Geometry, backend: Backend, device: torch.device) -> None:
         torch.set_num_threads(thread_count())
@@ -113,12 +124,14 @@ class Trainer:
         slices = slice(first, first + self._slab)
 
         volumes, rough = self.network(self._tensor([sample.noisy for sample in samples]), self._backend, slices)
-        error = torch.nn.functional.mse_loss(volumes, self._tensor([sample.volume[slices] for sample in samples]))
-        loss = error / self.power + self._recipe.filter.smoothness * rough
+        truth = self._tensor([sample.volume[slices] for sample in samples])
+        errors = torch.stack([(volume - truth).square().mean(dim=(1, 2, 3)) for volume in volumes]) / self.power
+        penalty = self._recipe.filter.smoothness * rough
+        loss = errors[-1].mean() + penalty
         if not math.isfinite(loss.item()):
             raise LfbpError(f"Training diverged at step {step + 1}. Lower training.learning_rate.")
         self.optimiser.zero_grad()
-        loss.backward()
+        (loss if len(errors) == 1 else _loss_of_passes(errors) + penalty).backward()
         rate = (
             options.learning_rate
             * min(1, (step + 1) / _WARM_UP)
@@ -157,7 +170,7 @@ class Trainer:
         for index in range(self.dataset.count("validation")):
             sample = self.dataset.sample("validation", index)
             volumes, _ = self.network(self._tensor([sample.noisy]), self._backend)
-            errors.append(float(np.square(volumes[0].cpu().numpy() - sample.volume).mean()))
+            errors.append(float(np.square(volumes[-1][0].cpu().numpy() - sample.volume).mean()))
             powers.append(float(np.square(sample.volume).mean()))
         if not errors:
             return {"samples": 0}

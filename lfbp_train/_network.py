@@ -24,8 +24,10 @@ class Network(nn.Module):
         self.momenta = nn.Parameter(torch.zeros(options.passes))
         self._projector: Projector | None = None
 
-    def forward(self, measured: Tensor, backend: Backend, slices: slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """Volumes (batch, z, y, x) from (batch, views, rows, columns), and the stages' roughness.
+    def forward(
+        self, measured: Tensor, backend: Backend, slices: slice = slice(None)
+    ) -> tuple[list[Tensor], Tensor]:
+        """Each stage's volumes (batch, z, y, x), from (batch, views, rows, columns), and the stages' roughness.
 
         Without passes, only `slices` of each volume need be made.
         """
@@ -40,12 +42,12 @@ class Network(nn.Module):
             volumes = update if volumes is None else volumes + update
             return volumes.relu() if self.options.passes and self.options.nonnegative else volumes
 
-        volumes, previous = apply(self.stages[0], measured, None), torch.zeros(())
+        iterates = [torch.zeros(()), apply(self.stages[0], measured, None)]
         for stage, momentum in zip(self.stages[1:], self.momenta, strict=True):
             self._projector = self._projector or Projector(backend, self.geometry)
-            ahead = volumes + momentum * (volumes - previous)
-            previous, volumes = volumes, apply(stage, measured - project(ahead, self._projector), ahead)
-        return volumes, torch.stack(penalties).mean()
+            ahead = iterates[-1] + momentum * (iterates[-1] - iterates[-2])
+            iterates.append(apply(stage, measured - project(ahead, self._projector), ahead))
+        return iterates[1:], torch.stack(penalties).mean()
 
     def paced_parameters(self) -> list[tuple[nn.Parameter, float]]:
         """Each parameter with its share of the learning rate."""

@@ -74,32 +74,51 @@ def circles(field: Field, options: Circles, layered: bool, rng: Generator) -> li
             radius = min(rng.uniform(*options.radius) * 2, 1) * field.half_sizes[:2].min()
             for _ in range(_TRIES):
                 offset = rng.uniform(-1, 1, 3) * (field.half_sizes - (radius, radius, half_height))
-                if layered:
-                    offset[2] = layer * field.half_sizes[2]
-                if occupied.claim(offset, radius, half_height):
-                    shapes.append(upright("cylinder", field.center + offset, (radius, radius, half_height), 1.0))
+                offset[2], height = layer * field.half_sizes[2], half_height
+                if not (layered or field.flat):
+                    offset[2], height = _depths(field, half_height, rng)
+                if occupied.claim(offset, radius, height):
+                    shapes.append(upright("cylinder", field.center + offset, (radius, radius, height), 1.0))
                     break
     return shapes
 
 
+def _depths(field: Field, half_height: float, rng: Generator) -> tuple[float, float]:
+    """The z offset and half height of a shape. Every depth is as likely to be filled, or passes learn which are."""
+    limit = field.half_sizes[2]
+    if field.flat:
+        return 0.0, 4 * field.half_sizes.max()
+    middle = rng.uniform(-1, 1) * (limit + half_height * (0.7 if field.bounded else 0))
+    low, high = middle - half_height, middle + half_height
+    if field.bounded:
+        low, high = max(low, -limit), min(high, limit)
+    return (low + high) / 2, (high - low) / 2
+
+
 def _body(field: Field, rng: Generator) -> Shape:
     """An outer shape of value 1, most often one that nearly fills the field."""
-    form: Form = "box" if rng.random() < 0.25 else "cylinder"
-    half_sizes = field.half_sizes * (1 - 0.5 * rng.random() ** 2)
-    half_sizes[1] *= 1 - 0.5 * rng.random() ** 3
-    plate = field.bounded and not field.flat and form == "box"
-    if form == "box" and not plate:
-        half_sizes[:2] /= np.sqrt(2)
-    slack = (field.half_sizes[:2].min() - np.max(half_sizes[:2]) * (np.sqrt(2) if form == "box" else 1)) / np.sqrt(
-        2
+    form: Form = "box" if rng.random() < 0.3 else "cylinder"
+    radius = field.half_sizes[:2].min()
+    half_sizes = np.array([1, 1 - 0.5 * rng.random() ** 3, 0]) * radius * (1 - 0.7 * rng.random() ** 2)
+    reach = half_sizes[0]
+    if form == "box":
+        half_sizes *= reach / np.linalg.norm(half_sizes)
+    offset = rng.uniform(-1, 1, 3) * (radius - reach) / np.sqrt(2)
+    height = (
+        field.half_sizes[2] * rng.uniform(0.2, 1.5)
+        if field.bounded
+        else field.half_sizes.max() * rng.uniform(0.3, 3)
     )
-    offset = rng.uniform(-1, 1, 3) * max(slack, 0)
-    half_sizes[2] = field.half_sizes[2] * rng.uniform(0.3, 1 if field.bounded else 3)
-    offset[2] = rng.uniform(-1, 1) * max(field.half_sizes[2] - half_sizes[2], 0)
-    if field.flat or (not field.bounded and field.half_sizes[2] < 0.1 * field.half_sizes[0]):
-        half_sizes[2], offset[2] = 4 * field.half_sizes.max(), 0
-    square = np.isclose(*field.half_sizes[:2]) and not plate
-    return upright(form, field.center + offset, half_sizes, 1.0, rng.uniform(0, np.pi) if square else 0)
+    offset[2], half_sizes[2] = _depths(field, height, rng)
+    return upright(form, field.center + offset, half_sizes, 1.0, rng.uniform(0, np.pi))
+
+
+def _cavity(body: Shape, field: Field, rng: Generator) -> Shape:
+    """What leaves a wall of `body`, with or without a floor and a lid."""
+    inner = 1 - _log_uniform(rng, 0.03, 0.3)
+    floor, lid = rng.uniform(0.05, 0.25, 2) * (rng.random(2) < 0.5) * (not field.flat)
+    center = body.center + body.axes[:, 2] * (floor - lid)
+    return replace(body, center=center, axes=body.axes * (inner, inner, 1 - floor - lid), value=-1.0)
 
 
 def _feature(field: Field, largest: float, rng: Generator) -> Shape:
@@ -110,12 +129,12 @@ def _feature(field: Field, largest: float, rng: Generator) -> Shape:
         half_sizes[0] *= 2
         half_sizes[1] = _log_uniform(rng, field.voxel / 2, half_sizes[0] / 5)
     offset = rng.uniform(-1, 1, 3) * field.half_sizes
-    if field.flat:
-        half_sizes[2], offset[2] = field.half_sizes.max(), 0
-    elif field.bounded:
+    if field.bounded:
         half_sizes[2] = min(half_sizes[2], field.half_sizes[2] * rng.uniform(0.1, 0.7))
-        offset[2] *= 1 - half_sizes[2] / field.half_sizes[2]
-    shape = upright(form, field.center + offset, half_sizes, 1.0, rng.uniform(0, np.pi))
+    offset[2], half_sizes[2] = _depths(field, half_sizes[2], rng)
+    shape = upright(
+        form, field.center + offset, half_sizes / (1, 1, 2 if field.flat else 1), 1.0, rng.uniform(0, np.pi)
+    )
     if not field.flat and field.half_sizes[2] > 3 * half_sizes.max():
         return replace(shape, axes=Rotation.from_quat(rng.normal(size=4)).as_matrix() @ shape.axes)
     return shape
@@ -123,28 +142,27 @@ def _feature(field: Field, largest: float, rng: Generator) -> Shape:
 
 def mixed(field: Field, rng: Generator) -> list[Shape]:
     """A solid body with voids and inclusions, a hollow one with parts inside, or loose parts. Never negative."""
-    body, style = _body(field, rng), rng.choice(["solid", "hollow", "loose"], p=[0.5, 0.2, 0.3])
-    shapes = [] if style == "loose" else [body]
-    if style == "hollow":
-        inner = 1 - _log_uniform(rng, 0.03, 0.3)
-        shapes.append(replace(body, axes=body.axes * (inner, inner, 1), value=-1.0))
+    body, style = _body(field, rng), rng.choice(["solid", "hollow", "loose"], p=[0.4, 0.25, 0.35])
+    shapes = {"solid": [body], "hollow": [body, _cavity(body, field, rng)], "loose": []}[style]
+    if style == "loose":
+        bounds = field.half_sizes * (1, 1, 1.001 if field.bounded and not field.flat else 1e6)
+        body = upright("box" if field.bounded and not field.flat else "cylinder", field.center, bounds, 1.0)
     radius = field.half_sizes[:2].min()
     largest = radius * _log_uniform(rng, 0.08, 0.45)
     layers = 1 if field.flat else float(np.clip(field.half_sizes[2] / largest, 2, 12))
+    count = rng.uniform(0.5, 2) * layers * (radius / largest) ** 1.5 * (3 if style == "loose" else 1)
     occupied = _Occupied()
-    for _ in range(int(np.clip(rng.uniform(0.5, 2) * layers * (radius / largest) ** 1.5, 3, 400))):
+    for _ in range(int(np.clip(count, 3, 400))):
         for _ in range(_TRIES // 4):
             feature = _feature(field, largest, rng)
             reach = feature.corners() - feature.center
             if not body.contains(feature.corners()):
                 continue
-            if style != "solid":
-                shapes.append(replace(feature, value=rng.uniform(0.2, 1.5)))
-                break
             if occupied.claim(feature.center, np.hypot(*reach.T[:2]).max(), reach[:, 2].max()):
-                shapes.append(replace(feature, value=-1.0 if rng.random() < 0.6 else rng.uniform(-1, 1.5)))
+                inside = -1.0 if rng.random() < 0.6 else rng.uniform(-1, 1.5)
+                shapes.append(replace(feature, value=inside if style == "solid" else rng.uniform(0.3, 1.5)))
                 break
-    return shapes or [body]
+    return shapes or [_body(field, rng)]
 
 
 def draw_phantom(field: Field, data: Data, rng: Generator) -> list[Shape]:

@@ -15,10 +15,12 @@ from numpy.typing import ArrayLike
 from lfbp_core import Geometry, VolumeGrid
 from lfbp_core._threads import parallel_map, shares
 from lfbp_core._types import Float32, Float64, Indices
+from lfbp_deploy._corrections import binned
 
 Form = Literal["ellipsoid", "cylinder", "box"]
 _ROUND_AXES = {"ellipsoid": (1.0, 1.0, 1.0), "cylinder": (1.0, 1.0, 0.0), "box": (0.0, 0.0, 0.0)}
 _CORNERS = np.array(list(product((-1.0, 1.0), repeat=3)))
+_COARSE_PIXELS = 256 * 256
 _Triple = tuple[float, float, float]
 _compiled = numba.njit(nogil=True, error_model="numpy", fastmath=True)
 
@@ -105,11 +107,11 @@ def _tables(shapes: Sequence[Shape]) -> tuple[Float64, Float64, Float64, Float64
 
 
 def line_integrals(shapes: Sequence[Shape], geometry: Geometry) -> Float32:
-    """`(views, rows, columns)`. A line detector averages three rays a pixel; an area detector has one."""
-    fine = 3 if geometry.detector_shape[0] == 1 else 1
-    rows, columns = geometry.detector_shape[0], geometry.detector_shape[1] * fine
-    vectors = geometry.vectors.copy()
-    vectors[:, 6:9] /= fine
+    """`(views, rows, columns)`. A pixel averages several rays, unless it is tiny beside the objects."""
+    height, width = geometry.detector_shape
+    fine = (1, 3) if height == 1 else (2, 2) if height * width <= _COARSE_PIXELS else (1, 1)
+    rows, columns = height * fine[0], width * fine[1]
+    vectors = geometry.vectors / np.repeat([1, 1, fine[1], fine[0]], 3)
     sampled = Geometry(geometry.beam, vectors, (rows, columns), geometry.volume)
     centers, inverses, corners, curves, values = _tables(shapes)
     result = np.empty(geometry.projection_shape, dtype=np.float32)
@@ -130,7 +132,7 @@ def line_integrals(shapes: Sequence[Shape], geometry: Geometry) -> Float32:
             gram = step @ step.T
             by_row = gram[0, 0] + row * (2 * gram[0, 1] + row * gram[1, 1])
             chords *= np.sqrt(by_row + column * (2 * (gram[0, 2] + row * gram[1, 2]) + column * gram[2, 2]))
-            result[view] = chords.reshape(rows, -1, fine).mean(axis=2) if fine > 1 else chords
+            result[view] = binned(chords, *fine)
 
     parallel_map(fill, shares(geometry.views, 1))
     return result

@@ -37,7 +37,7 @@ def _images(folder: Path) -> list[Path]:
 
 
 def _role(name: str, views_name: str = "") -> str | None:
-    """ "dark" or "flat", if `name` says so more often than the views' own name does."""
+    """The role "dark" or "flat", if `name` says so more often than the views' own name does."""
 
     def mentions(text: str, role: str) -> int:
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()

@@ -1,0 +1,132 @@
+"""Correction passes against Nesterov, in laminography at half the paper's size."""
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.ndimage import binary_dilation, binary_erosion, uniform_filter
+
+from common import EXAMPLES, Table, best_time, mse, run_studies, trained
+from lfbp_core import Geometry
+from lfbp_core._loading import merge
+from lfbp_core._types import Float32
+from lfbp_core._yaml import read_yaml
+from lfbp_deploy import Reconstructor
+from lfbp_deploy._nesterov import LeastSquares
+from lfbp_deploy._options import ScanOptions
+from lfbp_train._data import Dataset
+from lfbp_train._figures import plane_grid
+from lfbp_train._scores import middle_planes
+from lfbp_train._shapes import upright, voxelise
+from lfbp_train._task import load_task
+from objects import brick, scan_of
+
+RECIPE = read_yaml(EXAMPLES / "passes.yaml")
+PASSES = (0, 1, 2, 3)
+SNR_DB = RECIPE["data"]["snr_db"]
+Method = Callable[[Float32], Float32]
+
+
+def _methods(output: Path) -> tuple[dict[str, Method], Geometry]:
+    models = {
+        count: Reconstructor.load(trained(merge(RECIPE, {"filter.passes": count}), output / f"passes-{count}"))
+        for count in PASSES
+    }
+    geometry = models[0].geometry
+    solver = LeastSquares(geometry, "auto")  # finding its step size is left out of its time
+    return {
+        "FDK": Reconstructor.classical(geometry).reconstruct,
+        **{f"{count} pass{'es' * (count != 1)}": model.reconstruct for count, model in models.items()},
+        "Nesterov": lambda views: next(islice(solver.iterates(views[None], False), 49, None))[0],
+        "Nesterov, non-negative": lambda views: next(islice(solver.iterates(views[None], True), 49, None))[0],
+    }, geometry
+
+
+def errors(output: Path) -> Table:
+    methods, geometry = _methods(output)
+    discs = read_yaml(EXAMPLES / "laminography.yaml")["data"] | {"phantom": "circles", "snr_db": SNR_DB}
+    families = {"mixed": (RECIPE["data"], 6), "discs": (discs, 2)}
+    tests = {}
+    for name, (data, count) in families.items():
+        dataset = Dataset(*load_task({**RECIPE, "data": data}, ScanOptions()))
+        tests[name] = [dataset.sample("test", index) for index in range(count)]
+    tests["stretched brick"] = [scan_of(brick(geometry.volume, stretched=True), geometry, SNR_DB)]
+    tests["brick"] = [scan_of(brick(geometry.volume), geometry, SNR_DB)]
+    truth = tests["brick"][0].volume
+    table, planes = [], {"Truth": middle_planes(truth, truth)}
+    for label, method in methods.items():
+        row = {"method": label}
+        for name, samples in tests.items():
+            row[name] = float(np.mean([mse(image := method(sample.noisy), sample.volume) for sample in samples]))
+        planes[label] = middle_planes(image, truth)
+        table.append(row)
+    plane_grid(planes, geometry.volume).savefig(output / "brick.png")
+    return table
+
+
+def flaws(output: Path) -> Table:
+    """A flaw's contrast is how much darker it is than its surroundings, where the truth would give 1.
+
+    "False" is the same measure in the part with no flaws, at the darkest of all places that a void could be.
+    """
+    methods, geometry = _methods(output)
+    grid, voxel = geometry.volume, geometry.volume.voxel_size[0]
+    part = [upright("box", (0, 0, 0), (0.62, 0.45, 0.07), 1.0, 0.4)]
+    holes = {
+        "void of 3 voxels": upright("ellipsoid", (0.215, 0.105, 0.015), [1.5 * voxel] * 3, -1.0),
+        "void of 6 voxels": upright("ellipsoid", (-0.2, 0.1, -0.02), [3 * voxel] * 3, -1.0),
+        "crack 1 voxel wide": upright("box", (0, -0.15, 0), (12 * voxel, voxel / 2, 4 * voxel), -1.0, 0.9),
+    }
+    flawed, sound = (scan_of(shapes, geometry, SNR_DB) for shapes in ([*part, *holes.values()], part))
+    inside = binary_erosion(sound.volume > 0.99, np.ones((5, 15, 15)))
+    table, planes = [], {"Truth": [flawed.volume[11], flawed.volume[8]]}
+    for label, method in methods.items():
+        image, row = method(flawed.noisy), {"method": label}
+        for name, hole in holes.items():
+            core = voxelise([replace(hole, value=1.0)], grid) > 0.5
+            near, far = (binary_dilation(core, np.ones((1, side, side))) for side in (3, 9))
+            found, true = (volume[far & ~near].mean() - volume[core].mean() for volume in (image, flawed.volume))
+            row[name] = float(found / true)
+        clean = method(sound.noisy)
+        row["false"] = float((uniform_filter(clean, (3, 11, 11)) - uniform_filter(clean, 3))[inside].max())
+        planes[label] = [image[11], image[8]]
+        table.append(row)
+    plane_grid(planes, grid).savefig(output / "flaws.png")
+    return table
+
+
+def times(output: Path) -> Table:
+    """Also draws error against time, from the figures that `errors` stored."""
+    methods, geometry = _methods(output)
+    views = scan_of(brick(geometry.volume), geometry, SNR_DB).noisy
+    seconds = {label: best_time(lambda method=method: method(views), 8) for label, method in methods.items()}
+    scores = {
+        row["method"]: row["mixed"] for row in json.loads((output / "errors.json").read_text(encoding="utf-8"))
+    }
+    figure = Figure((6.4, 3.9), layout="constrained")
+    axes = figure.subplots()
+    learned = [label for label in methods if "pass" in label]
+    axes.plot([seconds[label] for label in learned], [scores[label] for label in learned], color="#0072b2")
+    for label in methods:
+        point, late = (seconds[label], scores[label]), "Nesterov" in label
+        axes.plot(*point, "o", color="#0072b2" if label in learned else "#555555")
+        text = f"{label}, 50 iterations" if late else label.replace("0 passes", "learned")
+        axes.annotate(
+            text, point, (-8 if late else 8, 4), textcoords="offset points", ha="right" if late else "left"
+        )
+    axes.set(xscale="log", xlabel="seconds", ylabel="mean squared error", ylim=(0, 1.15 * max(scores.values())))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(output / "error-against-time.png", dpi=110)
+    return [
+        {"method": label, "seconds": value, "of Nesterov's": value / seconds["Nesterov"]}
+        for label, value in seconds.items()
+    ]
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, [errors, flaws, times])

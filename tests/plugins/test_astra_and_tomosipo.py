@@ -1,0 +1,164 @@
+"""With a GPU these run unpatched. Without one, `cuda_model` stands in for the kernels."""
+
+import numpy as np
+import pytest
+import tifffile
+
+import cuda_model
+import lfbp_train
+from lfbp_core import Geometry, LfbpError, VolumeGrid, get_backend, load_geometry
+from lfbp_core._geometry import magnification
+from lfbp_core._loading import merge
+from lfbp_core.conformance import check_backend
+from lfbp_deploy import Reconstructor
+from lfbp_tomosipo._backend import CACHED_OPERATORS
+from support import CONE, FAN, LAMINOGRAPHY, relative_error, stored_scan
+
+astra = pytest.importorskip("astra", reason="ASTRA is not installed")
+HAS_GPU = astra.use_cuda()
+CASES = ["cone", "laminography", "laminography_flat", "fan_ellipse", "parallel"]
+
+
+@pytest.fixture(params=["astra", "tomosipo"])
+def on_gpu(request, monkeypatch):
+    if request.param == "tomosipo":
+        pytest.importorskip(
+            "tomosipo", reason="tomosipo is not on PyPI; install 0.7 from github.com/cicwi/tomosipo"
+        )
+    if not HAS_GPU:
+        cuda_model.stand_in(astra, monkeypatch)
+    return type(get_backend(request.param))()
+
+
+@pytest.fixture
+def on_cpu(monkeypatch):
+    monkeypatch.setattr(astra, "use_cuda", lambda: False)
+    return get_backend("astra")
+
+
+@pytest.fixture
+def alive(monkeypatch, capfd):
+    """Counts the objects that ASTRA's own managers list."""
+
+    def count():
+        capfd.readouterr()
+        for module in (astra.data2d, astra.data3d, astra.algorithm, astra.projector, astra.projector3d):
+            module.info()
+        return sum(line[:1].isdigit() for line in capfd.readouterr().out.splitlines())
+
+    before, probe = count(), astra.data2d.create("-vol", astra.create_vol_geom(2))
+    assert count() == before + 1
+    astra.data2d.delete(probe)
+    return lambda: count() - before
+
+
+def _golden(data, case):
+    with np.load(data / "astra/astra_bp3d_golden.npz") as file:
+        return {key.partition("/")[2]: file[key] for key in file if key.startswith(f"{case}/")}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_stand_in_matches_astras_own_kernels(data, case):
+    golden = _golden(data, case)
+    depth, height, width = golden["volume_shape"]
+    volume = astra.create_vol_geom(height, width, depth, *golden["volume_window"])
+    found = cuda_model.backproject(
+        volume, {"type": golden["kind"], "Vectors": golden["vectors"]}, golden["projections"]
+    )
+    np.testing.assert_allclose(found, golden["volume"], atol=2e-5 * np.abs(golden["volume"]).max())
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_cpu_backend_differs_from_astras_kernels_by_one_factor_a_view(data, case):
+    golden = _golden(data, case)
+    window, shape = golden["volume_window"].reshape(3, 2)[::-1], golden["volume_shape"]
+    grid = VolumeGrid(shape, np.ptp(window, axis=1) / shape, window.mean(axis=1))
+    views, vectors = golden["projections"].swapaxes(0, 1), golden["vectors"]
+    geometry = Geometry("cone" if golden["kind"] == "cone_vec" else "parallel", vectors, views.shape[1:], grid)
+    factors = (
+        np.prod(grid.voxel_size)
+        * magnification(geometry) ** 2
+        / np.linalg.norm(np.cross(vectors[:, 6:9], vectors[:, 9:]), axis=1)
+    )
+    assert (
+        relative_error(get_backend("cpu").backproject(views * factors[:, None, None], geometry), golden["volume"])
+        < 1e-4
+    )
+
+
+def test_the_gpu_paths_pass_the_kit(on_gpu):
+    assert len(check_backend(on_gpu, tolerance=0.03)) == 8
+
+
+def test_the_cpu_path_passes_the_kit_in_2d(on_cpu, alive):
+    assert check_backend(on_cpu, tolerance=0.03) == ["2D parallel", "fan", "fan in metres", "ellipse"]
+    assert alive() == 0
+
+
+def test_3d_without_a_gpu_is_refused_by_naming_cpu(on_cpu, lfbp, tmp_path):
+    lfbp(
+        "reconstruct", *stored_scan(tmp_path, CONE), "--backend", "astra", "-o", tmp_path / "v.tif", refused="'cpu'"
+    )
+    geometry = load_geometry(CONE)
+    with pytest.raises(LfbpError, match="'cpu'"):
+        on_cpu.compute_transpose(np.zeros((1, *geometry.volume.shape), np.float32), geometry)
+    assert "backend 'cpu'" in lfbp("reconstruct", *stored_scan(tmp_path, CONE), "-o", tmp_path / "v.tif").err
+
+
+def test_auto_takes_a_gpu_when_there_is_one(on_gpu, monkeypatch):
+    monkeypatch.setattr("lfbp_core._astra_form.has_nvidia_driver", lambda: True)
+    assert get_backend("auto", load_geometry(CONE)).name == "astra"
+
+
+def test_objects_do_not_pile_up(on_gpu, alive):
+    def backproject(start):
+        geometry = load_geometry(merge(CONE, {"angles": [start, 90], "volume.shape": [2, 3, 3]}))
+        on_gpu.backproject(np.ones(geometry.projection_shape), geometry)
+
+    for start in (0, 0, 0):
+        backproject(start)
+    assert alive() == (on_gpu.name == "tomosipo")
+    for start in range(CACHED_OPERATORS + 5):
+        backproject(start)
+    assert alive() == (CACHED_OPERATORS if on_gpu.name == "tomosipo" else 0)
+
+
+def test_a_swallowed_failure_is_raised(on_gpu, monkeypatch):
+    monkeypatch.setattr(astra.algorithm, "run", lambda *_: None)
+    monkeypatch.setattr(astra.experimental, "direct_FPBP3D", lambda *_: None)
+    geometry = load_geometry(CONE)
+    with pytest.raises(LfbpError, match="unwritten"):
+        on_gpu.backproject(np.ones(geometry.projection_shape), geometry)
+
+
+@pytest.mark.parametrize("keys", [FAN, LAMINOGRAPHY], ids=["fan", "laminography"])
+def test_training_through_a_gpu_backend_learns_what_the_cpu_does(on_gpu, tmp_path, keys):
+    recipe = {
+        "geometry": merge(keys, {"angles.count": 8}),
+        "data": {"samples": 2},
+        "training": {"steps": 12, "batch": 1},
+    }
+    losses = [
+        np.load(lfbp_train.train(recipe, tmp_path / name, backend=name) / "checkpoint.npz")["losses"]
+        for name in ("cpu", on_gpu.name)
+    ]
+    assert losses[0][-2:].sum() < 0.9 * losses[0][:2].sum()
+    np.testing.assert_allclose(losses[1], losses[0], rtol=0.05)
+
+
+def test_helsinki_looks_the_same_on_cpu_and_astra(data, on_cpu, tmp_path):
+    geometry, views = data / "helsinki/geometry.yaml", tifffile.imread(data / "helsinki/ta_sinogram.tif")
+    run = lfbp_train.train(
+        {"geometry": str(geometry), "data": {"samples": 2, "snr_db": 35}, "training": {"steps": 30}},
+        tmp_path / "run",
+    )
+    model = lfbp_train.export(run, tmp_path / "model")
+    for make in (
+        lambda backend: Reconstructor.classical(load_geometry(geometry), "hann", backend=backend),
+        lambda backend: Reconstructor.load(model, backend=backend),
+    ):
+        ours, theirs = (make(backend).reconstruct(views).astype(float) for backend in ("cpu", "astra"))
+        scale = (ours * theirs).sum() / (ours**2).sum()
+        print(f"RMS difference {relative_error(theirs, ours):.4f}, scale {scale:.4f}")
+        assert relative_error(theirs, ours) < 0.05
+        assert scale == pytest.approx(1, rel=0.01)

@@ -1,0 +1,133 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import lfbp_cpu
+from lfbp_core import Geometry, VolumeGrid, _reference, get_backend, load_geometry
+from lfbp_core._projector import Projector
+from lfbp_core.conformance import check_backend
+from lfbp_cpu import _dispatch, _quartets
+from support import CONE
+
+
+def _random_geometry(rng):
+    """Of every shape that has a kernel of its own, with voxels from a tenth of a pixel to ten pixels."""
+    kind = str(rng.choice(["parallel", "stack", "fan", "cone", "laminography", "wobbly"]))
+    flat, symmetric = kind in ("parallel", "fan"), rng.random() < 0.5
+    rows, columns = 1 if flat else int(rng.integers(2, 30)), int(rng.integers(2, 90))
+    shape = [1 if flat else int(rng.choice([1, 3, 18, 50])), *rng.integers(1, 45, 2).tolist()]
+    size, center = np.exp(rng.uniform(-2.3, 2.3)) * rng.uniform(0.8, 1.2, 3), rng.normal(size=3) * (not flat, 1, 1)
+    if symmetric:
+        shape[1], size[1], center[1:] = shape[2], size[2], 0
+    keys = {
+        "kind": {"stack": "parallel", "wobbly": "cone"}.get(kind, kind),
+        "angles": {"count": int(rng.integers(2, 14)), "stop": int(rng.choice([360, -360])), "endpoint": False},
+        "detector": {"shape": [rows, columns], "pixel_size": 1.5, "center": rng.uniform(0.3, 0.7) * columns},
+    }
+    if keys["kind"] != "parallel":
+        distance = float(np.linalg.norm(size * shape) * rng.uniform(0.8, 4) + 10)
+        keys |= {"source_origin": distance, "source_detector": distance * 1.5}
+    if kind == "laminography":
+        keys |= {"tilt": rng.uniform(-70, 70), "detector": {**keys["detector"], "roll": rng.uniform(-9, 9)}}
+    geometry = load_geometry({**keys, "volume": {"shape": [1, 1, 1], "voxel_size": 1}})
+    vectors = geometry.vectors + (kind == "wobbly") * rng.normal(0, 0.1, geometry.vectors.shape)
+    return Geometry(geometry.beam, vectors, (rows, columns), VolumeGrid(shape, size, center))
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1, 1, 3, 18]))
+def test_kernels_match_the_definition_and_their_transpose(seed, batch):
+    rng, backend = np.random.default_rng(seed), get_backend("cpu")
+    geometry = _random_geometry(rng)
+    views = rng.standard_normal((batch, *geometry.projection_shape), dtype=np.float32)
+    probes = rng.standard_normal((batch, *geometry.volume.shape), dtype=np.float32)
+    volumes = np.zeros_like(probes)
+    backend.add_backprojection(views, geometry, volumes)
+    expected = _reference.backproject(views[-1], geometry)
+    np.testing.assert_allclose(volumes[-1], expected, atol=1e-3 * (1 + np.abs(expected).max()))
+    products = (
+        (backend.compute_transpose(probes, geometry).astype(float) * views).sum(),
+        (volumes.astype(float) * probes).sum(),
+    )
+    assert abs(products[0] - products[1]) <= 1e-3 * (1 + np.linalg.norm(volumes))
+
+
+@given(st.integers(0, 10**6))
+def test_the_projector_has_an_exact_adjoint(seed):
+    rng = np.random.default_rng(seed)
+    geometry = _random_geometry(rng)
+    projector = Projector(get_backend("cpu"), geometry)
+    views, volume = (
+        rng.random((1, *shape), dtype=np.float32) for shape in (geometry.projection_shape, geometry.volume.shape)
+    )
+    assert (projector.forward(volume) * views).sum() == pytest.approx(
+        (projector.adjoint(views) * volume).sum(), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("angles", "count"),
+    [({"count": 24}, 6), ({"count": 25, "stop": -360, "endpoint": True}, 6), ({"count": 26}, 0)],
+)
+def test_quartets_are_found_where_they_exist(angles, count):
+    geometry = load_geometry({**CONE, "angles": angles})
+    assert len(_quartets.find(_dispatch._index_matrices(geometry, 1), geometry.volume.shape)) == count
+
+
+def test_the_thread_count_does_not_change_the_result(monkeypatch):
+    geometry = load_geometry({**CONE, "volume": {"shape": [12, 70, 70], "voxel_size": 0.4}})
+    views, results = np.random.default_rng(0).normal(size=geometry.projection_shape), []
+    for threads in ("1", "5"):
+        monkeypatch.setenv("LFBP_THREADS", threads)
+        results.append(get_backend("cpu").backproject(views, geometry))
+    np.testing.assert_array_equal(*results)
+
+
+def test_it_passes_the_kit():
+    assert len(check_backend("cpu")) == 8
+
+
+@pytest.mark.parametrize(
+    ("name", "features", "expected"), [("haswell", "+avx,+avx2,+fma", "avx2"), ("generic", "", "plain")]
+)
+def test_kernels_are_right_on_older_processors(name, features, expected):
+    from lfbp_cpu._simd import INSTRUCTION_SET
+
+    if expected == "avx2" and INSTRUCTION_SET == "plain":
+        pytest.skip("this processor has no AVX2")
+    script = (
+        f"import runpy, lfbp_cpu._simd as simd; assert simd.INSTRUCTION_SET == '{expected}';"
+        f"test = runpy.run_path({__file__!r})['test_kernels_match_the_definition_and_their_transpose'];"
+        "[test.hypothesis.inner_test(seed, 1 + seed % 2 * 8) for seed in range(60)]"
+    )
+    settings = {
+        "NUMBA_CPU_NAME": name,
+        "NUMBA_CPU_FEATURES": features,
+        "PYTHONPATH": str(Path(__file__).parents[1]),
+    }
+    subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the user's cache is redirected in Linux's way")
+def test_compiled_code_is_cached_when_the_install_folder_is_read_only(tmp_path):
+    copy = shutil.copytree(
+        Path(lfbp_cpu.__file__).parent, tmp_path / "site/lfbp_cpu", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (copy / "__pycache__").touch()  # unlike permissions, a file in the way stops root too
+    script = (
+        "import numpy as np, lfbp_cpu._general as kernels; assert 'site' in kernels.__file__;"
+        "kernels.pair_rows(np.ones((2, 2), 'f4'), np.zeros((5, 5, 2), 'f4'));"
+        "print(len(kernels.pair_rows.stats.cache_hits))"
+    )
+    settings = os.environ | {"PYTHONPATH": str(copy.parent), "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    settings.pop("NUMBA_CACHE_DIR", None)
+    assert [subprocess.check_output([sys.executable, "-c", script], env=settings).strip() for _ in range(2)] == [
+        b"0",
+        b"1",
+    ]

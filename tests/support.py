@@ -1,0 +1,72 @@
+"""Scans with known answers, and small helpers. None of it uses a backend or the training package."""
+
+import numpy as np
+import tifffile
+import yaml
+
+from lfbp_core import load_geometry
+from lfbp_core._reference import ray_distances, voxel_centers
+
+FAN = {
+    "kind": "fan",
+    "source_origin": 100.0,
+    "source_detector": 200.0,
+    "angles": {"count": 40},
+    "detector": {"shape": 48, "pixel_size": 2.0},
+    "volume": {"shape": [32, 32], "voxel_size": 1.0},
+}
+CONE = {
+    **FAN,
+    "kind": "cone",
+    "angles": {"count": 24},
+    "detector": {"shape": [20, 32], "pixel_size": 2.0},
+    "volume": {"shape": [12, 24, 24], "voxel_size": 1.0},
+}
+LAMINOGRAPHY = {**CONE, "kind": "laminography", "tilt": 45, "volume": {"shape": [6, 20, 20], "voxel_size": 1.0}}
+
+
+def ball_scan(geometry, center=(0, 0, 0), radius=5.0, value=1.0):
+    """Exact line integrals of a ball at (x, y, z)."""
+    miss = ray_distances(geometry, np.array(center, dtype=float))
+    return (2 * value * np.sqrt(np.maximum(radius**2 - miss**2, 0))).astype(np.float32)
+
+
+def cluttered_scan(geometry, size, seed=0):
+    """A ball of radius `size` with smaller ones in it."""
+    rng = np.random.default_rng(seed)
+    flat = geometry.detector_shape[0] == 1
+    views = ball_scan(geometry, (0.05 * size, 0, 0), size, 0.3 / size)
+    for _ in range(12):
+        center = rng.uniform(-0.6, 0.6, 3) * size * (1, 1, not flat)
+        views += ball_scan(geometry, center, rng.uniform(0.08, 0.2) * size, 1 / size)
+    return views
+
+
+def distances(geometry, center=(0, 0, 0)):
+    return np.linalg.norm(voxel_centers(geometry) - center, axis=-1)
+
+
+def relative_error(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def write_yaml(path, content):
+    path.write_text(yaml.safe_dump(content), encoding="utf-8")
+    return path
+
+
+def counts_of(views, air=40000):
+    return np.rint(air * np.exp(-views)).astype(np.uint16)
+
+
+def write_folder(folder, images, name="view_{}.tif", first=0, **options):
+    folder.mkdir(parents=True, exist_ok=True)
+    for index, image in enumerate(images, first):
+        tifffile.imwrite(folder / name.format(index), image, **options)
+    return folder
+
+
+def stored_scan(folder, keys, size=9.0):
+    """Write line integrals and their geometry, and return the arguments of `lfbp reconstruct` for them."""
+    np.save(folder / "scan.npy", cluttered_scan(load_geometry(keys), size))
+    return folder / "scan.npy", "--geometry", write_yaml(folder / "geometry.yaml", keys)
