@@ -76,12 +76,17 @@ def _noise_table(name: str, output: Path) -> Table:
     rows: dict[str, dict[str, str]] = {}
     for tested in NOISES:
         methods = {f"Trained at {snr} dB": model.reconstruct for snr, model in models.items()}
+        if name == "parallel":  # with no weights to learn, the paper's lack of padding shows
+            padded = merge(recipes[tested], {"filter.padding": "edge"})
+            methods["Trained at this noise, padded"] = Reconstructor.load(
+                trained(padded, output / f"padded-{tested}")
+            ).reconstruct
         methods["Ram-Lak"] = Reconstructor.classical(geometry).reconstruct
         methods["Hann, tuned at this noise"] = _tuned_hann(recipes[tested], geometry, 16)
         samples = _samples(recipes[tested], 16)
         for label, method in methods.items():
             scores = _scores(method, samples)
-            rows.setdefault(label, {})[f"{tested} dB"] = f"{1000 * scores['MSE']:.2f} / {scores['SSIM']:.3f}"
+            rows.setdefault(label, {})[f"{tested} dB"] = f"{1000 * scores['MSE']:.3f} / {scores['SSIM']:.3f}"
     return [{"MSE x 1000 / SSIM": label, **row} for label, row in rows.items()]
 
 

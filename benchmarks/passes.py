@@ -26,7 +26,8 @@ from lfbp_train._task import load_task
 from objects import brick, scan_of
 
 RECIPE = read_yaml(EXAMPLES / "passes.yaml")
-PASSES = (0, 1, 2, 3)
+PASSES = (0, 1, 2, 3, 6)
+DISCS = {"phantom": "circles", "circles": {"count": [20, 50], "radius": [0.0125, 0.09]}, "snr_db": 30}
 SNR_DB = RECIPE["data"]["snr_db"]
 Method = Callable[[Float32], Float32]
 
@@ -48,8 +49,10 @@ def _methods(output: Path) -> tuple[dict[str, Method], Geometry]:
 
 def errors(output: Path) -> Table:
     methods, geometry = _methods(output)
-    discs = read_yaml(EXAMPLES / "laminography.yaml")["data"] | {"phantom": "circles", "snr_db": SNR_DB}
-    families = {"mixed": (RECIPE["data"], 6), "discs": (discs, 2)}
+    for count in (0, 3):
+        model = trained(merge(RECIPE, {"filter.passes": count, "data": DISCS}), output / f"passes-{count}-discs")
+        methods[f"{count} passes, trained on discs"] = Reconstructor.load(model).reconstruct
+    families = {"mixed": (RECIPE["data"], 8), "discs": (DISCS, 3)}
     tests = {}
     for name, (data, count) in families.items():
         dataset = Dataset(*load_task({**RECIPE, "data": data}, ScanOptions()))

@@ -194,15 +194,18 @@ def test_a_sweep_is_sharpest_at_the_true_value(lfbp, tmp_path, keys, flag, value
 @pytest.mark.parametrize("flags", [[], ["--method", "nesterov", "--iterations", 20]], ids=["in pieces", "whole"])
 def test_rings_are_removed(lfbp, tmp_path, flags):
     pytest.importorskip("algotom")
-    scan = stored_scan(tmp_path, merge(_LARGE, {"angles.count": 120}), 70)
-    lfbp("reconstruct", *scan, *flags, "-o", tmp_path / "clean.npy")
-    views = np.load(scan[0])
-    views[:, :, [60, 85, 130]] += 0.15
-    np.save(scan[0], views)
-    lfbp("reconstruct", *scan, *flags, "-o", tmp_path / "ringed.npy")
-    lfbp("reconstruct", *scan, *flags, "--rings", "-o", tmp_path / "cleaned.npy")
-    clean, ringed, cleaned = (np.load(tmp_path / f"{name}.npy") for name in ("clean", "ringed", "cleaned"))
-    assert relative_error(cleaned, clean) < 0.5 * relative_error(ringed, clean)
+    scan = stored_scan(tmp_path, merge(_LARGE, {"angles.count": 120}))
+    clean = ball_scan(load_geometry(scan[2]), (25, 10, 0), 45, 0.01)
+
+    def image(views, *more):
+        np.save(scan[0], views)
+        lfbp("reconstruct", *scan, *flags, *more, "--overwrite", "-o", tmp_path / "v.npy")
+        return np.load(tmp_path / "v.npy")
+
+    striped = clean + 0.15 * np.isin(np.arange(200), [60, 85, 130])
+    assert relative_error(image(striped, "--rings"), image(clean)) < 0.4 * relative_error(
+        image(striped), image(clean)
+    )
 
 
 def test_the_tooth_needs_no_flag_but_the_centre(data, lfbp, tmp_path):
