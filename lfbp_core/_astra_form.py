@@ -15,6 +15,7 @@ from ._projector import ray_density
 from ._types import Float32
 
 _GPU_SPEED = 20.0
+_ROWS_PER_SLICE = 4  # sums the interpolated profile to within 1%
 
 
 @cache
@@ -47,10 +48,10 @@ def lies_in_plane(geometry: Geometry) -> bool:
 def _finely_sliced(geometry: Geometry) -> Geometry:
     """A 2D geometry with thin rows that cover the slice's whole shadow, whose height goes as 1 / L."""
     depths = np.clip(corner_shadows(geometry)[:, 2], 0.1, None)
-    steps = geometry.volume.voxel_size[0] * magnification(geometry) / (2 * depths.max())
+    steps = geometry.volume.voxel_size[0] * magnification(geometry) / (_ROWS_PER_SLICE * depths.max())
     vectors = geometry.vectors.copy()
     vectors[:, 9:12] *= (steps / length(vectors[:, 9:12]))[:, None]
-    rows = 2 * int(np.ceil(2 * depths.max() / depths.min())) + 1
+    rows = 2 * int(np.ceil(_ROWS_PER_SLICE * depths.max() / depths.min())) + 1
     return Geometry(geometry.beam, vectors, (rows, geometry.detector_shape[1]), geometry.volume)
 
 

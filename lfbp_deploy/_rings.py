@@ -12,7 +12,7 @@ from lfbp_core._types import Float32
 def ring_remover(columns: int) -> Callable[[Float32], None]:
     """A function that takes the stripes out of line integrals (all views, some rows, columns), in place."""
     try:
-        from algotom.prep.removal import remove_all_stripe
+        from algotom.prep.removal import remove_all_stripe, remove_stripe_based_sorting
     except ImportError as error:
         raise LfbpError('--rings needs Algotom. In the lfbp folder, run: pip install ".[rings]"') from error
     # Algotom's defaults, 51 and 21, suit about 2000 columns.
@@ -22,7 +22,11 @@ def ring_remover(columns: int) -> Callable[[Float32], None]:
         def clean(row: int) -> None:
             # It divides by local means, so it needs transmissions; scaled, they cannot underflow in any unit.
             scale = max(1.0, float(views[:, row].max()) / 5)
-            cleaned = remove_all_stripe(np.exp(-views[:, row] / scale), la_size=wide, sm_size=narrow)
+            sinogram = np.exp(-views[:, row] / scale)
+            try:
+                cleaned = remove_all_stripe(sinogram, la_size=wide, sm_size=narrow)
+            except ValueError:  # its search for wide stripes needs noise, which a blank or clipped row lacks
+                cleaned = remove_stripe_based_sorting(sinogram, narrow)
             usable = np.isfinite(cleaned) & (cleaned > 0)
             views[:, row][usable] = -scale * np.log(cleaned[usable])
 

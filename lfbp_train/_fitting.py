@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import torch
 
-from lfbp_core import Backend, Geometry, LfbpError
+from lfbp_core import Backend, Geometry, LfbpError, get_backend
 from lfbp_core._files import byte_size
 from lfbp_core._geometry import reframe
 from lfbp_core._threads import thread_count
@@ -44,6 +44,17 @@ def training_geometry(geometry: Geometry, recipe: Recipe) -> Geometry:
     grid, pitch = geometry.volume, abs(geometry.vectors[0, 11])
     shape, center = (_STACK_ROWS, *grid.shape[1:]), (part.vectors[0, 5], *grid.center[1:])
     return part.with_volume(type(grid)(shape, (pitch, *grid.voxel_size[1:]), center))
+
+
+def field_of_view(geometry: Geometry) -> torch.Tensor:
+    """Which voxels (z, y, x) every view sees, or all of them if hardly any are."""
+    vast = Geometry(geometry.beam, geometry.vectors * np.repeat([1, 1, 1e5, 1e5], 3), (2, 2), geometry.volume)
+    seen, possible = (
+        get_backend("cpu").backproject(np.ones(each.projection_shape, np.float32), each)
+        for each in (geometry, vast)
+    )
+    inside = seen > 0.995 * possible
+    return torch.from_numpy(inside | (inside.mean() < 0.05))
 
 
 def check_memory(geometry: Geometry, recipe: Recipe) -> None:
@@ -96,6 +107,10 @@ class Trainer:
         # A short memory, because the first gradients are far larger than the later ones.
         self.optimiser = torch.optim.Adam(groups, betas=(0.85, 0.95), eps=1e-14, fused=True)
         self.losses: list[float] = []
+        # In ordinary CT, errors outside the field of view would be paid for with wrong grey values inside it.
+        fills_corners = recipe.data.simulated and recipe.data.phantom != "mixed"
+        masked = self.network.classical.orbit.in_plane and not (recipe.filter.passes or fills_corners)
+        self._scored = field_of_view(self.network.classical.geometry).to(device) if masked else None
 
         self._depth, height, width = geometry.volume.shape
         per_slice = height * width * geometry.views
@@ -107,6 +122,10 @@ class Trainer:
         self.power = float(np.mean([np.square(self.dataset.pair("training", n)[1]).mean() for n in first]))
         if not self.power > 0:
             raise LfbpError("The training volumes are empty. Check the volume's size and centre.")
+
+    def _error(self, differences: torch.Tensor, slices: slice) -> torch.Tensor:
+        scored = differences if self._scored is None else differences * self._scored[slices]
+        return scored.square().mean(dim=(1, 2, 3))
 
     def _tensor(self, arrays: list[Any]) -> torch.Tensor:
         return torch.from_numpy(arrays[0][None] if len(arrays) == 1 else np.stack(arrays)).to(self._device)
@@ -125,7 +144,7 @@ class Trainer:
 
         volumes, rough = self.network(self._tensor([sample.noisy for sample in samples]), self._backend, slices)
         truth = self._tensor([sample.volume[slices] for sample in samples])
-        errors = torch.stack([(volume - truth).square().mean(dim=(1, 2, 3)) for volume in volumes]) / self.power
+        errors = torch.stack([self._error(volume - truth, slices) for volume in volumes]) / self.power
         penalty = self._recipe.filter.smoothness * rough
         loss = errors[-1].mean() + penalty
         if not math.isfinite(loss.item()):

@@ -53,7 +53,7 @@ def lfbp(capsys):
 def models(tmp_path_factory):
     """Briefly trained models, by name. Tests must copy one before changing it."""
     recipes = {
-        "fan": {"geometry": FAN},
+        "fan": {"geometry": FAN, "data": {"snr_db": 18}},
         "cone": {"geometry": CONE},
         "laminography": {
             "geometry": LAMINOGRAPHY,

@@ -6,9 +6,8 @@ from scipy.ndimage import map_coordinates
 
 def _frame(volume_geometry):
     """The first corner, the voxel size and the counts, each as (x, y, z)."""
-    low, high = (
-        np.array([volume_geometry["option"][f"Window{end}{axis}"] for axis in "XYZ"]) for end in ("Min", "Max")
-    )
+    window = volume_geometry.get("option") or volume_geometry["options"]  # ASTRA takes one and gives the other
+    low, high = (np.array([window[f"Window{end}{axis}"] for axis in "XYZ"]) for end in ("Min", "Max"))
     counts = np.array([volume_geometry[f"Grid{name}Count"] for name in ("Col", "Row", "Slice")])
     return low, (high - low) / counts, counts
 

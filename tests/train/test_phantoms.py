@@ -19,7 +19,9 @@ from support import CONE, FAN, LAMINOGRAPHY, ball_scan, relative_error
 def test_a_ball_has_its_exact_chords(keys):
     geometry = load_geometry(keys)
     found = line_integrals([upright("ellipsoid", (2, -3, 1), (5, 5, 5), 0.7, turn=1)], geometry)
-    np.testing.assert_allclose(found, ball_scan(geometry, (2, -3, 1), 5, 0.7), atol=1e-3)
+    halved = load_geometry(merge(keys, {"detector": {"shape": [40, 64], "pixel_size": 1.0}}))
+    expected = ball_scan(halved, (2, -3, 1), 5, 0.7).reshape(-1, 20, 2, 32, 2).mean(axis=(2, 4))
+    np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -55,9 +57,12 @@ def test_phantoms_are_never_negative_or_empty(seed, phantom, keys):
 
 @pytest.mark.parametrize(("phantom", "even"), [("mixed", True), ("layers", False)])
 def test_only_layers_prefer_some_depths(phantom, even):
-    keys = merge(LAMINOGRAPHY, {"angles.count": 2, "volume": {"shape": [15, 40, 40], "voxel_size": 0.5}})
-    dataset = Dataset(Recipe(data={"phantom": phantom, "samples": 300}), load_geometry(keys))
-    filled = sum(dataset.pair("training", index)[1].sum(axis=(1, 2)) for index in range(300 if even else 10))
+    keys = merge(
+        LAMINOGRAPHY,
+        {"angles.count": 2, "detector.shape": [2, 2], "volume": {"shape": [15, 40, 40], "voxel_size": 0.5}},
+    )
+    dataset = Dataset(Recipe(data={"phantom": phantom, "samples": 150}), load_geometry(keys))
+    filled = sum(dataset.pair("training", index)[1].sum(axis=(1, 2)) for index in range(150 if even else 10))
     assert (filled.min() > 0.65 * filled.max()) == even
 
 

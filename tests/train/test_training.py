@@ -22,7 +22,7 @@ from lfbp_train._network import Network
 from lfbp_train._operators import convolve, roughness
 from lfbp_train._recipe import Filter
 from lfbp_train._run import read_run
-from support import CONE, FAN, LAMINOGRAPHY, cluttered_scan, relative_error, write_yaml
+from support import CONE, FAN, LAMINOGRAPHY, ball_scan, cluttered_scan, distances, relative_error, write_yaml
 
 QUICK = {"geometry": FAN, "data": {"samples": 6}, "training": {"steps": 20, "batch": 2}}
 PARALLEL = {"kind": "parallel", "angles": {"count": 40, "stop": 180}, "detector": {"shape": 48}}
@@ -82,6 +82,14 @@ def test_a_model_beats_every_fixed_filter_on_unseen_objects(models, name, share)
     assert _error(learned, samples) < share * fixed
 
 
+def test_a_default_model_keeps_grey_values_up_to_the_edge_of_the_view(tmp_path):
+    recipe = {"geometry": merge(PARALLEL, {"detector.shape": 96}), "training": {"steps": 100}}
+    learned = Reconstructor.load(lfbp_train.export(lfbp_train.train(recipe, tmp_path / "run"), tmp_path / "model"))
+    volume, radius = learned.reconstruct(ball_scan(learned.geometry, radius=41)), distances(learned.geometry)
+    assert volume[radius < 35].mean() == pytest.approx(1, rel=0.01)
+    assert abs(volume[(radius > 45) & (radius < 47)].mean()) < 0.03
+
+
 def test_adam_reaches_the_exact_least_squares_filter(tmp_path):
     recipe = {
         "geometry": PARALLEL,
@@ -94,10 +102,11 @@ def test_adam_reaches_the_exact_least_squares_filter(tmp_path):
 
 def test_smoothness_smooths_the_filter(tmp_path):
     def jaggedness(smoothness):
-        run = lfbp_train.train({**QUICK, "filter": {"smoothness": smoothness}}, tmp_path / f"run{smoothness}")
-        return np.square(
-            np.diff(np.load(lfbp_train.export(run, tmp_path / f"model{smoothness}") / "summary.npz")["response"])
-        ).sum()
+        run = lfbp_train.train(
+            merge(QUICK, {"filter.smoothness": smoothness, "training.steps": 100}), tmp_path / f"run{smoothness}"
+        )
+        summary = np.load(lfbp_train.export(run, tmp_path / f"model{smoothness}") / "summary.npz")
+        return np.square(np.diff(summary["response"])).sum()
 
     assert jaggedness(1) < 0.5 * jaggedness(0)
 
@@ -152,7 +161,9 @@ def test_another_recipe_does_not_take_over_a_run(tmp_path):
 
 def test_a_parallel_stack_trains_on_a_few_rows_and_serves_them_all(tmp_path):
     keys = merge(PARALLEL, {"detector.shape": [21, 48]})
-    model = lfbp_train.export(lfbp_train.train({**QUICK, "geometry": keys}, tmp_path / "run"), tmp_path / "model")
+    model = lfbp_train.export(
+        lfbp_train.train({"geometry": keys, "training": {"steps": 100}}, tmp_path / "run"), tmp_path / "model"
+    )
     geometry = load_geometry(keys)
     views = cluttered_scan(geometry, 18)
     assert (
@@ -168,7 +179,10 @@ def test_a_folder_of_pairs_trains_and_a_broken_one_is_named(lfbp, tmp_path):
     pairs = tmp_path / "pairs"
     lfbp(
         "simulate",
-        write_yaml(tmp_path / "noisy.yaml", {"geometry": FAN, "data": {"snr_db": 15}}),
+        write_yaml(
+            tmp_path / "noisy.yaml",
+            {"geometry": FAN, "data": {"phantom": "circles", "circles": {"radius": [0.1, 0.2]}, "snr_db": 12}},
+        ),
         "--samples",
         12,
         "-o",
