@@ -90,7 +90,7 @@ def evaluate(
     model: Annotated[Path, Argument(help="A folder from `lfbp export`.", show_default=False)],
     output: Output,
     samples: Annotated[
-        int | None, Option(min=1, help="Test objects. The default is 8, or fewer if they are large.")
+        int | None, Option(min=1, help="Test objects. The default is 2 to 32, by their size.")
     ] = None,
     iterations: Annotated[int, Option(min=0, help="Of Nesterov. 0 leaves it out.")] = 50,
     snr_db: Annotated[float | None, Option(help="Test with this noise, not the recipe's.")] = None,

@@ -126,7 +126,7 @@ def evaluate(
 ) -> dict[str, Any]:
     """Write `results.json` and `report.html` to the folder `output`, and return what the first holds.
 
-    samples: how many test pairs; by default 8, or fewer for a large geometry.
+    samples: how many test pairs; by default from 32 for a small geometry to 2 for a large one.
     iterations: of Nesterov; 0 leaves it out.
     data, geometry: keys that differ in the test, such as {"snr_db": 20} and {"tilt": 40}.
     """
@@ -140,7 +140,8 @@ def evaluate(
     learned = from_model(loaded, actual, backend, allow_drift)
     tested = _test_recipe(recipe, data or {})
     work = actual.views * float(np.prod(actual.volume.shape))
-    pairs = _test_samples(stored, recipe, tested, actual, samples or int(np.clip(_TUNING_WORK / work, 2, 8)))
+    usual = max(np.clip(_TUNING_WORK / work, 2, 8), min(32, _TUNING_WORK / 10 / work))
+    pairs = _test_samples(stored, recipe, tested, actual, samples or int(usual))
 
     log.info("Tuning a Hann window on the training data.")
     contenders = {"learned": Contender("Learned", learned.reconstruct, linear=not learned.passes)}

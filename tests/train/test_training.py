@@ -39,7 +39,7 @@ def _error(reconstructor, samples):
 
 def _unseen(model):
     run = read_run(model.with_name("run"))
-    return [Dataset(run.recipe, run.geometry).sample("test", index) for index in range(6)]
+    return [Dataset(run.recipe, run.geometry).sample("test", index) for index in range(30)]
 
 
 @pytest.mark.parametrize("shape", [(5, 8), (6, 7)])
