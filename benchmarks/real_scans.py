@@ -89,6 +89,7 @@ def _compare(name: str, output: Path) -> Table:
         references["non-negative Nesterov of the other views"] = nesterov(
             every_view[unseen], others, nonnegative=True
         )
+        references["FBP of all views, the input's too"] = Reconstructor.classical(whole).reconstruct(every_view)
     recipe = {"training": {"steps": 150}} if name == "cylinder" else {}
     like, _ = load_task(recipe or None, options, like=path)
     images = {

@@ -47,7 +47,7 @@ def inline_files(description: Mapping[str, Any], folder: Path | None) -> dict[st
 
 def build_geometry(description: Mapping[str, Any], source: str, folder: Path | None = None) -> Geometry:
     keys = lower_keys(dict(description))
-    if "kind" not in keys:
+    if not keys.get("kind"):
         kinds = ", ".join(registry().offers("lfbp_geometries"))
         raise LfbpError(f"{source}: 'kind' is missing. Choose from: {kinds}.")
     spec: GeometrySpec = validate(registry().find("lfbp_geometries", str(keys.pop("kind"))), keys, source, folder)

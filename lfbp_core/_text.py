@@ -19,6 +19,10 @@ _MARKS = (
 )
 
 
+# What rules a line out as a title: a number, or what a spreadsheet leaves in place of one.
+_VALUE = re.compile(r"[-+(]?[.\d].*|[-+]?(nan|inf|infinity)|n/?a|null|#.*", re.IGNORECASE)
+
+
 def _encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
@@ -63,9 +67,9 @@ def read_numbers(path: Path, columns: int) -> Float64:
             raise LfbpError(f"{path} does not hold {columns} number(s) per view: {error}.") from error
     rows: list[list[float]] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        content = re.sub(r"^\s*\d+\s*:", "", line.partition("#")[0])
+        content = re.sub(r"^\s*\d+\s*:", "", re.sub(r"#(?!(N/A|[A-Z/0]+[!?])).*", "", line))
         cells = [cell for cell in re.split(r"[\s,;\"]+", content) if cell]
-        if not cells or (not rows and not re.match(r"[-+.\d]", cells[0])):
+        if not cells or (not rows and not any(map(_VALUE.fullmatch, cells))):
             continue
         try:
             row = [float(cell) for cell in cells]

@@ -80,8 +80,9 @@ def test_files_load_as_windows_saves_them(tmp_path, encoding):
     np.testing.assert_allclose(load_geometry(tmp_path / "g.yaml").vectors, load_geometry(FAN).vectors, atol=1e-9)
 
 
-def test_a_decimal_comma_is_not_read_as_two_angles(tmp_path):
-    (tmp_path / "angles.txt").write_text("0,0\n90,5\n181,0\n")
+@pytest.mark.parametrize("first", ["0,0", "NaN", "n/a", "#DIV/0!", "about 0"])
+def test_a_bad_first_angle_is_not_taken_for_a_title(tmp_path, first):
+    (tmp_path / "angles.txt").write_text(f"{first}\n90\n181 # a comment\n")
     with pytest.raises(LfbpError, match=r"line 1.*decimal point"):
         load_geometry(write_yaml(tmp_path / "g.yaml", {**FAN, "angles": "angles.txt"}))
 
