@@ -105,8 +105,8 @@ def least_squares(output: Path) -> Table:
         return [excess_loss(read_run(folder))]
 
 
-def _case(name: str, output: Path, count: int) -> Table:
-    model = trained(_recipe(name), output / name)
+def _case(name: str, recipe: dict[str, Any], output: Path, count: int) -> Table:
+    model = trained(recipe, output / name)
     results = evaluate(model, output / name / "report", samples=count, overwrite=True)
     table = [
         {"method": row["label"], "MSE": row["mse"]["mean"], "SSIM": row["ssim"]["mean"]}
@@ -114,16 +114,21 @@ def _case(name: str, output: Path, count: int) -> Table:
     ]
     return [
         *table,
-        {"method": "Naive", **_scores(naive(Reconstructor.load(model).geometry), _samples(_recipe(name), count))},
+        {"method": "Naive", **_scores(naive(Reconstructor.load(model).geometry), _samples(recipe, count))},
     ]
 
 
 def ellipse(output: Path) -> Table:
-    return _case("ellipse", output, 8)
+    return _case("ellipse", _recipe("ellipse"), output, 8)
+
+
+def ellipse_30(output: Path) -> Table:
+    """The paper does not state this case's noise."""
+    return _case("ellipse-30", _recipe("ellipse", snr_db=30), output, 8)
 
 
 def laminography(output: Path) -> Table:
-    return _case("laminography", output, 3)
+    return _case("laminography", _recipe("laminography"), output, 3)
 
 
 def tilts(output: Path) -> Table:
@@ -199,4 +204,6 @@ def dozen_pairs(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [parallel, least_squares, fan, ellipse, laminography, tilts, lego, dozen_pairs])
+    run_studies(
+        __doc__, [parallel, least_squares, fan, ellipse, ellipse_30, laminography, tilts, lego, dozen_pairs]
+    )

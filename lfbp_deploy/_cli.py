@@ -53,7 +53,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         _application()(arguments, prog_name="lfbp")
     except SystemExit as stop:
         if stop.code == _INTERRUPTED:
-            log.error("Stopped. No unfinished output was left.")
+            log.error("Stopped. No file was left half written.")
         return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
     except KeyboardInterrupt:
         return _INTERRUPTED

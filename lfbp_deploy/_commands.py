@@ -115,14 +115,13 @@ def inspect(
 ) -> None:
     """Show what was understood and what was assumed."""
     from lfbp_core._files import staged
-    from lfbp_core._yaml import dump_yaml
 
     from ._drawing import draw_geometry
-    from ._inspection import abridged, examine
+    from ._inspection import as_text, examine
     from ._pictures import save_png
 
     found, geometry = examine(path, reading)
-    print(json.dumps(found, indent=1) if as_json else printable(dump_yaml(abridged(found))).rstrip())
+    print(json.dumps(found, indent=1) if as_json else printable(as_text(found)))
     if draw:
         if geometry is None:
             raise LfbpError(f"{path} states no geometry to draw. Give --geometry FILE.")

@@ -10,6 +10,7 @@ from lfbp_core._geometry import magnification
 from lfbp_core._loading import build_geometry, describe, merge
 from lfbp_core._manifest import MANIFEST, read_model
 from lfbp_core._weights import classical_weights
+from lfbp_core._yaml import dump_yaml
 
 from ._options import ScanOptions
 from ._prepared import PreparedScan, binning_of
@@ -89,10 +90,16 @@ def examine(path: Path, options: ScanOptions) -> Findings:
     return _of_scan(path, options)
 
 
+def as_text(found: dict[str, Any]) -> str:
+    facts = dump_yaml(abridged({key: value for key, value in found.items() if key != "assumptions"})).rstrip()
+    notes = [f"- {note}" for note in found.get("assumptions", ())]
+    return "\n".join([facts, *(["assumptions:", *notes] if notes else [])])
+
+
 def abridged(content: Any) -> Any:
     """`content` with long lists cut short, for reading."""
     if isinstance(content, dict):
-        return {key: value if key == "assumptions" else abridged(value) for key, value in content.items()}
+        return {key: abridged(value) for key, value in content.items()}
     if isinstance(content, list) and len(content) > 12:
         return [*content[:3], f"... {len(content)} in all ...", content[-1]]
     return content

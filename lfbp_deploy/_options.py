@@ -47,6 +47,8 @@ class ScanOptions:
             raise LfbpError(f"--air is the intensity with nothing in the beam, so it cannot be {self.air}.")
         if self.center is not None and not re.fullmatch(r"auto|[-+]?(\d+\.?\d*|\.\d+)", self.center):
             raise LfbpError(f"--center is 'auto' or a column such as 295.5, not '{self.center}'.")
+        if self.air and self.flat:
+            raise LfbpError("Give --air or --flat, not both.")
         if self.input == "attenuation" and (self.air or self.flat or self.dark):
             raise LfbpError(
                 "--air, --flat and --dark correct intensities, so they cannot go with --input attenuation."

@@ -6,10 +6,12 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 from filelock import FileLock, Timeout
 
-from lfbp_core import LfbpError
+from lfbp_core import LfbpError, get_backend
 from lfbp_core._files import PARTIAL, check_space, remove
+from lfbp_core._filters import window
 
 from ._follower import Follower
 from ._job import Job, load_model
@@ -18,7 +20,7 @@ from ._messages import log, printable
 from ._options import MethodOptions, OutputOptions, ScanOptions
 from ._readers import find_reader
 from ._readers._listing import visible
-from ._scan_geometry import states_view_count
+from ._scan_geometry import keys_in, parse_settings, states_view_count
 from ._writers import format_of
 
 _RECHECK_SECONDS = 60  # for scans that are done or have failed
@@ -62,6 +64,12 @@ class Watcher:
                 "The output folder cannot be the watched folder itself: volumes would be taken for scans."
             )
         format_of(Path(f"volume{ending}"))
+        # Mistakes that would fail every scan are better told now than in the log at night.
+        window((method.filter or "ram-lak").lower(), np.zeros(1), 1.0 if method.cutoff is None else method.cutoff)
+        get_backend(method.backend)
+        parse_settings(reading.settings)
+        if reading.geometry:
+            keys_in(Path(reading.geometry))
         self._folder, self._outputs, self._ending = folder, outputs, ending
         self._reading, self._method, self._options = reading, method, options
         self._settle, self._patience = settle, max(patience, settle)

@@ -10,7 +10,7 @@ from lfbp_core import Backend, Geometry
 from lfbp_core._types import Float32
 from lfbp_deploy import Reconstructor
 
-_CUTOFFS = (0.03, 8.0)  # past 1, a window tends to Ram-Lak
+_CUTOFFS = (0.004, 8.0)  # past 1, a window tends to Ram-Lak
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def tune_window(
         trials.append(TunedWindow(name, cutoff, float(scale), float(sums[2] - scale * sums[1]) / len(pairs)))
         return trials[-1].mse
 
-    grid = np.log(np.geomspace(*_CUTOFFS, 6))
+    grid = np.log(np.geomspace(*_CUTOFFS, 8))
     best = int(np.argmin([error(place) for place in grid]))
     bounds = (grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)])
     minimize_scalar(error, bounds=bounds, method="bounded", options={"xatol": 0.05})

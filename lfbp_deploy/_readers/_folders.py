@@ -1,12 +1,13 @@
 """A folder with one image per view."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 from lfbp_core import LfbpError, Scan, ScanReader
 from lfbp_core._types import Array
 
-from ._images import check_view_shape, mean_frame, read_image
+from ._images import check_view_shape, decoding, mean_frame, read_image
 from ._listing import Listing, list_images
 
 
@@ -26,12 +27,20 @@ class ViewFiles:
         return check_view_shape(read_image(self.paths[view]), self.shape, str(self.paths[view]))
 
 
+@lru_cache(maxsize=2)
+def _mean_of(files: tuple[tuple[Path, int, int], ...], shape: tuple[int, ...]) -> Array | None:
+    return mean_frame(((read_image(path), str(path)) for path, _, _ in files), shape)
+
+
+def _mean(paths: list[Path], shape: tuple[int, ...]) -> Array | None:
+    """Remembered by size and time, since a folder that is being followed is opened again and again."""
+    with decoding(paths[0].parent if paths else Path()):
+        return _mean_of(tuple((path, (status := path.stat()).st_size, status.st_mtime_ns) for path in paths), shape)
+
+
 def scan_of(listing: Listing) -> Scan:
     rows, columns = shape = read_image(listing.views[0]).shape
-    flat, dark = (
-        mean_frame(((read_image(path), str(path)) for path in paths), shape)
-        for paths in (listing.flats, listing.darks)
-    )
+    flat, dark = _mean(listing.flats, shape), _mean(listing.darks, shape)
     views = ViewFiles(tuple(listing.views), shape, (*listing.flats, *listing.darks))
     return Scan(
         shape=(len(views.paths), rows, columns),

@@ -84,13 +84,13 @@ class HeaderReader(ScanReader):
     """Opens a header, or the folder that it lies in, with the images beside it."""
 
     priority = 5
-    suffix: ClassVar[str]
+    suffixes: ClassVar[tuple[str, ...]]
 
     @abstractmethod
     def understand(self, header: Header) -> Stated: ...
 
     def is_header(self, path: Path) -> bool:
-        return path.suffix.lower() == self.suffix and path.is_file()
+        return path.suffix.lower() in self.suffixes and path.is_file()
 
     def _headers(self, path: Path) -> list[Path]:
         return [found for found in (visible(path) if path.is_dir() else [path]) if self.is_header(found)]

@@ -9,7 +9,8 @@ from lfbp_core._text import read_numbers
 from ._headers import CENTER_HINT, UNCHECKED, Header, HeaderReader, Stated
 from ._listing import visible
 
-_MAIN = "XTekCT"
+_MAIN, _HELICAL = "XTekCT", ".xtekhelixct"
+_LEAST_TILT = 1.0  # degrees; less is the alignment of an upright axis
 _DEGREES = r"([-+]?\d+(?:\.\d+)?)"
 _TILT_IN_NAME = re.compile(rf"{_DEGREES}[ _]*(?:deg\w*?)?[ _]*tilt|tilt[ _=]*{_DEGREES}", re.IGNORECASE)
 
@@ -35,12 +36,10 @@ def _angles(header: Header, views: int, notes: list[str]) -> Any:
 
 class NikonReader(HeaderReader):
     name = "nikon"
-    suffix = ".xtekct"
+    suffixes = (".xtekct", _HELICAL)
 
     def understand(self, header: Header) -> Stated:
-        if any(header.number(_MAIN, key, 0) for key in ("HelicalPitch", "Pitch")) or header.text(
-            "XTekHelix", "Name"
-        ):
+        if header.path.suffix.lower() == _HELICAL:
             raise header.refuse("a helical scan")
         if (unit := header.text(_MAIN, "Units", "mm")).lower() != "mm":
             raise header.refuse(f"lengths in '{unit}' rather than mm")
@@ -66,6 +65,9 @@ class NikonReader(HeaderReader):
             notes.append(f"ObjectRoll={roll:g} is not applied: --center auto measures the roll.")
 
         name, tilt, source = header.text(_MAIN, "Name"), header.number(_MAIN, "ObjectTilt", 0), "ObjectTilt"
+        if 0 < abs(tilt) < _LEAST_TILT:
+            notes.append(f"ObjectTilt={tilt:g} is taken for a slight misalignment, and is not applied.")
+            tilt = 0
         if not tilt and (match := _TILT_IN_NAME.search(name)):
             tilt, source = float(match[1] or match[2]), f"the scan's name, '{name}'"
         if tilt:

@@ -9,7 +9,7 @@ _MAIN = "Acquisition"
 
 class SkyScanReader(HeaderReader):
     name = "skyscan"
-    suffix = ".log"
+    suffixes = (".log",)
 
     def is_header(self, path: Path) -> bool:
         if not super().is_header(path):
@@ -28,6 +28,8 @@ class SkyScanReader(HeaderReader):
             raise header.refuse(f"a scan on a '{trajectory}' trajectory")
         if (positions := header.number(_MAIN, "Number Of Horizontal Offset Positions", 1)) > 1:
             raise header.refuse(f"a scan stitched from {positions:g} camera offset positions")
+        if header.text(_MAIN, "Camera Offset").upper() == "ON":
+            raise header.refuse("a scan stitched from camera offset positions")
         views, rows, columns = (header.count(_MAIN, f"Number Of {what}") for what in ("Files", "Rows", "Columns"))
         origin, detector = (header.positive(_MAIN, f"{what} to Source (mm)") for what in ("Object", "Camera"))
         step = header.positive(_MAIN, "Rotation Step (deg)")

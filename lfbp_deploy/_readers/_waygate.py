@@ -7,7 +7,7 @@ _MODES = {4: "a multi-scan", 16: "an offset scan with a shifted detector"}
 
 class WaygateReader(HeaderReader):
     name = "waygate"
-    suffix = ".pca"
+    suffixes = (".pca",)
 
     def understand(self, header: Header) -> Stated:
         if mode := header.number("CT", "Type", 0):

@@ -1,11 +1,10 @@
 """Every geometry on a GPU, and 2D ones on a CPU."""
 
-from contextlib import ExitStack
-
 from lfbp_core import Geometry, LfbpError
 from lfbp_core._astra_form import CudaBackend, astra_geometries, lies_in_plane
 from lfbp_core._types import Float32
 
+from ._algorithms import run_algorithm
 from ._planar import PlanarOperator
 
 
@@ -52,21 +51,5 @@ class AstraBackend(CudaBackend):
         return super().compute_transpose(volumes, geometry)
 
     def run_cuda(self, forward: bool, geometry: Geometry, volume: Float32, sinogram: Float32) -> None:
-        import astra
-
-        volume_geometry, projection_geometry = astra_geometries(geometry)
-        config = astra.astra_dict("FP3D_CUDA" if forward else "BP3D_CUDA")
-        links = {
-            "VolumeDataId" if forward else "ReconstructionDataId": ("-vol", volume_geometry, volume),
-            "ProjectionDataId": ("-sino", projection_geometry, sinogram),
-        }
-        try:
-            with ExitStack() as cleanup:
-                for key, link in links.items():
-                    config[key] = astra.data3d.link(*link)
-                    cleanup.callback(astra.data3d.delete, config[key])
-                algorithm = astra.algorithm.create(config)
-                cleanup.callback(astra.algorithm.delete, algorithm)
-                astra.algorithm.run(algorithm)
-        except astra.log.AstraError as error:
-            raise LfbpError(f"ASTRA failed: {error}. Lower --memory, or use the backend 'cpu'.") from error
+        grid, rays = astra_geometries(geometry)
+        run_algorithm("FP3D_CUDA" if forward else "BP3D_CUDA", (grid, volume), (rays, sinogram))

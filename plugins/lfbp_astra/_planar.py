@@ -1,7 +1,7 @@
 """Our back-projection through ASTRA's 2D CPU code, which traces rays."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,24 +11,16 @@ from lfbp_core._geometry import corner_shadows, length, magnification, unit
 from lfbp_core._threads import chunks
 from lfbp_core._types import Float32
 
+from ._algorithms import run_algorithm
+
 _RAYS_PER_VOXEL = 3
 
 
-def _run(name: str, volume_key: str, projector: int, image: Float32, sinogram: Float32) -> None:
+def _run(name: str, projector: int, image: Float32, sinogram: Float32) -> None:
     import astra
 
-    config = {**astra.astra_dict(name), "ProjectorId": projector}
-    links = {
-        volume_key: ("-vol", astra.projector.volume_geometry(projector), image),
-        "ProjectionDataId": ("-sino", astra.projector.projection_geometry(projector), sinogram),
-    }
-    with ExitStack() as cleanup:
-        for key, link in links.items():
-            config[key] = astra.data2d.link(*link)
-            cleanup.callback(astra.data2d.delete, config[key])
-        algorithm = astra.algorithm.create(config)
-        cleanup.callback(astra.algorithm.delete, algorithm)
-        astra.algorithm.run(algorithm)
+    grid, rays = astra.projector.volume_geometry(projector), astra.projector.projection_geometry(projector)
+    run_algorithm(name, (grid, image), (rays, sinogram), ProjectorId=projector)
 
 
 class PlanarOperator:
@@ -87,7 +79,7 @@ class PlanarOperator:
                 rays = (
                     padded[:, self._left] * (1 - self._right_share) + padded[:, self._left + 1] * self._right_share
                 )
-                _run("BP", "ReconstructionDataId", projector, part, np.ascontiguousarray(rays * self._gaps[views]))
+                _run("BP", projector, part, np.ascontiguousarray(rays * self._gaps[views]))
                 image += part * nearness
 
     def transpose(self, images: Float32) -> Float32:
@@ -96,7 +88,7 @@ class PlanarOperator:
         for views, projector, nearness in self._runs():
             for sinogram, image in zip(sinograms, images, strict=True):
                 rays = np.zeros((views.stop - views.start, self._rays), dtype=np.float32)
-                _run("FP", "VolumeDataId", projector, image * nearness, rays)
+                _run("FP", projector, image * nearness, rays)
                 rays *= self._gaps[views]
                 left, right = (
                     np.add.reduceat(rays * share, starts, axis=1)

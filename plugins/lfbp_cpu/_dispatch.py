@@ -119,6 +119,13 @@ def _backproject_general(filtered: Float32, matrices: Float64, volume: Float32) 
         add(views)
 
 
+def _split_views(geometry: Geometry) -> tuple[Float64, Indices, slice]:
+    """All matrices, the views that form quartets, and those left for the general kernels."""
+    matrices = _index_matrices(geometry, 1)
+    quartets = _quartets.find(matrices, geometry.volume.shape)
+    return matrices, quartets, slice(quartets.size, None)
+
+
 def _check(array: Array, shape: tuple[int, ...]) -> None:
     # The kernels check no bounds.
     if array.shape != shape or array.dtype != np.float32 or not array.flags.c_contiguous:
@@ -132,9 +139,7 @@ def add_backprojection(filtered: Float32, geometry: Geometry, volumes: Float32) 
     if rows is not None:
         _backproject_planar(filtered, geometry, volumes, rows)
         return
-    matrices = _index_matrices(geometry, 1)
-    quartets = _quartets.find(matrices, geometry.volume.shape)
-    rest = slice(quartets.size, None)
+    matrices, quartets, rest = _split_views(geometry)
     for views, volume in zip(filtered, volumes, strict=True):
         if quartets.size:
             _backproject_quartets(views, matrices, quartets, volume)
@@ -190,9 +195,7 @@ def transpose(volumes: Float32, geometry: Geometry) -> Float32:
     if rows is not None and len(volumes) * len(rows) >= 3:  # fewer would leave most lanes idle
         _transpose_planar(volumes, geometry, result, rows)
         return result
-    matrices = _index_matrices(geometry, 1)
-    quartets = _quartets.find(matrices, geometry.volume.shape)
-    rest = slice(quartets.size, None)
+    matrices, quartets, rest = _split_views(geometry)
     for volume, views in zip(volumes, result, strict=True):
         if quartets.size:
             _transpose_quartets(volume, matrices, quartets, views)

@@ -209,3 +209,8 @@ def test_a_recipe_can_name_a_header(lfbp, tmp_path):
     geometry = load_geometry(tmp_path / "pairs/geometry.yaml")
     np.testing.assert_allclose(geometry.vectors, load_geometry(CONE).vectors)
     assert geometry.volume.shape == (4, 20, 20)
+
+
+def test_a_helical_nikon_scan_is_refused_by_name(lfbp, tmp_path):
+    (write_folder(tmp_path, VIEWS) / "part.xtekhelixct").write_text("[XTekCT]\nName=part\n")
+    lfbp("reconstruct", tmp_path, "-o", tmp_path / "v.tif", refused="a helical scan")

@@ -142,3 +142,7 @@ def test_a_kill_neither_loses_nor_repeats_a_scan(lfbp, models, is_right, tmp_pat
     assert inputs == {path: path.read_bytes() for path in (tmp_path / "scans").rglob("*.*")}
     with FileLock(tmp_path / "out/.lfbp-watch/lock"):
         lfbp(*arguments, refused="Another `lfbp watch`")
+
+
+def test_a_wrong_flag_is_refused_before_any_scan_arrives(lfbp, tmp_path):
+    lfbp("watch", tmp_path, "--filter", "han", "-o", tmp_path / "out", "--once", refused="Did you mean 'hann'")
