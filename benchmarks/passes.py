@@ -75,6 +75,7 @@ def flaws(output: Path) -> Table:
     """A flaw's contrast is how much darker it is than its surroundings, where the truth would give 1.
 
     "False" is the same measure in the part with no flaws, at the darkest of all places that a void could be.
+    "Noise" is the deviation that noise causes in a voxel of that part.
     """
     methods, geometry = _methods(output)
     grid, voxel = geometry.volume, geometry.volume.voxel_size[0]
@@ -96,6 +97,7 @@ def flaws(output: Path) -> Table:
             row[name] = float(found / true)
         clean = method(sound.noisy)
         row["false"] = float((uniform_filter(clean, (3, 11, 11)) - uniform_filter(clean, 3))[inside].max())
+        row["noise"] = float((clean - method(sound.clean))[inside].std())
         planes[label] = [image[11], image[8]]
         table.append(row)
     plane_grid(planes, grid).savefig(output / "flaws.png")

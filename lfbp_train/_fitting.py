@@ -87,14 +87,22 @@ def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
         signal.signal(signal.SIGINT, previous)
 
 
-def _loss_of_passes(errors: torch.Tensor) -> torch.Tensor:
-    """From (stages, batch). Left to the plain loss, passes learn tricks that fail on other objects.
+def _loss_of_passes(differences: list[torch.Tensor], power: float) -> torch.Tensor:
+    """From each stage's error (batch, z, y, x). Left to the plain MSE, passes learn tricks that fail elsewhere.
 
-    Logarithms keep the largest objects from deciding everything, and scoring the earlier stages too makes
-    each one a fair image.
+    The error's slope within slices counts too, or small voids would be given up for large objects' grey values.
+    Logarithms keep the largest objects from deciding everything, and scoring the earlier stages makes each one
+    a fair image.
     """
-    logs = (errors + 1e-6).log().mean(dim=1)
-    return logs[-1] + _EARLIER_STAGES * logs[:-1].mean()
+
+    def score(error: torch.Tensor) -> torch.Tensor:
+        value, down, across = (
+            part.square().sum(dim=(1, 2, 3)) for part in (error, error.diff(dim=2), error.diff(dim=3))
+        )
+        return (torch.stack([value, down + across]) / (error[0].numel() * power) + 1e-7).log().sum(dim=0).mean()
+
+    scores = torch.stack([score(error) for error in differences])
+    return scores[-1] + _EARLIER_STAGES * scores[:-1].mean()
 
 
 class Trainer:
@@ -123,10 +131,6 @@ class Trainer:
         if not self.power > 0:
             raise LfbpError("The training volumes are empty. Check the volume's size and centre.")
 
-    def _error(self, differences: torch.Tensor, slices: slice) -> torch.Tensor:
-        scored = differences if self._scored is None else differences * self._scored[slices]
-        return scored.square().mean(dim=(1, 2, 3))
-
     def _tensor(self, arrays: list[Any]) -> torch.Tensor:
         return torch.from_numpy(arrays[0][None] if len(arrays) == 1 else np.stack(arrays)).to(self._device)
 
@@ -144,13 +148,14 @@ class Trainer:
 
         volumes, rough = self.network(self._tensor([sample.noisy for sample in samples]), self._backend, slices)
         truth = self._tensor([sample.volume[slices] for sample in samples])
-        errors = torch.stack([self._error(volume - truth, slices) for volume in volumes]) / self.power
+        errors = [volume - truth for volume in volumes]
+        scored = errors[-1] if self._scored is None else errors[-1] * self._scored[slices]
         penalty = self._recipe.filter.smoothness * rough
-        loss = errors[-1].mean() + penalty
+        loss = scored.square().mean() / self.power + penalty
         if not math.isfinite(loss.item()):
             raise LfbpError(f"Training diverged at step {step + 1}. Lower training.learning_rate.")
         self.optimiser.zero_grad()
-        (loss if len(errors) == 1 else _loss_of_passes(errors) + penalty).backward()
+        (loss if len(errors) == 1 else _loss_of_passes(errors, self.power) + penalty).backward()
         rate = (
             options.learning_rate
             * min(1, (step + 1) / _WARM_UP)
