@@ -41,8 +41,9 @@ def store_geometry(geometry: Geometry, folder: Path) -> dict[str, Any]:
     """Write the vectors, and return the `geometry` and `beam` keys."""
     np.save(folder / VECTORS, geometry.vectors)
     described = describe(geometry)
-    if described["kind"] == "vectors":  # the stored vectors already hold any shift of the centre
-        described |= {"vectors": VECTORS, "detector": {"shape": list(geometry.detector_shape)}}
+    # The file's vectors already hold any shift of the centre, so with one the given table has to stay.
+    if described["kind"] == "vectors" and not described["detector"].get("center"):
+        described["vectors"] = VECTORS
     return {"geometry": described, "beam": geometry.beam}
 
 
@@ -52,7 +53,7 @@ def restore_geometry(stored: StoredGeometry, path: Path) -> Geometry:
     volume = validate(Volume, stored.geometry.get("volume"), f"{path}: geometry.volume")
     vectors = read_numbers(path.with_name(VECTORS), 12)
     described = dict(stored.geometry)
-    if described.get("kind") == "vectors":
+    if described.get("vectors") == VECTORS:
         described["vectors"] = vectors.tolist()
     grid = VolumeGrid(volume.shape or (), volume.voxel_size or (), volume.center or ())  # type: ignore[arg-type]
     return Geometry(stored.beam, vectors, (detector.rows, detector.columns), grid, described)

@@ -34,7 +34,8 @@ def guess_input(views: Sequence[Array]) -> tuple[str, str]:
         return "intensity", "they are counts"
     if not whole_numbers and max(left, right) < inner + 0.05 and (low < 0.1 * high or high < 20):
         return "attenuation", "they are lowest at the sides"
-    if not whole_numbers and min(left, right) > max(inner, 0.5) and low > -0.01 * high:
+    # A plate or a tube that overfills the view is thickest at the sides, so only these levels can pass for air.
+    if not whole_numbers and min(left, right) > max(inner, 0.5) and (high > 20 or 0.9 < high < 1.15):
         return "intensity", "they are brightest at the sides"
     if not whole_numbers and min(left, right) < 0.15 and abs(low) < 0.05 * high < 1:
         return "attenuation", "they fall to zero at one side"

@@ -43,6 +43,13 @@ class Entry:
         return bool(shared or not now) and all(self.files[name] == now[name] for name in shared)
 
 
+def _read(path: Path) -> Entry | None:
+    try:
+        return Entry(**json.loads(path.read_text(encoding="ascii")))
+    except (OSError, ValueError, TypeError):
+        return None
+
+
 class Ledger:
     def __init__(self, outputs: Path) -> None:
         self._outputs = outputs
@@ -55,15 +62,18 @@ class Ledger:
             path.write_text(json.dumps(asdict(entry)), encoding="ascii")
 
     def is_done(self, scan: str, now: Snapshot) -> bool:
-        try:
-            entry = Entry(**json.loads(self._path(scan).read_text(encoding="ascii")))
-        except (OSError, ValueError, TypeError):
+        if (entry := _read(self._path(scan))) is None:
             return False
         if not entry.done and (self._outputs / entry.output).exists():  # killed between the two
             entry.done = True
             self.write(entry)
         return entry.done and entry.still_describes(now)
 
-    def free_name(self, stem: str, ending: str) -> Path:
+    def free_name(self, scan: str, stem: str, ending: str) -> Path:
+        """Never one that another scan has claimed, or our output would pass for that scan's."""
+        entries = filter(None, map(_read, (self._outputs / FOLDER).glob("*.json")))
+        claimed = {entry.output.lower() for entry in entries if entry.done or entry.scan != scan}
         names = (f"{stem}{f'-{count}' if count > 1 else ''}{ending}" for count in range(1, 10**6))
-        return next(path for name in names if not (path := self._outputs / name).exists())
+        return next(
+            path for name in names if name.lower() not in claimed and not (path := self._outputs / name).exists()
+        )

@@ -15,14 +15,18 @@ def printable(text: str) -> str:
 
 
 class _Printer(logging.Handler):
+    last = ""
+
     def emit(self, record: logging.LogRecord) -> None:
+        repeated, self.last = record.getMessage() == self.last, record.getMessage()
+        if repeated and record.levelno == logging.WARNING:  # tuning a window builds many reconstructors
+            return
         prefix = f"{record.levelname.title()}: " if record.levelno >= logging.WARNING else ""
         print(printable(prefix + record.getMessage()), file=sys.stderr, flush=True)
 
 
 def show_messages() -> None:
-    if not any(isinstance(handler, _Printer) for handler in log.handlers):
-        log.addHandler(_Printer())
+    log.handlers = [*(handler for handler in log.handlers if not isinstance(handler, _Printer)), _Printer()]
     log.setLevel(logging.INFO)
 
 

@@ -136,7 +136,7 @@ class Watcher:
         # With no count to reach, only a long silence shows that the last view is in.
         if path.is_dir() and not (last_chance or self._model or states_view_count(job.scan.scan, self._reading)):
             return False
-        output = self._ledger.free_name(path.name if path.is_dir() else path.stem, self._ending)
+        output = self._ledger.free_name(path.name, path.name if path.is_dir() else path.stem, self._ending)
         used = {file.relative_to(path).as_posix() for file in getattr(job.scan.scan.read_view, "inputs", ())}
         entry = Entry(path.name, output.name, {name: tracked.files[name] for name in used or tracked.files})
         self._ledger.write(entry)

@@ -106,9 +106,9 @@ def _test_samples(model: Model, recipe: Recipe, tested: Recipe, geometry: Geomet
         raise LfbpError(
             "The model's own pairs hold only its own geometry. With --set, give --pairs or --phantom too."
         )
+    if tested.data.reference:
+        raise LfbpError("This model has seen all of its reference scan. Give other data with --pairs or --phantom.")
     dataset = Dataset(tested, geometry, only_testing=tested.data.pairs not in (None, recipe.data.pairs))
-    if not dataset.count("test"):
-        raise LfbpError("Training used all of this model's data. Give other data with --pairs or --phantom.")
     return [dataset.sample("test", index) for index in range(min(count, dataset.count("test")))]
 
 

@@ -70,13 +70,19 @@ def test_a_blank_view_is_refused():
         Correction(True)(np.zeros((3, 9), np.uint16), 4)
 
 
-@pytest.mark.parametrize("radius", [9, 30], ids=["inside the view", "wider than the view"])
+@pytest.mark.parametrize("radius", [9, 14], ids=["small", "filling the view"])
 def test_auto_tells_intensities_from_line_integrals(radius):
     views = ball_scan(load_geometry(CONE), radius=radius, value=1 / radius)[:3]
-    forms = [views, 500 * views * (radius == 9) + views, counts_of(views), np.exp(-views), 1e4 * np.exp(-views)]
+    forms = [views, 500 * views, counts_of(views), np.exp(-views), 1e4 * np.exp(-views)]
     assert [guess_input(list(form))[0] for form in forms] == ["attenuation"] * 2 + ["intensity"] * 3
     with pytest.raises(LfbpError, match="--input"):
         guess_input(list(np.ones_like(views)))
+
+
+def test_a_tube_that_overfills_the_view_is_not_taken_for_intensities():
+    geometry = load_geometry(FAN)
+    with pytest.raises(LfbpError, match="--input"):
+        guess_input(list(ball_scan(geometry, radius=28, value=0.1) - ball_scan(geometry, radius=25, value=0.1)))
 
 
 def test_the_air_level_follows_a_flickering_source(lfbp, tmp_path):

@@ -187,3 +187,18 @@ def test_cuda_is_asked_for_without_tf32_and_the_provider_obtained_is_reported(mo
 def test_the_clash_of_two_onnxruntimes_is_reported(lfbp, monkeypatch):
     monkeypatch.setattr(_onnx, "_installed", lambda package: package != "onnxruntime-directml")
     assert "pip uninstall -y onnxruntime onnxruntime-gpu" in lfbp("plugins").out
+
+
+def test_a_centre_given_again_does_not_shift_stored_vectors_twice(lfbp, tmp_path):
+    keys = {
+        "kind": "vectors",
+        "vectors": load_geometry(FAN).vectors.tolist(),
+        "detector": {"shape": 48, "center": 24.5},
+    }
+    recipe = {"geometry": keys, "data": {"samples": 1}, "training": {"steps": 0}}
+    model = lfbp_train.export(lfbp_train.train(recipe, tmp_path / "run"), tmp_path / "model")
+    scan = stored_scan(tmp_path, keys)[0]
+    assert (
+        "Drift" not in lfbp("reconstruct", scan, "--model", model, "--center", 24.5, "-o", tmp_path / "v.npy").err
+    )
+    np.testing.assert_array_equal(load_geometry(model / "manifest.yaml").vectors, load_geometry(keys).vectors)

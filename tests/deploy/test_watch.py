@@ -146,3 +146,15 @@ def test_a_kill_neither_loses_nor_repeats_a_scan(lfbp, models, is_right, tmp_pat
 
 def test_a_wrong_flag_is_refused_before_any_scan_arrives(lfbp, tmp_path):
     lfbp("watch", tmp_path, "--filter", "han", "-o", tmp_path / "out", "--once", refused="Did you mean 'hann'")
+
+
+def test_a_scan_that_failed_is_not_lost_to_another_of_the_same_name(bench, is_right):
+    view = write_folder(bench.scans / "part", counts_of(VIEWS)) / "view_5.tif"
+    whole = view.read_bytes()
+    view.write_bytes(whole[:-50])
+    np.save(bench.scans / "part.npy", 2 * VIEWS)
+    assert bench.wait(100) == ["part-2.tif"]
+    view.write_bytes(whole)
+    bench.now += 100
+    assert bench.wait() == ["part-2.tif", "part.tif"]
+    assert is_right(bench.volumes / "part.tif")

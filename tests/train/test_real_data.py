@@ -67,6 +67,7 @@ def test_a_slow_scan_of_one_part_teaches_fast_scans_of_another(lfbp, tmp_path):
     lfbp("train", recipe, "--reference", tmp_path / "slow.npy", "--every", 8, "-o", tmp_path / "run")
     model = lfbp_train.export(tmp_path / "run", tmp_path / "model")
     lfbp("reconstruct", tmp_path / "new.npy", "--every", 8, "--model", model, "-o", tmp_path / "out.npy")
+    lfbp("evaluate", model, "-o", tmp_path / "report", refused="--pairs or --phantom")
     truth, fast = (
         Reconstructor.classical(geometry).reconstruct(parts[1]),
         geometry.select_views(slice(None, None, 8)),
