@@ -36,6 +36,11 @@ class Orbit:
         return bool(np.abs(unit(self.sources) @ self.axis).max() < np.sin(np.deg2rad(5)))
 
     @property
+    def ordinary(self) -> bool:
+        """Whether this is ordinary CT: a source that circles the z axis, level with the origin."""
+        return self.in_plane and bool(abs(self.axis[2]) > 0.99)
+
+    @property
     def level(self) -> bool:
         """Whether the source keeps its height along the axis, as the textbook filter assumes."""
         return bool(np.ptp(self.sources @ self.axis) < 0.02 * length(self.sources).mean())

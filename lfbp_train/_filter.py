@@ -97,7 +97,7 @@ def filter_dimensions(classical: ClassicalWeights, options: Filter) -> int:
         )
     if options.dimensions != "auto" or geometry.detector_shape[0] == 1:
         return 2 if options.dimensions == 2 and geometry.detector_shape[0] > 1 else 1
-    return 1 if geometry.beam == "parallel" and classical.orbit.in_plane and not oblique else 2
+    return 1 if geometry.beam == "parallel" and classical.orbit.ordinary and not oblique else 2
 
 
 def _pad(views: Tensor, axis: int, padded: int, padding: Padding) -> Tensor:
@@ -137,9 +137,9 @@ class LearnedFilter(nn.Module):
         down = np.fft.fftfreq(self.padded[0]) if self._directions is not None else np.fft.rfftfreq(self.padded[0])
         across = np.fft.rfftfreq(self.padded[1])
         start = self._classical_response(len(down))
-        # Steps scale with the ramp. A tilted orbit misses low frequencies, and needs far more gain there.
+        # Steps scale with the ramp. Other orbits miss low frequencies, and need far more gain there.
         stride = np.hypot(across, down[:, None])[None] + (
-            1 / self.view_shape[1] if classical.orbit.in_plane else 0.05
+            1 / self.view_shape[1] if classical.orbit.ordinary else 0.05
         )
         rows = np.arange(self.padded[0])
         buffers = {

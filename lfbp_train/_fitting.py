@@ -117,7 +117,7 @@ class Trainer:
         self.losses: list[float] = []
         # In ordinary CT, errors outside the field of view would be paid for with wrong grey values inside it.
         fills_corners = recipe.data.simulated and recipe.data.phantom != "mixed"
-        masked = self.network.classical.orbit.in_plane and not (recipe.filter.passes or fills_corners)
+        masked = self.network.classical.orbit.ordinary and not (recipe.filter.passes or fills_corners)
         self._scored = field_of_view(self.network.classical.geometry).to(device) if masked else None
 
         self._depth, height, width = geometry.volume.shape

@@ -34,7 +34,7 @@ def field_of(geometry: Geometry, data: Data, passes: int) -> Field:
     center, half_sizes = np.array(grid.center[::-1]), np.multiply(grid.shape, grid.voxel_size)[::-1] / 2
     # In ordinary CT an object may fill the view, however small the volume; weights trained on less would
     # suppress the rest of the detector. Passes, though, project the volume, so it must hold everything.
-    bounded = bool(passes) or data.phantom != "mixed" or not trace_orbit(geometry).in_plane
+    bounded = bool(passes) or data.phantom != "mixed" or not trace_orbit(geometry).ordinary
     if not bounded:
         axis = geometry.matrices[:, 0, 3]
         reach = np.maximum(axis, geometry.detector_shape[1] - 1 - axis) * pitch_at_origin(geometry)[:, 1]

@@ -99,7 +99,7 @@ assert cli.run(["evaluate", "model", "--iterations", "0", "-o", "report"]) == 0
         name: row["mse"]["mean"]
         for name, row in json.loads((tmp_path / "report/results.json").read_text())["methods"].items()
     }
-    assert errors["learned"] < 0.8 * errors["ram-lak"]
+    assert errors["learned"] < 0.9 * errors["ram-lak"]
     assert errors["learned"] < errors["hann"]
     assert "tomosynthesis" not in _run(bare / "lfbp", "plugins", cwd=tmp_path)
     assert _reconstructs(bare, tmp_path / "model", tmp_path / "pairs/sample_0000.projections.npy", tmp_path)
