@@ -52,7 +52,8 @@ def errors(output: Path) -> Table:
     for count in (0, 3):
         model = trained(merge(RECIPE, {"filter.passes": count, "data": DISCS}), output / f"passes-{count}-discs")
         methods[f"{count} passes, trained on discs"] = Reconstructor.load(model).reconstruct
-    families = {"mixed": (RECIPE["data"], 8), "discs": (DISCS, 3)}
+    small = {"phantom": "circles", "snr_db": SNR_DB}
+    families = {"mixed": (RECIPE["data"], 8), "small discs": (small, 3), "large discs": (DISCS, 3)}
     tests = {}
     for name, (data, count) in families.items():
         dataset = Dataset(*load_task({**RECIPE, "data": data}, ScanOptions()))
@@ -100,7 +101,10 @@ def flaws(output: Path) -> Table:
         row["noise"] = float((clean - method(sound.clean))[inside].std())
         planes[label] = [image[11], image[8]]
         table.append(row)
-    plane_grid(planes, grid).savefig(output / "flaws.png")
+    figure = plane_grid(planes, grid)
+    for axes in figure.axes[: 2 * len(planes)]:
+        axes.set_ylabel("")  # both rows are z slices
+    figure.savefig(output / "flaws.png")
     return table
 
 
