@@ -1,6 +1,8 @@
 """lfbp beside its peers, on the same work in one run. Run nothing else meanwhile."""
 
+import ctypes
 import os
+import platform
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -74,6 +76,8 @@ def peak_memory(process: psutil.Process | None = None) -> Iterator[list[float]]:
 
 def _measure(work: peers.Work) -> tuple[np.ndarray, float, float]:
     """The image, the best time, and the memory that the first run added."""
+    if platform.libc_ver()[0] == "glibc":  # or memory kept from earlier work would hide this run's
+        ctypes.CDLL(None).malloc_trim(0)
     with peak_memory() as sizes:
         start = time.perf_counter()
         image = work()
