@@ -109,33 +109,38 @@ def flaws(output: Path) -> Table:
 
 
 def times(output: Path) -> Table:
-    """Also draws error against time, from the figures that `errors` stored."""
     methods, geometry = _methods(output)
     views = scan_of(brick(geometry.volume), geometry, SNR_DB).noisy
     seconds = {label: best_time(lambda method=method: method(views), 8) for label, method in methods.items()}
-    scores = {
-        row["method"]: row["mixed"] for row in json.loads((output / "errors.json").read_text(encoding="utf-8"))
-    }
-    figure = Figure((6.4, 3.9), layout="constrained")
-    axes = figure.subplots()
-    learned = [label for label in methods if "pass" in label]
-    axes.plot([seconds[label] for label in learned], [scores[label] for label in learned], color="#0072b2")
-    for label in methods:
-        point, late = (seconds[label], scores[label]), "Nesterov" in label
-        axes.plot(*point, "o", color="#0072b2" if label in learned else "#555555")
-        text = f"{label}, 50 iterations" if late else label.replace("0 passes", "learned")
-        axes.annotate(
-            text, point, (-8 if late else 8, 4), textcoords="offset points", ha="right" if late else "left"
-        )
-    axes.set(xscale="log", xlabel="seconds", ylabel="mean squared error", ylim=(0, 1.15 * max(scores.values())))
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(output / "error-against-time.png", dpi=110)
     return [
         {"method": label, "seconds": value, "of Nesterov's": value / seconds["Nesterov"]}
         for label, value in seconds.items()
     ]
 
 
+def plot(output: Path) -> Table:
+    """Error against time, from what `errors` and `times` stored. The error is a geometric mean over the objects."""
+    scores, clock = (
+        {row.pop("method"): row for row in json.loads((output / f"{name}.json").read_text(encoding="utf-8"))}
+        for name in ("errors", "times")
+    )
+    logs = {label: np.log(list(scores[label].values())).mean() for label in clock}
+    points = {label: (clock[label]["seconds"], float(np.exp(logs[label] - logs["FDK"]))) for label in clock}
+    figure = Figure((6.4, 3.9), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(*zip(*(point for label, point in points.items() if "pass" in label), strict=True), color="#0072b2")
+    for label, point in points.items():
+        colour, late = "#0072b2" if "pass" in label else "#555555", "Nesterov" in label
+        axes.plot(*point, "o", color=colour)
+        text = {"0 passes": "learned", "2 passes": "2", "3 passes": "3"}.get(label, label.replace(", ", ",\n"))
+        place = {"xytext": (-8, 0), "ha": "right", "va": "center"} if late else {"xytext": (2, 7)}
+        axes.annotate(text, point, textcoords="offset points", color=colour, **place)
+    axes.set(xscale="log", xlabel="seconds", ylabel="mean squared error over FDK's", ylim=(0, 1.12))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(output / "error-against-time.png", dpi=110)
+    return [{"method": label, "error over FDK's": error} for label, (_, error) in points.items()]
+
+
 if __name__ == "__main__":
-    run_studies(__doc__, [errors, flaws, times])
+    run_studies(__doc__, [errors, flaws, times, plot])
