@@ -1,4 +1,4 @@
-"""The exact minimiser of the training loss for one 1D filter with no weights and no padding."""
+"""The exact minimiser of the training loss for one 1D filter with no weights or padding, on `circles`."""
 
 import numpy as np
 
