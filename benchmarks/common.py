@@ -8,10 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import lfbp_train
-from lfbp_core._types import Array
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 Table = list[dict[str, Any]]
@@ -50,10 +47,6 @@ def trained(recipe: dict[str, Any] | Path, folder: Path) -> Path:
         print(f"Trained {folder.name} in {time.perf_counter() - start:.0f} s.", flush=True)
         lfbp_train.export(folder / "run", folder / "model")
     return folder / "model"
-
-
-def mse(image: Array, truth: Array) -> float:
-    return float(np.mean(np.square(image - truth), dtype=np.float64))
 
 
 def best_time(work: Callable[[], Any], seconds: float = 3.0) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from common import EXAMPLES, Table, mse, run_studies, trained
+from common import EXAMPLES, Table, run_studies, trained
 from exact_filter import excess_loss
 from lfbp_core import Geometry, get_backend
 from lfbp_core._filters import WINDOWS
@@ -25,7 +25,7 @@ from lfbp_train._baselines import tune_window
 from lfbp_train._data import Dataset, Sample
 from lfbp_train._figures import plane_grid
 from lfbp_train._run import read_run
-from lfbp_train._scores import middle_planes, ssim
+from lfbp_train._scores import middle_planes, mse, ssim
 from lfbp_train._simulation import simulate
 from lfbp_train._task import load_task
 from objects import brick, scan_of

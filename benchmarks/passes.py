@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import binary_dilation, binary_erosion, uniform_filter
 
-from common import EXAMPLES, Table, best_time, mse, run_studies, trained
+from common import EXAMPLES, Table, best_time, run_studies, trained
 from lfbp_core import Geometry
 from lfbp_core._loading import merge
 from lfbp_core._types import Float32
@@ -20,7 +20,7 @@ from lfbp_deploy._nesterov import LeastSquares
 from lfbp_deploy._options import ScanOptions
 from lfbp_train._data import Dataset
 from lfbp_train._figures import plane_grid
-from lfbp_train._scores import middle_planes
+from lfbp_train._scores import middle_planes, mse
 from lfbp_train._shapes import upright, voxelise
 from lfbp_train._task import load_task
 from objects import brick, scan_of

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 import torch
 
-from common import Table, mse, run_studies, scan_folder, trained
+from common import Table, run_studies, scan_folder, trained
 from lfbp_core import Geometry, get_backend
 from lfbp_core._filters import WINDOWS
 from lfbp_core._loading import describe
@@ -20,6 +20,7 @@ from lfbp_deploy._readers import open_scan
 from lfbp_train._baselines import TunedWindow, tune_window
 from lfbp_train._network import Network
 from lfbp_train._run import read_run
+from lfbp_train._scores import mse
 from lfbp_train._task import load_task
 
 _CYLINDER = (

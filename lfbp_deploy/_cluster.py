@@ -7,15 +7,13 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lfbp_core import LfbpError
 from lfbp_core._files import check_space, staged
 from lfbp_core._loading import describe
 from lfbp_core._threads import chunks
 
 from ._budget import budget_bytes
-from ._job import Job, Window, encode, load_model, scratch_folder, window_around, window_slices
+from ._job import Job, Window, count_clipped, encode, load_model, scratch_folder, window_around, window_slices
 from ._messages import progress
 from ._options import MethodOptions, OutputOptions, ScanOptions
 from ._pictures import Preview
@@ -64,7 +62,7 @@ def _write_slab(order: _Order, target: Path, window: Window | None, slices: slic
     slab, array = _work(order)[1].slab(slices), zarr.open_array(str(target / "0"), mode="r+")
     for index, image in enumerate(slab, slices.start):
         array[index] = encode(image, window)
-    return sum(int(np.count_nonzero((image < window[0]) | (image > window[1]))) for image in slab) if window else 0
+    return sum(count_clipped(image, window) for image in slab)
 
 
 def _order(job: Job, budget: int, scratch: Path) -> _Order:
@@ -73,7 +71,7 @@ def _order(job: Job, budget: int, scratch: Path) -> _Order:
 
     reading = job.scan.options
     if reading.center == "auto":  # found once, here
-        column = describe(job.geometry)["detector"]["center"][-1] * reading.bin + (reading.bin - 1) / 2
+        column = reading.stored_column(describe(job.geometry)["detector"]["center"][-1])
         roll = describe(job.geometry)["detector"].get("roll")
         reading = replace(
             reading,

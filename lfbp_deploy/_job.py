@@ -47,6 +47,10 @@ def encode(image: Float32, window: Window | None) -> Array:
     return np.rint(np.clip((image - window[0]) * (65535 / (window[1] - window[0])), 0, 65535)).astype(np.uint16)
 
 
+def count_clipped(image: Float32, window: Window | None) -> int:
+    return int(np.count_nonzero((image < window[0]) | (image > window[1]))) if window else 0
+
+
 def window_slices(depth: int) -> list[int]:
     return sorted({int((index + 0.5) * depth / _WINDOW_SLICES) for index in range(_WINDOW_SLICES)})
 
@@ -68,7 +72,7 @@ class Job:
         scan: Scan | None = None,
     ) -> None:
         """With a `scan`, the files may still be arriving, and are not checked for completeness."""
-        self.path, self.method, self.model = path, method, model
+        self.path, self.method = path, method
         self.scan = PreparedScan(scan or open_scan(path), reading, model.stored.geometry if model else None)
         if scan is None:
             self.scan.complete()
@@ -190,7 +194,7 @@ class Job:
             nonlocal clipped
             for index, image in enumerate(slices):
                 preview.add(index, image)
-                clipped += int(np.count_nonzero((image < window[0]) | (image > window[1]))) if window else 0
+                clipped += count_clipped(image, window)
                 yield encode(image, window)
 
         with staged(output, options.overwrite, format_of(output).marker) as partial:

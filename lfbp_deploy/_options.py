@@ -54,6 +54,14 @@ class ScanOptions:
                 "--air, --flat and --dark correct intensities, so they cannot go with --input attenuation."
             )
 
+    def binned_column(self, column: float) -> float:
+        """Where a column of the stored views lies in the binned ones."""
+        return (column - (self.bin - 1) / 2) / self.bin
+
+    def stored_column(self, column: float) -> float:
+        """The inverse of `binned_column`."""
+        return column * self.bin + (self.bin - 1) / 2
+
 
 @dataclass(frozen=True)
 class MethodOptions:

@@ -18,7 +18,7 @@ from ._messages import log
 from ._options import ScanOptions
 from ._readers import open_scan
 from ._readers._images import check_view_shape, mean_frame
-from ._scan_geometry import Keys, change_geometry, resolve_geometry
+from ._scan_geometry import Keys, change_geometry, resolve_geometry, view_shape
 
 _AIR_SPREAD = 0.1
 
@@ -37,7 +37,7 @@ def _calibration_frame(name: str | None, shape: tuple[int, int]) -> Array | None
 
 
 def binning_of(scan: Scan, options: ScanOptions) -> tuple[int, int]:
-    rows, columns = scan.shape[:0:-1] if options.transpose else scan.shape[1:]
+    rows, columns = view_shape(scan.shape, options.transpose)
     if options.bin > columns:
         raise LfbpError(f"--bin {options.bin} is more than the detector's {columns} columns.")
     return min(rows, options.bin), options.bin
@@ -58,7 +58,7 @@ class PreparedScan:
             raise LfbpError("The header has no images beside it. `lfbp inspect` shows what it states.")
         self._read_view = scan.read_view
         binning = binning_of(scan, options)
-        rows, columns = self._oriented(np.broadcast_to(0, scan.shape[1:])).shape
+        rows, columns = view_shape(scan.shape, options.transpose)
         self.shape = (-(-scan.shape[0] // options.every), rows // binning[0], columns // binning[1])
         if base:
             check_scan_shape((base.views, *self.shape[1:]), base.projection_shape, "the model")
@@ -67,7 +67,7 @@ class PreparedScan:
         check_scan_shape((self.geometry.views, *self.shape[1:]), self.geometry.projection_shape, self._owner)
         self.correction = self._choose_correction(binning)
         if options.center not in (None, "auto"):
-            self.place_axis((float(options.center) - (options.bin - 1) / 2) / options.bin)
+            self.place_axis(options.binned_column(float(options.center)))
 
     def _oriented(self, frame: Array) -> Array:
         return frame.T if self.options.transpose else frame
@@ -115,7 +115,7 @@ class PreparedScan:
         if self.options.center == "auto":
             column, roll = find_axis(lambda view: self.correction(self._stored(view), view)[0], self.geometry)
             self.place_axis(column, roll)
-            unbinned = column * self.options.bin + (self.options.bin - 1) / 2
+            unbinned = self.options.stored_column(column)
             rolled = "" if roll is None else f", rolled by {roll:.2f} degrees"
             self.notes.append(f"The axis is at column {unbinned:.2f}{rolled}.")
         return self

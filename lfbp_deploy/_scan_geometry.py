@@ -39,6 +39,12 @@ def keys_in(path: Path, transpose: bool = False) -> Keys:
     return with_defaults(stated_keys(scan, transpose), scan.shape, transpose, [])
 
 
+def view_shape(shape: tuple[int, int, int], transpose: bool) -> tuple[int, int]:
+    """The (rows, columns) of a scan of `shape`, after any `--transpose`."""
+    _, rows, columns = shape
+    return (columns, rows) if transpose else (rows, columns)
+
+
 def stated_keys(scan: Scan, transpose: bool) -> Keys:
     keys = lower_keys(dict(scan.geometry))
     if transpose and "detector" in keys:
@@ -57,7 +63,7 @@ def _kind(keys: Mapping[str, Any]) -> str:
 
 def with_defaults(keys: Keys, shape: tuple[int, int, int], transpose: bool, notes: list[str]) -> Keys:
     """`keys` with what the images themselves show: how many there are, and how large."""
-    keys = merge({"detector": {"shape": list(shape[:0:-1] if transpose else shape[1:])}}, keys)
+    keys = merge({"detector": {"shape": list(view_shape(shape, transpose))}}, keys)
     if isinstance(keys.get("angles"), dict) and not _section(keys, "angles").keys() & {"count", "values"}:
         keys = merge(keys, {"angles.count": shape[0]})
     if "kind" not in keys and not keys.keys() & {"source_origin", "source_detector", "vectors"}:
@@ -146,8 +152,7 @@ def resolve_geometry(
     if not base:
         keys = with_defaults(keys, scan.shape, options.transpose, notes)
     if reduced:
-        rows, columns = scan.shape[:0:-1] if options.transpose else scan.shape[1:]
-        keys = reduce_keys(keys, (rows, columns), binning, options.every)
+        keys = reduce_keys(keys, view_shape(scan.shape, options.transpose), binning, options.every)
     return change_geometry(base, keys, source) if base else build_geometry(keys, source)
 
 

@@ -57,7 +57,7 @@ def sweep(
     trials: list[Geometry] = []
     for value in values:
         if key == "center":
-            scan.place_axis((value - (reading.bin - 1) / 2) / reading.bin)
+            scan.place_axis(reading.binned_column(value))
         geometry = change_geometry(scan.geometry, {"tilt": value}) if key == "tilt" else scan.geometry
         trials.append(geometry.with_volume(grid.slab(slice(level, level + 1))))
 

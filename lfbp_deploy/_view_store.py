@@ -17,10 +17,9 @@ class ViewStore:
     def size(self) -> int:
         return 4 * self.shape[0] * self.shape[1] * self.shape[2]
 
-    def create(self) -> "ViewStore":
+    def create(self) -> None:
         with self.path.open("wb") as file:
             file.truncate(self.size)
-        return self
 
     def _offset(self, view: int, row: int) -> int:
         return 4 * (int(view) * self.shape[1] + row) * self.shape[2]

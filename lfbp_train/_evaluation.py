@@ -43,14 +43,15 @@ class Contender:
 
 
 def _score(contender: Contender, samples: Sequence[Sample]) -> tuple[dict[str, Any], Planes]:
-    errors, likenesses, seconds, noises, planes = [], [], [], [], []
+    errors, likenesses, seconds, noises = [], [], [], []
+    planes: Planes = []
     for sample in samples:
         start = time.perf_counter()
         image = contender.reconstruct(sample.noisy)
         seconds.append(time.perf_counter() - start)
         errors.append(mse(image, sample.volume))
         likenesses.append(ssim(image, sample.volume))
-        planes.append(middle_planes(image, sample.volume))
+        planes = planes or middle_planes(image, sample.volume)
         if sample.clean is not None and contender.linear:
             noises.append(mse(image, contender.reconstruct(sample.clean)))
     scores: dict[str, Any] = {"label": contender.label, **contender.settings, "seconds": min(seconds)}
@@ -61,7 +62,7 @@ def _score(contender: Contender, samples: Sequence[Sample]) -> tuple[dict[str, A
         }
     scores["noise_mse"] = float(np.mean(noises)) if noises else None
     scores["other_mse"] = float(np.mean(errors) - np.mean(noises)) if noises else None
-    return scores, planes[0]
+    return scores, planes
 
 
 def _rivals(

@@ -56,7 +56,7 @@ class _Transform:
         def cost(block: int) -> float:
             return count / block + (1 if folded else 2) * block + 64 / block
 
-        self.count, self.padding = count, padding
+        self.count = count
         self.block = block = min((size for size in range(1, padded + 1) if padded % size == 0), key=cost)
         blocks = padded // block
         self.groups = blocks // 2 + 1
