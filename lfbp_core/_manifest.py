@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from ._edges import EdgeStep
 from ._errors import LfbpError
 from ._files import sha256
 from ._geometry import Geometry
@@ -27,6 +28,7 @@ _Margin = Annotated[int, Field(ge=0, le=MAX_SIDE)]
 class Pass(Schema):
     graph: str
     momentum: Number
+    edge_step: EdgeStep | None = None  # acts on the volume that the stage before has made
 
 
 class Manifest(StoredGeometry):

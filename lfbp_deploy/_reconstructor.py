@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from lfbp_core import Backend, Geometry, LfbpError
 from lfbp_core._backend import as_projections, choose_backend
 from lfbp_core._drift import measure_drift
+from lfbp_core._edges import apply_edge_step
 from lfbp_core._geometry import is_flat, reframe
-from lfbp_core._manifest import FILTER_GRAPH, Model, read_model
+from lfbp_core._manifest import FILTER_GRAPH, Model, Pass, read_model
 from lfbp_core._projector import Projector
 from lfbp_core._types import Float32, Indices
 from lfbp_core._weights import classical_weights
@@ -49,18 +50,13 @@ class Reconstructor:
         backend: str | Backend,
         stages: Sequence[FilterStage],
         provenance: dict[str, Any],
-        momenta: Sequence[float] = (),
+        passes: Sequence[Pass] = (),
         nonnegative: bool = False,
     ) -> None:
-        self._geometry, self._stages, self._momenta, self._nonnegative = (
-            geometry,
-            stages,
-            momenta,
-            nonnegative,
-        )
+        self._geometry, self._stages, self._passes, self._nonnegative = geometry, stages, passes, nonnegative
         before, after = stages[0].margins
         self._widened = reframe(geometry, columns=slice(-before, geometry.detector_shape[1] + after))
-        self._backend = choose_backend(backend, self._widened, projecting=bool(momenta))
+        self._backend = choose_backend(backend, self._widened, projecting=bool(passes))
         self._provenance = {**provenance, "backend": self._backend.name}
 
     @classmethod
@@ -118,7 +114,7 @@ class Reconstructor:
     @property
     def passes(self) -> int:
         """The number of correction passes that follow the first back-projection."""
-        return len(self._momenta)
+        return len(self._passes)
 
     def reconstruct(self, projections: ArrayLike) -> Float32:
         """Attenuation per unit length (z, y, x), from line integrals (views, rows, columns).
@@ -126,15 +122,12 @@ class Reconstructor:
         A 2D scan may come as (views, columns), and then gives (y, x).
         """
         measured = as_projections(projections, self._geometry.projection_shape)
-        volume = self._apply(self._stages[0], measured, np.zeros(self._geometry.volume.shape, dtype=np.float32))
+        volume = self._apply(0, measured, np.zeros(self._geometry.volume.shape, dtype=np.float32))
         previous = np.zeros((), dtype=np.float32)
-        for stage, momentum in zip(self._stages[1:], self._momenta, strict=True):
-            ahead = volume + np.float32(momentum) * (volume - previous)
+        for index, step in enumerate(self._passes, 1):
+            ahead = volume + np.float32(step.momentum) * (volume - previous)
             residual = self._projector.forward(ahead[None])[0]
-            previous, volume = (
-                volume,
-                self._apply(stage, np.subtract(measured, residual, out=residual), ahead),
-            )
+            previous, volume = volume, self._apply(index, np.subtract(measured, residual, out=residual), ahead)
         return volume[0] if np.ndim(projections) == 2 and is_flat(self._geometry) else volume
 
     def stream(self) -> "ViewStream":
@@ -150,8 +143,11 @@ class Reconstructor:
     def _projector(self) -> Projector:
         return Projector(self._backend, self._geometry)
 
-    def _apply(self, stage: FilterStage, views: Float32, volume: Float32) -> Float32:
-        self._backend.add_backprojection(stage(views, np.arange(len(views)))[None], self._widened, volume[None])
+    def _apply(self, index: int, views: Float32, volume: Float32) -> Float32:
+        filtered = self._stages[index](views, np.arange(len(views)))
+        self._backend.add_backprojection(filtered[None], self._widened, volume[None])
+        if index < self.passes and (edge_step := self._passes[index].edge_step):
+            apply_edge_step(volume, edge_step)
         return np.maximum(volume, 0, out=volume) if self._nonnegative else volume
 
     def _filter(self, views: Float32, indices: Indices) -> Float32:
@@ -181,8 +177,8 @@ def from_model(
         "drift": [str(difference) for difference in drift.differences],
     }
     stages = [FilterStage(graph, manifest.margins, drift.correction) for graph in model.graphs]
-    momenta = [step.momentum for step in manifest.passes]
-    return Reconstructor(geometry, backend, stages, provenance, momenta, manifest.nonnegative and bool(momenta))
+    nonnegative = manifest.nonnegative and bool(manifest.passes)
+    return Reconstructor(geometry, backend, stages, provenance, manifest.passes, nonnegative)
 
 
 class ViewStream:

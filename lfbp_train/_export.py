@@ -4,6 +4,7 @@ import platform
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -58,6 +59,15 @@ def _write_summary(path: Path, stage: LearnedFilter, baked: BakedFilter, losses:
     )
 
 
+def _passes(network: Network, names: list[str]) -> list[dict[str, Any]]:
+    passes = [
+        {"graph": name, "momentum": value} for name, value in zip(names, network.momenta.tolist(), strict=True)
+    ]
+    for keys, step in zip(passes, network.edge_steps, strict=False):
+        keys["edge_step"] = {name: value.item() for name, value in step.numbers().items()}
+    return passes
+
+
 def export(run: str | PathLike[str], output: str | PathLike[str], *, overwrite: bool = False) -> Path:
     """Write the model of a finished run to the folder `output`, once onnxruntime agrees with torch on it."""
     trained = read_run(Path(run))
@@ -80,10 +90,7 @@ def export(run: str | PathLike[str], output: str | PathLike[str], *, overwrite: 
             folder,
             trained.geometry,
             margins=list(network.classical.margins),
-            passes=[
-                {"graph": name, "momentum": value}
-                for name, value in zip(names[1:], network.momenta.tolist(), strict=True)
-            ],
+            passes=_passes(network, names[1:]),
             nonnegative=trained.recipe.filter.nonnegative,
             recipe=trained.recipe.stored(),
             versions={**versions, "python": platform.python_version()},

@@ -22,6 +22,7 @@ from lfbp_deploy._messages import log, progress
 from ._data import Dataset, generator
 from ._filter import filter_dimensions
 from ._network import Network
+from ._pass_losses import grain_like, log_error, loss_of_stages
 from ._recipe import Recipe
 from ._run import CHECKPOINT, Run
 
@@ -29,7 +30,6 @@ _CHECKPOINT_SECONDS = 20
 _STEP_WORK = 1e9  # voxels times views; past this, a step trains on a random slab
 _STACK_ROWS = 4
 _WARM_UP = 10
-_EARLIER_STAGES = 0.45  # their weight together, beside the last one's 1
 
 
 def training_geometry(geometry: Geometry, recipe: Recipe) -> Geometry:
@@ -87,24 +87,6 @@ def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
         signal.signal(signal.SIGINT, previous)
 
 
-def _loss_of_passes(differences: list[torch.Tensor], power: float) -> torch.Tensor:
-    """From each stage's error (batch, z, y, x). Left to the plain MSE, passes learn tricks that fail elsewhere.
-
-    The error's slope within slices counts too, or small voids would be given up for large objects' grey values.
-    Logarithms keep the largest objects from deciding everything, and scoring the earlier stages makes each one
-    a fair image.
-    """
-
-    def score(error: torch.Tensor) -> torch.Tensor:
-        value, down, across = (
-            part.square().sum(dim=(1, 2, 3)) for part in (error, error.diff(dim=2), error.diff(dim=3))
-        )
-        return (torch.stack([value, down + across]) / (error[0].numel() * power) + 1e-7).log().sum(dim=0).mean()
-
-    scores = torch.stack([score(error) for error in differences])
-    return scores[-1] + _EARLIER_STAGES * scores[:-1].mean()
-
-
 class Trainer:
     def __init__(self, recipe: Recipe, geometry: Geometry, backend: Backend, device: torch.device) -> None:
         torch.set_num_threads(thread_count())
@@ -134,6 +116,15 @@ class Trainer:
     def _tensor(self, arrays: list[Any]) -> torch.Tensor:
         return torch.from_numpy(arrays[0][None] if len(arrays) == 1 else np.stack(arrays)).to(self._device)
 
+    def _teach_last_filter(self, measured: torch.Tensor, truth: torch.Tensor, start: torch.Tensor) -> None:
+        """Its only gradient comes from mending `start`, so that it puts back whatever the scan shows.
+
+        Trained with the rest, it would learn that phantoms have no faint detail, and leave erased flaws erased.
+        """
+        self.network.stages[-1].zero_grad()
+        mended, rough = self.network.correct(-1, measured, start, self._backend)
+        (log_error(mended - truth, self.power) + self._recipe.filter.smoothness * rough).backward()
+
     def step(self) -> None:
         options, step = self._recipe.training, len(self.losses)
         rng, count = generator(options.seed, "step", step), self.dataset.count("training")
@@ -146,7 +137,8 @@ class Trainer:
         )
         slices = slice(first, first + self._slab)
 
-        volumes, rough = self.network(self._tensor([sample.noisy for sample in samples]), self._backend, slices)
+        measured = self._tensor([sample.noisy for sample in samples])
+        volumes, rough = self.network(measured, self._backend, slices)
         truth = self._tensor([sample.volume[slices] for sample in samples])
         errors = [volume - truth for volume in volumes]
         scored = errors[-1] if self._scored is None else errors[-1] * self._scored[slices]
@@ -155,7 +147,9 @@ class Trainer:
         if not math.isfinite(loss.item()):
             raise LfbpError(f"Training diverged at step {step + 1}. Lower training.learning_rate.")
         self.optimiser.zero_grad()
-        (loss if len(errors) == 1 else _loss_of_passes(errors, self.power) + penalty).backward()
+        (loss if len(errors) == 1 else loss_of_stages(errors, self.power) + penalty).backward()
+        if len(errors) > 1:
+            self._teach_last_filter(measured, truth, truth + grain_like(errors[0], rng))
         rate = (
             options.learning_rate
             * min(1, (step + 1) / _WARM_UP)

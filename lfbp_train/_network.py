@@ -7,11 +7,12 @@ from lfbp_core import Backend, Geometry
 from lfbp_core._projector import Projector
 from lfbp_core._weights import classical_weights
 
+from ._edge_prior import LearnedEdgeStep
 from ._filter import LearnedFilter
 from ._operators import backproject, project
 from ._recipe import Filter
 
-_MOMENTUM_PACE = 0.5
+_MOMENTUM_PACE, _EDGE_PACE = 0.5, 1.0
 
 
 class Network(nn.Module):
@@ -22,7 +23,26 @@ class Network(nn.Module):
         self.stages = [LearnedFilter(self.classical, options, index > 0) for index in range(options.passes + 1)]
         self.filters = nn.ModuleList(self.stages)
         self.momenta = nn.Parameter(torch.zeros(options.passes))
+        self.edge_steps = [LearnedEdgeStep() for _ in range(options.passes * options.edge_prior)]
+        self.edges = nn.ModuleList(self.edge_steps)
         self._projector: Projector | None = None
+
+    def _update(self, index: int, views: Tensor, backend: Backend, slices: slice) -> tuple[Tensor, Tensor]:
+        margins = self.classical.margins
+        filtered, penalty = self.stages[index](nn.functional.pad(views, margins) if any(margins) else views)
+        widened = self.classical.geometry.with_volume(self.geometry.volume.slab(slices))
+        return backproject(filtered, backend, widened), penalty
+
+    def correct(self, index: int, measured: Tensor, volumes: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
+        """`volumes` plus what stage `index` makes of their residual, and that stage's roughness."""
+        self._projector = self._projector or Projector(backend, self.geometry)
+        update, penalty = self._update(index, measured - project(volumes, self._projector), backend, slice(None))
+        return volumes + update, penalty
+
+    def _settle(self, index: int, volumes: Tensor) -> Tensor:
+        if index < len(self.edge_steps):
+            volumes = self.edge_steps[index](volumes)
+        return volumes.relu() if self.options.passes and self.options.nonnegative else volumes
 
     def forward(
         self, measured: Tensor, backend: Backend, slices: slice = slice(None)
@@ -31,22 +51,13 @@ class Network(nn.Module):
 
         Without passes, only `slices` of each volume need be made.
         """
-        widened = self.classical.geometry.with_volume(self.geometry.volume.slab(slices))
-        penalties = []
-
-        def apply(stage: LearnedFilter, views: Tensor, volumes: Tensor | None) -> Tensor:
-            margins = self.classical.margins
-            filtered, penalty = stage(nn.functional.pad(views, margins) if any(margins) else views)
-            penalties.append(penalty)
-            update = backproject(filtered, backend, widened)
-            volumes = update if volumes is None else volumes + update
-            return volumes.relu() if self.options.passes and self.options.nonnegative else volumes
-
-        iterates = [torch.zeros(()), apply(self.stages[0], measured, None)]
-        for stage, momentum in zip(self.stages[1:], self.momenta, strict=True):
-            self._projector = self._projector or Projector(backend, self.geometry)
+        volumes, penalty = self._update(0, measured, backend, slices)
+        iterates, penalties = [torch.zeros(()), self._settle(0, volumes)], [penalty]
+        for index, momentum in enumerate(self.momenta, 1):
             ahead = iterates[-1] + momentum * (iterates[-1] - iterates[-2])
-            iterates.append(apply(stage, measured - project(ahead, self._projector), ahead))
+            volumes, penalty = self.correct(index, measured, ahead, backend)
+            iterates.append(self._settle(index, volumes))
+            penalties.append(penalty)
         return iterates[1:], torch.stack(penalties).mean()
 
     def paced_parameters(self) -> list[tuple[nn.Parameter, float]]:
@@ -54,4 +65,5 @@ class Network(nn.Module):
         return [
             *(pair for stage in self.stages for pair in stage.paced_parameters()),
             (self.momenta, _MOMENTUM_PACE),
+            *((step.moves, _EDGE_PACE) for step in self.edge_steps),
         ]

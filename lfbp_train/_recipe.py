@@ -85,6 +85,7 @@ class Filter(Schema):
     smoothness: Annotated[Number, Field(ge=0)] = 1e-4
     passes: Annotated[Whole, Field(ge=0, le=32)] = 0
     nonnegative: bool = True
+    edge_prior: bool = True
 
 
 class Training(Schema):

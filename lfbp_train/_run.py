@@ -79,4 +79,7 @@ class Run:
 def read_run(folder: Path) -> Run:
     path = folder / RUN_FILE
     stored = validate(_RunFile, read_versioned(path, FORMAT_VERSION, "run"), str(path), folder)
-    return Run(folder, stored.recipe, restore_geometry(stored, path), stored.validation)
+    recipe = stored.recipe
+    if recipe.filter.passes and "edge_prior" not in recipe.filter.model_fields_set:  # such a run has no edge steps
+        recipe = recipe.model_copy(update={"filter": recipe.filter.model_copy(update={"edge_prior": False})})
+    return Run(folder, recipe, restore_geometry(stored, path), stored.validation)

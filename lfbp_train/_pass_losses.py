@@ -1,0 +1,28 @@
+"""What correction passes are trained to do. Volumes are (batch, z, y, x)."""
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from scipy.ndimage import gaussian_filter
+from torch import Tensor
+
+_EARLIER_STAGES = 0.45  # their weight together, beside the last one's 1
+_GRAIN = 0.6  # voxels; about the smallest flaw
+
+
+def log_error(errors: Tensor, power: float) -> Tensor:
+    """Logarithms keep the largest objects from deciding everything."""
+    return (errors.square().mean(dim=(1, 2, 3)) / power + 1e-7).log().mean()
+
+
+def loss_of_stages(errors: list[Tensor], power: float) -> Tensor:
+    """Scoring the earlier stages makes each a fair image. Otherwise passes learn tricks that fail elsewhere."""
+    scores = torch.stack([log_error(error, power) for error in errors])
+    return scores[-1] + _EARLIER_STAGES * scores[:-1].mean()
+
+
+def grain_like(errors: Tensor, rng: Generator) -> Tensor:
+    """A fine random texture with the shape and the mean square of `errors`. No prior can guess it."""
+    noise = gaussian_filter(rng.standard_normal(errors.shape, dtype=np.float32), (0, _GRAIN, _GRAIN, _GRAIN))
+    grain = torch.from_numpy(noise).to(errors.device)
+    return grain * (errors.detach().square().mean() / grain.square().mean()).sqrt()
