@@ -21,7 +21,7 @@ from ._options import MethodOptions, OutputOptions, ScanOptions
 from ._readers import find_reader
 from ._readers._listing import visible
 from ._scan_geometry import keys_in, parse_settings, states_view_count
-from ._writers import format_of
+from ._writers import format_of, stem_for
 
 _RECHECK_SECONDS = 60  # for scans that are done or have failed
 _POLL_SECONDS = 0.25
@@ -136,7 +136,8 @@ class Watcher:
         # With no count to reach, only a long silence shows that the last view is in.
         if path.is_dir() and not (last_chance or self._model or states_view_count(job.scan.scan, self._reading)):
             return False
-        output = self._ledger.free_name(path.name, path.name if path.is_dir() else path.stem, self._ending)
+        stem = path.name if path.is_dir() else path.stem
+        output = self._ledger.free_name(path.name, stem_for(stem, self._ending), self._ending)
         used = {file.relative_to(path).as_posix() for file in getattr(job.scan.scan.read_view, "inputs", ())}
         entry = Entry(path.name, output.name, {name: tracked.files[name] for name in used or tracked.files})
         self._ledger.write(entry)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -162,3 +163,11 @@ def format_of(path: Path) -> Format:
             "or no ending for a folder of slices."
         )
     return Format(_slice_folder, PROVENANCE)
+
+
+def stem_for(stem: str, ending: str) -> str:
+    """`stem`, without its dots if they would make `stem + ending` name another format than `ending` does."""
+    with suppress(LfbpError):
+        if format_of(Path(stem + ending)) == format_of(Path(f"volume{ending}")):
+            return stem
+    return stem.replace(".", "_")

@@ -20,10 +20,10 @@ VIEWS = cluttered_scan(load_geometry(CONE), 8)
 
 
 class Bench:
-    def __init__(self, folder, method, reading):
+    def __init__(self, folder, method, reading, ending=".tif"):
         self.scans, self.volumes, self.now = folder / "scans", folder / "volumes", 0
         self.scans.mkdir()
-        self.watcher = Watcher(self.scans, self.volumes, reading, method, OutputOptions(preview=False))
+        self.watcher = Watcher(self.scans, self.volumes, reading, method, OutputOptions(preview=False), ending)
 
     def wait(self, seconds=2):
         self.watcher.poll(self.now)
@@ -86,6 +86,23 @@ def test_a_reused_name_is_a_new_scan_but_a_late_stray_file_is_not(bench):
     write_folder(folder, counts_of(VIEWS[::-1]), compression="zlib")
     bench.now += 100
     assert bench.wait() == ["part-2.tif", "part.tif"]
+
+
+@pytest.mark.parametrize(
+    ("scan", "ending", "written"),
+    [
+        ("part.v2", "", "part_v2/slice_00000.tif"),
+        ("part.h5", "", "part_h5/slice_00000.tif"),
+        ("part.ome", ".tif", "part_ome.tif"),
+        ("part.v2", ".tif", "part.v2.tif"),
+    ],
+)
+def test_a_dot_in_a_scans_name_does_not_change_the_format(tmp_path, models, scan, ending, written):
+    bench = Bench(tmp_path, MethodOptions(model=str(models("cone"))), ScanOptions(), ending)
+    write_folder(bench.scans / scan, counts_of(VIEWS))
+    bench.wait()
+    with tifffile.TiffFile(bench.volumes / written) as file:
+        assert file.is_imagej
 
 
 def test_with_no_view_count_only_a_long_silence_ends_a_scan(tmp_path):
