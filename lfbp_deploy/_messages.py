@@ -19,7 +19,7 @@ class _Printer(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         repeated, self.last = record.getMessage() == self.last, record.getMessage()
-        if repeated and record.levelno == logging.WARNING:  # tuning a window builds many reconstructors
+        if repeated and record.levelno == logging.WARNING:  # each graph or rival can find the same fault
             return
         prefix = f"{record.levelname.title()}: " if record.levelno >= logging.WARNING else ""
         print(printable(prefix + record.getMessage()), file=sys.stderr, flush=True)

@@ -17,7 +17,7 @@ from lfbp_core._geometry import is_flat, reframe
 from lfbp_core._manifest import FILTER_GRAPH, Model, Pass, read_model
 from lfbp_core._projector import Projector
 from lfbp_core._types import Float32, Indices
-from lfbp_core._weights import classical_weights
+from lfbp_core._weights import ClassicalWeights, classical_weights
 
 from ._filtering import FilterStage, Ramp
 from ._graph_files import check_side_files
@@ -95,8 +95,7 @@ class Reconstructor:
                 "The views cover only %.0f degrees, so some edges are lost.",
                 np.rad2deg(weights.orbit.coverage),
             )
-        stage = FilterStage(Ramp(weights, filter.lower(), cutoff), weights.margins)
-        return cls(geometry, backend, [stage], {"method": "fbp", "filter": filter.lower(), "cutoff": cutoff})
+        return from_window(geometry, weights, filter.lower(), cutoff, backend)
 
     @property
     def geometry(self) -> Geometry:
@@ -152,6 +151,13 @@ class Reconstructor:
 
     def _filter(self, views: Float32, indices: Indices) -> Float32:
         return self._stages[0](views, indices)
+
+
+def from_window(
+    geometry: Geometry, weights: ClassicalWeights, name: str, cutoff: float, backend: str | Backend
+) -> Reconstructor:
+    stage = FilterStage(Ramp(weights, name, cutoff), weights.margins)
+    return Reconstructor(geometry, backend, [stage], {"method": "fbp", "filter": name, "cutoff": cutoff})
 
 
 def from_model(

@@ -8,7 +8,8 @@ from scipy.optimize import minimize_scalar
 
 from lfbp_core import Backend, Geometry
 from lfbp_core._types import Float32
-from lfbp_deploy import Reconstructor
+from lfbp_core._weights import classical_weights
+from lfbp_deploy._reconstructor import from_window
 
 _CUTOFFS = (0.004, 8.0)  # past 1, a window tends to Ram-Lak
 
@@ -25,11 +26,11 @@ def tune_window(
     name: str, pairs: Sequence[tuple[Float32, Float32]], geometry: Geometry, backend: str | Backend = "auto"
 ) -> TunedWindow:
     """The cut-off and scale with the least MSE on some pairs of projections and volumes."""
-    trials = []
+    trials, weights = [], classical_weights(geometry)
 
     def error(log_cutoff: float) -> float:
         cutoff = float(np.exp(log_cutoff))
-        reconstructor = Reconstructor.classical(geometry, name, cutoff=cutoff, backend=backend)
+        reconstructor = from_window(geometry, weights, name, cutoff, backend)
         sums = np.zeros(3)
         for projections, truth in pairs:
             image = reconstructor.reconstruct(projections)

@@ -25,13 +25,12 @@ from lfbp_deploy._scan_geometry import change_geometry
 
 from ._baselines import tune_window
 from ._data import Dataset, Sample
-from ._recipe import Recipe
+from ._recipe import NOISE_KEYS, PHANTOM_KEYS, RIVAL_KEYS, Recipe
 from ._report import write_report
 from ._scores import SSIM_SETTINGS, Planes, middle_planes, mse, ssim
 
 RESULTS, REPORT = "results.json", "report.html"
 _TUNING_WORK = 1e9  # voxels times views
-_RIVAL_KEYS = ({"snr_db", "photons", "noise"}, {"phantom", "pairs", "reference"})
 
 
 @dataclass
@@ -95,11 +94,11 @@ def _rivals(
 
 def _test_recipe(recipe: Recipe, changes: Mapping[str, Any]) -> Recipe:
     keys = recipe.stored()
-    displaced = set().union(*(rivals for rivals in _RIVAL_KEYS if rivals & changes.keys()))
-    displaced |= {"circles", "specimen", "samples", *_RIVAL_KEYS[0]} if "pairs" in changes else set()
+    displaced = set().union(*(rivals for rivals in RIVAL_KEYS if rivals & changes.keys()))
+    displaced |= PHANTOM_KEYS | NOISE_KEYS if "pairs" in changes else set()
     displaced |= {"circles"} if changes.get("phantom") == "mixed" else set()
     keys["data"] = merge({key: value for key, value in keys["data"].items() if key not in displaced}, changes)
-    return validate(Recipe, validate(Recipe, keys, "The test data").stored(), "The test data")
+    return validate(Recipe, keys, "The test data").completed()
 
 
 def _test_samples(model: Model, recipe: Recipe, tested: Recipe, geometry: Geometry, count: int) -> list[Sample]:

@@ -5,10 +5,13 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from lfbp_core._filters import Padding
-from lfbp_core._schema import AnyCase, Number, Positive, Schema, Whole, resolve_path
+from lfbp_core._schema import AnyCase, Number, Positive, Schema, Whole, resolve_path, validate
 
 DEFAULT_SNR_DB = 25.0
 MOST_SAMPLES = 20_000
+NOISE_KEYS = {"snr_db", "photons", "noise"}
+RIVAL_KEYS = (NOISE_KEYS, {"phantom", "pairs", "reference"})  # `data` takes one of each set
+PHANTOM_KEYS = {"circles", "specimen", "samples"}
 Count = Annotated[Whole, Field(ge=1, le=MOST_SAMPLES)]
 Share = Annotated[Number, Field(gt=0, le=1)]
 Correlation = Annotated[Number, Field(ge=0, le=0.9)]
@@ -63,10 +66,10 @@ class Data(Schema):
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
         given = {key for key in self.model_fields_set if getattr(self, key) is not None}
-        for rivals in ({"snr_db", "photons", "noise"}, {"phantom", "pairs", "reference"}):
+        for rivals in RIVAL_KEYS:
             if len(given & rivals) > 1:
                 raise ValueError(f"give only one of {' and '.join(sorted(given & rivals))}")
-        if not self.simulated and (idle := given & {"circles", "specimen", "samples"}):
+        if not self.simulated and (idle := given & PHANTOM_KEYS):
             raise ValueError(f"'{min(idle)}' applies only to phantoms")
         if "circles" in given and self.phantom == "mixed":
             raise ValueError("'circles' applies only to the phantoms 'circles' and 'layers'")
@@ -105,9 +108,13 @@ class Recipe(Schema):
     def stored(self) -> dict[str, Any]:
         """Keys that give this recipe again, whatever the defaults are by then."""
         data = self.data
-        idle = {"phantom", "circles", "specimen", "samples"} if not data.simulated else set()
+        idle = {"phantom", *PHANTOM_KEYS} if not data.simulated else set()
         idle |= {"circles"} if data.phantom == "mixed" else set()
         keys = self.model_dump(mode="json", exclude_none=True, exclude={"data": idle})
-        if data.simulated and not keys["data"].keys() & {"snr_db", "photons", "noise"}:
+        if data.simulated and not keys["data"].keys() & NOISE_KEYS:
             keys["data"]["snr_db"] = DEFAULT_SNR_DB
         return keys
+
+    def completed(self) -> "Recipe":
+        """This recipe as a run would give it back, with the default noise filled in."""
+        return validate(Recipe, self.stored(), "The recipe")

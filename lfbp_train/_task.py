@@ -18,11 +18,10 @@ from lfbp_deploy._readers import open_scan
 from lfbp_deploy._scan_geometry import keys_in, parse_settings
 
 from ._measuring import measure_noise, measure_specimen
-from ._recipe import Recipe
+from ._recipe import NOISE_KEYS, Recipe
 
 RecipeSource = Path | Mapping[str, Any] | None
 _MEASURED_PIXELS = 2**25
-_NOISE_KEYS = {"snr_db", "photons", "noise"}
 
 
 def _geometry_keys(value: Any, folder: Path | None, source: str) -> dict[str, Any]:
@@ -52,7 +51,7 @@ def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
         specimen.peak,
     )
     found = {"specimen": specimen.model_dump(mode="json")}
-    return found if data.keys() & _NOISE_KEYS else {**found, "noise": noise.model_dump(mode="json")}
+    return found if data.keys() & NOISE_KEYS else {**found, "noise": noise.model_dump(mode="json")}
 
 
 def _pinned(options: ScanOptions) -> dict[str, Any]:
@@ -85,7 +84,7 @@ def load_task(
         if not keys:
             raise LfbpError(f"{source}: 'geometry' is missing." if recipe else "Give a recipe, or --like SCAN.")
         geometry = build_geometry(merge(keys, parse_settings(options.settings)), f"{source}: geometry", folder)
-        return validate(Recipe, parsed.stored(), source), geometry
+        return parsed.completed(), geometry
 
     if not parsed.data.simulated:
         raise LfbpError(f"{source} names its own training data, so it cannot go with --like or --reference.")
@@ -96,13 +95,11 @@ def load_task(
     if like:
         data = {**_imitate(scan, data), **data}
     else:
-        if options.every == 1 and not data.keys() & _NOISE_KEYS:
+        if options.every == 1 and not data.keys() & NOISE_KEYS:
             raise LfbpError(
                 "Say how the fast scan differs from --reference: --every K, or noise in the recipe's data."
             )
         slow = PreparedScan(scan.scan, replace(options, every=1, center=None), keys=keys).geometry
         angles = {key: slow.description[key] for key in ("angles", "vectors") if key in slow.description}
         data["reference"] = {"scan": str(scan_path.resolve()), "options": _pinned(options), "views": angles}
-    return validate(
-        Recipe, validate(Recipe, {**content, "data": data}, source, folder).stored(), source
-    ), scan.geometry
+    return validate(Recipe, {**content, "data": data}, source, folder).completed(), scan.geometry
