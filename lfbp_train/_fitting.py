@@ -60,7 +60,8 @@ def field_of_view(geometry: Geometry) -> torch.Tensor:
 def check_memory(geometry: Geometry, recipe: Recipe) -> None:
     views, voxels = math.prod(geometry.projection_shape), math.prod(geometry.volume.shape)
     per_stage = 22 if recipe.filter.sharing == "per_view" else 7
-    needed = 4 * (recipe.filter.passes + 1) * (per_stage * views + 3 * voxels)
+    edge_steps = recipe.filter.passes * recipe.filter.edge_prior
+    needed = 4 * ((recipe.filter.passes + 1) * (per_stage * views + 3 * voxels) + edge_steps * 10 * voxels)
     if needed > psutil.virtual_memory().total:
         raise LfbpError(
             f"A training step needs about {byte_size(needed)}, more than this machine has. Bin the detector, "
@@ -149,7 +150,7 @@ class Trainer:
         self.optimiser.zero_grad()
         (loss if len(errors) == 1 else loss_of_stages(errors, self.power) + penalty).backward()
         if len(errors) > 1:
-            self._teach_last_filter(measured, truth, truth + grain_like(errors[0], rng))
+            self._teach_last_filter(measured, truth, volumes[0].detach() + grain_like(errors[0], rng))
         rate = (
             options.learning_rate
             * min(1, (step + 1) / _WARM_UP)
