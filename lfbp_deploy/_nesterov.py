@@ -12,6 +12,7 @@ from lfbp_core._geometry import is_flat
 from lfbp_core._projector import Projector
 from lfbp_core._types import Float32
 
+from ._containment import Containment
 from ._messages import progress
 
 _POWER_STEPS = 4
@@ -64,8 +65,10 @@ def nesterov(
         raise LfbpError(f"The number of iterations must be 1 or more, not {iterations}.")
     if not np.isfinite(measured).all():
         raise LfbpError("The projections hold NaN or infinity. `lfbp reconstruct` repairs such pixels.")
+    engine = choose_backend(backend, geometry, projecting=True)
+    Containment(engine, geometry).check(measured)
     with progress("Iterating", iterations) as advance:
-        for volumes in islice(LeastSquares(geometry, backend).iterates(measured[None], nonnegative), iterations):
+        for volumes in islice(LeastSquares(geometry, engine).iterates(measured[None], nonnegative), iterations):
             volume: Float32 = volumes[0]
             advance(1)
     return volume[0] if np.ndim(projections) == 2 and is_flat(geometry) else volume

@@ -19,6 +19,7 @@ from lfbp_core._projector import Projector
 from lfbp_core._types import Float32, Indices
 from lfbp_core._weights import ClassicalWeights, classical_weights
 
+from ._containment import Containment
 from ._filtering import FilterStage, Ramp
 from ._graph_files import check_side_files
 from ._messages import log
@@ -122,6 +123,8 @@ class Reconstructor:
         """
         measured = as_projections(projections, self._geometry.projection_shape)
         volume = self._apply(0, measured, np.zeros(self._geometry.volume.shape, dtype=np.float32))
+        if self._passes:
+            self._containment.check(measured)
         previous = np.zeros((), dtype=np.float32)
         for index, step in enumerate(self._passes, 1):
             ahead = volume + np.float32(step.momentum) * (volume - previous)
@@ -141,6 +144,10 @@ class Reconstructor:
     @cached_property
     def _projector(self) -> Projector:
         return Projector(self._backend, self._geometry)
+
+    @cached_property
+    def _containment(self) -> Containment:
+        return Containment(self._backend, self._geometry)
 
     def _apply(self, index: int, views: Float32, volume: Float32) -> Float32:
         filtered = self._stages[index](views, np.arange(len(views)))
