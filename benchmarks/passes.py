@@ -21,12 +21,13 @@ from lfbp_deploy._options import ScanOptions
 from lfbp_train._data import Dataset
 from lfbp_train._figures import plane_grid
 from lfbp_train._scores import middle_planes, mse
-from lfbp_train._shapes import upright, voxelise
+from lfbp_train._shapes import Shape, upright, voxelise
 from lfbp_train._task import load_task
-from objects import brick, scan_of
+from objects import brick, circuit_board, scan_of, slopes
 
 RECIPE = read_yaml(EXAMPLES / "passes.yaml")
 PASSES = (0, 1, 2, 3, 6)
+PICTURED = ("FDK", "0 passes", "3 passes", "Nesterov, non-negative")
 DISCS = {"phantom": "circles", "circles": {"count": [20, 50], "radius": [0.0125, 0.09]}, "snr_db": 30}
 SNR_DB = RECIPE["data"]["snr_db"]
 Method = Callable[[Float32], Float32]
@@ -49,63 +50,94 @@ def _methods(output: Path) -> tuple[dict[str, Method], Geometry]:
 
 def errors(output: Path) -> Table:
     methods, geometry = _methods(output)
-    for count in (0, 3):
-        model = trained(merge(RECIPE, {"filter.passes": count, "data": DISCS}), output / f"passes-{count}-discs")
-        methods[f"{count} passes, trained on discs"] = Reconstructor.load(model).reconstruct
+    for label, name, changes in (
+        ("0 passes, trained on discs", "0-discs", {"filter.passes": 0, "data": DISCS}),
+        ("3 passes, no edge prior", "plain", {"filter.edge_prior": False}),
+    ):
+        methods[label] = Reconstructor.load(trained(merge(RECIPE, changes), output / f"passes-{name}")).reconstruct
     small = {"phantom": "circles", "snr_db": SNR_DB}
     families = {"mixed": (RECIPE["data"], 8), "small discs": (small, 3), "large discs": (DISCS, 3)}
     tests = {}
     for name, (data, count) in families.items():
         dataset = Dataset(*load_task({**RECIPE, "data": data}, ScanOptions()))
         tests[name] = [dataset.sample("test", index) for index in range(count)]
-    tests["stretched brick"] = [scan_of(brick(geometry.volume, stretched=True), geometry, SNR_DB)]
-    tests["brick"] = [scan_of(brick(geometry.volume), geometry, SNR_DB)]
-    truth = tests["brick"][0].volume
-    table, planes = [], {"Truth": middle_planes(truth, truth)}
-    for label, method in methods.items():
-        row = {"method": label}
-        for name, samples in tests.items():
-            row[name] = float(np.mean([mse(image := method(sample.noisy), sample.volume) for sample in samples]))
-        planes[label] = middle_planes(image, truth)
-        table.append(row)
-    plane_grid(planes, geometry.volume).savefig(output / "brick.png")
+    grid = geometry.volume
+    objects = {
+        "brick": brick(grid),
+        "wide brick": brick(grid, True),
+        "board": circuit_board(grid),
+        "slopes": slopes(grid),
+    }
+    tests |= {name: [scan_of(shapes, geometry, SNR_DB)] for name, shapes in objects.items()}
+    table = [
+        {"method": label}
+        | {
+            name: float(np.mean([mse(method(sample.noisy), sample.volume) for sample in samples]))
+            for name, samples in tests.items()
+        }
+        for label, method in methods.items()
+    ]
+    for name in objects:
+        (sample,) = tests[name]
+        images = {label: methods[label](sample.noisy) for label in PICTURED}
+        planes = {
+            label: middle_planes(image, sample.volume)
+            for label, image in {"Truth": sample.volume, **images}.items()
+        }
+        plane_grid(planes, grid).savefig(output / f"{name.replace(' ', '-')}.png")
     return table
 
 
-def flaws(output: Path) -> Table:
+def _flaws(output: Path, inclusions: list[Shape], picture: str) -> Table:
     """A flaw's contrast is how much darker it is than its surroundings, where the truth would give 1.
+    It is a mean over four draws of noise.
 
     "False" is the same measure in the part with no flaws, at the darkest of all places that a void could be.
     "Noise" is the deviation that noise causes in a voxel of that part.
     """
     methods, geometry = _methods(output)
     grid, voxel = geometry.volume, geometry.volume.voxel_size[0]
-    part = [upright("box", (0, 0, 0), (0.62, 0.45, 0.07), 1.0, 0.4)]
+    part = [upright("box", (0, 0, 0), (0.62, 0.45, 0.07), 1.0, 0.4), *inclusions]
     holes = {
         "void of 3 voxels": upright("ellipsoid", (0.215, 0.105, 0.015), [1.5 * voxel] * 3, -1.0),
         "void of 6 voxels": upright("ellipsoid", (-0.2, 0.1, -0.02), [3 * voxel] * 3, -1.0),
         "crack 1 voxel wide": upright("box", (0, -0.15, 0), (12 * voxel, voxel / 2, 4 * voxel), -1.0, 0.9),
+        "faint spot": upright("ellipsoid", (0.305, -0.105, -0.015), [1.5 * voxel] * 3, -0.15),
+        "hairline crack": upright("box", (-0.3, -0.2, 0), (12 * voxel, voxel / 8, 4 * voxel), -1.0, 2.0),
+        "flat crack": upright("box", (0, 0.25, 0.5 * voxel), (5 * voxel, 4 * voxel, voxel / 2), -1.0, 0.2),
     }
     flawed, sound = (scan_of(shapes, geometry, SNR_DB) for shapes in ([*part, *holes.values()], part))
-    inside = binary_erosion(sound.volume > 0.99, np.ones((5, 15, 15)))
+    repeats = [scan_of([*part, *holes.values()], geometry, SNR_DB, seed).noisy for seed in range(4)]
+    inside = binary_erosion(abs(sound.volume - 1) < 0.01, np.ones((5, 15, 15)))
     table, planes = [], {"Truth": [flawed.volume[11], flawed.volume[8]]}
     for label, method in methods.items():
-        image, row = method(flawed.noisy), {"method": label}
+        image, row = np.mean([method(views) for views in repeats], axis=0), {"method": label}
         for name, hole in holes.items():
-            core = voxelise([replace(hole, value=1.0)], grid) > 0.5
+            share = voxelise([replace(hole, value=1.0)], grid)
+            core = share > 0.5 * share.max()
             near, far = (binary_dilation(core, np.ones((1, side, side))) for side in (3, 9))
             found, true = (volume[far & ~near].mean() - volume[core].mean() for volume in (image, flawed.volume))
             row[name] = float(found / true)
         clean = method(sound.noisy)
         row["false"] = float((uniform_filter(clean, (3, 11, 11)) - uniform_filter(clean, 3))[inside].max())
         row["noise"] = float((clean - method(sound.clean))[inside].std())
-        planes[label] = [image[11], image[8]]
+        if label in PICTURED:
+            planes[label] = list(method(flawed.noisy)[[11, 8]])
         table.append(row)
     figure = plane_grid(planes, grid)
     for axes in figure.axes[: 2 * len(planes)]:
         axes.set_ylabel("")  # both rows are z slices
-    figure.savefig(output / "flaws.png")
+    figure.savefig(output / picture)
     return table
+
+
+def flaws(output: Path) -> Table:
+    return _flaws(output, [], "flaws.png")
+
+
+def flaws_beside_metal(output: Path) -> Table:
+    """A pin nine times as dense as the plate raises the threshold for edges, and casts streaks."""
+    return _flaws(output, [upright("cylinder", (0.05, 0.02, 0), (0.04, 0.04, 0.03), 8.0)], "flaws-beside-metal.png")
 
 
 def times(output: Path) -> Table:
@@ -143,4 +175,4 @@ def plot(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [errors, flaws, times, plot])
+    run_studies(__doc__, [errors, flaws, flaws_beside_metal, times, plot])

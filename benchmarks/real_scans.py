@@ -18,6 +18,7 @@ from lfbp_deploy._options import ScanOptions
 from lfbp_deploy._prepared import PreparedScan
 from lfbp_deploy._readers import open_scan
 from lfbp_train._baselines import TunedWindow, tune_window
+from lfbp_train._data import Dataset
 from lfbp_train._network import Network
 from lfbp_train._run import read_run
 from lfbp_train._scores import mse
@@ -77,29 +78,38 @@ def _self_supervised(path: Path, options: ScanOptions, folder: Path, recipe: dic
         return np.asarray(network(torch.from_numpy(views)[None], get_backend())[0][-1][0])
 
 
+def _recipe(name: str) -> dict[str, Any]:
+    return {"training": {"steps": 150}} if name == "cylinder" else {}
+
+
+def _models(name: str, geometry: Geometry, output: Path) -> dict[str, Reconstructor]:
+    path, options = _scan(name)
+    like, _ = load_task(_recipe(name) or None, options, like=path)
+    return {
+        label: Reconstructor.load(trained({**keys, "geometry": describe(geometry)}, output / f"{name}-{label}"))
+        for label, keys in (("default", _recipe(name)), ("like", like.stored()))
+    }
+
+
+def _references(every_view: Float32, whole: Geometry, every: int, iterate: bool) -> dict[str, Array]:
+    """Images of the views that training never saw. If they are few, FBP's streaks mirror those of the input."""
+    unseen = np.flatnonzero(np.arange(whole.views) % every)
+    views, geometry = every_view[unseen], whole.select_views(unseen)
+    references = {"FBP of the other views": Reconstructor.classical(geometry).reconstruct(views)}
+    if iterate:
+        references["Nesterov of the other views"] = nesterov(views, geometry, iterations=200, nonnegative=True)
+    return references
+
+
 def _compare(name: str, output: Path) -> Table:
     path, options = _scan(name)
     views, geometry = _read(path, options)
     every_view, whole = _read(path, replace(options, every=1))
-    unseen = np.flatnonzero(np.arange(whole.views) % options.every)
-    others = whole.select_views(unseen)
-    references = {"FBP of the other views": Reconstructor.classical(others).reconstruct(every_view[unseen])}
+    references = _references(every_view, whole, options.every, iterate=name == "tooth")
     if name == "helsinki":
         references["the organisers' image"] = tifffile.imread(path.with_name("ta_reference.tif"))[None]
-    if name == "tooth":  # with so few other views, their streaks mirror those of the input, and reward blur
-        references["non-negative Nesterov of the other views"] = nesterov(
-            every_view[unseen], others, nonnegative=True
-        )
-        references["FBP of all views, the input's too"] = Reconstructor.classical(whole).reconstruct(every_view)
-    recipe = {"training": {"steps": 150}} if name == "cylinder" else {}
-    like, _ = load_task(recipe or None, options, like=path)
-    images = {
-        label: Reconstructor.load(
-            trained({**keys, "geometry": describe(geometry)}, output / f"{name}-{label}")
-        ).reconstruct(views)
-        for label, keys in (("default", recipe), ("like", like.stored()))
-    }
-    images["self-supervised"] = _self_supervised(path, options, output / f"{name}-self-supervised", recipe)
+    images = {label: model.reconstruct(views) for label, model in _models(name, geometry, output).items()}
+    images["self-supervised"] = _self_supervised(path, options, output / f"{name}-self-supervised", _recipe(name))
     table = []
     for label, reference in references.items():
         fixed = min(mse(image, reference) for image in _fixed_images(views, geometry))
@@ -117,6 +127,19 @@ def helsinki(output: Path) -> Table:
 
 def tooth(output: Path) -> Table:
     return _compare("tooth", output)
+
+
+def tooth_references(output: Path) -> Table:
+    """The MSE of `--like` over the default recipe's, on simulated teeth. The truth shows the fair reference."""
+    path, options = _scan("tooth")
+    recipe, whole = load_task(None, replace(options, every=1), like=path)
+    models, table = _models("tooth", _read(path, options)[1], output), []
+    for index in range(6):
+        sample = Dataset(recipe, whole).sample("test", index)
+        default, like = (model.reconstruct(sample.noisy[:: options.every]) for model in models.values())
+        references = {"truth": sample.volume, **_references(sample.noisy, whole, options.every, iterate=True)}
+        table.append({label: mse(like, image) / mse(default, image) for label, image in references.items()})
+    return table
 
 
 def cylinder(output: Path) -> Table:
@@ -148,4 +171,4 @@ def helsinki_passes(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [helsinki, tooth, cylinder, helsinki_passes])
+    run_studies(__doc__, [helsinki, tooth, tooth_references, cylinder, helsinki_passes])
