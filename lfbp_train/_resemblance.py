@@ -26,7 +26,9 @@ def most_alike(draw: Callable[[], list[Shape]], specimen: Specimen, geometry: Ge
 
     def distance(shapes: list[Shape]) -> float:
         views = line_integrals(shapes, few)
-        spectrum = np.log(band_powers(views) / max(peak_of(views), 1e-30) ** 2 + 1e-30)
+        if not (peak := peak_of(views)) > 0:  # a thin phantom can lie between the rays
+            return np.inf
+        spectrum = np.log(band_powers(views) / peak**2 + 1e-30)
         return float(
             sum((ours - theirs) ** 2 for ours, theirs in zip(spectrum, specimen.spectrum or (), strict=False))
         )

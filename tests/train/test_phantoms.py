@@ -1,3 +1,5 @@
+from itertools import cycle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +10,8 @@ from lfbp_core import get_backend, load_geometry
 from lfbp_core._loading import merge
 from lfbp_train._data import Dataset
 from lfbp_train._noise import add_noise
-from lfbp_train._recipe import Data, Recipe
+from lfbp_train._recipe import Data, Recipe, Specimen
+from lfbp_train._resemblance import most_alike
 from lfbp_train._shapes import Shape, line_integrals, upright, voxelise
 from support import CONE, FAN, LAMINOGRAPHY, ball_scan, relative_error
 
@@ -78,3 +81,9 @@ def test_noise_has_the_stated_strength():
     poisson = add_noise(clean, Data(photons=1e4), rng) - clean  # the thickest part is given an attenuation of 2
     assert poisson[clean == 0].std() == pytest.approx(2 / 100, rel=0.02)
     assert poisson[clean == 4].std() == pytest.approx(2 * np.e / 100, rel=0.02)
+
+
+def test_a_phantom_that_no_ray_crosses_is_never_the_most_alike():
+    unseen, seen = ([upright("ellipsoid", (0, 0, z), (5, 5, 5), 1.0)] for z in (60, 0))
+    draws = cycle([unseen, seen])
+    assert most_alike(lambda: next(draws), Specimen(spectrum=(-9, -8)), load_geometry(CONE)) is seen
