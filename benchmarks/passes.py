@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.ndimage import binary_dilation, binary_erosion, uniform_filter
+from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter, uniform_filter
 
 from common import EXAMPLES, Table, best_time, run_studies, trained
-from lfbp_core import Geometry
+from lfbp_core import Geometry, load_geometry
 from lfbp_core._loading import merge
 from lfbp_core._types import Float32
 from lfbp_core._yaml import read_yaml
@@ -20,6 +20,8 @@ from lfbp_deploy._nesterov import LeastSquares
 from lfbp_deploy._options import ScanOptions
 from lfbp_train._data import Dataset
 from lfbp_train._figures import plane_grid
+from lfbp_train._noise import add_noise
+from lfbp_train._recipe import Data
 from lfbp_train._scores import middle_planes, mse
 from lfbp_train._shapes import Shape, upright, voxelise
 from lfbp_train._task import load_task
@@ -140,6 +142,30 @@ def flaws_beside_metal(output: Path) -> Table:
     return _flaws(output, [upright("cylinder", (0.05, 0.02, 0), (0.04, 0.04, 0.03), 8.0)], "flaws-beside-metal.png")
 
 
+def conditions(output: Path) -> Table:
+    """MSE on scans that are worse than those of training. The truth stays sharp, and at the stated tilt."""
+    methods, geometry = _methods(output)
+    tilted = load_geometry({**RECIPE["geometry"], "tilt": 44})
+    objects = {"wide brick": brick(geometry.volume, True), "board": circuit_board(geometry.volume)}
+    table: dict[str, dict[str, float]] = {}
+    for name, shapes in objects.items():
+        scan = scan_of(shapes, geometry, SNR_DB)
+        clean = scan.clean
+        cases = {
+            "20 dB": (clean, 20),
+            "10 dB": (clean, 10),
+            "blur of 1 pixel": (gaussian_filter(clean, (0, 1, 1)), SNR_DB),
+            "blur of 2 pixels": (gaussian_filter(clean, (0, 2, 2)), SNR_DB),
+            "beam hardening": (clean * (1 - 0.2 * clean / clean.max()), SNR_DB),
+            "tilt wrong by 1 degree": (scan_of(shapes, tilted, SNR_DB).clean, SNR_DB),
+        }
+        for case, (views, snr_db) in cases.items():
+            noisy = add_noise(views, Data(snr_db=snr_db), np.random.default_rng(0))
+            for label in PICTURED[1:]:
+                table.setdefault(case, {})[f"{name}, {label}"] = mse(methods[label](noisy), scan.volume)
+    return [{"condition": case, **row} for case, row in table.items()]
+
+
 def times(output: Path) -> Table:
     methods, geometry = _methods(output)
     views = scan_of(brick(geometry.volume), geometry, SNR_DB).noisy
@@ -175,4 +201,4 @@ def plot(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [errors, flaws, flaws_beside_metal, times, plot])
+    run_studies(__doc__, [errors, flaws, flaws_beside_metal, conditions, times, plot])
