@@ -49,7 +49,7 @@ class Dataset:
         data = recipe.data
         self._makers: dict[str, list[Callable[[], Pair]]]
         if data.simulated:
-            self._field = field_of(geometry, data, recipe.filter.passes)
+            self._field = field_of(geometry, data, recipe.filter)
             counts = (data.samples, max(1, round(data.samples * data.validation)), MOST_SAMPLES)
             self._makers = {
                 split: [partial(self._simulate, split, index) for index in range(count)]

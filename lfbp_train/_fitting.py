@@ -16,13 +16,12 @@ from lfbp_core import Backend, Geometry, LfbpError, get_backend
 from lfbp_core._files import byte_size
 from lfbp_core._geometry import reframe
 from lfbp_core._threads import thread_count
-from lfbp_core._weights import classical_weights
 from lfbp_deploy._messages import log, progress
 
 from ._data import Dataset, generator
-from ._filter import filter_dimensions
 from ._network import Network
 from ._pass_losses import grain_like, log_error, loss_of_stages
+from ._phantoms import is_stack
 from ._recipe import Recipe
 from ._run import CHECKPOINT, Run
 
@@ -35,10 +34,7 @@ _WARM_UP = 10
 def training_geometry(geometry: Geometry, recipe: Recipe) -> Geometry:
     """`geometry`, or a few rows of a parallel stack, all of whose rows share one filter."""
     rows = geometry.detector_shape[0]
-    if not recipe.data.simulated or geometry.beam != "parallel" or rows <= _STACK_ROWS:
-        return geometry
-    upright = np.abs(geometry.vectors[:, [2, 8, 9, 10]]).max() == 0
-    if not upright or filter_dimensions(classical_weights(geometry), recipe.filter) == 2:
+    if not recipe.data.simulated or rows <= _STACK_ROWS or not is_stack(geometry, recipe.filter):
         return geometry
     part = reframe(geometry, rows=slice(rows // 2 - _STACK_ROWS // 2, rows // 2 + _STACK_ROWS // 2))
     grid, pitch = geometry.volume, abs(geometry.vectors[0, 11])

@@ -11,7 +11,7 @@ from lfbp_core._geometry import pitch_at_origin
 from lfbp_core._orbit import trace_orbit
 from lfbp_core._types import Float64
 
-from ._recipe import Circles, Data
+from ._recipe import Circles, Data, Filter
 from ._shapes import Form, Shape, upright
 
 _FORMS: tuple[Form, ...] = ("ellipsoid", "cylinder", "box")
@@ -25,16 +25,22 @@ class Field:
     center: Float64
     half_sizes: Float64
     voxel: float
-    flat: bool  # a single slice, which objects run straight through
+    flat: bool  # objects run straight through the slices
     bounded: bool  # objects must stay inside
 
 
-def field_of(geometry: Geometry, data: Data, passes: int) -> Field:
+def is_stack(geometry: Geometry, options: Filter) -> bool:
+    """Whether each detector row is a scan of its own slice, and is filtered alone."""
+    upright_rows = np.abs(geometry.vectors[:, [2, 8, 9, 10]]).max() == 0
+    return geometry.beam == "parallel" and bool(upright_rows) and options.dimensions != 2
+
+
+def field_of(geometry: Geometry, data: Data, options: Filter) -> Field:
     grid = geometry.volume
     center, half_sizes = np.array(grid.center[::-1]), np.multiply(grid.shape, grid.voxel_size)[::-1] / 2
     # In ordinary CT an object may fill the view, however small the volume; weights trained on less would
     # suppress the rest of the detector. Passes, though, project the volume, so it must hold everything.
-    bounded = bool(passes) or data.phantom != "mixed" or not trace_orbit(geometry).ordinary
+    bounded = bool(options.passes) or data.phantom != "mixed" or not trace_orbit(geometry).ordinary
     if not bounded:
         axis = geometry.matrices[:, 0, 3]
         reach = np.maximum(axis, geometry.detector_shape[1] - 1 - axis) * pitch_at_origin(geometry)[:, 1]
@@ -44,7 +50,9 @@ def field_of(geometry: Geometry, data: Data, passes: int) -> Field:
     if data.specimen.radius:
         radius = data.specimen.radius
         half_sizes[:2] = np.minimum(half_sizes[:2], radius) if bounded else radius
-    return Field(center, half_sizes, grid.voxel_size[2], geometry.detector_shape[0] == 1, bounded)
+    # A stack trains on a few rows. Objects kept inside those would be thinner than its rays can measure.
+    flat = geometry.detector_shape[0] == 1 or (bounded and is_stack(geometry, options))
+    return Field(center, half_sizes, grid.voxel_size[2], flat, bounded)
 
 
 def _log_uniform(rng: Generator, least: float, most: float) -> float:

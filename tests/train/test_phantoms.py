@@ -87,3 +87,12 @@ def test_a_phantom_that_no_ray_crosses_is_never_the_most_alike():
     unseen, seen = ([upright("ellipsoid", (0, 0, z), (5, 5, 5), 1.0)] for z in (60, 0))
     draws = cycle([unseen, seen])
     assert most_alike(lambda: next(draws), Specimen(spectrum=(-9, -8)), load_geometry(CONE)) is seen
+
+
+@pytest.mark.parametrize("keys", [{"filter": {"passes": 1}}, {"data": {"phantom": "circles"}}])
+def test_the_views_of_a_thin_parallel_stack_match_its_volume(keys):
+    geometry = load_geometry({"kind": "parallel", "angles": {"count": 9}, "detector": {"shape": [2, 96]}})
+    dataset = Dataset(Recipe.model_validate(keys), geometry)
+    for index in range(8):
+        views, volume = dataset.pair("training", index)
+        assert relative_error(views[0].sum(axis=1), volume.sum(axis=(1, 2))) < 0.02
