@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import tifffile
 import torch
+from matplotlib.figure import Figure
+from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
 
 from common import Table, run_studies, scan_folder, trained
 from lfbp_core import Geometry, get_backend
@@ -142,6 +144,37 @@ def tooth_references(output: Path) -> Table:
     return table
 
 
+def tooth_passes(output: Path) -> Table:
+    """A false spot is darker than its surroundings where all views show even matter, as a share of that matter."""
+    path, options = _scan("tooth")
+    views, geometry = _read(path, options)
+    every_view, whole = _read(path, replace(options, every=1))
+    recipe, _ = load_task({"filter": {"passes": 3}}, options, like=path)
+    model = trained({**recipe.stored(), "geometry": describe(geometry)}, output / "tooth-like-3")
+    images = {
+        "No passes": _models("tooth", geometry, output)["like"].reconstruct(views),
+        "3 passes": Reconstructor.load(model).reconstruct(views),
+        "Nesterov": nesterov(views, geometry),
+        "Nesterov, non-negative": nesterov(views, geometry, nonnegative=True),
+        "All views": Reconstructor.classical(whole, "hann").reconstruct(every_view),
+    }
+    reference = _references(every_view, whole, options.every, iterate=True)["Nesterov of the other views"]
+    fixed = min(mse(image, reference) for image in _fixed_images(views, geometry))
+    matter = uniform_filter(images["All views"], (1, 3, 3))
+    lowest, highest = (extreme(matter, (1, 13, 13)) for extreme in (minimum_filter, maximum_filter))
+    even = (lowest > 0.8 * highest) & (lowest > 0.3 * matter.max())
+    table = []
+    for label, image in images.items():
+        dips = (uniform_filter(image, (1, 11, 11)) - uniform_filter(image, (1, 3, 3)))[even] / matter[even]
+        table.append({"method": label, "MSE": mse(image, reference) / fixed, "false spot": float(dips.max())})
+    figure = Figure((10, 3.6), layout="constrained")
+    for axes, label in zip(figure.subplots(1, 3), ("No passes", "3 passes", "All views"), strict=True):
+        axes.imshow(images[label][0, 170:510, 170:510], cmap="gray", vmin=0, vmax=matter.max())
+        axes.set(title=label, xticks=[], yticks=[])
+    figure.savefig(output / "tooth.png", dpi=110)
+    return table
+
+
 def cylinder(output: Path) -> Table:
     return _compare("cylinder", output)
 
@@ -171,4 +204,4 @@ def helsinki_passes(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [helsinki, tooth, tooth_references, cylinder, helsinki_passes])
+    run_studies(__doc__, [helsinki, tooth, tooth_references, tooth_passes, cylinder, helsinki_passes])
