@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from lfbp_core import Geometry, VolumeGrid
+from lfbp_core._types import Float32
 from lfbp_train._data import Sample
 from lfbp_train._noise import add_noise
 from lfbp_train._recipe import Data
@@ -60,7 +61,10 @@ def slopes(grid: VolumeGrid) -> list[Shape]:
     return [sheet, upright("ellipsoid", (0, -0.25 * width, 0), (0.3 * width, 0.2 * width, 0.35 * depth), 1.0)]
 
 
-def scan_of(shapes: list[Shape], geometry: Geometry, snr_db: float, seed: int = 0) -> Sample:
+def with_noise(clean: Float32, snr_db: float, seed: int = 0) -> Float32:
+    return add_noise(clean, Data(snr_db=snr_db), np.random.default_rng(seed))
+
+
+def scan_of(shapes: list[Shape], geometry: Geometry, snr_db: float) -> Sample:
     clean = line_integrals(shapes, geometry)
-    noisy = add_noise(clean, Data(snr_db=snr_db), np.random.default_rng(seed))
-    return Sample(noisy, clean, voxelise(shapes, geometry.volume))
+    return Sample(with_noise(clean, snr_db), clean, voxelise(shapes, geometry.volume))

@@ -20,12 +20,10 @@ from lfbp_deploy._nesterov import LeastSquares
 from lfbp_deploy._options import ScanOptions
 from lfbp_train._data import Dataset
 from lfbp_train._figures import plane_grid
-from lfbp_train._noise import add_noise
-from lfbp_train._recipe import Data
 from lfbp_train._scores import middle_planes, mse
 from lfbp_train._shapes import Shape, upright, voxelise
 from lfbp_train._task import load_task
-from objects import brick, circuit_board, scan_of, slopes
+from objects import brick, circuit_board, scan_of, slopes, with_noise
 
 RECIPE = read_yaml(EXAMPLES / "passes.yaml")
 PASSES = (0, 1, 2, 3, 6)
@@ -109,11 +107,12 @@ def _flaws(output: Path, inclusions: list[Shape], picture: str) -> Table:
         "flat crack": upright("box", (0, 0.25, 0.5 * voxel), (5 * voxel, 4 * voxel, voxel / 2), -1.0, 0.2),
     }
     flawed, sound = (scan_of(shapes, geometry, SNR_DB) for shapes in ([*part, *holes.values()], part))
-    repeats = [scan_of([*part, *holes.values()], geometry, SNR_DB, seed).noisy for seed in range(4)]
+    repeats = [with_noise(flawed.clean, SNR_DB, seed) for seed in range(4)]
     inside = binary_erosion(abs(sound.volume - 1) < 0.01, np.ones((5, 15, 15)))
     table, planes = [], {"Truth": [flawed.volume[11], flawed.volume[8]]}
     for label, method in methods.items():
-        image, row = np.mean([method(views) for views in repeats], axis=0), {"method": label}
+        images = [method(views) for views in repeats]
+        image, row = np.mean(images, axis=0), {"method": label}
         for name, hole in holes.items():
             share = voxelise([replace(hole, value=1.0)], grid)
             core = share > 0.5 * share.max()
@@ -124,7 +123,7 @@ def _flaws(output: Path, inclusions: list[Shape], picture: str) -> Table:
         row["false"] = float((uniform_filter(clean, (3, 11, 11)) - uniform_filter(clean, 3))[inside].max())
         row["noise"] = float((clean - method(sound.clean))[inside].std())
         if label in PICTURED:
-            planes[label] = list(method(flawed.noisy)[[11, 8]])
+            planes[label] = list(images[0][[11, 8]])
         table.append(row)
     figure = plane_grid(planes, grid)
     for axes in figure.axes[: 2 * len(planes)]:
@@ -160,7 +159,7 @@ def conditions(output: Path) -> Table:
             "tilt wrong by 1 degree": (scan_of(shapes, tilted, SNR_DB).clean, SNR_DB),
         }
         for case, (views, snr_db) in cases.items():
-            noisy = add_noise(views, Data(snr_db=snr_db), np.random.default_rng(0))
+            noisy = with_noise(views, snr_db)
             for label in PICTURED[1:]:
                 table.setdefault(case, {})[f"{name}, {label}"] = mse(methods[label](noisy), scan.volume)
     return [{"condition": case, **row} for case, row in table.items()]

@@ -150,8 +150,8 @@ class Reconstructor:
         return Containment(self._backend, self._geometry)
 
     def _apply(self, index: int, views: Float32, volume: Float32) -> Float32:
-        filtered = self._stages[index](views, np.arange(len(views)))
-        self._backend.add_backprojection(filtered[None], self._widened, volume[None])
+        stage = self._stages[index]
+        self._backend.add_backprojection(stage(views, np.arange(len(views)))[None], self._widened, volume[None])
         if index < self.passes and (edge_step := self._passes[index].edge_step):
             apply_edge_step(volume, edge_step)
         return np.maximum(volume, 0, out=volume) if self._nonnegative else volume
