@@ -1,6 +1,5 @@
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import onnx
@@ -25,8 +24,6 @@ from support import (
     write_yaml,
 )
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
-
 
 @pytest.fixture
 def model(models, tmp_path):
@@ -38,17 +35,6 @@ def _edit(model, changes):
     write_yaml(
         model / "manifest.yaml", merge(manifest, changes) if isinstance(changes, dict) else changes(manifest)
     )
-
-
-@pytest.mark.parametrize(
-    "folder", sorted(FIXTURES.glob("format-*/*")), ids=lambda path: f"{path.parent.name}-{path.name}"
-)
-def test_every_released_format_still_gives_its_image(folder, tmp_path):
-    stored = np.load(folder / "expected.npz")
-    exported = lfbp_train.export(folder / "run", tmp_path / "model")
-    for each in (folder / "model", exported):
-        assert relative_error(Reconstructor.load(each).reconstruct(stored["projections"]), stored["volume"]) < 1e-4
-    assert lfbp_train.train(folder / "recipe.yaml", shutil.copytree(folder / "run", tmp_path / "run")).is_dir()
 
 
 @pytest.mark.parametrize(

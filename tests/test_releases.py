@@ -1,0 +1,79 @@
+"""Programs, plugins and models from each release keep working. Nothing in `releases` may ever be edited."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+import interface
+import lfbp_train
+from lfbp_core.conformance import check_geometry
+from lfbp_deploy import Reconstructor
+from support import relative_error
+
+HERE = Path(__file__).parent
+# These may be left unset, for a model's record to fill in. With no such record they mean what they always did.
+LEFT_TO_THE_MODEL = {"--bin", "--every", "--transpose"}
+
+
+@pytest.fixture(params=sorted((HERE / "releases").iterdir()), ids=lambda path: path.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def promised(release):
+    return json.loads((release / "interface.json").read_text(encoding="utf-8"))
+
+
+def test_every_name_takes_the_arguments_that_it_took(promised):
+    names, abstract = interface.python_names()
+    assert promised["python"].keys() - names.keys() == set()
+    for name, before in promised["python"].items():
+        positional = [each for each in before if each["kind"] != "KEYWORD_ONLY"]
+        assert names[name][: len(positional)] == positional, name
+        assert [each for each in before if each not in names[name]] == [], name
+        assert [each for each in names[name] if each not in before and each["default"] == "required"] == [], name
+    for name, before in promised["abstract"].items():
+        assert set(abstract[name]) <= set(before), name
+
+
+def test_every_command_takes_the_flags_that_it_took(promised):
+    commands = interface.commands()
+    for command, before in promised["commands"].items():
+        now = commands[command]
+        for flag, form in before.items():
+            unset = [{**form, "default": "None"}] if flag in LEFT_TO_THE_MODEL else []
+            assert now.get(flag) in [form, *unset], f"{command} {flag}"
+        assert [flag for flag in now.keys() - before.keys() if now[flag]["default"] == "required"] == [], command
+
+
+def test_every_hook_offers_what_it_offered(promised):
+    offers = interface.offers()
+    for hook, before in promised["offers"].items():
+        assert set(before) <= set(offers[hook])
+
+
+def test_the_example_plugin_works_as_it_was_written(release, install, tmp_path):
+    install("released", (release / "example/lfbp_tomosynthesis.py").read_text(encoding="utf-8"))
+    recipe = yaml.safe_load((release / "example/recipe.yaml").read_text(encoding="utf-8"))
+    assert check_geometry(recipe["geometry"]).projection_shape == (21, 72, 96)
+    run = lfbp_train.train({**recipe, "training": {"steps": 10}}, tmp_path / "run")
+    scores = lfbp_train.evaluate(
+        lfbp_train.export(run, tmp_path / "model"), tmp_path / "r", samples=1, iterations=0
+    )
+    assert scores["methods"]["learned"]["mse"]["mean"] < scores["methods"]["ram-lak"]["mse"]["mean"]
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(HERE.glob("fixtures/format-*/*")), ids=lambda path: f"{path.parent.name}-{path.name}"
+)
+def test_every_released_format_still_gives_its_image(folder, tmp_path):
+    stored = np.load(folder / "expected.npz")
+    exported = lfbp_train.export(folder / "run", tmp_path / "model")
+    for each in (folder / "model", exported):
+        assert relative_error(Reconstructor.load(each).reconstruct(stored["projections"]), stored["volume"]) < 1e-4
+    assert lfbp_train.train(folder / "recipe.yaml", shutil.copytree(folder / "run", tmp_path / "run")).is_dir()
