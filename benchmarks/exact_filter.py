@@ -3,10 +3,10 @@
 import numpy as np
 
 from lfbp_core import get_backend
-from lfbp_core._weights import classical_weights
-from lfbp_train._data import Dataset
-from lfbp_train._network import Network
-from lfbp_train._run import Run
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_train.data.dataset import Dataset
+from lfbp_train.network.unrolled import Network
+from lfbp_train.training.run_folder import Run
 
 _FREQUENCIES_AT_ONCE = 16
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from lfbp_core import Geometry, VolumeGrid
-from lfbp_core._types import Float32
-from lfbp_train._data import Sample
-from lfbp_train._noise import add_noise
-from lfbp_train._recipe import Data
-from lfbp_train._shapes import Shape, line_integrals, upright, voxelise
+from lfbp_core.support.arrays import Float32
+from lfbp_train.data.dataset import Sample
+from lfbp_train.data.noise import add_noise
+from lfbp_train.data.shapes import Shape, line_integrals, upright, voxelise
+from lfbp_train.recipes.schema import Data
 
 TURN = 0.3  # radians; off the voxel grid's axes
 

@@ -10,24 +10,24 @@ import torch
 from common import EXAMPLES, Table, run_studies, trained
 from exact_filter import excess_loss
 from lfbp_core import Geometry, get_backend
-from lfbp_core._filters import WINDOWS
-from lfbp_core._geometry import detector_normals, pitch_at_origin, ray_component
-from lfbp_core._loading import merge
-from lfbp_core._types import Float32
-from lfbp_core._weights import classical_weights
-from lfbp_core._yaml import read_yaml
+from lfbp_core.fbp.filters import WINDOWS
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.building import merge
+from lfbp_core.geometry.vectors import detector_normals, pitch_at_origin, ray_component
+from lfbp_core.support.arrays import Float32
+from lfbp_core.support.yaml_files import read_yaml
 from lfbp_deploy import Reconstructor, nesterov
-from lfbp_deploy._filtering import FilterStage, Ramp
-from lfbp_deploy._options import ScanOptions
-from lfbp_deploy._scan_geometry import change_geometry
+from lfbp_deploy.methods.filtering import FilterStage, Ramp
+from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.scans.geometry import change_geometry
 from lfbp_train import evaluate
-from lfbp_train._baselines import tune_window
-from lfbp_train._data import Dataset, Sample
-from lfbp_train._figures import plane_grid
-from lfbp_train._run import read_run
-from lfbp_train._scores import middle_planes, mse, ssim
-from lfbp_train._simulation import simulate
-from lfbp_train._task import load_task
+from lfbp_train.data.dataset import Dataset, Sample
+from lfbp_train.data.simulation import write_pairs
+from lfbp_train.evaluation.baselines import tune_window
+from lfbp_train.evaluation.figures import plane_grid
+from lfbp_train.evaluation.scores import middle_planes, mse, ssim
+from lfbp_train.training.planning import load_task
+from lfbp_train.training.run_folder import read_run
 from objects import brick, scan_of
 
 Method = Callable[[Float32], Float32]
@@ -181,7 +181,7 @@ def dozen_pairs(output: Path) -> Table:
     for label, recipe in cases.items():
         task, geometry = load_task(recipe, ScanOptions())
         folder = output / f"dozen-{geometry.description['kind']}"
-        simulate(
+        write_pairs(
             task.model_copy(update={"training": task.training.model_copy(update={"seed": 1})}),
             geometry,
             folder / "pairs",

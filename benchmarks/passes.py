@@ -12,17 +12,17 @@ from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter, unif
 
 from common import EXAMPLES, Table, best_time, run_studies, trained
 from lfbp_core import Geometry, load_geometry
-from lfbp_core._loading import merge
-from lfbp_core._types import Float32
-from lfbp_core._yaml import read_yaml
+from lfbp_core.geometry.building import merge
+from lfbp_core.support.arrays import Float32
+from lfbp_core.support.yaml_files import read_yaml
 from lfbp_deploy import Reconstructor
-from lfbp_deploy._nesterov import LeastSquares
-from lfbp_deploy._options import ScanOptions
-from lfbp_train._data import Dataset
-from lfbp_train._figures import plane_grid
-from lfbp_train._scores import middle_planes, mse
-from lfbp_train._shapes import Shape, upright, voxelise
-from lfbp_train._task import load_task
+from lfbp_deploy.methods.least_squares import LeastSquares
+from lfbp_deploy.options import ScanOptions
+from lfbp_train.data.dataset import Dataset
+from lfbp_train.data.shapes import Shape, upright, voxelise
+from lfbp_train.evaluation.figures import plane_grid
+from lfbp_train.evaluation.scores import middle_planes, mse
+from lfbp_train.training.planning import load_task
 from objects import brick, circuit_board, scan_of, slopes, with_noise
 
 RECIPE = read_yaml(EXAMPLES / "passes.yaml")

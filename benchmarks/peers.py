@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from lfbp_core import Geometry
-from lfbp_core._geometry import length, magnification, split_vectors, unit
-from lfbp_core._types import Array, Float32
+from lfbp_core.geometry.vectors import split_vectors
+from lfbp_core.support.arrays import Array, Float32, length, unit
 
 Work = Callable[[], Array]
 
@@ -24,7 +24,7 @@ def astra_backprojection(views: Float32, geometry: Geometry) -> Work:
     config["ProjectorId"] = astra.create_projector(kernel, rays, grid)
     config["ProjectionDataId"] = astra.data2d.create("-sino", rays, views[:, 0])
     config["ReconstructionDataId"] = image = astra.data2d.create("-vol", grid)
-    algorithm, gap = astra.algorithm.create(config), length(vectors[0, 4:]) / magnification(geometry)[0]
+    algorithm, gap = astra.algorithm.create(config), length(vectors[0, 4:]) / geometry.magnification[0]
 
     def work() -> Array:
         astra.algorithm.run(algorithm)

@@ -12,19 +12,19 @@ from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
 
 from common import Table, run_studies, scan_folder, trained
 from lfbp_core import Geometry, get_backend
-from lfbp_core._filters import WINDOWS
-from lfbp_core._loading import describe
-from lfbp_core._types import Array, Float32
+from lfbp_core.fbp.filters import WINDOWS
+from lfbp_core.formats.finding import read_scan
+from lfbp_core.geometry.building import describe
+from lfbp_core.support.arrays import Array, Float32
 from lfbp_deploy import Reconstructor, nesterov
-from lfbp_deploy._options import ScanOptions
-from lfbp_deploy._prepared import PreparedScan
-from lfbp_deploy._readers import open_scan
-from lfbp_train._baselines import TunedWindow, tune_window
-from lfbp_train._data import Dataset
-from lfbp_train._network import Network
-from lfbp_train._run import read_run
-from lfbp_train._scores import mse
-from lfbp_train._task import load_task
+from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_train.data.dataset import Dataset
+from lfbp_train.evaluation.baselines import TunedWindow, tune_window
+from lfbp_train.evaluation.scores import mse
+from lfbp_train.network.unrolled import Network
+from lfbp_train.training.planning import load_task
+from lfbp_train.training.run_folder import read_run
 
 _CYLINDER = (
     "kind=cone",
@@ -53,7 +53,7 @@ def _scan(name: str) -> tuple[Path, ScanOptions]:
 
 
 def _read(path: Path, options: ScanOptions) -> tuple[Float32, Geometry]:
-    scan = PreparedScan(open_scan(path), options).complete()
+    scan = PreparedScan(read_scan(path), options).complete()
     return scan.read(range(scan.shape[0])), scan.geometry
 
 

@@ -19,12 +19,12 @@ import scipy.fft
 import peers
 from common import EXAMPLES, Table, best_time, run_studies, trained
 from lfbp_core import Geometry, get_backend, load_geometry
-from lfbp_core._loading import merge
-from lfbp_core._threads import thread_count
-from lfbp_core._types import Float32
-from lfbp_core._yaml import read_yaml
+from lfbp_core.geometry.building import merge
+from lfbp_core.support.arrays import Float32
+from lfbp_core.support.threads import thread_count
+from lfbp_core.support.yaml_files import read_yaml
 from lfbp_deploy import Reconstructor
-from lfbp_train._shapes import line_integrals, upright
+from lfbp_train.data.shapes import line_integrals, upright
 
 CPU = get_backend("cpu")
 KEYS = {name: read_yaml(EXAMPLES / f"{name}.yaml")["geometry"] for name in ("parallel", "fan", "laminography")}

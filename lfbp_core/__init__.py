@@ -2,24 +2,26 @@
 
 from typing import TYPE_CHECKING
 
-from ._errors import LfbpError
-from ._hooks import hookimpl
-from ._lazy import lazy_exports
+from lfbp_core.plugins.hooks import hookimpl
+from lfbp_core.support.errors import LfbpError
+from lfbp_core.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from ._backend import Backend, get_backend
-    from ._geometry import Geometry, VolumeGrid
-    from ._loading import load_geometry
-    from ._scan import Scan, ScanReader
-    from ._specs import Angles, GeometrySpec
+    from lfbp_core.formats.reader import Scan, ScanReader
+    from lfbp_core.geometry.building import load_geometry
+    from lfbp_core.geometry.specs import Angles, GeometrySpec
+    from lfbp_core.geometry.vectors import Geometry, VolumeGrid
+    from lfbp_core.operators.backend import Backend, get_backend
 else:
     __getattr__ = lazy_exports(
         __name__,
-        _backend=["Backend", "get_backend"],
-        _geometry=["Geometry", "VolumeGrid"],
-        _loading=["load_geometry"],
-        _scan=["Scan", "ScanReader"],
-        _specs=["Angles", "GeometrySpec"],
+        {
+            "operators.backend": ["Backend", "get_backend"],
+            "geometry.vectors": ["Geometry", "VolumeGrid"],
+            "geometry.building": ["load_geometry"],
+            "formats.reader": ["Scan", "ScanReader"],
+            "geometry.specs": ["Angles", "GeometrySpec"],
+        },
     )
 
 __all__ = [

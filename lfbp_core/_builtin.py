@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from ._hooks import hookimpl
+from lfbp_core.plugins.hooks import hookimpl
 
 if TYPE_CHECKING:
-    from ._specs import GeometrySpec
+    from lfbp_core.geometry.specs import GeometrySpec
 
 
 @hookimpl
 def lfbp_geometries() -> "list[type[GeometrySpec]]":
-    from ._kinds import KINDS
+    from lfbp_core.geometry.kinds import KINDS
 
     return KINDS

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from . import _reference
-from ._backend import Backend, get_backend
-from ._geometry import Geometry, corner_shadows
-from ._loading import describe, load_geometry
-from ._types import Array, Float32, Float64
-from ._weights import classical_weights
-from ._yaml import dump_yaml, parse_yaml
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.building import describe, load_geometry
+from lfbp_core.geometry.vectors import Geometry
+from lfbp_core.operators import reference
+from lfbp_core.operators.backend import Backend, get_backend
+from lfbp_core.support.arrays import Array, Float32, Float64
+from lfbp_core.support.yaml_files import dump_yaml, parse_yaml
 
 __all__ = ["check_backend", "check_geometry"]
 
@@ -92,8 +92,8 @@ def _blob(geometry: Geometry) -> tuple[Float64, Float64]:
     extents = np.multiply(grid.shape, grid.voxel_size)[::-1] * (1, 1, grid.shape[0] > 1)
     center, radius = grid.center[::-1] + extents * (0.07, -0.05, 0.02), 0.46 * extents[extents > 0].min()
     distances = (
-        np.linalg.norm(_reference.voxel_centers(geometry) - center, axis=-1),
-        _reference.ray_distances(geometry, center),
+        np.linalg.norm(reference.voxel_centers(geometry) - center, axis=-1),
+        reference.ray_distances(geometry, center),
     )
     voxels, rays = (np.maximum(1 - (distance / radius) ** 2, 0) for distance in distances)
     return voxels**2, 16 / 15 * radius * rays**2.5
@@ -102,7 +102,7 @@ def _blob(geometry: Geometry) -> tuple[Float64, Float64]:
 def _check_case(backend: Backend, geometry: Geometry, tolerance: float, case: str) -> None:
     rng = np.random.default_rng(0)
     views = _smooth((2, *geometry.projection_shape), 2, rng)
-    expected = np.stack([_reference.backproject(scan, geometry) for scan in views])
+    expected = np.stack([reference.backproject(scan, geometry) for scan in views])
     _expect_close(backend.backproject(views[0], geometry), expected[0], tolerance, f"{case}: the back-projection")
     volumes = expected[::-1].astype(np.float32, order="C")
     backend.add_backprojection(views, geometry, volumes)
@@ -145,7 +145,7 @@ def check_geometry(keys: Mapping[str, Any]) -> Geometry:
     again = load_geometry(parse_yaml(dump_yaml(describe(geometry)), "The stored geometry"))
     same = np.array_equal(again.vectors, geometry.vectors) and again.volume == geometry.volume
     _expect(same, "The geometry changes when it is stored and loaded again. Its vectors must follow from its keys.")
-    _expect(corner_shadows(geometry)[:, 2].min() > 0, "Part of the volume lies behind a source.")
+    _expect(geometry.corner_shadows[:, 2].min() > 0, "Part of the volume lies behind a source.")
     middle = geometry.matrices @ (*geometry.volume.center[::-1], 1)
     pixels = middle[:, 1::-1] / middle[:, 2:]
     missed = ((pixels < -0.5) | (pixels > np.subtract(geometry.detector_shape, 0.5))).any(axis=1)

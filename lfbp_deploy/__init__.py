@@ -2,12 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from lfbp_core._lazy import lazy_exports
+from lfbp_core.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from ._nesterov import nesterov
-    from ._reconstructor import Reconstructor, ViewStream
+    from lfbp_deploy.methods.least_squares import nesterov
+    from lfbp_deploy.methods.reconstructor import Reconstructor, ViewStream
 else:
-    __getattr__ = lazy_exports(__name__, _nesterov=["nesterov"], _reconstructor=["Reconstructor", "ViewStream"])
+    __getattr__ = lazy_exports(
+        __name__, {"methods.least_squares": ["nesterov"], "methods.reconstructor": ["Reconstructor", "ViewStream"]}
+    )
 
 __all__ = ["Reconstructor", "ViewStream", "nesterov"]

@@ -1,5 +1,5 @@
 """`python -m lfbp_deploy` is the `lfbp` command."""
 
-from ._cli import main
+from lfbp_deploy.cli.main import main
 
 main()

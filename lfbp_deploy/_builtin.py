@@ -11,20 +11,20 @@ if TYPE_CHECKING:
 
 @hookimpl
 def lfbp_readers() -> "list[ScanReader]":
-    from ._readers import _folders, _hdf5, _nikon, _skyscan, _stacks, _waygate
+    from lfbp_deploy.readers import folders, hdf5, nikon, skyscan, stacks, waygate
 
     return [
-        _stacks.StackReader(),
-        _folders.FolderReader(),
-        _hdf5.Hdf5Reader(),
-        _waygate.WaygateReader(),
-        _nikon.NikonReader(),
-        _skyscan.SkyScanReader(),
+        stacks.StackReader(),
+        folders.FolderReader(),
+        hdf5.Hdf5Reader(),
+        waygate.WaygateReader(),
+        nikon.NikonReader(),
+        skyscan.SkyScanReader(),
     ]
 
 
 @hookimpl
 def lfbp_commands() -> list[Callable[..., None]]:
-    from ._commands import COMMANDS
+    from lfbp_deploy.cli.commands import RUNTIME_COMMANDS
 
-    return COMMANDS
+    return RUNTIME_COMMANDS

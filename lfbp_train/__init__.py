@@ -2,13 +2,20 @@
 
 from typing import TYPE_CHECKING
 
-from lfbp_core._lazy import lazy_exports
+from lfbp_core.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from ._evaluation import evaluate
-    from ._export import export
-    from ._training import train
+    from lfbp_train.evaluation.comparison import evaluate
+    from lfbp_train.exporting.model_folder import export
+    from lfbp_train.training.starting import train
 else:
-    __getattr__ = lazy_exports(__name__, _evaluation=["evaluate"], _export=["export"], _training=["train"])
+    __getattr__ = lazy_exports(
+        __name__,
+        {
+            "evaluation.comparison": ["evaluate"],
+            "exporting.model_folder": ["export"],
+            "training.starting": ["train"],
+        },
+    )
 
 __all__ = ["evaluate", "export", "train"]

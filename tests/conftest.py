@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from lfbp_core._plugins import registry
-from lfbp_deploy._cli import run
+from lfbp_core.plugins.registry import registry
+from lfbp_deploy.cli.main import run
 from support import CONE, FAN, LAMINOGRAPHY
 
 settings.register_profile(

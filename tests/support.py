@@ -5,7 +5,7 @@ import tifffile
 import yaml
 
 from lfbp_core import load_geometry
-from lfbp_core._reference import ray_distances, voxel_centers
+from lfbp_core.operators.reference import ray_distances, voxel_centers
 
 FAN = {
     "kind": "fan",
@@ -34,10 +34,10 @@ def ball_scan(geometry, center=(0, 0, 0), radius=5.0, value=1.0):
 def cluttered_scan(geometry, size, seed=0):
     """A ball of radius `size` with smaller ones in it."""
     rng = np.random.default_rng(seed)
-    flat = geometry.detector_shape[0] == 1
+    is_2d = geometry.detector_shape[0] == 1
     views = ball_scan(geometry, (0.05 * size, 0, 0), size, 0.3 / size)
     for _ in range(12):
-        center = rng.uniform(-0.6, 0.6, 3) * size * (1, 1, not flat)
+        center = rng.uniform(-0.6, 0.6, 3) * size * (1, 1, not is_2d)
         views += ball_scan(geometry, center, rng.uniform(0.08, 0.2) * size, 1 / size)
     return views
 

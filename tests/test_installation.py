@@ -87,7 +87,7 @@ def test_a_plugins_geometry_trains_and_then_runs_without_the_plugin(bare, tmp_pa
         return _run(sys.executable, *arguments, cwd=tmp_path, PYTHONPATH=str(site))
 
     script = f"""
-import yaml, lfbp_core.conformance, lfbp_deploy._cli as cli
+import yaml, lfbp_core.conformance, lfbp_deploy.cli.main as cli
 recipe = {str(EXAMPLE / "recipe.yaml")!r}
 lfbp_core.conformance.check_geometry(yaml.safe_load(open(recipe))["geometry"])
 assert cli.run(["train", recipe, "-o", "run"]) == cli.run(["export", "run", "-o", "model"]) == 0

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from lfbp_core import LfbpError
-from lfbp_core._types import Float32
+from lfbp_core.support.arrays import Float32
 
 
 def run_algorithm(name: str, volume: tuple[Any, Float32], sinogram: tuple[Any, Float32], **settings: int) -> None:

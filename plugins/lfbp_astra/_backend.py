@@ -1,8 +1,8 @@
 """Every geometry on a GPU, and 2D ones on a CPU."""
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core._astra_form import CudaBackend, astra_geometries, lies_in_plane
-from lfbp_core._types import Float32
+from lfbp_core.operators.cuda import CudaBackend, astra_geometries, lies_in_plane
+from lfbp_core.support.arrays import Float32
 
 from ._algorithms import run_algorithm
 from ._planar import PlanarOperator

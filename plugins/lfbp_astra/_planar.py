@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from lfbp_core import Geometry
-from lfbp_core._geometry import corner_shadows, length, magnification, unit
-from lfbp_core._threads import chunks
-from lfbp_core._types import Float32
+from lfbp_core.support.arrays import Float32, length, unit
+from lfbp_core.support.threads import chunks
 
 from ._algorithms import run_algorithm
 
@@ -36,8 +35,8 @@ class PlanarOperator:
         source, middle, across = geometry.vectors.reshape(-1, 4, 3)[:, :3, :2].swapaxes(0, 1)
         center, scale = np.array(grid.center[:0:-1]), np.array([1 / grid.voxel_size[2], -1 / grid.voxel_size[1]])
         source, middle, across = (source - center * self._fan) * scale, (middle - center) * scale, across * scale
-        shrink = 1 / magnification(geometry)
-        spacing = float((length(across) * shrink * corner_shadows(geometry)[:, 2].max(axis=1)).max())
+        shrink = 1 / geometry.magnification
+        spacing = float((length(across) * shrink * geometry.corner_shadows[:, 2].max(axis=1)).max())
         self._fine = max(1, int(np.ceil(_RAYS_PER_VOXEL * spacing)))
         across = across / self._fine
         self._vectors = np.concatenate([source if self._fan else unit(source), middle, across], axis=1)

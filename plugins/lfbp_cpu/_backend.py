@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 
 from lfbp_core import Backend, Geometry
-from lfbp_core._types import Float32
+from lfbp_core.support.arrays import Float32
 
 
 class CpuBackend(Backend):

@@ -3,16 +3,16 @@
 import numpy as np
 
 from lfbp_core import Geometry
-from lfbp_core._threads import chunks, parallel_map, shares
-from lfbp_core._types import Array, Float32, Float64, Indices
+from lfbp_core.support.arrays import Array, Float32, Float64, Indices, ceil_div
+from lfbp_core.support.threads import chunks, parallel_map, shares
 
-from . import _general, _planar, _quartets
+from . import _general, _planar, _quarter_turns
 from ._shadows import BORDER, SHEET
 from ._simd import LANES
 
 _NEGLIGIBLE = 1e-6  # pixels
 _PACKED_BYTES = 64 * 2**20
-_QUARTETS_AT_ONCE = 9  # a tile's shadows in this many stay in the second-level cache
+_VIEW_SETS_AT_ONCE = 9  # a tile's shadows in this many stay in the second-level cache
 _SINOGRAM_VIEWS = 256  # the windows of this many views stay in the first-level cache
 
 
@@ -74,7 +74,7 @@ def _backproject_planar(filtered: Float32, geometry: Geometry, volumes: Float32,
             for row, share in _row_shares(rows[level % len(rows)], filtered.shape[2]):
                 sinogram[:, _planar.MARGIN : -_planar.MARGIN] += share * filtered[level // len(rows), views, row]
         arguments = (sinograms, matrices[:, :, views].copy(), geometry.beam == "parallel", slices[levels])
-        bands = shares(-(-slices.shape[1] // _planar.TILE_Y), per_thread=2)
+        bands = shares(ceil_div(slices.shape[1], _planar.TILE_Y), per_thread=2)
         parallel_map(lambda band: _planar.backproject_slices(*arguments, band.start, band.stop), bands)
 
     for levels in chunks(len(slices), 4):
@@ -88,19 +88,19 @@ def _packing(views: Float32, count: int, depth: int) -> Float32:
     return _aligned((min(count, 8 * depth, max(2, _PACKED_BYTES // (4 * int(np.prod(shape))))), *shape))
 
 
-def _backproject_quartets(filtered: Float32, matrices: Float64, quartets: Indices, volume: Float32) -> None:
-    packed = _packing(filtered, min(len(quartets), _QUARTETS_AT_ONCE), 4)
+def _backproject_quarter_turns(filtered: Float32, matrices: Float64, view_sets: Indices, volume: Float32) -> None:
+    packed = _packing(filtered, min(len(view_sets), _VIEW_SETS_AT_ONCE), 4)
     views = _writable(filtered)
 
     def add(group: Indices) -> None:
-        parallel_map(lambda at: _quartets.pack(views, group[at], packed[at]), range(len(group)))
+        parallel_map(lambda at: _quarter_turns.pack(views, group[at], packed[at]), range(len(group)))
         turns = matrices[group.T.ravel()]
         parallel_map(
-            lambda tiles: _quartets.backproject_tiles(packed, turns, volume, tiles.start, tiles.stop),
-            shares(_quartets.tile_count(volume.shape)),
+            lambda tiles: _quarter_turns.backproject_tiles(packed, turns, volume, tiles.start, tiles.stop),
+            shares(_quarter_turns.tile_count(volume.shape)),
         )
 
-    for group in np.array_split(quartets, -(-len(quartets) // len(packed))):
+    for group in np.array_split(view_sets, ceil_div(len(view_sets), len(packed))):
         add(group)
 
 
@@ -120,10 +120,10 @@ def _backproject_general(filtered: Float32, matrices: Float64, volume: Float32) 
 
 
 def _split_views(geometry: Geometry) -> tuple[Float64, Indices, slice]:
-    """All matrices, the views that form quartets, and those left for the general kernels."""
+    """All matrices, the sets of four views a quarter turn apart, and those left for the general kernels."""
     matrices = _index_matrices(geometry, 1)
-    quartets = _quartets.find(matrices, geometry.volume.shape)
-    return matrices, quartets, slice(quartets.size, None)
+    view_sets = _quarter_turns.find(matrices, geometry.volume.shape)
+    return matrices, view_sets, slice(view_sets.size, None)
 
 
 def _check(array: Array, shape: tuple[int, ...]) -> None:
@@ -139,11 +139,11 @@ def add_backprojection(filtered: Float32, geometry: Geometry, volumes: Float32) 
     if rows is not None:
         _backproject_planar(filtered, geometry, volumes, rows)
         return
-    matrices, quartets, rest = _split_views(geometry)
+    matrices, view_sets, rest = _split_views(geometry)
     for views, volume in zip(filtered, volumes, strict=True):
-        if quartets.size:
-            _backproject_quartets(views, matrices, quartets, volume)
-        if quartets.size < len(views):
+        if view_sets.size:
+            _backproject_quarter_turns(views, matrices, view_sets, volume)
+        if view_sets.size < len(views):
             _backproject_general(views[rest], matrices[rest], volume)
 
 
@@ -168,13 +168,13 @@ def _transpose_planar(volumes: Float32, geometry: Geometry, views: Float32, rows
         fill(levels)
 
 
-def _transpose_quartets(volume: Float32, matrices: Float64, quartets: Indices, views: Float32) -> None:
-    tiles, source = _quartets.tile_count(volume.shape), _writable(volume)
-    folded = _aligned((tiles, min(len(volume), _quartets.TILE_Z), 4 * SHEET))
-    parallel_map(lambda run: _quartets.fold(source, folded, run.start, run.stop), shares(tiles, 1))
+def _transpose_quarter_turns(volume: Float32, matrices: Float64, view_sets: Indices, views: Float32) -> None:
+    tiles, source = _quarter_turns.tile_count(volume.shape), _writable(volume)
+    folded = _aligned((tiles, min(len(volume), _quarter_turns.TILE_Z), 4 * SHEET))
+    parallel_map(lambda run: _quarter_turns.fold(source, folded, run.start, run.stop), shares(tiles, 1))
     parallel_map(
-        lambda run: _quartets.transpose_quartets(folded, volume.shape, matrices, quartets[run], views),
-        shares(len(quartets), 8),
+        lambda run: _quarter_turns.transpose_view_sets(folded, volume.shape, matrices, view_sets[run], views),
+        shares(len(view_sets), 8),
     )
 
 
@@ -195,10 +195,10 @@ def transpose(volumes: Float32, geometry: Geometry) -> Float32:
     if rows is not None and len(volumes) * len(rows) >= 3:  # fewer would leave most lanes idle
         _transpose_planar(volumes, geometry, result, rows)
         return result
-    matrices, quartets, rest = _split_views(geometry)
+    matrices, view_sets, rest = _split_views(geometry)
     for volume, views in zip(volumes, result, strict=True):
-        if quartets.size:
-            _transpose_quartets(volume, matrices, quartets, views)
-        if quartets.size < len(views):
+        if view_sets.size:
+            _transpose_quarter_turns(volume, matrices, view_sets, views)
+        if view_sets.size < len(views):
             _transpose_general(volume, matrices[rest], views[rest])
     return result

@@ -6,10 +6,10 @@ all: several times cheaper than gathers, and at any ratio of voxel to pixel.
 
 import numpy as np
 
-from lfbp_core._types import Float32, Float64
+from lfbp_core.support.arrays import Float32, Float64, ceil_div
 
-from ._jit import aligned, inline, kernel
-from ._quads import add_quads, load_quads
+from ._jit import aligned, inline, kernel, runs_in
+from ._pixel_loads import add_corners, load_corners
 from ._shadows import BORDER, SHEET, TILE_Y, Triple, corner_weights, find_shadows
 from ._simd import LANES, clamp, load, store
 
@@ -19,13 +19,13 @@ TILE_Z = 16
 @inline
 def _tile_bounds(tile: int, shape: tuple[int, ...]) -> tuple[Triple, Triple]:
     """The first voxel and the size of a tile, as (x, y, z)."""
-    across, down = -(-shape[2] // LANES), -(-shape[1] // TILE_Y)
+    across, down = runs_in(shape[2], LANES), runs_in(shape[1], TILE_Y)
     x, y, z = tile % across * LANES, tile // across % down * TILE_Y, tile // (across * down) * TILE_Z
     return (x, y, z), (min(LANES, shape[2] - x), min(TILE_Y, shape[1] - y), min(TILE_Z, shape[0] - z))
 
 
 def tile_count(shape: tuple[int, ...]) -> int:
-    return -(-shape[2] // LANES) * -(-shape[1] // TILE_Y) * -(-shape[0] // TILE_Z)
+    return ceil_div(shape[2], LANES) * ceil_div(shape[1], TILE_Y) * ceil_div(shape[0], TILE_Z)
 
 
 @kernel
@@ -56,7 +56,7 @@ def backproject_tiles(paired: Float32, matrices: Float64, volume: Float32, start
             for level in range(slices):
                 find_shadows(matrices, view, (x, y, z + level), lines, detector, lanes, places, shares)
                 for at in range(0, lines * LANES, LANES):
-                    top_left, bottom_left, top_right, bottom_right = load_quads(paired, offset, places, at)
+                    top_left, bottom_left, top_right, bottom_right = load_corners(paired, offset, places, at)
                     right, down = load(shares, at), load(shares, at + SHEET)
                     top = top_left + right * (top_right - top_left)
                     bottom = bottom_left + right * (bottom_right - bottom_left)
@@ -82,8 +82,8 @@ def transpose_views(volume: Float32, matrices: Float64, views: Float32, tiles: i
     lanes = load(indices, 0)
     places, shares = aligned(SHEET).view(np.int32), aligned(3 * SHEET)
     detector = (rows + BORDER, columns + BORDER, 4)
-    # A quad of its own for each pixel: overlapping stores would stall the processor.
-    quads = aligned(detector[0] * detector[1] * 4).reshape(detector)
+    # Four sums of its own for each pixel: overlapping stores would stall the processor.
+    corner_sums = aligned(detector[0] * detector[1] * 4).reshape(detector)
     for view in range(len(matrices)):
         for tile in range(tiles):
             (x, y, z), (width, lines, slices) = _tile_bounds(tile, volume.shape)
@@ -94,11 +94,11 @@ def transpose_views(volume: Float32, matrices: Float64, views: Float32, tiles: i
                 for line in range(lines):
                     at = line * LANES
                     value = load(volume, first + line * volume.shape[2]) * inside
-                    add_quads(quads, places, at, corner_weights(shares, at, value))
+                    add_corners(corner_sums, places, at, corner_weights(shares, at, value))
         for row in range(rows):
-            above, here, target = quads[row].reshape(-1), quads[row + 1].reshape(-1), views[view, row]
+            above, here, target = corner_sums[row].reshape(-1), corner_sums[row + 1].reshape(-1), views[view, row]
             for column in range(columns):
                 at = 4 * column
                 target[column] = here[at + 4] + here[at + 1] + above[at + 6] + above[at + 3]
             above[:] = 0
-        quads[rows:] = 0
+        corner_sums[rows:] = 0

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from lfbp_core._types import Float32
+from lfbp_core.support.arrays import Float32, ceil_div
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -32,3 +32,6 @@ def aligned(count: int) -> Float32:
     spare = np.zeros(count + 16, np.float32)
     skip = (64 - spare.ctypes.data % 64) % 64 // 4
     return spare[np.int64(skip) : np.int64(skip) + count]
+
+
+runs_in = inline(ceil_div)

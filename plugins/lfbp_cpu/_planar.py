@@ -6,7 +6,7 @@
 
 import numpy as np
 
-from lfbp_core._types import Float32, Float64
+from lfbp_core.support.arrays import Float32, Float64
 
 from ._jit import aligned, inline, kernel
 from ._simd import (

@@ -6,7 +6,7 @@ before the first row and column, and two after the last.
 
 import numpy as np
 
-from lfbp_core._types import Array, Float32, Float64
+from lfbp_core.support.arrays import Array, Float32, Float64
 
 from ._jit import inline
 from ._simd import LANES, Vector, clamp, inverse_depth, load, splat, store, to_floats, truncate

@@ -5,8 +5,8 @@ from collections import OrderedDict
 from typing import Any
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core._astra_form import CudaBackend, astra_geometries
-from lfbp_core._types import Float32
+from lfbp_core.operators.cuda import CudaBackend, astra_geometries
+from lfbp_core.support.arrays import Float32
 
 CACHED_OPERATORS = 16
 

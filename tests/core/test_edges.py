@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lfbp_core._edges import EdgeStep, apply_edge_step, edge_strengths
+from lfbp_core.priors.edges import EdgeStep, apply_edge_step, edge_strengths
 from support import relative_error
 
 STEP = EdgeStep(threshold=0.03, floor=0.003, stiffness=1e-6, gain=1)

@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 from lfbp_core import LfbpError, load_geometry
-from lfbp_core._loading import describe, merge
+from lfbp_core.geometry.building import describe, merge
 from support import CONE, FAN, LAMINOGRAPHY, write_yaml
 
 

@@ -5,10 +5,10 @@ import pytest
 import tifffile
 
 from lfbp_core import LfbpError, get_backend, load_geometry
-from lfbp_core._filters import WINDOWS
-from lfbp_core._loading import describe, merge
-from lfbp_core._reference import voxel_centers
-from lfbp_core._weights import classical_weights
+from lfbp_core.fbp.filters import WINDOWS
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.building import describe, merge
+from lfbp_core.operators.reference import voxel_centers
 from lfbp_deploy import Reconstructor, nesterov
 from support import FAN, ball_scan, cluttered_scan, distances, relative_error
 
@@ -16,7 +16,7 @@ KINDS = ["parallel", "stack", "fan", "elliptical", "cone", "vectors", "tilt 30",
 
 
 def _keys(kind, odd, unit):
-    flat = kind in ("parallel", "fan", "elliptical")
+    is_2d = kind in ("parallel", "fan", "elliptical")
     pitch = np.array([0.9, 0.8]) * unit * (1 if kind in ("parallel", "stack") else 2)
     keys = {
         "kind": {"stack": "parallel", "vectors": "cone"}.get(kind, kind),
@@ -24,7 +24,7 @@ def _keys(kind, odd, unit):
         "detector": {"shape": [52 + odd, 70 + odd], "pixel_size": pitch.tolist(), "center": [24.2, 36.7]},
         "volume": {"shape": [26 + odd, 32 + odd, 36 + odd], "voxel_size": unit},
     }
-    if flat:
+    if is_2d:
         keys = merge(
             keys, {"detector.shape": 70 + odd, "detector.center": 36.7, "volume.shape": [32 + odd, 36 + odd]}
         )

@@ -9,10 +9,11 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from lfbp_core import LfbpError, load_geometry
-from lfbp_core._loading import merge
+from lfbp_core.geometry.building import merge
 from lfbp_deploy import Reconstructor
-from lfbp_deploy._center import find_axis
-from lfbp_deploy._corrections import Correction, guess_input
+from lfbp_deploy.calibration.axis import find_axis
+from lfbp_deploy.scans.corrections import Correction
+from lfbp_deploy.scans.input_kind import guess_input
 from support import (
     CONE,
     FAN,

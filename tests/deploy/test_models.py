@@ -9,9 +9,9 @@ import yaml
 
 import lfbp_train
 from lfbp_core import LfbpError, load_geometry
-from lfbp_core._files import sha256
-from lfbp_core._loading import merge
-from lfbp_deploy import Reconstructor, _onnx
+from lfbp_core.geometry.building import merge
+from lfbp_core.support.files import sha256
+from lfbp_deploy import Reconstructor
 from support import (
     CONE,
     FAN,
@@ -171,7 +171,7 @@ def test_cuda_is_asked_for_without_tf32_and_the_provider_obtained_is_reported(mo
 
 
 def test_the_clash_of_two_onnxruntimes_is_reported(lfbp, monkeypatch):
-    monkeypatch.setattr(_onnx, "_installed", lambda package: package != "onnxruntime-directml")
+    monkeypatch.setattr("lfbp_deploy.methods.graphs._installed", lambda package: package != "onnxruntime-directml")
     assert "pip uninstall -y onnxruntime onnxruntime-gpu" in lfbp("plugins").out
 
 

@@ -15,8 +15,8 @@ import zarr
 from PIL import Image
 
 from lfbp_core import load_geometry
-from lfbp_core._loading import merge
-from lfbp_deploy import Reconstructor, _job, _writers
+from lfbp_core.geometry.building import merge
+from lfbp_deploy import Reconstructor
 from support import CONE, FAN, LAMINOGRAPHY, ball_scan, relative_error, stored_scan, write_folder, write_yaml
 
 UNEVEN = merge(CONE, {"volume.voxel_size": [0.8, 1.0, 0.9]})
@@ -82,7 +82,7 @@ def test_each_format_holds_the_volume_its_voxel_size_and_its_provenance(lfbp, tm
 
 
 def test_a_volume_too_large_for_tiff_becomes_bigtiff(lfbp, tmp_path, monkeypatch):
-    monkeypatch.setattr(_writers, "_CLASSIC_TIFF_BYTES", 1000)
+    monkeypatch.setattr("lfbp_deploy.writers.formats._CLASSIC_TIFF_BYTES", 1000)
     lfbp("reconstruct", *stored_scan(tmp_path, CONE), "-o", tmp_path / "v.tif")
     assert _ome(tmp_path / "v.tif")[0].shape == (12, 24, 24)
 
@@ -122,7 +122,7 @@ def test_a_failure_half_way_keeps_the_old_output_and_leaves_nothing(
             raise fault
         return image + 1
 
-    monkeypatch.setattr(_job, "encode", failing)
+    monkeypatch.setattr("lfbp_deploy.execution.job.encode", failing)
     lfbp(*arguments, refused=cause)
     assert before == {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
 
@@ -236,9 +236,8 @@ def test_the_drawing_shows_the_tilt(lfbp, tmp_path):
 
 
 def test_help_imports_nothing_heavy():
-    script = (
-        "import sys, lfbp_deploy._cli as cli; assert cli.run(['--help']) == 0; print(*sys.modules, file=sys.stderr)"
-    )
+    script = "import sys, lfbp_deploy.cli.main as cli; assert cli.run(['--help']) == 0;"
+    script += "print(*sys.modules, file=sys.stderr)"
     said = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, check=True, encoding="utf-8", errors="replace"
     )

@@ -9,8 +9,8 @@ import pytest
 import tifffile
 
 from lfbp_core import LfbpError, load_geometry
+from lfbp_core.formats.finding import read_scan
 from lfbp_deploy import Reconstructor
-from lfbp_deploy._readers import open_scan
 from support import CONE, cluttered_scan, counts_of, relative_error, write_folder
 
 VIEWS = np.random.default_rng(0).integers(1, 200, (12, 5, 7))
@@ -19,7 +19,7 @@ PCA = """[Geometry]\nFDD=200\nFOD=100\nVoxelSizeX=1\nCalibValue=0\n[CT]\nType=0\
 
 
 def _views(path):
-    scan = open_scan(path)
+    scan = read_scan(path)
     return np.stack([scan.read_view(view) for view in range(scan.shape[0])])
 
 
@@ -51,7 +51,7 @@ def test_flats_darks_and_strays_are_told_from_views(tmp_path):
     write_folder(tmp_path, [np.zeros((3, 3), "u1")], "preview{}.tif")
     for stray in ("Thumbs.db", "._part00003.tif", "notes.log"):
         (tmp_path / stray).write_text("x")
-    scan = open_scan(tmp_path)
+    scan = read_scan(tmp_path)
     np.testing.assert_array_equal(_views(tmp_path), VIEWS)
     assert (scan.flat.mean(), scan.dark.mean()) == (309.5, 9)
     assert "preview0.tif" in scan.assumptions[-1]
@@ -84,7 +84,7 @@ def test_a_huge_image_is_refused_before_it_is_decoded(tmp_path):
     png[16:24] = struct.pack(">II", 10**6, 10**6)
     (tmp_path / "p0.png").write_bytes(png)
     with pytest.raises(LfbpError, match="limits"):
-        open_scan(tmp_path)
+        read_scan(tmp_path)
 
 
 def _page_by_page(path, views):
@@ -116,7 +116,7 @@ def test_a_stack_is_read_and_a_truncated_one_refused(tmp_path, name, write):
 def test_a_pickle_is_never_loaded(tmp_path):
     np.save(tmp_path / "s.npy", np.array([[{}]], dtype=object))
     with pytest.raises(LfbpError, match="Python objects"):
-        open_scan(tmp_path / "s.npy")
+        read_scan(tmp_path / "s.npy")
 
 
 def test_nxtomo_frames_are_sorted_by_key_and_units_converted(tmp_path):
@@ -128,7 +128,7 @@ def test_nxtomo_frames_are_sorted_by_key_and_units_converted(tmp_path):
         file.create_dataset("entry0000/sample/rotation_angle", data=np.deg2rad(20 * np.arange(12))).attrs[
             "units"
         ] = "rad"
-    scan = open_scan(tmp_path / "s.nx")
+    scan = read_scan(tmp_path / "s.nx")
     np.testing.assert_array_equal(_views(tmp_path / "s.nx"), VIEWS[[3, 4, 5, 6, 8, 9]])
     np.testing.assert_allclose(scan.flat, VIEWS[[1, 2, 10]].mean(axis=0), rtol=1e-6)
     np.testing.assert_allclose(scan.dark, VIEWS[[0, 11]].mean(axis=0))

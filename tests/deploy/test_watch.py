@@ -12,8 +12,8 @@ from filelock import FileLock
 
 from lfbp_core import load_geometry
 from lfbp_deploy import Reconstructor
-from lfbp_deploy._options import MethodOptions, OutputOptions, ScanOptions
-from lfbp_deploy._watch import Watcher
+from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy.watch.watcher import Watcher
 from support import CONE, LAMINOGRAPHY, cluttered_scan, counts_of, relative_error, write_folder, write_yaml
 
 VIEWS = cluttered_scan(load_geometry(CONE), 8)
@@ -130,9 +130,7 @@ def test_passes_wait_for_the_whole_scan_and_say_so(tmp_path, models, caplog):
     )
 
 
-@pytest.mark.parametrize(
-    "moment", ["_job.encode", "_job.Job.finish"], ids=["while writing", "just after the rename"]
-)
+@pytest.mark.parametrize("moment", ["job.encode", "job.Job.finish"], ids=["while writing", "just after the rename"])
 def test_a_kill_neither_loses_nor_repeats_a_scan(lfbp, models, is_right, tmp_path, moment):
     for name in "ab":
         write_folder(tmp_path / "scans" / name, counts_of(VIEWS))
@@ -148,7 +146,8 @@ def test_a_kill_neither_loses_nor_repeats_a_scan(lfbp, models, is_right, tmp_pat
         "--settle",
         "0.01",
     ]
-    script = f"import os; from lfbp_deploy import _cli, _job; {moment} = lambda *_: os._exit(9); _cli.main()"
+    script = "import os; from lfbp_deploy.cli import main; from lfbp_deploy.execution import job;"
+    script += f"{moment} = lambda *_: os._exit(9); main.main()"
     assert subprocess.run([sys.executable, "-c", script, *arguments], check=False).returncode == 9
     lfbp(*arguments)
     assert sorted(path.name for path in (tmp_path / "out").glob("*.tif")) == ["a.tif", "b.tif"]

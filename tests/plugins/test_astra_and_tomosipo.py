@@ -7,9 +7,8 @@ import tifffile
 import cuda_model
 import lfbp_train
 from lfbp_core import Geometry, LfbpError, VolumeGrid, get_backend, load_geometry
-from lfbp_core._geometry import magnification
-from lfbp_core._loading import merge
 from lfbp_core.conformance import check_backend
+from lfbp_core.geometry.building import merge
 from lfbp_deploy import Reconstructor
 from lfbp_tomosipo._backend import CACHED_OPERATORS
 from support import CONE, FAN, LAMINOGRAPHY, relative_error, stored_scan
@@ -77,7 +76,7 @@ def test_the_cpu_backend_differs_from_astras_kernels_by_one_factor_a_view(data, 
     geometry = Geometry("cone" if golden["kind"] == "cone_vec" else "parallel", vectors, views.shape[1:], grid)
     factors = (
         np.prod(grid.voxel_size)
-        * magnification(geometry) ** 2
+        * geometry.magnification**2
         / np.linalg.norm(np.cross(vectors[:, 6:9], vectors[:, 9:]), axis=1)
     )
     assert (
@@ -106,7 +105,7 @@ def test_3d_without_a_gpu_is_refused_by_naming_cpu(on_cpu, lfbp, tmp_path):
 
 
 def test_auto_takes_a_gpu_when_there_is_one(on_gpu, monkeypatch):
-    monkeypatch.setattr("lfbp_core._astra_form.has_nvidia_driver", lambda: True)
+    monkeypatch.setattr("lfbp_core.operators.cuda.has_nvidia_driver", lambda: True)
     assert get_backend("auto", load_geometry(CONE)).name == "astra"
 
 

@@ -10,20 +10,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lfbp_cpu
-from lfbp_core import Geometry, VolumeGrid, _reference, get_backend, load_geometry
-from lfbp_core._projector import Projector
+from lfbp_core import Geometry, VolumeGrid, get_backend, load_geometry
 from lfbp_core.conformance import check_backend
-from lfbp_cpu import _dispatch, _quartets
+from lfbp_core.operators import reference
+from lfbp_core.operators.projector import Projector
+from lfbp_cpu import _dispatch, _quarter_turns
 from support import CONE
 
 
 def _random_geometry(rng):
     """Of every shape that has a kernel of its own, with voxels from a tenth of a pixel to ten pixels."""
     kind = str(rng.choice(["parallel", "stack", "fan", "cone", "laminography", "wobbly"]))
-    flat, symmetric = kind in ("parallel", "fan"), rng.random() < 0.5
-    rows, columns = 1 if flat else int(rng.integers(2, 30)), int(rng.integers(2, 90))
-    shape = [1 if flat else int(rng.choice([1, 3, 18, 50])), *rng.integers(1, 45, 2).tolist()]
-    size, center = np.exp(rng.uniform(-2.3, 2.3)) * rng.uniform(0.8, 1.2, 3), rng.normal(size=3) * (not flat, 1, 1)
+    is_2d, symmetric = kind in ("parallel", "fan"), rng.random() < 0.5
+    rows, columns = 1 if is_2d else int(rng.integers(2, 30)), int(rng.integers(2, 90))
+    shape = [1 if is_2d else int(rng.choice([1, 3, 18, 50])), *rng.integers(1, 45, 2).tolist()]
+    size, center = np.exp(rng.uniform(-2.3, 2.3)) * rng.uniform(0.8, 1.2, 3), rng.normal(size=3) * (not is_2d, 1, 1)
     if symmetric:
         shape[1], size[1], center[1:] = shape[2], size[2], 0
     keys = {
@@ -49,7 +50,7 @@ def test_kernels_match_the_definition_and_their_transpose(seed, batch):
     probes = rng.standard_normal((batch, *geometry.volume.shape), dtype=np.float32)
     volumes = np.zeros_like(probes)
     backend.add_backprojection(views, geometry, volumes)
-    expected = _reference.backproject(views[-1], geometry)
+    expected = reference.backproject(views[-1], geometry)
     np.testing.assert_allclose(volumes[-1], expected, atol=1e-3 * (1 + np.abs(expected).max()))
     products = (
         (backend.compute_transpose(probes, geometry).astype(float) * views).sum(),
@@ -75,9 +76,9 @@ def test_the_projector_has_an_exact_adjoint(seed):
     ("angles", "count"),
     [({"count": 24}, 6), ({"count": 25, "stop": -360, "endpoint": True}, 6), ({"count": 26}, 0)],
 )
-def test_quartets_are_found_where_they_exist(angles, count):
+def test_views_a_quarter_turn_apart_are_found_where_they_exist(angles, count):
     geometry = load_geometry({**CONE, "angles": angles})
-    assert len(_quartets.find(_dispatch._index_matrices(geometry, 1), geometry.volume.shape)) == count
+    assert len(_quarter_turns.find(_dispatch._index_matrices(geometry, 1), geometry.volume.shape)) == count
 
 
 def test_the_thread_count_does_not_change_the_result(monkeypatch):

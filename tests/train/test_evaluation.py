@@ -10,7 +10,7 @@ from PIL import Image
 import lfbp_train
 from lfbp_core import load_geometry
 from lfbp_deploy import Reconstructor
-from lfbp_train._baselines import tune_window
+from lfbp_train.evaluation.baselines import tune_window
 from support import FAN, cluttered_scan
 
 

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 
 import lfbp_train
 from lfbp_core import LfbpError, get_backend, load_geometry
-from lfbp_core._filters import symmetrise
-from lfbp_core._loading import merge
+from lfbp_core.fbp.filters import symmetrise
+from lfbp_core.geometry.building import merge
 from lfbp_deploy import Reconstructor
-from lfbp_train import _graph
-from lfbp_train._filter import BakedFilter, LearnedFilter
-from lfbp_train._network import Network
-from lfbp_train._run import read_run
+from lfbp_train.exporting.graph import write_graph
+from lfbp_train.network.learned_filter import BakedFilter, LearnedFilter
+from lfbp_train.network.unrolled import Network
+from lfbp_train.training.run_folder import read_run
 from support import CONE, FAN, cluttered_scan, relative_error
 
 _ROLLED = merge(CONE, {"detector.roll": 35})
@@ -43,7 +43,7 @@ def test_the_graph_equals_numpys_fft_at_any_size(tmp_path, seed):
         response += np.roll(response[:, ::-1], 1, axis=1)
     weights, scales = rng.normal(size=(rng.choice([1, 5]), *shape)), rng.random((5, 1, rng.choice([1, shape[1]])))
     arrays = (part.astype(np.float32) for part in (scales, weights, response))
-    _graph.write_graph(BakedFilter(shape, tuple(padded), padding, *arrays), tmp_path / "filter.onnx")
+    write_graph(BakedFilter(shape, tuple(padded), padding, *arrays), tmp_path / "filter.onnx")
 
     indices = rng.integers(0, 5, rng.integers(1, 4))
     views = rng.standard_normal((len(indices), *shape), dtype=np.float32)
@@ -102,7 +102,7 @@ def test_a_graph_that_differs_from_torch_is_not_written(models, tmp_path, monkey
 
 
 def test_large_weights_go_to_a_checked_side_file(models, tmp_path, monkeypatch):
-    monkeypatch.setattr(_graph, "INLINE_BYTES", 100)
+    monkeypatch.setattr("lfbp_train.exporting.graph.INLINE_BYTES", 100)
     model = lfbp_train.export(models("cone").with_name("run"), tmp_path / "model")
     views = cluttered_scan(load_geometry(CONE), 9)
     np.testing.assert_array_equal(

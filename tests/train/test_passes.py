@@ -7,9 +7,9 @@ import pytest
 
 import lfbp_train
 from lfbp_core import load_geometry
-from lfbp_core._loading import merge
+from lfbp_core.geometry.building import merge
 from lfbp_deploy import Reconstructor, nesterov
-from lfbp_train._shapes import line_integrals, upright, voxelise
+from lfbp_train.data.shapes import line_integrals, upright, voxelise
 from support import LAMINOGRAPHY, ball_scan, relative_error
 
 KEYS = merge(LAMINOGRAPHY, {"detector.shape": [44, 56], "volume.shape": [10, 40, 40]})

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from lfbp_core import get_backend, load_geometry
-from lfbp_core._loading import merge
-from lfbp_train._data import Dataset
-from lfbp_train._noise import add_noise
-from lfbp_train._recipe import Data, Recipe, Specimen
-from lfbp_train._resemblance import most_alike
-from lfbp_train._shapes import Shape, line_integrals, upright, voxelise
+from lfbp_core.geometry.building import merge
+from lfbp_train.data.dataset import Dataset
+from lfbp_train.data.noise import add_noise
+from lfbp_train.data.resemblance import most_alike
+from lfbp_train.data.shapes import Shape, line_integrals, upright, voxelise
+from lfbp_train.recipes.schema import Data, Recipe, Specimen
 from support import CONE, FAN, LAMINOGRAPHY, ball_scan, relative_error
 
 

@@ -7,11 +7,11 @@ from scipy.ndimage import gaussian_filter
 
 import lfbp_train
 from lfbp_core import load_geometry
-from lfbp_core._filters import WINDOWS
-from lfbp_core._loading import describe, merge
+from lfbp_core.fbp.filters import WINDOWS
+from lfbp_core.geometry.building import describe, merge
 from lfbp_deploy import Reconstructor
-from lfbp_train._measuring import measure_noise, measure_specimen
-from lfbp_train._run import read_run
+from lfbp_train.data.measuring import measure_noise, measure_specimen
+from lfbp_train.training.run_folder import read_run
 from support import CONE, FAN, ball_scan, cluttered_scan, relative_error, write_yaml
 
 _FINE = merge(
@@ -81,7 +81,9 @@ def test_a_slow_scan_of_one_part_teaches_fast_scans_of_another(lfbp, tmp_path):
 
 
 def test_like_needs_no_recipe_when_the_scan_states_its_geometry(data, lfbp, tmp_path, monkeypatch):
-    monkeypatch.setattr("lfbp_train._fitting.Trainer.fit", lambda trainer, run: run.save(trainer.network, None, []))
+    monkeypatch.setattr(
+        "lfbp_train.training.trainer.Trainer.fit", lambda trainer, run: run.save(trainer.network, None, [])
+    )
     lfbp(
         "train",
         "--like",

@@ -13,15 +13,15 @@ import torch
 import lfbp_train
 from exact_filter import excess_loss
 from lfbp_core import LfbpError, get_backend, load_geometry
-from lfbp_core._filters import WINDOWS
-from lfbp_core._loading import merge
+from lfbp_core.fbp.filters import WINDOWS
+from lfbp_core.geometry.building import merge
 from lfbp_deploy import Reconstructor
-from lfbp_train._data import Dataset
-from lfbp_train._fitting import Trainer
-from lfbp_train._network import Network
-from lfbp_train._operators import convolve, roughness
-from lfbp_train._recipe import Filter
-from lfbp_train._run import read_run
+from lfbp_train.data.dataset import Dataset
+from lfbp_train.network.autograd import convolve, roughness
+from lfbp_train.network.unrolled import Network
+from lfbp_train.recipes.schema import Filter
+from lfbp_train.training.run_folder import read_run
+from lfbp_train.training.trainer import Trainer
 from support import CONE, FAN, LAMINOGRAPHY, ball_scan, cluttered_scan, distances, relative_error, write_yaml
 
 QUICK = {"geometry": FAN, "data": {"samples": 6}, "training": {"steps": 20, "batch": 2}}
@@ -141,7 +141,7 @@ def test_a_run_resumes_exactly_after_ctrl_c(lfbp, tmp_path, monkeypatch):
 
 def test_a_run_resumes_exactly_after_a_kill(tmp_path):
     recipe, run = write_yaml(tmp_path / "recipe.yaml", merge(QUICK, {"training.steps": 150})), tmp_path / "run"
-    script = "import sys, lfbp_train._fitting as f; f._CHECKPOINT_SECONDS = 0;"
+    script = "import sys, lfbp_train.training.trainer as f; f._CHECKPOINT_SECONDS = 0;"
     script += "import lfbp_train; lfbp_train.train(*sys.argv[1:])"
     with subprocess.Popen([sys.executable, "-c", script, recipe, run], env=os.environ) as process:
         while not (run / "checkpoint.npz").exists() and process.poll() is None:

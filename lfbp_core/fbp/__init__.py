@@ -1,0 +1,1 @@
+"""Classical filtered back-projection: the ramp, its windows, and the weight of each ray."""

@@ -1,0 +1,102 @@
+"""The classical weights of FBP and FDK, for any orbit.
+
+A ray stands for the lines that it sweeps while the source moves on. So its weight is the source's velocity
+across the ray, times the view's angular step: w = |ds/dt x ray| dt. On a circle that is the cosine weight of
+Feldkamp, Davis and Kress (1984).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lfbp_core.fbp.redundancy import redundancy_weights
+from lfbp_core.geometry.offset import widening
+from lfbp_core.geometry.orbit import Orbit, trace_orbit
+from lfbp_core.geometry.vectors import (
+    Geometry,
+    central_rays,
+    detector_normals,
+    ray_component,
+    reframe,
+    split_vectors,
+)
+from lfbp_core.support.arrays import Float32, Float64, Indices, dot, length, unit
+
+_NEARLY_ALONG_COLUMNS = np.cos(np.deg2rad(10))
+
+
+@dataclass(frozen=True)
+class ClassicalWeights:
+    """A view is widened by `margins` and multiplied by `profile * gains * redundancy`, then ramp filtered."""
+
+    geometry: Geometry  # with the widened detector
+    margins: tuple[int, int]
+    orbit: Orbit
+    gains: Float64  # (views,), in 1 / length
+    redundancy: Float64  # (views, 1 or columns)
+    ramp_directions: Float64 | None  # (views, 2) as (row, column); None when the ramp runs along each row
+    _sweeps: Float64  # (views, 3): a ray's component along this is its profile
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether all views have the same profile, as on any circle."""
+        source, middle, across, down = split_vectors(self.geometry)
+        ray = unit(source) if self.geometry.beam == "parallel" else middle - source
+        # Scalar products fix each view's shape, whichever way it is turned.
+        frame = np.stack([unit(ray), unit(across), unit(down), self._sweeps], axis=1)
+        products = (frame @ frame.transpose(0, 2, 1)).reshape(len(frame), -1)
+        sizes = np.log(np.stack([length(across), length(down)], axis=1) / length(ray)[:, None])
+        return bool(np.ptp(np.concatenate([products, sizes], axis=1), axis=0).max() < 1e-6)
+
+    def _profile_of(self, view: int) -> Float32:
+        return np.abs(ray_component(self.geometry, view, self._sweeps[view])).astype(np.float32)
+
+    @cached_property
+    def _first_profile(self) -> Float32:
+        return self._profile_of(0)[None]
+
+    def profile(self, views: Indices) -> Float32:
+        """Cosine-like weights near 1, broadcastable to `(len(views), rows, columns)`."""
+        return self._first_profile if self.uniform else np.stack([self._profile_of(view) for view in views])
+
+    @cached_property
+    def scales(self) -> Float32:
+        """`gains * redundancy`, `(views, 1, 1 or columns)`."""
+        return (self.gains[:, None] * self.redundancy)[:, None].astype(np.float32)
+
+
+def classical_weights(geometry: Geometry) -> ClassicalWeights:
+    orbit = trace_orbit(geometry)
+    source, _, across, down = split_vectors(geometry)
+    normal, ray = detector_normals(geometry), central_rays(geometry)
+
+    # The ramp runs along the shadow of the source's motion.
+    motion = unit(orbit.velocities - ray * (dot(orbit.velocities, normal) / dot(ray, normal))[:, None])
+    along, directions = unit(across), None
+    if geometry.detector_shape[0] > 1 and np.abs(dot(motion, along)).min() < _NEARLY_ALONG_COLUMNS:
+        along = motion
+        in_pixels = (np.linalg.pinv(np.stack([down, across], axis=2)) @ motion[:, :, None])[:, :, 0]
+        directions = in_pixels * length(across)[:, None]
+
+    sweeps = np.cross(np.cross(normal, along), orbit.velocities)
+    central = np.maximum(np.abs(dot(sweeps, ray)), 1e-12 * length(orbit.sources))
+    depth = dot(ray, normal) * (length(source) if geometry.beam == "cone" else 1)
+    gains = orbit.steps * central * geometry.magnification / (depth * length(across))
+
+    before, after = widening(geometry)
+    widened = reframe(geometry, columns=slice(-before, geometry.detector_shape[1] + after))
+    return ClassicalWeights(
+        geometry=widened if before or after else geometry,
+        margins=(before, after),
+        orbit=orbit,
+        gains=gains,
+        redundancy=redundancy_weights(geometry, orbit),
+        ramp_directions=directions,
+        _sweeps=sweeps / central[:, None],
+    )
+
+
+def widen(views: Float32, margins: tuple[int, int]) -> Float32:
+    """`(..., columns)` with zeros added on each side."""
+    return np.pad(views, [(0, 0)] * (views.ndim - 1) + [margins]) if any(margins) else views

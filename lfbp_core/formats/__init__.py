@@ -1,0 +1,1 @@
+"""The interfaces of scan readers and volume writers."""

@@ -1,0 +1,55 @@
+"""What a scan reader hands over."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+from lfbp_core.plugins.registry import Catalogue
+from lfbp_core.support.arrays import Array
+from lfbp_core.support.limits import check_scan_size
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan:
+    """A scan on disk, read one view at a time.
+
+    shape: (views, rows, columns).
+    read_view: from a view's index to its `(rows, columns)` pixels as stored. Threads may call it at once.
+        None for a header that came without its images.
+    geometry: whichever geometry keys the files state.
+    flat, dark: the mean open-beam and dark frames, `(rows, columns)`.
+    air_level: the unattenuated intensity, where a header states it.
+    assumptions: what the reader guessed or left out, in sentences for the user.
+    """
+
+    shape: tuple[int, int, int]
+    read_view: Callable[[int], Array] | None
+    geometry: Mapping[str, Any] = field(default_factory=dict)
+    flat: Array | None = None
+    dark: Array | None = None
+    air_level: float | None = None
+    assumptions: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        check_scan_size(*self.shape, source="The scan")
+
+
+class ScanReader(ABC):
+    """Opens one family of scan files or folders. It must never change them."""
+
+    name: ClassVar[str]
+    priority: ClassVar[int] = 10
+    """Of the readers that accept a path, the highest wins. Ours have 0 to 5."""
+
+    @abstractmethod
+    def accepts(self, path: Path) -> bool:
+        """Whether `path` looks like ours. Keep it quick."""
+
+    @abstractmethod
+    def open(self, path: Path) -> Scan:
+        """The scan, without reading its views. Raise `LfbpError` to say what is wrong with it."""
+
+
+READERS: Catalogue[ScanReader] = Catalogue("lfbp_readers", "reader", ScanReader)

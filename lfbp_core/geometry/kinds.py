@@ -1,0 +1,138 @@
+"""The built-in geometry kinds."""
+
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+
+from lfbp_core.geometry.specs import Angles, GeometrySpec
+from lfbp_core.geometry.vectors import Beam
+from lfbp_core.support.arrays import Float64, length, unit
+from lfbp_core.support.limits import MAX_VIEWS
+from lfbp_core.support.schema import AnyCase, Number, Positive, resolve_path
+from lfbp_core.support.text import read_numbers
+
+_UP = np.array([0.0, 0.0, 1.0])
+_FROM_THE_SOURCE = "source_detector is measured from the source, so it cannot be less than source_origin"
+
+
+class _Rotating(GeometrySpec):
+    angles: Angles
+
+    _line_detector: ClassVar[bool] = False
+    _may_have_level_detector: ClassVar[bool] = False
+
+    @model_validator(mode="after")
+    def _detector_fits_kind(self) -> Self:
+        if self._line_detector and self.detector.rows > 1:
+            raise ValueError(f"'{self.name}' has one detector row, not {self.detector.rows}. Use kind: cone")
+        if self.detector.rows == 1 and self.detector.roll:
+            raise ValueError("a detector with one row cannot have a roll")
+        if self.detector.orientation == "flat" and not self._may_have_level_detector:
+            raise ValueError("only laminography can have a flat detector")
+        return self
+
+    def _outward(self) -> Float64:
+        """Horizontal unit vectors `(views, 3)` from the axis towards the source."""
+        turn = np.deg2rad(self.angles.degrees())
+        return np.stack([np.sin(turn), np.cos(turn), np.zeros_like(turn)], axis=1)
+
+
+class Parallel(_Rotating):
+    name = "parallel"
+
+    def beam_type(self) -> Beam:
+        return "parallel"
+
+    def vectors(self) -> Float64:
+        outward = self._outward()
+        return self.place_detector(-outward, np.zeros(3), np.cross(outward, _UP), _UP)
+
+
+class Cone(_Rotating):
+    name = "cone"
+
+    source_origin: Positive
+    source_detector: Positive
+
+    def _tilted(self, degrees: float) -> Float64:
+        if self.source_detector < self.source_origin:
+            raise ValueError(_FROM_THE_SOURCE)
+        outward, tilt = self._outward(), np.deg2rad(degrees)
+        toward_source = np.cos(tilt) * outward - np.sin(tilt) * _UP
+        down = np.sin(tilt) * outward + np.cos(tilt) * _UP
+        if self.detector.orientation == "flat":
+            if degrees == 0:
+                raise ValueError("a flat detector needs a tilt other than 0")
+            down = np.sign(tilt) * outward
+        hit = (self.source_origin - self.source_detector) * toward_source
+        return self.place_detector(self.source_origin * toward_source, hit, np.cross(outward, _UP), down)
+
+    def vectors(self) -> Float64:
+        return self._tilted(0.0)
+
+
+class Fan(Cone):
+    name = "fan"
+    _line_detector = True
+
+
+class Laminography(Cone):
+    name = "laminography"
+    _may_have_level_detector = True
+
+    tilt: Annotated[Number, Field(gt=-90, lt=90)]
+
+    def vectors(self) -> Float64:
+        return self._tilted(self.tilt)
+
+
+class Elliptical(_Rotating):
+    name = "elliptical"
+
+    source_origin: tuple[Positive, Positive]
+    source_detector: tuple[Positive, Positive]
+
+    def vectors(self) -> Float64:
+        along_y, along_x = np.subtract(self.source_detector, self.source_origin)
+        if min(along_y, along_x) < 0:
+            raise ValueError(_FROM_THE_SOURCE)
+        source = self._outward() * (self.source_origin[1], self.source_origin[0], 0)
+        toward_source = unit(source)
+        behind = along_x * along_y / np.maximum(length(toward_source * (along_y, along_x, 0)), 1e-300)
+        return self.place_detector(source, -behind[:, None] * toward_source, np.cross(toward_source, _UP), _UP)
+
+
+def _rows_from_file(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str):
+        value = read_numbers(resolve_path(value, info.context), 12)
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+_Row = Annotated[list[Number], Field(min_length=12, max_length=12)]
+
+
+class Vectors(GeometrySpec):
+    name = "vectors"
+
+    beam: Annotated[Beam, AnyCase] = "cone"
+    table: Annotated[
+        list[_Row],
+        Field(min_length=1, max_length=MAX_VIEWS, alias="vectors"),
+        BeforeValidator(_rows_from_file),
+    ]
+
+    @model_validator(mode="after")
+    def _nothing_ignored(self) -> Self:
+        if self.detector.pixel_size or self.detector.roll or self.detector.orientation == "flat":
+            raise ValueError("the vectors already fix the detector's pixel size, roll and orientation")
+        return self
+
+    def beam_type(self) -> Beam:
+        return self.beam
+
+    def vectors(self) -> Float64:
+        return self._recentered(np.array(self.table))
+
+
+KINDS: list[type[GeometrySpec]] = [Parallel, Fan, Elliptical, Cone, Laminography, Vectors]

@@ -1,0 +1,34 @@
+"""Offset detectors, which see one half of the object at a time and need a full turn."""
+
+import numpy as np
+
+from lfbp_core.geometry.orbit import Orbit, trace_orbit
+from lfbp_core.geometry.vectors import Geometry, split_vectors
+from lfbp_core.support.arrays import Float64, unit
+
+_NEARLY_A_TURN = np.deg2rad(330)
+# Less than this is misalignment, not an offset scan: the weights would only add noise and rings.
+_LEAST_OFFSET_SHARE = 0.05
+_LEAST_OFFSET_PIXELS = 2
+
+
+def axis_columns(geometry: Geometry) -> Float64:
+    return geometry.matrices[:, 0, 3]
+
+
+def columns_cross_axis(geometry: Geometry, orbit: Orbit) -> bool:
+    return bool(np.abs(unit(split_vectors(geometry)[2]) @ orbit.axis).max() < 0.5)
+
+
+def widening(geometry: Geometry) -> tuple[int, int]:
+    """Columns to add before and after an offset detector, to hold the filter's tails. Mostly (0, 0)."""
+    columns = geometry.detector_shape[1]
+    offsets = axis_columns(geometry) - (columns - 1) / 2
+    offset = float(np.median(offsets))
+    if not max(_LEAST_OFFSET_SHARE * columns, _LEAST_OFFSET_PIXELS) <= abs(offset) < columns / 2:
+        return 0, 0
+    orbit = trace_orbit(geometry)
+    if not orbit.in_plane or orbit.coverage < _NEARLY_A_TURN or not columns_cross_axis(geometry, orbit):
+        return 0, 0
+    extra = int(np.ceil(2 * abs(offset) - 1e-6))
+    return (extra, 0) if offset < 0 else (0, extra)

@@ -1,0 +1,145 @@
+"""The YAML keys that geometry kinds share, and the class that a new kind extends."""
+
+from abc import abstractmethod
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, ValidationInfo, model_serializer, model_validator
+
+from lfbp_core.geometry.vectors import Beam
+from lfbp_core.plugins.registry import Catalogue
+from lfbp_core.support.arrays import Float64, unit
+from lfbp_core.support.limits import MAX_SIDE, MAX_VIEWS
+from lfbp_core.support.schema import AnyCase, Number, OneOrMore, Positive, Schema, Whole, resolve_path
+from lfbp_core.support.text import read_numbers
+
+Side = Annotated[Whole, Field(ge=1, le=MAX_SIDE)]
+
+
+def looks_like_radians(angles: Float64) -> bool:
+    return len(angles) > 2 and bool(np.abs(angles).max() < 4 * np.pi + 0.1 and np.ptp(angles) > 0)
+
+
+class Angles(Schema):
+    """View angles: `{count, start, stop, endpoint}`, a list, or the name of a file that lists them."""
+
+    count: Annotated[Whole, Field(ge=1, le=MAX_VIEWS)] | None = None
+    start: Number = 0.0
+    stop: Number = 360.0
+    endpoint: bool = False
+    values: Annotated[tuple[Number, ...], Field(min_length=1, max_length=MAX_VIEWS)] | None = None
+    unit: Annotated[Literal["degrees", "radians"], AnyCase] | None = None
+
+    @classmethod
+    def _from_shorthand(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, list | tuple | np.ndarray | str):
+            value = {"values": value}
+        if isinstance(value, dict) and isinstance(value.get("values"), str):
+            return {
+                **value,
+                "values": read_numbers(resolve_path(value["values"], info.context), 1)[:, 0].tolist(),
+            }
+        return value
+
+    @model_validator(mode="after")
+    def _plausible(self) -> Self:
+        if (self.count is None) == (self.values is None):
+            raise ValueError("give either a count or a list of values")
+        if self.values is not None and self.model_fields_set & {"start", "stop", "endpoint"}:
+            raise ValueError("start, stop and endpoint go with a count, not with a list of values")
+        if self.unit == "radians" and self.count and "stop" not in self.model_fields_set:
+            raise ValueError("angles in radians need a stop")
+        given = self.degrees()
+        if len(given) > 1 and np.ptp(given) == 0:
+            raise ValueError("every view has the same angle")
+        if self.unit is None and looks_like_radians(given):
+            raise ValueError(
+                f"they run from {given.min():.4g} to {given.max():.4g}, which looks like radians. Add "
+                "'unit: radians', or 'unit: degrees' if the scan really is that narrow; "
+                "a list is then written {values: [...], unit: radians}"
+            )
+        return self
+
+    @model_serializer
+    def _shortest_form(self) -> Any:
+        given = {key: getattr(self, key) for key in type(self).model_fields if key in self.model_fields_set}
+        if self.values is not None:
+            given["values"] = list(self.values)
+        return given["values"] if self.values is not None and self.unit is None else given
+
+    def degrees(self) -> Float64:
+        """The angle of each view, `(views,)`."""
+        if self.values is None:
+            given = np.linspace(self.start, self.stop, self.count or 0, endpoint=self.endpoint)
+        else:
+            given = np.array(self.values)
+        return np.rad2deg(given) if self.unit == "radians" else given
+
+
+class Detector(Schema):
+    shape: Annotated[tuple[Side, ...], Field(min_length=1, max_length=2), OneOrMore]
+    pixel_size: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=2), OneOrMore] | None = None
+    center: Annotated[tuple[Number, ...], Field(min_length=1, max_length=2), OneOrMore] | None = None
+    roll: Number = 0.0
+    orientation: Annotated[Literal["facing", "flat"], AnyCase] = "facing"
+
+    @property
+    def rows(self) -> int:
+        return self.shape[0] if len(self.shape) == 2 else 1
+
+    @property
+    def columns(self) -> int:
+        return self.shape[-1]
+
+
+class Volume(Schema):
+    shape: Annotated[tuple[Side, ...], Field(min_length=2, max_length=3)] | None = None
+    voxel_size: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=3), OneOrMore] | None = None
+    center: Annotated[tuple[Number, ...], Field(min_length=2, max_length=3)] | None = None
+
+
+class GeometrySpec(Schema):
+    """One `kind` of geometry. Subclass it, declare its YAML keys as pydantic fields, and write `vectors`."""
+
+    name: ClassVar[str]
+
+    detector: Detector
+    volume: Volume = Field(default_factory=Volume)
+
+    def beam_type(self) -> Beam:
+        """`"cone"` for rays from a point, `"parallel"` when the first three numbers are a ray direction."""
+        return "cone"
+
+    @abstractmethod
+    def vectors(self) -> Float64:
+        """`(views, 12)`, as in `Geometry.vectors`. `place_detector` builds it."""
+
+    def place_detector(self, source: ArrayLike, hit: ArrayLike, across: ArrayLike, down: ArrayLike) -> Float64:
+        """Vectors `(views, 12)` that honour the `detector` keys: pixel size, centre and roll.
+
+        Each argument is (x, y, z), `(views, 3)` or `(3,)`: the source or ray, the point where the central
+        ray lands, and the directions in which the column and the row index grow.
+        """
+        pitch = self.detector.pixel_size
+        if pitch is None and self.beam_type() == "cone":
+            raise ValueError("'detector.pixel_size' is missing")
+        pitch = pitch or (1.0,)
+        given = (np.atleast_2d(np.asarray(part, dtype=np.float64)) for part in (source, hit, across, down))
+        sources, hits, columns, rows = np.broadcast_arrays(*given)
+        cos, sin = np.cos(np.deg2rad(self.detector.roll)), np.sin(np.deg2rad(self.detector.roll))
+        column_step = (cos * unit(columns) + sin * unit(rows)) * pitch[-1]
+        row_step = (cos * unit(rows) - sin * unit(columns)) * pitch[0]
+        return self._recentered(np.concatenate([sources, hits, column_step, row_step], axis=1))
+
+    def _recentered(self, vectors: Float64) -> Float64:
+        """Slide the detector so that the pixel `detector.center` is where its middle was."""
+        center = self.detector.center or ()
+        if center:
+            vectors[:, 3:6] -= (center[-1] - (self.detector.columns - 1) / 2) * vectors[:, 6:9]
+        if len(center) == 2:
+            vectors[:, 3:6] -= (center[0] - (self.detector.rows - 1) / 2) * vectors[:, 9:12]
+        return vectors
+
+
+GEOMETRIES: Catalogue[type[GeometrySpec]] = Catalogue("lfbp_geometries", "geometry", GeometrySpec, of_classes=True)

@@ -1,0 +1,209 @@
+"""The one form that every geometry reduces to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import product
+from typing import Any, Literal
+
+import numpy as np
+
+from lfbp_core.support.arrays import Float64, Indices, dot, length, unit
+from lfbp_core.support.errors import LfbpError, dimensions
+from lfbp_core.support.limits import MAX_SIDE, check_scan_size
+
+Beam = Literal["parallel", "cone"]
+
+
+@dataclass(frozen=True)
+class VolumeGrid:
+    """Where the voxels are. Each field is in array order, (z, y, x); lengths are in the geometry's unit."""
+
+    shape: tuple[int, int, int]
+    voxel_size: tuple[float, float, float]
+    center: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        for name, kind in (("shape", int), ("voxel_size", float), ("center", float)):
+            values = tuple(kind(value) for value in getattr(self, name))
+            if len(values) != 3 or not np.isfinite(values).all():
+                raise LfbpError(f"A volume's {name} needs three finite numbers, (z, y, x).")
+            object.__setattr__(self, name, values)
+        if min(self.shape) < 1 or max(self.shape) > MAX_SIDE:
+            raise LfbpError(f"The volume is {dimensions(self.shape)} voxels. A side must be 1 to {MAX_SIDE}.")
+        if min(self.voxel_size) <= 0:
+            raise LfbpError(f"Voxel sizes must be positive, but they are {self.voxel_size}.")
+
+    def coordinates(self) -> tuple[Float64, Float64, Float64]:
+        """The z, y and x coordinates of the voxel centres, as three 1D arrays."""
+        z, y, x = (
+            middle + (np.arange(count) - (count - 1) / 2) * size
+            for count, size, middle in zip(self.shape, self.voxel_size, self.center, strict=True)
+        )
+        return z, y, x
+
+    def slab(self, slices: slice) -> "VolumeGrid":
+        """The grid of `volume[slices]`."""
+        heights = self.coordinates()[0][slices]
+        center = (float(heights[0] + heights[-1]) / 2, *self.center[1:])
+        return VolumeGrid((len(heights), *self.shape[1:]), self.voxel_size, center)
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """An immutable scan geometry. Make one with `load_geometry`.
+
+    `vectors` is float64 `(views, 12)`: the source (or, for a parallel beam, the ray direction), the
+    detector's middle, the step between columns and the step between rows, each as (x, y, z).
+    `description` holds the keys that it was loaded from, and is empty for a derived geometry.
+    """
+
+    beam: Beam
+    vectors: Float64 = field(repr=False)
+    detector_shape: tuple[int, int]
+    volume: VolumeGrid
+    description: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        vectors = np.array(self.vectors, dtype=np.float64, order="C")
+        if vectors.ndim != 2 or vectors.shape[1] != 12 or not np.isfinite(vectors).all():
+            raise LfbpError(f"A geometry needs 12 finite numbers per view, not an array of {vectors.shape}.")
+        if self.beam not in ("parallel", "cone"):
+            raise LfbpError(f"A geometry's beam is 'parallel' or 'cone', not {self.beam!r}.")
+        vectors.flags.writeable = False
+        object.__setattr__(self, "vectors", vectors)
+        object.__setattr__(self, "detector_shape", tuple(int(side) for side in self.detector_shape))
+        check_scan_size(*self.projection_shape, source="The geometry")
+        self._check_views()
+
+    def _check_views(self) -> None:
+        source, middle, across, down = split_vectors(self)
+        normal = np.cross(unit(across), unit(down))
+        facing = dot(normal, unit(source if self.beam == "parallel" else middle - source))
+        faults = {
+            "its row and column steps are zero or parallel": length(normal) < 1e-6,
+            "its rays do not cross the detector": np.abs(facing) < 1e-6,
+        }
+        if self.beam == "cone":
+            faults["the origin is not in front of its source"] = dot(normal, -unit(source)) * facing < 1e-12
+        for cause, broken in faults.items():
+            if broken.any():
+                raise LfbpError(f"View {int(broken.argmax())} of the geometry is impossible: {cause}.")
+
+    @property
+    def views(self) -> int:
+        return len(self.vectors)
+
+    @property
+    def projection_shape(self) -> tuple[int, int, int]:
+        """(views, rows, columns)."""
+        return (self.views, *self.detector_shape)
+
+    @cached_property
+    def matrices(self) -> Float64:
+        """`(views, 3, 4)`, taking a point (x, y, z, 1) to (column * w, row * w, w), where w is L / L0."""
+        source, middle, across, down = split_vectors(self)
+        parallel = self.beam == "parallel"
+        inverse = np.linalg.inv(np.stack([across, down, source if parallel else middle - source], axis=2))
+        anchor = middle if parallel else source
+        matrices = np.concatenate([inverse, -inverse @ anchor[:, :, None]], axis=2)
+        if parallel:
+            matrices[:, 2] = (0, 0, 0, 1)
+        matrices /= matrices[:, 2:, 3:]
+        matrices[:, 0] += matrices[:, 2] * (self.detector_shape[1] - 1) / 2
+        matrices[:, 1] += matrices[:, 2] * (self.detector_shape[0] - 1) / 2
+        matrices.flags.writeable = False
+        return matrices
+
+    @property
+    def is_2d(self) -> bool:
+        """Whether there is one detector row and one slice."""
+        return self.detector_shape[0] == 1 and self.volume.shape[0] == 1
+
+    @property
+    def magnification(self) -> Float64:
+        """`(views,)`: the magnification at the origin."""
+        if self.beam == "parallel":
+            return np.ones(self.views)
+        source, middle, _, _ = split_vectors(self)
+        normal = detector_normals(self)
+        return dot(middle - source, normal) / dot(-source, normal)
+
+    @property
+    def corner_shadows(self) -> Float64:
+        """`(views, 3, 8)`: `matrices` applied to the centres of the volume's corner voxels."""
+        z, y, x = (axis[[0, -1]] for axis in self.volume.coordinates())
+        return self.matrices @ np.array([(*corner[::-1], 1.0) for corner in product(z, y, x)]).T
+
+    def select_views(self, views: slice | Indices) -> "Geometry":
+        """The geometry of `projections[views]`."""
+        return replace(self, vectors=self.vectors[views], description={})
+
+    def with_volume(self, volume: VolumeGrid) -> "Geometry":
+        """The same scan, reconstructed on another grid."""
+        described = {**self.description, "volume": describe_volume(volume)} if self.description else {}
+        return replace(self, volume=volume, description=described)
+
+
+def split_vectors(geometry: Geometry) -> tuple[Float64, Float64, Float64, Float64]:
+    """Source or ray, detector middle, column step and row step, each `(views, 3)`."""
+    vectors = geometry.vectors
+    return vectors[:, 0:3], vectors[:, 3:6], vectors[:, 6:9], vectors[:, 9:12]
+
+
+def describe_volume(volume: VolumeGrid) -> dict[str, Any]:
+    return {"shape": [*volume.shape], "voxel_size": [*volume.voxel_size], "center": [*volume.center]}
+
+
+def central_rays(geometry: Geometry) -> Float64:
+    """Unit directions `(views, 3)` of the rays through the origin."""
+    first = geometry.vectors[:, :3]
+    return unit(first if geometry.beam == "parallel" else -first)
+
+
+def detector_normals(geometry: Geometry) -> Float64:
+    """Unit normals `(views, 3)`, pointing away from the source."""
+    _, _, across, down = split_vectors(geometry)
+    normal = unit(np.cross(across, down))
+    return np.asarray(normal * np.sign(dot(normal, central_rays(geometry)))[:, None])
+
+
+def pitch_at_origin(geometry: Geometry) -> Float64:
+    """`(views, 2)`: the row and column pitch over the magnification."""
+    _, _, across, down = split_vectors(geometry)
+    return np.stack([length(down), length(across)], axis=1) / geometry.magnification[:, None]
+
+
+def ray_component(geometry: Geometry, view: int, direction: Float64) -> Float64:
+    """The component along `direction` of each pixel's unit ray, broadcastable to `(rows, columns)`."""
+    source, middle, across, down = geometry.vectors[view].reshape(4, 3)
+    if geometry.beam == "parallel":
+        return np.full((1, 1), unit(source) @ direction)
+    rows, columns = (np.arange(side) - (side - 1) / 2 for side in geometry.detector_shape)
+    starts = middle - source + rows[:, None] * down
+    squared = dot(starts, starts)[:, None] + columns * (
+        2 * (starts @ across)[:, None] + columns * (across @ across)
+    )
+    return np.asarray(((starts @ direction)[:, None] + columns * (across @ direction)) / np.sqrt(squared))
+
+
+def rows_seen(geometry: Geometry) -> slice:
+    """The detector rows that back-projection into the volume can touch. Never empty."""
+    rows = geometry.detector_shape[0]
+    shadows = geometry.corner_shadows
+    if shadows[:, 2].min() <= 0:
+        return slice(0, rows)
+    heights = shadows[:, 1] / shadows[:, 2]
+    first = int(np.clip(np.floor(heights.min()), 0, rows - 1))
+    return slice(first, int(np.clip(np.floor(heights.max()) + 2, first + 1, rows)))
+
+
+def reframe(geometry: Geometry, rows: slice | None = None, columns: slice | None = None) -> Geometry:
+    """The geometry of a part of the detector. The bounds may lie outside it, which widens it."""
+    vectors = geometry.vectors.copy()
+    shape = list(geometry.detector_shape)
+    for axis, (part, step) in enumerate([(rows, vectors[:, 9:12]), (columns, vectors[:, 6:9])]):
+        if part is not None:
+            vectors[:, 3:6] += step * (part.start + part.stop - shape[axis]) / 2
+            shape[axis] = part.stop - part.start
+    return Geometry(geometry.beam, vectors, (shape[0], shape[1]), geometry.volume)

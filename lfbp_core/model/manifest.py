@@ -1,0 +1,103 @@
+"""A model folder and its `manifest.yaml`."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from lfbp_core.geometry.vectors import Geometry
+from lfbp_core.model.stored import VECTORS, StoredGeometry, read_versioned, restore_geometry, store_geometry
+from lfbp_core.priors.edges import EdgeStep
+from lfbp_core.support.errors import LfbpError
+from lfbp_core.support.files import sha256
+from lfbp_core.support.limits import MAX_SIDE
+from lfbp_core.support.schema import Number, Schema, validate
+from lfbp_core.support.yaml_files import dump_yaml, parse_yaml
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.yaml"
+FILTER_GRAPH = "filter.onnx"
+SUMMARY = "summary.npz"
+_Margin = Annotated[int, Field(ge=0, le=MAX_SIDE)]
+
+
+class Pass(Schema):
+    graph: str
+    momentum: Number
+    edge_step: EdgeStep | None = None  # acts on the volume that the stage before has made
+
+
+class Manifest(StoredGeometry):
+    margins: tuple[_Margin, _Margin]
+    passes: tuple[Pass, ...]
+    nonnegative: bool
+    files: dict[str, str]
+    seal: str
+    recipe: dict[str, Any]
+    versions: dict[str, str]
+    validation: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Model:
+    folder: Path
+    manifest: Manifest
+    geometry: Geometry
+
+    @property
+    def fingerprint(self) -> str:
+        """Identifies the model's content, whatever its folder is called."""
+        return hashlib.sha256(repr(sorted(self.manifest.files.items())).encode()).hexdigest()[:16]
+
+    @property
+    def size(self) -> int:
+        return sum((self.folder / name).stat().st_size for name in self.manifest.files)
+
+
+def _check_file(folder: Path, name: str, expected: str) -> None:
+    path = folder / name
+    if not re.fullmatch(r"\w[\w.-]*", name) or path.resolve().parent != folder.resolve():
+        raise LfbpError(f"The model {folder} is refused: its manifest points outside its folder, to '{name}'.")
+    if not path.is_file():
+        raise LfbpError(f"The model {folder} is damaged: {name} is missing. Copy or export it again.")
+    if sha256(path) != expected.lower():
+        raise LfbpError(f"The model {folder} is damaged: {name} fails its checksum. Copy or export it again.")
+
+
+def _seal(keys: dict[str, Any]) -> str:
+    """A checksum of the keys that shape the image. An edit there would disagree with the graphs and vectors."""
+    shaping = [keys[name] for name in ("geometry", "beam", "margins", "passes", "nonnegative")]
+    return hashlib.sha256(json.dumps(shaping, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def read_model(path: Path) -> Model:
+    """The model in a folder, once every file has passed its checksum."""
+    folder = path.parent if path.name.lower() in (MANIFEST, FILTER_GRAPH) else path
+    if (folder / "run.yaml").is_file() and not (folder / MANIFEST).exists():
+        raise LfbpError(f"{folder} is a training run. Make a model from it with `lfbp export`.")
+    source = folder / MANIFEST
+    content = read_versioned(source, FORMAT_VERSION, "model")
+    manifest = validate(Manifest, content, str(source))
+    for name, checksum in manifest.files.items():
+        _check_file(folder, name, checksum)
+    for name in (VECTORS, FILTER_GRAPH, *(step.graph for step in manifest.passes)):
+        if name not in manifest.files:
+            raise LfbpError(f"The model {folder} is damaged: its manifest has no checksum for '{name}'.")
+    if manifest.seal.lower() != _seal(content):
+        raise LfbpError(
+            f"{source} has been edited or damaged, so it may not match its graph. Restore it, and change the "
+            "geometry with --set or --geometry instead."
+        )
+    return Model(folder, manifest, restore_geometry(manifest, source))
+
+
+def write_manifest(folder: Path, geometry: Geometry, **keys: Any) -> None:
+    """Describe the graphs and side files that are already in `folder`."""
+    content = {"format_version": FORMAT_VERSION, **store_geometry(geometry, folder), **keys}
+    content["files"] = {path.name: sha256(path) for path in sorted(folder.iterdir())}
+    content["seal"] = _seal(parse_yaml(dump_yaml(content), MANIFEST))
+    (folder / MANIFEST).write_text(dump_yaml(content), encoding="utf-8")

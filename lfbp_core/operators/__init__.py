@@ -1,0 +1,1 @@
+"""Back-projection and projection, as every backend must compute them."""

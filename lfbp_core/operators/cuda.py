@@ -1,0 +1,92 @@
+"""What the backends on ASTRA's CUDA code share: its geometry dictionaries, and its scale against ours."""
+
+import ctypes
+import sys
+from abc import abstractmethod
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from lfbp_core.geometry.vectors import Geometry, split_vectors
+from lfbp_core.operators.backend import Backend
+from lfbp_core.operators.projector import ray_density
+from lfbp_core.support.arrays import Float32, length
+from lfbp_core.support.errors import LfbpError
+
+_GPU_SPEED = 20.0
+_ROWS_PER_SLICE = 4  # sums the interpolated profile to within 1%
+
+
+@cache
+def has_nvidia_driver() -> bool:
+    """Much quicker than importing ASTRA to ask."""
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
+def astra_geometries(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The volume and the projection geometry, for ASTRA's 3D code."""
+    grid = geometry.volume
+    window: dict[str, float] = {}
+    for axis, count, size, middle in zip("ZYX", grid.shape, grid.voxel_size, grid.center, strict=True):
+        window |= {f"WindowMin{axis}": middle - count * size / 2, f"WindowMax{axis}": middle + count * size / 2}
+    volume = dict(zip(("GridSliceCount", "GridRowCount", "GridColCount"), grid.shape, strict=True))
+    detector = dict(zip(("DetectorRowCount", "DetectorColCount"), geometry.detector_shape, strict=True))
+    kind = "cone_vec" if geometry.beam == "cone" else "parallel3d_vec"
+    return {**volume, "option": window}, {"type": kind, **detector, "Vectors": geometry.vectors.copy()}
+
+
+def lies_in_plane(geometry: Geometry) -> bool:
+    """Whether this is a 2D scan whose slice is exactly what the detector's row sees."""
+    return geometry.is_2d and bool(np.abs(geometry.corner_shadows[:, 1]).max() < 1e-6)
+
+
+def _finely_sliced(geometry: Geometry) -> Geometry:
+    """A 2D geometry with thin rows that cover the slice's whole shadow, whose height goes as 1 / L."""
+    depths = np.clip(geometry.corner_shadows[:, 2], 0.1, None)
+    steps = geometry.volume.voxel_size[0] * geometry.magnification / (_ROWS_PER_SLICE * depths.max())
+    vectors = geometry.vectors.copy()
+    vectors[:, 9:12] *= (steps / length(vectors[:, 9:12]))[:, None]
+    rows = 2 * int(np.ceil(_ROWS_PER_SLICE * depths.max() / depths.min())) + 1
+    return Geometry(geometry.beam, vectors, (rows, geometry.detector_shape[1]), geometry.volume)
+
+
+class CudaBackend(Backend):
+    """ASTRA's projection is ray-driven, so its transpose has the right scale but is not exact."""
+
+    @abstractmethod
+    def run_cuda(self, forward: bool, geometry: Geometry, volume: Float32, sinogram: Float32) -> None:
+        """Overwrite `sinogram` (rows, views, columns) if `forward`, or else `volume`, in ASTRA's own scale."""
+
+    def speed(self) -> float:
+        return _GPU_SPEED if has_nvidia_driver() else 0.02
+
+    def _checked(self, forward: bool, geometry: Geometry, given: Float32) -> Float32:
+        shape = (geometry.detector_shape[0], geometry.views, geometry.detector_shape[1])
+        # ASTRA can fail without a word. Then the NaNs are still there.
+        result = np.full(shape if forward else geometry.volume.shape, np.nan, dtype=np.float32)
+        given = np.require(given, requirements=("C", "W", "A"))
+        self.run_cuda(forward, geometry, *((given, result) if forward else (result, given)))
+        if np.isnan(result).any() and np.isfinite(given).all():
+            raise LfbpError(
+                f"The backend '{self.name}' left its output unwritten, as it does when the GPU fails or runs out "
+                "of memory. Lower --memory, or use the backend 'cpu'."
+            )
+        return result
+
+    def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
+        # ASTRA weighs by (voxel volume / pixel area) * (D / L)^2, and we by (L0 / L)^2.
+        area = length(np.cross(*split_vectors(geometry)[2:]))
+        factors = area / (np.prod(geometry.volume.voxel_size) * geometry.magnification**2)
+        for views, volume in zip(filtered, volumes, strict=True):
+            volume += self._checked(False, geometry, views.swapaxes(0, 1) * factors.astype(np.float32)[:, None])
+
+    def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32:
+        sampled = _finely_sliced(geometry) if lies_in_plane(geometry) else geometry
+        views = np.stack([self._checked(True, sampled, volume).swapaxes(0, 1) for volume in volumes])
+        views /= ray_density(sampled)
+        return np.ascontiguousarray(views if sampled is geometry else views.sum(axis=2, keepdims=True))

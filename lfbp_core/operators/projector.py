@@ -1,0 +1,117 @@
+"""Line integrals and their exact adjoint, built on a backend's back-projection and its transpose."""
+
+from typing import Protocol
+
+import numpy as np
+
+from lfbp_core.geometry.vectors import Geometry, detector_normals, ray_component, split_vectors
+from lfbp_core.support.arrays import Float32, length
+
+_LEAST_STRIPED_SPACING = 1.15  # pixels a voxel; below it, a blur would cost more than the stripes do
+
+
+class Engine(Protocol):
+    """The part of a `Backend` that a projector uses."""
+
+    def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None: ...
+
+    def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32: ...
+
+
+def ray_density(geometry: Geometry, *, in_2d: bool = False) -> Float32:
+    """What turns the transpose into line integrals. Broadcastable to (views, rows, columns), in length units.
+
+    The transpose drops each voxel's value on the detector. A line integral is the voxel's content over
+    the cross-section, at that voxel, of the pixel's beam. In 2D, rays have no height.
+    """
+    _, _, across, down = split_vectors(geometry)
+    if in_2d:
+        scales = np.prod(geometry.volume.voxel_size[1:]) * geometry.magnification / length(across)
+    else:
+        area = length(np.cross(across, down))
+        scales = np.prod(geometry.volume.voxel_size) * geometry.magnification**2 / area
+    normals = detector_normals(geometry)
+    first = (scales[0] / ray_component(geometry, 0, normals[0])).astype(np.float32)
+    if _all_views_alike(geometry):
+        return first[None]
+    densities = np.empty((geometry.views, *first.shape), dtype=np.float32)
+    for view, normal in enumerate(normals):
+        densities[view] = scales[view] / ray_component(geometry, view, normal)
+    return densities
+
+
+def _all_views_alike(geometry: Geometry) -> bool:
+    frames = geometry.vectors.reshape(-1, 4, 3)
+    sizes = np.maximum(length(frames).max(axis=0), 1e-150)
+    products = frames @ frames.transpose(0, 2, 1) / np.outer(sizes, sizes)
+    return bool(np.ptp(products, axis=0).max() < 1e-9)
+
+
+def _spreading_taps(geometry: Geometry, axis: int) -> Float32:
+    """A symmetric blur along a detector axis. Voxels wider than pixels would otherwise leave stripes."""
+    matrices = geometry.matrices
+    row = 1 - axis
+    per_length = matrices[:, row, :3] - matrices[:, row, 3:] * matrices[:, 2, :3]
+    spacing = float(np.abs(per_length * geometry.volume.voxel_size[::-1]).max())
+    if spacing < _LEAST_STRIPED_SPACING or geometry.detector_shape[axis] == 1:
+        return np.ones(1, dtype=np.float32)
+    # A triangle as wide as the spacing has no response at the stripes' frequency. Sampling it keeps that
+    # only for wide ones, so narrow ones get the three taps that have a zero at the aliased frequency.
+    if spacing <= 2:
+        side = min(0.25, 0.5 / (1 - np.cos(2 * np.pi / max(spacing, 1.5))), (spacing - 1) / 2)
+        return np.array([side, 1 - 2 * side, side], dtype=np.float32)
+    reach = int(spacing)
+    taps = np.maximum(0, 1 - np.abs(np.arange(-reach, reach + 1)) / spacing)
+    return np.asarray(taps / taps.sum(), dtype=np.float32)
+
+
+class Projector:
+    """`forward` and `adjoint` work on batches: (batch, z, y, x) and (batch, views, rows, columns)."""
+
+    def __init__(self, backend: Engine, geometry: Geometry) -> None:
+        self._backend = backend
+        self._geometry = geometry
+        self._density = ray_density(geometry, in_2d=geometry.is_2d)
+        # A fan's rays thin out as 1 / L, not as the backend's 1 / L^2. L is linear in x and y, so three
+        # weighted transposes make up the difference exactly.
+        self._depth_terms: list[tuple[Float32, Float32]] = []
+        if geometry.is_2d and geometry.beam == "cone":
+            z, y, x = geometry.volume.coordinates()
+            depth = geometry.matrices[:, 2].T[:, :, None, None]
+            terms = [(x, depth[0]), (y[:, None], depth[1]), (np.ones(1), depth[2] * z + depth[3])]
+            self._depth_terms = [(a.astype(np.float32), b.astype(np.float32)) for a, b in terms]
+        self._taps = [_spreading_taps(geometry, axis) for axis in (0, 1)]
+
+    def _spread(self, views: Float32) -> Float32:
+        for axis, taps in zip((-2, -1), self._taps, strict=True):
+            if len(taps) > 1:
+                reach = len(taps) // 2
+                lines = np.moveaxis(views, axis, -1)
+                spread = lines * taps[reach]
+                for shift in range(1, min(reach + 1, lines.shape[-1])):
+                    spread[..., shift:] += taps[reach + shift] * lines[..., :-shift]
+                    spread[..., :-shift] += taps[reach + shift] * lines[..., shift:]
+                views = np.moveaxis(spread, -1, axis)
+        return np.ascontiguousarray(views)
+
+    def forward(self, volumes: Float32) -> Float32:
+        if self._depth_terms:
+            weighted = np.concatenate([volumes * by_voxel for by_voxel, _ in self._depth_terms])
+            parts = np.split(self._backend.compute_transpose(weighted, self._geometry), 3)
+            views = np.sum([part * term[1] for part, term in zip(parts, self._depth_terms, strict=True)], axis=0)
+        else:
+            views = self._backend.compute_transpose(volumes, self._geometry)
+        views = self._spread(views)
+        views *= self._density
+        return views
+
+    def adjoint(self, views: Float32) -> Float32:
+        views = self._spread(views * self._density)
+        if self._depth_terms:
+            views = np.concatenate([views * by_view for _, by_view in self._depth_terms])
+        volumes = np.zeros((len(views), *self._geometry.volume.shape), dtype=np.float32)
+        self._backend.add_backprojection(views, self._geometry, volumes)
+        if self._depth_terms:
+            parts = np.split(volumes, 3)
+            volumes = np.sum([part * term[0] for part, term in zip(parts, self._depth_terms, strict=True)], axis=0)
+        return volumes

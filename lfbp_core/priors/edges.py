@@ -1,0 +1,111 @@
+"""The edge step: each slice is rebuilt from its strong edges.
+
+A scan that misses a cone or wedge of frequencies still shows an object's edges in the right place, but not the
+even grey between them. This is smoothing in the gradient domain: drop the weak slopes w, and solve the screened
+Poisson equation for the rest, x <- x + gain * (stiffness - Laplacian)^-1 div(w).
+"""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from lfbp_core.support.arrays import Float32, Float64, ceil_div
+from lfbp_core.support.schema import Positive, Schema
+from lfbp_core.support.threads import chunks, parallel_map, thread_count
+
+_BLOCK = 4  # voxels a side that share one threshold
+_DEPTH_REACH = 20  # slices; an edge casts its streaks about this far
+_CHUNK_VOXELS = 2**17
+
+
+class EdgeStep(Schema):
+    threshold: Positive  # a slope is weak if its square is under this share of the nearby edges'
+    floor: Positive  # plus this share of the whole volume's
+    stiffness: Positive  # a change fades over 1 / sqrt(stiffness) voxels
+    gain: Positive
+
+
+def _slopes(library: ModuleType, slices: Any) -> tuple[Any, Any]:
+    return library.roll(slices, -1, -2) - slices, library.roll(slices, -1, -1) - slices
+
+
+def _runs(volume: Float32) -> list[slice]:
+    return chunks(len(volume), min(_CHUNK_VOXELS // volume[0].size, ceil_div(len(volume), thread_count())))
+
+
+def _block_sums(values: Float32) -> Float32:
+    for _ in range(2):
+        sums = values[:, ::_BLOCK].copy()
+        for offset in range(1, _BLOCK):
+            part = values[:, offset::_BLOCK]
+            sums[:, : part.shape[1]] += part
+        values = sums.swapaxes(1, 2)
+    return values
+
+
+def _window_sums(values: Float64, axis: int, reach: int) -> Float64:
+    lines = np.moveaxis(values, axis, 0)
+    sums = lines.copy()
+    for shift in range(1, min(reach + 1, len(lines))):
+        sums[shift:] += lines[:-shift]
+        sums[:-shift] += lines[shift:]
+    return np.moveaxis(sums, 0, axis)
+
+
+def edge_strengths(volume: Float32) -> tuple[Float32, float]:
+    """The typical squared slope of the strongest edges near each block of `volume` (z, y, x), and in all of it."""
+    peak = float(max(volume.max(), -volume.min())) or 1.0  # fourth powers would leave float32's range
+
+    def moments(run: slice) -> Float32:
+        down, across = _slopes(np, volume[run] / np.float32(peak))
+        squares = down * down + across * across
+        return np.stack([_block_sums(squares), _block_sums(squares * squares)])
+
+    sums: Float64 = np.concatenate(parallel_map(moments, _runs(volume)), axis=1).astype(np.float64)
+    second, fourth = sums.sum(axis=(1, 2, 3))
+    for axis, reach in ((1, _DEPTH_REACH), (2, 1), (2, 1), (3, 1), (3, 1)):
+        sums = _window_sums(sums, axis, reach)
+    nearby = sums[1] / np.maximum(sums[0], 1e-300) * peak**2
+    return nearby.astype(np.float32), float(fourth / second if fourth else 1.0) * peak**2
+
+
+def by_voxel(blocks: Float32, shape: tuple[int, ...]) -> Float32:
+    return blocks.repeat(_BLOCK, -1).repeat(_BLOCK, -2)[..., : shape[-2], : shape[-1]]
+
+
+def curvatures(shape: tuple[int, ...]) -> Float32:
+    """Minus the periodic Laplacian of a slice, on the `rfft2` grid."""
+    down, across = (
+        4 * np.sin(np.pi * axis) ** 2 for axis in (np.fft.fftfreq(shape[-2]), np.fft.rfftfreq(shape[-1]))
+    )
+    curvature = np.asarray(down[:, None] + across, dtype=np.float32)
+    curvature[0, 0] = 1  # slopes say nothing of a slice's mean, so only rounding errors land here
+    return curvature
+
+
+def edge_change(
+    library: ModuleType, slices: Any, strengths: tuple[Any, Any], curvature: Any, step: Mapping[str, Any]
+) -> Any:
+    """What `step` adds to `slices` (..., y, x). `library` is numpy or torch, so training runs this very code."""
+    down, across = _slopes(library, slices)
+    ratio = (down * down + across * across) / (step["threshold"] * strengths[0] + step["floor"] * strengths[1])
+    weakness = 1 / (1 + ratio * ratio)
+    down, across = down * weakness, across * weakness
+    force = down - library.roll(down, 1, -2) + across - library.roll(across, 1, -1)
+    # Scaled by a float, numpy keeps to single precision; by its default 1, it does not.
+    spectrum = library.fft.rfft2(force, norm="ortho") * (step["gain"] / (curvature + step["stiffness"]))
+    return library.fft.irfft2(spectrum, slices.shape[-2:], norm="ortho")
+
+
+def apply_edge_step(volume: Float32, step: EdgeStep) -> None:
+    """Change `volume` (z, y, x) in place."""
+    (nearby, overall), curvature, numbers = edge_strengths(volume), curvatures(volume.shape), step.model_dump()
+
+    def change(run: slice) -> None:
+        volume[run] += edge_change(
+            np, volume[run], (by_voxel(nearby[run], volume.shape), overall), curvature, numbers
+        )
+
+    parallel_map(change, _runs(volume))

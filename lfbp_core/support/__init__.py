@@ -1,0 +1,1 @@
+"""Small tools that every package shares: errors, files, YAML, threads and arrays."""

@@ -1,0 +1,42 @@
+"""Array types, and small operations on arrays. Vectors lie along the last axis."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Float32 = NDArray[np.float32]
+Float64 = NDArray[np.floating[Any]]  # some of NumPy's own functions promise no more
+Indices = NDArray[np.int64]
+
+
+def dot(first: Float64, second: Float64) -> Float64:
+    return np.asarray(np.sum(first * second, axis=-1))
+
+
+def length(vectors: Float64) -> Float64:
+    return np.sqrt(dot(vectors, vectors))
+
+
+def unit(vectors: Float64) -> Float64:
+    return vectors / np.maximum(length(vectors), 1e-300)[..., None]
+
+
+def ceil_div(count: int, size: int) -> int:
+    """How many runs of `size` it takes to hold `count`."""
+    return (count + size - 1) // size
+
+
+def spread_evenly(count: int, most: int) -> slice:
+    """Every k-th of `count` items, with k just large enough to leave at most `most`."""
+    return slice(None, None, ceil_div(count, most))
+
+
+def binned(view: Array, rows: int, columns: int) -> Float32:
+    """Means of blocks of pixels. What is left over at the far edges is dropped."""
+    height, width = view.shape[0] // rows, view.shape[1] // columns
+    if rows == columns == 1:
+        return np.ascontiguousarray(view, dtype=np.float32)
+    lines = view[: height * rows, : width * columns].reshape(height, rows, -1).mean(axis=1, dtype=np.float32)
+    return np.asarray(lines.reshape(height, width, columns).mean(axis=2))

@@ -1,0 +1,93 @@
+"""YAML within stated limits, and without YAML 1.1's surprises (octal, base 60, `1e-4` as text)."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from lfbp_core.support.errors import LfbpError
+from lfbp_core.support.limits import MAX_YAML_DEPTH, MAX_YAML_VALUES
+from lfbp_core.support.text import read_text
+
+_TAG = "tag:yaml.org,2002:"
+_FLOAT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$|[-+]?\.(inf|nan)$", re.IGNORECASE)
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            name = str(key.value).lower()
+            if name in seen:
+                raise yaml.MarkedYAMLError(problem=f"'{name}' is given twice", problem_mark=key.start_mark)
+            seen.add(name)
+        return super().construct_mapping(node, deep)
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+for _name, _pattern in {
+    "null": re.compile(r"(~|null|)$", re.IGNORECASE),
+    "bool": re.compile(r"(true|false)$", re.IGNORECASE),
+    "int": re.compile(r"[-+]?\d+$"),
+    "float": _FLOAT,
+    "merge": re.compile(r"<<$"),
+}.items():
+    _Loader.yaml_implicit_resolvers.setdefault(None, []).append((_TAG + _name, _pattern))
+_Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value))
+# Text that we would read back as a number, such as some checksums, has to be quoted.
+_Dumper.add_implicit_resolver(_TAG + "float", _FLOAT, None)
+
+
+def _check_size(text: str, source: str) -> None:
+    """Count values as if aliases were expanded, which is what validation will do."""
+    total = 0
+    opened: list[tuple[str | None, int]] = []
+    sizes: dict[str | None, int] = {}
+    for event in yaml.parse(text, Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, total))
+            sizes[event.anchor] = MAX_YAML_VALUES  # an alias to an open collection never ends
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start = opened.pop()
+            sizes[anchor] = total - start
+        total += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(opened) > MAX_YAML_DEPTH or total > MAX_YAML_VALUES:
+            raise LfbpError(
+                f"{source} is past the limits for YAML: {MAX_YAML_DEPTH} levels of nesting "
+                f"and {MAX_YAML_VALUES} values."
+            )
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    try:
+        _check_size(text, source)
+        return yaml.load(text, Loader=_Loader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        tabbed = "\t" in "".join(text.split("\n")[line : line + 1])
+        hint = " Use spaces, not tabs." if tabbed else ""
+        raise LfbpError(f"{source}, line {line + 1}: not valid YAML: {error.problem}.{hint}") from error
+    except (yaml.YAMLError, ValueError) as error:
+        raise LfbpError(f"{source} is not valid YAML: {error}") from error
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    content = parse_yaml(read_text(path), str(path))
+    if not isinstance(content, dict):
+        raise LfbpError(f"{path} should hold 'key: value' lines, but it does not.")
+    return lower_keys(content)
+
+
+def lower_keys(mapping: dict[Any, Any]) -> dict[str, Any]:
+    return {str(key).strip().lower(): value for key, value in mapping.items()}
+
+
+def dump_yaml(content: Any) -> str:
+    return yaml.dump(content, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True)

@@ -1,0 +1,1 @@
+"""Geometry that is measured from the views themselves."""

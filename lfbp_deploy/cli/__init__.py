@@ -1,0 +1,1 @@
+"""The `lfbp` command, and the runtime's subcommands."""

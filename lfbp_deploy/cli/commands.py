@@ -1,0 +1,138 @@
+"""The runtime's commands. Each imports its work only when it runs, so that `--help` stays quick."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from lfbp_core import LfbpError
+from lfbp_core.support.messages import log, printable
+from lfbp_deploy.cli.flags import Output, Overwrite, grouped
+from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+
+ScanPath = Annotated[
+    Path, Argument(help="A scanner's folder or header, or a TIFF, .npy or HDF5 file.", show_default=False)
+]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+@grouped()
+def reconstruct(
+    scan: ScanPath, output: Output, reading: ScanOptions, how: MethodOptions, writing: OutputOptions
+) -> None:
+    """Reconstruct a scan.
+
+    The output's ending picks the format: .tif, .ome.tif, .h5, .zarr, .npy, or none for a folder of slices.
+    """
+    from lfbp_core.support.files import check_target
+    from lfbp_deploy.execution.job import Job, load_model
+    from lfbp_deploy.writers.formats import format_of
+
+    check_target(output, writing.overwrite, format_of(output).marker, [scan])
+    job = Job(scan, reading, how, load_model(how))
+    if writing.scheduler:
+        from lfbp_deploy.execution.cluster import run_on_cluster
+
+        run_on_cluster(job, output, writing)
+    else:
+        job.run(output, writing)
+
+
+@grouped("scheduler", "overwrite")
+def watch(
+    folder: Annotated[Path, Argument(help="Each subfolder or file in it is one scan.", show_default=False)],
+    output: Output,
+    reading: ScanOptions,
+    how: MethodOptions,
+    writing: OutputOptions,
+    ending: Annotated[
+        str, Option("--format", metavar="NAME", help="tif, ome.tif, h5, zarr, npy or slices.")
+    ] = "tif",
+    settle: Annotated[
+        float, Option(min=0, help="Seconds for which a file must stay unchanged before it is read.")
+    ] = 1.0,
+    patience: Annotated[
+        float, Option(min=0, help="Quiet seconds after which an unfinished scan counts as bad.")
+    ] = 60.0,
+    once: Annotated[bool, Option("--once", help="Stop when the scans that are there are done.")] = False,
+) -> None:
+    """Reconstruct every scan that appears in a folder, view by view as it is written."""
+    from lfbp_deploy.watch.watcher import Watcher
+
+    ending = "_slices" if ending.lower() == "slices" else f".{ending.lstrip('.')}"
+    watcher = Watcher(folder, output, reading, how, writing, ending, settle, patience)
+    watcher.run(once)
+    if watcher.failures:
+        raise LfbpError(
+            f"{len(watcher.failures)} scan(s) could not be reconstructed. {output / 'watch.log'} says why."
+        )
+
+
+@grouped("center", "rings")
+def sweep(
+    scan: ScanPath,
+    output: Output,
+    reading: ScanOptions,
+    centers: Annotated[
+        str | None, Option("--center", metavar="FIRST:LAST:STEP", help="Columns to try; with --tilt, one.")
+    ] = None,
+    tilts: Annotated[
+        str | None, Option("--tilt", metavar="FIRST:LAST:STEP", help="Tilts to try, in degrees.")
+    ] = None,
+    level: Annotated[
+        int | None, Option("--slice", help="The slice to draw. The default is the middle one.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw one slice to a PNG for each of a range of centres or tilts."""
+    from dataclasses import replace
+
+    from lfbp_deploy.cli.sweep import draw_sweep, parse_range
+
+    if not (centers or tilts):
+        raise LfbpError("Give --center FIRST:LAST:STEP or --tilt FIRST:LAST:STEP.")
+    key, values = ("tilt", tilts) if tilts else ("center", centers or "")
+    reading = replace(reading, center=centers) if tilts else reading
+    draw_sweep(scan, reading, key, parse_range(values, f"--{key}"), level, _png(output), overwrite)
+
+
+def _png(path: Path) -> Path:
+    if path.suffix.lower() != ".png":
+        raise LfbpError(f"The picture is a PNG, so {path} should end in .png.")
+    return path
+
+
+@grouped("rings")
+def inspect(
+    path: Annotated[Path, Argument(help="A scan, a header, a geometry file or a model.", show_default=False)],
+    reading: ScanOptions,
+    as_json: AsJson = False,
+    draw: Annotated[Path | None, Option(metavar="PNG", help="Draw the sources, detector and volume.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Show what was understood and what was assumed."""
+    from lfbp_core.support.files import staged
+    from lfbp_deploy.cli.drawing import draw_geometry
+    from lfbp_deploy.cli.inspection import as_text, examine
+    from lfbp_deploy.writers.pictures import save_png
+
+    found, geometry = examine(path, reading)
+    print(json.dumps(found, indent=1) if as_json else printable(as_text(found)))
+    if draw:
+        if geometry is None:
+            raise LfbpError(f"{path} states no geometry to draw. Give --geometry FILE.")
+        with staged(_png(draw), overwrite, inputs=[path]) as partial:
+            save_png(draw_geometry(geometry), partial)
+        log.info("Wrote %s.", draw)
+
+
+def plugins(as_json: AsJson = False) -> None:
+    """List the geometries, backends and readers, and why anything is unavailable."""
+    from lfbp_deploy.cli.plugin_report import as_text, plugin_report
+
+    report = plugin_report()
+    print(json.dumps(report, indent=1) if as_json else printable(as_text(report)))
+
+
+RUNTIME_COMMANDS = [reconstruct, watch, inspect, sweep, plugins]

@@ -1,0 +1,81 @@
+"""The `lfbp` command."""
+
+import gc
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from lfbp_core import LfbpError
+from lfbp_core.plugins.registry import COMMANDS, registry
+from lfbp_core.support.messages import log
+from lfbp_deploy.messages import show_messages
+
+_INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("lfbp"))
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Learned filtered back-projection for X-ray CT."""
+
+
+def _application() -> typer.Typer:
+    settings: dict[str, Any] = {"add_completion": False, "pretty_exceptions_enable": False}
+    application = typer.Typer(no_args_is_help=True, **settings)
+    application.callback()(_root)
+    for name, offer in COMMANDS.offers().items():
+        try:
+            if not offer.plugin.startswith("lfbp:"):  # typer finds a fault only later, and then stops everything
+                trial = typer.Typer(**settings)
+                trial.command(name)(offer.value)
+                typer.main.get_command(trial)
+        except Exception as error:
+            registry().problems.append(f"{offer.plugin}: its command '{name}' is ignored: {error}")
+        else:
+            application.command(name)(offer.value)
+    return application
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    show_messages()
+    try:
+        _application()(arguments, prog_name="lfbp")
+    except SystemExit as stop:
+        if stop.code == _INTERRUPTED:
+            log.error("Stopped. No file was left half written.")
+        return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except LfbpError as error:
+        log.error("%s", error)
+    except MemoryError:
+        log.error("The machine ran out of memory. Lower --memory, bin the scan, or choose a smaller volume.")
+    except OSError as error:
+        log.error("%s%s.", f"{error.filename}: " if error.filename else "", error.strerror or error)
+    return 1
+
+
+def main() -> None:
+    # A service is stopped with SIGTERM, and should tidy up as after Ctrl-C.
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):  # a Windows code page cannot show every name
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    # numba brings so many objects that collecting among them, on import and at exit, would slow a short run.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = run()
+    gc.freeze()
+    sys.exit(status)

@@ -1,0 +1,81 @@
+"""One slice for each of a range of centres or tilts, to choose among by eye."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lfbp_core import Geometry, LfbpError, get_backend
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.formats.finding import read_scan
+from lfbp_core.geometry.vectors import reframe, rows_seen
+from lfbp_core.support.files import check_target, staged
+from lfbp_core.support.messages import log
+from lfbp_core.support.threads import chunks
+from lfbp_deploy.messages import progress
+from lfbp_deploy.methods.filtering import FilterStage, Ramp
+from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.scans.geometry import change_geometry
+from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.writers.pictures import contact_sheet, save_png
+
+_MOST_TRIALS = 64
+_GROUP_PIXELS = 2**23
+
+
+def parse_range(text: str, flag: str) -> list[float]:
+    try:
+        first, last, step = (float(part) for part in text.split(":"))
+        count = int((last - first) / step + 1e-9) + 1
+    except (ValueError, ZeroDivisionError, OverflowError):
+        count = 0
+    if not 1 <= count <= _MOST_TRIALS:
+        raise LfbpError(
+            f"{flag} takes FIRST:LAST:STEP with at most {_MOST_TRIALS} values, such as 290:302:1, not '{text}'."
+        )
+    return [first + step * index for index in range(count)]
+
+
+def draw_sweep(
+    path: Path,
+    reading: ScanOptions,
+    key: str,
+    values: list[float],
+    level: int | None,
+    output: Path,
+    overwrite: bool,
+) -> None:
+    """`key` is "center" or "tilt". The scan is read once, in groups, whatever the number of values."""
+    check_target(output, overwrite, inputs=[path])
+    if key == "tilt":
+        reading = replace(reading, settings=(*reading.settings, "kind=laminography", f"tilt={values[0]}"))
+    scan = PreparedScan(read_scan(path), reading).complete()
+    grid = scan.geometry.volume
+    level = grid.shape[0] // 2 if level is None else level
+    if not 0 <= level < grid.shape[0]:
+        raise LfbpError(f"--slice must be from 0 to {grid.shape[0] - 1}.")
+    trials: list[Geometry] = []
+    for value in values:
+        if key == "center":
+            scan.place_axis(reading.binned_column(value))
+        geometry = change_geometry(scan.geometry, {"tilt": value}) if key == "tilt" else scan.geometry
+        trials.append(geometry.with_volume(grid.slab(slice(level, level + 1))))
+
+    images, parts = np.zeros((len(trials), 1, 1, *grid.shape[1:]), dtype=np.float32), []
+    for trial in trials:
+        rows = rows_seen(trial)
+        weights = classical_weights(reframe(trial, rows=rows))
+        parts.append((rows, weights.geometry, FilterStage(Ramp(weights, "shepp-logan", 1.0), weights.margins)))
+    backend = get_backend("auto", trials[0])
+    with progress("Sweeping", scan.shape[0]) as advance:
+        for run in chunks(scan.shape[0], _GROUP_PIXELS // (scan.shape[1] * scan.shape[2])):
+            indices = np.arange(run.start, run.stop)
+            views = scan.read(indices)
+            for image, (rows, geometry, stage) in zip(images, parts, strict=True):
+                backend.add_backprojection(stage(views[:, rows], indices)[None], geometry.select_views(run), image)
+            advance(len(indices))
+    aspect = grid.voxel_size[1] / grid.voxel_size[2]
+    panels = [(f"{key} {value:g}", image[0, 0], aspect) for value, image in zip(values, images, strict=True)]
+    with staged(output, overwrite) as partial:
+        save_png(contact_sheet(panels, int(np.ceil(np.sqrt(len(panels))))), partial)
+    log.info("Wrote %s. The right %s gives the sharpest slice, with no doubled edges.", output, key)

@@ -1,0 +1,41 @@
+"""Views in a scratch file, read back by rows. Plain reads and writes keep them out of the process's memory."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lfbp_core.support.arrays import Float32, Indices
+
+
+@dataclass(frozen=True)
+class ViewStore:
+    path: Path
+    shape: tuple[int, int, int]
+
+    @property
+    def size(self) -> int:
+        return 4 * self.shape[0] * self.shape[1] * self.shape[2]
+
+    def create(self) -> None:
+        with self.path.open("wb") as file:
+            file.truncate(self.size)
+
+    def _offset(self, view: int, row: int) -> int:
+        return 4 * (int(view) * self.shape[1] + row) * self.shape[2]
+
+    def write(self, indices: Indices, views: Float32, first_row: int = 0) -> None:
+        with self.path.open("r+b") as file:
+            for index, view in zip(indices, views, strict=True):
+                file.seek(self._offset(index, first_row))
+                file.write(np.ascontiguousarray(view).data)
+
+    def read(self, indices: Indices, rows: slice = slice(None)) -> Float32:
+        start, stop, _ = rows.indices(self.shape[1])
+        views = np.empty((len(indices), stop - start, self.shape[2]), dtype=np.float32)
+        with self.path.open("rb") as file:
+            for index, view in zip(indices, views, strict=True):
+                file.seek(self._offset(index, start))
+                if file.readinto(view.data) != view.nbytes:
+                    raise OSError(f"the scratch file {self.path} was cut short")
+        return views

@@ -1,0 +1,93 @@
+"""The filtering stage, classical or learned, shared out between threads."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from lfbp_core import LfbpError
+from lfbp_core.fbp.filters import fast_length, oblique_ramp, ramp, window
+from lfbp_core.fbp.weights import ClassicalWeights, widen
+from lfbp_core.support.arrays import Float32, Indices, ceil_div
+from lfbp_core.support.threads import chunks, parallel_map, thread_count
+
+_CPU_PIXELS = 2**16  # a batch of about this size stays in cache
+_GPU_PIXELS = 2**24
+
+
+class Engine(Protocol):
+    """Weights and filters a batch of widened views."""
+
+    @property
+    def threaded(self) -> bool: ...
+
+    def __call__(self, views: Float32, indices: Indices) -> Float32: ...
+
+
+def _pad_edges(views: Float32, padded: int) -> Float32:
+    """Continue each line with its end values, so that an object wider than the view gets no bright rim."""
+    count = views.shape[-1]
+    lines = np.empty((*views.shape[:-1], padded), dtype=np.float32)
+    lines[..., :count] = views
+    lines[..., count : (count + padded) // 2] = views[..., -1:]
+    lines[..., (count + padded) // 2 :] = views[..., :1]
+    return lines
+
+
+class Ramp:
+    """The engine of classical FBP and FDK."""
+
+    threaded = True
+
+    def __init__(self, weights: ClassicalWeights, name: str, cutoff: float) -> None:
+        self._weights, self._name, self._cutoff = weights, name, cutoff
+        self._padded = fast_length(2 * weights.geometry.detector_shape[1])
+        response = ramp(self._padded) * window(name, np.fft.rfftfreq(self._padded), cutoff)
+        self._response = np.repeat(response, 2).astype(np.float32)  # for real and imaginary parts
+
+    def __call__(self, views: Float32, indices: Indices) -> Float32:
+        weighted = views * self._weights.scales[indices]
+        weighted *= self._weights.profile(indices)
+        rows, columns = views.shape[1:]
+        if self._weights.ramp_directions is not None:
+            padded = (fast_length(2 * rows), self._padded)
+            planes = _pad_edges(_pad_edges(weighted, padded[1]).swapaxes(1, 2), padded[0]).swapaxes(1, 2)
+            spectrum = np.fft.rfft2(planes)
+            spectrum *= oblique_ramp(padded, self._weights.ramp_directions[indices], self._name, self._cutoff)
+            return np.asarray(np.fft.irfft2(spectrum, padded)[:, :rows, :columns], dtype=np.float32)
+        lines = weighted.reshape(-1, columns)
+        for run in chunks(len(lines), _CPU_PIXELS // columns):
+            # Scaled by a float, numpy keeps to single precision; by its default 1, it does not.
+            spectrum = np.fft.rfft(_pad_edges(lines[run], self._padded), norm="ortho")
+            spectrum.view(np.float32)[...] *= self._response
+            lines[run] = np.fft.irfft(spectrum, self._padded, norm="ortho")[:, :columns]
+        return weighted
+
+
+@dataclass(frozen=True)
+class FilterStage:
+    """From line integrals (n, rows, columns) to filtered views, which are wider by `margins`."""
+
+    engine: Engine
+    margins: tuple[int, int]
+    correction: Float32 | None = None
+
+    def __call__(self, views: Float32, indices: Indices) -> Float32:
+        count, rows, columns = views.shape
+        filtered = np.empty((count, rows, columns + sum(self.margins)), dtype=np.float32)
+
+        def run(batch: slice) -> None:
+            part = views[batch]
+            if not np.isfinite(part).all():
+                view = indices[batch][np.isfinite(part).all(axis=(1, 2)).argmin()]
+                raise LfbpError(f"View {view} holds NaN or infinity. `lfbp reconstruct` repairs such pixels.")
+            if self.correction is not None:
+                part = part * self.correction[indices[batch]]
+            filtered[batch] = self.engine(widen(part, self.margins), indices[batch])
+
+        if self.engine.threaded:
+            parallel_map(run, chunks(count, min(_CPU_PIXELS // (rows * columns), ceil_div(count, thread_count()))))
+        else:
+            for batch in chunks(count, _GPU_PIXELS // (rows * columns)):
+                run(batch)
+        return filtered

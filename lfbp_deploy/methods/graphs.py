@@ -1,0 +1,98 @@
+"""Runs a model's graphs in onnxruntime, on the best provider that really works."""
+
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfbp_core import LfbpError
+from lfbp_core.support.arrays import Float32, Indices
+from lfbp_core.support.errors import dimensions, suggest
+from lfbp_core.support.messages import log
+
+PROVIDERS = {
+    "cuda": "CUDAExecutionProvider",
+    "directml": "DmlExecutionProvider",
+    "cpu": "CPUExecutionProvider",
+}
+_PACKAGES = ("onnxruntime", "onnxruntime-gpu", "onnxruntime-directml")
+
+
+def _installed(package: str) -> bool:
+    try:
+        return bool(version(package))
+    except PackageNotFoundError:
+        return False
+
+
+def package_clash() -> str | None:
+    found = [package for package in _PACKAGES if _installed(package)]
+    if len(found) < 2:
+        return None
+    return (
+        f"{' and '.join(found)} are both installed. They overwrite each other's files, so the GPU can be lost. "
+        f"Run `pip uninstall -y {' '.join(found)}`, then `pip install {found[-1]}`."
+    )
+
+
+def available_providers() -> list[str]:
+    import onnxruntime
+
+    return [name for name, full in PROVIDERS.items() if full in onnxruntime.get_available_providers()]
+
+
+def _open_session(path: Path, provider: str) -> Any:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1  # our own pool runs several views at once
+    options.log_severity_level = 4
+    options.enable_mem_pattern = False  # DirectML forbids it, and batches differ in size
+    if provider == "cuda" and hasattr(onnxruntime, "preload_dlls"):
+        onnxruntime.preload_dlls()
+    # TF32 keeps 10 bits, and the ramp amplifies what is lost.
+    wanted = (PROVIDERS[provider], {"use_tf32": "0"} if provider == "cuda" else {})
+    try:
+        session = onnxruntime.InferenceSession(str(path), options, providers=[wanted])
+    except Exception as error:  # onnxruntime's errors share no base class
+        raise LfbpError(f"onnxruntime cannot load {path}: {error}") from error
+    session.disable_fallback()
+    return session
+
+
+class Graph:
+    """One filter graph. `provider` is the one that onnxruntime really gave us."""
+
+    def __init__(self, path: Path, view_shape: tuple[int, int], provider: str = "auto") -> None:
+        provider, available = provider.lower(), available_providers()
+        if provider not in ("auto", *PROVIDERS):
+            raise LfbpError(f"There is no provider '{provider}'. {suggest(provider, ['auto', *PROVIDERS])}")
+        if provider not in ("auto", *available):
+            advice = package_clash() or "It needs onnxruntime-gpu or onnxruntime-directml in place of onnxruntime."
+            raise LfbpError(f"This onnxruntime has no '{provider}' provider. {advice}")
+        wanted = available[0] if provider == "auto" else provider
+        self._path = path
+        self._session = _open_session(path, wanted)
+        got = self._session.get_providers()[0]
+        self.provider = next((name for name, full in PROVIDERS.items() if full == got), str(got))
+        if self.provider != wanted:
+            problem = f"onnxruntime could not start '{wanted}'. Check the GPU's driver and libraries."
+            if provider != "auto":
+                raise LfbpError(problem)
+            log.warning("%s Filtering runs on '%s' instead.", problem, self.provider)
+        shapes = {port.name: port.shape[1:] for port in self._session.get_inputs()}
+        if shapes != {"projections": list(view_shape), "view_index": []}:
+            raise LfbpError(f"{path} does not take views of {dimensions(view_shape)}, as its manifest says.")
+
+    @property
+    def threaded(self) -> bool:
+        """DirectML allows one call at a time, and a GPU gains nothing from more."""
+        return self.provider == "cpu"
+
+    def __call__(self, views: Float32, indices: Indices) -> Float32:
+        try:
+            (filtered,) = self._session.run(["filtered"], {"projections": views, "view_index": indices})
+        except Exception as error:
+            raise LfbpError(f"onnxruntime failed on {self._path}: {error}") from error
+        return np.asarray(filtered, dtype=np.float32)

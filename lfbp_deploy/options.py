@@ -1,0 +1,114 @@
+"""The user's choices, as plain values that can be stored or sent to another machine."""
+
+import re
+from dataclasses import dataclass
+
+from lfbp_core.support.errors import LfbpError, suggest
+
+_UNITS = {
+    "": 1,
+    "k": 10**3,
+    "m": 10**6,
+    "g": 10**9,
+    "t": 10**12,
+    "ki": 2**10,
+    "mi": 2**20,
+    "gi": 2**30,
+    "ti": 2**40,
+}
+
+
+def _choose(flag: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise LfbpError(f"{flag} cannot be '{value}'. {suggest(value, choices)}")
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    """How to get from files to line integrals and their geometry. Each field is the flag of that name."""
+
+    geometry: str | None = None
+    settings: tuple[str, ...] = ()
+    input: str = "auto"
+    center: str | None = None
+    transpose: bool = False
+    bin: int = 1
+    every: int = 1
+    air: float | None = None
+    flat: str | None = None
+    dark: str | None = None
+    rings: bool = False
+
+    def __post_init__(self) -> None:
+        _choose("--input", self.input, ("auto", "intensity", "attenuation"))
+        if min(self.bin, self.every) < 1:
+            raise LfbpError("--bin and --every must be 1 or more.")
+        if self.air is not None and not 0 < self.air < float("inf"):
+            raise LfbpError(f"--air is the intensity with nothing in the beam, so it cannot be {self.air}.")
+        if self.center is not None and not re.fullmatch(r"auto|[-+]?(\d+\.?\d*|\.\d+)", self.center):
+            raise LfbpError(f"--center is 'auto' or a column such as 295.5, not '{self.center}'.")
+        if self.air and self.flat:
+            raise LfbpError("Give --air or --flat, not both.")
+        if self.input == "attenuation" and (self.air or self.flat or self.dark):
+            raise LfbpError(
+                "--air, --flat and --dark correct intensities, so they cannot go with --input attenuation."
+            )
+
+    def binned_column(self, column: float) -> float:
+        """Where a column of the stored views lies in the binned ones."""
+        return (column - (self.bin - 1) / 2) / self.bin
+
+    def stored_column(self, column: float) -> float:
+        """The inverse of `binned_column`."""
+        return column * self.bin + (self.bin - 1) / 2
+
+
+@dataclass(frozen=True)
+class MethodOptions:
+    """How to get from line integrals to a volume."""
+
+    model: str | None = None
+    method: str = "fbp"
+    filter: str | None = None
+    cutoff: float | None = None
+    iterations: int | None = None
+    nonnegative: bool = False
+    backend: str = "auto"
+    provider: str = "auto"
+    allow_drift: bool = False
+
+    def __post_init__(self) -> None:
+        _choose("--method", self.method, ("fbp", "nesterov"))
+        windowed, iterative = self.filter is not None or self.cutoff is not None, self.method == "nesterov"
+        if sum([self.model is not None, windowed, iterative]) > 1:
+            raise LfbpError("Choose one of --model, --filter (with --cutoff) and --method nesterov.")
+        if not iterative and (self.iterations is not None or self.nonnegative):
+            raise LfbpError("--iterations and --nonnegative go with --method nesterov.")
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    dtype: str = "float32"
+    window: tuple[float, float] | None = None
+    unit: str | None = None
+    preview: bool = True
+    memory: str | None = None
+    scheduler: str | None = None
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        _choose("--dtype", self.dtype, ("float32", "uint16"))
+        _choose("--unit", self.unit or "mm", ("m", "cm", "mm", "um", "nm", "pixel"))
+        if self.window and (
+            self.dtype != "uint16" or not -float("inf") < self.window[0] < self.window[1] < float("inf")
+        ):
+            raise LfbpError("--window takes the lowest and then the highest value, and goes with --dtype uint16.")
+        if self.memory is not None:
+            parse_bytes(self.memory)
+
+
+def parse_bytes(text: str) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([kmgt]i?)?b?", text.strip().lower())
+    if not match:
+        raise LfbpError(f"--memory takes a size such as 500MB or 2GB, not '{text}'.")
+    return int(float(match[1]) * _UNITS[match[2] or ""])

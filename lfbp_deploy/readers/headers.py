@@ -1,0 +1,123 @@
+"""What the scanners' INI-like headers share."""
+
+import math
+import re
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+from lfbp_core import LfbpError, Scan, ScanReader
+from lfbp_core.geometry.array_shapes import check_scan_shape
+from lfbp_core.support.text import read_text
+from lfbp_deploy.readers.folders import scan_of
+from lfbp_deploy.readers.listing import list_images, visible
+
+UNCHECKED = "The direction of rotation follows the maker's convention, which no real scan has confirmed."
+CENTER_HINT = "The header's axis position is only a hint: --center auto measures it."
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"\s+", "", name).lower().replace("\u00b5", "u").replace("\u03bc", "u")
+
+
+class Header:
+    """Keys by section, in any letter case and spacing. configparser stumbles over `%`, XML and repeated keys."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._values: dict[tuple[str, str], list[str]] = {}
+        section = ""
+        for line in map(str.strip, read_text(path).split("\n")):
+            if match := re.match(r"\[([^\]]*)\]", line):
+                section = _plain(match[1])
+            elif "=" in line and line[0] not in ";#":
+                key, _, value = line.partition("=")
+                self._values.setdefault((section, _plain(key)), []).append(value.strip().strip("\"'"))
+
+    def text(self, section: str, key: str, default: str = "") -> str:
+        values = self._values.get((_plain(section), _plain(key)), [""])
+        if len(set(values)) > 1:
+            raise LfbpError(f"{self.path}: [{section}] {key} is given twice, as '{values[0]}' and '{values[-1]}'.")
+        return values[0] or default
+
+    def number(self, section: str, key: str, default: float | None = None) -> float:
+        text = self.text(section, key)
+        if not text and default is None:
+            raise LfbpError(f"{self.path}: [{section}] {key} is missing.")
+        try:
+            # Windows writes a decimal comma in much of the world. No header groups its thousands.
+            value = float(re.sub(r"\s+[;#].*", "", text).replace(",", ".") or str(default))
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise LfbpError(f"{self.path}: [{section}] {key} should be a number, but is '{text[:60]}'.")
+        return value
+
+    def positive(self, section: str, key: str, default: float | None = None) -> float:
+        if (value := self.number(section, key, default)) <= 0:
+            raise LfbpError(f"{self.path}: [{section}] {key} should be above 0, but is {value:g}.")
+        return value
+
+    def count(self, section: str, key: str) -> int:
+        if (value := self.positive(section, key)) % 1:
+            raise LfbpError(f"{self.path}: [{section}] {key} should be a whole number, but is {value:g}.")
+        return int(value)
+
+    def refuse(self, mode: str) -> LfbpError:
+        return LfbpError(f"{self.path} describes {mode}, which lfbp cannot reconstruct.")
+
+
+@dataclass
+class Stated:
+    """What a header says of its scan."""
+
+    shape: tuple[int, int, int]
+    geometry: dict[str, Any]
+    prefix: str
+    air_level: float | None
+    assumptions: list[str] = field(default_factory=list)
+
+
+class HeaderReader(ScanReader):
+    """Opens a header, or the folder that it lies in, with the images beside it."""
+
+    priority = 5
+    suffixes: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def understand(self, header: Header) -> Stated: ...
+
+    def is_header(self, path: Path) -> bool:
+        return path.suffix.lower() in self.suffixes and path.is_file()
+
+    def _headers(self, path: Path) -> list[Path]:
+        return [found for found in (visible(path) if path.is_dir() else [path]) if self.is_header(found)]
+
+    def accepts(self, path: Path) -> bool:
+        return bool(self._headers(path))
+
+    def open(self, path: Path) -> Scan:
+        headers = self._headers(path)
+        if len(headers) > 1:
+            raise LfbpError(
+                f"{path} holds both {headers[0].name} and {headers[1].name}. Give one of them as the scan."
+            )
+        stated = self.understand(Header(headers[0]))
+        views, air = stated.shape[0], stated.air_level if (stated.air_level or 0) > 0 else None
+        alone = Scan(
+            shape=stated.shape,
+            read_view=None,
+            geometry=stated.geometry,
+            air_level=air,
+            assumptions=stated.assumptions,
+        )
+        listing = list_images(headers[0].parent, stated.prefix)
+        if not listing.views:
+            return alone
+        if len(listing.views) == views + 1:
+            listing.notes.append(f"{listing.views.pop().name} is left out: it follows the header's {views} views.")
+        images = scan_of(listing)
+        check_scan_shape((views, *images.shape[1:]), stated.shape, headers[0].name)
+        notes = [*stated.assumptions, *images.assumptions]
+        return replace(images, geometry=stated.geometry, air_level=air, assumptions=notes)

@@ -1,0 +1,108 @@
+"""A whole scan in one `.npy` or TIFF file."""
+
+import math
+import threading
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfbp_core import LfbpError, Scan, ScanReader
+from lfbp_core.support.arrays import Array
+from lfbp_core.support.errors import dimensions
+from lfbp_core.support.limits import check_scan_size
+from lfbp_deploy.readers.images import check_view_shape, decoding, grey, read_image
+
+_Shape = tuple[int, int, int]
+_Stack = tuple[_Shape, Callable[[int], Array]]
+
+
+def stack_shape(shape: tuple[int, ...], dtype: Any, path: Path) -> _Shape:
+    """(views, rows, columns). A 2D array is a sinogram."""
+    if len(shape) not in (2, 3) or np.dtype(dtype).kind not in "fiub":
+        raise LfbpError(
+            f"{path} holds {dimensions(shape)} values of type {dtype}. "
+            "Expected real numbers, as (views, rows, columns) or (views, columns)."
+        )
+    result = (shape[0], shape[1] if len(shape) == 3 else 1, shape[-1])
+    check_scan_size(*result, str(path))
+    return result
+
+
+def _raw(path: Path, offset: int, shape: _Shape, dtype: np.dtype[Any]) -> _Stack:
+    # Plain reads, since the pages of a mapped file would count against the memory budget.
+    pixels = shape[1] * shape[2]
+    if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
+        raise ValueError("it ends before its last view")
+
+    def read(view: int) -> Array:
+        with decoding(path):
+            return np.fromfile(path, dtype, pixels, offset=offset + view * pixels * dtype.itemsize).reshape(
+                shape[1:]
+            )
+
+    return shape, read
+
+
+def _in_memory(array: Array, path: Path) -> _Stack:
+    shape = stack_shape(array.shape, array.dtype, path)
+    return shape, lambda view: np.array(array[view]).reshape(shape[1:])
+
+
+def _npy(path: Path) -> _Stack:
+    mapped = np.lib.format.open_memmap(path, mode="r")
+    if not mapped.flags.c_contiguous:
+        return _in_memory(mapped, path)
+    return _raw(path, mapped.offset, stack_shape(mapped.shape, mapped.dtype, path), mapped.dtype)
+
+
+def _tiff(path: Path) -> _Stack:
+    import tifffile
+
+    file, lock = tifffile.TiffFile(path), threading.Lock()
+
+    def read(view: int) -> Array:
+        with decoding(path), lock:
+            return check_view_shape(grey(file.pages[view].asarray(), path), shape[1:], f"Page {view + 1} of {path}")
+
+    weakref.finalize(read, file.close)
+    first, series = file.pages.first, file.series[0]
+    if len(file.series) == 1 and (file.is_shaped or first.samplesperpixel == 1):
+        shape = stack_shape(series.shape, series.dtype, path)
+        if series.dataoffset is not None:
+            return _raw(path, series.dataoffset, shape, series.dtype.newbyteorder(file.byteorder))
+        if len(file.pages) != shape[0]:
+            return _in_memory(series.asarray(), path)
+    elif len(file.pages) == 1:
+        return _in_memory(read_image(path), path)
+    shape = stack_shape((len(file.pages), first.imagelength, first.imagewidth), first.dtype, path)
+    return shape, read
+
+
+def open_stack(path: Path) -> _Stack:
+    suffix = path.suffix.lower()
+    with decoding(path):
+        if suffix == ".png":
+            return _in_memory(read_image(path), path)
+        return _npy(path) if suffix == ".npy" else _tiff(path)
+
+
+def read_array(path: Path) -> Array:
+    """The whole file. A 2D array stays 2D."""
+    shape, read = open_stack(path)
+    array = np.stack([read(view) for view in range(shape[0])])
+    return array[:, 0] if shape[1] == 1 else array
+
+
+class StackReader(ScanReader):
+    name = "stack"
+    priority = 0
+
+    def accepts(self, path: Path) -> bool:
+        return path.is_file() and path.suffix.lower() in (".npy", ".tif", ".tiff", ".png")
+
+    def open(self, path: Path) -> Scan:
+        shape, read = open_stack(path)
+        return Scan(shape=shape, read_view=read)

@@ -1,0 +1,1 @@
+"""From stored views to line integrals, with the geometry that goes with them."""

@@ -1,0 +1,1 @@
+"""Unattended reconstruction of the scans that appear in a folder."""

@@ -1,0 +1,79 @@
+"""What `lfbp watch` remembers across a kill: which files went into which output."""
+
+import hashlib
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from lfbp_core.support.files import staged
+
+Snapshot = dict[str, list[int]]  # for each file: size and time of change
+FOLDER = ".lfbp-watch"
+
+
+def snapshot(scan: Path) -> Snapshot:
+    """The scan's files, by their path within it."""
+    files = {}
+    paths = (
+        [Path(folder, name) for folder, _, names in os.walk(scan) for name in names] if scan.is_dir() else [scan]
+    )
+    for path in paths:
+        try:
+            status = path.stat()
+        except OSError:  # renamed since it was listed
+            continue
+        if not path.name.startswith("."):
+            files[path.relative_to(scan).as_posix()] = [status.st_size, status.st_mtime_ns]
+    return files
+
+
+@dataclass
+class Entry:
+    """Written before the output is, so that an output can always be traced to its scan."""
+
+    scan: str
+    output: str
+    files: Snapshot
+    done: bool = False
+
+    def still_describes(self, now: Snapshot) -> bool:
+        """Files that were added or removed afterwards do not make a new scan; rewritten or replaced ones do."""
+        shared = self.files.keys() & now.keys()
+        return bool(shared or not now) and all(self.files[name] == now[name] for name in shared)
+
+
+def _read(path: Path) -> Entry | None:
+    try:
+        return Entry(**json.loads(path.read_text(encoding="ascii")))
+    except (OSError, ValueError, TypeError):
+        return None
+
+
+class Ledger:
+    def __init__(self, outputs: Path) -> None:
+        self._outputs = outputs
+
+    def _path(self, scan: str) -> Path:
+        return self._outputs / FOLDER / f"{hashlib.sha256(os.fsencode(scan)).hexdigest()[:24]}.json"
+
+    def write(self, entry: Entry) -> None:
+        with staged(self._path(entry.scan), overwrite=True) as path:
+            path.write_text(json.dumps(asdict(entry)), encoding="ascii")
+
+    def is_done(self, scan: str, now: Snapshot) -> bool:
+        if (entry := _read(self._path(scan))) is None:
+            return False
+        if not entry.done and (self._outputs / entry.output).exists():  # killed between the two
+            entry.done = True
+            self.write(entry)
+        return entry.done and entry.still_describes(now)
+
+    def free_name(self, scan: str, stem: str, ending: str) -> Path:
+        """Never one that another scan has claimed, or our output would pass for that scan's."""
+        entries = filter(None, map(_read, (self._outputs / FOLDER).glob("*.json")))
+        claimed = {entry.output.lower() for entry in entries if entry.done or entry.scan != scan}
+        names = (f"{stem}{f'-{count}' if count > 1 else ''}{ending}" for count in range(1, 10**6))
+        return next(
+            path for name in names if name.lower() not in claimed and not (path := self._outputs / name).exists()
+        )

@@ -1,0 +1,194 @@
+"""Reconstructs each scan that appears in a folder, unattended."""
+
+import logging
+import math
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from lfbp_core import LfbpError, get_backend
+from lfbp_core.fbp.filters import window
+from lfbp_core.formats.finding import find_reader
+from lfbp_core.support.files import PARTIAL, check_space, remove
+from lfbp_core.support.messages import log, printable
+from lfbp_deploy.execution.job import Job, load_model
+from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy.readers.listing import visible
+from lfbp_deploy.scans.geometry import keys_in, parse_settings, states_view_count
+from lfbp_deploy.watch.follower import Follower
+from lfbp_deploy.watch.ledger import FOLDER, Entry, Ledger, Snapshot, snapshot
+from lfbp_deploy.writers.formats import format_of, stem_for
+
+_RECHECK_SECONDS = 60  # for scans that are done or have failed
+_POLL_SECONDS = 0.25
+
+
+class _LogLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record)).replace("\n", "\\n")
+
+
+@dataclass
+class _Tracked:
+    files: Snapshot = field(default_factory=dict)
+    changed: dict[str, float] = field(default_factory=dict)  # when we last saw each file differ
+    follower: Follower | None = None
+    followed: int = -1  # how many files had settled when the follower last looked
+    tried: bool = False
+    resting: tuple[int, float] | None = None  # the entry's own time of change, and when to look again
+    complaint: str = ""
+
+
+class Watcher:
+    """settle: seconds for which a file must stay unchanged. patience: the same, before a scan counts as bad."""
+
+    def __init__(
+        self,
+        folder: Path,
+        outputs: Path,
+        reading: ScanOptions,
+        method: MethodOptions,
+        options: OutputOptions,
+        ending: str = ".tif",
+        settle: float = 1.0,
+        patience: float = 60.0,
+    ) -> None:
+        if not folder.is_dir():
+            raise LfbpError(f"{folder} is not a folder.")
+        if folder.resolve() == outputs.resolve():
+            raise LfbpError(
+                "The output folder cannot be the watched folder itself: volumes would be taken for scans."
+            )
+        format_of(Path(f"volume{ending}"))
+        # Mistakes that would fail every scan are better told now than in the log at night.
+        window((method.filter or "ram-lak").lower(), np.zeros(1), 1.0 if method.cutoff is None else method.cutoff)
+        get_backend(method.backend)
+        parse_settings(reading.settings)
+        if reading.geometry:
+            keys_in(Path(reading.geometry))
+        self._folder, self._outputs, self._ending = folder, outputs, ending
+        self._reading, self._method, self._options = reading, method, options
+        self._settle, self._patience = settle, max(patience, settle)
+        self._model = load_model(method)
+        self._ledger = Ledger(outputs)
+        self._tracked: dict[Path, _Tracked] = {}
+        self.failures: set[Path] = set()
+
+    def _is_scan(self, path: Path) -> bool:
+        ours = self._outputs.resolve().is_relative_to(path.resolve())
+        return not ours and (path.is_dir() or find_reader(path) is not None)
+
+    def poll(self, now: float) -> bool:
+        """Look once at every scan. Returns whether any is still unfinished."""
+        paths = [path for path in visible(self._folder) if path in self._tracked or self._is_scan(path)]
+        self._tracked = {path: self._tracked.get(path) or _Tracked() for path in paths}
+        for path, tracked in self._tracked.items():
+            try:
+                stamp = path.stat().st_mtime_ns
+            except OSError:
+                continue
+            if not (tracked.resting and tracked.resting[0] == stamp and now < tracked.resting[1]):
+                finished = self._attend(path, tracked, now)
+                tracked.resting = (stamp, now + _RECHECK_SECONDS) if finished else None
+                tracked.follower = None if finished else tracked.follower
+        return any(not tracked.resting for tracked in self._tracked.values())
+
+    def _attend(self, path: Path, tracked: _Tracked, now: float) -> bool:
+        files = snapshot(path)
+        if not tracked.follower and self._ledger.is_done(path.name, files):
+            return True
+        if files != tracked.files or not tracked.changed:
+            tracked.changed = {
+                name: tracked.changed[name] if tracked.files.get(name) == files[name] else now for name in files
+            }
+            tracked.changed[""], tracked.files, tracked.tried, tracked.complaint = now, files, False, ""
+            tracked.followed = -1
+        quiet = now - tracked.changed[""]
+        settled = {name for name, since in tracked.changed.items() if now - since >= self._settle}
+        try:
+            if path.is_dir() and len(settled) != tracked.followed and (tracked.follower or quiet < self._settle):
+                tracked.follower = tracked.follower or Follower(
+                    path, self._reading, self._method, self._model, self._options
+                )
+                tracked.followed = len(settled)
+                tracked.follower.advance(files, settled)
+            if quiet < self._settle or (tracked.tried and quiet < self._patience):
+                return False
+            tracked.tried = True
+            return self._reconstruct(path, tracked, last_chance=quiet >= self._patience)
+        except Exception as error:  # whatever one scan does, the next must still be served
+            if quiet < self._patience:
+                tracked.tried = True
+                return False
+            complaint = str(error) if isinstance(error, LfbpError) else f"{type(error).__name__}: {error}"
+            if complaint != tracked.complaint:
+                log.error("%s was not reconstructed: %s", path.name, complaint)
+            tracked.complaint = complaint
+            self.failures.add(path)
+            return True
+
+    def _reconstruct(self, path: Path, tracked: _Tracked, last_chance: bool) -> bool:
+        job = Job(path, self._reading, self._method, self._model)
+        # With no count to reach, only a long silence shows that the last view is in.
+        if path.is_dir() and not (last_chance or self._model or states_view_count(job.scan.scan, self._reading)):
+            return False
+        stem = path.name if path.is_dir() else path.stem
+        output = self._ledger.free_name(path.name, stem_for(stem, self._ending), self._ending)
+        used = {file.relative_to(path).as_posix() for file in getattr(job.scan.scan.read_view, "inputs", ())}
+        entry = Entry(path.name, output.name, {name: tracked.files[name] for name in used or tracked.files})
+        self._ledger.write(entry)
+        log.info("Starting %s.", path.name)
+        job.guard = lambda: _check_unchanged(entry, path)
+        volume = tracked.follower.volume_for(job, tracked.files) if tracked.follower else None
+        if volume is None:
+            tracked.follower = None
+            job.run(output, self._options)
+        else:
+            job.announce()
+            log.info("Its views were back-projected as they arrived.")
+            check_space(output, volume.nbytes)
+            job.write(output, self._options, iter(volume), volume.__getitem__)
+        entry.done = True
+        self._ledger.write(entry)
+        self.failures.discard(path)
+        return True
+
+    def run(self, once: bool) -> None:
+        """With `once`, return when every scan that is there has been done or has failed."""
+        (self._outputs / FOLDER).mkdir(parents=True, exist_ok=True)
+        diary = logging.FileHandler(self._outputs / "watch.log", encoding="utf-8")
+        diary.setFormatter(_LogLine("%(asctime)s %(levelname)s %(message)s"))
+        log.addHandler(diary)
+        try:
+            with FileLock(self._outputs / FOLDER / "lock", timeout=0):
+                for leftover in (
+                    *self._outputs.glob(f".*{PARTIAL}"),
+                    *self._outputs.glob(f"{FOLDER}/.*{PARTIAL}"),
+                ):
+                    remove(leftover)
+                log.info("Watching %s.", self._folder)
+                while self._poll_despite_outages(once) or not once:
+                    time.sleep(min(_POLL_SECONDS, self._settle or math.inf))
+        except Timeout as error:
+            raise LfbpError(f"Another `lfbp watch` is already writing to {self._outputs}.") from error
+        finally:
+            log.removeHandler(diary)
+            diary.close()
+
+    def _poll_despite_outages(self, once: bool) -> bool:
+        try:
+            return self.poll(time.monotonic())
+        except LfbpError as error:  # a network share that has dropped out usually comes back
+            if once:
+                raise
+            log.error("%s Trying again in %d s.", error, _RECHECK_SECONDS)
+            time.sleep(_RECHECK_SECONDS)
+            return True
+
+
+def _check_unchanged(entry: Entry, path: Path) -> None:
+    if not entry.still_describes(snapshot(path)):
+        raise LfbpError("its files changed while it was being read.")

@@ -1,0 +1,1 @@
+"""Volumes on disk, with their voxel size, provenance and preview."""

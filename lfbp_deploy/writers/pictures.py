@@ -1,0 +1,81 @@
+"""Small grey pictures for a quick look."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfbp_core import VolumeGrid
+from lfbp_core.support.arrays import Array, Float32, binned, ceil_div
+
+_SIDE, _CAPTION, _GAP = 512, 22, 6
+_MARK = "lfbp"
+
+
+def save_png(picture: Any, path: Path) -> None:
+    from PIL.PngImagePlugin import PngInfo
+
+    text = PngInfo()
+    text.add_text("Software", _MARK)
+    picture.save(path, format="PNG", pnginfo=text)
+
+
+def is_our_png(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"Software\0" + _MARK.encode() in file.read(256)
+
+
+def contact_sheet(panels: Sequence[tuple[str, Array, float]], across: int) -> Any:
+    """Captioned images in one grey window. Each comes with the height of its pixels over their width."""
+    from PIL import Image, ImageDraw
+
+    low, high = np.quantile(np.concatenate([image[::2, ::2].ravel() for _, image, _ in panels]), (0.005, 0.998))
+    tiles = []
+    for _, image, aspect in panels:
+        grey = np.clip((image - low) * (255 / max(high - low, 1e-30)), 0, 255).astype(np.uint8)
+        zoom = _SIDE / max(image.shape[1], image.shape[0] * aspect)
+        size = (max(1, round(image.shape[1] * zoom)), max(1, round(image.shape[0] * aspect * zoom)))
+        tiles.append(
+            Image.fromarray(grey).resize(size, Image.Resampling.NEAREST if zoom > 2 else Image.Resampling.LANCZOS)
+        )
+    width, height = _SIDE + _GAP, max(tile.height for tile in tiles) + _CAPTION + _GAP
+    sheet = Image.new(
+        "L", (width * min(across, len(tiles)) - _GAP, height * ceil_div(len(tiles), across) - _GAP), 255
+    )
+    for index, ((caption, _, _), tile) in enumerate(zip(panels, tiles, strict=True)):
+        left, top = index % across * width, index // across * height
+        ImageDraw.Draw(sheet).text((left + 2, top + 2), caption, fill=0, font_size=15)
+        sheet.paste(tile, (left, top + _CAPTION))
+    return sheet
+
+
+class Preview:
+    """Collects the three middle planes of a volume as its slices pass by."""
+
+    def __init__(self, grid: VolumeGrid) -> None:
+        self._grid = grid
+        self._factor = max(1, min(max(grid.shape) // (2 * _SIDE), *grid.shape[1:]))
+        self._middle: Float32 | None = None
+        self._lines: list[tuple[Array, Array]] = []
+
+    def add(self, index: int, image: Array) -> None:
+        depth, height, width = self._grid.shape
+        if index == depth // 2:
+            self._middle = binned(image, self._factor, self._factor).copy()
+        if index % self._factor == 0:
+            self._lines.append(
+                (image[height // 2, :: self._factor].copy(), image[:: self._factor, width // 2].copy())
+            )
+
+    def save(self, path: Path) -> None:
+        (depth, height, width), (step_z, step_y, step_x) = self._grid.shape, self._grid.voxel_size
+        assert self._middle is not None
+        panels: list[tuple[str, Array, float]] = [(f"z = {depth // 2}", self._middle, step_y / step_x)]
+        if depth > 4:
+            front, side = (np.stack(lines) for lines in zip(*self._lines, strict=True))
+            panels += [
+                (f"y = {height // 2}", front, step_z / step_x),
+                (f"x = {width // 2}", side, step_z / step_y),
+            ]
+        save_png(contact_sheet(panels, 3), path)

@@ -1,0 +1,128 @@
+"""The training commands, which reach `lfbp` through a hook. torch is imported only when one runs."""
+
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from lfbp_core import LfbpError, hookimpl
+from lfbp_deploy.cli.flags import BackendName, Output, Overwrite, Settings, grouped
+from lfbp_deploy.options import ScanOptions
+
+_NEEDED = ("torch", "onnx", "scipy", "skimage", "matplotlib", "jinja2")
+
+
+def _require_training_extra() -> None:
+    if missing := [name for name in _NEEDED if find_spec(name) is None]:
+        raise LfbpError(
+            f"This command needs {', '.join(missing)}, which the scanner runtime leaves out. "
+            'In the lfbp folder, run: pip install -c constraints.txt ".[train]"'
+        )
+
+
+def demo(
+    output: Output = Path("lfbp-demo"),
+    steps: Annotated[int, Option(min=1, help="Training steps.")] = 300,
+    overwrite: Overwrite = False,
+) -> None:
+    """Train, export and reconstruct a small laminography scan, and draw the result beside FDK's."""
+    _require_training_extra()
+    from lfbp_train.cli.demo import run_demo
+
+    print(run_demo(output, steps, overwrite))
+
+
+def simulate(
+    recipe: Annotated[Path, Argument(help="A recipe, or a geometry file.", show_default=False)],
+    output: Output,
+    samples: Annotated[
+        int | None, Option(min=1, max=20_000, help="How many pairs. The default is the recipe's.")
+    ] = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a folder of noisy projections and true volumes."""
+    _require_training_extra()
+    from lfbp_train.data.simulation import write_pairs
+    from lfbp_train.training.planning import load_task
+
+    write_pairs(*load_task(recipe, ScanOptions(settings=tuple(settings or ()))), output, samples, overwrite)
+
+
+@grouped("rings")
+def train(
+    output: Output,
+    reading: ScanOptions,
+    recipe: Annotated[Path | None, Argument(help="A recipe, or a geometry file.", show_default=False)] = None,
+    like: Annotated[
+        Path | None, Option(metavar="SCAN", help="Match this scan's geometry, noise and object.")
+    ] = None,
+    reference: Annotated[
+        Path | None, Option(metavar="SCAN", help="Learn from a slow, good scan. See --every.")
+    ] = None,
+    backend: BackendName = "auto",
+    device: Annotated[str, Option(metavar="NAME", help="Where torch runs: auto, cpu or cuda.")] = "auto",
+    overwrite: Overwrite = False,
+) -> None:
+    """Learn a filter and weights. Repeat the command to resume a run that was stopped."""
+    _require_training_extra()
+    from lfbp_train.training.planning import load_task
+    from lfbp_train.training.starting import run_task
+
+    run_task(*load_task(recipe, reading, like, reference), output, backend, device, overwrite)
+
+
+def export(
+    run: Annotated[Path, Argument(help="A folder from `lfbp train`.", show_default=False)],
+    output: Output,
+    overwrite: Overwrite = False,
+) -> None:
+    """Turn a finished run into a model: filter.onnx and manifest.yaml."""
+    _require_training_extra()
+    from lfbp_train.exporting import model_folder
+
+    model_folder.export(run, output, overwrite=overwrite)
+
+
+def evaluate(
+    model: Annotated[Path, Argument(help="A folder from `lfbp export`.", show_default=False)],
+    output: Output,
+    samples: Annotated[
+        int | None, Option(min=1, help="Test objects. The default is 2 to 32, by their size.")
+    ] = None,
+    iterations: Annotated[int, Option(min=0, help="Of Nesterov. 0 leaves it out.")] = 50,
+    snr_db: Annotated[float | None, Option(help="Test with this noise, not the recipe's.")] = None,
+    phantom: Annotated[
+        str | None, Option(metavar="NAME", help="Test on this family: mixed, circles or layers.")
+    ] = None,
+    pairs: Annotated[str | None, Option(metavar="DIR", help="Test on this folder of pairs.")] = None,
+    settings: Settings = None,
+    backend: BackendName = "auto",
+    allow_drift: Annotated[bool, Option("--allow-drift", help="Test even far from the model's geometry.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Score a model beside Ram-Lak, a tuned Hann window and Nesterov, and write a report."""
+    _require_training_extra()
+    from lfbp_deploy.scans.geometry import parse_settings
+    from lfbp_train.evaluation import comparison, scores
+
+    changes = {"snr_db": snr_db, "phantom": phantom, "pairs": pairs}
+    results = comparison.evaluate(
+        model,
+        output,
+        samples=samples,
+        iterations=iterations,
+        data={key: value for key, value in changes.items() if value is not None},
+        geometry=parse_settings(settings or ()),
+        backend=backend,
+        allow_drift=allow_drift,
+        overwrite=overwrite,
+    )
+    print(scores.score_table(results["methods"]))
+
+
+@hookimpl
+def lfbp_commands() -> list[Callable[..., None]]:
+    return [demo, simulate, train, export, evaluate]

@@ -1,0 +1,1 @@
+"""A model's scores beside its rivals', and the report on them."""

@@ -1,0 +1,168 @@
+"""Scores an exported model, through the deploy runtime, beside its rivals, on data that training never saw."""
+
+import json
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfbp_core import Geometry, LfbpError
+from lfbp_core.geometry.building import describe, inline_files, merge
+from lfbp_core.model.manifest import Model
+from lfbp_core.support.arrays import Float32
+from lfbp_core.support.files import check_target, staged
+from lfbp_core.support.messages import log
+from lfbp_core.support.schema import validate
+from lfbp_deploy import Reconstructor
+from lfbp_deploy.messages import progress
+from lfbp_deploy.methods.least_squares import LeastSquares
+from lfbp_deploy.methods.reconstructor import LoadedModel, from_model
+from lfbp_deploy.scans.geometry import change_geometry
+from lfbp_train.data.dataset import Dataset, Sample
+from lfbp_train.evaluation.baselines import tune_window
+from lfbp_train.evaluation.report import write_report
+from lfbp_train.evaluation.scores import SSIM_SETTINGS, Planes, middle_planes, mse, ssim
+from lfbp_train.recipes.schema import NOISE_KEYS, PHANTOM_KEYS, RIVAL_KEYS, Recipe
+
+RESULTS, REPORT = "results.json", "report.html"
+_TUNING_WORK = 1e9  # voxels times views
+
+
+@dataclass
+class Contender:
+    label: str
+    reconstruct: Callable[[Float32], Float32]
+    linear: bool = True
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+def _score(contender: Contender, samples: Sequence[Sample]) -> tuple[dict[str, Any], Planes]:
+    errors, likenesses, seconds, noises = [], [], [], []
+    planes: Planes = []
+    for sample in samples:
+        start = time.perf_counter()
+        image = contender.reconstruct(sample.noisy)
+        seconds.append(time.perf_counter() - start)
+        errors.append(mse(image, sample.volume))
+        likenesses.append(ssim(image, sample.volume))
+        planes = planes or middle_planes(image, sample.volume)
+        if sample.clean is not None and contender.linear:
+            noises.append(mse(image, contender.reconstruct(sample.clean)))
+    scores: dict[str, Any] = {"label": contender.label, **contender.settings, "seconds": min(seconds)}
+    for name, values in (("mse", errors), ("ssim", likenesses)):
+        scores[name] = {
+            "mean": float(np.mean(values)),
+            "deviation": float(np.std(values, ddof=1)) if len(values) > 1 else None,
+        }
+    scores["noise_mse"] = float(np.mean(noises)) if noises else None
+    scores["other_mse"] = float(np.mean(errors) - np.mean(noises)) if noises else None
+    return scores, planes
+
+
+def _rivals(
+    training: Dataset, trained_on: Geometry, geometry: Geometry, backend: str, iterations: int
+) -> dict[str, Contender]:
+    work = trained_on.views * float(np.prod(trained_on.volume.shape))
+    count = int(np.clip(_TUNING_WORK / work, 1, min(16, training.count("training"))))
+    samples = (training.sample("training", index) for index in range(count))
+    hann = tune_window("hann", [(sample.noisy, sample.volume) for sample in samples], trained_on, backend)
+    tuned = Reconstructor.classical(geometry, "hann", cutoff=hann.cutoff, backend=backend)
+    rivals = {
+        "ram-lak": Contender("Ram-Lak", Reconstructor.classical(geometry, backend=backend).reconstruct),
+        "hann": Contender(
+            "Tuned Hann",
+            lambda views: tuned.reconstruct(views) * np.float32(hann.scale),
+            settings={"cutoff": hann.cutoff, "scale": hann.scale, "tuned_on": count},
+        ),
+    }
+    if iterations:
+        solver = LeastSquares(geometry, backend)
+
+        def iterating(nonnegative: bool) -> Callable[[Float32], Float32]:
+            return lambda views: next(islice(solver.iterates(views[None], nonnegative), iterations - 1, None))[0]
+
+        settings = {"iterations": iterations}
+        rivals["nesterov"] = Contender("Nesterov", iterating(False), False, settings)
+        rivals["nesterov-nonnegative"] = Contender("Nesterov, non-negative", iterating(True), False, settings)
+    return rivals
+
+
+def _test_recipe(recipe: Recipe, changes: Mapping[str, Any]) -> Recipe:
+    keys = recipe.stored()
+    displaced = set().union(*(rivals for rivals in RIVAL_KEYS if rivals & changes.keys()))
+    displaced |= PHANTOM_KEYS | NOISE_KEYS if "pairs" in changes else set()
+    displaced |= {"circles"} if changes.get("phantom") == "mixed" else set()
+    keys["data"] = merge({key: value for key, value in keys["data"].items() if key not in displaced}, changes)
+    return validate(Recipe, keys, "The test data").completed()
+
+
+def _test_samples(model: Model, recipe: Recipe, tested: Recipe, geometry: Geometry, count: int) -> list[Sample]:
+    if geometry is not model.geometry and not tested.data.simulated and tested.data.pairs == recipe.data.pairs:
+        raise LfbpError(
+            "The model's own pairs hold only its own geometry. With --set, give --pairs or --phantom too."
+        )
+    if tested.data.reference:
+        raise LfbpError("This model has seen all of its reference scan. Give other data with --pairs or --phantom.")
+    dataset = Dataset(tested, geometry, only_testing=tested.data.pairs not in (None, recipe.data.pairs))
+    return [dataset.sample("test", index) for index in range(min(count, dataset.count("test")))]
+
+
+def evaluate(
+    model: str | PathLike[str],
+    output: str | PathLike[str],
+    *,
+    samples: int | None = None,
+    iterations: int = 50,
+    data: Mapping[str, Any] | None = None,
+    geometry: Mapping[str, Any] | None = None,
+    backend: str = "auto",
+    allow_drift: bool = False,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Write `results.json` and `report.html` to the folder `output`, and return what the first holds.
+
+    samples: how many test pairs; by default from 32 for a small geometry to 2 for a large one.
+    iterations: of Nesterov; 0 leaves it out.
+    data, geometry: keys that differ in the test, such as {"snr_db": 20} and {"tilt": 40}.
+    """
+    if iterations < 0 or (samples is not None and samples < 1):
+        raise LfbpError("Evaluation needs 1 sample or more, and 0 iterations or more.")
+    check_target(Path(output), overwrite, RESULTS, [Path(model)])
+    loaded = LoadedModel(Path(model))
+    stored = loaded.stored
+    recipe = validate(Recipe, stored.manifest.recipe, f"The recipe in {model}")
+    actual = change_geometry(stored.geometry, inline_files(geometry or {}, None))
+    learned = from_model(loaded, actual, backend, allow_drift)
+    tested = _test_recipe(recipe, data or {})
+    work = actual.views * float(np.prod(actual.volume.shape))
+    usual = max(np.clip(_TUNING_WORK / work, 2, 8), min(32, _TUNING_WORK / 10 / work))
+    pairs = _test_samples(stored, recipe, tested, actual, samples or int(usual))
+
+    log.info("Tuning a Hann window on the training data.")
+    contenders = {"learned": Contender("Learned", learned.reconstruct, linear=not learned.passes)}
+    contenders |= _rivals(Dataset(recipe, stored.geometry), stored.geometry, actual, backend, iterations)
+    learned.reconstruct(pairs[0].noisy)  # so that no time includes compiling
+    scores, planes = {}, {"Truth": middle_planes(pairs[0].volume, pairs[0].volume)}
+    with progress("Scoring", len(contenders)) as advance:
+        for name, contender in contenders.items():
+            scores[name], planes[contender.label] = _score(contender, pairs)
+            advance(1)
+    results = {
+        **learned._provenance,
+        "samples": len(pairs),
+        "test_data": tested.stored()["data"],
+        "ssim_settings": SSIM_SETTINGS,
+        "methods": scores,
+        "geometry": describe(actual),
+    }
+    del results["method"]
+    with staged(Path(output), overwrite, RESULTS) as folder:
+        (folder / RESULTS).write_text(json.dumps(results, indent=1), encoding="utf-8")
+        write_report(folder / REPORT, results, planes, stored, actual.volume)
+    log.info("Wrote %s.", Path(output) / REPORT)
+    return results

@@ -1,0 +1,1 @@
+"""A model in torch, with gradients."""

@@ -1,0 +1,35 @@
+"""The edge step, with its four numbers to learn."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lfbp_core.priors.edges import by_voxel, curvatures, edge_change, edge_strengths
+
+# Each number's first value, and how fast its logarithm moves. Runs store only the moves, so neither may change.
+_NUMBERS = {"threshold": (0.06, 1.0), "floor": (0.005, 1.0), "stiffness": (1e-4, 2.0), "gain": (1.0, 0.5)}
+
+
+class LearnedEdgeStep(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.moves = nn.Parameter(torch.zeros(len(_NUMBERS)))
+
+    def numbers(self) -> dict[str, Tensor]:
+        """The fields of an `EdgeStep`."""
+        pairs = zip(_NUMBERS.items(), self.moves, strict=True)
+        return {name: first * (pace * move).exp() for (name, (first, pace)), move in pairs}
+
+    def forward(self, volumes: Tensor) -> Tensor:
+        """(batch, z, y, x) to the same. No gradient flows through the edges' strengths."""
+        blocks, totals = zip(*map(edge_strengths, volumes.detach().cpu().numpy()), strict=True)
+        nearby, overall, curvature = (
+            torch.as_tensor(values, dtype=torch.float32, device=volumes.device)
+            for values in (
+                by_voxel(np.stack(blocks), volumes.shape),
+                np.reshape(totals, (-1, 1, 1, 1)),
+                curvatures(volumes.shape),
+            )
+        )
+        change: Tensor = edge_change(torch, volumes, (nearby, overall), curvature, self.numbers())
+        return volumes + change

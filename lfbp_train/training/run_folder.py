@@ -1,0 +1,84 @@
+"""A run folder: the recipe, the geometry, and a checkpoint from which training resumes exactly."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+import torch
+
+from lfbp_core import Geometry, LfbpError
+from lfbp_core.model.stored import StoredGeometry, read_versioned, restore_geometry, store_geometry
+from lfbp_core.support.files import staged
+from lfbp_core.support.schema import validate
+from lfbp_core.support.yaml_files import dump_yaml
+from lfbp_train.network.unrolled import Network
+from lfbp_train.recipes.schema import Recipe
+
+FORMAT_VERSION = 1
+RUN_FILE = "run.yaml"
+CHECKPOINT = "checkpoint.npz"
+_ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
+
+
+class _RunFile(StoredGeometry):
+    recipe: Recipe
+    validation: dict[str, Any] | None = None  # present once training has finished
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    recipe: Recipe
+    geometry: Geometry
+    validation: dict[str, Any] | None = None
+
+    def write(self) -> None:
+        with staged(self.folder / RUN_FILE, overwrite=True) as path:
+            keys = {"format_version": FORMAT_VERSION, **store_geometry(self.geometry, self.folder)}
+            keys |= {"recipe": self.recipe.stored(), "validation": self.validation}
+            path.write_text(dump_yaml(keys), encoding="utf-8")
+
+    def same_task(self, recipe: Recipe, geometry: Geometry) -> bool:
+        ours = self.geometry
+        return (
+            self.recipe.stored() == recipe.stored()
+            and (ours.beam, ours.projection_shape, ours.volume)
+            == (geometry.beam, geometry.projection_shape, geometry.volume)
+            and np.array_equal(ours.vectors, geometry.vectors)
+        )
+
+    def save(self, network: Network, optimiser: torch.optim.Optimizer | None, losses: list[float]) -> None:
+        arrays: dict[str, Any] = {"losses": np.array(losses)}
+        for name, parameter in network.named_parameters():
+            arrays[name] = parameter.detach().cpu().numpy()
+            for key, value in optimiser.state.get(parameter, {}).items() if optimiser else ():
+                arrays[f"{name}:{key}"] = value.cpu().numpy()
+        with staged(self.folder / CHECKPOINT, overwrite=True) as path, path.open("wb") as file:
+            np.savez(file, **arrays)
+
+    def restore(self, network: Network, optimiser: torch.optim.Optimizer | None = None) -> list[float]:
+        """Load the checkpoint, and return the loss of each step so far."""
+        path = self.folder / CHECKPOINT
+        try:
+            with np.load(path, allow_pickle=False) as arrays:
+                network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in network.state_dict()})
+                for name, parameter in network.named_parameters():
+                    if optimiser and f"{name}:step" in arrays:
+                        optimiser.state[parameter] = {
+                            key: torch.from_numpy(arrays[f"{name}:{key}"]).to(parameter.device)
+                            for key in _ADAM_STATE
+                        }
+                return [float(loss) for loss in arrays["losses"]]
+        except (OSError, ValueError, KeyError, EOFError, RuntimeError, BadZipFile) as error:
+            raise LfbpError(f"The checkpoint {path} is damaged ({error}). Train again with --overwrite.") from error
+
+
+def read_run(folder: Path) -> Run:
+    path = folder / RUN_FILE
+    stored = validate(_RunFile, read_versioned(path, FORMAT_VERSION, "run"), str(path), folder)
+    recipe = stored.recipe
+    if recipe.filter.passes and "edge_prior" not in recipe.filter.model_fields_set:  # such a run has no edge steps
+        recipe = recipe.model_copy(update={"filter": recipe.filter.model_copy(update={"edge_prior": False})})
+    return Run(folder, recipe, restore_geometry(stored, path), stored.validation)

@@ -1,0 +1,92 @@
+"""From a recipe to a finished run."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock, Timeout
+
+from lfbp_core import Geometry, LfbpError, get_backend
+from lfbp_core.support.files import PARTIAL, check_target, remove, staged
+from lfbp_core.support.messages import log
+from lfbp_deploy.options import ScanOptions
+from lfbp_train.recipes.schema import Recipe
+from lfbp_train.training.planning import RecipeSource, load_task
+from lfbp_train.training.run_folder import RUN_FILE, Run, read_run
+from lfbp_train.training.trainer import Trainer, check_memory, training_geometry
+
+
+def _device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        return torch.zeros(1, device=name).add(1).cpu().to(name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise LfbpError(
+            f"torch cannot use the device '{name}': {str(error).splitlines()[0]}. Use --device cpu."
+        ) from error
+
+
+def _resumable(folder: Path, recipe: Recipe, geometry: Geometry, overwrite: bool) -> Run | None:
+    if overwrite or not (folder / RUN_FILE).exists():
+        check_target(folder, overwrite, RUN_FILE)
+        return None
+    run = read_run(folder)
+    if not run.same_task(recipe, geometry):
+        raise LfbpError(f"{folder} holds a run of another recipe. Choose another name, or add --overwrite.")
+    return run
+
+
+def run_task(recipe: Recipe, geometry: Geometry, folder: Path, backend: str, device: str, overwrite: bool) -> Path:
+    run = _resumable(folder, recipe, geometry, overwrite)
+    if run and run.validation is not None:
+        log.info("The run %s has already finished.", folder)
+        return folder
+    reduced = training_geometry(geometry, recipe)
+    check_memory(reduced, recipe)
+    engine, place = get_backend(backend, reduced, projecting=True), _device(device)
+    trainer = Trainer(recipe, reduced, engine, place)
+    folder.resolve().parent.mkdir(parents=True, exist_ok=True)
+    # Beside the folder, since --overwrite replaces the folder itself.
+    lock = FileLock(folder.resolve().with_name(f".{folder.resolve().name}.lock"), timeout=0)
+    try:
+        with lock:
+            if run is None:
+                with staged(
+                    folder, overwrite, RUN_FILE, [Path(recipe.data.pairs)] if recipe.data.pairs else []
+                ) as new:
+                    Run(new, recipe, geometry).write()
+                run = Run(folder, recipe, geometry)
+            for leftover in folder.glob(f".*{PARTIAL}"):
+                remove(leftover)
+            log.info("Training on the device '%s', with the backend '%s'.", place, engine.name)
+            trainer.fit(run)
+            scores = trainer.validate()
+            replace(run, validation=scores).write()
+    except Timeout as error:
+        raise LfbpError(f"Another process is training in {folder}.") from error
+    remove(Path(lock.lock_file))
+    log.info("Wrote %s.%s", folder, f" Validation MSE {scores['mse']:.4g}." if scores["samples"] else "")
+    return folder
+
+
+def train(
+    recipe: str | PathLike[str] | Mapping[str, Any] | None,
+    output: str | PathLike[str],
+    *,
+    like: str | PathLike[str] | None = None,
+    backend: str = "auto",
+    device: str = "auto",
+    overwrite: bool = False,
+) -> Path:
+    """Train into the run folder `output`, or resume the run that is there.
+
+    recipe: a YAML file, or a mapping with the same keys.
+    like: a scan whose noise and object the phantoms imitate. If it states its geometry, `recipe` may be None.
+    """
+    source: RecipeSource = recipe if recipe is None or isinstance(recipe, Mapping) else Path(recipe)
+    task = load_task(source, ScanOptions(), like=Path(like) if like else None)
+    return run_task(*task, Path(output), backend, device, overwrite)
