@@ -65,6 +65,6 @@ def with_noise(clean: Float32, snr_db: float, seed: int = 0) -> Float32:
     return add_noise(clean, Data(snr_db=snr_db), np.random.default_rng(seed))
 
 
-def scan_of(shapes: list[Shape], geometry: Geometry, snr_db: float) -> Sample:
+def open_views(shapes: list[Shape], geometry: Geometry, snr_db: float) -> Sample:
     clean = line_integrals(shapes, geometry)
     return Sample(with_noise(clean, snr_db), clean, voxelise(shapes, geometry.volume))

@@ -12,23 +12,23 @@ from exact_filter import excess_loss
 from lfbp_core import Geometry, get_backend
 from lfbp_core.fbp.filters import WINDOWS
 from lfbp_core.fbp.weights import classical_weights
-from lfbp_core.geometry.building import merge
+from lfbp_core.geometry.building import change_geometry
+from lfbp_core.geometry.keys import merge
 from lfbp_core.geometry.vectors import detector_normals, pitch_at_origin, ray_component
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.yaml_files import read_yaml
 from lfbp_deploy import Reconstructor, nesterov
 from lfbp_deploy.methods.filtering import FilterStage, Ramp
 from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.scans.geometry import change_geometry
 from lfbp_train import evaluate
 from lfbp_train.data.dataset import Dataset, Sample
 from lfbp_train.data.simulation import write_pairs
 from lfbp_train.evaluation.baselines import tune_window
 from lfbp_train.evaluation.figures import plane_grid
 from lfbp_train.evaluation.scores import middle_planes, mse, ssim
-from lfbp_train.training.planning import load_task
+from lfbp_train.training.planning import plan_training
 from lfbp_train.training.run_folder import read_run
-from objects import brick, scan_of
+from objects import brick, open_views
 
 Method = Callable[[Float32], Float32]
 NOISES = (20, 25, 30)
@@ -41,7 +41,7 @@ def _recipe(name: str, **changes: Any) -> dict[str, Any]:
 def _samples(
     recipe: dict[str, Any], count: int, split: str = "test", geometry: Geometry | None = None
 ) -> list[Sample]:
-    task, own = load_task(recipe, ScanOptions())
+    task, own, _ = plan_training(recipe, ScanOptions())
     dataset = Dataset(task, geometry or own)
     return [dataset.sample(split, index) for index in range(count)]
 
@@ -146,7 +146,7 @@ def lego(output: Path) -> Table:
     """A simulated brick."""
     model = Reconstructor.load(trained(_recipe("lego"), output / "lego"))
     geometry = model.geometry
-    sample = scan_of(brick(geometry.volume), geometry, 30)
+    sample = open_views(brick(geometry.volume), geometry, 30)
     images = {
         "FDK": Reconstructor.classical(geometry).reconstruct(sample.noisy),
         "Tuned Hann": _tuned_hann(_recipe("lego"), geometry, 8)(sample.noisy),
@@ -179,7 +179,7 @@ def dozen_pairs(output: Path) -> Table:
     }
     table = []
     for label, recipe in cases.items():
-        task, geometry = load_task(recipe, ScanOptions())
+        task, geometry, _ = plan_training(recipe, ScanOptions())
         folder = output / f"dozen-{geometry.description['kind']}"
         write_pairs(
             task.model_copy(update={"training": task.training.model_copy(update={"seed": 1})}),

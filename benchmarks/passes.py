@@ -12,7 +12,7 @@ from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter, unif
 
 from common import EXAMPLES, Table, best_time, run_studies, trained
 from lfbp_core import Geometry, load_geometry
-from lfbp_core.geometry.building import merge
+from lfbp_core.geometry.keys import merge
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.yaml_files import read_yaml
 from lfbp_deploy import Reconstructor
@@ -22,8 +22,8 @@ from lfbp_train.data.dataset import Dataset
 from lfbp_train.data.shapes import Shape, upright, voxelise
 from lfbp_train.evaluation.figures import plane_grid
 from lfbp_train.evaluation.scores import middle_planes, mse
-from lfbp_train.training.planning import load_task
-from objects import brick, circuit_board, scan_of, slopes, with_noise
+from lfbp_train.training.planning import plan_training
+from objects import brick, circuit_board, open_views, slopes, with_noise
 
 RECIPE = read_yaml(EXAMPLES / "passes.yaml")
 PASSES = (0, 1, 2, 3, 6)
@@ -59,7 +59,7 @@ def errors(output: Path) -> Table:
     families = {"mixed": (RECIPE["data"], 8), "small discs": (small, 3), "large discs": (DISCS, 3)}
     tests = {}
     for name, (data, count) in families.items():
-        dataset = Dataset(*load_task({**RECIPE, "data": data}, ScanOptions()))
+        dataset = Dataset(*plan_training({**RECIPE, "data": data}, ScanOptions())[:2])
         tests[name] = [dataset.sample("test", index) for index in range(count)]
     grid = geometry.volume
     objects = {
@@ -68,7 +68,7 @@ def errors(output: Path) -> Table:
         "board": circuit_board(grid),
         "slopes": slopes(grid),
     }
-    tests |= {name: [scan_of(shapes, geometry, SNR_DB)] for name, shapes in objects.items()}
+    tests |= {name: [open_views(shapes, geometry, SNR_DB)] for name, shapes in objects.items()}
     table = [
         {"method": label}
         | {
@@ -106,7 +106,7 @@ def _flaws(output: Path, inclusions: list[Shape], picture: str) -> Table:
         "hairline crack": upright("box", (-0.3, -0.2, 0), (12 * voxel, voxel / 8, 4 * voxel), -1.0, 2.0),
         "flat crack": upright("box", (0, 0.25, 0.5 * voxel), (5 * voxel, 4 * voxel, voxel / 2), -1.0, 0.2),
     }
-    flawed, sound = (scan_of(shapes, geometry, SNR_DB) for shapes in ([*part, *holes.values()], part))
+    flawed, sound = (open_views(shapes, geometry, SNR_DB) for shapes in ([*part, *holes.values()], part))
     repeats = [with_noise(flawed.clean, SNR_DB, seed) for seed in range(4)]
     inside = binary_erosion(abs(sound.volume - 1) < 0.01, np.ones((5, 15, 15)))
     table, planes = [], {"Truth": [flawed.volume[11], flawed.volume[8]]}
@@ -148,7 +148,7 @@ def conditions(output: Path) -> Table:
     objects = {"wide brick": brick(geometry.volume, True), "board": circuit_board(geometry.volume)}
     table: dict[str, dict[str, float]] = {}
     for name, shapes in objects.items():
-        scan = scan_of(shapes, geometry, SNR_DB)
+        scan = open_views(shapes, geometry, SNR_DB)
         clean = scan.clean
         cases = {
             "20 dB": (clean, 20),
@@ -156,7 +156,7 @@ def conditions(output: Path) -> Table:
             "blur of 1 pixel": (gaussian_filter(clean, (0, 1, 1)), SNR_DB),
             "blur of 2 pixels": (gaussian_filter(clean, (0, 2, 2)), SNR_DB),
             "beam hardening": (clean * (1 - 0.2 * clean / clean.max()), SNR_DB),
-            "tilt wrong by 1 degree": (scan_of(shapes, tilted, SNR_DB).clean, SNR_DB),
+            "tilt wrong by 1 degree": (open_views(shapes, tilted, SNR_DB).clean, SNR_DB),
         }
         for case, (views, snr_db) in cases.items():
             noisy = with_noise(views, snr_db)
@@ -167,7 +167,7 @@ def conditions(output: Path) -> Table:
 
 def times(output: Path) -> Table:
     methods, geometry = _methods(output)
-    views = scan_of(brick(geometry.volume), geometry, SNR_DB).noisy
+    views = open_views(brick(geometry.volume), geometry, SNR_DB).noisy
     seconds = {label: best_time(lambda method=method: method(views), 8) for label, method in methods.items()}
     return [
         {"method": label, "seconds": value, "of Nesterov's": value / seconds["Nesterov"]}

@@ -1,5 +1,6 @@
 """Models against fixed filters on real scans with few views. Each figure is MSE over the best fixed filter's."""
 
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,17 +14,16 @@ from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
 from common import Table, run_studies, scan_folder, trained
 from lfbp_core import Geometry, get_backend
 from lfbp_core.fbp.filters import WINDOWS
-from lfbp_core.formats.finding import read_scan
 from lfbp_core.geometry.building import describe
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_deploy import Reconstructor, nesterov
 from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.scans.prepared import prepare_scan
 from lfbp_train.data.dataset import Dataset
 from lfbp_train.evaluation.baselines import TunedWindow, tune_window
 from lfbp_train.evaluation.scores import mse
 from lfbp_train.network.unrolled import Network
-from lfbp_train.training.planning import load_task
+from lfbp_train.training.planning import plan_training
 from lfbp_train.training.run_folder import read_run
 
 _CYLINDER = (
@@ -53,8 +53,8 @@ def _scan(name: str) -> tuple[Path, ScanOptions]:
 
 
 def _read(path: Path, options: ScanOptions) -> tuple[Float32, Geometry]:
-    scan = PreparedScan(read_scan(path), options).complete()
-    return scan.read(range(scan.shape[0])), scan.geometry
+    with closing(prepare_scan(path, options)) as scan:
+        return scan.read_whole(), scan.geometry
 
 
 def _fixed_images(views: Float32, geometry: Geometry) -> list[Float32]:
@@ -72,7 +72,9 @@ def _self_supervised(path: Path, options: ScanOptions, folder: Path, recipe: dic
     folder.mkdir(parents=True, exist_ok=True)
     np.save(folder / "views.npy", views)
     halves = ScanOptions(input="attenuation", every=2)
-    task, half = load_task({**recipe, "geometry": describe(geometry)}, halves, reference=folder / "views.npy")
+    task, half, _ = plan_training(
+        {**recipe, "geometry": describe(geometry)}, halves, reference=folder / "views.npy"
+    )
     trained({**task.stored(), "geometry": describe(half)}, folder)
     network = Network(geometry, task.filter)
     read_run(folder / "run").restore(network)
@@ -86,7 +88,7 @@ def _recipe(name: str) -> dict[str, Any]:
 
 def _models(name: str, geometry: Geometry, output: Path) -> dict[str, Reconstructor]:
     path, options = _scan(name)
-    like, _ = load_task(_recipe(name) or None, options, like=path)
+    like, _, _ = plan_training(_recipe(name) or None, options, like=path)
     return {
         label: Reconstructor.load(trained({**keys, "geometry": describe(geometry)}, output / f"{name}-{label}"))
         for label, keys in (("default", _recipe(name)), ("like", like.stored()))
@@ -134,7 +136,7 @@ def tooth(output: Path) -> Table:
 def tooth_references(output: Path) -> Table:
     """The MSE of `--like` over the default recipe's, on simulated teeth. The truth shows the fair reference."""
     path, options = _scan("tooth")
-    recipe, whole = load_task(None, replace(options, every=1), like=path)
+    recipe, whole, _ = plan_training(None, replace(options, every=1), like=path)
     models, table = _models("tooth", _read(path, options)[1], output), []
     for index in range(6):
         sample = Dataset(recipe, whole).sample("test", index)
@@ -149,7 +151,7 @@ def tooth_passes(output: Path) -> Table:
     path, options = _scan("tooth")
     views, geometry = _read(path, options)
     every_view, whole = _read(path, replace(options, every=1))
-    recipe, _ = load_task({"filter": {"passes": 3}}, options, like=path)
+    recipe, _, _ = plan_training({"filter": {"passes": 3}}, options, like=path)
     model = trained({**recipe.stored(), "geometry": describe(geometry)}, output / "tooth-like-3")
     images = {
         "No passes": _models("tooth", geometry, output)["like"].reconstruct(views),

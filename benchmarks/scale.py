@@ -12,7 +12,7 @@ import psutil
 
 from common import EXAMPLES, Table, run_studies
 from lfbp_core import load_geometry
-from lfbp_core.geometry.building import merge
+from lfbp_core.geometry.keys import merge
 from lfbp_core.support.yaml_files import dump_yaml, read_yaml
 from speed import KEYS, peak_memory, untrained
 

@@ -19,11 +19,14 @@ import scipy.fft
 import peers
 from common import EXAMPLES, Table, best_time, run_studies, trained
 from lfbp_core import Geometry, get_backend, load_geometry
-from lfbp_core.geometry.building import merge
+from lfbp_core.geometry.keys import merge
+from lfbp_core.model.steps import FILTER_GRAPH
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.threads import thread_count
 from lfbp_core.support.yaml_files import read_yaml
 from lfbp_deploy import Reconstructor
+from lfbp_deploy.methods.filtering import FilterStage
+from lfbp_deploy.methods.learned import LoadedModel
 from lfbp_train.data.shapes import line_integrals, upright
 
 CPU = get_backend("cpu")
@@ -208,7 +211,9 @@ def graphs(output: Path) -> Table:
             },
         )
         model = untrained(keys, {"dimensions": dimensions}, output / f"graph-{dimensions}-{side}")
-        stage, response = Reconstructor.load(model)._filter, np.load(model / "summary.npz")["response"]
+        loaded = LoadedModel(model)
+        stage = FilterStage(loaded.graphs[FILTER_GRAPH], loaded.stored.manifest.margins)
+        response = np.load(model / "summary.npz")["response"]
         views = np.random.default_rng(0).standard_normal((count, side, side), dtype=np.float32)
         padded = np.zeros(
             (count, len(response) if dimensions == 2 else side, 2 * response.shape[1] - 2), np.float32

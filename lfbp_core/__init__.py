@@ -8,31 +8,38 @@ from lfbp_core.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from lfbp_core.formats.reader import Scan, ScanReader
-    from lfbp_core.geometry.building import load_geometry
+    from lfbp_core.formats.writer import VolumeInfo, VolumeWriter
     from lfbp_core.geometry.specs import Angles, GeometrySpec
     from lfbp_core.geometry.vectors import Geometry, VolumeGrid
+    from lfbp_core.loading import load_geometry
     from lfbp_core.operators.backend import Backend, get_backend
+    from lfbp_core.operators.cuda import CudaBackend
 else:
     __getattr__ = lazy_exports(
         __name__,
         {
-            "operators.backend": ["Backend", "get_backend"],
-            "geometry.vectors": ["Geometry", "VolumeGrid"],
-            "geometry.building": ["load_geometry"],
             "formats.reader": ["Scan", "ScanReader"],
+            "formats.writer": ["VolumeInfo", "VolumeWriter"],
             "geometry.specs": ["Angles", "GeometrySpec"],
+            "geometry.vectors": ["Geometry", "VolumeGrid"],
+            "loading": ["load_geometry"],
+            "operators.backend": ["Backend", "get_backend"],
+            "operators.cuda": ["CudaBackend"],
         },
     )
 
 __all__ = [
     "Angles",
     "Backend",
+    "CudaBackend",
     "Geometry",
     "GeometrySpec",
     "LfbpError",
     "Scan",
     "ScanReader",
     "VolumeGrid",
+    "VolumeInfo",
+    "VolumeWriter",
     "get_backend",
     "hookimpl",
     "load_geometry",

@@ -1,13 +1,13 @@
 """Checks for plugin authors. Each raises `AssertionError`, saying what is wrong, so any test runner will do."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from lfbp_core.fbp.weights import classical_weights
-from lfbp_core.geometry.building import describe, load_geometry
+from lfbp_core.geometry.building import describe
 from lfbp_core.geometry.vectors import Geometry
+from lfbp_core.loading import GeometrySource, load_geometry
 from lfbp_core.operators import reference
 from lfbp_core.operators.backend import Backend, get_backend
 from lfbp_core.support.arrays import Array, Float32, Float64
@@ -139,7 +139,7 @@ def check_backend(backend: Backend | str, *, tolerance: float = 1e-3) -> list[st
     return supported
 
 
-def check_geometry(keys: Mapping[str, Any]) -> Geometry:
+def check_geometry(keys: GeometrySource) -> Geometry:
     """Check an installed geometry kind, given the keys of a small example, and return that geometry."""
     geometry = load_geometry(keys)
     again = load_geometry(parse_yaml(dump_yaml(describe(geometry)), "The stored geometry"))
@@ -156,5 +156,5 @@ def check_geometry(keys: Mapping[str, Any]) -> Geometry:
         np.isfinite(scales).all() and scales.max() > 0,
         "The source's path gives no classical weights to start from.",
     )
-    _check_case(get_backend("cpu"), geometry, 1e-3, str(keys.get("kind")))
+    _check_case(get_backend("cpu"), geometry, 1e-3, describe(geometry)["kind"])
     return geometry

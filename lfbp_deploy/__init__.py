@@ -1,15 +1,43 @@
-"""The scanner runtime: from projections to a volume, with a learned or a classical filter."""
+"""The scanner runtime: from a scanner's files to a volume, with a learned or a classical filter."""
 
 from typing import TYPE_CHECKING
 
 from lfbp_core.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from lfbp_deploy.methods.least_squares import nesterov
-    from lfbp_deploy.methods.reconstructor import Reconstructor, ViewStream
+    from lfbp_deploy.api.files import reconstruct, write_volume
+    from lfbp_deploy.api.opening import OpenScan, open_scan
+    from lfbp_deploy.api.reconstructor import Reconstructor, nesterov
+    from lfbp_deploy.methods.stream import ViewStream
+    from lfbp_deploy.readers.folders import open_views
+    from lfbp_deploy.readers.headers import Header, HeaderFacts, HeaderReader
+    from lfbp_deploy.readers.listing import ViewListing, list_views
 else:
     __getattr__ = lazy_exports(
-        __name__, {"methods.least_squares": ["nesterov"], "methods.reconstructor": ["Reconstructor", "ViewStream"]}
+        __name__,
+        {
+            "api.files": ["reconstruct", "write_volume"],
+            "api.opening": ["OpenScan", "open_scan"],
+            "api.reconstructor": ["Reconstructor", "nesterov"],
+            "methods.stream": ["ViewStream"],
+            "readers.folders": ["open_views"],
+            "readers.headers": ["Header", "HeaderFacts", "HeaderReader"],
+            "readers.listing": ["ViewListing", "list_views"],
+        },
     )
 
-__all__ = ["Reconstructor", "ViewStream", "nesterov"]
+__all__ = [
+    "Header",
+    "HeaderFacts",
+    "HeaderReader",
+    "OpenScan",
+    "Reconstructor",
+    "ViewListing",
+    "ViewStream",
+    "list_views",
+    "nesterov",
+    "open_scan",
+    "open_views",
+    "reconstruct",
+    "write_volume",
+]

@@ -1,4 +1,4 @@
-"""Registers the built-in scan readers and commands, exactly as a plugin would."""
+"""Registers the built-in readers, writers and commands, exactly as a plugin would."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from lfbp_core import hookimpl
 
 if TYPE_CHECKING:
-    from lfbp_core import ScanReader
+    from lfbp_core import ScanReader, VolumeWriter
 
 
 @hookimpl
@@ -20,6 +20,20 @@ def lfbp_readers() -> "list[ScanReader]":
         waygate.WaygateReader(),
         nikon.NikonReader(),
         skyscan.SkyScanReader(),
+    ]
+
+
+@hookimpl
+def lfbp_writers() -> "list[VolumeWriter]":
+    from lfbp_deploy.writers import formats
+
+    return [
+        formats.TiffWriter(),
+        formats.BigTiffWriter(),
+        formats.Hdf5Writer(),
+        formats.ZarrWriter(),
+        formats.NpyWriter(),
+        formats.SliceFolderWriter(),
     ]
 
 

@@ -1,9 +1,14 @@
 """The user's choices, as plain values that can be stored or sent to another machine."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 from lfbp_core.support.errors import LfbpError, suggest
+
+if TYPE_CHECKING:
+    from lfbp_core.loading import GeometrySource
 
 _UNITS = {
     "": 1,
@@ -25,15 +30,18 @@ def _choose(flag: str, value: str, choices: tuple[str, ...]) -> None:
 
 @dataclass(frozen=True)
 class ScanOptions:
-    """How to get from files to line integrals and their geometry. Each field is the flag of that name."""
+    """How to get from files to line integrals and their geometry. Each field is the flag of that name.
 
-    geometry: str | None = None
+    Left at None, `transpose`, `bin` and `every` follow the model, and with no model they change nothing.
+    """
+
+    geometry: "GeometrySource | None" = None
     settings: tuple[str, ...] = ()
     input: str = "auto"
     center: str | None = None
-    transpose: bool = False
-    bin: int = 1
-    every: int = 1
+    transpose: bool | None = None
+    bin: int | None = None
+    every: int | None = None
     air: float | None = None
     flat: str | None = None
     dark: str | None = None
@@ -41,7 +49,7 @@ class ScanOptions:
 
     def __post_init__(self) -> None:
         _choose("--input", self.input, ("auto", "intensity", "attenuation"))
-        if min(self.bin, self.every) < 1:
+        if any(factor is not None and factor < 1 for factor in (self.bin, self.every)):
             raise LfbpError("--bin and --every must be 1 or more.")
         if self.air is not None and not 0 < self.air < float("inf"):
             raise LfbpError(f"--air is the intensity with nothing in the beam, so it cannot be {self.air}.")
@@ -54,13 +62,14 @@ class ScanOptions:
                 "--air, --flat and --dark correct intensities, so they cannot go with --input attenuation."
             )
 
-    def binned_column(self, column: float) -> float:
-        """Where a column of the stored views lies in the binned ones."""
-        return (column - (self.bin - 1) / 2) / self.bin
+    def paths(self) -> list[Path]:
+        """The files and folders that these options name."""
+        return [Path(name) for name in (self.geometry, self.flat, self.dark) if isinstance(name, str)]
 
-    def stored_column(self, column: float) -> float:
-        """The inverse of `binned_column`."""
-        return column * self.bin + (self.bin - 1) / 2
+    def with_absolute_paths(self) -> Self:
+        names = [name for name in ("geometry", "flat", "dark") if isinstance(getattr(self, name), str)]
+        paths: dict[str, Any] = {name: str(Path(getattr(self, name)).resolve()) for name in names}
+        return replace(self, **paths)
 
 
 @dataclass(frozen=True)
@@ -88,6 +97,8 @@ class MethodOptions:
 
 @dataclass(frozen=True)
 class OutputOptions:
+    """How the volume is made and written."""
+
     dtype: str = "float32"
     window: tuple[float, float] | None = None
     unit: str | None = None

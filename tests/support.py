@@ -1,4 +1,4 @@
-"""Scans with known answers, and small helpers. None of it uses a backend or the training package."""
+"""Scans with known answers, and small helpers. The answers come from no backend."""
 
 import numpy as np
 import tifffile
@@ -70,3 +70,23 @@ def stored_scan(folder, keys, size=9.0):
     """Write line integrals and their geometry, and return the arguments of `lfbp reconstruct` for them."""
     np.save(folder / "scan.npy", cluttered_scan(load_geometry(keys), size))
     return folder / "scan.npy", "--geometry", write_yaml(folder / "geometry.yaml", keys)
+
+
+PCA = """[Geometry]\nFDD=200\nFOD=100\nVoxelSizeX=1\nCalibValue=0\n[CT]\nType=0\nNumberImages=24\nRotationSector=360
+[CalibValue]\nNumberImages=18\n[Image]\nDimX=32\nDimY=20\nFreeRay=40000\n"""
+
+
+def scanner_folder(folder, views, header=PCA):
+    """A Waygate scan of `CONE`, as counts."""
+    write_folder(folder, counts_of(views), "part{:05d}.tif")
+    (folder / "part.pca").write_text(header)
+    return folder
+
+
+def brief_model(folder, recipe=None, **options):
+    """A model that is hardly trained, for tests of what it remembers."""
+    import lfbp_train
+
+    recipe = {"training": {"steps": 1}, **(recipe or {})}
+    recipe = recipe if "reference" in options else {"data": {"samples": 1}, **recipe}
+    return lfbp_train.export(lfbp_train.train(recipe, folder / "run", **options), folder / "model")

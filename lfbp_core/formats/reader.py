@@ -1,13 +1,14 @@
 """What a scan reader hands over."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
 from lfbp_core.plugins.registry import Catalogue
 from lfbp_core.support.arrays import Array
+from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.limits import check_scan_size
 
 
@@ -22,6 +23,11 @@ class Scan:
     flat, dark: the mean open-beam and dark frames, `(rows, columns)`.
     air_level: the unattenuated intensity, where a header states it.
     assumptions: what the reader guessed or left out, in sentences for the user.
+    hints: the keys in `geometry` that are only roughly right, such as "detector.center". A measured value wins.
+    files: the files that are read beside `view_files`, such as a header and flats. No output replaces one.
+    view_files: each view's own file, in order. With them, `lfbp watch` starts while the scan still grows: it
+        opens the scan again and again, and takes in the views that are new.
+    close: frees what `read_view` holds open.
     """
 
     shape: tuple[int, int, int]
@@ -31,9 +37,15 @@ class Scan:
     dark: Array | None = None
     air_level: float | None = None
     assumptions: Sequence[str] = ()
+    hints: Collection[str] = ()
+    files: Sequence[Path] = ()
+    view_files: Sequence[Path] = ()
+    close: Callable[[], None] = field(default_factory=lambda: lambda: None, repr=False)
 
     def __post_init__(self) -> None:
         check_scan_size(*self.shape, source="The scan")
+        if self.view_files and len(self.view_files) != self.shape[0]:
+            raise LfbpError(f"The reader names {len(self.view_files)} files for {self.shape[0]} views.")
 
 
 class ScanReader(ABC):

@@ -1,62 +1,65 @@
-"""From a description in YAML to a `Geometry`."""
+"""From keys to a `Geometry`, and back."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lfbp_core.geometry.keys import Value, Values, kind_of, rank, tagged, untagged, with_edits_applied
 from lfbp_core.geometry.offset import widening
-from lfbp_core.geometry.specs import GEOMETRIES, GeometrySpec, Volume
+from lfbp_core.geometry.origins import Origin
+from lfbp_core.geometry.specs import GEOMETRIES, Volume
 from lfbp_core.geometry.vectors import Geometry, VolumeGrid, describe_volume, pitch_at_origin
 from lfbp_core.support.errors import LfbpError
-from lfbp_core.support.schema import resolve_path, validate
-from lfbp_core.support.text import read_numbers
-from lfbp_core.support.yaml_files import lower_keys, read_yaml
+from lfbp_core.support.schema import NO_FILES, validate
+
+_DETECTOR_KEYS = ("detector.pixel_size", "detector.center", "detector.roll")
+_VOLUME_KEYS = ("volume.shape", "volume.voxel_size", "volume.center")
 
 
-def load_geometry(source: str | PathLike[str] | Mapping[str, Any]) -> Geometry:
-    """The geometry in a YAML file, or in a mapping with the same keys."""
-    if isinstance(source, Mapping):
-        return build_geometry(source, "geometry")
-    path = Path(source)
-    return build_geometry(read_description(path), str(path), path.parent)
-
-
-def read_description(path: Path) -> dict[str, Any]:
-    """The geometry keys of a geometry file, or those inline in a recipe or manifest."""
-    content = read_yaml(path)
-    return lower_keys(content["geometry"]) if isinstance(content.get("geometry"), dict) else content
-
-
-def inline_files(description: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
-    """`description` with the angle or vector files that it names read in, so that it holds in any folder."""
-    keys = lower_keys(dict(description))
-    for key, value in keys.items():
-        if key == "angles" and isinstance(value, dict):
-            keys[key] = inline_files(value, folder)
-        elif key in ("angles", "angles.values", "values") and isinstance(value, str):
-            keys[key] = read_numbers(resolve_path(value, folder), 1)[:, 0].tolist()
-        elif key == "vectors" and isinstance(value, str):
-            keys[key] = read_numbers(resolve_path(value, folder), 12).tolist()
-    return keys
-
-
-def build_geometry(description: Mapping[str, Any], source: str, folder: Path | None = None) -> Geometry:
-    keys = lower_keys(dict(description))
+def build_geometry(values: Values, source: str, folder: Path | None = None) -> Geometry:
+    """`source` is named in errors, and paths among the values are relative to `folder`."""
+    keys = untagged(values)
     if not keys.get("kind"):
-        kinds = ", ".join(GEOMETRIES.offers())
-        raise LfbpError(f"{source}: 'kind' is missing. Choose from: {kinds}.")
-    spec: GeometrySpec = validate(GEOMETRIES.find(str(keys.pop("kind"))), keys, source, folder)
+        raise LfbpError(f"{source}: 'kind' is missing. Choose from: {', '.join(GEOMETRIES.offers())}.")
+    spec = validate(GEOMETRIES.find(str(keys.pop("kind"))), keys, source, folder)
     described = {"kind": spec.name, **spec.model_dump(mode="json", exclude_unset=True, by_alias=True)}
     try:
         shape = (spec.detector.rows, spec.detector.columns)
         scanner = Geometry(spec.beam_type(), spec.vectors(), shape, VolumeGrid((1, 1, 1), (1, 1, 1)), described)
-        return place_volume(scanner, spec.volume)
+        return place_volume(replace(scanner, origins=_origins(values)), spec.volume)
     except (ValueError, LfbpError) as error:
         raise LfbpError(f"{source}: {str(error).rstrip('.')}.") from error
+
+
+def _origins(values: Values) -> dict[str, Origin]:
+    given = {key: value.origin for key, value in with_edits_applied(values).items()}
+    defaulted = _VOLUME_KEYS if kind_of(values) == "vectors" else (*_DETECTOR_KEYS, *_VOLUME_KEYS)
+    return given | {key: Origin.DEFAULT for key in defaulted if key not in given}
+
+
+def values_of(geometry: Geometry) -> Values:
+    """The values that `geometry` was built from. A derived geometry gives its vectors."""
+    values = tagged(geometry.description or describe(geometry), Origin.FILE)
+    return {key: Value(value.content, geometry.origins.get(key, value.origin)) for key, value in values.items()}
+
+
+def rebuild(geometry: Geometry, values: Values, source: str = "The geometry") -> Geometry:
+    """`geometry` with other values. Its plugin is needed only if more than the volume changes."""
+    before, after = untagged(values_of(geometry)), untagged(values)
+    if {**after, "volume": None} != {**before, "volume": None}:
+        return build_geometry(values, source, NO_FILES)
+    if after != before:
+        placed = place_volume(geometry, validate(Volume, after["volume"], "volume"))
+        geometry = placed.with_volume(placed.volume)
+    return replace(geometry, origins=_origins(values))
+
+
+def change_geometry(geometry: Geometry, changes: Mapping[str, Any]) -> Geometry:
+    """`geometry` with some keys changed, as by `--set`."""
+    return rebuild(geometry, rank(values_of(geometry), tagged(changes, Origin.FLAG)))
 
 
 def place_volume(scanner: Geometry, given: Volume) -> Geometry:
@@ -93,23 +96,6 @@ def _check_placement(geometry: Geometry) -> None:
         missed = (pixels.max(axis=2) <= -1) | (pixels.min(axis=2) >= geometry.detector_shape[::-1])
         if missed.any(axis=1).all():
             raise LfbpError("No view sees the volume. Check detector.center and volume.center.")
-
-
-def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with `changes` laid over it. A key such as `detector.roll` changes one entry of a section."""
-    merged = lower_keys(dict(base))
-    for key, value in lower_keys(dict(changes)).items():
-        section, _, rest = key.partition(".")
-        before = merged.get(section)
-        if rest:
-            if section == "angles" and isinstance(before, list | str):
-                before = {"values": before}
-            merged[section] = merge(before if isinstance(before, dict) else {}, {rest: value})
-        elif key in ("detector", "volume") and isinstance(value, dict) and isinstance(before, dict):
-            merged[key] = merge(before, value)
-        else:
-            merged[key] = value
-    return merged
 
 
 def describe(geometry: Geometry) -> dict[str, Any]:

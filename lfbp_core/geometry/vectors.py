@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from lfbp_core.geometry.origins import Origin
 from lfbp_core.support.arrays import Float64, Indices, dot, length, unit
 from lfbp_core.support.errors import LfbpError, dimensions
 from lfbp_core.support.limits import MAX_SIDE, check_scan_size
@@ -55,7 +56,8 @@ class Geometry:
 
     `vectors` is float64 `(views, 12)`: the source (or, for a parallel beam, the ray direction), the
     detector's middle, the step between columns and the step between rows, each as (x, y, z).
-    `description` holds the keys that it was loaded from, and is empty for a derived geometry.
+    `description` holds the keys that it was loaded from, and is empty for a derived geometry. `origins`
+    says where each key came from, as in `{"detector.center": "measured"}`.
     """
 
     beam: Beam
@@ -63,6 +65,7 @@ class Geometry:
     detector_shape: tuple[int, int]
     volume: VolumeGrid
     description: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    origins: Mapping[str, Origin] = field(default_factory=dict, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         vectors = np.array(self.vectors, dtype=np.float64, order="C")

@@ -7,34 +7,45 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from lfbp_core.geometry.vectors import Geometry
-from lfbp_core.model.stored import VECTORS, StoredGeometry, read_versioned, restore_geometry, store_geometry
-from lfbp_core.priors.edges import EdgeStep
+from lfbp_core.model.migration import migrate_manifest
+from lfbp_core.model.steps import FILTER_GRAPH, CorrectionPass, FilteredBackprojection, Step, graphs_of
+from lfbp_core.model.stored import (
+    RUN_FILE,
+    VECTORS,
+    Reading,
+    StoredScanner,
+    read_versioned,
+    restore_geometry,
+    store_scanner,
+)
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.files import sha256
 from lfbp_core.support.limits import MAX_SIDE
-from lfbp_core.support.schema import Number, Schema, validate
+from lfbp_core.support.schema import validate
 from lfbp_core.support.yaml_files import dump_yaml, parse_yaml
 
-FORMAT_VERSION = 1
 MANIFEST = "manifest.yaml"
-FILTER_GRAPH = "filter.onnx"
 SUMMARY = "summary.npz"
 _Margin = Annotated[int, Field(ge=0, le=MAX_SIDE)]
+# By format version: the keys that shape the image.
+_SEALED = {
+    1: ("geometry", "beam", "margins", "passes", "nonnegative"),
+    2: ("geometry", "beam", "origins", "reading", "margins", "steps"),
+}
 
 
-class Pass(Schema):
-    graph: str
-    momentum: Number
-    edge_step: EdgeStep | None = None  # acts on the volume that the stage before has made
+def _starts_from_the_scan(steps: tuple[Step, ...]) -> tuple[Step, ...]:
+    if [index for index, step in enumerate(steps) if isinstance(step, FilteredBackprojection)] != [0]:
+        raise ValueError("the first step, and no other, must be 'fbp'")
+    return steps
 
 
-class Manifest(StoredGeometry):
+class Manifest(StoredScanner):
     margins: tuple[_Margin, _Margin]
-    passes: tuple[Pass, ...]
-    nonnegative: bool
+    steps: Annotated[tuple[Step, ...], AfterValidator(_starts_from_the_scan)]
     files: dict[str, str]
     seal: str
     recipe: dict[str, Any]
@@ -54,6 +65,10 @@ class Model:
         return hashlib.sha256(repr(sorted(self.manifest.files.items())).encode()).hexdigest()[:16]
 
     @property
+    def passes(self) -> int:
+        return sum(isinstance(step, CorrectionPass) for step in self.manifest.steps)
+
+    @property
     def size(self) -> int:
         return sum((self.folder / name).stat().st_size for name in self.manifest.files)
 
@@ -70,21 +85,21 @@ def _check_file(folder: Path, name: str, expected: str) -> None:
 
 def _seal(keys: dict[str, Any]) -> str:
     """A checksum of the keys that shape the image. An edit there would disagree with the graphs and vectors."""
-    shaping = [keys[name] for name in ("geometry", "beam", "margins", "passes", "nonnegative")]
+    shaping = [keys[name] for name in _SEALED[keys["format_version"]]]
     return hashlib.sha256(json.dumps(shaping, sort_keys=True, default=str).encode()).hexdigest()
 
 
 def read_model(path: Path) -> Model:
     """The model in a folder, once every file has passed its checksum."""
     folder = path.parent if path.name.lower() in (MANIFEST, FILTER_GRAPH) else path
-    if (folder / "run.yaml").is_file() and not (folder / MANIFEST).exists():
+    if (folder / RUN_FILE).is_file() and not (folder / MANIFEST).exists():
         raise LfbpError(f"{folder} is a training run. Make a model from it with `lfbp export`.")
     source = folder / MANIFEST
-    content = read_versioned(source, FORMAT_VERSION, "model")
-    manifest = validate(Manifest, content, str(source))
+    content = read_versioned(source, "model")
+    manifest = validate(Manifest, migrate_manifest(content, str(source)), str(source))
     for name, checksum in manifest.files.items():
         _check_file(folder, name, checksum)
-    for name in (VECTORS, FILTER_GRAPH, *(step.graph for step in manifest.passes)):
+    for name in (VECTORS, *graphs_of(manifest.steps)):
         if name not in manifest.files:
             raise LfbpError(f"The model {folder} is damaged: its manifest has no checksum for '{name}'.")
     if manifest.seal.lower() != _seal(content):
@@ -95,9 +110,9 @@ def read_model(path: Path) -> Model:
     return Model(folder, manifest, restore_geometry(manifest, source))
 
 
-def write_manifest(folder: Path, geometry: Geometry, **keys: Any) -> None:
+def write_manifest(folder: Path, geometry: Geometry, reading: Reading | None, **keys: Any) -> None:
     """Describe the graphs and side files that are already in `folder`."""
-    content = {"format_version": FORMAT_VERSION, **store_geometry(geometry, folder), **keys}
+    content = {**store_scanner(geometry, reading, folder), **keys}
     content["files"] = {path.name: sha256(path) for path in sorted(folder.iterdir())}
     content["seal"] = _seal(parse_yaml(dump_yaml(content), MANIFEST))
     (folder / MANIFEST).write_text(dump_yaml(content), encoding="utf-8")

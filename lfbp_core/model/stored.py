@@ -1,53 +1,78 @@
 """What runs and models share on disk: a format version, and a geometry that needs no plugin."""
 
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import Field
 
 from lfbp_core.geometry.building import describe
+from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import Detector, Volume
 from lfbp_core.geometry.vectors import Beam, Geometry, VolumeGrid
 from lfbp_core.support.errors import LfbpError
-from lfbp_core.support.schema import Schema, validate
+from lfbp_core.support.schema import Schema, Whole, validate
 from lfbp_core.support.text import read_numbers
 from lfbp_core.support.yaml_files import read_yaml
 
-VECTORS = "vectors.npy"
+FORMAT_VERSION = 2
+RUN_FILE, VECTORS = "run.yaml", "vectors.npy"
+_Factor = Annotated[Whole, Field(ge=1)]
 
 
-class StoredGeometry(Schema):
+class Reading(Schema):
+    """How the scan that a model was trained from was read."""
+
+    transpose: bool = False
+    bin: _Factor = 1
+    every: _Factor = 1
+    input: Literal["intensity", "attenuation"] | None = None  # if the user had to say
+    exposure_flags: tuple[Literal["air", "flat", "dark"], ...] = ()  # given by hand, and for that scan alone
+    overruled: dict[str, Any] = Field(default_factory=dict)  # what its files stated, and the user corrected
+
+
+class StoredScanner(Schema):
+    """The keys that a run and a model share."""
+
     format_version: int
     geometry: dict[str, Any]
     beam: Beam
+    origins: dict[str, Origin]
+    reading: Reading | None
 
 
-def read_versioned(path: Path, newest: int, what: str) -> dict[str, Any]:
+def read_versioned(path: Path, what: str) -> dict[str, Any]:
     if not path.is_file():
         raise LfbpError(f"{path.parent} is not a {what}: it has no {path.name}.")
     content = read_yaml(path)
     version = content.get("format_version")
     if type(version) is not int or version < 1:
         raise LfbpError(f"{path} is damaged: its format_version is missing or not a whole number.")
-    if version > newest:
+    if version > FORMAT_VERSION:
         raise LfbpError(
             f"The {what} {path.parent} has format version {version}, which is newer than this lfbp can read "
-            f"({newest}). Upgrade lfbp."
+            f"({FORMAT_VERSION}). Upgrade lfbp."
         )
     return content
 
 
-def store_geometry(geometry: Geometry, folder: Path) -> dict[str, Any]:
-    """Write the vectors, and return the `geometry` and `beam` keys."""
+def store_scanner(geometry: Geometry, reading: Reading | None, folder: Path) -> dict[str, Any]:
+    """Write the vectors, and return the keys of a `StoredScanner`."""
     np.save(folder / VECTORS, geometry.vectors)
     described = describe(geometry)
     # The file's vectors already hold any shift of the centre, so with one the given table has to stay.
     if described["kind"] == "vectors" and not described["detector"].get("center"):
         described["vectors"] = VECTORS
-    return {"geometry": described, "beam": geometry.beam}
+    return {
+        "format_version": FORMAT_VERSION,
+        "geometry": described,
+        "beam": geometry.beam,
+        "origins": {key: origin.value for key, origin in geometry.origins.items()},
+        "reading": reading and reading.model_dump(mode="json"),
+    }
 
 
-def restore_geometry(stored: StoredGeometry, path: Path) -> Geometry:
+def restore_geometry(stored: StoredScanner, path: Path) -> Geometry:
     """The geometry of the run or model whose YAML file is `path`."""
     detector = validate(Detector, stored.geometry.get("detector"), f"{path}: geometry.detector")
     volume = validate(Volume, stored.geometry.get("volume"), f"{path}: geometry.volume")
@@ -56,4 +81,6 @@ def restore_geometry(stored: StoredGeometry, path: Path) -> Geometry:
     if described.get("vectors") == VECTORS:
         described["vectors"] = vectors.tolist()
     grid = VolumeGrid(volume.shape or (), volume.voxel_size or (), volume.center or ())  # type: ignore[arg-type]
-    return Geometry(stored.beam, vectors, (detector.rows, detector.columns), grid, described)
+    return Geometry(
+        stored.beam, vectors, (detector.rows, detector.columns), grid, described, origins=stored.origins
+    )

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from lfbp_core.geometry.array_shapes import as_projections, as_volume
 from lfbp_core.geometry.vectors import Geometry
+from lfbp_core.loading import GeometrySource, load_geometry
 from lfbp_core.operators.projector import Projector
 from lfbp_core.plugins.registry import Catalogue
 from lfbp_core.support.arrays import Float32
@@ -50,24 +51,27 @@ class Backend(ABC):
     def can_project(self) -> bool:
         return type(self).compute_transpose is not Backend.compute_transpose
 
-    def backproject(self, filtered: ArrayLike, geometry: Geometry) -> Float32:
+    def backproject(self, filtered: ArrayLike, geometry: GeometrySource) -> Float32:
         """The volume (z, y, x) from views (views, rows, columns); in 2D, also (y, x) from (views, columns).
 
         Each voxel sums the bilinear samples at its shadows, times (L0 / L)^2. Nothing else is scaled.
         """
+        geometry = load_geometry(geometry)
         require(self, geometry)
         volumes = np.zeros((1, *geometry.volume.shape), dtype=np.float32)
         self.add_backprojection(as_projections(filtered, geometry.projection_shape)[None], geometry, volumes)
         return volumes[0, 0] if np.ndim(filtered) == 2 and geometry.is_2d else volumes[0]
 
-    def transpose(self, volume: ArrayLike, geometry: Geometry) -> Float32:
+    def transpose(self, volume: ArrayLike, geometry: GeometrySource) -> Float32:
         """The transpose of `backproject`, as gradients need it. Shapes are those of `backproject`, reversed."""
+        geometry = load_geometry(geometry)
         require(self, geometry)
         views = self.compute_transpose(as_volume(volume, geometry)[None], geometry)[0]
         return views[:, 0] if np.ndim(volume) == 2 and geometry.is_2d else views
 
-    def project(self, volume: ArrayLike, geometry: Geometry) -> Float32:
+    def project(self, volume: ArrayLike, geometry: GeometrySource) -> Float32:
         """Line integrals (views, rows, columns) through a volume in attenuation per unit length."""
+        geometry = load_geometry(geometry)
         require(self, geometry)
         views = Projector(self, geometry).forward(as_volume(volume, geometry)[None])[0]
         return views[:, 0] if np.ndim(volume) == 2 and geometry.is_2d else views
@@ -86,11 +90,12 @@ def require(backend: Backend, geometry: Geometry | None) -> Backend:
     return backend
 
 
-def get_backend(name: str = "auto", geometry: Geometry | None = None, *, projecting: bool = False) -> Backend:
+def get_backend(name: str = "auto", geometry: GeometrySource | None = None, *, projecting: bool = False) -> Backend:
     """The named backend, or with `auto` the fastest one that runs here and supports `geometry`.
 
     With `projecting`, it must also be able to project.
     """
+    geometry = None if geometry is None else load_geometry(geometry)
     if name.strip().lower() != "auto":
         backend = require(BACKENDS.find(name), geometry)
         if projecting and not backend.can_project:

@@ -28,23 +28,6 @@ def has_nvidia_driver() -> bool:
     return True
 
 
-def astra_geometries(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The volume and the projection geometry, for ASTRA's 3D code."""
-    grid = geometry.volume
-    window: dict[str, float] = {}
-    for axis, count, size, middle in zip("ZYX", grid.shape, grid.voxel_size, grid.center, strict=True):
-        window |= {f"WindowMin{axis}": middle - count * size / 2, f"WindowMax{axis}": middle + count * size / 2}
-    volume = dict(zip(("GridSliceCount", "GridRowCount", "GridColCount"), grid.shape, strict=True))
-    detector = dict(zip(("DetectorRowCount", "DetectorColCount"), geometry.detector_shape, strict=True))
-    kind = "cone_vec" if geometry.beam == "cone" else "parallel3d_vec"
-    return {**volume, "option": window}, {"type": kind, **detector, "Vectors": geometry.vectors.copy()}
-
-
-def lies_in_plane(geometry: Geometry) -> bool:
-    """Whether this is a 2D scan whose slice is exactly what the detector's row sees."""
-    return geometry.is_2d and bool(np.abs(geometry.corner_shadows[:, 1]).max() < 1e-6)
-
-
 def _finely_sliced(geometry: Geometry) -> Geometry:
     """A 2D geometry with thin rows that cover the slice's whole shadow, whose height goes as 1 / L."""
     depths = np.clip(geometry.corner_shadows[:, 2], 0.1, None)
@@ -56,7 +39,27 @@ def _finely_sliced(geometry: Geometry) -> Geometry:
 
 
 class CudaBackend(Backend):
-    """ASTRA's projection is ray-driven, so its transpose has the right scale but is not exact."""
+    """A base for backends on ASTRA's 3D CUDA kernels, or on any with their layout and scale. Write `run_cuda`.
+
+    ASTRA's projection is ray-driven, so its transpose has the right scale but is not exact.
+    """
+
+    @staticmethod
+    def astra_geometries(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The volume and the projection geometry, for ASTRA's 3D code."""
+        grid = geometry.volume
+        window: dict[str, float] = {}
+        for axis, count, size, middle in zip("ZYX", grid.shape, grid.voxel_size, grid.center, strict=True):
+            window |= {f"WindowMin{axis}": middle - count * size / 2, f"WindowMax{axis}": middle + count * size / 2}
+        volume = dict(zip(("GridSliceCount", "GridRowCount", "GridColCount"), grid.shape, strict=True))
+        detector = dict(zip(("DetectorRowCount", "DetectorColCount"), geometry.detector_shape, strict=True))
+        kind = "cone_vec" if geometry.beam == "cone" else "parallel3d_vec"
+        return {**volume, "option": window}, {"type": kind, **detector, "Vectors": geometry.vectors.copy()}
+
+    @staticmethod
+    def lies_in_plane(geometry: Geometry) -> bool:
+        """Whether this is a 2D scan whose slice is exactly what the detector's row sees."""
+        return geometry.is_2d and bool(np.abs(geometry.corner_shadows[:, 1]).max() < 1e-6)
 
     @abstractmethod
     def run_cuda(self, forward: bool, geometry: Geometry, volume: Float32, sinogram: Float32) -> None:
@@ -86,7 +89,7 @@ class CudaBackend(Backend):
             volume += self._checked(False, geometry, views.swapaxes(0, 1) * factors.astype(np.float32)[:, None])
 
     def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32:
-        sampled = _finely_sliced(geometry) if lies_in_plane(geometry) else geometry
+        sampled = _finely_sliced(geometry) if self.lies_in_plane(geometry) else geometry
         views = np.stack([self._checked(True, sampled, volume).swapaxes(0, 1) for volume in volumes])
         views /= ray_density(sampled)
         return np.ascontiguousarray(views if sampled is geometry else views.sum(axis=2, keepdims=True))

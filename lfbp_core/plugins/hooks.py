@@ -28,6 +28,12 @@ def lfbp_readers() -> list[Any]:
 
 
 @hookspec
+def lfbp_writers() -> list[Any]:
+    """Instances of `VolumeWriter`, for output formats."""
+    return []
+
+
+@hookspec
 def lfbp_commands() -> list[Callable[..., None]]:
     """Subcommands of `lfbp`, as typer-style functions. Each is named after its function."""
     return []

@@ -12,19 +12,19 @@ from lfbp_core.plugins import hooks
 from lfbp_core.support.errors import LfbpError, suggest
 
 HOOKS = [name for name in vars(hooks) if name.startswith("lfbp_")]
-Value = TypeVar("Value")
+Offered = TypeVar("Offered")
 
 
 @dataclass(frozen=True)
-class Offer(Generic[Value]):
+class Offer(Generic[Offered]):
     """Something that a plugin provides."""
 
     plugin: str
-    value: Value
+    value: Offered
 
 
 @dataclass(frozen=True)
-class Catalogue(Generic[Value]):
+class Catalogue(Generic[Offered]):
     """What plugins offer through one hook. The folder that defines the base class declares its catalogue."""
 
     hook: str
@@ -42,14 +42,14 @@ class Catalogue(Generic[Value]):
             raise TypeError(f"{value!r} is not an instance of {self.base.__name__}")
         return str(value.name).lower()
 
-    def offers(self) -> dict[str, Offer[Value]]:
+    def offers(self) -> dict[str, Offer[Offered]]:
         return registry().offers(self)
 
-    def values(self) -> list[Value]:
+    def values(self) -> list[Offered]:
         """Ours first."""
         return [offer.value for offer in self.offers().values()]
 
-    def find(self, name: str) -> Value:
+    def find(self, name: str) -> Offered:
         offers, key = self.offers(), name.strip().lower()
         if key not in offers:
             advice = "A plugin has a problem: see" if registry().problems else "For what is installed, see"

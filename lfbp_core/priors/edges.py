@@ -12,19 +12,11 @@ from typing import Any
 import numpy as np
 
 from lfbp_core.support.arrays import Float32, Float64, ceil_div
-from lfbp_core.support.schema import Positive, Schema
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
 
 _BLOCK = 4  # voxels a side that share one threshold
 _DEPTH_REACH = 20  # slices; an edge casts its streaks about this far
 _CHUNK_VOXELS = 2**17
-
-
-class EdgeStep(Schema):
-    threshold: Positive  # a slope is weak if its square is under this share of the nearby edges'
-    floor: Positive  # plus this share of the whole volume's
-    stiffness: Positive  # a change fades over 1 / sqrt(stiffness) voxels
-    gain: Positive
 
 
 def _slopes(library: ModuleType, slices: Any) -> tuple[Any, Any]:
@@ -86,22 +78,24 @@ def curvatures(shape: tuple[int, ...]) -> Float32:
 
 
 def edge_change(
-    library: ModuleType, slices: Any, strengths: tuple[Any, Any], curvature: Any, step: Mapping[str, Any]
+    library: ModuleType, slices: Any, strengths: tuple[Any, Any], curvature: Any, numbers: Mapping[str, Any]
 ) -> Any:
-    """What `step` adds to `slices` (..., y, x). `library` is numpy or torch, so training runs this very code."""
+    """What the step adds to `slices` (..., y, x). `library` is numpy or torch, so training runs this very code."""
     down, across = _slopes(library, slices)
-    ratio = (down * down + across * across) / (step["threshold"] * strengths[0] + step["floor"] * strengths[1])
+    ratio = (down * down + across * across) / (
+        numbers["threshold"] * strengths[0] + numbers["floor"] * strengths[1]
+    )
     weakness = 1 / (1 + ratio * ratio)
     down, across = down * weakness, across * weakness
     force = down - library.roll(down, 1, -2) + across - library.roll(across, 1, -1)
     # Scaled by a float, numpy keeps to single precision; by its default 1, it does not.
-    spectrum = library.fft.rfft2(force, norm="ortho") * (step["gain"] / (curvature + step["stiffness"]))
+    spectrum = library.fft.rfft2(force, norm="ortho") * (numbers["gain"] / (curvature + numbers["stiffness"]))
     return library.fft.irfft2(spectrum, slices.shape[-2:], norm="ortho")
 
 
-def apply_edge_step(volume: Float32, step: EdgeStep) -> None:
+def apply_edge_step(volume: Float32, numbers: Mapping[str, float]) -> None:
     """Change `volume` (z, y, x) in place."""
-    (nearby, overall), curvature, numbers = edge_strengths(volume), curvatures(volume.shape), step.model_dump()
+    (nearby, overall), curvature = edge_strengths(volume), curvatures(volume.shape)
 
     def change(run: slice) -> None:
         volume[run] += edge_change(

@@ -50,10 +50,10 @@ class Schema(BaseModel):
         return value
 
 
-Model = TypeVar("Model", bound=BaseModel)
+Validated = TypeVar("Validated", bound=BaseModel)
 
 
-def validate(schema: type[Model], content: Any, source: str, folder: Path | None = None) -> Model:
+def validate(schema: type[Validated], content: Any, source: str, folder: Path | None = None) -> Validated:
     """`content` as a `schema`. Paths in it are relative to `folder`; `source` is named in errors."""
     try:
         return schema.model_validate(content, context=folder)

@@ -91,3 +91,12 @@ def lower_keys(mapping: dict[Any, Any]) -> dict[str, Any]:
 
 def dump_yaml(content: Any) -> str:
     return yaml.dump(content, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True)
+
+
+def abridged(content: Any) -> Any:
+    """`content` with long lists cut short, for reading."""
+    if isinstance(content, dict):
+        return {key: abridged(value) for key, value in content.items()}
+    if isinstance(content, list) and len(content) > 12:
+        return [*content[:3], f"... {len(content)} in all ...", content[-1]]
+    return content

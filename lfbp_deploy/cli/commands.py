@@ -25,18 +25,9 @@ def reconstruct(
 
     The output's ending picks the format: .tif, .ome.tif, .h5, .zarr, .npy, or none for a folder of slices.
     """
-    from lfbp_core.support.files import check_target
-    from lfbp_deploy.execution.job import Job, load_model
-    from lfbp_deploy.writers.formats import format_of
+    from lfbp_deploy.execution.files import reconstruct_files
 
-    check_target(output, writing.overwrite, format_of(output).marker, [scan])
-    job = Job(scan, reading, how, load_model(how))
-    if writing.scheduler:
-        from lfbp_deploy.execution.cluster import run_on_cluster
-
-        run_on_cluster(job, output, writing)
-    else:
-        job.run(output, writing)
+    reconstruct_files(scan, output, reading, how, writing)
 
 
 @grouped("scheduler", "overwrite")
@@ -47,7 +38,7 @@ def watch(
     how: MethodOptions,
     writing: OutputOptions,
     ending: Annotated[
-        str, Option("--format", metavar="NAME", help="tif, ome.tif, h5, zarr, npy or slices.")
+        str, Option("--format", metavar="NAME", help="tif, ome.tif, h5, zarr, npy, slices, or a plugin's ending.")
     ] = "tif",
     settle: Annotated[
         float, Option(min=0, help="Seconds for which a file must stay unchanged before it is read.")
@@ -107,17 +98,20 @@ def _png(path: Path) -> Path:
 def inspect(
     path: Annotated[Path, Argument(help="A scan, a header, a geometry file or a model.", show_default=False)],
     reading: ScanOptions,
+    model: Annotated[
+        Path | None, Option(metavar="MODEL", help="Show the scan as this model would read it.")
+    ] = None,
     as_json: AsJson = False,
     draw: Annotated[Path | None, Option(metavar="PNG", help="Draw the sources, detector and volume.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Show what was understood and what was assumed."""
+    """Show what was understood, where each value came from, and what was assumed."""
     from lfbp_core.support.files import staged
     from lfbp_deploy.cli.drawing import draw_geometry
     from lfbp_deploy.cli.inspection import as_text, examine
     from lfbp_deploy.writers.pictures import save_png
 
-    found, geometry = examine(path, reading)
+    found, geometry = examine(path, reading, model)
     print(json.dumps(found, indent=1) if as_json else printable(as_text(found)))
     if draw:
         if geometry is None:
@@ -128,7 +122,7 @@ def inspect(
 
 
 def plugins(as_json: AsJson = False) -> None:
-    """List the geometries, backends and readers, and why anything is unavailable."""
+    """List the geometries, backends, readers and writers, and why anything is unavailable."""
     from lfbp_deploy.cli.plugin_report import as_text, plugin_report
 
     report = plugin_report()

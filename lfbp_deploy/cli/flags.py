@@ -31,9 +31,13 @@ _FLAGS: dict[type, tuple[str, dict[str, tuple[Any, str | None, str]]]] = {
             ),
             "input": (str, "KIND", "auto, intensity, or attenuation for line integrals."),
             "center": (str | None, "auto|COLUMN", "The column of the axis, counted from 0 before binning."),
-            "transpose": (bool, None, "Swap rows and columns, for a horizontal axis."),
-            "bin": (int, "N", "Average N x N pixels."),
-            "every": (int, "K", "Use every K-th view."),
+            "transpose": (
+                bool | None,
+                None,
+                "Swap rows and columns, for a horizontal axis. The default is the model's.",
+            ),
+            "bin": (int | None, "N", "Average N x N pixels. The default is the model's, or 1."),
+            "every": (int | None, "K", "Use every K-th view. The default is the model's, or 1."),
             "air": (float | None, "LEVEL", "The intensity with nothing in the beam."),
             "flat": (str | None, "PATH", "Open-beam images."),
             "dark": (str | None, "PATH", "Dark images."),
@@ -80,7 +84,7 @@ def _parameters(group: type, without: tuple[str, ...]) -> list[inspect.Parameter
         if entry.name not in without:
             kind, metavar, text = flags[entry.name]
             flag = "--set" if entry.name == "settings" else "--" + entry.name.replace("_", "-")
-            flag += f"/--no-{entry.name}" if entry.default is True else ""
+            flag += f"/--no-{entry.name}" if entry.default is True or kind == bool | None else ""
             annotation = Annotated[kind, Option(flag, metavar=metavar, help=text, rich_help_panel=panel)]  # type: ignore[valid-type]
             default = None if entry.default == () else entry.default
             parameters.append(

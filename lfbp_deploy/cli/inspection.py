@@ -1,19 +1,24 @@
 """What lfbp understands of a scan, a header, a geometry file or a model."""
 
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lfbp_core import Geometry, LfbpError
+from lfbp_core import Geometry, LfbpError, Scan
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.formats.finding import find_reader, read_scan
-from lfbp_core.geometry.building import build_geometry, describe, merge
-from lfbp_core.model.manifest import MANIFEST, read_model
-from lfbp_core.support.yaml_files import dump_yaml
+from lfbp_core.geometry.building import build_geometry, describe
+from lfbp_core.geometry.keys import rank
+from lfbp_core.loading import values_in
+from lfbp_core.model.manifest import MANIFEST, Model, read_model
+from lfbp_core.model.stored import RUN_FILE
+from lfbp_core.support.yaml_files import abridged, dump_yaml
 from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.scans.geometry import keys_in, parse_settings, resolve_geometry
-from lfbp_deploy.scans.prepared import PreparedScan, binning_of
+from lfbp_deploy.scans.geometry import parse_settings, resolve_geometry
+from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.scans.sampling import choose_sampling
 
 Findings = tuple[dict[str, Any], Geometry | None]
 
@@ -29,6 +34,7 @@ def _of_geometry(geometry: Geometry) -> dict[str, Any]:
     )
     return {
         "geometry": describe(geometry),
+        "origins": {key: origin.value for key, origin in geometry.origins.items()},
         "magnification": round(float(np.median(geometry.magnification)), 6),
         "angular_coverage": round(float(np.rad2deg(weights.orbit.coverage)), 3),
         "redundancy_weights": redundancy,
@@ -38,14 +44,13 @@ def _of_geometry(geometry: Geometry) -> dict[str, Any]:
 def _of_model(path: Path) -> Findings:
     model = read_model(path)
     keys = model.manifest.model_dump(
-        mode="json", include={"format_version", "recipe", "versions", "validation", "files"}
+        mode="json", include={"format_version", "reading", "steps", "recipe", "versions", "validation", "files"}
     )
-    found = {"type": "model", "fingerprint": model.fingerprint, "passes": len(model.manifest.passes)}
+    found = {"type": "model", "fingerprint": model.fingerprint, "passes": model.passes}
     return {**found, **_of_geometry(model.geometry), **keys}, model.geometry
 
 
-def _of_scan(path: Path, options: ScanOptions) -> Findings:
-    scan = read_scan(path)
+def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None) -> Findings:
     reader = find_reader(path)
     found: dict[str, Any] = {
         "type": "scan" if scan.read_view else "header",
@@ -56,9 +61,10 @@ def _of_scan(path: Path, options: ScanOptions) -> Findings:
         "air_level": scan.air_level,
     }
     notes, geometry = list(scan.assumptions), None
-    stated = bool(scan.geometry or options.geometry or options.settings)
+    stated = bool(scan.geometry or options.geometry or options.settings or model)
     if stated:
-        geometry = resolve_geometry(scan, options, binning_of(scan, options), None, {}, notes)
+        sampling = choose_sampling(scan, options, model, notes)
+        geometry = resolve_geometry(scan, options, sampling, notes, model=model).geometry
     else:
         notes.append(
             "The scan does not state its geometry. Give --geometry FILE or --model MODEL to reconstruct it."
@@ -67,7 +73,8 @@ def _of_scan(path: Path, options: ScanOptions) -> Findings:
         found["dtype"] = str(scan.read_view(0).dtype)
     if scan.read_view and stated:
         try:
-            prepared = PreparedScan(scan, options).complete()
+            prepared = PreparedScan(path, scan, options, model=model)
+            prepared.complete()
             geometry, notes = prepared.geometry, prepared.notes
             found["input"] = "intensity" if prepared.correction.intensity else "attenuation"
         except LfbpError as error:  # the rest is still worth showing
@@ -79,25 +86,21 @@ def _of_scan(path: Path, options: ScanOptions) -> Findings:
     }, geometry
 
 
-def examine(path: Path, options: ScanOptions) -> Findings:
-    if (path / MANIFEST).is_file() or (path / "run.yaml").is_file() or path.name.lower() == MANIFEST:
+def examine(path: Path, options: ScanOptions, model: Path | None) -> Findings:
+    if (path / MANIFEST).is_file() or (path / RUN_FILE).is_file() or path.name.lower() == MANIFEST:
         return _of_model(path)
     if path.suffix.lower() in (".yaml", ".yml"):
-        geometry = build_geometry(merge(keys_in(path), parse_settings(options.settings)), str(path), path.parent)
+        geometry = build_geometry(rank(values_in(path), parse_settings(options.settings)), str(path), path.parent)
         return {"type": "geometry", **_of_geometry(geometry)}, geometry
-    return _of_scan(path, options)
+    with closing(read_scan(path)) as scan:
+        return _of_scan(path, scan, options, read_model(model) if model else None)
 
 
 def as_text(found: dict[str, Any]) -> str:
-    facts = dump_yaml(abridged({key: value for key, value in found.items() if key != "assumptions"})).rstrip()
+    facts = dump_yaml(
+        abridged({key: value for key, value in found.items() if key not in ("origins", "assumptions")})
+    )
+    if origins := found.get("origins"):
+        facts += "".join(["origins:\n", *(f"  {key}: {origin}\n" for key, origin in origins.items())])
     notes = [f"- {note}" for note in found.get("assumptions", ())]
-    return "\n".join([facts, *(["assumptions:", *notes] if notes else [])])
-
-
-def abridged(content: Any) -> Any:
-    """`content` with long lists cut short, for reading."""
-    if isinstance(content, dict):
-        return {key: abridged(value) for key, value in content.items()}
-    if isinstance(content, list) and len(content) > 12:
-        return [*content[:3], f"... {len(content)} in all ...", content[-1]]
-    return content
+    return "\n".join([facts.rstrip(), *(["assumptions:", *notes] if notes else [])])

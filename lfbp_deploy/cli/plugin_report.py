@@ -4,12 +4,13 @@ from typing import Any
 
 from lfbp_core import Backend
 from lfbp_core.formats.reader import READERS
+from lfbp_core.formats.writer import WRITERS
 from lfbp_core.geometry.specs import GEOMETRIES
 from lfbp_core.operators.backend import BACKENDS
 from lfbp_core.plugins.registry import COMMANDS, Catalogue, registry
 from lfbp_deploy.methods.graphs import available_providers, package_clash
 
-_CATALOGUES: list[Catalogue[Any]] = [GEOMETRIES, BACKENDS, READERS, COMMANDS]
+_CATALOGUES: list[Catalogue[Any]] = [GEOMETRIES, BACKENDS, READERS, WRITERS, COMMANDS]
 
 
 def _obstacle(backend: Backend) -> str | None:

@@ -1,5 +1,6 @@
 """One slice for each of a range of centres or tilts, to choose among by eye."""
 
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,16 +8,18 @@ import numpy as np
 
 from lfbp_core import Geometry, LfbpError, get_backend
 from lfbp_core.fbp.weights import classical_weights
-from lfbp_core.formats.finding import read_scan
+from lfbp_core.geometry.building import change_geometry
+from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.vectors import reframe, rows_seen
+from lfbp_core.support.arrays import Float32
 from lfbp_core.support.files import check_target, staged
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.messages import progress
 from lfbp_deploy.methods.filtering import FilterStage, Ramp
 from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.scans.geometry import change_geometry
-from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.scans.geometry import with_axis
+from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
 from lfbp_deploy.writers.pictures import contact_sheet, save_png
 
 _MOST_TRIALS = 64
@@ -49,7 +52,16 @@ def draw_sweep(
     check_target(output, overwrite, inputs=[path])
     if key == "tilt":
         reading = replace(reading, settings=(*reading.settings, "kind=laminography", f"tilt={values[0]}"))
-    scan = PreparedScan(read_scan(path), reading).complete()
+    with closing(prepare_scan(path, reading)) as scan:
+        panels = _trial_slices(scan, key, values, level)
+    with staged(output, overwrite) as partial:
+        save_png(contact_sheet(panels, int(np.ceil(np.sqrt(len(panels))))), partial)
+    log.info("Wrote %s. The right %s gives the sharpest slice, with no doubled edges.", output, key)
+
+
+def _trial_slices(
+    scan: PreparedScan, key: str, values: list[float], level: int | None
+) -> list[tuple[str, Float32, float]]:
     grid = scan.geometry.volume
     level = grid.shape[0] // 2 if level is None else level
     if not 0 <= level < grid.shape[0]:
@@ -57,8 +69,9 @@ def draw_sweep(
     trials: list[Geometry] = []
     for value in values:
         if key == "center":
-            scan.place_axis(reading.binned_column(value))
-        geometry = change_geometry(scan.geometry, {"tilt": value}) if key == "tilt" else scan.geometry
+            geometry = with_axis(scan.geometry, scan.sampling.binned_column(value), Origin.FLAG)
+        else:
+            geometry = change_geometry(scan.geometry, {"tilt": value})
         trials.append(geometry.with_volume(grid.slab(slice(level, level + 1))))
 
     images, parts = np.zeros((len(trials), 1, 1, *grid.shape[1:]), dtype=np.float32), []
@@ -75,7 +88,4 @@ def draw_sweep(
                 backend.add_backprojection(stage(views[:, rows], indices)[None], geometry.select_views(run), image)
             advance(len(indices))
     aspect = grid.voxel_size[1] / grid.voxel_size[2]
-    panels = [(f"{key} {value:g}", image[0, 0], aspect) for value, image in zip(values, images, strict=True)]
-    with staged(output, overwrite) as partial:
-        save_png(contact_sheet(panels, int(np.ceil(np.sqrt(len(panels))))), partial)
-    log.info("Wrote %s. The right %s gives the sharpest slice, with no doubled edges.", output, key)
+    return [(f"{key} {value:g}", image[0, 0], aspect) for value, image in zip(values, images, strict=True)]

@@ -48,14 +48,14 @@ class Plan:
     ring_rows: int  # sinograms at a time
 
 
-def _too_small(budget: int, least: float, why: str) -> LfbpError:
+def too_small(budget: int, least: float, why: str) -> LfbpError:
     return LfbpError(
         f"A memory budget of {byte_size(budget)} is too small: {why}. "
         f"Give --memory {math.ceil(least / 1e6)}MB or more, or bin the scan."
     )
 
 
-def plan_slabs(widened: Geometry, budget: int, model_bytes: int, rings: bool) -> Plan:
+def plan_slabs(widened: Geometry, budget: int, *, model_bytes: int, rings: bool) -> Plan:
     views, rows, columns = widened.projection_shape
     view, sinogram = 4 * rows * columns, 4 * views * columns
     depth, one_slice = widened.volume.shape[0], 4 * math.prod(widened.volume.shape[1:])
@@ -64,7 +64,7 @@ def plan_slabs(widened: Geometry, budget: int, model_bytes: int, rings: bool) ->
     ring_work = _COPIES_PER_SINOGRAM * sinogram * min(rows, thread_count()) if rings else 0
     least = fixed + max(_COPIES_PER_VIEW * view + one_slice, ring_work + sinogram)
     if budget < least:
-        raise _too_small(budget, least, "it cannot hold the work on one view and one slice")
+        raise too_small(budget, least, "it cannot hold the work on one view and one slice")
     room = budget - fixed
     group = int(
         np.clip(
@@ -75,10 +75,3 @@ def plan_slabs(widened: Geometry, budget: int, model_bytes: int, rings: bool) ->
     )
     slab = min(depth, (room - group * view * _COPIES_PER_VIEW) // one_slice)
     return Plan(group, slab, int(np.clip((room - ring_work) // sinogram, 1, rows)))
-
-
-def check_whole(geometry: Geometry, budget: int, model_bytes: int, what: str) -> None:
-    """For methods that cannot be cut into slabs."""
-    least = model_bytes + 4 * (5 * math.prod(geometry.projection_shape) + 6 * math.prod(geometry.volume.shape))
-    if budget < least:
-        raise _too_small(budget, least, f"{what} the whole scan and volume in memory at once")

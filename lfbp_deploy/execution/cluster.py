@@ -2,32 +2,27 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from lfbp_core import LfbpError
-from lfbp_core.geometry.building import describe
+from lfbp_core import Geometry, LfbpError
 from lfbp_core.support.arrays import ceil_div
-from lfbp_core.support.files import check_space, staged
+from lfbp_core.support.files import staged
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.execution.budget import budget_bytes
-from lfbp_deploy.execution.job import (
-    Job,
-    Window,
-    count_clipped,
-    encode,
-    load_model,
-    scratch_folder,
-    window_around,
-    window_slices,
-)
+from lfbp_deploy.execution.job import Job
 from lfbp_deploy.execution.slabs import SlabWork
+from lfbp_deploy.execution.view_store import scratch_folder
 from lfbp_deploy.messages import progress
-from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
-from lfbp_deploy.writers.formats import ZARR, create_zarr, format_of
-from lfbp_deploy.writers.pictures import Preview
+from lfbp_deploy.methods.choosing import MethodChoice
+from lfbp_deploy.methods.direct import DirectMethod
+from lfbp_deploy.options import MethodOptions, ScanOptions
+from lfbp_deploy.scans.prepared import prepare_scan
+from lfbp_deploy.writers.destination import Destination
+from lfbp_deploy.writers.formats import ZarrWriter, create_zarr
+from lfbp_deploy.writers.grey_window import Window, count_clipped, encode, range_of
 
 _CONNECT_SECONDS = 20
 _SLABS_PER_THREAD = 3
@@ -35,13 +30,19 @@ _SLABS_PER_THREAD = 3
 
 @dataclass(frozen=True)
 class _Order:
-    """All that a worker needs to rebuild the job."""
+    """All that a worker needs to rebuild the work. Its scratch folder alone tells it from any other."""
 
-    path: Path
-    reading: ScanOptions
-    method: MethodOptions
-    budget: int
     scratch: Path
+    scan: Path = field(compare=False)
+    reading: ScanOptions = field(compare=False)
+    geometry: Geometry = field(compare=False)
+    method: MethodOptions = field(compare=False)
+    budget: int = field(compare=False)
+
+
+def _shared_work(job: Job, budget: int, scratch: Path) -> SlabWork:
+    assert isinstance(job.method, DirectMethod)
+    return SlabWork(job.scan, job.method, budget, scratch, shared=True)
 
 
 @lru_cache(maxsize=1)
@@ -50,19 +51,18 @@ def _work(order: _Order) -> tuple[Job, SlabWork]:
         raise LfbpError(
             f"A worker cannot see {order.scratch.parent}. All machines must share the scan and the output."
         )
-    job = Job(order.path, order.reading, order.method, load_model(order.method))
-    return job, job.slab_work(order.budget, order.scratch)[0]
+    job = Job(prepare_scan(order.scan, order.reading, geometry=order.geometry), MethodChoice(order.method))
+    return job, _shared_work(job, order.budget, order.scratch)
 
 
 def _run_task(order: _Order, stage: int, task: int) -> Counter[str]:
     job, work = _work(order)
-    work.stages(streaming=False)[stage][1][task]()
+    work.stages()[stage][1][task]()
     return job.scan.take_faults()
 
 
 def _slice_range(order: _Order, index: int) -> Window:
-    image = _work(order)[1].slab(slice(index, index + 1))
-    return float(image.min()), float(image.max())
+    return range_of(_work(order)[1].slab(slice(index, index + 1)))
 
 
 def _write_slab(order: _Order, target: Path, window: Window | None, slices: slice) -> int:
@@ -75,22 +75,13 @@ def _write_slab(order: _Order, target: Path, window: Window | None, slices: slic
 
 
 def _order(job: Job, budget: int, scratch: Path) -> _Order:
-    def absolute(name: str | None) -> str | None:
-        return name and str(Path(name).resolve())
-
-    reading = job.scan.options
-    if reading.center == "auto":  # found once, here
-        column = reading.stored_column(describe(job.geometry)["detector"]["center"][-1])
-        roll = describe(job.geometry)["detector"].get("roll")
-        reading = replace(
-            reading,
-            center=f"{column:.6f}",
-            settings=(*reading.settings, *([f"detector.roll={roll}"] if roll is not None else [])),
-        )
-    reading = replace(reading, **{name: absolute(getattr(reading, name)) for name in ("geometry", "flat", "dark")})  # type: ignore[arg-type]
-    return _Order(
-        job.path.resolve(), reading, replace(job.method, model=absolute(job.method.model)), budget, scratch
-    )
+    """What was decided here, such as the axis, is sent along, so that no worker decides otherwise."""
+    kind = "intensity" if job.scan.correction.intensity else "attenuation"
+    dark = job.scan.options.dark if job.scan.correction.intensity else None
+    reading = replace(job.scan.options, center=None, input=kind, dark=dark, geometry=None).with_absolute_paths()
+    method = job.choice.options
+    method = replace(method, model=method.model and str(Path(method.model).resolve()))
+    return _Order(scratch, job.scan.path.resolve(), reading, job.geometry, method, budget)
 
 
 def _each(client: Any, label: str, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -111,48 +102,48 @@ def _each(client: Any, label: str, function: Callable[[Any], Any], items: Iterab
     return results
 
 
-def run_on_cluster(job: Job, output: Path, options: OutputOptions) -> None:
-    if format_of(output) is not ZARR:
-        raise LfbpError(
-            "--scheduler writes Zarr only, which many machines can fill at once. End the output in .zarr."
-        )
-    if reason := job.why_not_in_pieces:
-        raise LfbpError(f"--scheduler cuts the volume into slabs, but {reason} all of it at once.")
-    job.check_output(output, options)
+def _connect(address: str | None) -> Any:
     try:
         from distributed import Client
     except ImportError as error:
         raise LfbpError('--scheduler needs Dask. In the lfbp folder, run: pip install ".[cluster]"') from error
     try:
-        client = Client(options.scheduler, timeout=_CONNECT_SECONDS)
+        client = Client(address, timeout=_CONNECT_SECONDS)
         client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
-        raise LfbpError(f"There is no Dask scheduler with workers at {options.scheduler}: {error}") from error
+        raise LfbpError(f"There is no Dask scheduler with workers at {address}: {error}") from error
+    return client
 
-    with client, scratch_folder(output) as scratch:
+
+def run_on_cluster(job: Job, destination: Destination) -> None:
+    options, depth = destination.options, job.geometry.volume.shape[0]
+    if not isinstance(destination.writer, ZarrWriter):
+        raise LfbpError(
+            "--scheduler writes Zarr only, which many machines can fill at once. End the output in .zarr."
+        )
+    if job.method.halo_needed() is None:
+        raise LfbpError(f"--scheduler cuts the volume into slabs, but {job.method.needs('all of it at once')}.")
+    with _connect(options.scheduler) as client, scratch_folder(destination.path) as scratch:
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         shares = [(worker["memory_limit"] or budget_bytes(None)) // (2 * worker["nthreads"]) for worker in workers]
         order = _order(job, budget_bytes(options.memory) if options.memory else min(shares), scratch)
-        work, slab = job.slab_work(order.budget, scratch)
-        check_space(output, job.info(options, None).size + sum(store.size for store in work.stores(False)))
+        work = _shared_work(job, order.budget, scratch)
+        destination.check_space(work.scratch_bytes)
         job.announce()
-        for store in work.stores(streaming=False):
+        for store in work.stores:
             store.create()
-        for stage, (label, tasks) in enumerate(work.stages(streaming=False)):
+        for stage, (label, tasks) in enumerate(work.stages()):
             job.scan.faults += sum(
                 _each(client, label, partial(_run_task, order, stage), range(len(tasks))), Counter()
             )
+        job.scan.report_faults()
 
-        depth, window = job.geometry.volume.shape[0], options.window
-        if options.dtype == "uint16" and window is None:
-            window = window_around(_each(client, "Windowing", partial(_slice_range, order), window_slices(depth)))
-        slab = min(slab, ceil_div(depth, _SLABS_PER_THREAD * sum(worker["nthreads"] for worker in workers)))
-        preview = Preview(job.geometry.volume)
-        with staged(output, options.overwrite, ZARR.marker) as target:
-            array = create_zarr(target, job.info(options, window))
-            clipped = _each(
-                client, "Back-projecting", partial(_write_slab, order, target, window), chunks(depth, slab)
-            )
+        window = destination.window(partial(_each, client, "Windowing", partial(_slice_range, order)))
+        threads = sum(worker["nthreads"] for worker in workers)
+        slabs = chunks(depth, min(work.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads)))
+        with staged(destination.path, options.overwrite, ZarrWriter.marker) as target:
+            array = create_zarr(target, destination.info(job.provenance(), window))
+            clipped = _each(client, "Back-projecting", partial(_write_slab, order, target, window), slabs)
             for index in range(depth if options.preview else 0):
-                preview.add(index, array[index])
-    job.finish(output, options, preview, window, sum(clipped))
+                destination.preview.add(index, array[index])
+    destination.finish(window, sum(clipped))

@@ -8,37 +8,48 @@ import numpy as np
 
 from lfbp_core.geometry.vectors import reframe, rows_seen
 from lfbp_core.support.arrays import Float32, Indices
+from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
-from lfbp_deploy.execution.budget import Plan, view_groups
+from lfbp_deploy.execution.budget import plan_slabs, view_groups
 from lfbp_deploy.execution.view_store import ViewStore
 from lfbp_deploy.messages import progress
-from lfbp_deploy.methods.reconstructor import Reconstructor
+from lfbp_deploy.methods.direct import DirectMethod
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.rings import ring_remover
+from lfbp_deploy.writers.destination import Slices
 
 Stage = tuple[str, list[Callable[[], None]]]
 
 
 class SlabWork:
-    """Each task of `stages`, and each `slab`, may be repeated or run on another machine."""
+    """Each task of `stages`, and each `slab`, may be repeated or run on another machine.
 
-    def __init__(self, scan: PreparedScan, reconstructor: Reconstructor, plan: Plan, scratch: Path) -> None:
-        self._scan, self._reconstructor, self._plan = scan, reconstructor, plan
-        self._widened = reconstructor._widened
-        self._groups = view_groups(scan.shape[0], plan.group)
+    If the whole volume fits and the work is not `shared`, filtered views go straight into it and are never stored.
+    """
+
+    def __init__(
+        self, scan: PreparedScan, method: DirectMethod, budget: int, scratch: Path, *, shared: bool = False
+    ) -> None:
+        self._scan, self._method, self._widened = scan, method, method.widened
+        self.plan = plan_slabs(method.widened, budget, model_bytes=method.held_bytes, rings=scan.options.rings)
+        self.streaming = not shared and self.plan.slab == method.geometry.volume.shape[0]
+        self._groups = view_groups(scan.shape[0], self.plan.group)
         self._corrected = ViewStore(scratch / "corrected", scan.shape)
         self._cleaned = ViewStore(scratch / "cleaned", scan.shape)
         self._filtered = ViewStore(scratch / "filtered", self._widened.projection_shape)
         self._remove_rings = ring_remover(scan.shape[2]) if scan.options.rings else None
+        self.stores = [self._corrected, self._cleaned] if self._remove_rings else []
+        self.stores += [] if self.streaming else [self._filtered]
 
-    def stores(self, streaming: bool) -> list[ViewStore]:
-        for_rings = [self._corrected, self._cleaned] if self._remove_rings else []
-        return for_rings if streaming else [*for_rings, self._filtered]
+    @property
+    def scratch_bytes(self) -> int:
+        return sum(store.size for store in self.stores)
+
+    def _read(self, group: Indices) -> Float32:
+        return self._cleaned.read(group) if self._remove_rings else self._scan.read(group)
 
     def _filter(self, group: Indices) -> Float32:
-        return self._reconstructor._filter(
-            self._cleaned.read(group) if self._remove_rings else self._scan.read(group), group
-        )
+        return self._method.filter(self._read(group), group)
 
     def _clean(self, rows: slice) -> None:
         assert self._remove_rings
@@ -47,36 +58,37 @@ class SlabWork:
         self._remove_rings(sinograms)
         self._cleaned.write(everything, sinograms, rows.start)
 
-    def stages(self, streaming: bool) -> list[Stage]:
-        """What has to be stored first. When `streaming`, filtered views go straight into the volume instead."""
+    def stages(self) -> list[Stage]:
+        """What has to be stored first."""
 
         def storing(store: ViewStore, make: Callable[[Indices], Float32]) -> list[Callable[[], None]]:
             return [lambda group=group: store.write(group, make(group)) for group in self._groups]  # type: ignore[misc]
 
         stages: list[Stage] = []
         if self._remove_rings:
-            bands = chunks(self._scan.shape[1], self._plan.ring_rows)
+            bands = chunks(self._scan.shape[1], self.plan.ring_rows)
             stages.append(("Reading", storing(self._corrected, self._scan.read)))
             stages.append(("Removing rings", [lambda rows=rows: self._clean(rows) for rows in bands]))  # type: ignore[misc]
-        return stages if streaming else [*stages, ("Filtering", storing(self._filtered, self._filter))]
+        return stages if self.streaming else [*stages, ("Filtering", storing(self._filtered, self._filter))]
 
-    def prepare(self, streaming: bool) -> None:
-        for store in self.stores(streaming):
+    def slices(self) -> Slices:
+        for store in self.stores:
             store.create()
-        for label, tasks in self.stages(streaming):
+        for label, tasks in self.stages():
             with progress(label, len(tasks)) as advance:
                 for task in tasks:
                     task()
                     advance(1)
+        if self.streaming:
+            return Slices.of(self._whole())
+        log.info("To fit the memory budget, slabs of %d slices are made in turn.", self.plan.slab)
+        return Slices(self._slab_by_slab(), lambda index: self.slab(slice(index, index + 1))[0])
 
-    def whole(self) -> Float32:
-        """The volume, when streaming."""
+    def _whole(self) -> Float32:
         volume = np.zeros(self._widened.volume.shape, dtype=np.float32)
         with progress("Reconstructing", self._scan.shape[0]) as advance:
             for group in self._groups:
-                self._reconstructor.backend.add_backprojection(
-                    self._filter(group)[None], self._widened.select_views(group), volume[None]
-                )
+                self._method.add_views(self._read(group), group, volume)
                 advance(len(group))
         return volume
 
@@ -85,17 +97,17 @@ class SlabWork:
         rows = rows_seen(geometry)
         geometry = reframe(geometry, rows=rows)
         volume = np.zeros(geometry.volume.shape, dtype=np.float32)
-        size = self._plan.group * math.floor(self._widened.detector_shape[0] / (geometry.detector_shape[0] + 3))
-        for group in view_groups(geometry.views, max(size, self._plan.group)):
-            self._reconstructor.backend.add_backprojection(
+        size = self.plan.group * math.floor(self._widened.detector_shape[0] / (geometry.detector_shape[0] + 3))
+        for group in view_groups(geometry.views, max(size, self.plan.group)):
+            self._method.backend.add_backprojection(
                 self._filtered.read(group, rows)[None], geometry.select_views(group), volume[None]
             )
         return volume
 
-    def slices(self) -> Iterator[Float32]:
+    def _slab_by_slab(self) -> Iterator[Float32]:
         depth = self._widened.volume.shape[0]
         with progress("Back-projecting", depth) as advance:
-            for run in chunks(depth, self._plan.slab):
+            for run in chunks(depth, self.plan.slab):
                 # Copies, or the last slice would keep its slab alive beside the next one.
                 yield from map(np.copy, self.slab(run))
                 advance(run.stop - run.start)

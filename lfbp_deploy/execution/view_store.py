@@ -1,11 +1,15 @@
 """Views in a scratch file, read back by rows. Plain reads and writes keep them out of the process's memory."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Float32, Indices
+from lfbp_core.support.files import partial_name, remove
 
 
 @dataclass(frozen=True)
@@ -39,3 +43,16 @@ class ViewStore:
                 if file.readinto(view.data) != view.nbytes:
                     raise OSError(f"the scratch file {self.path} was cut short")
         return views
+
+
+@contextmanager
+def scratch_folder(output: Path) -> Iterator[Path]:
+    """Beside the output, since the system's temporary folder is often small, or is itself in memory."""
+    folder = partial_name(output.resolve())
+    try:
+        folder.mkdir(parents=True)
+        yield folder
+    except OSError as error:
+        raise LfbpError(f"Cannot write beside {output}: {error.strerror or error}.") from error
+    finally:
+        remove(folder)

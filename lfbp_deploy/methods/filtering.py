@@ -5,9 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from lfbp_core import LfbpError
+from lfbp_core import Geometry, LfbpError
 from lfbp_core.fbp.filters import fast_length, oblique_ramp, ramp, window
 from lfbp_core.fbp.weights import ClassicalWeights, widen
+from lfbp_core.geometry.vectors import reframe
 from lfbp_core.support.arrays import Float32, Indices, ceil_div
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
 
@@ -35,7 +36,7 @@ def _pad_edges(views: Float32, padded: int) -> Float32:
 
 
 class Ramp:
-    """The engine of classical FBP and FDK."""
+    """The classical filter: each view times its weights, convolved along its rows with a windowed ramp."""
 
     threaded = True
 
@@ -71,6 +72,10 @@ class FilterStage:
     engine: Engine
     margins: tuple[int, int]
     correction: Float32 | None = None
+
+    def widened(self, geometry: Geometry) -> Geometry:
+        """The geometry of the filtered views."""
+        return reframe(geometry, columns=slice(-self.margins[0], geometry.detector_shape[1] + self.margins[1]))
 
     def __call__(self, views: Float32, indices: Indices) -> Float32:
         count, rows, columns = views.shape

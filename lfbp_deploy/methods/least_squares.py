@@ -1,20 +1,26 @@
-"""Least squares by Nesterov's accelerated gradient descent."""
+"""Least squares, min |A x - y|^2, by Nesterov's accelerated gradient descent. With a bound at 0, it is FISTA.
+
+    x = max(z - A'(A z - y) / L, 0),   t' = (1 + sqrt(1 + 4 t^2)) / 2,   z = x + (t - 1) / t' * (x - x before)
+
+L is the largest eigenvalue of A'A (Nesterov, 1983; Beck and Teboulle, 2009).
+"""
 
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lfbp_core import Backend, Geometry, LfbpError
-from lfbp_core.geometry.array_shapes import as_projections
 from lfbp_core.operators.backend import choose_backend
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Float32
 from lfbp_deploy.messages import progress
 from lfbp_deploy.methods.containment import Containment
+from lfbp_deploy.methods.method import Method
 
-_POWER_STEPS = 4
+DEFAULT_ITERATIONS = 50
+_POWER_STEPS = 4  # the bound is then within a few percent
 
 
 class LeastSquares:
@@ -34,7 +40,7 @@ class LeastSquares:
             probe = np.maximum(image / image.max(), 1e-3)
         return bound
 
-    def iterates(self, measured: Float32, nonnegative: bool) -> Iterator[Float32]:
+    def iterates(self, measured: Float32, *, nonnegative: bool) -> Iterator[Float32]:
         """The volumes (batch, z, y, x) after each iteration, from (batch, views, rows, columns)."""
         volumes = ahead = np.zeros((len(measured), *self._shape), dtype=np.float32)
         pace = 1.0
@@ -50,24 +56,27 @@ class LeastSquares:
             yield volumes
 
 
-def nesterov(
-    projections: ArrayLike,
-    geometry: Geometry,
-    *,
-    iterations: int = 50,
-    nonnegative: bool = False,
-    backend: str | Backend = "auto",
-) -> Float32:
-    """The least-squares volume after `iterations`. Shapes and units are those of `Reconstructor.reconstruct`."""
-    measured = as_projections(projections, geometry.projection_shape)
-    if iterations < 1:
-        raise LfbpError(f"The number of iterations must be 1 or more, not {iterations}.")
-    if not np.isfinite(measured).all():
-        raise LfbpError("The projections hold NaN or infinity. `lfbp reconstruct` repairs such pixels.")
-    engine = choose_backend(backend, geometry, projecting=True)
-    Containment(engine, geometry).check(measured)
-    with progress("Iterating", iterations) as advance:
-        for volumes in islice(LeastSquares(geometry, engine).iterates(measured[None], nonnegative), iterations):
-            volume: Float32 = volumes[0]
-            advance(1)
-    return volume[0] if np.ndim(projections) == 2 and geometry.is_2d else volume
+class Nesterov(Method):
+    def __init__(self, geometry: Geometry, *, iterations: int, nonnegative: bool, backend: str | Backend) -> None:
+        if iterations < 1:
+            raise LfbpError(f"The number of iterations must be 1 or more, not {iterations}.")
+        self.geometry, self._iterations, self._nonnegative = geometry, iterations, nonnegative
+        self.backend = choose_backend(backend, geometry, projecting=True)
+
+    def run(self, measured: Float32) -> Float32:
+        if not np.isfinite(measured).all():
+            raise LfbpError("The projections hold NaN or infinity. `lfbp reconstruct` repairs such pixels.")
+        Containment(self.backend, self.geometry).check(measured)
+        iterates = LeastSquares(self.geometry, self.backend).iterates(measured[None], nonnegative=self._nonnegative)
+        with progress("Iterating", self._iterations) as advance:
+            for volumes in islice(iterates, self._iterations):
+                volume: Float32 = volumes[0]
+                advance(1)
+        return volume
+
+    def provenance(self) -> dict[str, Any]:
+        settings = {"iterations": self._iterations, "nonnegative": self._nonnegative}
+        return {"method": "nesterov", **settings, "backend": self.backend.name}
+
+    def needs(self, what: str) -> str:
+        return f"Nesterov needs {what}"

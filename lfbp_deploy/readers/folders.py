@@ -1,29 +1,12 @@
 """A folder with one image per view."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
 from lfbp_core import LfbpError, Scan, ScanReader
 from lfbp_core.support.arrays import Array
 from lfbp_deploy.readers.images import check_view_shape, decoding, mean_frame, read_image
-from lfbp_deploy.readers.listing import Listing, list_images
-
-
-@dataclass(frozen=True)
-class ViewFiles:
-    """A `Scan.read_view` that shows its files, so that a growing folder can be followed."""
-
-    paths: tuple[Path, ...]
-    shape: tuple[int, ...]
-    calibration: tuple[Path, ...]
-
-    @property
-    def inputs(self) -> tuple[Path, ...]:
-        return self.paths + self.calibration
-
-    def __call__(self, view: int) -> Array:
-        return check_view_shape(read_image(self.paths[view]), self.shape, str(self.paths[view]))
+from lfbp_deploy.readers.listing import ViewListing, list_views
 
 
 @lru_cache(maxsize=2)
@@ -37,16 +20,20 @@ def _mean(paths: list[Path], shape: tuple[int, ...]) -> Array | None:
         return _mean_of(tuple((path, (status := path.stat()).st_size, status.st_mtime_ns) for path in paths), shape)
 
 
-def scan_of(listing: Listing) -> Scan:
-    rows, columns = shape = read_image(listing.views[0]).shape
-    flat, dark = _mean(listing.flats, shape), _mean(listing.darks, shape)
-    views = ViewFiles(tuple(listing.views), shape, (*listing.flats, *listing.darks))
+def open_views(listing: ViewListing) -> Scan:
+    """The scan in a listing's TIFF or PNG images. It has no geometry yet, and names its files, so it may grow."""
+    if not listing.views:
+        raise LfbpError("The listing holds no views.")
+    paths = tuple(listing.views)
+    rows, columns = shape = read_image(paths[0]).shape
     return Scan(
-        shape=(len(views.paths), rows, columns),
-        read_view=views,
-        flat=flat,
-        dark=dark,
+        shape=(len(paths), rows, columns),
+        read_view=lambda view: check_view_shape(read_image(paths[view]), shape, str(paths[view])),
+        flat=_mean(listing.flats, shape),
+        dark=_mean(listing.darks, shape),
         assumptions=listing.notes,
+        files=(*listing.flats, *listing.darks),
+        view_files=paths,
     )
 
 
@@ -58,7 +45,7 @@ class FolderReader(ScanReader):
         return path.is_dir()
 
     def open(self, path: Path) -> Scan:
-        listing = list_images(path)
+        listing = list_views(path)
         if not listing.views:
             raise LfbpError(f"{path} holds no numbered TIFF or PNG images, and no scanner's header.")
-        return scan_of(listing)
+        return open_views(listing)

@@ -1,5 +1,6 @@
 """DXchange and NXtomo files."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -138,6 +139,23 @@ def _nxtomo(entry: Any, path: Path) -> Scan:
     )
 
 
+def _scan_in(file: Any, path: Path) -> Scan:
+    import h5py
+
+    if "exchange/data" in file:
+        return _dxchange(file, path)
+    groups = [group for group in file.values() if isinstance(group, h5py.Group)]
+    groups += [inner for group in groups for inner in group.values() if isinstance(inner, h5py.Group)]
+    entries = [group for group in groups if "instrument/detector/image_key" in group]
+    if len(entries) > 1:
+        raise LfbpError(f"{path} holds several scans: {entries[0].name} and {entries[1].name}. Split the file.")
+    if not entries:
+        raise LfbpError(
+            f"{path} is neither DXchange (exchange/data) nor NXtomo (ENTRY/instrument/detector/image_key)."
+        )
+    return _nxtomo(entries[0], path)
+
+
 class Hdf5Reader(ScanReader):
     name = "hdf5"
     priority = 1
@@ -150,17 +168,8 @@ class Hdf5Reader(ScanReader):
 
         with decoding(path):
             file = h5py.File(path, "r", locking=False)  # a lock would stop the scanner from writing
-            if "exchange/data" in file:
-                return _dxchange(file, path)
-            groups = [group for group in file.values() if isinstance(group, h5py.Group)]
-            groups += [inner for group in groups for inner in group.values() if isinstance(inner, h5py.Group)]
-            entries = [group for group in groups if "instrument/detector/image_key" in group]
-            if len(entries) > 1:
-                raise LfbpError(
-                    f"{path} holds several scans: {entries[0].name} and {entries[1].name}. Split the file."
-                )
-            if not entries:
-                raise LfbpError(
-                    f"{path} is neither DXchange (exchange/data) nor NXtomo (ENTRY/instrument/detector/image_key)."
-                )
-            return _nxtomo(entries[0], path)
+            try:
+                return replace(_scan_in(file, path), close=file.close)
+            except BaseException:
+                file.close()
+                raise

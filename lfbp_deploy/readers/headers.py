@@ -3,15 +3,16 @@
 import math
 import re
 from abc import abstractmethod
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 from lfbp_core import LfbpError, Scan, ScanReader
 from lfbp_core.geometry.array_shapes import check_scan_shape
 from lfbp_core.support.text import read_text
-from lfbp_deploy.readers.folders import scan_of
-from lfbp_deploy.readers.listing import list_images, visible
+from lfbp_deploy.readers.folders import open_views
+from lfbp_deploy.readers.listing import list_views, visible
 
 UNCHECKED = "The direction of rotation follows the maker's convention, which no real scan has confirmed."
 CENTER_HINT = "The header's axis position is only a hint: --center auto measures it."
@@ -22,7 +23,10 @@ def _plain(name: str) -> str:
 
 
 class Header:
-    """Keys by section, in any letter case and spacing. configparser stumbles over `%`, XML and repeated keys."""
+    """An INI-like file, by section and key in any letter case and spacing. Keys before any section are in "".
+
+    Each getter raises an `LfbpError` that names the key. configparser stumbles over `%`, XML and repeated keys.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -65,30 +69,41 @@ class Header:
         return int(value)
 
     def refuse(self, mode: str) -> LfbpError:
+        """The error for a scan of a `mode`, such as "a helical scan", that cannot be reconstructed."""
         return LfbpError(f"{self.path} describes {mode}, which lfbp cannot reconstruct.")
 
 
-@dataclass
-class Stated:
-    """What a header says of its scan."""
+@dataclass(frozen=True, kw_only=True)
+class HeaderFacts:
+    """What a header says of its scan. The other fields are those of `Scan`.
+
+    prefix: the views' name before their number. With none, they are the folder's longest series of images.
+    """
 
     shape: tuple[int, int, int]
-    geometry: dict[str, Any]
-    prefix: str
-    air_level: float | None
-    assumptions: list[str] = field(default_factory=list)
+    geometry: Mapping[str, Any]
+    prefix: str = ""
+    air_level: float | None = None
+    assumptions: Sequence[str] = ()
+    hints: Collection[str] = ("detector.center",)
+    files: Sequence[Path] = ()
 
 
 class HeaderReader(ScanReader):
-    """Opens a header, or the folder that it lies in, with the images beside it."""
+    """Opens a header, or the folder that it lies in, with the images beside it.
+
+    Set `name` and the header's `suffixes`, in lower case, and write `understand`.
+    """
 
     priority = 5
     suffixes: ClassVar[tuple[str, ...]]
 
     @abstractmethod
-    def understand(self, header: Header) -> Stated: ...
+    def understand(self, header: Header) -> HeaderFacts:
+        """What the header states. Raise `LfbpError` to refuse the scan."""
 
     def is_header(self, path: Path) -> bool:
+        """Override this where the suffix alone does not tell."""
         return path.suffix.lower() in self.suffixes and path.is_file()
 
     def _headers(self, path: Path) -> list[Path]:
@@ -111,13 +126,22 @@ class HeaderReader(ScanReader):
             geometry=stated.geometry,
             air_level=air,
             assumptions=stated.assumptions,
+            hints=stated.hints,
+            files=(headers[0], *stated.files),
         )
-        listing = list_images(headers[0].parent, stated.prefix)
+        listing = list_views(headers[0].parent, stated.prefix)
         if not listing.views:
             return alone
         if len(listing.views) == views + 1:
             listing.notes.append(f"{listing.views.pop().name} is left out: it follows the header's {views} views.")
-        images = scan_of(listing)
+        images = open_views(listing)
         check_scan_shape((views, *images.shape[1:]), stated.shape, headers[0].name)
         notes = [*stated.assumptions, *images.assumptions]
-        return replace(images, geometry=stated.geometry, air_level=air, assumptions=notes)
+        return replace(
+            images,
+            geometry=stated.geometry,
+            air_level=air,
+            assumptions=notes,
+            hints=alone.hints,
+            files=(*alone.files, *images.files),
+        )

@@ -5,6 +5,7 @@ import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from itertools import pairwise
+from os import PathLike
 from pathlib import Path
 
 from lfbp_core import LfbpError
@@ -17,7 +18,9 @@ _WORDS = {
 
 
 @dataclass
-class Listing:
+class ViewListing:
+    """A folder's images by their role, with the views in order. `notes` tells the user what was assumed."""
+
     views: list[Path] = field(default_factory=list)
     flats: list[Path] = field(default_factory=list)
     darks: list[Path] = field(default_factory=list)
@@ -82,9 +85,9 @@ def _choose_series(series: list[list[Path]], prefix: str, folder: Path) -> list[
     return candidates[0] if candidates else []
 
 
-def list_images(folder: Path, prefix: str = "") -> Listing:
-    """The images of `folder`, or of its only subfolder of views. A header may give the views' `prefix`."""
-    listing = Listing()
+def list_views(folder: str | PathLike[str], prefix: str = "") -> ViewListing:
+    """The TIFF and PNG images of `folder`, or of its only subfolder of views. `prefix` is the views' name."""
+    listing, folder = ViewListing(), Path(folder)
     files = _images(folder)
     subfolders = [path for path in visible(folder) if path.suffix.lower() not in SUFFIXES and path.is_dir()]
     for subfolder in subfolders:

@@ -1,11 +1,12 @@
 """Nikon `.xtekct`, with its `.ang` list of angles."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 from lfbp_core import LfbpError
 from lfbp_core.support.text import read_numbers
-from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderReader, Stated
+from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
 from lfbp_deploy.readers.listing import visible
 
 _MAIN, _HELICAL = "XTekCT", ".xtekhelixct"
@@ -14,10 +15,14 @@ _DEGREES = r"([-+]?\d+(?:\.\d+)?)"
 _TILT_IN_NAME = re.compile(rf"{_DEGREES}[ _]*(?:deg\w*?)?[ _]*tilt|tilt[ _=]*{_DEGREES}", re.IGNORECASE)
 
 
+def _angle_lists(header: Header) -> list[Path]:
+    return [path for path in visible(header.path.parent) if path.suffix.lower() == ".ang"]
+
+
 def _angles(header: Header, views: int, notes: list[str]) -> Any:
     """Negated, as CIL and TIGRE both do."""
     start, step = header.number(_MAIN, "InitialAngle", 0), header.number(_MAIN, "AngularStep")
-    lists = [path for path in visible(header.path.parent) if path.suffix.lower() == ".ang"]
+    lists = _angle_lists(header)
     own = [
         path
         for path in lists
@@ -37,7 +42,7 @@ class NikonReader(HeaderReader):
     name = "nikon"
     suffixes = (".xtekct", _HELICAL)
 
-    def understand(self, header: Header) -> Stated:
+    def understand(self, header: Header) -> HeaderFacts:
         if header.path.suffix.lower() == _HELICAL:
             raise header.refuse("a helical scan")
         if (unit := header.text(_MAIN, "Units", "mm")).lower() != "mm":
@@ -76,10 +81,11 @@ class NikonReader(HeaderReader):
             notes.append(
                 "The header has no tilt. For laminography, add --set kind=laminography --set tilt=DEGREES."
             )
-        return Stated(
-            (views, rows, columns),
-            geometry,
-            name or header.path.stem,
-            header.number(_MAIN, "WhiteLevel", 0),
-            notes,
+        return HeaderFacts(
+            shape=(views, rows, columns),
+            geometry=geometry,
+            prefix=name or header.path.stem,
+            air_level=header.number(_MAIN, "WhiteLevel", 0),
+            assumptions=notes,
+            files=_angle_lists(header),
         )

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderReader, Stated
+from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
 
 _MAIN = "Acquisition"
 
@@ -23,7 +23,7 @@ class SkyScanReader(HeaderReader):
         # Reconstruction leaves a copy of the log beside the original.
         return [header for header in found if not header.stem.lower().endswith("_rec")] or found
 
-    def understand(self, header: Header) -> Stated:
+    def understand(self, header: Header) -> HeaderFacts:
         if (trajectory := header.text(_MAIN, "Scanning Trajectory", "ROUND")).upper() != "ROUND":
             raise header.refuse(f"a scan on a '{trajectory}' trajectory")
         if (positions := header.number(_MAIN, "Number Of Horizontal Offset Positions", 1)) > 1:
@@ -51,6 +51,10 @@ class SkyScanReader(HeaderReader):
         if (parts := header.number(_MAIN, "Number of connected scans", 1)) > 1:
             notes.append(f"This is one of {parts:g} connected scans. It is reconstructed alone, not stitched.")
         prefix = header.text(_MAIN, "Filename Prefix", header.path.stem)
-        return Stated(
-            (views, rows, columns), geometry, prefix, header.number(_MAIN, "Reference Intensity", 0), notes
+        return HeaderFacts(
+            shape=(views, rows, columns),
+            geometry=geometry,
+            prefix=prefix,
+            air_level=header.number(_MAIN, "Reference Intensity", 0),
+            assumptions=notes,
         )

@@ -3,7 +3,7 @@
 import math
 import threading
 import weakref
-from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,6 @@ from lfbp_core.support.limits import check_scan_size
 from lfbp_deploy.readers.images import check_view_shape, decoding, grey, read_image
 
 _Shape = tuple[int, int, int]
-_Stack = tuple[_Shape, Callable[[int], Array]]
 
 
 def stack_shape(shape: tuple[int, ...], dtype: Any, path: Path) -> _Shape:
@@ -31,7 +30,7 @@ def stack_shape(shape: tuple[int, ...], dtype: Any, path: Path) -> _Shape:
     return result
 
 
-def _raw(path: Path, offset: int, shape: _Shape, dtype: np.dtype[Any]) -> _Stack:
+def _raw(path: Path, offset: int, shape: _Shape, dtype: np.dtype[Any]) -> Scan:
     # Plain reads, since the pages of a mapped file would count against the memory budget.
     pixels = shape[1] * shape[2]
     if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
@@ -43,22 +42,22 @@ def _raw(path: Path, offset: int, shape: _Shape, dtype: np.dtype[Any]) -> _Stack
                 shape[1:]
             )
 
-    return shape, read
+    return Scan(shape=shape, read_view=read)
 
 
-def _in_memory(array: Array, path: Path) -> _Stack:
+def _in_memory(array: Array, path: Path) -> Scan:
     shape = stack_shape(array.shape, array.dtype, path)
-    return shape, lambda view: np.array(array[view]).reshape(shape[1:])
+    return Scan(shape=shape, read_view=lambda view: np.array(array[view]).reshape(shape[1:]))
 
 
-def _npy(path: Path) -> _Stack:
+def _npy(path: Path) -> Scan:
     mapped = np.lib.format.open_memmap(path, mode="r")
     if not mapped.flags.c_contiguous:
         return _in_memory(mapped, path)
     return _raw(path, mapped.offset, stack_shape(mapped.shape, mapped.dtype, path), mapped.dtype)
 
 
-def _tiff(path: Path) -> _Stack:
+def _tiff(path: Path) -> Scan:
     import tifffile
 
     file, lock = tifffile.TiffFile(path), threading.Lock()
@@ -67,7 +66,7 @@ def _tiff(path: Path) -> _Stack:
         with decoding(path), lock:
             return check_view_shape(grey(file.pages[view].asarray(), path), shape[1:], f"Page {view + 1} of {path}")
 
-    weakref.finalize(read, file.close)
+    close = weakref.finalize(read, file.close)  # at once, if another way to read is returned
     first, series = file.pages.first, file.series[0]
     if len(file.series) == 1 and (file.is_shaped or first.samplesperpixel == 1):
         shape = stack_shape(series.shape, series.dtype, path)
@@ -78,10 +77,10 @@ def _tiff(path: Path) -> _Stack:
     elif len(file.pages) == 1:
         return _in_memory(read_image(path), path)
     shape = stack_shape((len(file.pages), first.imagelength, first.imagewidth), first.dtype, path)
-    return shape, read
+    return Scan(shape=shape, read_view=read, close=close)
 
 
-def open_stack(path: Path) -> _Stack:
+def open_stack(path: Path) -> Scan:
     suffix = path.suffix.lower()
     with decoding(path):
         if suffix == ".png":
@@ -91,9 +90,10 @@ def open_stack(path: Path) -> _Stack:
 
 def read_array(path: Path) -> Array:
     """The whole file. A 2D array stays 2D."""
-    shape, read = open_stack(path)
-    array = np.stack([read(view) for view in range(shape[0])])
-    return array[:, 0] if shape[1] == 1 else array
+    with closing(open_stack(path)) as stack:
+        assert stack.read_view
+        array = np.stack([stack.read_view(view) for view in range(stack.shape[0])])
+    return array[:, 0] if stack.shape[1] == 1 else array
 
 
 class StackReader(ScanReader):
@@ -104,5 +104,4 @@ class StackReader(ScanReader):
         return path.is_file() and path.suffix.lower() in (".npy", ".tif", ".tiff", ".png")
 
     def open(self, path: Path) -> Scan:
-        shape, read = open_stack(path)
-        return Scan(shape=shape, read_view=read)
+        return open_stack(path)

@@ -1,6 +1,6 @@
 """Waygate (GE phoenix) `.pca`."""
 
-from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderReader, Stated
+from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
 
 _MODES = {4: "a multi-scan", 16: "an offset scan with a shifted detector"}
 
@@ -9,7 +9,7 @@ class WaygateReader(HeaderReader):
     name = "waygate"
     suffixes = (".pca",)
 
-    def understand(self, header: Header) -> Stated:
+    def understand(self, header: Header) -> HeaderFacts:
         if mode := header.number("CT", "Type", 0):
             raise header.refuse(f"{_MODES.get(int(mode), 'an unknown scan mode')} ([CT] Type={mode:g})")
         if tilt := header.number("Geometry", "Tilt", 0):
@@ -33,6 +33,10 @@ class WaygateReader(HeaderReader):
         notes = [UNCHECKED, CENTER_HINT]
         if roll := header.number("Geometry", "DetectorRot", 0):
             notes.append(f"DetectorRot={roll:g} is not applied: --center auto measures the roll.")
-        return Stated(
-            (views, rows, columns), geometry, header.path.stem, header.number("Image", "FreeRay", 0), notes
+        return HeaderFacts(
+            shape=(views, rows, columns),
+            geometry=geometry,
+            prefix=header.path.stem,
+            air_level=header.number("Image", "FreeRay", 0),
+            assumptions=notes,
         )

@@ -44,7 +44,7 @@ def _isolated(flags: Array) -> Array:
     return result
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Correction:
     """The Beer-Lambert law: a line integral is -log((view - dark) / (flat - dark)).
 

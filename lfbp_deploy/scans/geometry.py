@@ -1,161 +1,163 @@
-"""A scan's geometry, from the model, the scan's own files, `--geometry` and `--set`, each overriding the last."""
+"""A scan's geometry, from its own files, a model, a geometry file and flags. `Origin` ranks them.
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+A model describes the scan after `--bin` and `--every`, and all other sources before. So those are ranked first,
+then reduced, and only then ranked against the model.
+"""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfbp_core import Angles, Geometry, LfbpError, Scan
-from lfbp_core.formats.finding import read_scan
-from lfbp_core.geometry.building import build_geometry, inline_files, merge, place_volume, read_description
-from lfbp_core.geometry.specs import GEOMETRIES, Detector, Volume, looks_like_radians
-from lfbp_core.support.schema import NO_FILES, validate
-from lfbp_core.support.yaml_files import lower_keys, parse_yaml
+from lfbp_core import Geometry, LfbpError, Scan
+from lfbp_core.formats.stated import lacks_view_count, stated_values, with_default_beam, with_image_sizes
+from lfbp_core.geometry.building import build_geometry, rebuild, values_of
+from lfbp_core.geometry.keys import Value, Values, is_edit, kind_of, known_to, rank, tagged, untagged
+from lfbp_core.geometry.origins import Origin
+from lfbp_core.loading import GeometrySource, inline_files, values_in
+from lfbp_core.model.manifest import Model
+from lfbp_core.support.messages import log
+from lfbp_core.support.yaml_files import parse_yaml
 from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.scans.sampling import Sampling
 
-Keys = dict[str, Any]
-UNMEASURED = "No pixel size is given, so lengths are in detector pixels."
+_FROM_A_SCAN = (Origin.SCAN, Origin.HINT)
+_NOTICEABLE_SHIFT = 0.25  # pixels; less does not blur a slice
 
 
-def parse_settings(settings: Sequence[str]) -> Keys:
+class Resolved(NamedTuple):
+    geometry: Geometry
+    overruled: dict[str, Any]  # what the scan states, where a file or a flag says otherwise
+
+
+def parse_settings(settings: Sequence[str]) -> Values:
     keys = {}
     for setting in settings:
         key, equals, value = setting.partition("=")
         if not equals or not key.strip() or not value.strip():
             raise LfbpError(f"--set takes KEY=VALUE, such as tilt=40 or detector.roll=0.5, not '{setting}'.")
         keys[key] = parse_yaml(value, f"--set {key}")
-    return inline_files(keys, None)
+    return tagged(inline_files(keys, None), Origin.FLAG)
 
 
-def keys_in(path: Path, transpose: bool = False) -> Keys:
-    """The geometry keys in a YAML file, a model, a scanner's header or a scan."""
-    path = path / "manifest.yaml" if (path / "manifest.yaml").is_file() else path
-    if path.suffix.lower() in (".yaml", ".yml", ".json", ".txt") or not path.exists():
-        return inline_files(read_description(path), path.parent)
-    scan = read_scan(path)
-    return with_defaults(stated_keys(scan, transpose), scan.shape, transpose, [])
+def values_of_file(options: ScanOptions, *, transpose: bool = False) -> Values:
+    return {} if options.geometry is None else values_in(options.geometry, transpose=transpose)
 
 
-def view_shape(shape: tuple[int, int, int], transpose: bool) -> tuple[int, int]:
-    """The (rows, columns) of a scan of `shape`, after any `--transpose`."""
-    _, rows, columns = shape
-    return (columns, rows) if transpose else (rows, columns)
+def _remembered(model: Model, *, replaced: bool) -> Values:
+    """A model's values, as they rank for another scan. If a whole geometry has `replaced` them, few remain."""
+    values = {}
+    for key, value in values_of(model.geometry).items():
+        if not replaced or key.startswith("volume.") or value.origin is Origin.MEASURED:
+            keeps_its_rank = value.origin in (Origin.MEASURED, Origin.HINT, Origin.DEFAULT)
+            values[key] = value if keeps_its_rank else Value(value.content, Origin.MODEL)
+    return values
 
 
-def stated_keys(scan: Scan, transpose: bool) -> Keys:
-    keys = lower_keys(dict(scan.geometry))
-    if transpose and "detector" in keys:
-        swap = {key: value[::-1] for key, value in keys["detector"].items() if isinstance(value, list | tuple)}
-        keys["detector"] = {**keys["detector"], **swap}
-    return keys
+def _still_news(stated: Values, model: Model, notes: list[str]) -> Values:
+    """`stated`, less what the model's own scan stated too and its user corrected."""
+    overruled = model.manifest.reading.overruled if model.manifest.reading else {}
+    repeated = {key for key, value in stated.items() if key in overruled and overruled[key] == value.content}
+    news = {key: value for key, value in stated.items() if key not in repeated}
+    if "kind" in repeated and known_to(model.geometry.description["kind"], news) != news:
+        return stated  # the scanner has changed in a way that the model's kind cannot express
+    if repeated:
+        notes.append(f"As in training, the model's values replace the scan's for {', '.join(sorted(repeated))}.")
+    return news
 
 
-def _section(keys: Keys, name: str) -> Keys:
-    return lower_keys(keys[name]) if isinstance(keys.get(name), dict) else {}
-
-
-def _kind(keys: Mapping[str, Any]) -> str:
-    return str(keys.get("kind", "")).strip().lower()
-
-
-def with_defaults(keys: Keys, shape: tuple[int, int, int], transpose: bool, notes: list[str]) -> Keys:
-    """`keys` with what the images themselves show: how many there are, and how large."""
-    keys = merge({"detector": {"shape": list(view_shape(shape, transpose))}}, keys)
-    if isinstance(keys.get("angles"), dict) and not _section(keys, "angles").keys() & {"count", "values"}:
-        keys = merge(keys, {"angles.count": shape[0]})
-    if "kind" not in keys and not keys.keys() & {"source_origin", "source_detector", "vectors"}:
-        if "angles" not in keys:
-            raise LfbpError(
-                "The scan does not state its geometry. Give --geometry FILE or --model MODEL, or set the keys, "
-                "as in --set kind=parallel --set angles.stop=180."
-            )
-        notes.append("No source distance is given, so the beam is taken to be parallel.")
-        keys = {"kind": "parallel", **keys}
-    if _kind(keys) == "parallel" and "pixel_size" not in _section(keys, "detector"):
-        notes.append(UNMEASURED)
-    return keys
-
-
-def _overlay(base: Keys, top: Keys) -> Keys:
-    """`top` over `base`, less the keys of either that the resulting kind has no use for."""
-    kind = _kind(top) or _kind(base)
-    offer = GEOMETRIES.offers().get(kind)
-    if offer and kind != _kind(base):
-        known = {field.alias or name for name, field in offer.value.model_fields.items()}
-        base = {key: value for key, value in base.items() if key in known}
-        if kind == "vectors":
-            base.pop("detector", None)
-    return merge(base, top)
-
-
-def reduce_keys(keys: Keys, shape: tuple[int, int], binning: tuple[int, int], every: int) -> Keys:
-    """The keys of a scan once it is binned and thinned."""
-    keys = dict(keys)
-    if every > 1 and "angles" in keys:
-        degrees = validate(Angles, keys["angles"], "angles").degrees()[::every]
-        keys["angles"] = (
-            {"values": degrees.tolist(), "unit": "degrees"} if looks_like_radians(degrees) else degrees.tolist()
+def _with_model(values: Values, model: Model, sampling: Sampling, *, replaced: bool, notes: list[str]) -> Values:
+    if not replaced and values["detector.shape"].content == list(model.geometry.detector_shape):
+        values = {key: value for key, value in values.items() if key != "detector.shape"}
+    remembered = _remembered(model, replaced=replaced)
+    ranked = rank(remembered, values)
+    ours, theirs, center = (each.get("detector.center") for each in (remembered, values, ranked))
+    if ours and center is ours and ours.origin is Origin.MEASURED:
+        notes.append(
+            f"The axis is where it was measured for the model, at column {_column(ours, sampling):.2f}. "
+            "If it has moved since, add --center auto."
         )
-    elif every > 1 and _kind(keys) not in ("", "vectors"):
-        raise LfbpError(f"--every needs a geometry with angles or vectors, which '{_kind(keys)}' has not.")
-    detector = validate(Detector, {"shape": list(shape), **_section(keys, "detector")}, "detector")
-    size, factors = np.array([detector.rows, detector.columns]), np.array(binning)
-    if "vectors" in keys:
-        keys["vectors"] = (np.array(keys["vectors"][::every]) * np.repeat([1, 1, *factors[::-1]], 3)).tolist()
-    if binning == (1, 1):
-        return keys
-    changes: Keys = {"shape": (size // factors).tolist()}
-    if detector.pixel_size or _kind(keys) == "parallel":
-        changes["pixel_size"] = (np.array(detector.pixel_size or 1.0) * factors).tolist()
-    if detector.center or (_kind(keys) and (size % factors).any()):
-        center = [*((size - 1) / 2)[: 2 - len(detector.center or ())], *(detector.center or ())]
-        changes["center"] = ((center - (factors - 1) / 2) / factors).tolist()
-    return merge(keys, {"detector": changes})
+    elif ours and theirs and center is theirs and theirs.origin is Origin.HINT and model.manifest.reading is None:
+        old, new = _column(ours, sampling), _column(theirs, sampling)
+        if abs(new - old) > _NOTICEABLE_SHIFT:
+            log.warning(
+                "The header's hint moves the axis from the model's column %.2f to %.2f. If the model's was "
+                "measured or chosen by eye, give --center again.",
+                old,
+                new,
+            )
+    return ranked
 
 
-def change_geometry(geometry: Geometry, changes: Keys, source: str = "The geometry") -> Geometry:
-    """A stored geometry with some keys changed. Its plugin is needed only if more than the volume changes."""
-    before = dict(geometry.description)
-    after = _overlay(before, changes)
-    if after == before:
-        return geometry
-    if {**after, "volume": None} == {**before, "volume": None}:
-        placed = place_volume(geometry, validate(Volume, after["volume"], "volume"))
-        return placed.with_volume(placed.volume)
-    return build_geometry(after, source, NO_FILES)
+def _column(center: Value, sampling: Sampling) -> float:
+    return sampling.stored_column(float(np.ravel(center.content)[-1]))
 
 
 def resolve_geometry(
     scan: Scan,
     options: ScanOptions,
-    binning: tuple[int, int],
-    base: Geometry | None,
-    given: Keys,
+    sampling: Sampling,
     notes: list[str],
-) -> Geometry:
-    """The geometry of the views after correction. `base` is a model's, and `given` a recipe's keys."""
-    keys, settings = stated_keys(scan, options.transpose), parse_settings(options.settings)
-    if base and not _kind(keys) and "angles" not in base.description:
-        keys = {}
-    source = options.geometry or "The geometry"
-    for layer in (given, keys_in(Path(options.geometry), options.transpose) if options.geometry else {}):
-        keys = _overlay(keys, layer)
-        if base and _kind(layer):  # a whole geometry: of the model's, only the volume carries over
-            keys, base = merge({"volume": base.description["volume"]}, keys), None
-    reduced = binning != (1, 1) or options.every > 1
-    if base and not reduced:
-        return change_geometry(base, _overlay(_overlay(dict(base.description), keys), settings), source)
-    keys = _overlay(keys, settings)
-    if not base:
-        keys = with_defaults(keys, scan.shape, options.transpose, notes)
-    if reduced:
-        keys = reduce_keys(keys, view_shape(scan.shape, options.transpose), binning, options.every)
-    return change_geometry(base, keys, source) if base else build_geometry(keys, source)
+    *,
+    model: Model | None = None,
+    recipe: Values | None = None,
+) -> Resolved:
+    """The geometry of the views after correction. `notes` gains what was assumed."""
+    own = stated_values(scan, transpose=sampling.transpose)
+    if model and "kind" not in own and "angles" not in model.geometry.description:
+        own = {}  # bare angles cannot change a model's vectors
+    sources = [own, recipe or {}, values_of_file(options, transpose=sampling.transpose)]
+    # A header counts as the scan's own word, wherever it was named.
+    stated = rank(
+        *({key: value for key, value in each.items() if value.origin in _FROM_A_SCAN} for each in sources)
+    )
+    given = [{key: value for key, value in each.items() if value.origin not in _FROM_A_SCAN} for each in sources]
+    whole = model is None or any("kind" in each for each in given)
+    if model and not whole:
+        stated = _still_news(stated, model, notes)
+    values = rank(stated, *given, parse_settings(options.settings))
+    overruled = {key: value.content for key, value in stated.items() if values.get(key) is not value}
+
+    # Beside a model, `--set angles.start=3` changes the model's angles, unless it states them anew for --every.
+    anew = whole or (sampling.every > 1 and not lacks_view_count(values))
+    edits = {} if anew else {key: value for key, value in values.items() if is_edit(key)}
+    values = {key: value for key, value in values.items() if key not in edits}
+    values = with_image_sizes(values, scan, transpose=sampling.transpose)
+    if whole:
+        values = with_default_beam(values, notes)
+        if sampling.every > 1 and "kind" in values and not values.keys() & {"angles", "vectors"}:
+            raise LfbpError(f"--every needs a geometry with angles or vectors, which '{kind_of(values)}' has not.")
+    values = sampling.reduce(values) | edits
+
+    source = options.geometry if isinstance(options.geometry, str) else "The geometry"
+    if model is None:
+        return Resolved(build_geometry(values, source), overruled)
+    values = _with_model(values, model, sampling, replaced=whole, notes=notes)
+    return Resolved(rebuild(model.geometry, values, source), overruled)
+
+
+def geometry_beside(model: Model, source: GeometrySource) -> Geometry:
+    """`source` as the geometry of views that are ready for `model`. What it leaves open is the model's."""
+    if isinstance(source, Geometry):
+        return source
+    shape = model.geometry.projection_shape
+    options = ScanOptions(geometry=str(source) if isinstance(source, PathLike) else source)
+    as_they_are = Sampling(shape, transpose=False, bin=1, every=1)
+    return resolve_geometry(Scan(shape=shape, read_view=None), options, as_they_are, [], model=model).geometry
+
+
+def with_axis(geometry: Geometry, column: float, origin: Origin, *, roll: float | None = None) -> Geometry:
+    """`geometry` with its axis at a `column` of the binned views. `--center` asked for it, so only `--set` wins."""
+    values = values_of(geometry)
+    row = geometry.description["detector"].get("center") or []
+    values["detector.center"] = Value([*row[:-1], column], origin)
+    if roll is not None and geometry.origins.get("detector.roll") is not Origin.FLAG:
+        values["detector.roll"] = Value(roll, origin)
+    return rebuild(geometry, values)
 
 
 def states_view_count(scan: Scan, options: ScanOptions) -> bool:
     """Whether the number of views is known other than by counting the images."""
-    keys = merge(scan.geometry, keys_in(Path(options.geometry)) if options.geometry else {})
-    keys = merge(keys, parse_settings(options.settings))
-    return not isinstance(keys.get("angles"), dict) or bool(_section(keys, "angles").keys() & {"count", "values"})
+    values = rank(stated_values(scan, transpose=False), values_of_file(options), parse_settings(options.settings))
+    return bool(untagged(values).keys() & {"kind", "angles"}) and not lacks_view_count(values)

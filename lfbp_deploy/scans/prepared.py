@@ -3,122 +3,125 @@
 import threading
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError, Scan
 from lfbp_core.formats.finding import read_scan
 from lfbp_core.geometry.array_shapes import check_scan_shape
-from lfbp_core.support.arrays import Array, Float32, Indices, ceil_div
+from lfbp_core.geometry.building import describe
+from lfbp_core.geometry.keys import Values
+from lfbp_core.geometry.origins import Origin
+from lfbp_core.model.manifest import Model
+from lfbp_core.model.stored import Reading
+from lfbp_core.support.arrays import Array, Float32, Indices
 from lfbp_core.support.messages import log
+from lfbp_core.support.schema import validate
 from lfbp_core.support.threads import parallel_map
 from lfbp_deploy.calibration.axis import find_axis
 from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.readers.images import check_view_shape, mean_frame
-from lfbp_deploy.scans.corrections import Correction
-from lfbp_deploy.scans.geometry import Keys, change_geometry, resolve_geometry, view_shape
-from lfbp_deploy.scans.input_kind import guess_input
+from lfbp_deploy.readers.images import check_view_shape
+from lfbp_deploy.scans.exposure import choose_correction
+from lfbp_deploy.scans.geometry import resolve_geometry, with_axis
+from lfbp_deploy.scans.rings import ring_remover
+from lfbp_deploy.scans.sampling import choose_sampling
 
-_AIR_SPREAD = 0.1
-
-
-def _calibration_frame(name: str | None, shape: tuple[int, int]) -> Array | None:
-    """The mean of the image, stack or folder that `--flat` or `--dark` names."""
-    if name is None:
-        return None
-    frames = read_scan(Path(name))
-    if frames.read_view is None:
-        raise LfbpError(f"{name} holds no images.")
-    read = frames.read_view
-    if frames.shape == (shape[0], 1, shape[1]):  # one image, which reads as a sinogram
-        return np.concatenate([read(row) for row in range(shape[0])]).astype(np.float32)
-    return mean_frame(((read(index), name) for index in range(frames.shape[0])), shape)
-
-
-def binning_of(scan: Scan, options: ScanOptions) -> tuple[int, int]:
-    rows, columns = view_shape(scan.shape, options.transpose)
-    if options.bin > columns:
-        raise LfbpError(f"--bin {options.bin} is more than the detector's {columns} columns.")
-    return min(rows, options.bin), options.bin
+_AIR_SPREAD = 0.1  # a steady source flickers by a few percent
+_THREADED_PIXELS = 2**13  # on smaller views, threads would only wait for each other
 
 
 class PreparedScan:
-    """`notes` says what was assumed or decided. Nothing is read in bulk until `read` is called."""
+    """`notes` says what was assumed or decided. Nothing is read in bulk until `read` is called.
+
+    model, recipe: further sources of geometry.
+    geometry: the result, where it has been worked out before.
+    """
 
     def __init__(
-        self, scan: Scan, options: ScanOptions, base: Geometry | None = None, keys: Keys | None = None
+        self,
+        path: Path,
+        stored: Scan,
+        options: ScanOptions,
+        *,
+        model: Model | None = None,
+        recipe: Values | None = None,
+        geometry: Geometry | None = None,
     ) -> None:
-        self.scan, self.options = scan, options
-        self.notes = list(scan.assumptions)
-        self.faults: Counter[str] = Counter()
-        self._air_levels: list[float] = []
-        self._lock = threading.Lock()
-        if scan.read_view is None:
+        if stored.read_view is None:
             raise LfbpError("The header has no images beside it. `lfbp inspect` shows what it states.")
-        self._read_view = scan.read_view
-        binning = binning_of(scan, options)
-        rows, columns = view_shape(scan.shape, options.transpose)
-        self.shape = (ceil_div(scan.shape[0], options.every), rows // binning[0], columns // binning[1])
-        if base:
-            check_scan_shape((base.views, *self.shape[1:]), base.projection_shape, "the model")
-        self.geometry = resolve_geometry(scan, options, binning, base, keys or {}, self.notes)
-        self._owner = "the model" if base and self.geometry is base else "the geometry"
-        check_scan_shape((self.geometry.views, *self.shape[1:]), self.geometry.projection_shape, self._owner)
-        self.correction = self._choose_correction(binning)
+        self.path, self.stored, self._read_view = path, stored, stored.read_view
+        self.notes = list(stored.assumptions)
+        self.faults: Counter[str] = Counter()
+        self.air_levels: list[float] = []
+        self._lock = threading.Lock()
+        self.sampling = sampling = choose_sampling(stored, options, model, self.notes)
+        self.options = replace(options, transpose=sampling.transpose, bin=sampling.bin, every=sampling.every)
+        self.shape = sampling.shape
+        if model:
+            check_scan_shape((model.geometry.views, *self.shape[1:]), model.geometry.projection_shape, "the model")
+        self.geometry, self._overruled = (
+            (geometry, {})
+            if geometry
+            else resolve_geometry(stored, options, sampling, self.notes, model=model, recipe=recipe)
+        )
+        self._owner = "the model" if model and self.geometry.views == model.geometry.views else "the geometry"
+        check_scan_shape((self.geometry.views, *self.shape[1:]), self.geometry.projection_shape)
+        recorded = (model and model.manifest.reading) or Reading()
+        self.correction = choose_correction(stored, options, sampling, self._stored_view, recorded, self.notes)
         if options.center not in (None, "auto"):
-            self.place_axis(options.binned_column(float(options.center)))
+            self.geometry = with_axis(self.geometry, sampling.binned_column(float(options.center)), Origin.FLAG)
 
-    def _oriented(self, frame: Array) -> Array:
-        return frame.T if self.options.transpose else frame
+    def _stored_view(self, view: int) -> Array:
+        index = view * self.sampling.every
+        frame = check_view_shape(np.asarray(self._read_view(index)), self.stored.shape[1:], f"View {index}")
+        return frame.T if self.sampling.transpose else frame
 
-    def _stored(self, view: int) -> Array:
-        index = view * self.options.every
-        return self._oriented(
-            check_view_shape(np.asarray(self._read_view(index)), self.scan.shape[1:], f"View {index}")
-        )
-
-    def _choose_correction(self, binning: tuple[int, int]) -> Correction:
-        scan, options = self.scan, self.options
-        flat, dark = (
-            stated if name is None else _calibration_frame(name, scan.shape[1:])
-            for name, stated in (
-                (options.flat, None if options.air else scan.flat),
-                (options.dark, scan.dark),
-            )
-        )
-        air, kind = options.air or scan.air_level, options.input
-        if kind == "auto":
-            if flat is not None or air:
-                kind, reason = "intensity", f"there is {'an air level' if flat is None else 'a flat field'}"
-            else:
-                kind, reason = guess_input([self._stored(self.shape[0] * third // 3) for third in range(3)])
-            self.notes.append(f"The views are taken as {kind}, because {reason}.")
-        if kind == "attenuation":
-            return Correction(False, binning=binning)
-        if flat is None:
-            self.notes.append(
-                f"There is no flat field. Air is {f'{air:g}' if air else 'the brightest part of each view'}."
-            )
-        flat, dark = (None if frame is None else self._oriented(frame) for frame in (flat, dark))
-        return Correction(True, flat, dark, air, binning)
-
-    def place_axis(self, column: float, roll: float | None = None) -> None:
-        """`column` is an index into the binned views."""
-        row = self.geometry.description["detector"].get("center", [])[:-1]
-        changes = {"center": [*row, column], **({} if roll is None else {"roll": roll})}
-        self.geometry = change_geometry(self.geometry, {"detector": changes})
-
-    def complete(self) -> "PreparedScan":
+    def complete(self) -> None:
         """Check that every view is there, and find the axis if that was asked for."""
         check_scan_shape(self.shape, self.geometry.projection_shape, self._owner)
         if self.options.center == "auto":
-            column, roll = find_axis(lambda view: self.correction(self._stored(view), view)[0], self.geometry)
-            self.place_axis(column, roll)
-            unbinned = self.options.stored_column(column)
+            column, roll = find_axis(lambda view: self.correction(self._stored_view(view), view)[0], self.geometry)
+            self.geometry = with_axis(self.geometry, column, Origin.MEASURED, roll=roll)
             rolled = "" if roll is None else f", rolled by {roll:.2f} degrees"
-            self.notes.append(f"The axis is at column {unbinned:.2f}{rolled}.")
-        return self
+            self.notes.append(f"The axis is at column {self.sampling.stored_column(column):.2f}{rolled}.")
+
+    @property
+    def inputs(self) -> list[Path]:
+        """Every file and folder that is read."""
+        return [self.path, *self.options.paths(), *self.stored.files, *self.stored.view_files]
+
+    def record(self) -> Reading:
+        """What a model that is trained from this scan should remember."""
+        keys = {
+            **{name: getattr(self.sampling, name) for name in ("transpose", "bin", "every")},
+            "input": None if self.options.input == "auto" else self.options.input,
+            "exposure_flags": [name for name in ("air", "flat", "dark") if getattr(self.options, name)],
+            "overruled": self._overruled,
+        }
+        return validate(Reading, keys, "The reading options")
+
+    def provenance(self) -> dict[str, Any]:
+        reading, given = dict(vars(self.options)), self.options.geometry
+        reading["geometry"] = describe(given) if isinstance(given, Geometry) else given
+        return {
+            "scan": str(self.path.resolve()),
+            "reading": reading,
+            "notes": self.notes,
+            "repaired_pixels": self.faults,
+        }
+
+    def close(self) -> None:
+        self.stored.close()
+
+    def read_whole(self) -> Float32:
+        """Line integrals of every view, with rings removed if that was asked for."""
+        views = self.read(range(self.shape[0]))
+        if self.options.rings:
+            ring_remover(self.shape[2])(views)
+        return views
 
     def read(self, views: Sequence[int] | Indices) -> Float32:
         """Line integrals `(len(views), rows, columns)`."""
@@ -126,12 +129,12 @@ class PreparedScan:
 
         def fill(at: int) -> None:
             view = int(views[at])
-            result[at], faults, air = self.correction(self._stored(view), view * self.options.every)
+            result[at], faults, air = self.correction(self._stored_view(view), view * self.sampling.every)
             with self._lock:
                 self.faults += faults
-                self._air_levels += [air] if air else []
+                self.air_levels += [air] if air else []
 
-        if result[0].size < 2**13:  # threads would only wait for each other
+        if result[0].size < _THREADED_PIXELS:
             for at in range(len(views)):
                 fill(at)
         else:
@@ -143,7 +146,7 @@ class PreparedScan:
         self._read_view = grown.read_view or self._read_view
 
     def adopt_findings(self, other: "PreparedScan") -> None:
-        self.faults, self._air_levels = other.faults, other._air_levels
+        self.faults, self.air_levels = other.faults, other.air_levels
 
     def take_faults(self) -> Counter[str]:
         """The faults since the last call."""
@@ -157,10 +160,29 @@ class PreparedScan:
                 "Repaired pixels: %s.",
                 ", ".join(f"{count} {fault}" for fault, count in sorted(self.faults.items())),
             )
-        if self._air_levels and min(self._air_levels) < (1 - _AIR_SPREAD) * max(self._air_levels):
+        if self.air_levels and min(self.air_levels) < (1 - _AIR_SPREAD) * max(self.air_levels):
             log.warning(
                 "The air level runs from %.5g to %.5g between views. "
                 "If the object fills some views, give --air or --flat.",
-                min(self._air_levels),
-                max(self._air_levels),
+                min(self.air_levels),
+                max(self.air_levels),
             )
+
+
+def prepare_scan(
+    path: Path,
+    options: ScanOptions,
+    *,
+    model: Model | None = None,
+    recipe: Values | None = None,
+    geometry: Geometry | None = None,
+) -> PreparedScan:
+    """The finished scan at `path`, which the caller closes."""
+    stored = read_scan(path)
+    try:
+        scan = PreparedScan(path, stored, options, model=model, recipe=recipe, geometry=geometry)
+        scan.complete()
+    except BaseException:
+        stored.close()
+        raise
+    return scan

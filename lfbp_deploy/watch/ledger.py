@@ -12,6 +12,11 @@ Snapshot = dict[str, list[int]]  # for each file: size and time of change
 FOLDER = ".lfbp-watch"
 
 
+def name_within(scan: Path, path: Path) -> str:
+    """The key of a file in the snapshot of `scan`. For a file elsewhere, one that no snapshot has."""
+    return path.relative_to(scan).as_posix() if path.is_relative_to(scan) else ""
+
+
 def snapshot(scan: Path) -> Snapshot:
     """The scan's files, by their path within it."""
     files = {}
@@ -24,7 +29,7 @@ def snapshot(scan: Path) -> Snapshot:
         except OSError:  # renamed since it was listed
             continue
         if not path.name.startswith("."):
-            files[path.relative_to(scan).as_posix()] = [status.st_size, status.st_mtime_ns]
+            files[name_within(scan, path)] = [status.st_size, status.st_mtime_ns]
     return files
 
 

@@ -3,24 +3,29 @@
 import logging
 import math
 import time
+from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
-import numpy as np
 from filelock import FileLock, Timeout
 
 from lfbp_core import LfbpError, get_backend
-from lfbp_core.fbp.filters import window
 from lfbp_core.formats.finding import find_reader
-from lfbp_core.support.files import PARTIAL, check_space, remove
+from lfbp_core.support.files import PARTIAL, remove
 from lfbp_core.support.messages import log, printable
-from lfbp_deploy.execution.job import Job, load_model
+from lfbp_deploy.execution.job import Job
+from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy.readers.images import SUFFIXES
 from lfbp_deploy.readers.listing import visible
-from lfbp_deploy.scans.geometry import keys_in, parse_settings, states_view_count
+from lfbp_deploy.scans.geometry import parse_settings, states_view_count, values_of_file
+from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
+from lfbp_deploy.scans.sampling import usual_every
 from lfbp_deploy.watch.follower import Follower
-from lfbp_deploy.watch.ledger import FOLDER, Entry, Ledger, Snapshot, snapshot
-from lfbp_deploy.writers.formats import format_of, stem_for
+from lfbp_deploy.watch.ledger import FOLDER, Entry, Ledger, Snapshot, name_within, snapshot
+from lfbp_deploy.writers.choosing import stem_for, writer_for
+from lfbp_deploy.writers.destination import Slices
 
 _RECHECK_SECONDS = 60  # for scans that are done or have failed
 _POLL_SECONDS = 0.25
@@ -62,17 +67,15 @@ class Watcher:
             raise LfbpError(
                 "The output folder cannot be the watched folder itself: volumes would be taken for scans."
             )
-        format_of(Path(f"volume{ending}"))
+        writer_for(Path(f"volume{ending}"))
         # Mistakes that would fail every scan are better told now than in the log at night.
-        window((method.filter or "ram-lak").lower(), np.zeros(1), 1.0 if method.cutoff is None else method.cutoff)
+        self._choice = MethodChoice(method)
         get_backend(method.backend)
         parse_settings(reading.settings)
-        if reading.geometry:
-            keys_in(Path(reading.geometry))
+        values_of_file(reading)
         self._folder, self._outputs, self._ending = folder, outputs, ending
-        self._reading, self._method, self._options = reading, method, options
+        self._reading, self._options = reading, options
         self._settle, self._patience = settle, max(patience, settle)
-        self._model = load_model(method)
         self._ledger = Ledger(outputs)
         self._tracked: dict[Path, _Tracked] = {}
         self.failures: set[Path] = set()
@@ -110,15 +113,18 @@ class Watcher:
         settled = {name for name, since in tracked.changed.items() if now - since >= self._settle}
         try:
             if path.is_dir() and len(settled) != tracked.followed and (tracked.follower or quiet < self._settle):
-                tracked.follower = tracked.follower or Follower(
-                    path, self._reading, self._method, self._model, self._options
-                )
+                tracked.follower = tracked.follower or Follower(path, self._reading, self._choice, self._options)
                 tracked.followed = len(settled)
                 tracked.follower.advance(files, settled)
             if quiet < self._settle or (tracked.tried and quiet < self._patience):
                 return False
             tracked.tried = True
-            return self._reconstruct(path, tracked, last_chance=quiet >= self._patience)
+            with closing(prepare_scan(path, self._reading, model=self._choice.model)) as scan:
+                # With no count to reach, only a long silence shows that the last view is in.
+                if path.is_dir() and quiet < self._patience and not self._knows_view_count(scan):
+                    return False
+                self._reconstruct(Job(scan, self._choice), tracked)
+            return True
         except Exception as error:  # whatever one scan does, the next must still be served
             if quiet < self._patience:
                 tracked.tried = True
@@ -130,31 +136,32 @@ class Watcher:
             self.failures.add(path)
             return True
 
-    def _reconstruct(self, path: Path, tracked: _Tracked, last_chance: bool) -> bool:
-        job = Job(path, self._reading, self._method, self._model)
-        # With no count to reach, only a long silence shows that the last view is in.
-        if path.is_dir() and not (last_chance or self._model or states_view_count(job.scan.scan, self._reading)):
-            return False
+    def _knows_view_count(self, scan: PreparedScan) -> bool:
+        model = self._choice.model
+        # A scan that fits only without the model's --every may just be the start of one that fits with it.
+        by_model = model is not None and scan.sampling.every == (self._reading.every or usual_every(model))
+        return by_model or states_view_count(scan.stored, self._reading)
+
+    def _reconstruct(self, job: Job, tracked: _Tracked) -> None:
+        path = job.scan.path
         stem = path.name if path.is_dir() else path.stem
         output = self._ledger.free_name(path.name, stem_for(stem, self._ending), self._ending)
-        used = {file.relative_to(path).as_posix() for file in getattr(job.scan.scan.read_view, "inputs", ())}
-        entry = Entry(path.name, output.name, {name: tracked.files[name] for name in used or tracked.files})
+        entry = Entry(path.name, output.name, _images_among(tracked.files, job.scan))
         self._ledger.write(entry)
         log.info("Starting %s.", path.name)
-        job.guard = lambda: _check_unchanged(entry, path)
+        destination, guard = job.destination(output, self._options), partial(_check_unchanged, entry, path)
         volume = tracked.follower.volume_for(job, tracked.files) if tracked.follower else None
         if volume is None:
             tracked.follower = None
-            job.run(output, self._options)
+            job.run(destination, guard)
         else:
             job.announce()
             log.info("Its views were back-projected as they arrived.")
-            check_space(output, volume.nbytes)
-            job.write(output, self._options, iter(volume), volume.__getitem__)
+            destination.check_space()
+            job.write(destination, Slices.of(volume), guard)
         entry.done = True
         self._ledger.write(entry)
         self.failures.discard(path)
-        return True
 
     def run(self, once: bool) -> None:
         """With `once`, return when every scan that is there has been done or has failed."""
@@ -187,6 +194,14 @@ class Watcher:
             log.error("%s Trying again in %d s.", error, _RECHECK_SECONDS)
             time.sleep(_RECHECK_SECONDS)
             return True
+
+
+def _images_among(files: Snapshot, scan: PreparedScan) -> Snapshot:
+    """The files whose change makes a new scan. Scanners' own programs add to a header long afterwards."""
+    suffixes = {*SUFFIXES, *(path.suffix.lower() for path in scan.stored.view_files)}
+    images = (path for path in (*scan.stored.view_files, *scan.stored.files) if path.suffix.lower() in suffixes)
+    names = {name_within(scan.path, path) for path in images} & files.keys() if scan.stored.view_files else set()
+    return {name: files[name] for name in sorted(names or files)}
 
 
 def _check_unchanged(entry: Entry, path: Path) -> None:

@@ -1,15 +1,14 @@
-"""Volumes on disk, written a slice at a time, with their voxel size and provenance."""
+"""The built-in formats, written a slice at a time."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lfbp_core import LfbpError, VolumeGrid
+from lfbp_core import VolumeGrid, VolumeInfo, VolumeWriter
 from lfbp_core.support.arrays import Array
 
 PROVENANCE = "provenance.json"
@@ -18,21 +17,8 @@ _ZARR_CHUNK_SIDE = 1024
 _OME_UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}
 
 
-@dataclass(frozen=True)
-class VolumeInfo:
-    grid: VolumeGrid
-    dtype: str
-    unit: str
-    provenance: dict[str, Any]
-
-    @property
-    def size(self) -> int:
-        return int(np.prod(self.grid.shape, dtype=np.int64)) * np.dtype(self.dtype).itemsize
-
-    @property
-    def text(self) -> str:
-        """JSON in plain ASCII, so that no name in it can break out of a header."""
-        return json.dumps({"unit": self.unit, "voxel_size": self.grid.voxel_size, **self.provenance}, indent=1)
+def volume_bytes(grid: VolumeGrid, dtype: str) -> int:
+    return math.prod(grid.shape) * np.dtype(dtype).itemsize
 
 
 def _imagej(path: Path, slices: Iterable[Array], depth: int, info: VolumeInfo) -> None:
@@ -50,63 +36,86 @@ def _imagej(path: Path, slices: Iterable[Array], depth: int, info: VolumeInfo) -
             "axes": "ZYX",
             "spacing": step_z,
             "unit": info.unit.replace("um", "micron"),
-            "Info": info.text,
+            "Info": info.as_json(),
         },
     )
 
 
-def _big_tiff(path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
-    import tifffile
+class BigTiffWriter(VolumeWriter):
+    name = "ome-tiff"
+    endings = (".ome.tif", ".ome.tiff", ".btf")
 
-    metadata: dict[str, Any] = {"axes": "ZYX", "Description": info.text}
-    for axis, size in zip("ZYX", info.grid.voxel_size, strict=True):
-        if info.unit != "pixel":
-            metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": info.unit.replace("u", "µ")}
-    tifffile.imwrite(
-        path,
-        slices,
-        shape=info.grid.shape,
-        dtype=info.dtype,
-        bigtiff=True,
-        ome=True,
-        photometric="minisblack",
-        metadata=metadata,
-    )
+    def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
+        import tifffile
 
-
-def _tiff(path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
-    if info.size > _CLASSIC_TIFF_BYTES:
-        _big_tiff(path, slices, info)
-    else:
-        _imagej(path, slices, info.grid.shape[0], info)
-
-
-def _slice_folder(path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
-    brief = VolumeInfo(info.grid, info.dtype, info.unit, {"provenance": PROVENANCE})
-    for index, image in enumerate(slices):
-        _imagej(path / f"slice_{index:05d}.tif", [image], 1, brief)
-    (path / PROVENANCE).write_text(info.text, encoding="ascii")
-
-
-def _npy(path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
-    shape = info.grid.shape[1:] if info.grid.shape[0] == 1 else info.grid.shape
-    with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": np.dtype(info.dtype).str, "fortran_order": False, "shape": shape}
+        metadata: dict[str, Any] = {"axes": "ZYX", "Description": info.as_json()}
+        for axis, size in zip("ZYX", info.grid.voxel_size, strict=True):
+            if info.unit != "pixel":
+                metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": info.unit.replace("u", "µ")}
+        tifffile.imwrite(
+            path,
+            slices,
+            shape=info.grid.shape,
+            dtype=info.dtype,
+            bigtiff=True,
+            ome=True,
+            photometric="minisblack",
+            metadata=metadata,
         )
-        for image in slices:
-            file.write(image.data)
 
 
-def _hdf5(path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
-    import h5py
+class TiffWriter(VolumeWriter):
+    name = "tiff"
+    endings = (".tif", ".tiff")
 
-    # Through a Python file, a full disk is an ordinary error; HDF5's own driver can crash on closing.
-    with path.open("w+b") as handle, h5py.File(handle, "w") as file:
-        volume = file.create_dataset("volume", info.grid.shape, info.dtype)
-        volume.attrs.update(voxel_size=info.grid.voxel_size, unit=info.unit, axes="z:y:x", provenance=info.text)
+    def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
+        if volume_bytes(info.grid, info.dtype) > _CLASSIC_TIFF_BYTES:
+            BigTiffWriter().write(path, slices, info)
+        else:
+            _imagej(path, slices, info.grid.shape[0], info)
+
+
+class SliceFolderWriter(VolumeWriter):
+    name = "slices"
+    endings = ()  # it takes the names that have none
+    marker = PROVENANCE
+
+    def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
+        brief = VolumeInfo(info.grid, info.dtype, info.unit, {"provenance": PROVENANCE})
         for index, image in enumerate(slices):
-            volume[index] = image
+            _imagej(path / f"slice_{index:05d}.tif", [image], 1, brief)
+        (path / PROVENANCE).write_text(info.as_json(), encoding="ascii")
+
+
+class NpyWriter(VolumeWriter):
+    name = "npy"
+    endings = (".npy",)
+
+    def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
+        shape = info.grid.shape[1:] if info.grid.shape[0] == 1 else info.grid.shape
+        with path.open("wb") as file:
+            np.lib.format.write_array_header_1_0(
+                file, {"descr": np.dtype(info.dtype).str, "fortran_order": False, "shape": shape}
+            )
+            for image in slices:
+                file.write(image.data)
+
+
+class Hdf5Writer(VolumeWriter):
+    name = "hdf5"
+    endings = (".h5", ".hdf5")
+
+    def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
+        import h5py
+
+        # Through a Python file, a full disk is an ordinary error; HDF5's own driver can crash on closing.
+        with path.open("w+b") as handle, h5py.File(handle, "w") as file:
+            volume = file.create_dataset("volume", info.grid.shape, info.dtype)
+            volume.attrs.update(
+                voxel_size=info.grid.voxel_size, unit=info.unit, axes="z:y:x", provenance=info.as_json()
+            )
+            for index, image in enumerate(slices):
+                volume[index] = image
 
 
 def create_zarr(path: Path, info: VolumeInfo) -> Any:
@@ -122,52 +131,21 @@ def create_zarr(path: Path, info: VolumeInfo) -> Any:
         "axes": [{"name": name, "type": "space", **unit} for name in "zyx"],
         "datasets": [{"path": "0", "coordinateTransformations": transforms}],
     }
-    attributes = {"ome": {"version": "0.5", "multiscales": [image]}, "lfbp": json.loads(info.text)}
+    attributes = {"ome": {"version": "0.5", "multiscales": [image]}, "lfbp": json.loads(info.as_json())}
     chunks = (1, *(min(side, _ZARR_CHUNK_SIDE) for side in info.grid.shape[1:]))
     group = zarr.create_group(str(path), attributes=attributes)
-    (path / PROVENANCE).write_text(info.text, encoding="ascii")
+    (path / PROVENANCE).write_text(info.as_json(), encoding="ascii")
     return group.create_array(
         "0", shape=info.grid.shape, dtype=info.dtype, chunks=chunks, dimension_names=("z", "y", "x")
     )
 
 
-def _zarr(path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
-    array = create_zarr(path, info)
-    for index, image in enumerate(slices):
-        array[index] = image
+class ZarrWriter(VolumeWriter):
+    name = "zarr"
+    endings = (".zarr",)
+    marker = PROVENANCE
 
-
-@dataclass(frozen=True)
-class Format:
-    write: Callable[[Path, Iterator[Array], VolumeInfo], None]
-    marker: str | None = None  # for a folder: the file that shows it to be ours
-
-
-ZARR = Format(_zarr, PROVENANCE)
-_FORMATS = {
-    (".ome.tif", ".ome.tiff", ".btf"): Format(_big_tiff),
-    (".tif", ".tiff"): Format(_tiff),
-    (".h5", ".hdf5"): Format(_hdf5),
-    (".zarr",): ZARR,
-    (".npy",): Format(_npy),
-}
-
-
-def format_of(path: Path) -> Format:
-    for endings, found in _FORMATS.items():
-        if path.name.lower().endswith(endings):
-            return found
-    if path.suffix[1:2].isalpha():
-        raise LfbpError(
-            f"The ending of {path} names no format. Use .tif, .ome.tif, .h5, .zarr or .npy, "
-            "or no ending for a folder of slices."
-        )
-    return Format(_slice_folder, PROVENANCE)
-
-
-def stem_for(stem: str, ending: str) -> str:
-    """`stem`, without its dots if they would make `stem + ending` name another format than `ending` does."""
-    with suppress(LfbpError):
-        if format_of(Path(stem + ending)) == format_of(Path(f"volume{ending}")):
-            return stem
-    return stem.replace(".", "_")
+    def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
+        array = create_zarr(path, info)
+        for index, image in enumerate(slices):
+            array[index] = image

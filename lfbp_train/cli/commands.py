@@ -46,9 +46,10 @@ def simulate(
     """Write a folder of noisy projections and true volumes."""
     _require_training_extra()
     from lfbp_train.data.simulation import write_pairs
-    from lfbp_train.training.planning import load_task
+    from lfbp_train.training.planning import plan_training
 
-    write_pairs(*load_task(recipe, ScanOptions(settings=tuple(settings or ()))), output, samples, overwrite)
+    plan = plan_training(recipe, ScanOptions(settings=tuple(settings or ())))
+    write_pairs(plan.recipe, plan.geometry, output, count=samples, overwrite=overwrite)
 
 
 @grouped("rings")
@@ -68,10 +69,11 @@ def train(
 ) -> None:
     """Learn a filter and weights. Repeat the command to resume a run that was stopped."""
     _require_training_extra()
-    from lfbp_train.training.planning import load_task
-    from lfbp_train.training.starting import run_task
+    from lfbp_train.training.planning import plan_training
+    from lfbp_train.training.starting import carry_out
 
-    run_task(*load_task(recipe, reading, like, reference), output, backend, device, overwrite)
+    plan = plan_training(recipe, reading, like=like, reference=reference)
+    carry_out(plan, output, backend=backend, device=device, overwrite=overwrite)
 
 
 def export(
@@ -115,7 +117,7 @@ def evaluate(
         samples=samples,
         iterations=iterations,
         data={key: value for key, value in changes.items() if value is not None},
-        geometry=parse_settings(settings or ()),
+        geometry={key: value.content for key, value in parse_settings(settings or ()).items()},
         backend=backend,
         allow_drift=allow_drift,
         overwrite=overwrite,

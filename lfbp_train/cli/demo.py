@@ -7,15 +7,15 @@ import tifffile
 
 from lfbp_core.support.files import check_target
 from lfbp_core.support.messages import log
-from lfbp_deploy.execution.job import Job, load_model
-from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy import reconstruct
+from lfbp_deploy.options import ScanOptions
 from lfbp_train.data.simulation import write_pairs
 from lfbp_train.evaluation.comparison import evaluate
 from lfbp_train.evaluation.figures import plane_grid
 from lfbp_train.evaluation.scores import middle_planes, score_table
 from lfbp_train.exporting.model_folder import export
-from lfbp_train.training.planning import load_task
-from lfbp_train.training.starting import run_task
+from lfbp_train.training.planning import plan_training
+from lfbp_train.training.starting import carry_out
 
 _RECIPE_FILE = "demo-recipe.yaml"
 _RECIPE = """\
@@ -40,20 +40,21 @@ def run_demo(folder: Path, steps: int, overwrite: bool) -> str:
     check_target(folder, overwrite, _RECIPE_FILE)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _RECIPE_FILE).write_text(_RECIPE % steps, encoding="utf-8")
-    recipe, geometry = load_task(folder / _RECIPE_FILE, ScanOptions())
-    run_task(recipe, geometry, folder / "run", "auto", "auto", overwrite)
+    plan = plan_training(folder / _RECIPE_FILE, ScanOptions())
+    carry_out(plan, folder / "run", overwrite=overwrite)
     export(folder / "run", folder / "model", overwrite=overwrite)
-    write_pairs(recipe, geometry, folder / "scan", 1, overwrite)
+    write_pairs(plan.recipe, plan.geometry, folder / "scan", count=1, overwrite=overwrite)
 
     truth = np.load(folder / "scan" / "sample_0000.volume.npy")
     planes = {"Truth": middle_planes(truth, truth)}
-    reading = ScanOptions(geometry=str(folder / "scan" / "geometry.yaml"), input="attenuation")
-    for label, method in (("FDK", MethodOptions()), ("Learned", MethodOptions(model=str(folder / "model")))):
+    scan, geometry = folder / "scan" / "sample_0000.projections.npy", folder / "scan" / "geometry.yaml"
+    for label, model in (("FDK", None), ("Learned", folder / "model")):
         output = folder / f"{label.lower()}.tif"
-        job = Job(folder / "scan" / "sample_0000.projections.npy", reading, method, load_model(method))
-        job.run(output, OutputOptions(preview=False, overwrite=overwrite))
+        reconstruct(
+            scan, output, geometry=geometry, input="attenuation", model=model, preview=False, overwrite=overwrite
+        )
         planes[label] = middle_planes(tifffile.imread(output), truth)
-    plane_grid(planes, geometry.volume).savefig(folder / "comparison.png")
+    plane_grid(planes, plan.geometry.volume).savefig(folder / "comparison.png")
     results = evaluate(folder / "model", folder / "report", samples=4, overwrite=overwrite)
     log.info("Wrote %s.", folder / "comparison.png")
     return score_table(results["methods"])

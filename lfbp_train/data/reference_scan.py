@@ -1,6 +1,7 @@
 """Pairs from a slow, good scan of a reference part: a subset of its views, and the image from the others."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core.formats.finding import read_scan
+from lfbp_core.geometry.building import change_geometry
 from lfbp_core.geometry.vectors import central_rays
 from lfbp_core.support.arrays import Float32, Float64, Indices
 from lfbp_deploy import Reconstructor
 from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.scans.geometry import change_geometry
-from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.scans.prepared import prepare_scan
 from lfbp_train.data.pairs import Pair
 
 _MOST_PAIRS = 32
@@ -64,6 +64,5 @@ def reference_pairs(reference: dict[str, Any], fast: Geometry) -> list[Callable[
             "data.reference is written by `lfbp train --reference SCAN`. Use that flag instead."
         ) from error
     slow = change_geometry(fast, views)
-    scan = replace(read_scan(path), geometry={})
-    prepared = PreparedScan(scan, replace(options, every=1), base=slow).complete()
-    return subset_pairs(prepared.read(range(slow.views)), slow, fast, options.every)
+    with closing(prepare_scan(path, replace(options, every=1), geometry=slow)) as scan:
+        return subset_pairs(scan.read_whole(), slow, fast, options.every or 1)

@@ -16,7 +16,7 @@ from lfbp_train.recipes.schema import Recipe
 _MARKER = "simulated.yaml"
 
 
-def write_pairs(recipe: Recipe, geometry: Geometry, output: Path, count: int | None, overwrite: bool) -> None:
+def write_pairs(recipe: Recipe, geometry: Geometry, output: Path, *, count: int | None, overwrite: bool) -> None:
     """The objects are drawn apart from those that the same recipe trains on, so they can test its model."""
     if not recipe.data.simulated:
         raise LfbpError("The recipe names data of its own, so there is nothing to simulate.")

@@ -8,8 +8,9 @@ from scipy.optimize import minimize_scalar
 
 from lfbp_core import Backend, Geometry
 from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.array_shapes import as_projections
 from lfbp_core.support.arrays import Float32
-from lfbp_deploy.methods.reconstructor import from_window
+from lfbp_deploy.methods.direct import windowed_fbp
 
 _CUTOFFS = (0.004, 8.0)  # past 1, a window tends to Ram-Lak
 
@@ -30,10 +31,10 @@ def tune_window(
 
     def error(log_cutoff: float) -> float:
         cutoff = float(np.exp(log_cutoff))
-        reconstructor = from_window(geometry, weights, name, cutoff, backend)
+        method = windowed_fbp(geometry, weights, name, cutoff=cutoff, backend=backend)
         sums = np.zeros(3)
         for projections, truth in pairs:
-            image = reconstructor.reconstruct(projections)
+            image = method.run(as_projections(projections, geometry.projection_shape))
             sums += [np.mean(a * b, dtype=np.float64) for a, b in ((image, image), (image, truth), (truth, truth))]
         scale = sums[1] / max(sums[0], 1e-300)
         trials.append(TunedWindow(name, cutoff, float(scale), float(sums[2] - scale * sums[1]) / len(pairs)))

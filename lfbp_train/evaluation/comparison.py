@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core.geometry.building import describe, inline_files, merge
+from lfbp_core.geometry.building import change_geometry, describe
+from lfbp_core.geometry.keys import merge
+from lfbp_core.loading import GeometrySource, inline_files
 from lfbp_core.model.manifest import Model
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.files import check_target, staged
@@ -20,9 +22,9 @@ from lfbp_core.support.messages import log
 from lfbp_core.support.schema import validate
 from lfbp_deploy import Reconstructor
 from lfbp_deploy.messages import progress
+from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.least_squares import LeastSquares
-from lfbp_deploy.methods.reconstructor import LoadedModel, from_model
-from lfbp_deploy.scans.geometry import change_geometry
+from lfbp_deploy.scans.geometry import geometry_beside
 from lfbp_train.data.dataset import Dataset, Sample
 from lfbp_train.evaluation.baselines import tune_window
 from lfbp_train.evaluation.report import write_report
@@ -84,7 +86,9 @@ def _rivals(
         solver = LeastSquares(geometry, backend)
 
         def iterating(nonnegative: bool) -> Callable[[Float32], Float32]:
-            return lambda views: next(islice(solver.iterates(views[None], nonnegative), iterations - 1, None))[0]
+            return lambda views: next(
+                islice(solver.iterates(views[None], nonnegative=nonnegative), iterations - 1, None)
+            )[0]
 
         settings = {"iterations": iterations}
         rivals["nesterov"] = Contender("Nesterov", iterating(False), False, settings)
@@ -101,8 +105,18 @@ def _test_recipe(recipe: Recipe, changes: Mapping[str, Any]) -> Recipe:
     return validate(Recipe, keys, "The test data").completed()
 
 
+def _test_geometry(model: Model, source: GeometrySource) -> Geometry:
+    if isinstance(source, Mapping):
+        return change_geometry(model.geometry, inline_files(source, None))
+    return geometry_beside(model, source)
+
+
 def _test_samples(model: Model, recipe: Recipe, tested: Recipe, geometry: Geometry, count: int) -> list[Sample]:
-    if geometry is not model.geometry and not tested.data.simulated and tested.data.pairs == recipe.data.pairs:
+    if (
+        describe(geometry) != describe(model.geometry)
+        and not tested.data.simulated
+        and tested.data.pairs == recipe.data.pairs
+    ):
         raise LfbpError(
             "The model's own pairs hold only its own geometry. With --set, give --pairs or --phantom too."
         )
@@ -119,7 +133,7 @@ def evaluate(
     samples: int | None = None,
     iterations: int = 50,
     data: Mapping[str, Any] | None = None,
-    geometry: Mapping[str, Any] | None = None,
+    geometry: GeometrySource | None = None,
     backend: str = "auto",
     allow_drift: bool = False,
     overwrite: bool = False,
@@ -128,7 +142,8 @@ def evaluate(
 
     samples: how many test pairs; by default from 32 for a small geometry to 2 for a large one.
     iterations: of Nesterov; 0 leaves it out.
-    data, geometry: keys that differ in the test, such as {"snr_db": 20} and {"tilt": 40}.
+    data, geometry: keys that differ in the test, such as {"snr_db": 20} and {"tilt": 40}. `geometry` may
+        also be a path or a `Geometry`.
     """
     if iterations < 0 or (samples is not None and samples < 1):
         raise LfbpError("Evaluation needs 1 sample or more, and 0 iterations or more.")
@@ -136,24 +151,24 @@ def evaluate(
     loaded = LoadedModel(Path(model))
     stored = loaded.stored
     recipe = validate(Recipe, stored.manifest.recipe, f"The recipe in {model}")
-    actual = change_geometry(stored.geometry, inline_files(geometry or {}, None))
-    learned = from_model(loaded, actual, backend, allow_drift)
+    actual = _test_geometry(stored, {} if geometry is None else geometry)
+    learned = learned_method(loaded, actual, backend=backend, allow_drift=allow_drift)
     tested = _test_recipe(recipe, data or {})
     work = actual.views * float(np.prod(actual.volume.shape))
     usual = max(np.clip(_TUNING_WORK / work, 2, 8), min(32, _TUNING_WORK / 10 / work))
     pairs = _test_samples(stored, recipe, tested, actual, samples or int(usual))
 
     log.info("Tuning a Hann window on the training data.")
-    contenders = {"learned": Contender("Learned", learned.reconstruct, linear=not learned.passes)}
+    contenders = {"learned": Contender("Learned", learned.run, linear=not stored.passes)}
     contenders |= _rivals(Dataset(recipe, stored.geometry), stored.geometry, actual, backend, iterations)
-    learned.reconstruct(pairs[0].noisy)  # so that no time includes compiling
+    learned.run(pairs[0].noisy)  # so that no time includes compiling
     scores, planes = {}, {"Truth": middle_planes(pairs[0].volume, pairs[0].volume)}
     with progress("Scoring", len(contenders)) as advance:
         for name, contender in contenders.items():
             scores[name], planes[contender.label] = _score(contender, pairs)
             advance(1)
     results = {
-        **learned._provenance,
+        **learned.provenance(),
         "samples": len(pairs),
         "test_data": tested.stored()["data"],
         "ssim_settings": SSIM_SETTINGS,

@@ -13,8 +13,7 @@ from matplotlib.figure import Figure
 
 from lfbp_core import VolumeGrid
 from lfbp_core.model.manifest import SUMMARY, Model
-from lfbp_core.support.yaml_files import dump_yaml
-from lfbp_deploy.cli.inspection import abridged
+from lfbp_core.support.yaml_files import abridged, dump_yaml
 from lfbp_train.evaluation import figures
 from lfbp_train.evaluation.scores import Planes
 

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from lfbp_core import LfbpError
-from lfbp_core.model.manifest import FILTER_GRAPH, MANIFEST, SUMMARY, write_manifest
+from lfbp_core.model.manifest import MANIFEST, SUMMARY, write_manifest
+from lfbp_core.model.steps import FILTER_GRAPH, Step
 from lfbp_core.support.files import staged
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
@@ -58,13 +59,8 @@ def _write_summary(path: Path, stage: LearnedFilter, baked: BakedFilter, losses:
     )
 
 
-def _passes(network: Network, names: list[str]) -> list[dict[str, Any]]:
-    passes = [
-        {"graph": name, "momentum": value} for name, value in zip(names, network.momenta.tolist(), strict=True)
-    ]
-    for keys, step in zip(passes, network.edge_steps, strict=False):
-        keys["edge_step"] = {name: value.item() for name, value in step.numbers().items()}
-    return passes
+def _stored(step: Step) -> dict[str, Any]:
+    return {key: value.item() if isinstance(value, torch.Tensor) else value for key, value in step}
 
 
 def export(run: str | PathLike[str], output: str | PathLike[str], *, overwrite: bool = False) -> Path:
@@ -74,10 +70,9 @@ def export(run: str | PathLike[str], output: str | PathLike[str], *, overwrite: 
         raise LfbpError(f"The run {run} has not finished. Repeat its `lfbp train` command to resume it.")
     network = Network(trained.geometry, trained.recipe.filter)
     losses = trained.restore(network)
-    names = [FILTER_GRAPH, *(f"pass_{index}.onnx" for index in range(1, len(network.stages)))]
     with staged(Path(output), overwrite, MANIFEST, [Path(run)]) as folder:
         differences = []
-        for stage, name in zip(network.stages, names, strict=True):
+        for name, stage in network.by_graph.items():
             baked = stage.bake()
             write_graph(baked, folder / name)
             if name == FILTER_GRAPH:
@@ -88,9 +83,9 @@ def export(run: str | PathLike[str], output: str | PathLike[str], *, overwrite: 
         write_manifest(
             folder,
             trained.geometry,
+            trained.reading,
             margins=list(network.classical.margins),
-            passes=_passes(network, names[1:]),
-            nonnegative=trained.recipe.filter.nonnegative,
+            steps=[_stored(step) for step in network.steps()],
             recipe=trained.recipe.stored(),
             versions={**versions, "python": platform.python_version()},
             validation={**trained.validation, "export_difference": max(differences)},

@@ -1,5 +1,8 @@
 """The edge step, with its four numbers to learn."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -20,16 +23,17 @@ class LearnedEdgeStep(nn.Module):
         pairs = zip(_NUMBERS.items(), self.moves, strict=True)
         return {name: first * (pace * move).exp() for (name, (first, pace)), move in pairs}
 
-    def forward(self, volumes: Tensor) -> Tensor:
-        """(batch, z, y, x) to the same. No gradient flows through the edges' strengths."""
-        blocks, totals = zip(*map(edge_strengths, volumes.detach().cpu().numpy()), strict=True)
-        nearby, overall, curvature = (
-            torch.as_tensor(values, dtype=torch.float32, device=volumes.device)
-            for values in (
-                by_voxel(np.stack(blocks), volumes.shape),
-                np.reshape(totals, (-1, 1, 1, 1)),
-                curvatures(volumes.shape),
-            )
+
+def rebuild_from_edges(volumes: Tensor, numbers: Mapping[str, Any]) -> Tensor:
+    """(batch, z, y, x) to the same. No gradient flows through the edges' strengths."""
+    blocks, totals = zip(*map(edge_strengths, volumes.detach().cpu().numpy()), strict=True)
+    nearby, overall, curvature = (
+        torch.as_tensor(values, dtype=torch.float32, device=volumes.device)
+        for values in (
+            by_voxel(np.stack(blocks), volumes.shape),
+            np.reshape(totals, (-1, 1, 1, 1)),
+            curvatures(volumes.shape),
         )
-        change: Tensor = edge_change(torch, volumes, (nearby, overall), curvature, self.numbers())
-        return volumes + change
+    )
+    change: Tensor = edge_change(torch, volumes, (nearby, overall), curvature, numbers)
+    return volumes + change

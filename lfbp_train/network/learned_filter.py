@@ -53,7 +53,7 @@ class _Surface(nn.Module):
     down: Tensor
     across: Tensor
 
-    def __init__(self, down: Tensor, across: Tensor, views: int, detailed: bool, pace: float) -> None:
+    def __init__(self, down: Tensor, across: Tensor, views: int, *, detailed: bool, pace: float) -> None:
         super().__init__()
         self.register_buffer("down", down, persistent=False)
         self.register_buffer("across", across, persistent=False)
@@ -121,7 +121,7 @@ class LearnedFilter(nn.Module):
     stride: Tensor
     mirror: Tensor
 
-    def __init__(self, classical: ClassicalWeights, options: Filter, correcting: bool = False) -> None:
+    def __init__(self, classical: ClassicalWeights, options: Filter, *, correcting: bool = False) -> None:
         super().__init__()
         geometry = classical.geometry
         self.view_shape = geometry.detector_shape

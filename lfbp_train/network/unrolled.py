@@ -1,13 +1,18 @@
-"""The whole reconstruction in torch: the first back-projection and the correction passes."""
+"""A whole model in torch. `lfbp_core.model.steps` has its equations."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from lfbp_core import Backend, Geometry
 from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.model.steps import FILTER_GRAPH, CorrectionPass, EdgeStep, Step, arrange_steps, run_steps
 from lfbp_core.operators.projector import Projector
 from lfbp_train.network.autograd import backproject, project
-from lfbp_train.network.edge_prior import LearnedEdgeStep
+from lfbp_train.network.edge_prior import LearnedEdgeStep, rebuild_from_edges
 from lfbp_train.network.learned_filter import LearnedFilter
 from lfbp_train.recipes.schema import Filter
 
@@ -15,33 +20,34 @@ _MOMENTUM_PACE, _EDGE_PACE = 0.5, 1.0
 
 
 class Network(nn.Module):
+    """Checkpoints hold the parameters under their names here, so those cannot change."""
+
     def __init__(self, geometry: Geometry, options: Filter) -> None:
         super().__init__()
         self.geometry, self.options = geometry, options
         self.classical = classical_weights(geometry)
-        self.stages = [LearnedFilter(self.classical, options, index > 0) for index in range(options.passes + 1)]
+        self.stages = [
+            LearnedFilter(self.classical, options, correcting=index > 0) for index in range(options.passes + 1)
+        ]
         self.filters = nn.ModuleList(self.stages)
+        self.by_graph = {f"pass_{at}.onnx" if at else FILTER_GRAPH: stage for at, stage in enumerate(self.stages)}
         self.momenta = nn.Parameter(torch.zeros(options.passes))
         self.edge_steps = [LearnedEdgeStep() for _ in range(options.passes * options.edge_prior)]
         self.edges = nn.ModuleList(self.edge_steps)
         self._projector: Projector | None = None
 
-    def _update(self, index: int, views: Tensor, backend: Backend, slices: slice) -> tuple[Tensor, Tensor]:
-        margins = self.classical.margins
-        filtered, penalty = self.stages[index](nn.functional.pad(views, margins) if any(margins) else views)
-        widened = self.classical.geometry.with_volume(self.geometry.volume.slab(slices))
-        return backproject(filtered, backend, widened), penalty
+    def steps(self) -> list[Step]:
+        """The model's steps, with tensors for their numbers, so that gradients reach them."""
+        passes = [
+            CorrectionPass.model_construct(graph=graph, momentum=momentum)
+            for graph, momentum in zip(list(self.by_graph)[1:], self.momenta, strict=True)
+        ]
+        edge_steps = [EdgeStep.model_construct(None, **step.numbers()) for step in self.edge_steps]
+        return arrange_steps(passes, edge_steps, nonnegative=self.options.nonnegative)
 
-    def correct(self, index: int, measured: Tensor, volumes: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
-        """`volumes` plus what stage `index` makes of their residual, and that stage's roughness."""
+    def projector(self, backend: Backend) -> Projector:
         self._projector = self._projector or Projector(backend, self.geometry)
-        update, penalty = self._update(index, measured - project(volumes, self._projector), backend, slice(None))
-        return volumes + update, penalty
-
-    def _settle(self, index: int, volumes: Tensor) -> Tensor:
-        if index < len(self.edge_steps):
-            volumes = self.edge_steps[index](volumes)
-        return volumes.relu() if self.options.passes and self.options.nonnegative else volumes
+        return self._projector
 
     def forward(
         self, measured: Tensor, backend: Backend, slices: slice = slice(None)
@@ -50,14 +56,8 @@ class Network(nn.Module):
 
         Without passes, only `slices` of each volume need be made.
         """
-        volumes, penalty = self._update(0, measured, backend, slices)
-        iterates, penalties = [torch.zeros(()), self._settle(0, volumes)], [penalty]
-        for index, momentum in enumerate(self.momenta, 1):
-            ahead = iterates[-1] + momentum * (iterates[-1] - iterates[-2])
-            volumes, penalty = self.correct(index, measured, ahead, backend)
-            iterates.append(self._settle(index, volumes))
-            penalties.append(penalty)
-        return iterates[1:], torch.stack(penalties).mean()
+        operators = OnOneBatch(self, measured, backend, slices)
+        return list(run_steps(self.steps(), operators)), torch.stack(operators.roughness).mean()
 
     def paced_parameters(self) -> list[tuple[nn.Parameter, float]]:
         """Each parameter with its share of the learning rate."""
@@ -66,3 +66,35 @@ class Network(nn.Module):
             (self.momenta, _MOMENTUM_PACE),
             *((step.moves, _EDGE_PACE) for step in self.edge_steps),
         ]
+
+
+@dataclass
+class OnOneBatch:
+    """The `Operators` of training. `roughness` collects that of each filter that has run."""
+
+    network: Network
+    measured: Tensor
+    backend: Backend
+    slices: slice
+    roughness: list[Tensor] = field(default_factory=list)
+
+    def _filtered_backprojection(self, graph: str, views: Tensor) -> Tensor:
+        classical = self.network.classical
+        widened = nn.functional.pad(views, classical.margins) if any(classical.margins) else views
+        filtered, roughness = self.network.by_graph[graph](widened)
+        self.roughness.append(roughness)
+        geometry = classical.geometry.with_volume(classical.geometry.volume.slab(self.slices))
+        return backproject(filtered, self.backend, geometry)
+
+    def filtered_backprojection(self, graph: str) -> Tensor:
+        return self._filtered_backprojection(graph, self.measured)
+
+    def corrected(self, graph: str, volume: Tensor) -> Tensor:
+        residual = self.measured - project(volume, self.network.projector(self.backend))
+        return volume + self._filtered_backprojection(graph, residual)
+
+    def rebuilt_from_edges(self, numbers: Mapping[str, Any], volume: Tensor) -> Tensor:
+        return rebuild_from_edges(volume, numbers)
+
+    def clipped(self, volume: Tensor) -> Tensor:
+        return volume.relu()

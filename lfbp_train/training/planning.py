@@ -1,36 +1,51 @@
 """What to train: a recipe and a geometry, from the recipe's file and perhaps from a real scan."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from contextlib import closing
+from dataclasses import replace
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core.formats.finding import read_scan
-from lfbp_core.geometry.building import build_geometry, inline_files, merge
+from lfbp_core.formats.stated import with_default_beam
+from lfbp_core.geometry.building import build_geometry
+from lfbp_core.geometry.keys import Values, plain, rank, tagged
+from lfbp_core.geometry.origins import Origin
+from lfbp_core.loading import GeometrySource, inline_files, values_in
+from lfbp_core.model.stored import Reading
 from lfbp_core.support.messages import log
 from lfbp_core.support.schema import resolve_path, validate
 from lfbp_core.support.yaml_files import lower_keys, read_yaml
 from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.scans.geometry import keys_in, parse_settings
-from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.scans.geometry import parse_settings, resolve_geometry, values_of_file
+from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
 from lfbp_train.data.measuring import measure_noise, measure_specimen
 from lfbp_train.recipes.schema import NOISE_KEYS, Recipe
 
-RecipeSource = Path | Mapping[str, Any] | None
-_MEASURED_PIXELS = 2**25
+RecipeSource = GeometrySource | None  # a geometry is a recipe too
+_MEASURED_PIXELS = 2**25  # enough for the noise to within a percent
 
 
-def _geometry_keys(value: Any, folder: Path | None, source: str) -> dict[str, Any]:
+class TrainingPlan(NamedTuple):
+    recipe: Recipe
+    geometry: Geometry
+    reading: Reading | None = None  # of the scan, if there is one
+
+
+def _geometry_values(value: Any, folder: Path | None, source: str, *, transpose: bool) -> Values:
     """`geometry:` is a path, or keys. Among keys, `from:` is a path whose geometry the others change."""
-    if isinstance(value, str):
-        return keys_in(resolve_path(value, folder))
-    if not isinstance(value, dict):
+    if isinstance(value, str | PathLike):
+        return values_in(resolve_path(str(value), folder), transpose=transpose)
+    if isinstance(value, Geometry):
+        return values_in(value)
+    if not isinstance(value, Mapping):
         raise LfbpError(f"{source}: geometry: expected a file's name, or 'key: value' pairs.")
-    keys = inline_files(value, folder)
-    return merge(_geometry_keys(str(keys.pop("from")), folder, source), keys) if "from" in keys else keys
+    keys = inline_files(plain(value), folder)
+    base = _geometry_values(keys.pop("from"), folder, source, transpose=transpose) if "from" in keys else {}
+    return rank(base, tagged(keys, Origin.FILE))
 
 
 def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
@@ -53,52 +68,61 @@ def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
     return found if data.keys() & NOISE_KEYS else {**found, "noise": noise.model_dump(mode="json")}
 
 
-def _pinned(options: ScanOptions) -> dict[str, Any]:
-    """Options that read the scan in the same way from any folder. The run holds the geometry."""
-    paths = {name: str(Path(value).resolve()) for name in ("flat", "dark") if (value := getattr(options, name))}
+def _reference(scan: PreparedScan, values: Values, data: dict[str, Any]) -> dict[str, Any]:
+    """What reads the slow scan in the same way from any folder. The run holds the rest of its geometry."""
+    if scan.sampling.every == 1 and not data.keys() & NOISE_KEYS:
+        raise LfbpError("Say how the fast scan differs from --reference: --every K, or noise in the recipe's data.")
+    slow = resolve_geometry(scan.stored, scan.options, replace(scan.sampling, every=1), [], recipe=values).geometry
+    options = vars(scan.options.with_absolute_paths())
     return {
-        key: value
-        for key, value in {**asdict(options), **paths}.items()
-        if key not in ("geometry", "settings", "center")
+        "scan": str(scan.path.resolve()),
+        "options": {key: value for key, value in options.items() if key not in ("geometry", "settings", "center")},
+        "views": {key: slow.description[key] for key in ("angles", "vectors") if key in slow.description},
     }
 
 
-def load_task(
-    recipe: RecipeSource, options: ScanOptions, like: Path | None = None, reference: Path | None = None
-) -> tuple[Recipe, Geometry]:
-    source, folder = (str(recipe), recipe.parent) if isinstance(recipe, Path) else ("The recipe", None)
-    content = read_yaml(recipe) if isinstance(recipe, Path) else lower_keys(dict(recipe or {}))
-    content = {"geometry": content} if "kind" in content else content  # a geometry file is a recipe too
-    stated = content.pop("geometry", None)
-    content = {key: value for key, value in content.items() if value is not None}
+def _read_recipe(recipe: RecipeSource) -> tuple[dict[str, Any], str, Path | None]:
+    """The keys, their source's name for errors, and the folder that their paths start from."""
+    if isinstance(recipe, Geometry):
+        return {"geometry": recipe}, "The recipe", None
+    if recipe is None or isinstance(recipe, Mapping):
+        content, source, folder = lower_keys(dict(recipe or {})), "The recipe", None
+    else:
+        content, source, folder = read_yaml(Path(recipe)), str(recipe), Path(recipe).parent
+    content = {"geometry": content} if "kind" in content else content
+    return {key: value for key, value in content.items() if value is not None}, source, folder
+
+
+def plan_training(
+    recipe: RecipeSource, options: ScanOptions, *, like: Path | None = None, reference: Path | None = None
+) -> TrainingPlan:
+    content, source, folder = _read_recipe(recipe)
+    stated = content.pop("geometry", {})
     parsed = validate(Recipe, content, source, folder)
-    keys = {} if stated is None else _geometry_keys(stated, folder, source)
+    values = _geometry_values(stated, folder, source, transpose=bool(options.transpose))
     scan_path = like or reference
     if like and reference:
         raise LfbpError("Give --like or --reference, not both.")
     if scan_path is None:
-        if replace(options, geometry=None, settings=()) != ScanOptions():
+        samples = options.transpose or (options.bin or 1) > 1 or (options.every or 1) > 1
+        corrects = (
+            replace(options, geometry=None, settings=(), transpose=None, bin=None, every=None) != ScanOptions()
+        )
+        if samples or corrects:
             raise LfbpError("The flags for reading a scan go with --like or --reference.")
-        keys = keys_in(Path(options.geometry)) if options.geometry else keys
-        if not keys:
+        if not (values := values_of_file(options) or values):
             raise LfbpError(f"{source}: 'geometry' is missing." if recipe else "Give a recipe, or --like SCAN.")
-        geometry = build_geometry(merge(keys, parse_settings(options.settings)), f"{source}: geometry", folder)
-        return parsed.completed(), geometry
+        values = rank(values, parse_settings(options.settings))
+        if any(value.origin is Origin.SCAN for value in values.values()):
+            values = with_default_beam(values, [])
+        return TrainingPlan(parsed.completed(), build_geometry(values, f"{source}: geometry", folder))
 
     if not parsed.data.simulated:
         raise LfbpError(f"{source} names its own training data, so it cannot go with --like or --reference.")
-    scan = PreparedScan(read_scan(scan_path), options, keys=keys).complete()
-    for note in scan.notes:
-        log.info("%s", note)
-    data = lower_keys(content.get("data", {}))
-    if like:
-        data = {**_imitate(scan, data), **data}
-    else:
-        if options.every == 1 and not data.keys() & NOISE_KEYS:
-            raise LfbpError(
-                "Say how the fast scan differs from --reference: --every K, or noise in the recipe's data."
-            )
-        slow = PreparedScan(scan.scan, replace(options, every=1, center=None), keys=keys).geometry
-        angles = {key: slow.description[key] for key in ("angles", "vectors") if key in slow.description}
-        data["reference"] = {"scan": str(scan_path.resolve()), "options": _pinned(options), "views": angles}
-    return validate(Recipe, {**content, "data": data}, source, folder).completed(), scan.geometry
+    with closing(prepare_scan(scan_path, options, recipe=values)) as scan:
+        for note in scan.notes:
+            log.info("%s", note)
+        data = lower_keys(content.get("data", {}))
+        data = {**_imitate(scan, data), **data} if like else {**data, "reference": _reference(scan, values, data)}
+    completed = validate(Recipe, {**content, "data": data}, source, folder).completed()
+    return TrainingPlan(completed, scan.geometry, scan.record())

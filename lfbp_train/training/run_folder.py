@@ -9,20 +9,19 @@ import numpy as np
 import torch
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core.model.stored import StoredGeometry, read_versioned, restore_geometry, store_geometry
+from lfbp_core.model.migration import migrate_scanner
+from lfbp_core.model.stored import RUN_FILE, Reading, StoredScanner, read_versioned, restore_geometry, store_scanner
 from lfbp_core.support.files import staged
 from lfbp_core.support.schema import validate
 from lfbp_core.support.yaml_files import dump_yaml
 from lfbp_train.network.unrolled import Network
 from lfbp_train.recipes.schema import Recipe
 
-FORMAT_VERSION = 1
-RUN_FILE = "run.yaml"
 CHECKPOINT = "checkpoint.npz"
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 
 
-class _RunFile(StoredGeometry):
+class _RunFile(StoredScanner):
     recipe: Recipe
     validation: dict[str, Any] | None = None  # present once training has finished
 
@@ -32,15 +31,16 @@ class Run:
     folder: Path
     recipe: Recipe
     geometry: Geometry
+    reading: Reading | None = None
     validation: dict[str, Any] | None = None
 
     def write(self) -> None:
         with staged(self.folder / RUN_FILE, overwrite=True) as path:
-            keys = {"format_version": FORMAT_VERSION, **store_geometry(self.geometry, self.folder)}
+            keys = store_scanner(self.geometry, self.reading, self.folder)
             keys |= {"recipe": self.recipe.stored(), "validation": self.validation}
             path.write_text(dump_yaml(keys), encoding="utf-8")
 
-    def same_task(self, recipe: Recipe, geometry: Geometry) -> bool:
+    def trains(self, recipe: Recipe, geometry: Geometry) -> bool:
         ours = self.geometry
         return (
             self.recipe.stored() == recipe.stored()
@@ -77,8 +77,8 @@ class Run:
 
 def read_run(folder: Path) -> Run:
     path = folder / RUN_FILE
-    stored = validate(_RunFile, read_versioned(path, FORMAT_VERSION, "run"), str(path), folder)
+    stored = validate(_RunFile, migrate_scanner(read_versioned(path, "run")), str(path), folder)
     recipe = stored.recipe
     if recipe.filter.passes and "edge_prior" not in recipe.filter.model_fields_set:  # such a run has no edge steps
         recipe = recipe.model_copy(update={"filter": recipe.filter.model_copy(update={"edge_prior": False})})
-    return Run(folder, recipe, restore_geometry(stored, path), stored.validation)
+    return Run(folder, recipe, restore_geometry(stored, path), stored.reading, stored.validation)

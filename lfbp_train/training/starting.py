@@ -1,6 +1,5 @@
 """From a recipe to a finished run."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -10,12 +9,14 @@ import torch
 from filelock import FileLock, Timeout
 
 from lfbp_core import Geometry, LfbpError, get_backend
+from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.support.files import PARTIAL, check_target, remove, staged
 from lfbp_core.support.messages import log
+from lfbp_deploy.api.keywords import check_keywords, options_from
 from lfbp_deploy.options import ScanOptions
 from lfbp_train.recipes.schema import Recipe
-from lfbp_train.training.planning import RecipeSource, load_task
-from lfbp_train.training.run_folder import RUN_FILE, Run, read_run
+from lfbp_train.training.planning import RecipeSource, TrainingPlan, plan_training
+from lfbp_train.training.run_folder import Run, read_run
 from lfbp_train.training.trainer import Trainer, check_memory, training_geometry
 
 
@@ -35,12 +36,15 @@ def _resumable(folder: Path, recipe: Recipe, geometry: Geometry, overwrite: bool
         check_target(folder, overwrite, RUN_FILE)
         return None
     run = read_run(folder)
-    if not run.same_task(recipe, geometry):
+    if not run.trains(recipe, geometry):
         raise LfbpError(f"{folder} holds a run of another recipe. Choose another name, or add --overwrite.")
     return run
 
 
-def run_task(recipe: Recipe, geometry: Geometry, folder: Path, backend: str, device: str, overwrite: bool) -> Path:
+def carry_out(
+    plan: TrainingPlan, folder: Path, *, backend: str = "auto", device: str = "auto", overwrite: bool = False
+) -> Path:
+    recipe, geometry = plan.recipe, plan.geometry
     run = _resumable(folder, recipe, geometry, overwrite)
     if run and run.validation is not None:
         log.info("The run %s has already finished.", folder)
@@ -58,8 +62,8 @@ def run_task(recipe: Recipe, geometry: Geometry, folder: Path, backend: str, dev
                 with staged(
                     folder, overwrite, RUN_FILE, [Path(recipe.data.pairs)] if recipe.data.pairs else []
                 ) as new:
-                    Run(new, recipe, geometry).write()
-                run = Run(folder, recipe, geometry)
+                    Run(new, *plan).write()
+            run = Run(folder, *plan)
             for leftover in folder.glob(f".*{PARTIAL}"):
                 remove(leftover)
             log.info("Training on the device '%s', with the backend '%s'.", place, engine.name)
@@ -74,19 +78,24 @@ def run_task(recipe: Recipe, geometry: Geometry, folder: Path, backend: str, dev
 
 
 def train(
-    recipe: str | PathLike[str] | Mapping[str, Any] | None,
+    recipe: RecipeSource,
     output: str | PathLike[str],
     *,
     like: str | PathLike[str] | None = None,
+    reference: str | PathLike[str] | None = None,
     backend: str = "auto",
     device: str = "auto",
     overwrite: bool = False,
+    **reading: Any,
 ) -> Path:
     """Train into the run folder `output`, or resume the run that is there.
 
-    recipe: a YAML file, or a mapping with the same keys.
-    like: a scan whose noise and object the phantoms imitate. If it states its geometry, `recipe` may be None.
+    recipe: a YAML file, a mapping with the same keys, or a `Geometry`. None if a scan states its geometry.
+    like: a scan whose noise and object the phantoms imitate.
+    reference: a slow, good scan, from which fast scans of the same kind of part are learned.
+    reading: how that scan is read, with the keywords of `lfbp_deploy.open_scan` but for `rings`.
     """
-    source: RecipeSource = recipe if recipe is None or isinstance(recipe, Mapping) else Path(recipe)
-    task = load_task(source, ScanOptions(), like=Path(like) if like else None)
-    return run_task(*task, Path(output), backend, device, overwrite)
+    check_keywords(reading, ScanOptions, without=["rings"])
+    scans = {"like": Path(like) if like else None, "reference": Path(reference) if reference else None}
+    plan = plan_training(recipe, options_from(reading, ScanOptions), **scans)
+    return carry_out(plan, Path(output), backend=backend, device=device, overwrite=overwrite)

@@ -20,7 +20,7 @@ from lfbp_core.support.threads import thread_count
 from lfbp_deploy.messages import progress
 from lfbp_train.data.dataset import Dataset, generator
 from lfbp_train.data.phantoms import is_stack
-from lfbp_train.network.unrolled import Network
+from lfbp_train.network.unrolled import Network, OnOneBatch
 from lfbp_train.recipes.schema import Recipe
 from lfbp_train.training.losses import grain_like, log_error, loss_of_stages
 from lfbp_train.training.run_folder import CHECKPOINT, Run
@@ -137,7 +137,8 @@ class Trainer:
         Trained with the rest, it would learn that phantoms have no faint detail, and leave erased flaws erased.
         """
         self.network.stages[-1].zero_grad()
-        mended, rough = self.network.correct(-1, measured, start, self._backend)
+        operators = OnOneBatch(self.network, measured, self._backend, slice(None))
+        mended, (rough,) = operators.corrected(list(self.network.by_graph)[-1], start), operators.roughness
         (log_error(mended - truth, self.power) + self._recipe.filter.smoothness * rough).backward()
 
     def step(self) -> None:

@@ -1,11 +1,14 @@
-"""Linear tomosynthesis: the source slides along x under the sample, and a flat detector slides the other way."""
+"""Linear tomosynthesis, and a reader for a made-up scanner that does it.
+
+The source slides along x under the sample, and a level detector slides the other way.
+"""
 
 from typing import TYPE_CHECKING
 
 from lfbp_core import hookimpl
 
 if TYPE_CHECKING:
-    from lfbp_core import GeometrySpec
+    from lfbp_core import GeometrySpec, ScanReader
 
 
 @hookimpl
@@ -33,3 +36,31 @@ def lfbp_geometries() -> "list[type[GeometrySpec]]":
             return self.place_detector(sources, hits, across=(1, 0, 0), down=(0, 1, 0))
 
     return [Tomosynthesis]
+
+
+@hookimpl
+def lfbp_readers() -> "list[ScanReader]":
+    from lfbp_deploy import Header, HeaderFacts, HeaderReader
+
+    class TomoReader(HeaderReader):
+        """A folder of numbered images, with a header like `scan.tomo` beside this file."""
+
+        name = "tomo"
+        suffixes = (".tomo",)
+
+        def understand(self, header: Header) -> HeaderFacts:
+            views = header.count("Scan", "Views")
+            rows, columns = header.count("Detector", "Rows"), header.count("Detector", "Columns")
+            geometry = {
+                "kind": "tomosynthesis",
+                "views": views,
+                "travel": header.positive("Scan", "Travel"),
+                "source_origin": header.positive("Scan", "SourceToSample"),
+                "source_detector": header.positive("Scan", "SourceToDetector"),
+                "detector": {"shape": [rows, columns], "pixel_size": header.positive("Detector", "Pitch")},
+            }
+            return HeaderFacts(
+                shape=(views, rows, columns), geometry=geometry, air_level=header.number("Detector", "Air", 0)
+            )
+
+    return [TomoReader()]

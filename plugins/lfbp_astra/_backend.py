@@ -1,7 +1,6 @@
 """Every geometry on a GPU, and 2D ones on a CPU."""
 
-from lfbp_core import Geometry, LfbpError
-from lfbp_core.operators.cuda import CudaBackend, astra_geometries, lies_in_plane
+from lfbp_core import CudaBackend, Geometry, LfbpError
 from lfbp_core.support.arrays import Float32
 
 from ._algorithms import run_algorithm
@@ -25,7 +24,7 @@ class AstraBackend(CudaBackend):
         return None
 
     def why_unsupported(self, geometry: Geometry) -> str | None:
-        if _has_gpu() or lies_in_plane(geometry):
+        if _has_gpu() or self.lies_in_plane(geometry):
             return None
         return "ASTRA needs an NVIDIA GPU for a 3D geometry, and there is none"
 
@@ -51,5 +50,5 @@ class AstraBackend(CudaBackend):
         return super().compute_transpose(volumes, geometry)
 
     def run_cuda(self, forward: bool, geometry: Geometry, volume: Float32, sinogram: Float32) -> None:
-        grid, rays = astra_geometries(geometry)
+        grid, rays = self.astra_geometries(geometry)
         run_algorithm("FP3D_CUDA" if forward else "BP3D_CUDA", (grid, volume), (rays, sinogram))

@@ -4,8 +4,7 @@ import threading
 from collections import OrderedDict
 from typing import Any
 
-from lfbp_core import Geometry, LfbpError
-from lfbp_core.operators.cuda import CudaBackend, astra_geometries
+from lfbp_core import CudaBackend, Geometry, LfbpError
 from lfbp_core.support.arrays import Float32
 
 CACHED_OPERATORS = 16
@@ -37,7 +36,7 @@ class TomosipoBackend(CudaBackend):
 
         key = (geometry.beam, geometry.detector_shape, geometry.volume, geometry.vectors.tobytes())
         if key not in self._operators:
-            self._operators[key] = tomosipo.operator(*map(tomosipo.from_astra, astra_geometries(geometry)))
+            self._operators[key] = tomosipo.operator(*map(tomosipo.from_astra, self.astra_geometries(geometry)))
         self._operators.move_to_end(key)
         if len(self._operators) > CACHED_OPERATORS:  # tomosipo never frees a projector itself
             astra.projector3d.delete(self._operators.popitem(last=False)[1].astra_projector)

@@ -8,7 +8,7 @@ import cuda_model
 import lfbp_train
 from lfbp_core import Geometry, LfbpError, VolumeGrid, get_backend, load_geometry
 from lfbp_core.conformance import check_backend
-from lfbp_core.geometry.building import merge
+from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor
 from lfbp_tomosipo._backend import CACHED_OPERATORS
 from support import CONE, FAN, LAMINOGRAPHY, relative_error, stored_scan

@@ -1,0 +1,89 @@
+"""A geometry from wherever it is stated: keys, a YAML file, a scanner's header, a scan or a model."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from lfbp_core.formats.finding import find_reader, read_scan
+from lfbp_core.formats.stated import stated_values, with_default_beam, with_image_sizes
+from lfbp_core.geometry.building import build_geometry, values_of
+from lfbp_core.geometry.keys import Value, Values, plain, tagged
+from lfbp_core.geometry.origins import Origin
+from lfbp_core.geometry.vectors import Geometry
+from lfbp_core.model.manifest import MANIFEST, read_model
+from lfbp_core.model.stored import RUN_FILE
+from lfbp_core.support.errors import LfbpError
+from lfbp_core.support.schema import resolve_path
+from lfbp_core.support.text import read_numbers
+from lfbp_core.support.yaml_files import lower_keys, read_yaml
+
+GeometrySource = Geometry | str | PathLike[str] | Mapping[str, Any]
+_TEXT_SUFFIXES = (".yaml", ".yml", ".json", ".txt")
+
+
+def load_geometry(source: GeometrySource) -> Geometry:
+    """The geometry in a mapping of keys, a YAML file, a scanner's header, a scan or a model's folder."""
+    if isinstance(source, Geometry):
+        return source
+    if isinstance(source, Mapping):
+        return build_geometry(tagged(source, Origin.FILE), "geometry")
+    path = _as_path(source)
+    if (path / MANIFEST).is_file():
+        return read_model(path).geometry
+    if _holds_a_scan(path):
+        return build_geometry(with_default_beam(values_in(path), []), str(path))
+    path = _text_file(path)
+    return build_geometry(tagged(_read_keys(path), Origin.FILE), str(path), path.parent)
+
+
+def values_in(source: GeometrySource, *, transpose: bool = False) -> Values:
+    """The values that `source` states, which need not make a whole geometry. `transpose` applies to a scan's."""
+    if isinstance(source, Geometry):
+        return {
+            key: value if value.origin is Origin.DEFAULT else Value(value.content, Origin.FILE)
+            for key, value in values_of(source.with_volume(source.volume)).items()
+        }
+    if isinstance(source, Mapping):
+        return tagged(inline_files(plain(source), None), Origin.FILE)
+    path = _as_path(source)
+    if _holds_a_scan(path):
+        with closing(read_scan(path)) as scan:
+            return with_image_sizes(stated_values(scan, transpose=transpose), scan, transpose=transpose)
+    path = _text_file(path)
+    return tagged(inline_files(_read_keys(path), path.parent), Origin.FILE)
+
+
+def _as_path(source: str | PathLike[str]) -> Path:
+    if not isinstance(source, str | PathLike):
+        raise LfbpError(f"A geometry is a Geometry, a path or a dict of keys, not {type(source).__name__}.")
+    return Path(source)
+
+
+def _text_file(path: Path) -> Path:
+    """`path`, or the YAML file of the model or run that it names."""
+    return next((path / name for name in (MANIFEST, RUN_FILE) if (path / name).is_file()), path)
+
+
+def _holds_a_scan(path: Path) -> bool:
+    return _text_file(path).suffix.lower() not in _TEXT_SUFFIXES and path.exists() and find_reader(path) is not None
+
+
+def _read_keys(path: Path) -> dict[str, Any]:
+    """The geometry keys of a geometry file, or those inline in a recipe or manifest."""
+    content = read_yaml(path)
+    return lower_keys(content["geometry"]) if isinstance(content.get("geometry"), dict) else content
+
+
+def inline_files(description: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
+    """`description` with the angle or vector files that it names read in, so that it holds in any folder."""
+    keys = lower_keys(dict(description))
+    for key, value in keys.items():
+        if key == "angles" and isinstance(value, dict):
+            keys[key] = inline_files(value, folder)
+        elif key in ("angles", "angles.values", "values") and isinstance(value, str):
+            keys[key] = read_numbers(resolve_path(value, folder), 1)[:, 0].tolist()
+        elif key == "vectors" and isinstance(value, str):
+            keys[key] = read_numbers(resolve_path(value, folder), 12).tolist()
+    return keys

@@ -1,0 +1,54 @@
+"""Volumes on disk, from a scan's files or from an array."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lfbp_core import LfbpError, load_geometry
+from lfbp_core.geometry.array_shapes import as_volume
+from lfbp_core.loading import GeometrySource
+from lfbp_deploy.api.keywords import check_keywords, options_from
+from lfbp_deploy.execution.files import reconstruct_files
+from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy.writers.destination import Destination, Slices
+
+
+def reconstruct(scan: str | PathLike[str], output: str | PathLike[str], **options: Any) -> Path:
+    """Do what `lfbp reconstruct SCAN -o OUTPUT` does, and return the output's path.
+
+    options: the command's flags, with `_` for `-`, such as `model="model", center="auto", memory="2GB"`.
+        `geometry` may also be a dict or a `Geometry`, and `set` is a dict such as {"tilt": 40}.
+    """
+    check_keywords(options, ScanOptions, MethodOptions, OutputOptions)
+    reading, choice = options_from(options, ScanOptions), options_from(options, MethodOptions)
+    reconstruct_files(Path(scan), Path(output), reading, choice, options_from(options, OutputOptions))
+    return Path(output)
+
+
+def write_volume(
+    output: str | PathLike[str],
+    volume: ArrayLike,
+    geometry: GeometrySource,
+    *,
+    dtype: str = "float32",
+    window: tuple[float, float] | None = None,
+    unit: str | None = None,
+    preview: bool = False,
+    overwrite: bool = False,
+) -> Path:
+    """Write a volume (z, y, x), or a slice (y, x), with the voxel size of `geometry`, and return the path.
+
+    The output's ending picks the format. The keywords are the flags of `lfbp reconstruct`.
+    """
+    keywords = {"dtype": dtype, "window": window, "unit": unit, "preview": preview, "overwrite": overwrite}
+    geometry = load_geometry(geometry)
+    destination = Destination(Path(output), options_from(keywords, OutputOptions), geometry)
+    voxels = as_volume(volume, geometry)
+    if not all(np.isfinite(image).all() for image in voxels):
+        raise LfbpError("The volume holds NaN or infinity.")
+    destination.check_space()
+    destination.write(Slices.of(voxels), {})
+    return Path(output)

@@ -1,0 +1,109 @@
+"""From line integrals in memory to a volume."""
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lfbp_core import Backend, Geometry, LfbpError, load_geometry
+from lfbp_core.geometry.array_shapes import as_projections
+from lfbp_core.loading import GeometrySource
+from lfbp_core.support.arrays import Float32
+from lfbp_deploy.methods.direct import DirectMethod, classical_fbp
+from lfbp_deploy.methods.learned import LoadedModel, learned_method
+from lfbp_deploy.methods.least_squares import Nesterov
+from lfbp_deploy.methods.method import Method
+from lfbp_deploy.methods.stream import ViewStream
+from lfbp_deploy.scans.geometry import geometry_beside
+
+
+class Reconstructor:
+    """Filters and back-projects the scans of one geometry. Make one with `load` or `classical`."""
+
+    def __init__(self, method: Method) -> None:
+        self._method = method
+
+    @classmethod
+    def load(
+        cls,
+        model: str | PathLike[str],
+        *,
+        geometry: GeometrySource | None = None,
+        backend: str | Backend = "auto",
+        provider: str = "auto",
+        allow_drift: bool = False,
+    ) -> "Reconstructor":
+        """The reconstructor of an exported model.
+
+        geometry: the scan's true geometry, if it is not the model's. A dict or a file may state only what
+            differs. Past the limits of drift it is refused, unless `allow_drift` is set.
+        provider: where onnxruntime filters: "auto", "cpu", "cuda" or "directml".
+        """
+        loaded = LoadedModel(Path(model), provider)
+        actual = loaded.stored.geometry if geometry is None else geometry_beside(loaded.stored, geometry)
+        return Reconstructor(learned_method(loaded, actual, backend=backend, allow_drift=allow_drift))
+
+    @classmethod
+    def classical(
+        cls,
+        geometry: GeometrySource,
+        filter: str = "ram-lak",
+        *,
+        cutoff: float = 1.0,
+        backend: str | Backend = "auto",
+    ) -> "Reconstructor":
+        """FBP or FDK with a fixed window. `cutoff` is a share of the Nyquist frequency."""
+        return Reconstructor(classical_fbp(load_geometry(geometry), filter, cutoff=cutoff, backend=backend))
+
+    @property
+    def geometry(self) -> Geometry:
+        return self._method.geometry
+
+    @property
+    def backend(self) -> Backend:
+        return self._method.backend
+
+    @property
+    def provider(self) -> str | None:
+        """Where onnxruntime really runs, or None for a classical filter."""
+        return self._method.provenance().get("provider")
+
+    @property
+    def passes(self) -> int:
+        """The number of correction passes that follow the first back-projection."""
+        return int(self._method.provenance().get("passes", 0))
+
+    def reconstruct(self, projections: ArrayLike) -> Float32:
+        """Attenuation per unit length (z, y, x), from line integrals (views, rows, columns).
+
+        A 2D scan may come as (views, columns), and then gives (y, x).
+        """
+        return _run(self._method, projections)
+
+    def stream(self) -> "ViewStream":
+        """Start a scan whose views are added as they arrive."""
+        if not isinstance(self._method, DirectMethod):
+            raise LfbpError(
+                f"This model has {self.passes} correction passes, which need the whole scan at once. "
+                "Use reconstruct(), or a model with passes: 0."
+            )
+        return ViewStream(self._method)
+
+
+def _run(method: Method, projections: ArrayLike) -> Float32:
+    volume = method.run(as_projections(projections, method.geometry.projection_shape))
+    return volume[0] if np.ndim(projections) == 2 and method.geometry.is_2d else volume
+
+
+def nesterov(
+    projections: ArrayLike,
+    geometry: GeometrySource,
+    *,
+    iterations: int = 50,
+    nonnegative: bool = False,
+    backend: str | Backend = "auto",
+) -> Float32:
+    """The least-squares volume after `iterations`. Shapes and units are those of `Reconstructor.reconstruct`."""
+    method = Nesterov(load_geometry(geometry), iterations=iterations, nonnegative=nonnegative, backend=backend)
+    return _run(method, projections)

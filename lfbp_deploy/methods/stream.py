@@ -1,0 +1,44 @@
+"""A direct method, fed view by view."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lfbp_core import LfbpError
+from lfbp_core.geometry.array_shapes import as_projections
+from lfbp_core.support.arrays import Float32
+from lfbp_deploy.methods.direct import DirectMethod
+
+
+class ViewStream:
+    """One scan, reconstructed as its views arrive, in any order. Get one from `Reconstructor.stream`."""
+
+    def __init__(self, method: DirectMethod) -> None:
+        self._method = method
+        self._volume = np.zeros(method.geometry.volume.shape, dtype=np.float32)
+        self._seen = np.zeros(method.geometry.views, dtype=bool)
+
+    @property
+    def missing(self) -> list[int]:
+        """The indices of the views that have not been added yet."""
+        return [int(index) for index in np.flatnonzero(~self._seen)]
+
+    def add(self, index: int | Sequence[int], view: ArrayLike) -> None:
+        """Add one view (rows, columns) of line integrals. Several at once, (n, rows, columns), are faster."""
+        indices = np.atleast_1d(index)
+        if indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= len(self._seen):
+            raise LfbpError(f"A view's index is a whole number from 0 to {len(self._seen) - 1}, not {index}.")
+        indices = indices.astype(np.int64)
+        if self._seen[indices].any() or len(set(indices)) < len(indices):
+            raise LfbpError(f"A view can be added only once, but {index} repeats one.")
+        given = np.asarray(view) if np.ndim(index) else np.asarray(view)[None]
+        views = as_projections(given, (len(indices), *self._method.geometry.detector_shape))
+        self._method.add_views(views, indices, self._volume)
+        self._seen[indices] = True
+
+    def finish(self) -> Float32:
+        """The volume (z, y, x), once every view is in."""
+        if missing := self.missing:
+            raise LfbpError(f"{len(missing)} of {len(self._seen)} views are missing, the first being {missing[0]}.")
+        return self._volume

@@ -1,0 +1,115 @@
+"""`--transpose`, `--bin` and `--every`: which pixels are used, and what that does to the geometry."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from lfbp_core import Angles, LfbpError, Scan
+from lfbp_core.geometry.keys import Value, Values, kind_of, plain, untagged
+from lfbp_core.geometry.kinds import Vectors
+from lfbp_core.geometry.origins import Origin
+from lfbp_core.geometry.specs import Detector, looks_like_radians
+from lfbp_core.model.manifest import Model
+from lfbp_core.model.stored import Reading
+from lfbp_core.support.arrays import ceil_div
+from lfbp_core.support.schema import validate
+from lfbp_deploy.options import ScanOptions
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How a scan of `stored_shape`, (views, rows, columns), is turned, binned and thinned."""
+
+    stored_shape: tuple[int, int, int]
+    transpose: bool
+    bin: int
+    every: int
+
+    @property
+    def unbinned(self) -> tuple[int, int]:
+        _, rows, columns = self.stored_shape
+        return (columns, rows) if self.transpose else (rows, columns)
+
+    @property
+    def binning(self) -> tuple[int, int]:
+        """A detector of fewer rows than `bin` becomes one row."""
+        return min(self.unbinned[0], self.bin), self.bin
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        rows, columns = (side // factor for side, factor in zip(self.unbinned, self.binning, strict=True))
+        return ceil_div(self.stored_shape[0], self.every), rows, columns
+
+    def binned_column(self, column: float) -> float:
+        """Where a column of the stored views lies in the binned ones."""
+        return (column - (self.bin - 1) / 2) / self.bin
+
+    def stored_column(self, column: float) -> float:
+        """The inverse of `binned_column`."""
+        return column * self.bin + (self.bin - 1) / 2
+
+    def reduce(self, values: Values) -> Values:
+        """The values of the binned and thinned scan, from those of the stored one. Each keeps its origin."""
+        keys, changes = untagged(values), {}
+        if self.every > 1 and "angles" in values:
+            degrees = validate(Angles, keys["angles"], "angles").degrees()[:: self.every]
+            changes["angles"] = {"values": degrees, "unit": "degrees"} if looks_like_radians(degrees) else degrees
+        if "vectors" in values and (self.every > 1 or self.bin > 1):
+            table = validate(Vectors, {"vectors": keys["vectors"], "detector": {"shape": 1}}, "The geometry").table
+            changes["vectors"] = np.array(table[:: self.every]) * np.repeat([1, 1, *self.binning[::-1]], 3)
+        if self.bin > 1:
+            changes |= self._binned_detector(keys.get("detector"), kind_of(values))
+        return values | {
+            key: Value(plain(content), values[key].origin if key in values else Origin.DEFAULT)
+            for key, content in changes.items()
+        }
+
+    def _binned_detector(self, keys: Any, kind: str) -> dict[str, Any]:
+        detector = validate(Detector, keys, "detector")
+        size, factors = np.array([detector.rows, detector.columns]), np.array(self.binning)
+        changes = {"detector.shape": size // factors}
+        if detector.pixel_size or kind == "parallel":
+            changes["detector.pixel_size"] = np.array(detector.pixel_size or 1.0) * factors
+        if detector.center or (kind and (size % factors).any()):  # pixels left over at one edge move the middle
+            center = [*((size - 1) / 2)[: 2 - len(detector.center or ())], *(detector.center or ())]
+            changes["detector.center"] = (center - (factors - 1) / 2) / factors
+        return changes
+
+
+def choose_sampling(scan: Scan, options: ScanOptions, model: Model | None, notes: list[str]) -> Sampling:
+    """What the flags say. Where they are silent, as the model's scan was read, unless this one fits as it is."""
+    recorded = (model and model.manifest.reading) or Reading()
+    every_choices = usual_every(model), recorded.every, 1
+    candidates = [
+        Sampling(scan.shape, *choice)
+        for choice in product(
+            (recorded.transpose, False) if options.transpose is None else (options.transpose,),
+            (recorded.bin, 1) if options.bin is None else (options.bin,),
+            every_choices if options.every is None else (options.every,),
+        )
+    ]
+
+    def misfit(sampling: Sampling) -> tuple[bool, bool]:
+        wanted = model.geometry.projection_shape if model else sampling.shape
+        return sampling.shape[1:] != wanted[1:], sampling.shape[0] != wanted[0]
+
+    chosen = min(candidates, key=misfit)
+    if chosen.bin > chosen.unbinned[1]:
+        raise LfbpError(f"--bin {chosen.bin} is more than the detector's {chosen.unbinned[1]} columns.")
+    inherited = {
+        "--transpose": chosen.transpose and options.transpose is None,
+        f"--bin {chosen.bin}": chosen.bin > 1 and options.bin is None,
+        f"--every {chosen.every}": chosen.every > 1 and options.every is None,
+    }
+    if flags := [flag for flag, applies in inherited.items() if applies]:
+        notes.append(f"The scan is read with {' '.join(flags)}, as the model's own scan was.")
+    return chosen
+
+
+def usual_every(model: Model | None) -> int:
+    """A model from `--reference` is meant for scans that were made with few views in the first place."""
+    if model is None or model.manifest.reading is None or model.manifest.recipe.get("data", {}).get("reference"):
+        return 1
+    return model.manifest.reading.every

@@ -1,0 +1,49 @@
+import codecs
+
+import numpy as np
+import pytest
+import yaml
+
+from lfbp_core import LfbpError, load_geometry
+from support import FAN, write_yaml
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_files_load_as_windows_saves_them(tmp_path, encoding):
+    text = "# Prüfteil, 40 µm\n" + yaml.safe_dump({**FAN, "angles": "angles.txt"}).upper().replace(
+        "ANGLES.TXT", "angles.txt"
+    )
+    (tmp_path / "g.yaml").write_bytes(text.replace("2.0\n", "2e0\n").replace("\n", "\r\n").encode(encoding))
+    (tmp_path / "angles.txt").write_bytes("".join(f"{9 * n}\r\n" for n in range(40)).encode(encoding))
+    np.testing.assert_allclose(load_geometry(tmp_path / "g.yaml").vectors, load_geometry(FAN).vectors, atol=1e-9)
+
+
+@pytest.mark.parametrize("first", ["0,0", "NaN", "n/a", "#DIV/0!", "about 0"])
+def test_a_bad_first_angle_is_not_taken_for_a_title(tmp_path, first):
+    (tmp_path / "angles.txt").write_text(f"{first}\n90\n181 # a comment\n")
+    with pytest.raises(LfbpError, match=r"line 1.*decimal point"):
+        load_geometry(write_yaml(tmp_path / "g.yaml", {**FAN, "angles": "angles.txt"}))
+
+
+_BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
+    f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 8}]\n" for n in range(9)
+)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (_BOMB.encode(), "limits for YAML"),
+        (b"kind: " + b"[" * 50 + b"]" * 50, "limits for YAML"),
+        (b"kind: fan\nkind: cone\n", "given twice"),
+        (b"kind: !!python/object/apply:os.getcwd []\n", "not valid YAML"),
+        (b"detector:\n\tshape: 3\n", "not tabs"),
+        (codecs.BOM_UTF16_LE + b"k\x00i", "cut short"),
+        (b"", "key: value"),
+    ],
+    ids=["aliases", "nesting", "repeat", "tag", "tab", "short", "empty"],
+)
+def test_bad_yaml_is_refused(tmp_path, content, cause):
+    (tmp_path / "g.yaml").write_bytes(content)
+    with pytest.raises(LfbpError, match=cause):
+        load_geometry(tmp_path / "g.yaml")

@@ -1,0 +1,93 @@
+import json
+import threading
+import tracemalloc
+
+import numpy as np
+import pytest
+import zarr
+
+from lfbp_core import load_geometry
+from lfbp_core.geometry.keys import merge
+from support import CONE, ball_scan, relative_error, write_yaml
+
+TALL = merge(
+    CONE,
+    {"source_origin": 900, "source_detector": 1800, "detector.shape": [260, 200], "volume.shape": [250, 190, 190]},
+)
+
+
+def _zarr(path):
+    group = zarr.open_group(path, mode="r")
+    level = group.attrs["ome"]["multiscales"][0]["datasets"][0]
+    return group[level["path"]][:], level["coordinateTransformations"][0]["scale"], json.dumps(group.attrs["lfbp"])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"kind": "laminography", "tilt": 30}, {"detector.center": 45, "detector.roll": 2}],
+    ids=["cone", "laminography", "offset detector"],
+)
+def test_a_small_budget_is_kept_and_gives_the_same_volume(lfbp, tmp_path, monkeypatch, changes):
+    monkeypatch.setenv("LFBP_THREADS", "2")
+    keys = merge(TALL, changes)
+    np.save(tmp_path / "scan.npy", ball_scan(load_geometry(keys), (9, -5, 20), 80, 0.01))
+    arguments = [
+        "reconstruct",
+        tmp_path / "scan.npy",
+        "--input",
+        "attenuation",
+        "--geometry",
+        write_yaml(tmp_path / "g.yaml", keys),
+        "--no-preview",
+    ]
+    lfbp(*arguments, "-o", tmp_path / "whole.npy")
+    lfbp(*arguments, "--memory", "1MB", "-o", tmp_path / "none.npy", refused="too small")
+    assert "slabs of" in lfbp(*arguments, "--memory", "12MB", "-o", tmp_path / "warm.npy").err
+    tracemalloc.start()
+    lfbp(*arguments, "--memory", "12MB", "-o", tmp_path / "slabs.npy")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 12e6
+    assert relative_error(np.load(tmp_path / "slabs.npy"), np.load(tmp_path / "whole.npy")) < 1e-4
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed(lfbp, models, tmp_path):
+    distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
+    np.save(tmp_path / "scan.npy", ball_scan(load_geometry(TALL), (9, -5, 20), 80, 0.01))
+    arguments = [
+        "reconstruct",
+        tmp_path / "scan.npy",
+        "--geometry",
+        write_yaml(tmp_path / "g.yaml", TALL),
+        "--dtype",
+        "uint16",
+    ]
+    lfbp(*arguments, "-o", tmp_path / "alone.zarr")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 60,
+    }
+    with distributed.LocalCluster(local_directory=tmp_path / "dask", **options) as cluster:
+        victim, finished, seen = psutil.Process(cluster.workers[0].pid), threading.Event(), []
+
+        def kill_half_way():
+            while not finished.wait(0.005) and not seen:
+                if (written := len(list(tmp_path.glob(".*partial/0/c/*")))) >= 60:
+                    victim.kill()
+                    seen.append(written)
+
+        killer = threading.Thread(target=kill_half_way)
+        killer.start()
+        try:
+            arguments += ["--scheduler", cluster.scheduler_address, "--memory", "12MB"]
+            lfbp(*arguments, "-o", tmp_path / "shared.tif", refused="Zarr only")
+            lfbp(*arguments, "-o", tmp_path / "shared.zarr")
+        finally:
+            finished.set()
+            killer.join()
+    assert seen[0] < 250
+    assert np.abs(_zarr(tmp_path / "shared.zarr")[0].astype(int) - _zarr(tmp_path / "alone.zarr")[0]).max() <= 20

@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lfbp_core import LfbpError, load_geometry
+from lfbp_core.geometry.keys import merge
+from lfbp_deploy import Reconstructor
+from lfbp_deploy.scans.corrections import Correction
+from lfbp_deploy.scans.input_kind import guess_input
+from support import (
+    CONE,
+    FAN,
+    ball_scan,
+    cluttered_scan,
+    counts_of,
+    relative_error,
+    stored_scan,
+    write_folder,
+    write_yaml,
+)
+
+_LARGE = merge(
+    FAN, {"source_origin": 300, "source_detector": 600, "detector.shape": 200, "volume": {"shape": [160, 160]}}
+)
+
+
+def test_flat_and_dark_give_back_the_line_integrals_and_faults_are_counted():
+    rng = np.random.default_rng(0)
+    truth = np.tile(np.linspace(0.2, 1, 30), (8, 1))
+    dark, gain = rng.uniform(90, 110, (8, 30)), rng.uniform(3e4, 4e4, (8, 30))
+    gain[2, 5] = gain[6] = 0
+    stored = np.rint(dark + gain * np.exp(-truth)).astype(np.uint16)
+    stored[3, 7:9], stored[4, 20] = 0, 65535
+    view, faults, _ = Correction(intensity=True, flat=dark + gain, dark=dark)(stored, 0)
+    np.testing.assert_allclose(view, truth, atol=2e-3)
+    assert faults == {"dead": 31, "zero or below": 2, "saturated": 1}
+
+
+@given(st.integers(0, 10**6), st.booleans(), st.booleans())
+def test_no_input_gives_a_nan(seed, intensity, has_flat):
+    rng = np.random.default_rng(seed)
+    view, flat = rng.choice([np.nan, np.inf, -np.inf, 0, -3, 0.01, 5, 7e4], (2, rng.integers(1, 6), 12))
+    view[0, 0], flat[0] = 5, 9e4
+    assert np.isfinite(
+        Correction(intensity=intensity, flat=flat if has_flat and intensity else None)(view, 0)[0]
+    ).all()
+
+
+def test_a_blank_view_is_refused():
+    with pytest.raises(LfbpError, match="View 4 has no usable pixel"):
+        Correction(intensity=True)(np.zeros((3, 9), np.uint16), 4)
+
+
+@pytest.mark.parametrize("radius", [9, 14], ids=["small", "filling the view"])
+def test_auto_tells_intensities_from_line_integrals(radius):
+    views = ball_scan(load_geometry(CONE), radius=radius, value=1 / radius)[:3]
+    forms = [views, 500 * views, counts_of(views), np.exp(-views), 1e4 * np.exp(-views)]
+    assert [guess_input(list(form))[0] for form in forms] == ["attenuation"] * 2 + ["intensity"] * 3
+    with pytest.raises(LfbpError, match="--input"):
+        guess_input(list(np.ones_like(views)))
+
+
+def test_a_tube_that_overfills_the_view_is_not_taken_for_intensities():
+    geometry = load_geometry(FAN)
+    with pytest.raises(LfbpError, match="--input"):
+        guess_input(list(ball_scan(geometry, radius=28, value=0.1) - ball_scan(geometry, radius=25, value=0.1)))
+
+
+def test_the_air_level_follows_a_flickering_source(lfbp, tmp_path):
+    geometry, rng = load_geometry(merge(_LARGE, {"angles.count": 90})), np.random.default_rng(0)
+    views = cluttered_scan(geometry, 60)
+    np.save(tmp_path / "scan.npy", rng.poisson(rng.uniform(39000, 41000, (90, 1, 1)) * np.exp(-views)))
+    said = lfbp(
+        "reconstruct",
+        tmp_path / "scan.npy",
+        "--geometry",
+        write_yaml(tmp_path / "g.yaml", dict(geometry.description)),
+        "-o",
+        tmp_path / "v.npy",
+    )
+    assert "taken as intensity" in said.err
+    assert np.load(tmp_path / "v.npy").sum() == pytest.approx(
+        Reconstructor.classical(geometry).reconstruct(views).sum(), rel=0.01
+    )
+
+
+@pytest.mark.parametrize("flags", [[], ["--method", "nesterov", "--iterations", 20]], ids=["in pieces", "whole"])
+def test_rings_are_removed(lfbp, tmp_path, flags):
+    pytest.importorskip("algotom")
+    scan = stored_scan(tmp_path, merge(_LARGE, {"angles.count": 120}))
+    clean = ball_scan(load_geometry(scan[2]), (25, 10, 0), 45, 0.01)
+
+    def image(views, *more):
+        np.save(scan[0], views)
+        lfbp("reconstruct", *scan, *flags, *more, "--overwrite", "-o", tmp_path / "v.npy")
+        return np.load(tmp_path / "v.npy")
+
+    striped = clean + 0.15 * np.isin(np.arange(200), [60, 85, 130])
+    assert relative_error(image(striped, "--rings"), image(clean)) < 0.4 * relative_error(
+        image(striped), image(clean)
+    )
+
+
+@pytest.mark.parametrize("form", ["one image", "stack", "folder"])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_flags_flat_and_dark_undo_an_uneven_detector(lfbp, tmp_path, form, transposed):
+    rng, views = np.random.default_rng(0), cluttered_scan(load_geometry(CONE), 9)
+    dark, gain = rng.uniform(500, 3000, (20, 32)), rng.uniform(2e4, 4e4, (20, 32))
+    turn = np.matrix_transpose if transposed else np.asarray
+    np.save(tmp_path / "scan.npy", turn(dark + gain * np.exp(-views)))
+    flags = ["--geometry", write_yaml(tmp_path / "g.yaml", CONE), *["--transpose"] * transposed]
+    for name, frame in (("flat", turn(dark + gain)), ("dark", turn(dark))):
+        frames, path = np.stack([frame - 90, frame + 30, frame + 60]), tmp_path / f"{name}.tif"
+        if form == "folder":
+            path = write_folder(tmp_path / name, frames)
+        else:
+            tifffile.imwrite(path, frames if form == "stack" else frame, photometric="minisblack")
+        flags += [f"--{name}", path]
+    lfbp("reconstruct", tmp_path / "scan.npy", *flags, "-o", tmp_path / "v.npy")
+    assert relative_error(np.load(tmp_path / "v.npy"), Reconstructor.classical(CONE).reconstruct(views)) < 1e-4
