@@ -5,6 +5,8 @@ import tifffile
 import yaml
 
 from lfbp_core import load_geometry
+from lfbp_core.geometry.building import describe
+from lfbp_core.geometry.keys import merge
 from lfbp_core.operators.reference import ray_distances, voxel_centers
 
 FAN = {
@@ -23,6 +25,9 @@ CONE = {
     "volume": {"shape": [12, 24, 24], "voxel_size": 1.0},
 }
 LAMINOGRAPHY = {**CONE, "kind": "laminography", "tilt": 45, "volume": {"shape": [6, 20, 20], "voxel_size": 1.0}}
+LARGE_FAN = merge(
+    FAN, {"source_origin": 300, "source_detector": 600, "detector.shape": 200, "volume": {"shape": [160, 160]}}
+)
 
 
 def ball_scan(geometry, center=(0, 0, 0), radius=5.0, value=1.0):
@@ -90,3 +95,35 @@ def brief_model(folder, recipe=None, **options):
     recipe = {"training": {"steps": 1}, **(recipe or {})}
     recipe = recipe if "reference" in options else {"data": {"samples": 1}, **recipe}
     return lfbp_train.export(lfbp_train.train(recipe, folder / "run", **options), folder / "model")
+
+
+def lopsided_keys(kind, odd, unit):
+    """A geometry with nothing centred or square."""
+    is_2d = kind in ("parallel", "fan", "elliptical")
+    pitch = np.array([0.9, 0.8]) * unit * (1 if kind in ("parallel", "stack") else 2)
+    keys = {
+        "kind": {"stack": "parallel", "vectors": "cone"}.get(kind, kind),
+        "angles": {"count": 120, "start": 10, "stop": 370},
+        "detector": {"shape": [52 + odd, 70 + odd], "pixel_size": pitch.tolist(), "center": [24.2, 36.7]},
+        "volume": {"shape": [26 + odd, 32 + odd, 36 + odd], "voxel_size": unit},
+    }
+    if is_2d:
+        keys = merge(
+            keys, {"detector.shape": 70 + odd, "detector.center": 36.7, "volume.shape": [32 + odd, 36 + odd]}
+        )
+    if kind == "elliptical":
+        keys |= {"source_origin": [90 * unit, 200 * unit], "source_detector": [180 * unit, 420 * unit]}
+    elif keys["kind"] != "parallel":
+        keys |= {"source_origin": 120 * unit, "source_detector": 240 * unit}
+    if kind[:4] in ("tilt", "flat"):
+        keys |= {"kind": "laminography", "tilt": int(kind[-2:])}
+    if kind[:4] == "flat":
+        keys = merge(
+            keys,
+            {
+                "detector.orientation": "flat",
+                "detector.shape": [110 + odd, 70 + odd],
+                "detector.center": [53.2, 36.7],
+            },
+        )
+    return describe(load_geometry(keys).select_views(slice(None))) if kind == "vectors" else keys

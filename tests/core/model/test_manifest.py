@@ -2,12 +2,14 @@ import json
 import shutil
 
 import numpy as np
+import onnx
 import pytest
 import yaml
 
 import lfbp_train
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
+from lfbp_core.support.files import sha256
 from lfbp_deploy import Reconstructor
 from support import (
     FAN,
@@ -70,3 +72,18 @@ def test_a_centre_given_again_does_not_shift_stored_vectors_twice(lfbp, tmp_path
         "Drift" not in lfbp("reconstruct", scan, "--model", model, "--center", 24.5, "-o", tmp_path / "v.npy").err
     )
     np.testing.assert_array_equal(load_geometry(model / "manifest.yaml").vectors, load_geometry(keys).vectors)
+
+
+@pytest.mark.parametrize("place", ["../weights.bin", "absolute", "unlisted.bin"])
+def test_a_graph_can_read_only_the_models_own_files(model, tmp_path, place):
+    graph = onnx.load(model / "filter.onnx")
+    tensor = next(tensor for tensor in graph.graph.initializer if tensor.data_type == tensor.FLOAT)
+    place = str(tmp_path / "weights.bin") if place == "absolute" else place
+    (model / place).write_bytes(tensor.raw_data)
+    tensor.ClearField("raw_data")
+    tensor.data_location = tensor.EXTERNAL
+    tensor.external_data.add(key="location", value=place)
+    (model / "filter.onnx").write_bytes(graph.SerializeToString())
+    _edit(model, lambda keys: {**keys, "files": {**keys["files"], "filter.onnx": sha256(model / "filter.onnx")}})
+    with pytest.raises(LfbpError, match="not one of the model's files"):
+        Reconstructor.load(model)

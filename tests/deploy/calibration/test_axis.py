@@ -12,14 +12,12 @@ from support import (
     CONE,
     FAN,
     LAMINOGRAPHY,
+    LARGE_FAN,
     cluttered_scan,
     stored_scan,
     write_yaml,
 )
 
-_LARGE = merge(
-    FAN, {"source_origin": 300, "source_detector": 600, "detector.shape": 200, "volume": {"shape": [160, 160]}}
-)
 _PARALLEL = {"kind": "parallel", "detector": {"shape": 200}}
 CYLINDER = {
     "kind": "cone",
@@ -41,10 +39,10 @@ def _axis(said):
         (_PARALLEL, {"count": 180, "stop": 180}, 91.3),
         (_PARALLEL, {"count": 500, "start": 90, "stop": -90}, 110.8),
         (_PARALLEL, {"count": 181, "endpoint": True}, 99.5),
-        (_LARGE, {"count": 200}, 106.25),
-        (_LARGE, {"count": 200, "stop": -360}, 93.6),
-        (_LARGE, {"count": 220, "stop": 225}, 104.4),
-        (_LARGE, {"count": 200}, 40.2),
+        (LARGE_FAN, {"count": 200}, 106.25),
+        (LARGE_FAN, {"count": 200, "stop": -360}, 93.6),
+        (LARGE_FAN, {"count": 220, "stop": 225}, 104.4),
+        (LARGE_FAN, {"count": 200}, 40.2),
     ],
 )
 def test_the_axis_is_found_in_noise(base, angles, center):
@@ -78,7 +76,7 @@ def test_no_axis_is_invented(lfbp, tmp_path):
         *arguments,
         refused="no ray has an opposite",
     )
-    scan = stored_scan(tmp_path, merge(_LARGE, {"angles.count": 90}))
+    scan = stored_scan(tmp_path, merge(LARGE_FAN, {"angles.count": 90}))
     np.save(scan[0], np.random.default_rng(0).normal(size=(90, 200)))
     lfbp("reconstruct", *scan, *arguments, refused="No axis makes opposite views agree")
 

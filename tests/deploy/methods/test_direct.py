@@ -11,46 +11,15 @@ from lfbp_core.geometry.building import describe
 from lfbp_core.geometry.keys import merge
 from lfbp_core.operators.reference import voxel_centers
 from lfbp_deploy import Reconstructor
-from support import FAN, LAMINOGRAPHY, ball_scan, cluttered_scan, distances, relative_error
+from support import FAN, LAMINOGRAPHY, ball_scan, cluttered_scan, distances, lopsided_keys, relative_error
 
 KINDS = ["parallel", "stack", "fan", "elliptical", "cone", "vectors", "tilt 30", "tilt 60", "flat 30", "flat 60"]
-
-
-def _keys(kind, odd, unit):
-    is_2d = kind in ("parallel", "fan", "elliptical")
-    pitch = np.array([0.9, 0.8]) * unit * (1 if kind in ("parallel", "stack") else 2)
-    keys = {
-        "kind": {"stack": "parallel", "vectors": "cone"}.get(kind, kind),
-        "angles": {"count": 120, "start": 10, "stop": 370},
-        "detector": {"shape": [52 + odd, 70 + odd], "pixel_size": pitch.tolist(), "center": [24.2, 36.7]},
-        "volume": {"shape": [26 + odd, 32 + odd, 36 + odd], "voxel_size": unit},
-    }
-    if is_2d:
-        keys = merge(
-            keys, {"detector.shape": 70 + odd, "detector.center": 36.7, "volume.shape": [32 + odd, 36 + odd]}
-        )
-    if kind == "elliptical":
-        keys |= {"source_origin": [90 * unit, 200 * unit], "source_detector": [180 * unit, 420 * unit]}
-    elif keys["kind"] != "parallel":
-        keys |= {"source_origin": 120 * unit, "source_detector": 240 * unit}
-    if kind[:4] in ("tilt", "flat"):
-        keys |= {"kind": "laminography", "tilt": int(kind[-2:])}
-    if kind[:4] == "flat":
-        keys = merge(
-            keys,
-            {
-                "detector.orientation": "flat",
-                "detector.shape": [110 + odd, 70 + odd],
-                "detector.center": [53.2, 36.7],
-            },
-        )
-    return describe(load_geometry(keys).select_views(slice(None))) if kind == "vectors" else keys
 
 
 @pytest.mark.parametrize(("odd", "unit"), [(0, 1.0), (1, 0.001)], ids=["even, mm", "odd, m"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_off_centre_ball_lands_in_place_with_its_grey_value(kind, odd, unit):
-    geometry = load_geometry(_keys(kind, odd, unit))
+    geometry = load_geometry(lopsided_keys(kind, odd, unit))
     center = np.array([7.3, -4.6, 2.4 * (geometry.volume.shape[0] > 1)]) * unit
     volume = Reconstructor.classical(geometry).reconstruct(ball_scan(geometry, center, 6 * unit, 0.05 / unit))
     core = volume[distances(geometry, center) < 3.5 * unit].mean()
@@ -123,7 +92,7 @@ def test_an_object_wider_than_the_view_gets_no_bright_rim():
 
 
 def test_a_detector_on_its_side_gives_the_same_image():
-    upright = load_geometry(_keys("cone", 0, 1.0))
+    upright = load_geometry(lopsided_keys("cone", 0, 1.0))
     turned = merge(describe(upright.select_views(slice(None))), {"detector.shape": [70, 52]})
     turned["vectors"] = upright.vectors[:, [0, 1, 2, 3, 4, 5, 9, 10, 11, 6, 7, 8]]
     views = cluttered_scan(upright, 11)

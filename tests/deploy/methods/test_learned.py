@@ -1,14 +1,10 @@
-import shutil
-
 import numpy as np
-import onnx
 import onnxruntime
 import pytest
 import yaml
 
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
-from lfbp_core.support.files import sha256
 from lfbp_deploy import Reconstructor
 from support import (
     CONE,
@@ -19,35 +15,7 @@ from support import (
     distances,
     relative_error,
     stored_scan,
-    write_yaml,
 )
-
-
-@pytest.fixture
-def model(models, tmp_path):
-    return shutil.copytree(models("fan"), tmp_path / "model")
-
-
-def _edit(model, changes):
-    manifest = yaml.safe_load((model / "manifest.yaml").read_text())
-    write_yaml(
-        model / "manifest.yaml", merge(manifest, changes) if isinstance(changes, dict) else changes(manifest)
-    )
-
-
-@pytest.mark.parametrize("place", ["../weights.bin", "absolute", "unlisted.bin"])
-def test_a_graph_can_read_only_the_models_own_files(model, tmp_path, place):
-    graph = onnx.load(model / "filter.onnx")
-    tensor = next(tensor for tensor in graph.graph.initializer if tensor.data_type == tensor.FLOAT)
-    place = str(tmp_path / "weights.bin") if place == "absolute" else place
-    (model / place).write_bytes(tensor.raw_data)
-    tensor.ClearField("raw_data")
-    tensor.data_location = tensor.EXTERNAL
-    tensor.external_data.add(key="location", value=place)
-    (model / "filter.onnx").write_bytes(graph.SerializeToString())
-    _edit(model, lambda keys: {**keys, "files": {**keys["files"], "filter.onnx": sha256(model / "filter.onnx")}})
-    with pytest.raises(LfbpError, match="not one of the model's files"):
-        Reconstructor.load(model)
 
 
 @pytest.mark.parametrize(

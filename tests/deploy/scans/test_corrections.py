@@ -12,6 +12,7 @@ from lfbp_deploy.scans.input_kind import guess_input
 from support import (
     CONE,
     FAN,
+    LARGE_FAN,
     ball_scan,
     cluttered_scan,
     counts_of,
@@ -19,10 +20,6 @@ from support import (
     stored_scan,
     write_folder,
     write_yaml,
-)
-
-_LARGE = merge(
-    FAN, {"source_origin": 300, "source_detector": 600, "detector.shape": 200, "volume": {"shape": [160, 160]}}
 )
 
 
@@ -69,7 +66,7 @@ def test_a_tube_that_overfills_the_view_is_not_taken_for_intensities():
 
 
 def test_the_air_level_follows_a_flickering_source(lfbp, tmp_path):
-    geometry, rng = load_geometry(merge(_LARGE, {"angles.count": 90})), np.random.default_rng(0)
+    geometry, rng = load_geometry(merge(LARGE_FAN, {"angles.count": 90})), np.random.default_rng(0)
     views = cluttered_scan(geometry, 60)
     np.save(tmp_path / "scan.npy", rng.poisson(rng.uniform(39000, 41000, (90, 1, 1)) * np.exp(-views)))
     said = lfbp(
@@ -89,7 +86,7 @@ def test_the_air_level_follows_a_flickering_source(lfbp, tmp_path):
 @pytest.mark.parametrize("flags", [[], ["--method", "nesterov", "--iterations", 20]], ids=["in pieces", "whole"])
 def test_rings_are_removed(lfbp, tmp_path, flags):
     pytest.importorskip("algotom")
-    scan = stored_scan(tmp_path, merge(_LARGE, {"angles.count": 120}))
+    scan = stored_scan(tmp_path, merge(LARGE_FAN, {"angles.count": 120}))
     clean = ball_scan(load_geometry(scan[2]), (25, 10, 0), 45, 0.01)
 
     def image(views, *more):
