@@ -13,10 +13,10 @@ from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter, unif
 from common import EXAMPLES, Table, best_time, run_studies, trained
 from lfbp_core import Geometry, load_geometry
 from lfbp_core.geometry.keys import merge
+from lfbp_core.operators.descent import LeastSquares
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.yaml_files import read_yaml
 from lfbp_deploy import Reconstructor
-from lfbp_deploy.methods.least_squares import LeastSquares
 from lfbp_deploy.options import ScanOptions
 from lfbp_train.data.dataset import Dataset
 from lfbp_train.data.shapes import Shape, upright, voxelise

@@ -25,7 +25,7 @@ LEGO = merge(
 )
 
 
-def _lfbp(label: str, *arguments: Any) -> dict[str, Any]:
+def timed_command(label: str, *arguments: Any) -> dict[str, Any]:
     start = time.perf_counter()
     command = [sys.executable, "-m", "lfbp_deploy", *map(str, arguments)]
     with (
@@ -64,7 +64,7 @@ def start_up(output: Path) -> Table:
         "one slice, with a model": [*arguments, "--model", untrained(KEYS["parallel"], {}, folder)],
     }
     return [
-        min((_lfbp(label, *command) for _ in range(4)), key=lambda row: row["seconds"])
+        min((timed_command(label, *command) for _ in range(4)), key=lambda row: row["seconds"])
         for label, command in commands.items()
     ]
 
@@ -80,7 +80,7 @@ def growth(output: Path) -> Table:
     for index, (label, (changes, flags)) in enumerate(cases.items()):
         if changes is not None:
             arguments = _store(merge(KEYS["cone"], changes), folder)
-        table.append(_lfbp(label, *arguments, *flags, "-o", folder / f"{index}.npy"))
+        table.append(timed_command(label, *arguments, *flags, "-o", folder / f"{index}.npy"))
     whole, slabs = (np.load(folder / f"{index}.npy", mmap_mode="r")[::37] for index in (2, 3))
     table[-1]["difference"] = float(np.linalg.norm(whole - slabs) / np.linalg.norm(whole))
     del whole, slabs
@@ -98,11 +98,13 @@ def _three_steps(label: str, keys: dict[str, Any], options: dict[str, Any], step
     }
     (folder / "recipe.yaml").write_text(dump_yaml(recipe), encoding="utf-8")
     table = [
-        _lfbp(
+        timed_command(
             f"{label}: train {steps} steps", "train", folder / "recipe.yaml", "-o", folder / "run", "--overwrite"
         ),
-        _lfbp(f"{label}: export", "export", folder / "run", "-o", folder / "model", "--overwrite"),
-        _lfbp(f"{label}: reconstruct", *arguments, "--model", folder / "model", "-o", folder / "volume.tif"),
+        timed_command(f"{label}: export", "export", folder / "run", "-o", folder / "model", "--overwrite"),
+        timed_command(
+            f"{label}: reconstruct", *arguments, "--model", folder / "model", "-o", folder / "volume.tif"
+        ),
     ]
     table[1]["model MB"] = round(sum(path.stat().st_size for path in (folder / "model").iterdir()) / 1e6)
     shutil.rmtree(folder)

@@ -190,7 +190,7 @@ def untrained(keys: dict[str, Any], options: dict[str, Any], folder: Path) -> Pa
             "geometry": keys,
             "filter": options,
             "data": {"phantom": "circles", "samples": 1},
-            "training": {"steps": 0},
+            "training": {"steps": 0, "reduction": "none"},
         },
         folder,
     )

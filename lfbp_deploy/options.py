@@ -85,8 +85,11 @@ class MethodOptions:
     backend: str = "auto"
     provider: str = "auto"
     allow_drift: bool = False
+    box: str | None = None
 
     def __post_init__(self) -> None:
+        if self.box is not None:
+            parse_box(self.box)
         _choose("--method", self.method, ("fbp", "nesterov"))
         windowed, iterative = self.filter is not None or self.cutoff is not None, self.method == "nesterov"
         if sum([self.model is not None, windowed, iterative]) > 1:
@@ -123,3 +126,14 @@ def parse_bytes(text: str) -> int:
     if not match:
         raise LfbpError(f"--memory takes a size such as 500MB or 2GB, not '{text}'.")
     return int(float(match[1]) * _UNITS[match[2] or ""])
+
+
+def parse_box(text: str) -> list[tuple[int | None, int | None]]:
+    """The first voxel and the one past the last, along z, y and x. None stands for the volume's own end."""
+    parts = [re.fullmatch(r"(\d*)(:(\d*))?", part.replace(" ", "")) for part in text.split(",")]
+    if len(parts) > 3 or not all(part and part[0] for part in parts):
+        raise LfbpError(
+            f"--box takes ranges of voxels along z, y and x, such as 40:44 or :,100:200,300:400, not '{text}'."
+        )
+    ends = [(part[1], part[3] if part[2] else str(int(part[1]) + 1)) for part in parts if part]
+    return [(int(first) if first else None, int(last) if last else None) for first, last in ends]

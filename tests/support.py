@@ -1,6 +1,11 @@
 """Scans with known answers, and small helpers. The answers come from no backend."""
 
+import threading
+from contextlib import contextmanager, suppress
+
 import numpy as np
+import psutil
+import pytest
 import tifffile
 import yaml
 
@@ -127,3 +132,28 @@ def lopsided_keys(kind, odd, unit):
             },
         )
     return describe(load_geometry(keys).select_views(slice(None))) if kind == "vectors" else keys
+
+
+@contextmanager
+def cluster_that_loses_a_worker(folder, when):
+    """The address of two workers on the loopback. One is killed as soon as `when()` holds, which it must."""
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "silence_logs": 60}
+    with distributed.LocalCluster(host="127.0.0.1", local_directory=folder / "dask", **options) as cluster:
+        victim, finished, killed = psutil.Process(cluster.workers[0].pid), threading.Event(), threading.Event()
+
+        def kill_in_time():
+            while not finished.wait(0.005) and not killed.is_set():
+                with suppress(OSError):  # the folders that `when` looks at come and go
+                    if when():
+                        victim.kill()
+                        killed.set()
+
+        killer = threading.Thread(target=kill_in_time)
+        killer.start()
+        try:
+            yield cluster.scheduler_address
+        finally:
+            finished.set()
+            killer.join()
+    assert killed.is_set()

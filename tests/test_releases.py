@@ -77,3 +77,13 @@ def test_every_released_format_still_gives_its_image(folder, tmp_path):
     for each in (folder / "model", exported):
         assert relative_error(Reconstructor.load(each).reconstruct(stored["projections"]), stored["volume"]) < 1e-4
     assert lfbp_train.train(folder / "recipe.yaml", shutil.copytree(folder / "run", tmp_path / "run")).is_dir()
+
+
+@pytest.mark.parametrize("name", ["plate", "cone"])
+def test_a_released_run_resumes_to_the_model_that_the_release_made(name, tmp_path):
+    folder = HERE / "releases/825cf11" / f"stopped-{name}"
+    run = lfbp_train.train(folder / "recipe.yaml", shutil.copytree(folder / "run", tmp_path / "run"))
+    found = Reconstructor.load(lfbp_train.export(run, tmp_path / "model"))
+    stored = np.load(folder / "expected.npz")
+    for projections, volume in zip(stored["projections"], stored["volumes"], strict=True):
+        assert relative_error(found.reconstruct(projections), volume) < 1e-3

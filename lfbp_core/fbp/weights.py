@@ -49,6 +49,11 @@ class ClassicalWeights:
         sizes = np.log(np.stack([length(across), length(down)], axis=1) / length(ray)[:, None])
         return bool(np.ptp(np.concatenate([products, sizes], axis=1), axis=0).max() < 1e-6)
 
+    @property
+    def views_alike(self) -> bool:
+        """Whether one filter and one profile serve all views, which then differ only in their scales."""
+        return self.ramp_directions is None and self.uniform
+
     def _profile_of(self, view: int) -> Float32:
         return np.abs(ray_component(self.geometry, view, self._sweeps[view])).astype(np.float32)
 

@@ -1,15 +1,23 @@
-"""How far a scan's geometry is from the one that a model was trained on."""
+"""How a model's graphs serve a scan that is not the one it was trained on, and how far that may go.
+
+A graph takes views of its own detector, and weights each by its index. So a cropped view is padded out to that
+detector, each view is sent as a trained view that is like it, and a factor turns that view's weight into its own.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
 from lfbp_core.geometry.array_shapes import check_scan_shape
-from lfbp_core.geometry.vectors import Geometry, central_rays, pitch_at_origin, split_vectors
-from lfbp_core.support.arrays import Float32, Float64, dot, unit
+from lfbp_core.geometry.offset import widening
+from lfbp_core.geometry.vectors import Geometry, central_rays, pitch_at_origin, reframe, split_vectors
+from lfbp_core.support.arrays import Float32, Float64, Indices, dot, unit
+from lfbp_core.support.threads import chunks
 
 _NOTICEABLE = 1e-4  # of a limit
+_MOST_TURN = 10  # degrees
+_MOST_GAIN = 10  # times the usual factor; where the model's own weight has faded to nothing, none brings a ray back
 
 
 @dataclass(frozen=True)
@@ -24,15 +32,32 @@ class Difference:
 
 
 @dataclass(frozen=True)
-class Drift:
-    """`correction` is (views, 1, 1 or columns). It turns the model's classical weights into the scan's."""
+class Adaptation:
+    """stand_ins: for each view, the index that the graphs get.
+    factors: (views, 1, 1 or the model's columns), for the padded views.
+    padding: the pixels (before, after) that a view lacks of the model's rows, and of its columns.
+    """
 
+    stand_ins: Indices
+    factors: Float32
+    padding: tuple[tuple[int, int], tuple[int, int]]
+
+
+@dataclass(frozen=True)
+class Drift:
     differences: tuple[Difference, ...] = ()
-    correction: Float32 | None = None
+    adaptation: Adaptation | None = None
 
     @property
     def excesses(self) -> list[Difference]:
         return [found for found in self.differences if found.amount > found.limit * (1 + 1e-6)]
+
+
+def check_detector_fits(shape: tuple[int, ...], trained: Geometry) -> None:
+    """`shape` is (rows, columns). A cropped detector fits, and a larger one does not."""
+    rows, columns = trained.detector_shape
+    if shape[0] > rows or shape[1] > columns:
+        check_scan_shape((trained.views, *shape), trained.projection_shape, "the model")
 
 
 def _degrees_between(first: Float64, second: Float64) -> Float64:
@@ -43,11 +68,9 @@ def _percent(ratios: Float64) -> float:
     return float(100 * np.expm1(np.abs(np.log(ratios)).max()))
 
 
-def _scales(geometry: Geometry) -> Float32:
-    weights = classical_weights(geometry)
-    if weights.scales.shape[2] == 1:
-        return weights.scales
-    return weights.scales[:, :, weights.margins[0] :][:, :, : geometry.detector_shape[1]]
+def _scales(weights: ClassicalWeights) -> Float32:
+    before, after = weights.margins
+    return weights.scales if weights.scales.shape[2] == 1 else weights.scales[:, :, before : -after or None]
 
 
 def _overhang(trained: Geometry, actual: Geometry) -> float:
@@ -57,26 +80,99 @@ def _overhang(trained: Geometry, actual: Geometry) -> float:
     return float(100 * (beyond / old)[0 if trained.detector_shape[0] > 1 else 1 :].max())
 
 
-def measure_drift(trained: Geometry, actual: Geometry) -> Drift:
-    check_scan_shape(actual.projection_shape, trained.projection_shape, "the model")
-    same_views = np.allclose(trained.vectors, actual.vectors, rtol=0, atol=1e-9 * np.abs(trained.vectors).max())
-    if same_views and trained.beam == actual.beam and trained.volume == actual.volume:
-        return Drift()
-    old, new = _scales(trained), _scales(actual)
-    # Where the model's own weight has faded to nothing, no factor can bring a ray back.
-    correction = np.minimum(new / np.maximum(old, 1e-12 * old.max()), 10 * new.mean() / old.mean())
-    lost = float(np.abs(old * correction - new).max() / new.max())
+def _cone_angle(geometry: Geometry) -> float:
+    """Half the angle that the detector's width spans at the source, in degrees."""
+    if geometry.beam == "parallel":
+        return 0.0
+    half_width = pitch_at_origin(geometry)[:, 1] * geometry.detector_shape[1] / 2
+    return float(np.rad2deg(np.arctan(half_width / np.linalg.norm(geometry.vectors[:, :3], axis=1))).mean())
 
-    rays = _degrees_between(central_rays(trained), central_rays(actual))
-    roll = _degrees_between(split_vectors(trained)[2], split_vectors(actual)[2]) - rays
-    shift = np.abs(actual.matrices[:, 0, 3] - trained.matrices[:, 0, 3]).max() / trained.detector_shape[1]
+
+def _padding(trained: Geometry, actual: Geometry) -> tuple[tuple[int, int], tuple[int, int]]:
+    """Where a cropped detector lies on the model's: so that the origin's shadow falls on the same pixel."""
+    spare = np.subtract(trained.detector_shape, actual.detector_shape)
+    old, new = (np.median(each.matrices[:, 1::-1, 3], axis=0) for each in (trained, actual))
+    top, left = np.clip(np.round(old - new), 0, spare).astype(int).tolist()
+    return (top, int(spare[0]) - top), (left, int(spare[1]) - left)
+
+
+def _stand_ins(trained: Geometry, actual: Geometry, scales: Float32, *, alike: bool) -> Indices:
+    if alike:  # any would do, but at the end of a short arc a view has lost some of its weight
+        return np.full(actual.views, scales.min(axis=(1, 2)).argmax())
+    old, new = central_rays(trained), central_rays(actual)
+    if len(old) == len(new) and _degrees_between(old, new).max() <= _MOST_TURN:
+        return np.arange(len(new))
+    return np.concatenate([(new[run] @ old.T).argmax(axis=1) for run in chunks(len(new), 2**22 // len(old))])
+
+
+def _useful_arc(weights: ClassicalWeights) -> float:
+    """In degrees. In ordinary CT, what lies past half a turn and the fan only measures the same lines again."""
+    enough = 180 + 2 * _cone_angle(weights.geometry) if weights.orbit.in_plane and not any(weights.margins) else 360
+    return min(float(np.rad2deg(weights.orbit.coverage)), enough)
+
+
+def _turns(
+    trained: ClassicalWeights, actual: ClassicalWeights, stand_ins: Indices, *, alike: bool
+) -> list[Difference]:
+    old, new = ((central_rays(each.geometry), split_vectors(each.geometry)[2]) for each in (trained, actual))
+    if alike:  # a turn about the axis changes nothing
+        rays, columns = (
+            np.abs(
+                _degrees_between(ours[stand_ins], trained.orbit.axis) - _degrees_between(theirs, trained.orbit.axis)
+            )
+            for ours, theirs in zip(old, new, strict=True)
+        )
+    else:
+        rays, columns = (_degrees_between(ours[stand_ins], theirs) for ours, theirs in zip(old, new, strict=True))
+        columns = columns - rays
+    return [
+        Difference(
+            "the tilt differs" if alike else "the view angles differ", float(rays.max()), _MOST_TURN, " degrees"
+        ),
+        Difference(
+            "the view angles differ in their span", abs(_useful_arc(actual) - _useful_arc(trained)), 20, " degrees"
+        ),
+        Difference("the detector is rolled", float(columns.max()), 5, " degrees"),
+    ]
+
+
+def measure_drift(trained: Geometry, actual: Geometry, *, shared: bool) -> Drift:
+    """`shared` says that the model has one filter for all views."""
+    check_detector_fits(actual.detector_shape, trained)
+    if (
+        trained.projection_shape == actual.projection_shape
+        and (trained.beam, trained.volume) == (actual.beam, actual.volume)
+        and np.allclose(trained.vectors, actual.vectors, rtol=0, atol=1e-9 * np.abs(trained.vectors).max())
+    ):
+        return Drift()
+    padding = _padding(trained, actual)
+    padded = reframe(
+        actual,
+        *(
+            slice(-before, side + after)
+            for side, (before, after) in zip(actual.detector_shape, padding, strict=True)
+        ),
+    )
+    ours, theirs = classical_weights(trained), classical_weights(padded)
+    alike = shared and ours.views_alike
+    stand_ins = _stand_ins(trained, actual, _scales(ours), alike=alike)
+    old, new = _scales(ours)[stand_ins], _scales(theirs)
+    factors = np.minimum(new / np.maximum(old, 1e-12 * old.max()), _MOST_GAIN * new.mean() / old.mean())
+    lost = float(np.abs(old * factors - new).max() / new.max())
+    if any(padding[1]) and any(widening(actual)) != any(ours.margins):  # the crop has made it an offset scan
+        lost = 1.0
+
+    shift = np.abs(padded.matrices[:, 0, 3] - trained.matrices[stand_ins, 0, 3]).max() / trained.detector_shape[1]
     axes = slice(0 if trained.detector_shape[0] > 1 else 1, None)
-    pitches = (pitch_at_origin(actual) / pitch_at_origin(trained))[:, axes]
+    pitches = (pitch_at_origin(actual) / pitch_at_origin(trained)[stand_ins])[:, axes]
     voxels = np.divide(actual.volume.voxel_size, trained.volume.voxel_size)[axes]
+    share, kept = actual.views / trained.views, actual.detector_shape[1] / trained.detector_shape[1]
     differences = (
-        Difference("the view angles differ", float(rays.max()), 10, " degrees"),
-        Difference("the detector is rolled", float(roll.max()), 5, " degrees"),
-        Difference("the cone angle differs", abs(_cone_angle(actual) - _cone_angle(trained)), 5, " degrees"),
+        *_turns(ours, theirs, stand_ins, alike=alike),
+        Difference("there are fewer views", 100 * (1 - share), 50, "%"),
+        Difference("there are more views", 100 * (share - 1), 300, "%"),
+        Difference("the detector is narrower", 100 * (1 - kept), 75, "%"),
+        Difference("the cone angle differs", abs(_cone_angle(padded) - _cone_angle(trained)), 5, " degrees"),
         Difference("the pixel size at the object differs", _percent(pitches), 25, "%"),
         Difference("the axis has moved across the detector", float(100 * shift), 5, "%"),
         Difference("the redundancy weights differ", 100 * lost, 5, "%"),
@@ -84,12 +180,4 @@ def measure_drift(trained: Geometry, actual: Geometry) -> Drift:
         Difference("the volume reaches past the trained one", _overhang(trained, actual), 50, "%"),
     )
     noticeable = tuple(found for found in differences if found.amount > _NOTICEABLE * found.limit)
-    return Drift(noticeable, correction.astype(np.float32))
-
-
-def _cone_angle(geometry: Geometry) -> float:
-    """Half the angle that the detector's width spans at the source, in degrees."""
-    if geometry.beam == "parallel":
-        return 0.0
-    half_width = pitch_at_origin(geometry)[:, 1] * geometry.detector_shape[1] / 2
-    return float(np.rad2deg(np.arctan(half_width / np.linalg.norm(geometry.vectors[:, :3], axis=1))).mean())
+    return Drift(noticeable, Adaptation(stand_ins, factors.astype(np.float32), padding))

@@ -69,6 +69,11 @@ class Model:
         return sum(isinstance(step, CorrectionPass) for step in self.manifest.steps)
 
     @property
+    def has_one_filter(self) -> bool:
+        """Whether all views share what was learned."""
+        return bool(self.manifest.recipe.get("filter", {}).get("sharing") == "shared")
+
+    @property
     def size(self) -> int:
         return sum((self.folder / name).stat().st_size for name in self.manifest.files)
 

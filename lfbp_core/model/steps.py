@@ -3,11 +3,12 @@
 With the scan y, the projector A, back-projection A' and each graph's learned filter B:
 
     fbp      x = A' B y
-    pass     z = x + momentum * (x - x of the stage before),  x = z + A' B (y - A z)
+    pass     z = x + momentum * (x - x of the stage before),  x = z + A' B M (y - A z)
     edges    x = E(x), the edge step
     clip     x = max(x, 0)
 
-The passes are an unrolled FISTA (Beck and Teboulle, 2009), with B as its preconditioner.
+M masks the rays that leave the working grid. The passes are an
+unrolled FISTA (Beck and Teboulle, 2009), with B as its preconditioner.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -54,8 +55,11 @@ class Operators(Protocol[Voxels]):
     def filtered_backprojection(self, graph: str) -> Voxels:
         """A' B y."""
 
+    def extrapolated(self, volume: Voxels, before: Voxels | None, momentum: Any) -> Voxels:
+        """x + momentum * (x - before), as a new volume. None stands for zeros."""
+
     def corrected(self, graph: str, volume: Voxels) -> Voxels:
-        """z + A' B (y - A z)."""
+        """z + A' B M (y - A z)."""
 
     def rebuilt_from_edges(self, numbers: Mapping[str, Any], volume: Voxels) -> Voxels: ...
 
@@ -64,15 +68,16 @@ class Operators(Protocol[Voxels]):
 
 def run_steps(steps: Sequence[Step], operators: Operators[Voxels]) -> Iterator[Voxels]:
     """The volume after each stage: a step with a graph, and the steps that follow it."""
-    volume: Any = 0.0
-    before: Any = 0.0
+    volume: Any = None
+    before: Any = None
     for step in steps:
         match step:
             case FilteredBackprojection():
                 volume = operators.filtered_backprojection(step.graph)
             case CorrectionPass():
                 yield volume
-                before, volume = volume, operators.corrected(step.graph, volume + step.momentum * (volume - before))
+                before, volume = volume, operators.extrapolated(volume, before, step.momentum)
+                volume = operators.corrected(step.graph, volume)
             case EdgeStep():
                 volume = operators.rebuilt_from_edges(dict(step), volume)
             case Clip():
@@ -93,3 +98,8 @@ def arrange_steps(
 
 def graphs_of(steps: Sequence[Step]) -> list[str]:
     return [step.graph for step in steps if isinstance(step, FilteredBackprojection | CorrectionPass)]
+
+
+def extrapolate(volume: Any, before: Any, momentum: Any) -> Any:
+    """`Operators.extrapolated` for arrays and tensors."""
+    return volume + momentum * (volume if before is None else volume - before)

@@ -68,7 +68,8 @@ def _spreading_taps(geometry: Geometry, axis: int) -> Float32:
 class Projector:
     """`forward` and `adjoint` work on batches: (batch, z, y, x) and (batch, views, rows, columns)."""
 
-    def __init__(self, backend: Engine, geometry: Geometry) -> None:
+    def __init__(self, backend: Engine, geometry: Geometry, *, part_of: Geometry | None = None) -> None:
+        """With `part_of`, the result is exactly that geometry's for the views and voxels of this one."""
         self._backend = backend
         self._geometry = geometry
         self._density = ray_density(geometry, in_2d=geometry.is_2d)
@@ -80,7 +81,7 @@ class Projector:
             depth = geometry.matrices[:, 2].T[:, :, None, None]
             terms = [(x, depth[0]), (y[:, None], depth[1]), (np.ones(1), depth[2] * z + depth[3])]
             self._depth_terms = [(a.astype(np.float32), b.astype(np.float32)) for a, b in terms]
-        self._taps = [_spreading_taps(geometry, axis) for axis in (0, 1)]
+        self._taps = [_spreading_taps(part_of or geometry, axis) for axis in (0, 1)]
 
     def _spread(self, views: Float32) -> Float32:
         for axis, taps in zip((-2, -1), self._taps, strict=True):
@@ -101,7 +102,11 @@ class Projector:
             views = np.sum([part * term[1] for part, term in zip(parts, self._depth_terms, strict=True)], axis=0)
         else:
             views = self._backend.compute_transpose(volumes, self._geometry)
-        views = self._spread(views)
+        return self.line_integrals(views)
+
+    def line_integrals(self, transposed: Float32) -> Float32:
+        """In 3D, what `forward` makes of the backend's transpose, which may be a sum over slabs. It is changed."""
+        views = self._spread(transposed)
         views *= self._density
         return views
 

@@ -15,7 +15,7 @@ from lfbp_core.support.arrays import Float32, Float64, ceil_div
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
 
 _BLOCK = 4  # voxels a side that share one threshold
-_DEPTH_REACH = 20  # slices; an edge casts its streaks about this far
+DEPTH_REACH = 20  # slices; an edge casts its streaks about this far
 _CHUNK_VOXELS = 2**17
 
 
@@ -46,21 +46,41 @@ def _window_sums(values: Float64, axis: int, reach: int) -> Float64:
     return np.moveaxis(sums, 0, axis)
 
 
-def edge_strengths(volume: Float32) -> tuple[Float32, float]:
-    """The typical squared slope of the strongest edges near each block of `volume` (z, y, x), and in all of it."""
-    peak = float(max(volume.max(), -volume.min())) or 1.0  # fourth powers would leave float32's range
+def edge_moments(volume: Float32) -> Float64:
+    """`(z, 2, blocks, blocks)`: each block's sum of squared slopes, and of their squares."""
 
-    def moments(run: slice) -> Float32:
-        down, across = _slopes(np, volume[run] / np.float32(peak))
+    def moments(run: slice) -> Float64:
+        slices = volume[run]
+        peak = float(max(slices.max(), -slices.min())) or 1.0  # fourth powers would leave float32's range
+        down, across = _slopes(np, slices / np.float32(peak))
         squares = down * down + across * across
-        return np.stack([_block_sums(squares), _block_sums(squares * squares)])
+        sums = np.stack([_block_sums(squares), _block_sums(squares * squares)], axis=1)
+        return np.asarray(sums * np.array([peak**2, peak**4])[:, None, None])
 
-    sums: Float64 = np.concatenate(parallel_map(moments, _runs(volume)), axis=1).astype(np.float64)
-    second, fourth = sums.sum(axis=(1, 2, 3))
-    for axis, reach in ((1, _DEPTH_REACH), (2, 1), (2, 1), (3, 1), (3, 1)):
-        sums = _window_sums(sums, axis, reach)
-    nearby = sums[1] / np.maximum(sums[0], 1e-300) * peak**2
-    return nearby.astype(np.float32), float(fourth / second if fourth else 1.0) * peak**2
+    return np.concatenate(parallel_map(moments, _runs(volume)))
+
+
+def moments_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return shape[0], 2, ceil_div(shape[1], _BLOCK), ceil_div(shape[2], _BLOCK)
+
+
+def nearby_strengths(moments: Float64, wanted: slice = slice(None)) -> Float32:
+    """The typical squared slope of the strongest edges near each block of the `wanted` slices."""
+    sums = _window_sums(moments, 0, DEPTH_REACH)[wanted]
+    for axis in (2, 2, 3, 3):
+        sums = _window_sums(sums, axis, 1)
+    return np.asarray(sums[:, 1] / np.maximum(sums[:, 0], 1e-300), dtype=np.float32)
+
+
+def overall_strength(totals: Float64) -> float:
+    """The same for a whole volume, from its two moments."""
+    return float(totals[1] / totals[0]) if totals[1] else 1.0
+
+
+def edge_strengths(volume: Float32) -> tuple[Float32, float]:
+    """The strengths near each block of `volume` (z, y, x), and in all of it."""
+    moments = edge_moments(volume)
+    return nearby_strengths(moments), overall_strength(moments.sum(axis=(0, 2, 3)))
 
 
 def by_voxel(blocks: Float32, shape: tuple[int, ...]) -> Float32:
@@ -93,9 +113,11 @@ def edge_change(
     return library.fft.irfft2(spectrum, slices.shape[-2:], norm="ortho")
 
 
-def apply_edge_step(volume: Float32, numbers: Mapping[str, float]) -> None:
-    """Change `volume` (z, y, x) in place."""
-    (nearby, overall), curvature = edge_strengths(volume), curvatures(volume.shape)
+def apply_edge_step(
+    volume: Float32, numbers: Mapping[str, float], strengths: tuple[Float32, float] | None = None
+) -> None:
+    """Change `volume` (z, y, x) in place. A slab of a larger volume needs its `strengths` from that."""
+    (nearby, overall), curvature = strengths or edge_strengths(volume), curvatures(volume.shape)
 
     def change(run: slice) -> None:
         volume[run] += edge_change(

@@ -48,6 +48,17 @@ def _center(value: Any) -> str:
     return _word(value) if isinstance(value, str) else np.format_float_positional(float(value))
 
 
+def _box(value: Any) -> str:
+    def text(part: Any) -> str:
+        if not isinstance(part, slice):
+            return str(operator.index(part))
+        if part.step not in (None, 1):
+            raise ValueError
+        return ":".join("" if end is None else str(operator.index(end)) for end in (part.start, part.stop))
+
+    return value if isinstance(value, str) else ",".join(map(text, value if isinstance(value, tuple) else [value]))
+
+
 def _size(value: Any) -> str:
     return value if isinstance(value, str) else str(int(value))
 
@@ -59,6 +70,7 @@ _KINDS: dict[str, tuple[Callable[[Any], Any], tuple[str, ...]]] = {
     '"auto" or a column': (_center, ("center",)),
     'a size such as "2GB", or a number of bytes': (_size, ("memory",)),
     "the lowest and the highest value": (_pair, ("window",)),
+    'ranges such as "40:44" or numpy.s_[:, 100:200, 300:400]': (_box, ("box",)),
     "a path": (os.fspath, ("flat", "dark", "model")),
     "a whole number": (operator.index, ("bin", "every", "iterations")),
     "a number": (float, ("air", "cutoff")),

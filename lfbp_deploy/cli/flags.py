@@ -55,6 +55,7 @@ _FLAGS: dict[type, tuple[str, dict[str, tuple[Any, str | None, str]]]] = {
             "nonnegative": (bool, None, "For nesterov: allow no negative voxel."),
             "backend": (str, "NAME", "auto, cpu, astra, tomosipo, or a plugin's."),
             "provider": (str, "NAME", "Where the model filters: auto, cpu, cuda or directml."),
+            "box": (str | None, "Z,Y,X", "Make only these voxels, such as 40:44 or :,100:200,300:400."),
             "allow_drift": (bool, None, "Use the model even far from its own geometry."),
         },
     ),

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core.support.arrays import Indices
+from lfbp_core.support.arrays import Indices, ceil_div
 from lfbp_core.support.files import byte_size
 from lfbp_core.support.threads import chunks, thread_count
 from lfbp_deploy.options import parse_bytes
@@ -19,6 +19,11 @@ _COPIES_PER_SLICE = 4  # while one is converted and written
 _WORK_PER_VIEW = {"classical": 8, "graph": 24}  # each thread corrects and filters a view, and holds its spectra
 _LEAST_THREAD_BYTES = 2**18  # small views are filtered in batches of this size
 _COPIES_PER_SINOGRAM = 14  # Algotom's sorting and fitting, in double precision
+_EDGE_WORK = 12  # slices for each thread: slopes, weights and spectra
+_MOMENT_WORK = 12  # slices; the moments of the 40 slices around a slab, and their sums
+_SLAB_COPIES = 3  # the slab, the backend's own layout, and its moments or a cropped copy
+_BATCH_COPIES = 5  # line integrals, the residual, a blurred copy, a mask, and the filtered view
+_SHARE_FOR_VIEWS = 0.55  # each group reads the whole volume, so groups should be large
 _CGROUP = Path("/sys/fs/cgroup/memory.max")
 
 
@@ -46,6 +51,7 @@ class Plan:
     group: int  # views at a time
     slab: int  # slices at a time
     ring_rows: int  # sinograms at a time
+    batch: int = 1  # views that are filtered at a time, where that is fewer than a group
 
 
 def too_small(budget: int, least: float, why: str) -> LfbpError:
@@ -55,13 +61,21 @@ def too_small(budget: int, least: float, why: str) -> LfbpError:
     )
 
 
+def _filtering_work(view: int, model_bytes: int) -> int:
+    return thread_count() * max(view, _LEAST_THREAD_BYTES) * _WORK_PER_VIEW["graph" if model_bytes else "classical"]
+
+
+def _ring_work(geometry: Geometry) -> int:
+    views, rows, columns = geometry.projection_shape
+    return _COPIES_PER_SINOGRAM * 4 * views * columns * min(rows, thread_count())
+
+
 def plan_slabs(widened: Geometry, budget: int, *, model_bytes: int, rings: bool) -> Plan:
     views, rows, columns = widened.projection_shape
     view, sinogram = 4 * rows * columns, 4 * views * columns
     depth, one_slice = widened.volume.shape[0], 4 * math.prod(widened.volume.shape[1:])
-    per_thread = max(view, _LEAST_THREAD_BYTES) * _WORK_PER_VIEW["graph" if model_bytes else "classical"]
-    fixed = model_bytes + thread_count() * per_thread + _COPIES_PER_SLICE * one_slice
-    ring_work = _COPIES_PER_SINOGRAM * sinogram * min(rows, thread_count()) if rings else 0
+    fixed = model_bytes + _filtering_work(view, model_bytes) + _COPIES_PER_SLICE * one_slice
+    ring_work = _ring_work(widened) if rings else 0
     least = fixed + max(_COPIES_PER_VIEW * view + one_slice, ring_work + sinogram)
     if budget < least:
         raise too_small(budget, least, "it cannot hold the work on one view and one slice")
@@ -75,3 +89,26 @@ def plan_slabs(widened: Geometry, budget: int, *, model_bytes: int, rings: bool)
     )
     slab = min(depth, (room - group * view * _COPIES_PER_VIEW) // one_slice)
     return Plan(group, slab, int(np.clip((room - ring_work) // sinogram, 1, rows)))
+
+
+def plan_tiles(widened: Geometry, budget: int, *, model_bytes: int, rings: bool, parts: int) -> Plan:
+    """`widened` has the working grid. A group is held twice: as a sum over slabs, and as one slab's share."""
+    views, rows, columns = widened.projection_shape
+    view, sinogram = 4 * rows * columns, 4 * views * columns
+    depth, one_slice = widened.volume.shape[0], 4 * math.prod(widened.volume.shape[1:])
+    batch = thread_count() * max(1, _LEAST_THREAD_BYTES // view)
+    fixed = (
+        model_bytes + _filtering_work(view, model_bytes) + (_EDGE_WORK * thread_count() + _MOMENT_WORK) * one_slice
+    )
+    ring_work = _ring_work(widened) if rings else 0
+    pieces = max(
+        2 * view / _SHARE_FOR_VIEWS,
+        _SLAB_COPIES * one_slice / (1 - _SHARE_FOR_VIEWS),
+        _BATCH_COPIES * batch * view / (1 - _SHARE_FOR_VIEWS),
+    )
+    if budget < (least := fixed + max(pieces, ring_work + sinogram)):
+        raise too_small(budget, least, "it cannot hold the work on a few views and one slice")
+    room = budget - fixed
+    group = min(ceil_div(views, parts), int(_SHARE_FOR_VIEWS * room / (2 * view)))
+    slab = min(ceil_div(depth, parts), int((1 - _SHARE_FOR_VIEWS) * room / (_SLAB_COPIES * one_slice)))
+    return Plan(max(1, group), max(1, slab), int(np.clip((room - ring_work) // sinogram, 1, rows)), batch)

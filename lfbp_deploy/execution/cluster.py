@@ -1,7 +1,7 @@
-"""The same slabs, on a Dask cluster whose machines all see the scan, the model and the output at one path."""
+"""The same pieces, on a Dask cluster whose machines all see the scan, the model and the output at one path."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -13,11 +13,11 @@ from lfbp_core.support.files import staged
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.execution.job import Job
-from lfbp_deploy.execution.slabs import SlabWork
-from lfbp_deploy.execution.view_store import scratch_folder
+from lfbp_deploy.execution.pieces import PiecewiseWork
+from lfbp_deploy.execution.scratch import scratch_folder
+from lfbp_deploy.execution.work import check_shareable, plan_shared_work
 from lfbp_deploy.messages import progress
 from lfbp_deploy.methods.choosing import MethodChoice
-from lfbp_deploy.methods.direct import DirectMethod
 from lfbp_deploy.options import MethodOptions, ScanOptions
 from lfbp_deploy.scans.prepared import prepare_scan
 from lfbp_deploy.writers.destination import Destination
@@ -38,50 +38,45 @@ class _Order:
     geometry: Geometry = field(compare=False)
     method: MethodOptions = field(compare=False)
     budget: int = field(compare=False)
-
-
-def _shared_work(job: Job, budget: int, scratch: Path) -> SlabWork:
-    assert isinstance(job.method, DirectMethod)
-    return SlabWork(job.scan, job.method, budget, scratch, shared=True)
+    parts: int = field(compare=False)
 
 
 @lru_cache(maxsize=1)
-def _work(order: _Order) -> tuple[Job, SlabWork]:
+def _work(order: _Order) -> PiecewiseWork:
     if not order.scratch.is_dir():
         raise LfbpError(
             f"A worker cannot see {order.scratch.parent}. All machines must share the scan and the output."
         )
     job = Job(prepare_scan(order.scan, order.reading, geometry=order.geometry), MethodChoice(order.method))
-    return job, _shared_work(job, order.budget, order.scratch)
+    return plan_shared_work(job.scan, job.method, order.budget, order.scratch, parts=order.parts)
 
 
-def _run_task(order: _Order, stage: int, task: int) -> Counter[str]:
-    job, work = _work(order)
-    work.stages()[stage][1][task]()
-    return job.scan.take_faults()
+def _run_task(order: _Order, name: str, arguments: tuple[Any, ...]) -> tuple[Any, Counter[str]]:
+    work = _work(order)
+    return getattr(work, name)(*arguments), work.scan.take_faults()
 
 
 def _slice_range(order: _Order, index: int) -> Window:
-    return range_of(_work(order)[1].slab(slice(index, index + 1)))
+    return range_of(_work(order).slab(slice(index, index + 1)))
 
 
 def _write_slab(order: _Order, target: Path, window: Window | None, slices: slice) -> int:
     import zarr
 
-    slab, array = _work(order)[1].slab(slices), zarr.open_array(str(target / "0"), mode="r+")
+    slab, array = _work(order).slab(slices), zarr.open_array(str(target / "0"), mode="r+")
     for index, image in enumerate(slab, slices.start):
         array[index] = encode(image, window)
     return sum(count_clipped(image, window) for image in slab)
 
 
-def _order(job: Job, budget: int, scratch: Path) -> _Order:
+def _order(job: Job, budget: int, parts: int, scratch: Path) -> _Order:
     """What was decided here, such as the axis, is sent along, so that no worker decides otherwise."""
     kind = "intensity" if job.scan.correction.intensity else "attenuation"
     dark = job.scan.options.dark if job.scan.correction.intensity else None
     reading = replace(job.scan.options, center=None, input=kind, dark=dark, geometry=None).with_absolute_paths()
     method = job.choice.options
     method = replace(method, model=method.model and str(Path(method.model).resolve()))
-    return _Order(scratch, job.scan.path.resolve(), reading, job.geometry, method, budget)
+    return _Order(scratch, job.scan.path.resolve(), reading, job.scan.geometry, method, budget, parts)
 
 
 def _each(client: Any, label: str, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -121,29 +116,29 @@ def run_on_cluster(job: Job, destination: Destination) -> None:
         raise LfbpError(
             "--scheduler writes Zarr only, which many machines can fill at once. End the output in .zarr."
         )
-    if job.method.halo_needed() is None:
-        raise LfbpError(f"--scheduler cuts the volume into slabs, but {job.method.needs('all of it at once')}.")
+    check_shareable(job.method)
     with _connect(options.scheduler) as client, scratch_folder(destination.path) as scratch:
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         shares = [(worker["memory_limit"] or budget_bytes(None)) // (2 * worker["nthreads"]) for worker in workers]
-        order = _order(job, budget_bytes(options.memory) if options.memory else min(shares), scratch)
-        work = _shared_work(job, order.budget, scratch)
+        threads = sum(worker["nthreads"] for worker in workers)
+        order = _order(job, budget_bytes(options.memory) if options.memory else min(shares), threads, scratch)
+        work = plan_shared_work(job.scan, job.method, order.budget, scratch, parts=threads)
         destination.check_space(work.scratch_bytes)
         job.announce()
-        for store in work.stores:
-            store.create()
-        for stage, (label, tasks) in enumerate(work.stages()):
-            job.scan.faults += sum(
-                _each(client, label, partial(_run_task, order, stage), range(len(tasks))), Counter()
-            )
+
+        def run(label: str, name: str, tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
+            answers = _each(client, label, partial(_run_task, order, name), tasks)
+            job.scan.faults += sum((faults for _, faults in answers), Counter())
+            return [result for result, _ in answers]
+
+        work.prepare(run)
         job.scan.report_faults()
 
         window = destination.window(partial(_each, client, "Windowing", partial(_slice_range, order)))
-        threads = sum(worker["nthreads"] for worker in workers)
         slabs = chunks(depth, min(work.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads)))
         with staged(destination.path, options.overwrite, ZarrWriter.marker) as target:
             array = create_zarr(target, destination.info(job.provenance(), window))
-            clipped = _each(client, "Back-projecting", partial(_write_slab, order, target, window), slabs)
+            clipped = _each(client, "Writing", partial(_write_slab, order, target, window), slabs)
             for index in range(depth if options.preview else 0):
                 destination.preview.add(index, array[index])
     destination.finish(window, sum(clipped))

@@ -7,7 +7,7 @@ from typing import Any
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.messages import log
 from lfbp_deploy.execution.budget import budget_bytes
-from lfbp_deploy.execution.view_store import scratch_folder
+from lfbp_deploy.execution.scratch import scratch_folder
 from lfbp_deploy.execution.work import plan_work
 from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import OutputOptions
@@ -17,8 +17,9 @@ from lfbp_deploy.writers.destination import Destination, Slices
 
 class Job:
     def __init__(self, scan: PreparedScan, choice: MethodChoice) -> None:
-        self.scan, self.choice, self.geometry = scan, choice, scan.geometry
+        self.scan, self.choice = scan, choice
         self.method = choice.method_for(scan.geometry)
+        self.geometry = self.method.geometry
 
     def announce(self) -> None:
         for note in self.scan.notes:

@@ -4,9 +4,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from lfbp_core import LfbpError
+from lfbp_core.overhang.frame import Frame
 from lfbp_deploy.execution.budget import too_small
+from lfbp_deploy.execution.pieces import PiecewiseWork
 from lfbp_deploy.execution.slabs import SlabWork
+from lfbp_deploy.execution.tiles import TileWork
 from lfbp_deploy.methods.direct import DirectMethod
+from lfbp_deploy.methods.learned import UnrolledModel
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.writers.destination import Slices
@@ -30,9 +35,33 @@ class WholeWork:
         return Slices.of(self.method.run(self.scan.read_whole()))
 
 
+def _frame(scan: PreparedScan, method: Method) -> Frame:
+    frame = method.frame(scan.read)
+    scan.take_faults()  # these views are read again, and would count twice
+    return frame
+
+
 def plan_work(scan: PreparedScan, method: Method, budget: int, scratch: Path) -> Work:
     if isinstance(method, DirectMethod):
         return SlabWork(scan, method, budget, scratch)
-    if budget < method.memory_needed():
-        raise too_small(budget, method.memory_needed(), method.needs("the whole scan and volume in memory at once"))
-    return WholeWork(scan, method)
+    frame = _frame(scan, method)
+    if budget >= (needed := method.memory_needed(frame)):
+        return WholeWork(scan, method)
+    if isinstance(method, UnrolledModel) and not frame.geometry.is_2d:
+        return TileWork(scan, method, frame, budget, scratch)
+    raise too_small(budget, needed, method.needs("the whole scan and volume in memory at once"))
+
+
+def check_shareable(method: Method) -> None:
+    if not isinstance(method, DirectMethod) and (method.geometry.is_2d or not isinstance(method, UnrolledModel)):
+        raise LfbpError(f"--scheduler cuts the volume into slabs, but {method.needs('all of it at once')}.")
+
+
+def plan_shared_work(
+    scan: PreparedScan, method: Method, budget: int, scratch: Path, *, parts: int
+) -> PiecewiseWork:
+    """Work in `parts` pieces or more. Each machine of a cluster arrives at the same plan."""
+    if isinstance(method, UnrolledModel):
+        return TileWork(scan, method, _frame(scan, method), budget, scratch, parts=parts)
+    assert isinstance(method, DirectMethod)
+    return SlabWork(scan, method, budget, scratch, shared=True)

@@ -4,14 +4,28 @@ from pathlib import Path
 
 import numpy as np
 
-from lfbp_core import Geometry
+from lfbp_core import Geometry, LfbpError, VolumeGrid
 from lfbp_core.fbp.filters import window
 from lfbp_core.model.manifest import Model
 from lfbp_deploy.methods.direct import classical_fbp
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.least_squares import DEFAULT_ITERATIONS, Nesterov
 from lfbp_deploy.methods.method import Method
-from lfbp_deploy.options import MethodOptions
+from lfbp_deploy.options import MethodOptions, parse_box
+
+
+def _boxed(geometry: Geometry, box: str) -> Geometry:
+    grid, shape, center = geometry.volume, [], []
+    for axis, places, (first, last) in zip(
+        "zyx", grid.coordinates(), [*parse_box(box), (None, None), (None, None)], strict=False
+    ):
+        if not (first or 0) < (len(places) if last is None else last) <= len(places):
+            raise LfbpError(
+                f"--box {box} does not lie within the volume, which runs from 0 to {len(places)} along {axis}."
+            )
+        shape.append(len(places[first:last]))
+        center.append(float(places[first:last].mean()))
+    return geometry.with_volume(VolumeGrid(tuple(shape), grid.voxel_size, tuple(center)))  # type: ignore[arg-type]
 
 
 class MethodChoice:
@@ -27,13 +41,20 @@ class MethodChoice:
     def model(self) -> Model | None:
         return self._loaded.stored if self._loaded else None
 
-    def method_for(self, geometry: Geometry) -> Method:
+    def method_for(self, whole: Geometry) -> Method:
         options = self.options
+        geometry = _boxed(whole, options.box) if options.box else whole
         if self._loaded:
-            return learned_method(self._loaded, geometry, backend=options.backend, allow_drift=options.allow_drift)
+            return learned_method(
+                self._loaded, geometry, backend=options.backend, allow_drift=options.allow_drift, whole=whole.volume
+            )
         if options.method == "nesterov":
             iterations = DEFAULT_ITERATIONS if options.iterations is None else options.iterations
             return Nesterov(
-                geometry, iterations=iterations, nonnegative=options.nonnegative, backend=options.backend
+                geometry,
+                iterations=iterations,
+                nonnegative=options.nonnegative,
+                backend=options.backend,
+                extent=whole.volume,
             )
         return classical_fbp(geometry, self._window, cutoff=self._cutoff, backend=options.backend)

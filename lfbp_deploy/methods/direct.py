@@ -13,6 +13,8 @@ import numpy as np
 from lfbp_core import Backend, Geometry
 from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
 from lfbp_core.operators.backend import choose_backend
+from lfbp_core.overhang.detection import ReadViews
+from lfbp_core.overhang.frame import Frame
 from lfbp_core.support.arrays import Float32, Indices
 from lfbp_core.support.messages import log
 from lfbp_deploy.methods.filtering import FilterStage, Ramp
@@ -33,7 +35,7 @@ class DirectMethod(Method):
         held: int = 0,
     ) -> None:
         self.geometry, self.filter, self._provenance = geometry, stage, provenance
-        self.held_bytes = held  # a model's graphs
+        self.held_bytes = held
         self.widened = stage.widened(geometry)
         self.backend = choose_backend(backend, self.widened)
 
@@ -55,12 +57,12 @@ class DirectMethod(Method):
     def needs(self, what: str) -> str:
         return f"filtered back-projection needs {what}"
 
-    def memory_needed(self) -> int:
+    def frame(self, read: ReadViews) -> Frame:
+        return Frame(self.geometry)
+
+    def memory_needed(self, frame: Frame) -> int:
         views = math.prod(self.geometry.projection_shape) + math.prod(self.widened.projection_shape)
         return self.held_bytes + 4 * (views + math.prod(self.geometry.volume.shape))
-
-    def halo_needed(self) -> int:
-        return 0
 
 
 def windowed_fbp(

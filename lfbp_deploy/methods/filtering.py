@@ -9,6 +9,7 @@ from lfbp_core import Geometry, LfbpError
 from lfbp_core.fbp.filters import fast_length, oblique_ramp, ramp, window
 from lfbp_core.fbp.weights import ClassicalWeights, widen
 from lfbp_core.geometry.vectors import reframe
+from lfbp_core.model.drift import Adaptation
 from lfbp_core.support.arrays import Float32, Indices, ceil_div
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
 
@@ -23,6 +24,12 @@ class Engine(Protocol):
     def threaded(self) -> bool: ...
 
     def __call__(self, views: Float32, indices: Indices) -> Float32: ...
+
+
+def check_finite(views: Float32, indices: Indices) -> None:
+    if not np.isfinite(views).all():
+        view = indices[np.isfinite(views).all(axis=(1, 2)).argmin()]
+        raise LfbpError(f"View {view} holds NaN or infinity. `lfbp reconstruct` repairs such pixels.")
 
 
 def _pad_edges(views: Float32, padded: int) -> Float32:
@@ -67,15 +74,29 @@ class Ramp:
 
 @dataclass(frozen=True)
 class FilterStage:
-    """From line integrals (n, rows, columns) to filtered views, which are wider by `margins`."""
+    """From line integrals (n, rows, columns) to filtered views, which are wider by `margins`.
+
+    correcting: the views are a residual, which is zero beyond a cropped detector, where a scan is continued.
+    """
 
     engine: Engine
     margins: tuple[int, int]
-    correction: Float32 | None = None
+    adaptation: Adaptation | None = None
+    correcting: bool = False
 
     def widened(self, geometry: Geometry) -> Geometry:
         """The geometry of the filtered views."""
         return reframe(geometry, columns=slice(-self.margins[0], geometry.detector_shape[1] + self.margins[1]))
+
+    def _adapted(self, views: Float32, indices: Indices, adaptation: Adaptation) -> Float32:
+        (top, _), (left, _) = adaptation.padding
+        padded = views
+        if np.any(adaptation.padding):
+            padded = np.pad(views, [(0, 0), *adaptation.padding], "constant" if self.correcting else "edge")
+        filtered = self.engine(
+            widen(padded * adaptation.factors[indices], self.margins), adaptation.stand_ins[indices]
+        )
+        return filtered[:, top : top + views.shape[1], left : left + views.shape[2] + sum(self.margins)]
 
     def __call__(self, views: Float32, indices: Indices) -> Float32:
         count, rows, columns = views.shape
@@ -83,12 +104,11 @@ class FilterStage:
 
         def run(batch: slice) -> None:
             part = views[batch]
-            if not np.isfinite(part).all():
-                view = indices[batch][np.isfinite(part).all(axis=(1, 2)).argmin()]
-                raise LfbpError(f"View {view} holds NaN or infinity. `lfbp reconstruct` repairs such pixels.")
-            if self.correction is not None:
-                part = part * self.correction[indices[batch]]
-            filtered[batch] = self.engine(widen(part, self.margins), indices[batch])
+            check_finite(part, indices[batch])
+            if self.adaptation:
+                filtered[batch] = self._adapted(part, indices[batch], self.adaptation)
+            else:
+                filtered[batch] = self.engine(widen(part, self.margins), indices[batch])
 
         if self.engine.threaded:
             parallel_map(run, chunks(count, min(_CPU_PIXELS // (rows * columns), ceil_div(count, thread_count()))))

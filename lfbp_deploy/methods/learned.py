@@ -2,25 +2,25 @@
 
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lfbp_core import Backend, Geometry, LfbpError
+from lfbp_core import Backend, Geometry, LfbpError, VolumeGrid
 from lfbp_core.model.drift import measure_drift
 from lfbp_core.model.manifest import Model, read_model
-from lfbp_core.model.steps import graphs_of, run_steps
+from lfbp_core.model.steps import extrapolate, graphs_of, run_steps
 from lfbp_core.operators.backend import choose_backend
 from lfbp_core.operators.projector import Projector
+from lfbp_core.overhang.detection import half_sizes
+from lfbp_core.overhang.frame import Frame
+from lfbp_core.overhang.outside import start_from
 from lfbp_core.priors.edges import apply_edge_step
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.messages import log
-from lfbp_deploy.methods.containment import Containment
 from lfbp_deploy.methods.direct import DirectMethod
-from lfbp_deploy.methods.filtering import FilterStage
+from lfbp_deploy.methods.filtering import FilterStage, check_finite
 from lfbp_deploy.methods.graph_files import check_side_files
 from lfbp_deploy.methods.graphs import Graph, package_clash
 from lfbp_deploy.methods.method import Method
@@ -42,24 +42,33 @@ class LoadedModel:
         self.provider = self.graphs[names[0]].provider
 
 
-@dataclass(frozen=True)
 class _OnOneScan:
-    """The `Operators` of the runtime. They work in place."""
+    """The `Operators` of a scan in memory. They work in place."""
 
-    method: "UnrolledModel"
-    measured: Float32
+    extrapolated = staticmethod(extrapolate)
+
+    def __init__(self, method: "UnrolledModel", frame: Frame, measured: Float32) -> None:
+        self._method, self._frame = method, frame
+        self._widened = method.widened.with_volume(frame.geometry.volume)
+        self._projector, self._indices = Projector(method.backend, frame.geometry), np.arange(len(measured))
+        self._start = start_from(frame, method.backend, measured)
 
     def _add(self, graph: str, views: Float32, volume: Float32) -> Float32:
-        filtered = self.method.stages[graph](views, np.arange(len(views)))
-        self.method.backend.add_backprojection(filtered[None], self.method.widened, volume[None])
+        filtered = self._method.stages[graph](views, self._indices)
+        self._method.backend.add_backprojection(filtered[None], self._widened, volume[None])
         return volume
 
     def filtered_backprojection(self, graph: str) -> Float32:
-        return self._add(graph, self.measured, np.zeros(self.method.geometry.volume.shape, dtype=np.float32))
+        image = self._start.image
+        zeros = np.zeros(self._widened.volume.shape, dtype=np.float32)
+        return self._add(graph, self._start.unexplained, zeros if image is None else image)
 
     def corrected(self, graph: str, volume: Float32) -> Float32:
-        residual = self.method.projector.forward(volume[None])[0]
-        return self._add(graph, np.subtract(self.measured, residual, out=residual), volume)
+        residual = self._projector.forward(volume[None])[0]
+        np.subtract(self._start.inside, residual, out=residual)
+        if self._frame.mask:
+            self._frame.mask.apply(residual, self._indices)
+        return self._add(graph, residual, volume)
 
     def rebuilt_from_edges(self, numbers: Mapping[str, Any], volume: Float32) -> Float32:
         apply_edge_step(volume, numbers)
@@ -76,26 +85,21 @@ class UnrolledModel(Method):
         self,
         model: Model,
         geometry: Geometry,
+        extent: VolumeGrid,
         stages: Mapping[str, FilterStage],
         backend: str | Backend,
         provenance: Mapping[str, Any],
     ) -> None:
         self._model, self.geometry, self.stages, self._provenance = model, geometry, stages, provenance
+        self.steps, self.extent, self.held_bytes = model.manifest.steps, extent, model.size
         self.widened = next(iter(stages.values())).widened(geometry)
         self.backend = choose_backend(backend, self.widened, projecting=True)
 
-    @cached_property
-    def projector(self) -> Projector:
-        return Projector(self.backend, self.geometry)
-
-    @cached_property
-    def _containment(self) -> Containment:
-        return Containment(self.backend, self.geometry)
-
     def run(self, measured: Float32) -> Float32:
-        (volume,) = deque(run_steps(self._model.manifest.steps, _OnOneScan(self, measured)), maxlen=1)
-        self._containment.check(measured)
-        return volume
+        check_finite(measured, np.arange(len(measured)))
+        frame = self.frame(measured.__getitem__)
+        (volume,) = deque(run_steps(self.steps, _OnOneScan(self, frame, measured)), maxlen=1)
+        return np.ascontiguousarray(volume[frame.crop])
 
     def provenance(self) -> dict[str, Any]:
         return {**self._provenance, "backend": self.backend.name}
@@ -103,13 +107,18 @@ class UnrolledModel(Method):
     def needs(self, what: str) -> str:
         return f"the model's {self._model.passes} correction passes need {what}"
 
-    def memory_needed(self) -> int:
-        return self._model.size + super().memory_needed()
 
-
-def learned_method(model: LoadedModel, geometry: Geometry, *, backend: str | Backend, allow_drift: bool) -> Method:
+def learned_method(
+    model: LoadedModel,
+    geometry: Geometry,
+    *,
+    backend: str | Backend,
+    allow_drift: bool,
+    whole: VolumeGrid | None = None,
+) -> Method:
+    """`whole` is the volume of which that of `geometry` is a box."""
     stored, manifest = model.stored, model.stored.manifest
-    drift = measure_drift(stored.geometry, geometry)
+    drift = measure_drift(stored.geometry, geometry, shared=stored.has_one_filter)
     if drift.excesses and not allow_drift:
         raise LfbpError(
             f"The scan is too far from the model's geometry: {'; '.join(map(str, drift.excesses))}. "
@@ -126,7 +135,12 @@ def learned_method(model: LoadedModel, geometry: Geometry, *, backend: str | Bac
         "provider": model.provider,
         "drift": [str(difference) for difference in drift.differences],
     }
-    stages = {name: FilterStage(graph, manifest.margins, drift.correction) for name, graph in model.graphs.items()}
+    stages = {
+        name: FilterStage(graph, manifest.margins, drift.adaptation, correcting=index > 0)
+        for index, (name, graph) in enumerate(model.graphs.items())
+    }
     if len(manifest.steps) > 1:
-        return UnrolledModel(stored, geometry, stages, backend, provenance)
+        # A plate is at least as thick as the model's volume, however few slices are asked for.
+        extent = max(stored.geometry.volume, whole or geometry.volume, key=lambda grid: half_sizes(grid)[2])
+        return UnrolledModel(stored, geometry, extent, stages, backend, provenance)
     return DirectMethod(geometry, next(iter(stages.values())), backend, provenance, held=stored.size)

@@ -4,7 +4,9 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
-from lfbp_core import Backend, Geometry
+from lfbp_core import Backend, Geometry, VolumeGrid
+from lfbp_core.overhang.detection import ReadViews
+from lfbp_core.overhang.frame import Frame, frame_for, overhang_of
 from lfbp_core.support.arrays import Float32
 
 _SCAN_COPIES = 5  # the scan, a projection, its filtered residual, and the backend's own layouts of two
@@ -16,6 +18,8 @@ class Method(ABC):
 
     geometry: Geometry
     backend: Backend
+    extent: VolumeGrid | None = None  # the whole volume, if `geometry` has only a part of it
+    held_bytes = 0  # a model's graphs
 
     @abstractmethod
     def run(self, measured: Float32) -> Float32:
@@ -29,11 +33,12 @@ class Method(ABC):
     def needs(self, what: str) -> str:
         """A clause for messages, such as "Nesterov needs" and then `what`."""
 
-    def memory_needed(self) -> int:
-        """Bytes for `run`, with its input and its result."""
-        scan, volume = math.prod(self.geometry.projection_shape), math.prod(self.geometry.volume.shape)
-        return 4 * (_SCAN_COPIES * scan + _VOLUME_COPIES * volume)
+    def frame(self, read: ReadViews) -> Frame:
+        """The working grid for the scan that `read` gives: the volume, and the halo that it needs."""
+        return frame_for(self.geometry, overhang_of(self.geometry, read, self.extent), self.extent)
 
-    def halo_needed(self) -> int | None:
-        """Voxels around a piece of the volume that must be made with it. None if only the whole can be made."""
-        return None
+    def memory_needed(self, frame: Frame) -> int:
+        """Bytes for `run`, with its input and its result."""
+        scan, volume = math.prod(self.geometry.projection_shape), math.prod(frame.geometry.volume.shape)
+        copies = _SCAN_COPIES + (frame.mask is not None) + 2 * frame.has_outside
+        return self.held_bytes + 4 * (copies * scan + _VOLUME_COPIES * volume)

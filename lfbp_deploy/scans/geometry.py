@@ -15,9 +15,11 @@ from lfbp_core.formats.stated import lacks_view_count, stated_values, with_defau
 from lfbp_core.geometry.building import build_geometry, rebuild, values_of
 from lfbp_core.geometry.keys import Value, Values, is_edit, kind_of, known_to, rank, tagged, untagged
 from lfbp_core.geometry.origins import Origin
+from lfbp_core.geometry.specs import Detector
 from lfbp_core.loading import GeometrySource, inline_files, values_in
 from lfbp_core.model.manifest import Model
 from lfbp_core.support.messages import log
+from lfbp_core.support.schema import validate
 from lfbp_core.support.yaml_files import parse_yaml
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.sampling import Sampling
@@ -67,10 +69,18 @@ def _still_news(stated: Values, model: Model, notes: list[str]) -> Values:
     return news
 
 
-def _with_model(values: Values, model: Model, sampling: Sampling, *, replaced: bool, notes: list[str]) -> Values:
-    if not replaced and values["detector.shape"].content == list(model.geometry.detector_shape):
+def _with_model(
+    values: Values, model: Model, sampling: Sampling, *, replaced: bool, shape_is_stated: bool, notes: list[str]
+) -> Values:
+    remembered, shape = _remembered(model, replaced=replaced), values["detector.shape"]
+    detector = validate(Detector, {"shape": shape.content}, "detector")
+    cropped = np.subtract(model.geometry.detector_shape, (detector.rows, detector.columns))
+    if not replaced and not (cropped.any() and shape_is_stated):
         values = {key: value for key, value in values.items() if key != "detector.shape"}
-    remembered = _remembered(model, replaced=replaced)
+    elif cropped.any() and (center := remembered.get("detector.center")):
+        shifted = np.array(center.content) - cropped[-len(center.content) :] / 2
+        remembered["detector.center"] = Value(shifted.tolist(), center.origin)
+        notes.append("The detector is smaller than the model's, and is taken to be cropped evenly on both sides.")
     ranked = rank(remembered, values)
     ours, theirs, center = (each.get("detector.center") for each in (remembered, values, ranked))
     if ours and center is ours and ours.origin is Origin.MEASURED:
@@ -123,6 +133,7 @@ def resolve_geometry(
     anew = whole or (sampling.every > 1 and not lacks_view_count(values))
     edits = {} if anew else {key: value for key, value in values.items() if is_edit(key)}
     values = {key: value for key, value in values.items() if key not in edits}
+    shape_is_stated = "detector.shape" in values
     values = with_image_sizes(values, scan, transpose=sampling.transpose)
     if whole:
         values = with_default_beam(values, notes)
@@ -133,7 +144,7 @@ def resolve_geometry(
     source = options.geometry if isinstance(options.geometry, str) else "The geometry"
     if model is None:
         return Resolved(build_geometry(values, source), overruled)
-    values = _with_model(values, model, sampling, replaced=whole, notes=notes)
+    values = _with_model(values, model, sampling, replaced=whole, shape_is_stated=shape_is_stated, notes=notes)
     return Resolved(rebuild(model.geometry, values, source), overruled)
 
 

@@ -15,6 +15,7 @@ from lfbp_core.geometry.array_shapes import check_scan_shape
 from lfbp_core.geometry.building import describe
 from lfbp_core.geometry.keys import Values
 from lfbp_core.geometry.origins import Origin
+from lfbp_core.model.drift import check_detector_fits
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
 from lfbp_core.support.arrays import Array, Float32, Indices
@@ -61,18 +62,35 @@ class PreparedScan:
         self.options = replace(options, transpose=sampling.transpose, bin=sampling.bin, every=sampling.every)
         self.shape = sampling.shape
         if model:
-            check_scan_shape((model.geometry.views, *self.shape[1:]), model.geometry.projection_shape, "the model")
+            check_detector_fits(self.shape[1:], model.geometry)
         self.geometry, self._overruled = (
             (geometry, {})
             if geometry
             else resolve_geometry(stored, options, sampling, self.notes, model=model, recipe=recipe)
         )
-        self._owner = "the model" if model and self.geometry.views == model.geometry.views else "the geometry"
-        check_scan_shape((self.geometry.views, *self.shape[1:]), self.geometry.projection_shape)
+        self._model = model
+        self._check_shape((self.geometry.views, *self.shape[1:]))
         recorded = (model and model.manifest.reading) or Reading()
         self.correction = choose_correction(stored, options, sampling, self._stored_view, recorded, self.notes)
         if options.center not in (None, "auto"):
             self.geometry = with_axis(self.geometry, sampling.binned_column(float(options.center)), Origin.FLAG)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        """Nothing shows which views are missing, or where a detector was cropped. So that has to be stated."""
+        expected = self.geometry.projection_shape
+        if not (self._model and expected == self._model.geometry.projection_shape):
+            check_scan_shape(shape, expected)
+            return
+        try:
+            check_scan_shape(shape, expected, "the model")
+        except LfbpError as error:
+            rows, columns = self.sampling.unbinned
+            advice = (
+                f"If it is cropped evenly, add --set detector.shape=[{rows},{columns}]."
+                if shape[1:] != expected[1:]
+                else f"If none is lost, state its angles, as in --set angles.count={self.stored.shape[0]}."
+            )
+            raise LfbpError(f"{error} {advice}") from error
 
     def _stored_view(self, view: int) -> Array:
         index = view * self.sampling.every
@@ -81,7 +99,7 @@ class PreparedScan:
 
     def complete(self) -> None:
         """Check that every view is there, and find the axis if that was asked for."""
-        check_scan_shape(self.shape, self.geometry.projection_shape, self._owner)
+        self._check_shape(self.shape)
         if self.options.center == "auto":
             column, roll = find_axis(lambda view: self.correction(self._stored_view(view), view)[0], self.geometry)
             self.geometry = with_axis(self.geometry, column, Origin.MEASURED, roll=roll)

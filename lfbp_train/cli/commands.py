@@ -97,7 +97,7 @@ def evaluate(
     iterations: Annotated[int, Option(min=0, help="Of Nesterov. 0 leaves it out.")] = 50,
     snr_db: Annotated[float | None, Option(help="Test with this noise, not the recipe's.")] = None,
     phantom: Annotated[
-        str | None, Option(metavar="NAME", help="Test on this family: mixed, circles or layers.")
+        str | None, Option(metavar="NAME", help="Test on this family: parts, mixed, circles or layers.")
     ] = None,
     pairs: Annotated[str | None, Option(metavar="DIR", help="Test on this folder of pairs.")] = None,
     settings: Settings = None,

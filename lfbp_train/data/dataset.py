@@ -2,24 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
 import psutil
 from numpy.random import Generator
+from scipy.ndimage import gaussian_filter
 
 from lfbp_core import Geometry, LfbpError
+from lfbp_core.overhang.detection import Overhang
+from lfbp_core.overhang.frame import overhang_of
 from lfbp_core.support.arrays import Float32, spread_evenly
 from lfbp_train.data.measuring import peak_of
 from lfbp_train.data.noise import add_noise
+from lfbp_train.data.overhangs import overhangs_for, region_with
 from lfbp_train.data.pairs import Pair, folder_pairs
-from lfbp_train.data.phantoms import draw_phantom, region_of
+from lfbp_train.data.parts import draw_phantom
+from lfbp_train.data.phantoms import region_of
 from lfbp_train.data.reference_scan import reference_pairs
 from lfbp_train.data.resemblance import most_alike
 from lfbp_train.data.shapes import line_integrals, voxelise
 from lfbp_train.recipes.schema import MOST_SAMPLES, Recipe
 
+_USUAL_BLUR = 0.6  # pixels at most, unless the recipe says; from a photon counter to a thin scintillator
 Split = Literal["training", "validation", "test"]
 _SPLITS: tuple[Split, ...] = ("training", "validation", "test")
 
@@ -49,6 +55,7 @@ class Dataset:
         self._makers: dict[str, list[Callable[[], Pair]]]
         if data.simulated:
             self._region = region_of(geometry, data, recipe.filter)
+            self._overhangs = overhangs_for(recipe, geometry, self._region)
             counts = (data.samples, max(1, round(data.samples * data.validation)), MOST_SAMPLES)
             self._makers = {
                 split: [partial(self._simulate, split, index) for index in range(count)]
@@ -71,11 +78,32 @@ class Dataset:
     def count(self, split: Split) -> int:
         return len(self._makers[split])
 
+    def overhang(self, index: int) -> Overhang:
+        """How the object of this pair, in any split, reaches past the volume."""
+        return (
+            self._overhangs[index % len(self._overhangs)] if self._recipe.data.simulated else self._found_overhang
+        )
+
+    @cached_property
+    def _found_overhang(self) -> Overhang:
+        """Given pairs show one kind of part, so the first stands for all."""
+        return overhang_of(self._geometry, self.pair("training", 0)[0].__getitem__)
+
+    def is_kept(self, index: int) -> bool:
+        return ("training", index) in self._kept
+
+    @property
+    def is_full(self) -> bool:
+        return any(views.nbytes + volume.nbytes >= self._room for views, volume in self._kept.values())
+
     def _simulate(self, split: Split, index: int) -> Pair:
         data = self._recipe.data
         rng = generator(self._recipe.training.seed, split, index)
-        shapes = most_alike(partial(draw_phantom, self._region, data, rng), data.specimen, self._geometry)
+        region = region_with(self.overhang(index), self._region, self._geometry, rng)
+        shapes = most_alike(partial(draw_phantom, region, data, rng), data.specimen, self._geometry)
         projections, volume = line_integrals(shapes, self._geometry), voxelise(shapes, self._geometry.volume)
+        if blur := rng.uniform(0, _USUAL_BLUR) if data.blur is None and data.phantom == "parts" else data.blur:
+            projections = gaussian_filter(projections, (0, blur, blur), mode="nearest")
         if data.specimen.peak:
             scale = data.specimen.peak / (peak_of(projections[spread_evenly(len(projections), 8)]) or 1.0)
             projections *= scale

@@ -9,9 +9,10 @@ from scipy.spatial.transform import Rotation
 from lfbp_core import Geometry
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.overhang.detection import is_plate
 from lfbp_core.support.arrays import Float64
 from lfbp_train.data.shapes import Form, Shape, upright
-from lfbp_train.recipes.schema import Circles, Data, Filter
+from lfbp_train.recipes.schema import DISC_PHANTOMS, Circles, Data, Filter
 
 _FORMS: tuple[Form, ...] = ("ellipsoid", "cylinder", "box")
 _TRIES = 60
@@ -26,6 +27,8 @@ class Region:
     voxel: float
     extruded: bool  # objects run straight through the slices
     bounded: bool  # objects must stay inside
+    plate: bool = False  # rays cross it from bottom to top
+    span: float = 0.0  # the half width of a body that runs on past the region, and past the view
 
 
 def is_stack(geometry: Geometry, options: Filter) -> bool:
@@ -38,8 +41,8 @@ def region_of(geometry: Geometry, data: Data, options: Filter) -> Region:
     grid = geometry.volume
     center, half_sizes = np.array(grid.center[::-1]), np.multiply(grid.shape, grid.voxel_size)[::-1] / 2
     # In ordinary CT an object may fill the view, however small the volume; weights trained on less would
-    # suppress the rest of the detector. Passes, though, project the volume, so it must hold everything.
-    bounded = bool(options.passes) or data.phantom != "mixed" or not trace_orbit(geometry).ordinary
+    # suppress the rest of the detector. Passes learn objects that overhang apart from those that fit.
+    bounded = bool(options.passes) or data.phantom in DISC_PHANTOMS or not trace_orbit(geometry).ordinary
     if not bounded:
         axis = geometry.matrices[:, 0, 3]
         reach = np.maximum(axis, geometry.detector_shape[1] - 1 - axis) * pitch_at_origin(geometry)[:, 1]
@@ -51,10 +54,10 @@ def region_of(geometry: Geometry, data: Data, options: Filter) -> Region:
         half_sizes[:2] = np.minimum(half_sizes[:2], radius) if bounded else radius
     # A stack trains on a few rows. Objects kept inside those would be thinner than its rays can measure.
     extruded = geometry.detector_shape[0] == 1 or (bounded and is_stack(geometry, options))
-    return Region(center, half_sizes, grid.voxel_size[2], extruded, bounded)
+    return Region(center, half_sizes, grid.voxel_size[2], extruded, bounded, is_plate(geometry))
 
 
-def _log_uniform(rng: Generator, least: float, most: float) -> float:
+def log_uniform(rng: Generator, least: float, most: float) -> float:
     return float(np.exp(rng.uniform(np.log(min(least, most)), np.log(most))))
 
 
@@ -102,7 +105,7 @@ def _depths(region: Region, half_height: float, rng: Generator) -> tuple[float, 
     return (low + high) / 2, (high - low) / 2
 
 
-def _body(region: Region, rng: Generator) -> Shape:
+def draw_body(region: Region, rng: Generator) -> Shape:
     """An outer shape of value 1, most often one that nearly fills the region."""
     form: Form = "box" if rng.random() < 0.3 else "cylinder"
     radius = region.half_sizes[:2].min()
@@ -122,7 +125,7 @@ def _body(region: Region, rng: Generator) -> Shape:
 
 def _cavity(body: Shape, region: Region, rng: Generator) -> Shape:
     """What leaves a wall of `body`, with or without a floor and a lid."""
-    inner = 1 - _log_uniform(rng, 0.03, 0.3)
+    inner = 1 - log_uniform(rng, 0.03, 0.3)
     floor, lid = rng.uniform(0.05, 0.25, 2) * (rng.random(2) < 0.5) * (not region.extruded)
     center = body.center + body.axes[:, 2] * (floor - lid)
     return replace(body, center=center, axes=body.axes * (inner, inner, 1 - floor - lid), value=-1.0)
@@ -131,10 +134,10 @@ def _cavity(body: Shape, region: Region, rng: Generator) -> Shape:
 def _feature(region: Region, largest: float, rng: Generator) -> Shape:
     """A shape of value 1 somewhere in the region: a blob, or as thin as a wall or a crack."""
     form = _FORMS[rng.integers(3)]
-    half_sizes = _log_uniform(rng, max(region.voxel, largest / 8), largest) * rng.uniform(0.6, 1, 3)
+    half_sizes = log_uniform(rng, max(region.voxel, largest / 8), largest) * rng.uniform(0.6, 1, 3)
     if rng.random() < 0.25:
         half_sizes[0] *= 2
-        half_sizes[1] = _log_uniform(rng, region.voxel / 2, half_sizes[0] / 5)
+        half_sizes[1] = log_uniform(rng, region.voxel / 2, half_sizes[0] / 5)
     offset = rng.uniform(-1, 1, 3) * region.half_sizes
     if region.bounded:
         half_sizes[2] = min(half_sizes[2], region.half_sizes[2] * rng.uniform(0.1, 0.7))
@@ -149,13 +152,13 @@ def _feature(region: Region, largest: float, rng: Generator) -> Shape:
 
 def mixed(region: Region, rng: Generator) -> list[Shape]:
     """A solid body with voids and inclusions, a hollow one with parts inside, or loose parts. Never negative."""
-    body, style = _body(region, rng), rng.choice(["solid", "hollow", "loose"], p=[0.4, 0.25, 0.35])
+    body, style = draw_body(region, rng), rng.choice(["solid", "hollow", "loose"], p=[0.4, 0.25, 0.35])
     shapes = {"solid": [body], "hollow": [body, _cavity(body, region, rng)], "loose": []}[style]
     if style == "loose":
         bounds = region.half_sizes * (1, 1, 1.001 if region.bounded and not region.extruded else 1e6)
         body = upright("box" if region.bounded and not region.extruded else "cylinder", region.center, bounds, 1.0)
     radius = region.half_sizes[:2].min()
-    largest = radius * _log_uniform(rng, 0.08, 0.45)
+    largest = radius * log_uniform(rng, 0.08, 0.45)
     layers = 1 if region.extruded else float(np.clip(region.half_sizes[2] / largest, 2, 12))
     count = rng.uniform(0.5, 2) * layers * (radius / largest) ** 1.5 * (3 if style == "loose" else 1)
     occupied = _Occupied()
@@ -169,10 +172,4 @@ def mixed(region: Region, rng: Generator) -> list[Shape]:
                 inside = -1.0 if rng.random() < 0.6 else rng.uniform(-1, 1.5)
                 shapes.append(replace(feature, value=inside if style == "solid" else rng.uniform(0.3, 1.5)))
                 break
-    return shapes or [_body(region, rng)]
-
-
-def draw_phantom(region: Region, data: Data, rng: Generator) -> list[Shape]:
-    if data.phantom == "mixed":
-        return mixed(region, rng)
-    return circles(region, data.circles, data.phantom == "layers", rng)
+    return shapes or [draw_body(region, rng)]

@@ -16,6 +16,7 @@ from lfbp_core.geometry.building import change_geometry, describe
 from lfbp_core.geometry.keys import merge
 from lfbp_core.loading import GeometrySource, inline_files
 from lfbp_core.model.manifest import Model
+from lfbp_core.operators.descent import LeastSquares
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.files import check_target, staged
 from lfbp_core.support.messages import log
@@ -23,13 +24,12 @@ from lfbp_core.support.schema import validate
 from lfbp_deploy import Reconstructor
 from lfbp_deploy.messages import progress
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
-from lfbp_deploy.methods.least_squares import LeastSquares
 from lfbp_deploy.scans.geometry import geometry_beside
 from lfbp_train.data.dataset import Dataset, Sample
 from lfbp_train.evaluation.baselines import tune_window
 from lfbp_train.evaluation.report import write_report
 from lfbp_train.evaluation.scores import SSIM_SETTINGS, Planes, middle_planes, mse, ssim
-from lfbp_train.recipes.schema import NOISE_KEYS, PHANTOM_KEYS, RIVAL_KEYS, Recipe
+from lfbp_train.recipes.schema import NOISE_KEYS, PHANTOM_KEYS, RIVAL_KEYS, Recipe, stored_recipe
 
 RESULTS, REPORT = "results.json", "report.html"
 _TUNING_WORK = 1e9  # voxels times views
@@ -100,7 +100,7 @@ def _test_recipe(recipe: Recipe, changes: Mapping[str, Any]) -> Recipe:
     keys = recipe.stored()
     displaced = set().union(*(rivals for rivals in RIVAL_KEYS if rivals & changes.keys()))
     displaced |= PHANTOM_KEYS | NOISE_KEYS if "pairs" in changes else set()
-    displaced |= {"circles"} if changes.get("phantom") == "mixed" else set()
+    displaced |= {"circles"} if changes.get("phantom") in ("parts", "mixed") else set()
     keys["data"] = merge({key: value for key, value in keys["data"].items() if key not in displaced}, changes)
     return validate(Recipe, keys, "The test data").completed()
 
@@ -150,7 +150,7 @@ def evaluate(
     check_target(Path(output), overwrite, RESULTS, [Path(model)])
     loaded = LoadedModel(Path(model))
     stored = loaded.stored
-    recipe = validate(Recipe, stored.manifest.recipe, f"The recipe in {model}")
+    recipe = stored_recipe(stored.manifest.recipe, f"The recipe in {model}")
     actual = _test_geometry(stored, {} if geometry is None else geometry)
     learned = learned_method(loaded, actual, backend=backend, allow_drift=allow_drift)
     tested = _test_recipe(recipe, data or {})

@@ -1,7 +1,9 @@
 """From a finished run to a model folder."""
 
+import math
 import platform
 from importlib.metadata import version
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,29 +14,35 @@ import torch
 from lfbp_core import LfbpError
 from lfbp_core.model.manifest import MANIFEST, SUMMARY, write_manifest
 from lfbp_core.model.steps import FILTER_GRAPH, Step
+from lfbp_core.support.arrays import ceil_div
 from lfbp_core.support.files import staged
 from lfbp_core.support.messages import log
-from lfbp_core.support.threads import chunks
 from lfbp_deploy.methods.graphs import Graph
+from lfbp_train.exporting.enlarging import enlarge
 from lfbp_train.exporting.graph import write_graph
 from lfbp_train.network.learned_filter import BakedFilter, LearnedFilter
 from lfbp_train.network.unrolled import Network
+from lfbp_train.recipes.miniature import miniature
+from lfbp_train.recipes.schema import Reduction
 from lfbp_train.training.run_folder import read_run
 
 _TOLERANCE = 1e-4  # of the largest filtered value
+_RUN_PIXELS, _CHECKED_PIXELS = 2**20, 2**25
 
 
 @torch.no_grad()
-def _verify(stage: LearnedFilter, path: Path, views: int) -> float:
-    """Run every view of a noise scan through torch and onnxruntime. Noise has all frequencies."""
-    scan = np.random.default_rng(0).standard_normal((views, *stage.view_shape), dtype=np.float32)
-    scan += 1
-    expected = stage(torch.from_numpy(scan)[None])[0][0].numpy()
-    graph = Graph(path, stage.view_shape, "cpu")
-    order = np.arange(views)[::-1]
-    runs = [order[run].copy() for run in chunks(views, 2**20 // scan[0].size)]
-    worst = np.max([np.abs(graph(scan[indices], indices) - expected[indices]).max() for indices in runs])
-    difference = float(worst / max(expected.max(), -expected.min(), 1e-30))
+def _verify(stage: LearnedFilter, path: Path, views: int, *, shared: bool) -> float:
+    """Run noise, which has all frequencies, through torch and onnxruntime: every view, or some of a large scan."""
+    graph, rng, pixels = Graph(path, stage.view_shape, "cpu"), np.random.default_rng(0), math.prod(stage.view_shape)
+    every = ceil_div(views * pixels, _CHECKED_PIXELS) if shared else 1
+    errors, peaks = [], [1e-30]
+    for run, filtered in islice(stage.by_runs(max(1, _RUN_PIXELS // pixels)), 0, None, every):
+        noise = 1 + rng.standard_normal((run.stop - run.start, *stage.view_shape), dtype=np.float32)
+        expected = filtered(torch.from_numpy(noise)[None])[0].numpy()
+        backwards = graph(noise[::-1].copy(), np.arange(run.start, run.stop)[::-1].copy())
+        errors.append(np.abs(backwards[::-1] - expected).max())
+        peaks.append(np.abs(expected).max())
+    difference = float(np.max(errors) / max(peaks))
     if not difference <= _TOLERANCE:
         raise LfbpError(
             f"The exported graph differs from the trained filter by {difference:.2g} of its peak, past the limit "
@@ -68,8 +76,10 @@ def export(run: str | PathLike[str], output: str | PathLike[str], *, overwrite: 
     trained = read_run(Path(run))
     if trained.validation is None:
         raise LfbpError(f"The run {run} has not finished. Repeat its `lfbp train` command to resume it.")
-    network = Network(trained.geometry, trained.recipe.filter)
+    network = Network(miniature(trained.recipe, trained.geometry)[1], trained.recipe.filter)
     losses = trained.restore(network)
+    if isinstance(reduction := trained.recipe.training.reduction, Reduction):
+        network = enlarge(network, trained.geometry, reduction)
     with staged(Path(output), overwrite, MANIFEST, [Path(run)]) as folder:
         differences = []
         for name, stage in network.by_graph.items():
@@ -78,7 +88,9 @@ def export(run: str | PathLike[str], output: str | PathLike[str], *, overwrite: 
             if name == FILTER_GRAPH:
                 _write_summary(folder / SUMMARY, stage, baked, losses)
             del baked
-            differences.append(_verify(stage, folder / name, trained.geometry.views))
+            differences.append(
+                _verify(stage, folder / name, trained.geometry.views, shared=network.options.sharing == "shared")
+            )
         versions = {name: version(name) for name in ("lfbp", "numpy", "onnx", "torch")}
         write_manifest(
             folder,

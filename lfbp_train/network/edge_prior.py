@@ -1,5 +1,6 @@
 """The edge step, with its four numbers to learn."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,6 +23,11 @@ class LearnedEdgeStep(nn.Module):
         """The fields of an `EdgeStep`."""
         pairs = zip(_NUMBERS.items(), self.moves, strict=True)
         return {name: first * (pace * move).exp() for (name, (first, pace)), move in pairs}
+
+    def take_over(self, other: "LearnedEdgeStep", stretch: float) -> None:
+        """Become `other`, for objects that are `stretch` times as many voxels wide."""
+        self.moves.copy_(other.moves)
+        self.moves[list(_NUMBERS).index("stiffness")] -= 2 * math.log(stretch) / _NUMBERS["stiffness"][1]
 
 
 def rebuild_from_edges(volumes: Tensor, numbers: Mapping[str, Any]) -> Tensor:

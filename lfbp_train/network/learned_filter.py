@@ -1,7 +1,8 @@
 """The learned filtering stage: weights, padding, and a real, symmetric filter. It starts as the classical one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -205,16 +206,23 @@ class LearnedFilter(nn.Module):
                 (penalties[0] + penalties[1]) * ((run.stop - run.start) / self._views),
             )
 
+    def _filter_run(self, views: Tensor, run: slice, weights: Tensor, response: Tensor) -> Tensor:
+        padded = _pad(views * (weights * self.scales[run]), -1, self.padded[1], self.padding)
+        if self.dimensions == 2:
+            padded = _pad(padded, -2, self.padded[0], self.padding)
+        return convolve(padded, response, self.dimensions)[..., : self.view_shape[0], : self.view_shape[1]]
+
+    def by_runs(self, size: int) -> Iterator[tuple[slice, Callable[[Tensor], Tensor]]]:
+        """Each run of `size` views with the function that filters it, for a scan that is too large to hold."""
+        for run, weights, response, _ in self._runs(size):
+            yield run, partial(self._filter_run, run=run, weights=weights, response=response)
+
     def forward(self, views: Tensor) -> tuple[Tensor, Tensor]:
         """The filtered views, and the roughness of the filter and weights."""
         size = max(1, _CHUNK_PIXELS // views[:, 0].numel())
         parts, penalties = [], []
         for part, (run, weights, response, penalty) in zip(views.split(size, 1), self._runs(size), strict=True):
-            padded = _pad(part * (weights * self.scales[run]), -1, self.padded[1], self.padding)
-            if self.dimensions == 2:
-                padded = _pad(padded, -2, self.padded[0], self.padding)
-            filtered = convolve(padded, response, self.dimensions)
-            parts.append(filtered[..., : self.view_shape[0], : self.view_shape[1]])
+            parts.append(self._filter_run(part, run, weights, response))
             penalties.append(penalty)
         return torch.cat(parts, 1), torch.stack(penalties).sum()
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,8 +10,17 @@ from torch import Tensor, nn
 
 from lfbp_core import Backend, Geometry
 from lfbp_core.fbp.weights import classical_weights
-from lfbp_core.model.steps import FILTER_GRAPH, CorrectionPass, EdgeStep, Step, arrange_steps, run_steps
+from lfbp_core.model.steps import (
+    FILTER_GRAPH,
+    CorrectionPass,
+    EdgeStep,
+    Step,
+    arrange_steps,
+    extrapolate,
+    run_steps,
+)
 from lfbp_core.operators.projector import Projector
+from lfbp_core.overhang.frame import Frame
 from lfbp_train.network.autograd import backproject, project
 from lfbp_train.network.edge_prior import LearnedEdgeStep, rebuild_from_edges
 from lfbp_train.network.learned_filter import LearnedFilter
@@ -34,7 +44,6 @@ class Network(nn.Module):
         self.momenta = nn.Parameter(torch.zeros(options.passes))
         self.edge_steps = [LearnedEdgeStep() for _ in range(options.passes * options.edge_prior)]
         self.edges = nn.ModuleList(self.edge_steps)
-        self._projector: Projector | None = None
 
     def steps(self) -> list[Step]:
         """The model's steps, with tensors for their numbers, so that gradients reach them."""
@@ -45,18 +54,13 @@ class Network(nn.Module):
         edge_steps = [EdgeStep.model_construct(None, **step.numbers()) for step in self.edge_steps]
         return arrange_steps(passes, edge_steps, nonnegative=self.options.nonnegative)
 
-    def projector(self, backend: Backend) -> Projector:
-        self._projector = self._projector or Projector(backend, self.geometry)
-        return self._projector
+    def forward(self, measured: Tensor, backend: Backend) -> tuple[list[Tensor], Tensor]:
+        """Each stage's volumes (batch, z, y, x), from (batch, views, rows, columns), and the stages' roughness."""
+        working = WorkingGrid(Frame(self.geometry), backend, measured.device)
+        return self.run(OnOneBatch(self, working, measured, measured))
 
-    def forward(
-        self, measured: Tensor, backend: Backend, slices: slice = slice(None)
-    ) -> tuple[list[Tensor], Tensor]:
-        """Each stage's volumes (batch, z, y, x), from (batch, views, rows, columns), and the stages' roughness.
-
-        Without passes, only `slices` of each volume need be made.
-        """
-        operators = OnOneBatch(self, measured, backend, slices)
+    def run(self, operators: "OnOneBatch") -> tuple[list[Tensor], Tensor]:
+        """The same, for objects that may overhang."""
         return list(run_steps(self.steps(), operators)), torch.stack(operators.roughness).mean()
 
     def paced_parameters(self) -> list[tuple[nn.Parameter, float]]:
@@ -68,14 +72,34 @@ class Network(nn.Module):
         ]
 
 
+class WorkingGrid:
+    """A frame, with what training needs of it in every step."""
+
+    def __init__(self, frame: Frame, backend: Backend, device: torch.device) -> None:
+        self.frame, self.backend = frame, backend
+        self.mask = torch.from_numpy(frame.mask.stacked()).to(device) if frame.mask else None
+
+    @cached_property
+    def projector(self) -> Projector:
+        return Projector(self.backend, self.frame.geometry)
+
+    def output(self, volumes: Tensor) -> Tensor:
+        return volumes[(slice(None), *self.frame.crop)]
+
+
 @dataclass
 class OnOneBatch:
-    """The `Operators` of training. `roughness` collects that of each filter that has run."""
+    """The `Operators` of training. `roughness` collects that of each filter that has run.
+
+    `inside`, `unexplained` and `image` are a batch of `Start`. With no passes, only `slices` need be made.
+    """
 
     network: Network
-    measured: Tensor
-    backend: Backend
-    slices: slice
+    working: WorkingGrid
+    inside: Tensor
+    unexplained: Tensor
+    image: Tensor | None = None
+    slices: slice = field(default_factory=lambda: slice(None))
     roughness: list[Tensor] = field(default_factory=list)
 
     def _filtered_backprojection(self, graph: str, views: Tensor) -> Tensor:
@@ -83,14 +107,19 @@ class OnOneBatch:
         widened = nn.functional.pad(views, classical.margins) if any(classical.margins) else views
         filtered, roughness = self.network.by_graph[graph](widened)
         self.roughness.append(roughness)
-        geometry = classical.geometry.with_volume(classical.geometry.volume.slab(self.slices))
-        return backproject(filtered, self.backend, geometry)
+        geometry = classical.geometry.with_volume(self.working.frame.geometry.volume.slab(self.slices))
+        return backproject(filtered, self.working.backend, geometry)
 
     def filtered_backprojection(self, graph: str) -> Tensor:
-        return self._filtered_backprojection(graph, self.measured)
+        volume = self._filtered_backprojection(graph, self.unexplained)
+        return volume if self.image is None else volume + self.image
+
+    extrapolated = staticmethod(extrapolate)
 
     def corrected(self, graph: str, volume: Tensor) -> Tensor:
-        residual = self.measured - project(volume, self.network.projector(self.backend))
+        residual = self.inside - project(volume, self.working.projector)
+        if self.working.mask is not None:
+            residual = residual * self.working.mask
         return volume + self._filtered_backprojection(graph, residual)
 
     def rebuilt_from_edges(self, numbers: Mapping[str, Any], volume: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What a recipe can say."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
@@ -11,7 +12,8 @@ DEFAULT_SNR_DB = 25.0
 MOST_SAMPLES = 20_000
 NOISE_KEYS = {"snr_db", "photons", "noise"}
 RIVAL_KEYS = (NOISE_KEYS, {"phantom", "pairs", "reference"})  # `data` takes one of each set
-PHANTOM_KEYS = {"circles", "specimen", "samples"}
+PHANTOM_KEYS = {"circles", "specimen", "samples", "blur"}
+DISC_PHANTOMS = ("circles", "layers")
 Count = Annotated[Whole, Field(ge=1, le=MOST_SAMPLES)]
 Share = Annotated[Number, Field(gt=0, le=1)]
 Correlation = Annotated[Number, Field(ge=0, le=0.9)]
@@ -44,18 +46,20 @@ class MeasuredNoise(Schema):
 
 
 class Specimen(Schema):
-    """The scale of the objects that `mixed` imitates."""
+    """The scale of the objects that `parts` and `mixed` imitate."""
 
     radius: Positive | None = None  # from the axis, in length units
     peak: Positive | None = None  # the largest line integral
     spectrum: tuple[Number, ...] | None = None  # log power of the views in octave bands, finest first
+    overhang: tuple[bool, bool] | None = None  # whether it reaches past the volume: sideways, and along the axis
 
 
 class Data(Schema):
-    phantom: Annotated[Literal["mixed", "circles", "layers"], AnyCase] = "mixed"
+    phantom: Annotated[Literal["parts", "mixed", "circles", "layers"], AnyCase] = "parts"
     circles: Circles = Field(default_factory=Circles)
     specimen: Specimen = Field(default_factory=Specimen)
     samples: Count = 32
+    blur: Annotated[Number, Field(ge=0, le=20)] | None = None  # the detector's, as a Gaussian's width in pixels
     pairs: Annotated[str, AfterValidator(_absolute)] | None = None
     reference: dict[str, Any] | None = None  # written by `lfbp train --reference`
     validation: Annotated[Number, Field(gt=0, lt=1)] = 0.15
@@ -71,7 +75,7 @@ class Data(Schema):
                 raise ValueError(f"give only one of {' and '.join(sorted(given & rivals))}")
         if not self.simulated and (idle := given & PHANTOM_KEYS):
             raise ValueError(f"'{min(idle)}' applies only to phantoms")
-        if "circles" in given and self.phantom == "mixed":
+        if "circles" in given and self.phantom not in DISC_PHANTOMS:
             raise ValueError("'circles' applies only to the phantoms 'circles' and 'layers'")
         return self
 
@@ -91,11 +95,20 @@ class Filter(Schema):
     edge_prior: bool = True
 
 
+class Reduction(Schema):
+    """By how much a miniature is smaller than the scan."""
+
+    width: Annotated[Number, Field(ge=1)]  # the detector's sides, and the volume's in x and y
+    path: Annotated[Number, Field(ge=1)]  # the voxels along a ray, and so the volume's depth
+    views: Annotated[Number, Field(ge=1)]
+
+
 class Training(Schema):
     steps: Annotated[Whole, Field(ge=0, le=10_000_000)] = 300
     seed: Annotated[Whole, Field(ge=0)] = 0
     learning_rate: Positive = 0.1
     batch: Count | None = None
+    reduction: Annotated[Literal["auto", "none", "always"] | Reduction, AnyCase] = "auto"
 
 
 class Recipe(Schema):
@@ -109,7 +122,7 @@ class Recipe(Schema):
         """Keys that give this recipe again, whatever the defaults are by then."""
         data = self.data
         idle = {"phantom", *PHANTOM_KEYS} if not data.simulated else set()
-        idle |= {"circles"} if data.phantom == "mixed" else set()
+        idle |= {"circles"} if data.phantom not in DISC_PHANTOMS else set()
         keys = self.model_dump(mode="json", exclude_none=True, exclude={"data": idle})
         if data.simulated and not keys["data"].keys() & NOISE_KEYS:
             keys["data"]["snr_db"] = DEFAULT_SNR_DB
@@ -118,3 +131,21 @@ class Recipe(Schema):
     def completed(self) -> "Recipe":
         """This recipe as a run would give it back, with the default noise filled in."""
         return validate(Recipe, self.stored(), "The recipe")
+
+
+def stored_recipe(keys: Any, source: str, folder: Path | None = None) -> Recipe:
+    """The recipe of a run or a model. Keys that its version did not have take the value that it worked with."""
+    recipe = validate(Recipe, keys, source, folder)
+    if recipe.filter.passes and "edge_prior" not in recipe.filter.model_fields_set:
+        recipe = recipe.model_copy(update={"filter": recipe.filter.model_copy(update={"edge_prior": False})})
+    return recipe
+
+
+def as_first_released(recipe: Recipe) -> Recipe:
+    """What the same words meant before there were `parts` and miniatures."""
+    keys = recipe.stored()
+    keys["data"].get("specimen", {}).pop("overhang", None)
+    if keys["data"].get("phantom") == "parts":
+        keys["data"]["phantom"] = "mixed"
+    del keys["training"]["reduction"]
+    return validate(Recipe, keys, "The recipe")

@@ -1,5 +1,7 @@
 """What correction passes are trained to do. Volumes are (batch, z, y, x)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from numpy.random import Generator
@@ -21,8 +23,13 @@ def loss_of_stages(errors: list[Tensor], power: float) -> Tensor:
     return scores[-1] + _EARLIER_STAGES * scores[:-1].mean()
 
 
-def grain_like(errors: Tensor, rng: Generator) -> Tensor:
-    """A fine random texture with the shape and the mean square of `errors`. No prior can guess it."""
-    noise = gaussian_filter(rng.standard_normal(errors.shape, dtype=np.float32), (0, _GRAIN, _GRAIN, _GRAIN))
+def grain_like(errors: Tensor, shape: Sequence[int], rng: Generator) -> Tensor:
+    """A fine random texture of `shape`, with the mean square of `errors`. No prior can guess it."""
+    noise = gaussian_filter(rng.standard_normal(tuple(shape), dtype=np.float32), (0, _GRAIN, _GRAIN, _GRAIN))
     grain = torch.from_numpy(noise).to(errors.device)
     return grain * (errors.detach().square().mean() / grain.square().mean()).sqrt()
+
+
+def without_even_layers(errors: Tensor) -> Tensor:
+    """No view shows at what depth an even, endless layer lies. Scoring that would drown what can be learned."""
+    return errors - errors.mean(dim=(2, 3), keepdim=True) + errors.mean(dim=(1, 2, 3), keepdim=True)

@@ -16,6 +16,7 @@ from lfbp_core.geometry.keys import Values, plain, rank, tagged
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.loading import GeometrySource, inline_files, values_in
 from lfbp_core.model.stored import Reading
+from lfbp_core.overhang.frame import overhang_of
 from lfbp_core.support.messages import log
 from lfbp_core.support.schema import resolve_path, validate
 from lfbp_core.support.yaml_files import lower_keys, read_yaml
@@ -64,7 +65,8 @@ def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
         specimen.radius,
         specimen.peak,
     )
-    found = {"specimen": specimen.model_dump(mode="json")}
+    overhang = overhang_of(scan.geometry, scan.read)
+    found = {"specimen": {**specimen.model_dump(mode="json"), "overhang": [overhang.sideways, overhang.along_axis]}}
     return found if data.keys() & NOISE_KEYS else {**found, "noise": noise.model_dump(mode="json")}
 
 

@@ -15,14 +15,14 @@ from lfbp_core.support.files import staged
 from lfbp_core.support.schema import validate
 from lfbp_core.support.yaml_files import dump_yaml
 from lfbp_train.network.unrolled import Network
-from lfbp_train.recipes.schema import Recipe
+from lfbp_train.recipes.schema import Recipe, as_first_released, stored_recipe
 
 CHECKPOINT = "checkpoint.npz"
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 
 
 class _RunFile(StoredScanner):
-    recipe: Recipe
+    recipe: dict[str, Any]
     validation: dict[str, Any] | None = None  # present once training has finished
 
 
@@ -42,6 +42,8 @@ class Run:
 
     def trains(self, recipe: Recipe, geometry: Geometry) -> bool:
         ours = self.geometry
+        if self.recipe.training.reduction == "auto":  # today's runs store what was decided instead
+            recipe = as_first_released(recipe)
         return (
             self.recipe.stored() == recipe.stored()
             and (ours.beam, ours.projection_shape, ours.volume)
@@ -78,7 +80,5 @@ class Run:
 def read_run(folder: Path) -> Run:
     path = folder / RUN_FILE
     stored = validate(_RunFile, migrate_scanner(read_versioned(path, "run")), str(path), folder)
-    recipe = stored.recipe
-    if recipe.filter.passes and "edge_prior" not in recipe.filter.model_fields_set:  # such a run has no edge steps
-        recipe = recipe.model_copy(update={"filter": recipe.filter.model_copy(update={"edge_prior": False})})
+    recipe = stored_recipe(stored.recipe, f"{path}: recipe", folder)
     return Run(folder, recipe, restore_geometry(stored, path), stored.reading, stored.validation)

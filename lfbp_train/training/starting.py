@@ -10,10 +10,12 @@ from filelock import FileLock, Timeout
 
 from lfbp_core import Geometry, LfbpError, get_backend
 from lfbp_core.model.stored import RUN_FILE
+from lfbp_core.support.errors import dimensions
 from lfbp_core.support.files import PARTIAL, check_target, remove, staged
 from lfbp_core.support.messages import log
 from lfbp_deploy.api.keywords import check_keywords, options_from
 from lfbp_deploy.options import ScanOptions
+from lfbp_train.recipes.miniature import miniature, with_reduction_decided
 from lfbp_train.recipes.schema import Recipe
 from lfbp_train.training.planning import RecipeSource, TrainingPlan, plan_training
 from lfbp_train.training.run_folder import Run, read_run
@@ -44,15 +46,17 @@ def _resumable(folder: Path, recipe: Recipe, geometry: Geometry, overwrite: bool
 def carry_out(
     plan: TrainingPlan, folder: Path, *, backend: str = "auto", device: str = "auto", overwrite: bool = False
 ) -> Path:
-    recipe, geometry = plan.recipe, plan.geometry
+    recipe, geometry = with_reduction_decided(plan.recipe, plan.geometry), plan.geometry
     run = _resumable(folder, recipe, geometry, overwrite)
     if run and run.validation is not None:
         log.info("The run %s has already finished.", folder)
         return folder
-    reduced = training_geometry(geometry, recipe)
-    check_memory(reduced, recipe)
+    recipe = run.recipe if run else recipe
+    lesson, reduced = miniature(recipe, geometry)
+    reduced = training_geometry(reduced, lesson)
+    check_memory(reduced, lesson)
     engine, place = get_backend(backend, reduced, projecting=True), _device(device)
-    trainer = Trainer(recipe, reduced, engine, place)
+    trainer = Trainer(lesson, reduced, engine, place)
     folder.resolve().parent.mkdir(parents=True, exist_ok=True)
     # Beside the folder, since --overwrite replaces the folder itself.
     lock = FileLock(folder.resolve().with_name(f".{folder.resolve().name}.lock"), timeout=0)
@@ -62,11 +66,14 @@ def carry_out(
                 with staged(
                     folder, overwrite, RUN_FILE, [Path(recipe.data.pairs)] if recipe.data.pairs else []
                 ) as new:
-                    Run(new, *plan).write()
-            run = Run(folder, *plan)
+                    Run(new, recipe, geometry, plan.reading).write()
+            run = Run(folder, recipe, geometry, plan.reading)
             for leftover in folder.glob(f".*{PARTIAL}"):
                 remove(leftover)
             log.info("Training on the device '%s', with the backend '%s'.", place, engine.name)
+            if lesson is not recipe:
+                sizes = dimensions(reduced.volume.shape), reduced.views
+                log.info("The scan is large, so a miniature of %s voxels and %d views stands in for it.", *sizes)
             trainer.fit(run)
             scores = trainer.validate()
             replace(run, validation=scores).write()

@@ -1,4 +1,4 @@
-from lfbp_core.model.steps import CorrectionPass, EdgeStep, arrange_steps, run_steps
+from lfbp_core.model.steps import CorrectionPass, EdgeStep, arrange_steps, extrapolate, run_steps
 
 
 class Numbers:
@@ -6,6 +6,8 @@ class Numbers:
 
     def filtered_backprojection(self, graph):
         return 6 / 8
+
+    extrapolated = staticmethod(extrapolate)
 
     def corrected(self, graph, volume):
         return volume + (6 - 2 * volume) / 8

@@ -1,5 +1,4 @@
 import json
-import threading
 import tracemalloc
 
 import numpy as np
@@ -8,7 +7,8 @@ import zarr
 
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
-from support import CONE, ball_scan, relative_error, write_yaml
+from lfbp_deploy import Reconstructor
+from support import CONE, ball_scan, cluster_that_loses_a_worker, relative_error, stored_scan, write_yaml
 
 TALL = merge(
     CONE,
@@ -53,7 +53,6 @@ def test_a_small_budget_is_kept_and_gives_the_same_volume(lfbp, tmp_path, monkey
 
 
 def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed(lfbp, models, tmp_path):
-    distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
     np.save(tmp_path / "scan.npy", ball_scan(load_geometry(TALL), (9, -5, 20), 80, 0.01))
     arguments = [
         "reconstruct",
@@ -64,30 +63,27 @@ def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed(lfbp, models,
         "uint16",
     ]
     lfbp(*arguments, "-o", tmp_path / "alone.zarr")
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "silence_logs": 60,
-    }
-    with distributed.LocalCluster(local_directory=tmp_path / "dask", **options) as cluster:
-        victim, finished, seen = psutil.Process(cluster.workers[0].pid), threading.Event(), []
-
-        def kill_half_way():
-            while not finished.wait(0.005) and not seen:
-                if (written := len(list(tmp_path.glob(".*partial/0/c/*")))) >= 60:
-                    victim.kill()
-                    seen.append(written)
-
-        killer = threading.Thread(target=kill_half_way)
-        killer.start()
-        try:
-            arguments += ["--scheduler", cluster.scheduler_address, "--memory", "12MB"]
-            lfbp(*arguments, "-o", tmp_path / "shared.tif", refused="Zarr only")
-            lfbp(*arguments, "-o", tmp_path / "shared.zarr")
-        finally:
-            finished.set()
-            killer.join()
-    assert seen[0] < 250
+    with cluster_that_loses_a_worker(
+        tmp_path, lambda: 60 <= len(list(tmp_path.glob(".*partial/0/c/*"))) < 250
+    ) as address:
+        arguments += ["--scheduler", address, "--memory", "12MB"]
+        lfbp(*arguments, "-o", tmp_path / "shared.tif", refused="Zarr only")
+        lfbp(*arguments, "-o", tmp_path / "shared.zarr")
     assert np.abs(_zarr(tmp_path / "shared.zarr")[0].astype(int) - _zarr(tmp_path / "alone.zarr")[0]).max() <= 20
+
+
+@pytest.mark.parametrize(
+    ("text", "box"), [("3", np.s_[3:4]), (":5", np.s_[:5]), ("2:9, :, 10:", np.s_[2:9, :, 10:])]
+)
+def test_a_box_holds_those_voxels_of_the_whole(lfbp, tmp_path, text, box):
+    scan = stored_scan(tmp_path, CONE)
+    lfbp("reconstruct", *scan, "--box", text, "-o", tmp_path / "v.npy")
+    expected = Reconstructor.classical(CONE).reconstruct(np.load(scan[0]))[box]
+    assert relative_error(np.load(tmp_path / "v.npy"), expected) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("5:13", "0 to 12 along z"), (":,4:4", "along y"), ("-3:", "such as"), ("1,,2", "such as")]
+)
+def test_a_wrong_box_is_refused(lfbp, tmp_path, text, cause):
+    lfbp("reconstruct", *stored_scan(tmp_path, CONE), f"--box={text}", "-o", tmp_path / "v.npy", refused=cause)

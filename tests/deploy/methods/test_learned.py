@@ -5,15 +5,18 @@ import yaml
 
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
-from lfbp_deploy import Reconstructor
+from lfbp_deploy import Reconstructor, open_scan, reconstruct
 from support import (
     CONE,
     FAN,
     LAMINOGRAPHY,
+    PCA,
     ball_scan,
+    brief_model,
     cluttered_scan,
     distances,
     relative_error,
+    scanner_folder,
     stored_scan,
 )
 
@@ -24,7 +27,8 @@ from support import (
         ((40, 50), [], "detector shape is 1 x 50"),
         ((39, 48), [], "39 views, but the model has 40"),
         ((40, 48), ["--set", "angles.stop=180"], "view angles differ"),
-        ((40, 48), ["--set", "angles.stop=-360"], "view angles differ"),
+        ((40, 44), [], "add --set detector.shape=[1,44]"),
+        ((15, 48), ["--set", "angles.count=15"], "fewer views"),
         ((40, 48), ["--set", "source_detector=300"], "pixel size at the object"),
         ((40, 48), ["--set", "volume.voxel_size=0.2"], "voxel size differs"),
         ((40, 48), ["--center", "18"], "axis has moved"),
@@ -49,7 +53,7 @@ def test_a_drifted_model_back_projects_with_the_true_geometry(lfbp, models, tmp_
     said = lfbp(
         "reconstruct", tmp_path / "scan.npy", "--model", models("fan"), "--set", setting, "-o", tmp_path / "out.npy"
     )
-    assert "Drift from the model's geometry" in said.err
+    assert ("Drift from the model's geometry" in said.err) == (key != "angles.start")
     volume, radius = np.load(tmp_path / "out.npy"), distances(true, center)[0]
     assert volume[radius < 6].mean() == pytest.approx(1, rel=0.04)
     assert np.abs(volume[(radius > 10) & (radius < 12)]).max() < 0.15
@@ -83,7 +87,7 @@ def test_passes_are_never_skipped_in_silence(lfbp, models, tmp_path):
     with pytest.raises(LfbpError, match="2 correction passes"):
         Reconstructor.load(models("passes")).stream()
     arguments = ["reconstruct", stored_scan(tmp_path, LAMINOGRAPHY)[0], "--model", models("passes")]
-    lfbp(*arguments, "--memory", "100kB", "-o", tmp_path / "out.npy", refused="2 correction passes")
+    lfbp(*arguments, "--memory", "100kB", "-o", tmp_path / "out.npy", refused="too small")
     lfbp(*arguments, "-o", tmp_path / "out.npy")
     expected = Reconstructor.load(models("passes")).reconstruct(np.load(tmp_path / "scan.npy"))
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), expected)
@@ -111,3 +115,40 @@ def test_cuda_is_asked_for_without_tf32_and_the_provider_obtained_is_reported(mo
 def test_the_clash_of_two_onnxruntimes_is_reported(lfbp, monkeypatch):
     monkeypatch.setattr("lfbp_deploy.methods.graphs._installed", lambda package: package != "onnxruntime-directml")
     assert "pip uninstall -y onnxruntime onnxruntime-gpu" in lfbp("plugins").out
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"angles": {"count": 40, "start": 123, "stop": -237}},
+        {"angles.count": 20},
+        {"angles.count": 80},
+        {"angles": np.delete(9.0 * np.arange(40), [3, 17, 30]).tolist()},
+        {"detector": {"shape": 39, "center": 20.5}},
+        {"angles": {"count": 30, "start": 40, "stop": 280}},
+    ],
+    ids=["start and direction", "half", "twice", "dropped", "cropped", "short scan"],
+)
+def test_one_model_serves_the_other_scans_of_its_setting(lfbp, models, tmp_path, changes):
+    true, center = load_geometry(merge(FAN, changes)), (4, -3, 0)
+    np.save(tmp_path / "scan.npy", ball_scan(true, center, 8))
+    reconstruct(tmp_path / "scan.npy", tmp_path / "v.npy", model=models("fan"), set=changes)
+    usual = Reconstructor.load(models("fan")).reconstruct(ball_scan(load_geometry(FAN), center, 8))[0]
+    near = distances(true, center)[0] < 10
+    assert relative_error(np.load(tmp_path / "v.npy")[near], usual[near]) < 0.04
+
+
+def test_a_filter_for_each_view_follows_its_view_to_another_place_in_the_scan(tmp_path):
+    keys = {**FAN, "kind": "elliptical", "source_origin": [60, 140], "source_detector": [120, 280]}
+    model = brief_model(tmp_path, {"geometry": keys, "filter": {"sharing": "per_view"}, "training": {"steps": 10}})
+    views, order = cluttered_scan(load_geometry(keys), 9), np.roll(np.arange(40), 13)[::-1]
+    shuffled = Reconstructor.load(model, geometry={"angles": (9.0 * order).tolist()}).reconstruct(views[order])
+    assert relative_error(shuffled, Reconstructor.load(model).reconstruct(views)) < 1e-4
+
+
+def test_a_measured_axis_moves_with_a_crop_that_the_header_states(tmp_path):
+    views = cluttered_scan(load_geometry(merge(CONE, {"detector.center": 16.5})), 8)
+    model = brief_model(tmp_path, like=scanner_folder(tmp_path / "whole", views), center="auto")
+    cropped = scanner_folder(tmp_path / "cropped", views[:, :, 2:-2], PCA.replace("DimX=32", "DimX=28"))
+    with open_scan(cropped, model=model) as scan:
+        assert scan.geometry.matrices[0, 0, 3] == pytest.approx(14.5, abs=0.2)

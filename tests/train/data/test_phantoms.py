@@ -47,15 +47,15 @@ def test_voxels_and_line_integrals_show_the_same_tilted_shape(form, unit_volume)
 
 @given(
     st.integers(0, 10**6),
-    st.sampled_from(["mixed", "circles", "layers"]),
+    st.sampled_from(["parts", "mixed", "circles", "layers"]),
     st.sampled_from([FAN, CONE, LAMINOGRAPHY]),
 )
 def test_phantoms_are_never_negative_or_empty(seed, phantom, keys):
     recipe = Recipe(data={"phantom": phantom}, training={"seed": seed})
-    projections, volume = Dataset(recipe, load_geometry(keys)).pair("training", 0)
+    projections, volume = Dataset(recipe, load_geometry(keys)).pair("training", seed % 3)
     assert min(projections.min(), volume.min()) > -1e-3
     assert projections.max() > 0
-    assert phantom == "mixed" or volume.max() < 1.001
+    assert phantom in ("parts", "mixed") or volume.max() < 1.001
 
 
 @pytest.mark.parametrize(("phantom", "even"), [("mixed", True), ("layers", False)])
@@ -93,6 +93,6 @@ def test_a_phantom_that_no_ray_crosses_is_never_the_most_alike():
 def test_the_views_of_a_thin_parallel_stack_match_its_volume(keys):
     geometry = load_geometry({"kind": "parallel", "angles": {"count": 9}, "detector": {"shape": [2, 96]}})
     dataset = Dataset(Recipe.model_validate(keys), geometry)
-    for index in range(8):
+    for index in (index for index in range(8) if not dataset.overhang(index)):
         views, volume = dataset.pair("training", index)
         assert relative_error(views[0].sum(axis=1), volume.sum(axis=(1, 2))) < 0.02

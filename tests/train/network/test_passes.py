@@ -8,7 +8,7 @@ import pytest
 import lfbp_train
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
-from lfbp_deploy import Reconstructor, nesterov
+from lfbp_deploy import Reconstructor, nesterov, reconstruct
 from lfbp_train.data.shapes import line_integrals, upright, voxelise
 from support import LAMINOGRAPHY, ball_scan, relative_error
 
@@ -28,7 +28,9 @@ def trained(tmp_path_factory):
             "filter": options,
             "training": {"steps": 80, "batch": 1},
         }
-        return Reconstructor.load(lfbp_train.export(lfbp_train.train(recipe, folder / "run"), folder / "model"))
+        loaded = Reconstructor.load(lfbp_train.export(lfbp_train.train(recipe, folder / "run"), folder / "model"))
+        loaded.folder = folder / "model"
+        return loaded
 
     return reconstructor
 
@@ -75,22 +77,30 @@ def test_passes_with_neither_prior_are_linear(trained):
     assert relative_error(reconstructor.reconstruct(plate - ball), separately) < 1e-4
 
 
-@pytest.mark.parametrize(("half_width", "warnings"), [(19, 0), (26, 2)])
-def test_an_object_wider_than_the_volume_is_reported(trained, caplog, half_width, warnings):
-    views = line_integrals([upright("cylinder", (0, 0, 0), (half_width, half_width, 3), 1.0)], GEOMETRY)
-    trained(passes=0).reconstruct(views)
-    trained(passes=2).reconstruct(views)
-    nesterov(views, GEOMETRY, iterations=1)
-    assert caplog.text.count("lies beside the volume") == warnings
+def _wide_plate():
+    """Three times as wide as the view, with dense discs at two depths."""
+    rng = np.random.default_rng(5)
+    discs = [
+        upright("cylinder", (*rng.uniform(-45, 45, 2), rng.choice([-2, 2])), (*[rng.uniform(1.5, 4)] * 2, 1), 2.0)
+        for _ in range(120)
+    ]
+    return [upright("box", (0, 0, 0), (85, 85, 5), 0.3), *discs]
 
 
-def test_a_few_slices_of_a_tall_object_are_not_reported(caplog):
-    keys = {
-        "kind": "parallel",
-        "angles": {"count": 9},
-        "detector": {"shape": [12, 16]},
-        "volume": {"shape": [2, 16, 16]},
-    }
-    geometry = load_geometry(keys)
-    nesterov(ball_scan(geometry, radius=6), geometry, iterations=1)
-    assert "beside the volume" not in caplog.text
+def test_passes_gain_on_a_plate_that_is_wider_than_the_view(trained):
+    truth, views = voxelise(_wide_plate(), GEOMETRY.volume), line_integrals(_wide_plate(), GEOMETRY)
+    with_passes, without = (np.square(trained(passes=n).reconstruct(views) - truth).mean() for n in (2, 0))
+    assert with_passes < 0.6 * without
+    assert with_passes < 0.3 * truth.var()
+
+
+def test_a_few_slices_or_a_box_of_a_plate_look_as_in_the_whole(trained, tmp_path):
+    views = line_integrals(_wide_plate(), GEOMETRY)
+    whole, model = trained(passes=2).reconstruct(views), trained(passes=2).folder
+    slices = Reconstructor.load(model, geometry={"volume": {"shape": [2, 40, 40], "center": [2, 0, 0]}})
+    assert relative_error(slices.reconstruct(views), whole[6:8]) < 1e-4
+    np.save(tmp_path / "scan.npy", views)
+    box = np.s_[5:9, 8:24, 14:34]
+    reconstruct(tmp_path / "scan.npy", tmp_path / "box.npy", input="attenuation", model=model, box=box)
+    truth = voxelise(_wide_plate(), GEOMETRY.volume)[box]
+    assert relative_error(np.load(tmp_path / "box.npy"), truth) < 1.3 * relative_error(whole[box], truth)

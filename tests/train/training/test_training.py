@@ -212,17 +212,17 @@ def test_passes_lower_the_error_and_keep_voxels_non_negative(tmp_path):
 def test_random_slabs_teach_nearly_as_much_as_the_whole_volume(tmp_path, monkeypatch):
     keys = merge(CONE, {"detector.shape": [36, 32], "volume.shape": [28, 24, 24]})
     recipe, errors, slabs = {"geometry": keys, "data": {"samples": 8}, "training": {"steps": 80}}, [], set()
-    forward = Network.forward
+    run = Network.run
 
-    def noting(network, measured, backend, slices=slice(None)):
-        slabs.add((slices.start, slices.stop))
-        return forward(network, measured, backend, slices)
+    def noting(network, operators):
+        slabs.add((operators.slices.start, operators.slices.stop))
+        return run(network, operators)
 
     for name in ("whole", "slabs"):
         model = lfbp_train.export(lfbp_train.train(recipe, tmp_path / name / "run"), tmp_path / name / "model")
         errors.append(_error(Reconstructor.load(model), _unseen(model)))
         monkeypatch.setattr("lfbp_train.training.trainer._STEP_WORK", 1)
-        monkeypatch.setattr(Network, "forward", noting)
+        monkeypatch.setattr(Network, "run", noting)
     assert {(0, 8), (20, 28)} < slabs
     assert errors[1] < 1.1 * errors[0]
     assert errors[1] < 0.9 * _error(Reconstructor.classical(keys), _unseen(model))

@@ -1,6 +1,6 @@
-"""Views in a scratch file, read back by rows. Plain reads and writes keep them out of the process's memory."""
+"""Arrays in scratch files, read back in parts. Plain reads and writes keep them out of the process's memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,35 +8,38 @@ from pathlib import Path
 import numpy as np
 
 from lfbp_core import LfbpError
-from lfbp_core.support.arrays import Float32, Indices
+from lfbp_core.support.arrays import Array, Indices
 from lfbp_core.support.files import partial_name, remove
 
 
 @dataclass(frozen=True)
-class ViewStore:
+class ArrayFile:
+    """Images (n, rows, columns): views, or the slices of a volume."""
+
     path: Path
     shape: tuple[int, int, int]
+    dtype: str = "float32"
 
     @property
     def size(self) -> int:
-        return 4 * self.shape[0] * self.shape[1] * self.shape[2]
+        return self._offset(self.shape[0], 0)
 
     def create(self) -> None:
         with self.path.open("wb") as file:
             file.truncate(self.size)
 
     def _offset(self, view: int, row: int) -> int:
-        return 4 * (int(view) * self.shape[1] + row) * self.shape[2]
+        return np.dtype(self.dtype).itemsize * (int(view) * self.shape[1] + row) * self.shape[2]
 
-    def write(self, indices: Indices, views: Float32, first_row: int = 0) -> None:
+    def write(self, indices: Iterable[int], views: Array, first_row: int = 0) -> None:
         with self.path.open("r+b") as file:
             for index, view in zip(indices, views, strict=True):
                 file.seek(self._offset(index, first_row))
                 file.write(np.ascontiguousarray(view).data)
 
-    def read(self, indices: Indices, rows: slice = slice(None)) -> Float32:
+    def read(self, indices: Indices | range, rows: slice = slice(None)) -> Array:
         start, stop, _ = rows.indices(self.shape[1])
-        views = np.empty((len(indices), stop - start, self.shape[2]), dtype=np.float32)
+        views = np.empty((len(indices), stop - start, self.shape[2]), dtype=self.dtype)
         with self.path.open("rb") as file:
             for index, view in zip(indices, views, strict=True):
                 file.seek(self._offset(index, start))

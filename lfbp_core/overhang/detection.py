@@ -1,0 +1,146 @@
+"""Whether the object reaches past the volume, from the rays that miss the volume or only graze it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, rows_seen, split_vectors
+from lfbp_core.support.arrays import Array, Float32, Float64, Indices, dot, spread_evenly, unit
+
+ReadViews = Callable[[Indices], Float32]  # line integrals (n, rows, columns) of the views with these indices
+
+_VIEWS, _ROWS, _COLUMNS = 8, 64, 256  # enough rays for a mean
+_PIXEL_REACH = 1.5  # voxels; a pixel whose central ray passes this near still sees the volume
+_STEEP_ENOUGH = 1.5  # volume widths; if rays travel further sideways than this, few stay inside a plate
+_LEAST_CLIMB = np.sin(np.deg2rad(8))  # a slighter tilt is ordinary CT, however few its slices
+_AIR = 0.1  # of the usual attenuation; a poor flat field can leave this much in air
+_NOISE_REACH = 4  # median differences between neighbours, which are about one deviation each
+_SPILT = 0.003  # of all attenuation; less outside the volume leaves no visible trace
+_SHADOWED = 0.4  # of the usual attenuation; an object that just fills the volume leaves up to 0.3 at its edge
+_SHALLOW = 0.2  # of the half width; a deeper ray says nothing of the volume's side
+
+
+@dataclass(frozen=True)
+class Overhang:
+    sideways: bool = False  # in x or y
+    along_axis: bool = False  # in z
+
+    def __bool__(self) -> bool:
+        return self.sideways or self.along_axis
+
+
+def half_sizes(grid: VolumeGrid) -> Float64:
+    """As (x, y, z)."""
+    return np.asarray(np.multiply(grid.shape, grid.voxel_size)[::-1] / 2)
+
+
+def sideways_travel(geometry: Geometry) -> float:
+    """How far the central rays move in x and y while they cross the volume's depth."""
+    rays = central_rays(geometry)
+    slopes = np.hypot(rays[:, 0], rays[:, 1]) / np.maximum(np.abs(rays[:, 2]), 1e-12)
+    return float(slopes.max() * 2 * half_sizes(geometry.volume)[2])
+
+
+def is_plate(geometry: Geometry) -> bool:
+    """Whether rays cross the volume from its bottom to its top, as in laminography and tomosynthesis."""
+    steep = np.abs(central_rays(geometry)[:, 2]).min() > _LEAST_CLIMB
+    return bool(steep) and sideways_travel(geometry) <= _STEEP_ENOUGH * 2 * half_sizes(geometry.volume)[:2].min()
+
+
+class _Rays:
+    """A sample of the rays of some views. Each array is (views, rows, columns)."""
+
+    def __init__(self, geometry: Geometry, views: Indices, read: ReadViews) -> None:
+        rows, columns = (
+            np.unique(np.linspace(0, side - 1, most).round().astype(int))
+            for side, most in zip(geometry.detector_shape, (_ROWS, _COLUMNS), strict=True)
+        )
+        self.values = np.concatenate([read(view[None])[:, rows[:, None], columns] for view in views]).astype(float)
+        source, middle, across, down = geometry.vectors[views].reshape(-1, 4, 1, 1, 3).swapaxes(0, 1)
+        height, width = geometry.detector_shape
+        pixels = (
+            middle + (rows - (height - 1) / 2)[:, None, None] * down + (columns - (width - 1) / 2)[:, None] * across
+        )
+        directions = pixels - source if geometry.beam == "cone" else np.broadcast_to(source, pixels.shape)
+        directions = np.where(np.abs(directions) < 1e-30, 1e-30, directions)
+
+        # Along each ray: where it is between the volume's sides, and where between its bottom and top.
+        grid = geometry.volume
+        reach = half_sizes(grid) + _PIXEL_REACH * np.array(grid.voxel_size[::-1])
+        middles, spans = (np.array(grid.center[::-1]) - pixels) / directions, reach / np.abs(directions)
+        enter, leave = (middles - spans)[..., :2].max(axis=-1), (middles + spans)[..., :2].min(axis=-1)
+        low, high = (middles - spans)[..., 2], (middles + spans)[..., 2]
+        self.between_sides = enter < leave
+        self.crossing = np.maximum(enter, low) < np.minimum(leave, high)
+        self.usual = float(self.values[self.crossing].mean()) if self.crossing.any() else 0.0
+
+    def show_matter(self, missing: Array) -> bool:
+        """Whether rays that miss the volume are attenuated, by more than noise and a poor flat field explain."""
+        values = self.values[missing]
+        if not values.size:
+            return False
+        noise = _NOISE_REACH * float(np.median(np.abs(np.diff(values))) if values.size > 1 else 0)
+        if values.mean() > _AIR * self.usual + noise / np.sqrt(values.size):
+            return True
+        spilt = float(values[values > _AIR * self.usual + noise].sum())
+        return spilt > _SPILT * self.usual * int(self.crossing.sum())
+
+    def shadowed(self, values: Array) -> bool:
+        return bool(values.size and values.mean() > _SHADOWED * self.usual)
+
+
+def _telling_views(geometry: Geometry) -> Indices:
+    """A spread of views, and those that look along a side of the volume, and so see what is just beside it."""
+    views = list(np.arange(geometry.views)[spread_evenly(geometry.views, _VIEWS)])
+    for axis, way in product((0, 1), (-1, 1)):
+        side = geometry.volume.center[2 - axis] + way * half_sizes(geometry.volume)[axis]
+        views.append(np.abs(geometry.vectors[:, axis] - (side if geometry.beam == "cone" else 0)).argmin())
+    return np.unique(views)
+
+
+def _grazing_rays(geometry: Geometry) -> list[tuple[int, int]]:
+    """For each side of the volume, the view and the outermost column whose rays run most nearly along it."""
+    source, middle, across, _ = (part[:, :2] for part in split_vectors(geometry))
+    halves, columns = half_sizes(geometry.volume)[:2], geometry.detector_shape[1]
+    best: dict[tuple[int, bool], tuple[float, int, int]] = {}
+    for column in (0, columns - 1):
+        pixels = middle + (column - (columns - 1) / 2) * across
+        normals = unit((pixels - source if geometry.beam == "cone" else source) @ np.array([[0, 1], [-1, 0]]))
+        offsets = dot(pixels - geometry.volume.center[:0:-1], normals)
+        depths = 1 - np.abs(offsets) / np.maximum(np.abs(normals) @ halves, 1e-300)
+        for axis, positive in product((0, 1), (False, True)):
+            facing = np.flatnonzero(
+                (np.abs(normals[:, axis]) > 0.9) & ((normals[:, axis] * offsets > 0) == positive)
+            )
+            if facing.size:
+                view = int(facing[depths[facing].argmin()])
+                best[axis, positive] = min(best.get((axis, positive), (np.inf, 0, 0)), (depths[view], view, column))
+    return [(view, column) for depth, view, column in best.values() if depth < _SHALLOW]
+
+
+def _sides_shadowed(geometry: Geometry, read: ReadViews, rays: _Rays) -> bool:
+    """A volume as wide as the view is missed by no ray. Two sides are averaged, as a small part may touch one."""
+    rows = rows_seen(geometry)
+    edges = [read(np.array([view]))[0, rows, column].mean() for view, column in _grazing_rays(geometry)]
+    return rays.shadowed(np.sort(edges)[-2:])
+
+
+def find_overhang(geometry: Geometry, read: ReadViews, *, plate: bool) -> Overhang:
+    """A `plate` is taken to lie within the volume's depth, since no ray could show otherwise."""
+    rays = _Rays(geometry, _telling_views(geometry), read)
+    if not rays.usual > 0:  # an empty volume, in a scan that may show something beside it
+        return Overhang(sideways=bool(rays.values.mean() > 0), along_axis=not plate and not geometry.is_2d)
+    if plate:
+        border = np.ones(rays.values.shape, dtype=bool)
+        border[:, 1:-1, 1:-1] = False
+        return Overhang(sideways=rays.show_matter(~rays.crossing) or rays.shadowed(rays.values[border]))
+    beside = ~rays.between_sides & rays.crossing.any(axis=2, keepdims=True)
+    sideways = rays.show_matter(beside) or _sides_shadowed(geometry, read, rays)
+    if geometry.detector_shape[0] == 1:
+        return Overhang(sideways)
+    ends = (rays.values[:, row][rays.crossing[:, row]] for row in (0, -1))
+    return Overhang(
+        sideways, rays.show_matter(rays.between_sides & ~rays.crossing) or any(map(rays.shadowed, ends))
+    )

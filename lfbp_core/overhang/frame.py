@@ -1,0 +1,140 @@
+"""The grid that a method works on: the volume that was asked for, and the halo that its scan needs."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin
+from lfbp_core.overhang.detection import Overhang, ReadViews, find_overhang, half_sizes, is_plate, sideways_travel
+from lfbp_core.overhang.mask import FADE, RayMask, detector_borders, shadow_of_edge
+from lfbp_core.support.arrays import length, unit
+
+_WIDEST_HALO = 0.5  # of the volume's width; the rays through its middle need no more
+_SIDE_HALO, _LEAST_SIDE_HALO = 0.08, 8  # a share of the width, and voxels, to absorb errors of the coarse outside
+_LEVEL_ENOUGH = 0.7  # the sine of the steepest ray that still counts as running across the axis
+_Triple = tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """`geometry` has the working grid, of which `crop` is the output. With no `mask`, every ray counts.
+
+    has_outside: rays cross matter beside the working grid, which has to be estimated and subtracted.
+    """
+
+    geometry: Geometry
+    crop: tuple[slice, slice, slice] = (slice(None),) * 3
+    mask: RayMask | None = None
+    has_outside: bool = False
+
+
+def _grown(grid: VolumeGrid, before: _Triple, after: _Triple) -> tuple[VolumeGrid, tuple[slice, slice, slice]]:
+    shift = np.subtract(after, before) / 2 * grid.voxel_size
+    z, y, x = (slice(start, start + count) for start, count in zip(before, grid.shape, strict=True))
+    shape = np.add(grid.shape, np.add(before, after))
+    return VolumeGrid(tuple(shape), grid.voxel_size, tuple(grid.center + shift)), (z, y, x)
+
+
+def _voxels(length: float, size: float) -> int:
+    return max(0, math.ceil(length / size - 1e-6))
+
+
+def _fade_length(geometry: Geometry) -> float:
+    return float(FADE * pitch_at_origin(geometry).max())
+
+
+def _extra_depth(grid: VolumeGrid, extent: VolumeGrid) -> tuple[int, int]:
+    """The slices below and above `grid` that it takes to hold the depth of `extent`."""
+    shift, spare = extent.center[0] - grid.center[0], half_sizes(extent)[2] - half_sizes(grid)[2]
+    below, above = (
+        _voxels(length - grid.voxel_size[0] / 2, grid.voxel_size[0]) for length in (spare - shift, spare + shift)
+    )
+    return below, above
+
+
+def _plate_frame(geometry: Geometry, overhang: Overhang, extent: VolumeGrid) -> Frame:
+    """Every ray crosses a plate's whole depth, and only a stretch of its width. That stretch is the halo."""
+    grid, (below, above), halo = geometry.volume, _extra_depth(geometry.volume, extent), 0.0
+    if overhang.sideways:
+        widest = _WIDEST_HALO * 2 * max(half_sizes(extent)[:2].min(), half_sizes(grid)[:2].min())
+        deep = geometry.with_volume(_grown(grid, (below, 0, 0), (above, 0, 0))[0])
+        halo = min(sideways_travel(deep), widest) + _fade_length(geometry)
+    sides = _voxels(halo, grid.voxel_size[1]), _voxels(halo, grid.voxel_size[2])
+    working, crop = _grown(grid, (below, *sides), (above, *sides))
+    if not overhang.sideways:
+        return Frame(geometry.with_volume(working) if below or above else geometry, crop)
+    center, halves = np.array(working.center[::-1]), half_sizes(working)
+    ring = np.array([(-1, -1, 0), (1, -1, 0), (1, 1, 0), (-1, 1, 0)]) * halves
+    lines = detector_borders(geometry, rows=True, columns=True)
+    for face in (center - halves * (0, 0, 1), center + halves * (0, 0, 1)):
+        lines += [shadow_of_edge(geometry, face + ring[at - 1], face + ring[at], face) for at in range(4)]
+    return Frame(geometry.with_volume(working), crop, RayMask(np.stack(lines, axis=1), geometry.detector_shape))
+
+
+def heights_crossed(geometry: Geometry, radius: float) -> tuple[float, float]:
+    """The lowest and highest z of the rays through the volume, within `radius` of its middle along their way."""
+    grid, sources = geometry.volume, geometry.vectors[:, :3]
+    center, halves, rays = np.array(grid.center[::-1]), half_sizes(grid), central_rays(geometry)
+    own = min(float(halves[:2].max()), radius)
+    faces = center[2] + halves[2] * np.array([-1, 1])[:, None, None]
+    if geometry.beam == "parallel":
+        climb = (radius + own) * float(np.abs(rays[:, 2] / np.hypot(rays[:, 0], rays[:, 1])).max())
+        return float(faces.min() - climb), float(faces.max() + climb)
+    distance = length((center - sources)[:, :2])
+    near, far = np.maximum(distance - own, 0.2 * distance), distance + own
+    stretches = np.stack([(distance + radius) / near, np.maximum(distance - radius, 0) / far])
+    heights = sources[:, 2] + (faces - sources[:, 2]) * stretches
+    return float(min(heights.min(), faces.min())), float(max(heights.max(), faces.max()))
+
+
+def _ordinary_frame(geometry: Geometry, overhang: Overhang) -> Frame:
+    """Rays cross the whole slice, and only a stretch of the height. That stretch is the halo along the axis."""
+    grid, rays = geometry.volume, central_rays(geometry)
+    level = bool(np.abs(rays[:, 2]).max() < _LEVEL_ENOUGH)
+    side = max(_LEAST_SIDE_HALO, round(_SIDE_HALO * max(grid.shape[1:]))) if overhang.sideways else 0
+    radius = float((half_sizes(grid)[:2] + side * np.array(grid.voxel_size[:0:-1])).max())
+    below = above = 0
+    if overhang.along_axis and level:
+        low, high = heights_crossed(geometry, radius)
+        spare = (grid.center[0] - half_sizes(grid)[2] - low, high - grid.center[0] - half_sizes(grid)[2])
+        # No halo is thicker than the slices are wide: rays that steep say little of them anyway.
+        below, above = (_voxels(min(each, radius) + _fade_length(geometry), grid.voxel_size[0]) for each in spare)
+    working, crop = _grown(grid, (below, side, side), (above, side, side))
+
+    center, halves, up = np.array(working.center[::-1]), half_sizes(working), np.array([0, 0, 1.0])
+    ahead = unit((center - geometry.vectors[:, :3] if geometry.beam == "cone" else rays) * (1, 1, 0))
+    aside = np.cross(ahead, up) * radius
+    lines = detector_borders(geometry, rows=overhang.along_axis, columns=overhang.sideways)
+    if overhang.along_axis and level:
+        for end, way in product((-1, 1), repeat=2):
+            edge = center + end * halves[2] * up + way * radius * ahead
+            lines.append(shadow_of_edge(geometry, edge - aside, edge + aside, edge - end * halves[2] * up))
+    if overhang.sideways and level:
+        across = np.cross(ahead, up)
+        reach = across * (np.abs(across) @ (halves - side / 2 * np.array(grid.voxel_size[::-1])))[:, None]
+        lines += [
+            shadow_of_edge(geometry, center + way * reach, center + way * reach + halves * up, center)
+            for way in (-1, 1)
+        ]
+    mask = RayMask(np.stack(lines, axis=1), geometry.detector_shape)
+    return Frame(geometry.with_volume(working), crop, mask, has_outside=overhang.sideways or not level)
+
+
+def _deepened(geometry: Geometry, extent: VolumeGrid) -> Geometry:
+    below, above = _extra_depth(geometry.volume, extent)
+    return geometry.with_volume(_grown(geometry.volume, (below, 0, 0), (above, 0, 0))[0])
+
+
+def frame_for(geometry: Geometry, overhang: Overhang, extent: VolumeGrid | None = None) -> Frame:
+    """`extent` is the whole volume of which this geometry's may be a part. A plate is as thick as that."""
+    extent = extent or geometry.volume
+    if is_plate(geometry.with_volume(extent)):
+        return _plate_frame(geometry, overhang, extent)
+    return _ordinary_frame(geometry, overhang) if overhang else Frame(geometry)
+
+
+def overhang_of(geometry: Geometry, read: ReadViews, extent: VolumeGrid | None = None) -> Overhang:
+    plate = is_plate(geometry.with_volume(extent or geometry.volume))
+    return find_overhang(_deepened(geometry, extent) if plate and extent else geometry, read, plate=plate)

@@ -1,0 +1,96 @@
+"""Objects that reach past the volume, from exact line integrals."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import uniform_filter
+
+from lfbp_core import load_geometry
+from lfbp_core.geometry.keys import merge
+from lfbp_core.operators.reference import voxel_centers
+from lfbp_core.overhang.detection import Overhang, half_sizes
+from lfbp_core.overhang.frame import frame_for, overhang_of
+from lfbp_deploy import nesterov
+from lfbp_train.data.shapes import line_integrals, upright
+from support import CONE, FAN, LAMINOGRAPHY, relative_error
+
+ROOMY = {key: value for key, value in CONE.items() if key != "volume"}
+DEFAULT_FAN = {key: value for key, value in FAN.items() if key != "volume"}
+
+
+def _views(geometry, *half_sizes, center=(0, 0, 0), form="cylinder"):
+    views = line_integrals([upright(form, center, half_sizes, 0.1)], geometry)
+    return views + np.random.default_rng(0).normal(0, 0.02 * views.max(), views.shape).astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    ("keys", "half_sizes", "expected"),
+    [
+        (FAN, (15, 15, 99), Overhang()),
+        (FAN, (19, 19, 99), Overhang(sideways=True)),
+        (DEFAULT_FAN, (23, 23, 99), Overhang()),
+        (DEFAULT_FAN, (48, 48, 99), Overhang(sideways=True)),
+        (DEFAULT_FAN, (40, 8, 99), Overhang(sideways=True)),
+        (merge(FAN, {"volume.shape": [100, 100]}), (40, 40, 99), Overhang()),
+        (CONE, (11, 11, 6), Overhang()),
+        (CONE, (11, 11, 40), Overhang(along_axis=True)),
+        (ROOMY, (12, 12, 40), Overhang(along_axis=True)),
+        (ROOMY, (30, 30, 40), Overhang(sideways=True, along_axis=True)),
+        (LAMINOGRAPHY, (10, 10, 3), Overhang()),
+        (LAMINOGRAPHY, (14, 14, 3), Overhang(sideways=True)),
+        (merge(LAMINOGRAPHY, {"volume.shape": [6, 40, 40]}), (90, 90, 3), Overhang(sideways=True)),
+    ],
+)
+def test_the_scan_shows_whether_the_object_overhangs(keys, half_sizes, expected):
+    geometry = load_geometry(keys)
+    assert overhang_of(geometry, _views(geometry, *half_sizes).__getitem__) == expected
+
+
+def test_a_poor_flat_field_is_no_overhang():
+    geometry = load_geometry(CONE)
+    views = _views(geometry, 9, 9, 5)
+    assert not overhang_of(geometry, (views + 0.03 * views.max()).__getitem__)
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_no_ray_that_the_mask_keeps_meets_matter_past_the_halo(seed, plate):
+    rng = np.random.default_rng(seed)
+    changes = {
+        "angles": {"count": 5, "start": rng.uniform(0, 90)},
+        "detector.shape": [60, 64],
+        "detector.roll": rng.uniform(-5, 5),
+        "volume.center": rng.uniform(-2, 2, 3),
+    }
+    keys = merge(LAMINOGRAPHY, {"tilt": rng.uniform(35, 65) * rng.choice([-1, 1])}) if plate else CONE
+    geometry = load_geometry(merge(keys, changes))
+    frame = frame_for(geometry, Overhang(sideways=plate, along_axis=not plate))
+    center, halves = frame.geometry.volume.center[::-1], half_sizes(frame.geometry.volume)
+    form, endless = ("box", (3, 3, 1)) if plate else ("cylinder", (1, 1, 5))
+    cut, whole = (line_integrals([upright(form, center, halves * each, 1)], geometry) for each in (1, endless))
+    weights = frame.mask.stacked()
+    assert (weights * (whole - cut)).max() < 0.02 * whole.max()
+    crossing = line_integrals(
+        [upright("ellipsoid", geometry.volume.center[::-1], half_sizes(geometry.volume), 1)], geometry
+    )
+    assert weights[crossing > 0].mean() > 0.95
+
+
+@pytest.mark.parametrize(
+    ("keys", "half_sizes", "center", "form"),
+    [
+        (merge(LAMINOGRAPHY, {"detector.shape": [40, 48]}), (90, 90, 3), (0, 0, 0), "box"),
+        (merge(CONE, {"detector.shape": [40, 32]}), (11, 11, 60), (0, 0, 0), "cylinder"),
+        (merge(FAN, {"volume.shape": [14, 14]}), (20, 16, 99), (2, 0, 0), "cylinder"),
+        (DEFAULT_FAN, (46, 46, 99), (0, 0, 0), "cylinder"),
+        (DEFAULT_FAN, (42, 42, 99), (9, -6, 0), "cylinder"),
+    ],
+    ids=["wide plate", "long part", "region of interest", "twice the view", "off the axis"],
+)
+def test_nesterov_gives_an_overhanging_object_its_grey_value(keys, half_sizes, center, form):
+    geometry = load_geometry(keys)
+    volume = nesterov(line_integrals([upright(form, center, half_sizes, 0.1)], geometry), geometry)
+    reach = {"box": 10, "cylinder": min(half_sizes[0] - 2.5, 22)}[form]
+    inside = np.linalg.norm(voxel_centers(geometry)[..., :2], axis=-1) < reach
+    local_means = uniform_filter(volume, (1, 3, 3))  # least squares leaves a fine ripple in any object
+    assert relative_error(local_means[inside], np.full(inside.sum(), 0.1)) < 0.06

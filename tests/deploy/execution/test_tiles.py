@@ -1,0 +1,94 @@
+"""Passes with the scan and the volume on disk."""
+
+import tracemalloc
+from functools import cache
+
+import numpy as np
+import pytest
+import zarr
+
+from lfbp_core import load_geometry
+from lfbp_core.geometry.keys import merge
+from lfbp_train.data.shapes import line_integrals, upright
+from support import CONE, LAMINOGRAPHY, brief_model, cluster_that_loses_a_worker, cluttered_scan, relative_error
+
+BOARD = merge(
+    LAMINOGRAPHY,
+    {
+        "source_origin": 600,
+        "source_detector": 1200,
+        "angles.count": 200,
+        "detector.shape": [120, 128],
+        "volume.shape": [26, 90, 90],
+    },
+)
+ROD = merge(
+    CONE,
+    {
+        "source_origin": 300,
+        "source_detector": 600,
+        "angles.count": 200,
+        "detector.shape": [120, 128],
+        "volume": {"shape": [50, 60, 60], "voxel_size": 1.5},
+    },
+)
+
+
+@pytest.fixture(scope="module")
+def scanned(tmp_path_factory):
+    @cache
+    def arguments(name, size):
+        folder, keys = tmp_path_factory.mktemp(name), {"board": BOARD, "rod": ROD}[name]
+        recipe = {
+            "geometry": keys,
+            "filter": {"passes": 2},
+            "training": {"steps": 6, "reduction": {"width": 3, "path": 2, "views": 10}},
+        }
+        views = cluttered_scan(load_geometry(keys), size)
+        if name == "board" and size > 40:
+            views = line_integrals(
+                [upright("box", (0, 0, 0), (300, 300, 12), 0.01)], load_geometry(keys)
+            ) + cluttered_scan(load_geometry(keys), 11)
+        np.save(folder / "scan.npy", views)
+        return [
+            "reconstruct",
+            folder / "scan.npy",
+            "--input",
+            "attenuation",
+            "--model",
+            brief_model(folder, recipe),
+            "--no-preview",
+        ]
+
+    return arguments
+
+
+@pytest.mark.parametrize(("name", "size"), [("board", 11), ("board", 300), ("rod", 30), ("rod", 80)])
+def test_a_small_budget_is_kept_and_gives_the_same_volume(lfbp, scanned, tmp_path, monkeypatch, name, size):
+    monkeypatch.setenv("LFBP_THREADS", "1")
+    arguments = scanned(name, size)
+    assert "slabs of" not in lfbp(*arguments, "-o", tmp_path / "whole.npy").err
+    tracemalloc.start()
+    said = lfbp(*arguments, "--memory", "14MB", "-o", tmp_path / "tiles.npy")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "Pass 2." in said.err
+    assert peak < 14e6
+    assert relative_error(np.load(tmp_path / "tiles.npy"), np.load(tmp_path / "whole.npy")) < 1e-3
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_a_box_of_a_long_part_needs_only_its_own_rows(lfbp, scanned, tmp_path):
+    arguments = [*scanned("rod", 45), "--box", "20:24"]
+    lfbp(*arguments, "-o", tmp_path / "whole.npy")
+    lfbp(*arguments, "--memory", "20MB", "-o", tmp_path / "tiles.npy")
+    assert np.load(tmp_path / "whole.npy").shape == (4, 60, 60)
+    assert relative_error(np.load(tmp_path / "tiles.npy"), np.load(tmp_path / "whole.npy")) < 1e-3
+
+
+def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed_in_a_pass(lfbp, scanned, tmp_path):
+    arguments = scanned("board", 300)
+    lfbp(*arguments, "-o", tmp_path / "whole.npy")
+    with cluster_that_loses_a_worker(tmp_path, lambda: any(tmp_path.glob(".*partial/volume-4"))) as address:
+        lfbp(*arguments, "--scheduler", address, "--memory", "30MB", "-o", tmp_path / "shared.zarr")
+    assert relative_error(zarr.open_array(tmp_path / "shared.zarr/0")[:], np.load(tmp_path / "whole.npy")) < 1e-3
