@@ -43,8 +43,10 @@ def _methods(output: Path) -> tuple[dict[str, Method], Geometry]:
     return {
         "FDK": Reconstructor.classical(geometry).reconstruct,
         **{f"{count} pass{'es' * (count != 1)}": model.reconstruct for count, model in models.items()},
-        "Nesterov": lambda views: next(islice(solver.iterates(views[None], False), 49, None))[0],
-        "Nesterov, non-negative": lambda views: next(islice(solver.iterates(views[None], True), 49, None))[0],
+        "Nesterov": lambda views: next(islice(solver.iterates(views[None], nonnegative=False), 49, None))[0],
+        "Nesterov, non-negative": lambda views: next(
+            islice(solver.iterates(views[None], nonnegative=True), 49, None)
+        )[0],
     }, geometry
 
 

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from lfbp_core.fbp.filters import fast_length
 from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin
 from lfbp_core.overhang.detection import Overhang, ReadViews, find_overhang, half_sizes, is_plate, sideways_travel
 from lfbp_core.overhang.mask import FADE, RayMask, detector_borders, shadow_of_edge
@@ -13,6 +14,7 @@ from lfbp_core.support.arrays import length, unit
 
 _WIDEST_HALO = 0.5  # of the volume's width; the rays through its middle need no more
 _SIDE_HALO, _LEAST_SIDE_HALO = 0.08, 8  # a share of the width, and voxels, to absorb errors of the coarse outside
+_MOST_SPARE = 0.02  # of the width; more voxels would cost more than a slow FFT
 _LEVEL_ENOUGH = 0.7  # the sine of the steepest ray that still counts as running across the axis
 _Triple = tuple[int, int, int]
 
@@ -41,6 +43,12 @@ def _voxels(length: float, size: float) -> int:
     return max(0, math.ceil(length / size - 1e-6))
 
 
+def _quick_halo(side: int, halo: int) -> int:
+    """`halo`, or a little more if that gives the edge step's FFTs a length with only small factors."""
+    spare = (fast_length(side + 2 * halo) - side) // 2 - halo
+    return halo + spare if halo and side % 2 == 0 and spare <= _MOST_SPARE * side else halo
+
+
 def _fade_length(geometry: Geometry) -> float:
     return float(FADE * pitch_at_origin(geometry).max())
 
@@ -61,7 +69,10 @@ def _plate_frame(geometry: Geometry, overhang: Overhang, extent: VolumeGrid) -> 
         widest = _WIDEST_HALO * 2 * max(half_sizes(extent)[:2].min(), half_sizes(grid)[:2].min())
         deep = geometry.with_volume(_grown(grid, (below, 0, 0), (above, 0, 0))[0])
         halo = min(sideways_travel(deep), widest) + _fade_length(geometry)
-    sides = _voxels(halo, grid.voxel_size[1]), _voxels(halo, grid.voxel_size[2])
+    sides = (
+        _quick_halo(grid.shape[1], _voxels(halo, grid.voxel_size[1])),
+        _quick_halo(grid.shape[2], _voxels(halo, grid.voxel_size[2])),
+    )
     working, crop = _grown(grid, (below, *sides), (above, *sides))
     if not overhang.sideways:
         return Frame(geometry.with_volume(working) if below or above else geometry, crop)

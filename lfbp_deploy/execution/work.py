@@ -6,6 +6,7 @@ from typing import Protocol
 
 from lfbp_core import LfbpError
 from lfbp_core.overhang.frame import Frame
+from lfbp_core.support.errors import dimensions
 from lfbp_deploy.execution.budget import too_small
 from lfbp_deploy.execution.pieces import PiecewiseWork
 from lfbp_deploy.execution.slabs import SlabWork
@@ -38,6 +39,11 @@ class WholeWork:
 def _frame(scan: PreparedScan, method: Method) -> Frame:
     frame = method.frame(scan.read)
     scan.take_faults()  # these views are read again, and would count twice
+    if frame.mask:
+        scan.notes.append(
+            f"The object reaches past the volume, so the work is done on {dimensions(frame.geometry.volume.shape)} "
+            "voxels, from the rays that stay inside them."
+        )
     return frame
 
 

@@ -4,7 +4,6 @@ import json
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,14 +15,16 @@ from lfbp_core.geometry.building import change_geometry, describe
 from lfbp_core.geometry.keys import merge
 from lfbp_core.loading import GeometrySource, inline_files
 from lfbp_core.model.manifest import Model
-from lfbp_core.operators.descent import LeastSquares
+from lfbp_core.overhang.frame import Frame
 from lfbp_core.support.arrays import Float32
-from lfbp_core.support.files import check_target, staged
+from lfbp_core.support.files import byte_size, check_target, staged
 from lfbp_core.support.messages import log
 from lfbp_core.support.schema import validate
 from lfbp_deploy import Reconstructor
+from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.messages import progress
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
+from lfbp_deploy.methods.least_squares import Nesterov
 from lfbp_deploy.scans.geometry import geometry_beside
 from lfbp_train.data.dataset import Dataset, Sample
 from lfbp_train.evaluation.baselines import tune_window
@@ -83,12 +84,9 @@ def _rivals(
         ),
     }
     if iterations:
-        solver = LeastSquares(geometry, backend)
 
         def iterating(nonnegative: bool) -> Callable[[Float32], Float32]:
-            return lambda views: next(
-                islice(solver.iterates(views[None], nonnegative=nonnegative), iterations - 1, None)
-            )[0]
+            return Nesterov(geometry, iterations=iterations, nonnegative=nonnegative, backend=backend).run
 
         settings = {"iterations": iterations}
         rivals["nesterov"] = Contender("Nesterov", iterating(False), False, settings)
@@ -153,6 +151,11 @@ def evaluate(
     recipe = stored_recipe(stored.manifest.recipe, f"The recipe in {model}")
     actual = _test_geometry(stored, {} if geometry is None else geometry)
     learned = learned_method(loaded, actual, backend=backend, allow_drift=allow_drift)
+    if (needed := learned.memory_needed(Frame(actual))) > budget_bytes(None):
+        raise LfbpError(
+            f"Evaluation simulates whole scans, and each needs {byte_size(needed)} here. Try the model on a few "
+            "slices of a real scan instead, with `lfbp reconstruct --box`."
+        )
     tested = _test_recipe(recipe, data or {})
     work = actual.views * float(np.prod(actual.volume.shape))
     usual = max(np.clip(_TUNING_WORK / work, 2, 8), min(32, _TUNING_WORK / 10 / work))

@@ -19,7 +19,8 @@ from lfbp_train.recipes.miniature import miniature, with_reduction_decided
 from lfbp_train.recipes.schema import Recipe
 from lfbp_train.training.planning import RecipeSource, TrainingPlan, plan_training
 from lfbp_train.training.run_folder import Run, read_run
-from lfbp_train.training.trainer import Trainer, check_memory, training_geometry
+from lfbp_train.training.sizing import check_memory, training_geometry
+from lfbp_train.training.trainer import Trainer
 
 
 def _device(name: str) -> torch.device:

@@ -221,7 +221,7 @@ def test_random_slabs_teach_nearly_as_much_as_the_whole_volume(tmp_path, monkeyp
     for name in ("whole", "slabs"):
         model = lfbp_train.export(lfbp_train.train(recipe, tmp_path / name / "run"), tmp_path / name / "model")
         errors.append(_error(Reconstructor.load(model), _unseen(model)))
-        monkeypatch.setattr("lfbp_train.training.trainer._STEP_WORK", 1)
+        monkeypatch.setattr("lfbp_train.training.batches._STEP_WORK", 1)
         monkeypatch.setattr(Network, "run", noting)
     assert {(0, 8), (20, 28)} < slabs
     assert errors[1] < 1.1 * errors[0]

@@ -1,0 +1,182 @@
+"""What each step is given: its pairs, their working grid, and the error that counts."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.random import Generator
+
+from lfbp_core import Backend, Geometry, LfbpError, get_backend
+from lfbp_core.overhang.detection import Overhang, is_plate
+from lfbp_core.overhang.frame import Frame, frame_for
+from lfbp_core.overhang.outside import Start, start_from
+from lfbp_core.support.arrays import Float32
+from lfbp_deploy.messages import progress
+from lfbp_train.data.dataset import Dataset, Sample, generator
+from lfbp_train.network.autograd import backproject
+from lfbp_train.network.unrolled import Network, OnOneBatch, WorkingGrid
+from lfbp_train.recipes.schema import DISC_PHANTOMS, Recipe
+from lfbp_train.training.losses import without_even_layers
+
+_STEP_WORK = 1e9  # voxels times views, about a second; past this, a step trains on a random slab
+_THINNEST_SLAB = 8  # slices; filtering costs the same for fewer
+_SLICES_AT_ONCE = 16  # the planar kernels project this many slices for the price of one
+_BATCH_WORK = 3e7  # voxels times views; in a smaller step, torch's overhead would dominate
+_LARGEST_3D_BATCH = 4  # a volume already averages over many slices
+_TRIALS_A_STEP, _TRIALS_A_PASS = 3.5, 5  # times one filtered back-projection, as measured on two cores
+_PAIRS_FOR_POWER = 8  # the loss needs only a rough scale
+_ALWAYS_SEEN = 0.995  # of the weight that all views would give; allows for the detector's faded last pixel
+_LEAST_SEEN_SHARE = 0.05  # of the volume; a loss on less would be too noisy
+ErrorOf = Callable[[torch.Tensor], torch.Tensor]
+
+
+def field_of_view(geometry: Geometry) -> torch.Tensor:
+    """Which voxels (z, y, x) every view sees, or all of them if hardly any are."""
+    vast = Geometry(geometry.beam, geometry.vectors * np.repeat([1, 1, 1e5, 1e5], 3), (2, 2), geometry.volume)
+    seen, possible = (
+        get_backend("cpu").backproject(np.ones(each.projection_shape, np.float32), each)
+        for each in (geometry, vast)
+    )
+    inside = seen > _ALWAYS_SEEN * possible
+    return torch.from_numpy(inside | (inside.mean() < _LEAST_SEEN_SHARE))
+
+
+class Batches:
+    """`power` is the mean square of the true volumes, and `batch` the number of pairs in a step."""
+
+    def __init__(self, recipe: Recipe, network: Network, backend: Backend, device: torch.device) -> None:
+        self._recipe, self.network, self._backend, self._device = recipe, network, backend, device
+        geometry = network.geometry
+        self.dataset = Dataset(recipe, geometry)
+        # In ordinary CT, errors outside the field of view would be paid for with wrong grey values inside it.
+        fills_corners = recipe.data.simulated and recipe.data.phantom in DISC_PHANTOMS
+        self._scores_corners = not network.classical.orbit.ordinary or fills_corners
+        self._geometry = geometry
+        self._grids: dict[Overhang, WorkingGrid] = {}
+        self._starts: dict[int, Start] = {}
+
+        self._depth, height, width = geometry.volume.shape
+        per_slice = height * width * geometry.views
+        self._slab = (
+            self._depth
+            if recipe.filter.passes
+            else min(self._depth, max(_THINNEST_SLAB, int(_STEP_WORK / per_slice)))
+        )
+        sliced = geometry.detector_shape[0] == 1 or (geometry.beam == "parallel" and self._depth <= _SLICES_AT_ONCE)
+        usual = (
+            _SLICES_AT_ONCE // self._depth
+            if sliced
+            else min(_LARGEST_3D_BATCH, int(_BATCH_WORK / (per_slice * self._depth)))
+        )
+        self.batch = min(recipe.training.batch or max(1, usual), self.dataset.count("training"))
+        first = range(min(_PAIRS_FOR_POWER, self.dataset.count("training")))
+        powers, times = [], []
+        with progress("Making the first pairs", len(first)) as advance:
+            for index in first:
+                start = time.perf_counter()
+                powers.append(np.square(self.dataset.pair("training", index)[1]).mean())
+                times.append(time.perf_counter() - start)
+                advance(1)
+        self.power, self.seconds_a_pair = float(np.mean(powers)), float(np.median(times))
+        if not self.power > 0:
+            raise LfbpError("The training volumes are empty. Check the volume's size and centre.")
+
+    def _tensor(self, arrays: list[Any]) -> torch.Tensor:
+        return torch.from_numpy(arrays[0][None] if len(arrays) == 1 else np.stack(arrays)).to(self._device)
+
+    @cached_property
+    def _field_of_view(self) -> torch.Tensor:
+        return field_of_view(self.network.classical.geometry).to(self._device)
+
+    def _working(self, overhang: Overhang) -> WorkingGrid:
+        overhang = overhang if self._recipe.filter.passes else Overhang()
+        if overhang not in self._grids:
+            self._grids[overhang] = WorkingGrid(frame_for(self._geometry, overhang), self._backend, self._device)
+        return self._grids[overhang]
+
+    def _start(self, index: int, sample: Sample, frame: Frame) -> Start:
+        """The coarse object hardly depends on the noise, so it is found once for each pair that is kept."""
+        views = self.dataset.pair("training", index)[0]
+        start = self._starts.get(index) or start_from(frame, self._backend, views)
+        if self.dataset.is_kept(index):
+            self._starts[index] = start
+        noise = sample.noisy - views
+        return Start(start.inside + noise, start.unexplained + noise, start.image)
+
+    def _operators(self, working: WorkingGrid, starts: list[Start]) -> OnOneBatch:
+        inside = self._tensor([start.inside for start in starts])
+        if not working.frame.has_outside:
+            return OnOneBatch(self.network, working, inside, inside)
+        unexplained, image = (self._tensor([start[part] for start in starts]) for part in (1, 2))
+        return OnOneBatch(self.network, working, inside, unexplained, image)
+
+    def _choose(self, step: int) -> list[int]:
+        """Each pair once in each epoch. But a batch has one working grid, so all overhang as its first does."""
+        seed, count = self._recipe.training.seed, self.dataset.count("training")
+
+        def pair_at(place: int) -> int:
+            return int(generator(seed, "order", place // count).permutation(count)[place % count])
+
+        chosen = [pair_at(step * self.batch + n) for n in range(self.batch)]
+        kinds = [self._working(self.dataset.overhang(index)) for index in range(count)]
+        if all(kinds[index] is kinds[chosen[0]] for index in chosen):
+            return chosen
+        alike = [index for index in range(count) if kinds[index] is kinds[chosen[0]]]
+        return [int(index) for index in generator(seed, "batch", step).permutation(alike)[: self.batch]]
+
+    def for_step(self, step: int, rng: Generator) -> tuple[OnOneBatch, ErrorOf]:
+        chosen = self._choose(step)
+        samples = [self.dataset.sample("training", index, rng) for index in chosen]
+        # Slabs may overhang before they are clipped, so that the outer slices are not neglected.
+        first = int(
+            np.clip(rng.integers(-self._slab // 2, self._depth - self._slab // 2), 0, self._depth - self._slab)
+        )
+        slices = slice(first, first + self._slab) if self._slab < self._depth else slice(None)
+
+        working = self._working(self.dataset.overhang(chosen[0]))
+        starts = [
+            self._start(index, sample, working.frame)
+            if working.frame.has_outside
+            else Start(sample.noisy, sample.noisy, None)
+            for index, sample in zip(chosen, samples, strict=True)
+        ]
+        operators = replace(self._operators(working, starts), slices=slices)
+        truth = self._tensor([sample.volume[slices] for sample in samples])
+        # Passes clear the corners of a volume that holds its object.
+        everywhere = self._scores_corners or (self._recipe.filter.passes and not working.frame.has_outside)
+        is_endless_plate = is_plate(self._geometry) and self.dataset.overhang(chosen[0]).sideways
+
+        def error_of(volumes: torch.Tensor) -> torch.Tensor:
+            error = working.output(volumes) - truth
+            if is_endless_plate:
+                error = without_even_layers(error)
+            return error if everywhere else error * self._field_of_view[slices]
+
+        return operators, error_of
+
+    def for_validation(self, index: int) -> tuple[OnOneBatch, Float32]:
+        """One pair, and its true volume."""
+        sample, working = self.dataset.sample("validation", index), self._working(self.dataset.overhang(index))
+        return self._operators(working, [start_from(working.frame, self._backend, sample.noisy)]), sample.volume
+
+    def seconds_a_step(self) -> float:
+        """From the time that this machine takes for one back-projection, and for filtering one scan."""
+        sample = self.dataset.sample("training", 0)
+        geometry = self._working(self.dataset.overhang(0)).frame.geometry
+        geometry = (
+            geometry if self._slab == self._depth else geometry.with_volume(geometry.volume.slab(slice(self._slab)))
+        )
+        views = self._tensor([sample.noisy] * self.batch)
+        widened = torch.nn.functional.pad(views, self.network.classical.margins)
+        times = []
+        with torch.no_grad():
+            for _ in range(2):  # the first may compile
+                start = time.perf_counter()
+                self.network.stages[0](widened)
+                backproject(views, self._backend, geometry)
+                times.append(time.perf_counter() - start)
+        return min(times) * (_TRIALS_A_STEP + _TRIALS_A_PASS * self._recipe.filter.passes)
