@@ -19,6 +19,7 @@ _AIR = 0.1  # of the usual attenuation; a poor flat field can leave this much in
 _NOISE_REACH = 4  # median differences between neighbours, which are about one deviation each
 _SPILT = 0.003  # of all attenuation; less outside the volume leaves no visible trace
 _SHADOWED = 0.4  # of the usual attenuation; an object that just fills the volume leaves up to 0.3 at its edge
+_LEAST_RISE = 0.25  # slices, across the volume; a more level ray keeps to its own slice
 _SHALLOW = 0.2  # of the half width; a deeper ray says nothing of the volume's side
 
 
@@ -74,6 +75,8 @@ class _Rays:
         low, high = (middles - spans)[..., 2], (middles + spans)[..., 2]
         self.between_sides = enter < leave
         self.crossing = np.maximum(enter, low) < np.minimum(leave, high)
+        rise = np.abs(directions[..., 2]) * (leave - enter)
+        self.climbing_out = self.crossing & (rise > _LEAST_RISE * grid.voxel_size[0])
         self.usual = float(self.values[self.crossing].mean()) if self.crossing.any() else 0.0
 
     def show_matter(self, missing: Array) -> bool:
@@ -140,7 +143,7 @@ def find_overhang(geometry: Geometry, read: ReadViews, *, plate: bool) -> Overha
     sideways = rays.show_matter(beside) or _sides_shadowed(geometry, read, rays)
     if geometry.detector_shape[0] == 1:
         return Overhang(sideways)
-    ends = (rays.values[:, row][rays.crossing[:, row]] for row in (0, -1))
+    ends = (rays.values[:, row][rays.climbing_out[:, row]] for row in (0, -1))
     return Overhang(
         sideways, rays.show_matter(rays.between_sides & ~rays.crossing) or any(map(rays.shadowed, ends))
     )

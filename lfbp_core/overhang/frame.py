@@ -117,7 +117,8 @@ def _ordinary_frame(geometry: Geometry, overhang: Overhang) -> Frame:
     center, halves, up = np.array(working.center[::-1]), half_sizes(working), np.array([0, 0, 1.0])
     ahead = unit((center - geometry.vectors[:, :3] if geometry.beam == "cone" else rays) * (1, 1, 0))
     aside = np.cross(ahead, up) * radius
-    lines = detector_borders(geometry, rows=overhang.along_axis, columns=overhang.sideways)
+    # The ramp runs along the rows, so only the ends of those would ring.
+    lines = detector_borders(geometry, rows=False, columns=overhang.sideways or not level)
     if overhang.along_axis and level:
         for end, way in product((-1, 1), repeat=2):
             edge = center + end * halves[2] * up + way * radius * ahead

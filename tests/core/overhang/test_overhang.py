@@ -33,6 +33,7 @@ def _views(geometry, *half_sizes, center=(0, 0, 0), form="cylinder"):
         (DEFAULT_FAN, (48, 48, 99), Overhang(sideways=True)),
         (DEFAULT_FAN, (40, 8, 99), Overhang(sideways=True)),
         (merge(FAN, {"volume.shape": [100, 100]}), (40, 40, 99), Overhang()),
+        ({"kind": "parallel", "angles": {"count": 9}, "detector": {"shape": [2, 32]}}, (12, 12, 99), Overhang()),
         (CONE, (11, 11, 6), Overhang()),
         (CONE, (11, 11, 40), Overhang(along_axis=True)),
         (ROOMY, (12, 12, 40), Overhang(along_axis=True)),
