@@ -69,10 +69,8 @@ def _board(geometry: Geometry) -> list[Shape]:
     return shapes
 
 
-def reconstruction(output: Path) -> Table:
-    """The board from 16-bit TIFF files, with three passes. Run `training` first."""
-    geometry, folder = load_geometry(SCANS["board"]), output / "everyday-scan"
-    shapes, rng = _board(geometry), np.random.default_rng(1)
+def _write_scan(shapes: list[Shape], geometry: Geometry, folder: Path) -> None:
+    rng = np.random.default_rng(1)
     if not (folder / f"view_{geometry.views - 1:04d}.tif").exists():
         folder.mkdir(exist_ok=True)
         for run in chunks(geometry.views, 8):
@@ -80,6 +78,13 @@ def reconstruction(output: Path) -> Table:
                 counts = 50000 * np.exp(-view)
                 counts += np.sqrt(counts) * rng.standard_normal(view.shape, dtype=np.float32)
                 tifffile.imwrite(folder / f"view_{index:04d}.tif", counts.astype(np.uint16))
+
+
+def reconstruction(output: Path) -> Table:
+    """The board from 16-bit TIFF files, with three passes. Run `training` first."""
+    geometry, folder = load_geometry(SCANS["board"]), output / "everyday-scan"
+    shapes = _board(geometry)
+    _write_scan(shapes, geometry, folder)
     arguments = [
         "reconstruct",
         folder,

@@ -4,10 +4,12 @@ A graph takes views of its own detector, and weights each by its index. So a cro
 detector, each view is sent as a trained view that is like it, and a factor turns that view's weight into its own.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from lfbp_core.fbp.filters import fast_length
 from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
 from lfbp_core.geometry.array_shapes import check_scan_shape
 from lfbp_core.geometry.offset import widening
@@ -17,6 +19,7 @@ from lfbp_core.support.threads import chunks
 
 _NOTICEABLE = 1e-4  # of a limit
 _MOST_TURN = 10  # degrees
+_OVERLAP = 1 / (2 * np.pi)  # cycles per ray length for each view, up to which the views of a turn overlap
 _MOST_GAIN = 10  # times the usual factor; where the model's own weight has faded to nothing, none brings a ray back
 
 
@@ -36,11 +39,13 @@ class Adaptation:
     """stand_ins: for each view, the index that the graphs get.
     factors: (views, 1, 1 or the model's columns), for the padded views.
     padding: the pixels (before, after) that a view lacks of the model's rows, and of its columns.
+    damping: for a scan with fewer views, gains on the `rfft` grid of its own rows, padded to `damped_length`.
     """
 
     stand_ins: Indices
     factors: Float32
     padding: tuple[tuple[int, int], tuple[int, int]]
+    damping: Float32 | None
 
 
 @dataclass(frozen=True)
@@ -103,6 +108,25 @@ def _stand_ins(trained: Geometry, actual: Geometry, scales: Float32, *, alike: b
     if len(old) == len(new) and _degrees_between(old, new).max() <= _MOST_TURN:
         return np.arange(len(new))
     return np.concatenate([(new[run] @ old.T).argmax(axis=1) for run in chunks(len(new), 2**22 // len(old))])
+
+
+def _damping(trained: Geometry, actual: Geometry) -> Float32 | None:
+    """Above some frequency, neighbouring views no longer overlap in the spectrum, and weighting each by its angular
+    step is too much. A model has learned that for its own views. With fewer, it sets in sooner, and passes diverge.
+    """
+    if actual.views >= trained.views:
+        return None
+    rays, halves = central_rays(trained), np.multiply(trained.volume.shape, trained.volume.voxel_size) / 2
+    climb = float(np.abs(rays[:, 2]).min())
+    path = min(2 * halves[1:].max(), 2 * halves[0] * math.sqrt(1 - climb**2) / max(climb, 1e-12))
+    per_view = _OVERLAP * float(np.median(pitch_at_origin(actual)[:, 1])) / max(path, 1e-300)
+    frequencies = np.fft.rfftfreq(damped_length(actual.detector_shape[1]))
+    before, now = (np.hypot(1, frequencies / (per_view * each.views)) for each in (trained, actual))
+    return np.asarray(before / now, dtype=np.float32)
+
+
+def damped_length(columns: int) -> int:
+    return fast_length(1.25 * columns + 16)
 
 
 def _useful_arc(weights: ClassicalWeights) -> float:
@@ -170,8 +194,8 @@ def measure_drift(trained: Geometry, actual: Geometry, *, shared: bool) -> Drift
     differences = (
         *_turns(ours, theirs, stand_ins, alike=alike),
         Difference("there are fewer views", 100 * (1 - share), 50, "%"),
-        Difference("there are more views", 100 * (share - 1), 300, "%"),
-        Difference("the detector is narrower", 100 * (1 - kept), 75, "%"),
+        Difference("there are more views", 100 * (share - 1), 100, "%"),
+        Difference("the detector is narrower", 100 * (1 - kept), 50, "%"),
         Difference("the cone angle differs", abs(_cone_angle(padded) - _cone_angle(trained)), 5, " degrees"),
         Difference("the pixel size at the object differs", _percent(pitches), 25, "%"),
         Difference("the axis has moved across the detector", float(100 * shift), 5, "%"),
@@ -180,4 +204,4 @@ def measure_drift(trained: Geometry, actual: Geometry, *, shared: bool) -> Drift
         Difference("the volume reaches past the trained one", _overhang(trained, actual), 50, "%"),
     )
     noticeable = tuple(found for found in differences if found.amount > _NOTICEABLE * found.limit)
-    return Drift(noticeable, Adaptation(stand_ins, factors.astype(np.float32), padding))
+    return Drift(noticeable, Adaptation(stand_ins, factors.astype(np.float32), padding, _damping(trained, actual)))

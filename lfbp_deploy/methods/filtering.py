@@ -9,7 +9,7 @@ from lfbp_core import Geometry, LfbpError
 from lfbp_core.fbp.filters import fast_length, oblique_ramp, ramp, window
 from lfbp_core.fbp.weights import ClassicalWeights, widen
 from lfbp_core.geometry.vectors import reframe
-from lfbp_core.model.drift import Adaptation
+from lfbp_core.model.drift import Adaptation, damped_length
 from lfbp_core.support.arrays import Float32, Indices, ceil_div
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
 
@@ -90,6 +90,10 @@ class FilterStage:
 
     def _adapted(self, views: Float32, indices: Indices, adaptation: Adaptation) -> Float32:
         (top, _), (left, _) = adaptation.padding
+        if adaptation.damping is not None:
+            count = views.shape[2]
+            spectrum = np.fft.rfft(_pad_edges(views, damped_length(count)), norm="ortho") * adaptation.damping
+            views = np.fft.irfft(spectrum, damped_length(count), norm="ortho")[..., :count]
         padded = views
         if np.any(adaptation.padding):
             padded = np.pad(views, [(0, 0), *adaptation.padding], "constant" if self.correcting else "edge")

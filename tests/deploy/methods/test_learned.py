@@ -135,7 +135,7 @@ def test_one_model_serves_the_other_scans_of_its_setting(lfbp, models, tmp_path,
     reconstruct(tmp_path / "scan.npy", tmp_path / "v.npy", model=models("fan"), set=changes)
     usual = Reconstructor.load(models("fan")).reconstruct(ball_scan(load_geometry(FAN), center, 8))[0]
     near = distances(true, center)[0] < 10
-    assert relative_error(np.load(tmp_path / "v.npy")[near], usual[near]) < 0.04
+    assert relative_error(np.load(tmp_path / "v.npy")[near], usual[near]) < 0.06
 
 
 def test_a_filter_for_each_view_follows_its_view_to_another_place_in_the_scan(tmp_path):

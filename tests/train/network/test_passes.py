@@ -10,7 +10,7 @@ from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, nesterov, reconstruct
 from lfbp_train.data.shapes import line_integrals, upright, voxelise
-from support import LAMINOGRAPHY, ball_scan, relative_error
+from support import FAN, LAMINOGRAPHY, ball_scan, brief_model, relative_error
 
 KEYS = merge(LAMINOGRAPHY, {"detector.shape": [44, 56], "volume.shape": [10, 40, 40]})
 GEOMETRY = load_geometry(KEYS)
@@ -104,3 +104,29 @@ def test_a_few_slices_or_a_box_of_a_plate_look_as_in_the_whole(trained, tmp_path
     reconstruct(tmp_path / "scan.npy", tmp_path / "box.npy", input="attenuation", model=model, box=box)
     truth = voxelise(_wide_plate(), GEOMETRY.volume)[box]
     assert relative_error(np.load(tmp_path / "box.npy"), truth) < 1.3 * relative_error(whole[box], truth)
+
+
+def test_passes_do_not_diverge_with_half_the_views(tmp_path):
+    keys = merge(
+        FAN,
+        {
+            "angles.count": 32,
+            "detector.shape": 96,
+            "detector.pixel_size": 1,
+            "volume": {"shape": [80, 80], "voxel_size": 0.5},
+        },
+    )
+    model = brief_model(
+        tmp_path,
+        {
+            "geometry": keys,
+            "data": {"samples": 8, "snr_db": 40},
+            "filter": {"passes": 3},
+            "training": {"steps": 60},
+        },
+    )
+    half = load_geometry(merge(keys, {"angles.count": 16}))
+    shapes = [upright("box", (1, 0, 0), (12, 9, 99), 1, 0.4), upright("cylinder", (4, 2, 0), (3, 3, 99), -1)]
+    views, truth = line_integrals(shapes, half), voxelise(shapes, half.volume)
+    learned, fixed = Reconstructor.load(model, geometry=half), Reconstructor.classical(half, "hann")
+    assert relative_error(learned.reconstruct(views), truth) < 0.6 * relative_error(fixed.reconstruct(views), truth)
