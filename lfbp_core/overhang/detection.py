@@ -15,6 +15,7 @@ _VIEWS, _ROWS, _COLUMNS = 8, 64, 256  # enough rays for a mean
 _PIXEL_REACH = 1.5  # voxels; a pixel whose central ray passes this near still sees the volume
 _STEEP_ENOUGH = 1.5  # volume widths; if rays travel further sideways than this, few stay inside a plate
 _LEAST_CLIMB = np.sin(np.deg2rad(8))  # a slighter tilt is ordinary CT, however few its slices
+_LEVEL_ENOUGH = 0.7  # the sine of the steepest ray that still counts as running across the axis
 _AIR = 0.1  # of the usual attenuation; a poor flat field can leave this much in air
 _NOISE_REACH = 4  # median differences between neighbours, which are about one deviation each
 _SPILT = 0.003  # of all attenuation; less outside the volume leaves no visible trace
@@ -48,6 +49,11 @@ def is_plate(geometry: Geometry) -> bool:
     """Whether rays cross the volume from its bottom to its top, as in laminography and tomosynthesis."""
     steep = np.abs(central_rays(geometry)[:, 2]).min() > _LEAST_CLIMB
     return bool(steep) and sideways_travel(geometry) <= _STEEP_ENOUGH * 2 * half_sizes(geometry.volume)[:2].min()
+
+
+def is_level(geometry: Geometry) -> bool:
+    """Whether rays run across the z axis, as in ordinary CT."""
+    return bool(np.abs(central_rays(geometry)[:, 2]).max() < _LEVEL_ENOUGH)
 
 
 class _Rays:
@@ -135,7 +141,7 @@ def find_overhang(geometry: Geometry, read: ReadViews, *, plate: bool) -> Overha
     rays = _Rays(geometry, _telling_views(geometry), read)
     if not rays.usual > 0:  # an empty volume, in a scan that may show something beside it
         return Overhang(sideways=bool(rays.values.mean() > 0), along_axis=not plate and not geometry.is_2d)
-    if plate:
+    if plate or not is_level(geometry):
         border = np.ones(rays.values.shape, dtype=bool)
         border[:, 1:-1, 1:-1] = False
         return Overhang(sideways=rays.show_matter(~rays.crossing) or rays.shadowed(rays.values[border]))

@@ -8,14 +8,23 @@ import numpy as np
 
 from lfbp_core.fbp.filters import fast_length
 from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin
-from lfbp_core.overhang.detection import Overhang, ReadViews, find_overhang, half_sizes, is_plate, sideways_travel
+from lfbp_core.overhang.detection import (
+    Overhang,
+    ReadViews,
+    find_overhang,
+    half_sizes,
+    is_level,
+    is_plate,
+    sideways_travel,
+)
 from lfbp_core.overhang.mask import FADE, RayMask, detector_borders, shadow_of_edge
 from lfbp_core.support.arrays import length, unit
+from lfbp_core.support.messages import log
 
 _WIDEST_HALO = 0.5  # of the volume's width; the rays through its middle need no more
 _SIDE_HALO, _LEAST_SIDE_HALO = 0.08, 8  # a share of the width, and voxels, to absorb errors of the coarse outside
 _MOST_SPARE = 0.02  # of the width; more voxels would cost more than a slow FFT
-_LEVEL_ENOUGH = 0.7  # the sine of the steepest ray that still counts as running across the axis
+_PLAIN_HALO = 0.25  # of each side
 _Triple = tuple[int, int, int]
 
 
@@ -103,11 +112,10 @@ def heights_crossed(geometry: Geometry, radius: float) -> tuple[float, float]:
 def _ordinary_frame(geometry: Geometry, overhang: Overhang) -> Frame:
     """Rays cross the whole slice, and only a stretch of the height. That stretch is the halo along the axis."""
     grid, rays = geometry.volume, central_rays(geometry)
-    level = bool(np.abs(rays[:, 2]).max() < _LEVEL_ENOUGH)
     side = max(_LEAST_SIDE_HALO, round(_SIDE_HALO * max(grid.shape[1:]))) if overhang.sideways else 0
     radius = float((half_sizes(grid)[:2] + side * np.array(grid.voxel_size[:0:-1])).max())
     below = above = 0
-    if overhang.along_axis and level:
+    if overhang.along_axis:
         low, high = heights_crossed(geometry, radius)
         spare = (grid.center[0] - half_sizes(grid)[2] - low, high - grid.center[0] - half_sizes(grid)[2])
         # No halo is thicker than the slices are wide: rays that steep say little of them anyway.
@@ -118,12 +126,12 @@ def _ordinary_frame(geometry: Geometry, overhang: Overhang) -> Frame:
     ahead = unit((center - geometry.vectors[:, :3] if geometry.beam == "cone" else rays) * (1, 1, 0))
     aside = np.cross(ahead, up) * radius
     # The ramp runs along the rows, so only the ends of those would ring.
-    lines = detector_borders(geometry, rows=False, columns=overhang.sideways or not level)
-    if overhang.along_axis and level:
+    lines = detector_borders(geometry, rows=False, columns=overhang.sideways)
+    if overhang.along_axis:
         for end, way in product((-1, 1), repeat=2):
             edge = center + end * halves[2] * up + way * radius * ahead
             lines.append(shadow_of_edge(geometry, edge - aside, edge + aside, edge - end * halves[2] * up))
-    if overhang.sideways and level:
+    if overhang.sideways:
         across = np.cross(ahead, up)
         reach = across * (np.abs(across) @ (halves - side / 2 * np.array(grid.voxel_size[::-1])))[:, None]
         lines += [
@@ -131,7 +139,18 @@ def _ordinary_frame(geometry: Geometry, overhang: Overhang) -> Frame:
             for way in (-1, 1)
         ]
     mask = RayMask(np.stack(lines, axis=1), geometry.detector_shape)
-    return Frame(geometry.with_volume(working), crop, mask, has_outside=overhang.sideways or not level)
+    return Frame(geometry.with_volume(working), crop, mask, has_outside=overhang.sideways)
+
+
+def _plain_frame(geometry: Geometry) -> Frame:
+    """For an orbit about x or y, which has neither a mask nor a coarse outside."""
+    log.warning(
+        "The object reaches past the volume. With an axis other than z, lfbp can only add a margin, so grey values "
+        "may be wrong. Enlarge the volume, or state the geometry with its axis along z."
+    )
+    z, y, x = (math.ceil(_PLAIN_HALO * side) for side in geometry.volume.shape)
+    working, crop = _grown(geometry.volume, (z, y, x), (z, y, x))
+    return Frame(geometry.with_volume(working), crop)
 
 
 def _deepened(geometry: Geometry, extent: VolumeGrid) -> Geometry:
@@ -144,7 +163,9 @@ def frame_for(geometry: Geometry, overhang: Overhang, extent: VolumeGrid | None 
     extent = extent or geometry.volume
     if is_plate(geometry.with_volume(extent)):
         return _plate_frame(geometry, overhang, extent)
-    return _ordinary_frame(geometry, overhang) if overhang else Frame(geometry)
+    if not overhang:
+        return Frame(geometry)
+    return _ordinary_frame(geometry, overhang) if is_level(geometry) else _plain_frame(geometry)
 
 
 def overhang_of(geometry: Geometry, read: ReadViews, extent: VolumeGrid | None = None) -> Overhang:

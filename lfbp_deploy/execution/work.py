@@ -39,11 +39,9 @@ class WholeWork:
 def _frame(scan: PreparedScan, method: Method) -> Frame:
     frame = method.frame(scan.read)
     scan.take_faults()  # these views are read again, and would count twice
-    if frame.mask:
-        scan.notes.append(
-            f"The object reaches past the volume, so the work is done on {dimensions(frame.geometry.volume.shape)} "
-            "voxels, from the rays that stay inside them."
-        )
+    if frame.geometry.volume != method.geometry.volume:
+        shape = dimensions(frame.geometry.volume.shape)
+        scan.notes.append(f"The object reaches past the volume, so the work is done on {shape} voxels.")
     return frame
 
 

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from lfbp_core import Geometry
 from lfbp_core.geometry.vectors import pitch_at_origin
-from lfbp_core.overhang.detection import Overhang, half_sizes
+from lfbp_core.overhang.detection import Overhang, half_sizes, is_level
 from lfbp_core.overhang.frame import frame_for
 from lfbp_core.support.arrays import length
 from lfbp_train.data.phantoms import Region
@@ -29,9 +29,8 @@ def overhangs_for(recipe: Recipe, geometry: Geometry, region: Region) -> tuple[O
         return (overhang,) if region.bounded or _is_truncated(recipe, geometry) else (_FITS,)
     if region.plate:
         return _WIDE, _FITS, _WIDE
-    if (
-        not recipe.filter.passes
-    ):  # one linear filter would pay for truncated objects with the grey value of all others
+    # One linear filter would pay for truncated objects with the grey value of all others.
+    if not recipe.filter.passes or not is_level(geometry):
         return (_FITS,)
     return (_FITS, _FITS, _FITS, _WIDE) if region.extruded else (_FITS, _TALL, _FITS, _TALL, _BOTH)
 

@@ -13,7 +13,7 @@ from lfbp_core.overhang.detection import Overhang, half_sizes
 from lfbp_core.overhang.frame import frame_for, overhang_of
 from lfbp_deploy import nesterov
 from lfbp_train.data.shapes import line_integrals, upright
-from support import CONE, FAN, LAMINOGRAPHY, relative_error
+from support import CONE, FAN, LAMINOGRAPHY, ball_scan, distances, relative_error
 
 ROOMY = {key: value for key, value in CONE.items() if key != "volume"}
 DEFAULT_FAN = {key: value for key, value in FAN.items() if key != "volume"}
@@ -95,3 +95,14 @@ def test_nesterov_gives_an_overhanging_object_its_grey_value(keys, half_sizes, c
     inside = np.linalg.norm(voxel_centers(geometry)[..., :2], axis=-1) < reach
     local_means = uniform_filter(volume, (1, 3, 3))  # least squares leaves a fine ripple in any object
     assert relative_error(local_means[inside], np.full(inside.sum(), 0.1)) < 0.06
+
+
+def test_an_orbit_about_another_axis_is_warned_of_only_if_its_object_overhangs(caplog):
+    vectors = load_geometry(CONE).vectors.reshape(-1, 4, 3)[:, :, [0, 2, 1]].reshape(-1, 12)
+    geometry = load_geometry(
+        {"kind": "vectors", "vectors": vectors, "detector": {"shape": [20, 32]}, "volume": {"shape": [24, 12, 24]}}
+    )
+    for radius in (5, 11):
+        volume = nesterov(ball_scan(geometry, radius=radius), geometry)
+        assert volume[distances(geometry) < 3].mean() == pytest.approx(1, rel=0.05)
+        assert ("axis other than z" in caplog.text) == (radius > 6)

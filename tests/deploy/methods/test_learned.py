@@ -5,6 +5,7 @@ import yaml
 
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
+from lfbp_core.operators.reference import voxel_centers
 from lfbp_deploy import Reconstructor, open_scan, reconstruct
 from support import (
     CONE,
@@ -134,8 +135,10 @@ def test_one_model_serves_the_other_scans_of_its_setting(lfbp, models, tmp_path,
     np.save(tmp_path / "scan.npy", ball_scan(true, center, 8))
     reconstruct(tmp_path / "scan.npy", tmp_path / "v.npy", model=models("fan"), set=changes)
     usual = Reconstructor.load(models("fan")).reconstruct(ball_scan(load_geometry(FAN), center, 8))[0]
-    near = distances(true, center)[0] < 10
-    assert relative_error(np.load(tmp_path / "v.npy")[near], usual[near]) < 0.06
+    volume, radius = np.load(tmp_path / "v.npy"), distances(true, center)[0]
+    assert volume[radius < 5].mean() == pytest.approx(usual[radius < 5].mean(), rel=0.02)
+    mass = np.maximum(volume - 0.3, 0)
+    assert np.tensordot(mass, voxel_centers(true)[0], 2) / mass.sum() == pytest.approx(center, abs=0.1)
 
 
 def test_a_filter_for_each_view_follows_its_view_to_another_place_in_the_scan(tmp_path):
