@@ -83,7 +83,7 @@ def _self_supervised(path: Path, options: ScanOptions, folder: Path, recipe: dic
 
 
 def _recipe(name: str) -> dict[str, Any]:
-    return {"training": {"steps": 150}} if name == "cylinder" else {}
+    return {"data": {"phantom": "mixed"}, "training": {"steps": 150}} if name == "cylinder" else {}
 
 
 def _models(name: str, geometry: Geometry, output: Path) -> dict[str, Reconstructor]:
@@ -151,7 +151,7 @@ def tooth_passes(output: Path) -> Table:
     path, options = _scan("tooth")
     views, geometry = _read(path, options)
     every_view, whole = _read(path, replace(options, every=1))
-    recipe, _, _ = plan_training({"filter": {"passes": 3}}, options, like=path)
+    recipe, _, _ = plan_training({"data": {"phantom": "mixed"}, "filter": {"passes": 3}}, options, like=path)
     model = trained({**recipe.stored(), "geometry": describe(geometry)}, output / "tooth-like-3")
     images = {
         "No passes": _models("tooth", geometry, output)["like"].reconstruct(views),
@@ -195,7 +195,7 @@ def helsinki_passes(output: Path) -> Table:
         fixed = min(mse(image[inside], reference[inside]) for image in _fixed_images(measured, geometry))
         images = {}
         for passes in (0, 3):
-            recipe = {"geometry": describe(geometry), "filter": {"passes": passes}}
+            recipe = {"geometry": describe(geometry), "data": {"phantom": "mixed"}, "filter": {"passes": passes}}
             model = trained(recipe, output / f"helsinki-{cut}-{passes}")
             images[f"{passes} passes"] = Reconstructor.load(model).reconstruct(measured)
         images["Nesterov"] = nesterov(measured, geometry)

@@ -6,8 +6,8 @@ from itertools import product
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, rows_seen, split_vectors
-from lfbp_core.support.arrays import Array, Float32, Float64, Indices, dot, spread_evenly, unit
+from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin, rows_seen, split_vectors
+from lfbp_core.support.arrays import Array, Float32, Float64, Indices, dot, length, spread_evenly, unit
 
 ReadViews = Callable[[Indices], Float32]  # line integrals (n, rows, columns) of the views with these indices
 
@@ -20,7 +20,9 @@ _AIR = 0.1  # of the usual attenuation; a poor flat field can leave this much in
 _NOISE_REACH = 4  # median differences between neighbours, which are about one deviation each
 _SPILT = 0.003  # of all attenuation; less outside the volume leaves no visible trace
 _SHADOWED = 0.4  # of the usual attenuation; an object that just fills the volume leaves up to 0.3 at its edge
-_LEAST_RISE = 0.25  # slices, across the volume; a more level ray keeps to its own slice
+_SHORT = 0.4  # of the longest path through the volume; an object inside leaves little on a shorter one
+_HARMLESS = 0.85  # of a ray's path through the object; with more inside the volume, the rest leaves no trace
+_PLATE_SHADOW = 0.75  # of the usual attenuation; a wide plate is about as thick everywhere
 _SHALLOW = 0.2  # of the half width; a deeper ray says nothing of the volume's side
 
 
@@ -81,8 +83,8 @@ class _Rays:
         low, high = (middles - spans)[..., 2], (middles + spans)[..., 2]
         self.between_sides = enter < leave
         self.crossing = np.maximum(enter, low) < np.minimum(leave, high)
-        rise = np.abs(directions[..., 2]) * (leave - enter)
-        self.climbing_out = self.crossing & (rise > _LEAST_RISE * grid.voxel_size[0])
+        self.chords = np.maximum(np.minimum(leave, high) - np.maximum(enter, low), 0) * length(directions)
+        self.rows, self.columns = rows, columns
         self.usual = float(self.values[self.crossing].mean()) if self.crossing.any() else 0.0
 
     def show_matter(self, missing: Array) -> bool:
@@ -96,8 +98,8 @@ class _Rays:
         spilt = float(values[values > _AIR * self.usual + noise].sum())
         return spilt > _SPILT * self.usual * int(self.crossing.sum())
 
-    def shadowed(self, values: Array) -> bool:
-        return bool(values.size and values.mean() > _SHADOWED * self.usual)
+    def shadowed(self, values: Array, share: float = _SHADOWED) -> bool:
+        return bool(values.size and values.mean() > share * self.usual)
 
 
 def _telling_views(geometry: Geometry) -> Indices:
@@ -129,11 +131,37 @@ def _grazing_rays(geometry: Geometry) -> list[tuple[int, int]]:
     return [(view, column) for depth, view, column in best.values() if depth < _SHALLOW]
 
 
-def _sides_shadowed(geometry: Geometry, read: ReadViews, rays: _Rays) -> bool:
-    """A volume as wide as the view is missed by no ray. Two sides are averaged, as a small part may touch one."""
+def _at_the_sides(geometry: Geometry, read: ReadViews) -> Array:
+    """The attenuation along the volume's two most shaded sides. A small part may touch one."""
     rows = rows_seen(geometry)
     edges = [read(np.array([view]))[0, rows, column].mean() for view, column in _grazing_rays(geometry)]
-    return rays.shadowed(np.sort(edges)[-2:])
+    return np.sort(edges)[-2:]
+
+
+def _goes_on_past(end: int, geometry: Geometry, rays: _Rays) -> bool:
+    """Whether the object goes on where the rays of the first or last row have left the volume.
+
+    If it ended there, they would cross only a share of it, and so show less than the nearest row that stays inside.
+    """
+    if not rays.shadowed(rays.values[:, end]):
+        return False
+    grid, profile = geometry.volume, rays.values.mean(axis=(0, 2))
+    shaded = rays.values[:, end] > _AIR * rays.values[:, end].max()
+    offsets = np.abs(rays.columns - np.median(geometry.matrices[:, 0, 3])) * np.median(
+        pitch_at_origin(geometry)[:, 1]
+    )
+    radius = float((shaded * offsets).max(axis=1).mean())
+
+    source, middle, _, down = geometry.vectors[0].reshape(4, 3)
+    pixels = middle + (rays.rows - (geometry.detector_shape[0] - 1) / 2)[:, None] * down
+    directions = unit(pixels - source if geometry.beam == "cone" else np.broadcast_to(source, pixels.shape))
+    along = np.linspace(-radius, radius, _COLUMNS) - dot(pixels, directions)[:, None]
+    heights = pixels[:, 2:] + along * directions[:, 2:]
+    shares = (np.abs(heights - grid.center[0]) <= half_sizes(grid)[2]).mean(axis=1)
+    if not 0 < shares[end] <= _HARMLESS:
+        return False
+    nearest_inside = np.flatnonzero(shares == shares.max())[end]
+    return bool(profile[end] > (1 + shares[end]) / 2 * profile[nearest_inside])
 
 
 def find_overhang(geometry: Geometry, read: ReadViews, *, plate: bool) -> Overhang:
@@ -142,14 +170,14 @@ def find_overhang(geometry: Geometry, read: ReadViews, *, plate: bool) -> Overha
     if not rays.usual > 0:  # an empty volume, in a scan that may show something beside it
         return Overhang(sideways=bool(rays.values.mean() > 0), along_axis=not plate and not geometry.is_2d)
     if plate or not is_level(geometry):
-        border = np.ones(rays.values.shape, dtype=bool)
-        border[:, 1:-1, 1:-1] = False
-        return Overhang(sideways=rays.show_matter(~rays.crossing) or rays.shadowed(rays.values[border]))
+        short = rays.crossing & (rays.chords < _SHORT * rays.chords.max())
+        shadowed = any(
+            rays.shadowed(each, _PLATE_SHADOW) for each in (rays.values[short], _at_the_sides(geometry, read))
+        )
+        return Overhang(sideways=shadowed or rays.show_matter(~rays.crossing))
     beside = ~rays.between_sides & rays.crossing.any(axis=2, keepdims=True)
-    sideways = rays.show_matter(beside) or _sides_shadowed(geometry, read, rays)
+    sideways = rays.show_matter(beside) or rays.shadowed(_at_the_sides(geometry, read))
     if geometry.detector_shape[0] == 1:
         return Overhang(sideways)
-    ends = (rays.values[:, row][rays.climbing_out[:, row]] for row in (0, -1))
-    return Overhang(
-        sideways, rays.show_matter(rays.between_sides & ~rays.crossing) or any(map(rays.shadowed, ends))
-    )
+    goes_on = any(_goes_on_past(end, geometry, rays) for end in (0, -1))
+    return Overhang(sideways, goes_on or rays.show_matter(rays.between_sides & ~rays.crossing))

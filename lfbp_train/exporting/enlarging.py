@@ -17,7 +17,7 @@ from lfbp_train.network.learned_filter import LearnedFilter
 from lfbp_train.network.unrolled import Network
 from lfbp_train.recipes.schema import Reduction
 
-_CYCLES_PER_RAY = 1.0  # where the one scale gives way to the other
+_CYCLES_PER_RAY = 3.0  # where the one scale gives way to the other
 
 
 def _stretch(radius: Float64, path: float, ray_voxels: float) -> Float64:
