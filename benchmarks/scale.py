@@ -94,7 +94,7 @@ def _three_steps(label: str, keys: dict[str, Any], options: dict[str, Any], step
         "geometry": keys,
         "filter": options,
         "data": {"phantom": "circles", "samples": 1},
-        "training": {"steps": steps},
+        "training": {"steps": steps, "reduction": "none"},
     }
     (folder / "recipe.yaml").write_text(dump_yaml(recipe), encoding="utf-8")
     table = [

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -50,6 +50,7 @@ class Dataset:
     def __init__(self, recipe: Recipe, geometry: Geometry, only_testing: bool = False) -> None:
         self._recipe, self._geometry = recipe, geometry
         self._kept: dict[tuple[Split, int], Pair] = {}
+        self._found: dict[tuple[Split, int], Overhang] = {}
         self._room = psutil.virtual_memory().available // 4
         data = recipe.data
         self._makers: dict[str, list[Callable[[], Pair]]]
@@ -78,16 +79,13 @@ class Dataset:
     def count(self, split: Split) -> int:
         return len(self._makers[split])
 
-    def overhang(self, index: int) -> Overhang:
-        """How the object of this pair, in any split, reaches past the volume."""
-        return (
-            self._overhangs[index % len(self._overhangs)] if self._recipe.data.simulated else self._found_overhang
-        )
-
-    @cached_property
-    def _found_overhang(self) -> Overhang:
-        """Given pairs show one kind of part, so the first stands for all."""
-        return overhang_of(self._geometry, self.pair("training", 0)[0].__getitem__)
+    def overhang(self, index: int, split: Split = "training") -> Overhang:
+        """How the object of this pair reaches past the volume. Of a given pair, only its views can tell."""
+        if self._recipe.data.simulated:
+            return self._overhangs[index % len(self._overhangs)]
+        if (split, index) not in self._found:
+            self._found[split, index] = overhang_of(self._geometry, self.pair(split, index)[0].__getitem__)
+        return self._found[split, index]
 
     def is_kept(self, index: int) -> bool:
         return ("training", index) in self._kept

@@ -160,7 +160,10 @@ class Batches:
 
     def for_validation(self, index: int) -> tuple[OnOneBatch, Float32]:
         """One pair, and its true volume."""
-        sample, working = self.dataset.sample("validation", index), self._working(self.dataset.overhang(index))
+        sample, working = (
+            self.dataset.sample("validation", index),
+            self._working(self.dataset.overhang(index, "validation")),
+        )
         return self._operators(working, [start_from(working.frame, self._backend, sample.noisy)]), sample.volume
 
     def seconds_a_step(self) -> float:

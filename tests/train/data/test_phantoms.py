@@ -96,3 +96,14 @@ def test_the_views_of_a_thin_parallel_stack_match_its_volume(keys):
     for index in (index for index in range(8) if not dataset.overhang(index)):
         views, volume = dataset.pair("training", index)
         assert relative_error(views[0].sum(axis=1), volume.sum(axis=(1, 2))) < 0.02
+
+
+def test_given_pairs_overhang_each_in_its_own_way(tmp_path):
+    geometry = load_geometry(LAMINOGRAPHY)
+    for index, half_width in enumerate((7, 60, 8, 70, 6, 80)):
+        shapes = [upright("box", (0, 0, 0), (half_width, half_width, 2), 1)]
+        np.save(tmp_path / f"{index}.projections.npy", line_integrals(shapes, geometry))
+        np.save(tmp_path / f"{index}.volume.npy", voxelise(shapes, geometry.volume))
+    dataset = Dataset(Recipe(data={"pairs": str(tmp_path)}), geometry)
+    for index in range(dataset.count("training")):
+        assert dataset.overhang(index).sideways == bool(dataset.pair("training", index)[1][3, 0, 0])
