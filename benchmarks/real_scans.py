@@ -26,6 +26,7 @@ from lfbp_train.network.unrolled import Network
 from lfbp_train.training.planning import plan_training
 from lfbp_train.training.run_folder import read_run
 
+_MIXED = {"data": {"phantom": "mixed"}}
 _CYLINDER = (
     "kind=cone",
     "source_origin=308.7",
@@ -83,15 +84,15 @@ def _self_supervised(path: Path, options: ScanOptions, folder: Path, recipe: dic
 
 
 def _recipe(name: str) -> dict[str, Any]:
-    return {"data": {"phantom": "mixed"}, "training": {"steps": 150}} if name == "cylinder" else {}
+    return {**_MIXED, "training": {"steps": 150}} if name == "cylinder" else {}
 
 
-def _models(name: str, geometry: Geometry, output: Path) -> dict[str, Reconstructor]:
+def _models(name: str, geometry: Geometry, output: Path, recipe: dict[str, Any]) -> dict[str, Reconstructor]:
     path, options = _scan(name)
-    like, _, _ = plan_training(_recipe(name) or None, options, like=path)
+    like, _, _ = plan_training(recipe, options, like=path)
     return {
         label: Reconstructor.load(trained({**keys, "geometry": describe(geometry)}, output / f"{name}-{label}"))
-        for label, keys in (("default", _recipe(name)), ("like", like.stored()))
+        for label, keys in (("default", recipe), ("like", like.stored()))
     }
 
 
@@ -112,7 +113,9 @@ def _compare(name: str, output: Path) -> Table:
     references = _references(every_view, whole, options.every, iterate=name == "tooth")
     if name == "helsinki":
         references["the organisers' image"] = tifffile.imread(path.with_name("ta_reference.tif"))[None]
-    images = {label: model.reconstruct(views) for label, model in _models(name, geometry, output).items()}
+    images = {
+        label: model.reconstruct(views) for label, model in _models(name, geometry, output, _recipe(name)).items()
+    }
     images["self-supervised"] = _self_supervised(path, options, output / f"{name}-self-supervised", _recipe(name))
     table = []
     for label, reference in references.items():
@@ -136,8 +139,8 @@ def tooth(output: Path) -> Table:
 def tooth_references(output: Path) -> Table:
     """The MSE of `--like` over the default recipe's, on simulated teeth. The truth shows the fair reference."""
     path, options = _scan("tooth")
-    recipe, whole, _ = plan_training(None, replace(options, every=1), like=path)
-    models, table = _models("tooth", _read(path, options)[1], output), []
+    recipe, whole, _ = plan_training(_MIXED, replace(options, every=1), like=path)
+    models, table = _models("tooth", _read(path, options)[1], output / "mixed", _MIXED), []
     for index in range(6):
         sample = Dataset(recipe, whole).sample("test", index)
         default, like = (model.reconstruct(sample.noisy[:: options.every]) for model in models.values())
@@ -151,10 +154,10 @@ def tooth_passes(output: Path) -> Table:
     path, options = _scan("tooth")
     views, geometry = _read(path, options)
     every_view, whole = _read(path, replace(options, every=1))
-    recipe, _, _ = plan_training({"data": {"phantom": "mixed"}, "filter": {"passes": 3}}, options, like=path)
+    recipe, _, _ = plan_training({**_MIXED, "filter": {"passes": 3}}, options, like=path)
     model = trained({**recipe.stored(), "geometry": describe(geometry)}, output / "tooth-like-3")
     images = {
-        "No passes": _models("tooth", geometry, output)["like"].reconstruct(views),
+        "No passes": _models("tooth", geometry, output / "mixed", _MIXED)["like"].reconstruct(views),
         "3 passes": Reconstructor.load(model).reconstruct(views),
         "Nesterov": nesterov(views, geometry),
         "Nesterov, non-negative": nesterov(views, geometry, nonnegative=True),
@@ -195,7 +198,7 @@ def helsinki_passes(output: Path) -> Table:
         fixed = min(mse(image[inside], reference[inside]) for image in _fixed_images(measured, geometry))
         images = {}
         for passes in (0, 3):
-            recipe = {"geometry": describe(geometry), "data": {"phantom": "mixed"}, "filter": {"passes": passes}}
+            recipe = {"geometry": describe(geometry), **_MIXED, "filter": {"passes": passes}}
             model = trained(recipe, output / f"helsinki-{cut}-{passes}")
             images[f"{passes} passes"] = Reconstructor.load(model).reconstruct(measured)
         images["Nesterov"] = nesterov(measured, geometry)
