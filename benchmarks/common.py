@@ -39,11 +39,11 @@ def run_studies(description: str | None, studies: Sequence[Callable[[Path], Tabl
             )
 
 
-def trained(recipe: dict[str, Any] | Path, folder: Path) -> Path:
+def trained(recipe: dict[str, Any] | Path | None, folder: Path, **options: Any) -> Path:
     """The model of a recipe. Work that is already in `folder` is kept, so a benchmark can be resumed."""
     if not (folder / "model").exists():
         start = time.perf_counter()
-        lfbp_train.train(recipe, folder / "run")
+        lfbp_train.train(recipe, folder / "run", **options)
         print(f"Trained {folder.name} in {time.perf_counter() - start:.0f} s.", flush=True)
         lfbp_train.export(folder / "run", folder / "model")
     return folder / "model"

@@ -1,5 +1,6 @@
 """Objects that are wider than the view, models that serve other scans, and training on a miniature."""
 
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -7,13 +8,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-import total_variation
 from common import EXAMPLES, Table, run_studies, trained
+from flaws import false_spot
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge, plain
 from lfbp_core.support.arrays import ceil_div
 from lfbp_core.support.yaml_files import read_yaml
-from lfbp_deploy import Reconstructor, nesterov
+from lfbp_deploy import Reconstructor, total_variation
 from lfbp_deploy.options import ScanOptions
 from lfbp_train.data.dataset import Dataset
 from lfbp_train.data.shapes import Form, Shape, line_integrals, upright, voxelise
@@ -21,6 +22,7 @@ from lfbp_train.evaluation.scores import mse
 from lfbp_train.recipes.schema import Recipe
 from lfbp_train.training.planning import plan_training
 from objects import with_noise
+from total_variation import plain_fista, tuned_strength
 from wide_objects import board, real_slab, scan_plate
 
 PLATE = {
@@ -42,31 +44,39 @@ FAN = {
 SNR_DB, SEED = 35, 1
 
 
-def _model(output: Path, name: str, keys: dict[str, Any], passes: int) -> Path:
+def _model(output: Path, name: str, keys: dict[str, Any], passes: int | str) -> Path:
     recipe = {"geometry": keys, "data": {"snr_db": SNR_DB}, "filter": {"passes": passes}}
     return trained(recipe, output / f"overhang-{name}-{passes}")
 
 
 def plates(output: Path) -> Table:
-    """MSE over the truth's variance / the voids' contrast."""
+    """MSE is over the truth's variance."""
     geometry = load_geometry(PLATE)
     methods = {
         "FDK": Reconstructor.classical(geometry).reconstruct,
         "No passes": Reconstructor.load(_model(output, "plate", PLATE, 0)).reconstruct,
         "3 passes": Reconstructor.load(_model(output, "plate", PLATE, 3)).reconstruct,
-        "Nesterov": partial(nesterov, geometry=geometry, nonnegative=True),
+        "passes: auto": Reconstructor.load(_model(output, "plate", PLATE, "auto")).reconstruct,
+        "TV": partial(total_variation, geometry=geometry),
     }
     figure, table = Figure((10, 7.2), layout="constrained"), []
     objects = {"board": board, "cement": real_slab("cement"), "shell": real_slab("shell")}
     for (name, make), panels in zip(objects.items(), figure.subplots(3, 4), strict=True):
         plate = scan_plate(make, geometry, SEED, SNR_DB)
-        images, row = {"Truth": plate.truth}, {"object": name}
-        for label, method in {**methods, "TV": total_variation.tuned(plate.views, geometry, plate.truth)}.items():
+        images = {"Truth": plate.truth}
+        strength = tuned_strength(plate.views, geometry, partial(mse, truth=plate.truth))
+        tuned = {
+            "Tuned TV": partial(total_variation, geometry=geometry, strength=strength),
+            "Tuned TV, plain FISTA": partial(plain_fista, geometry=geometry, strength=strength),
+        }
+        for label, method in (methods | tuned).items():
+            start = time.perf_counter()
             images[label] = image = method(plate.views)
-            contrast = plate.void_contrast(image, method(plate.solid_views))
-            row[label] = f"{mse(image, plate.truth) / plate.truth.var():.3f} / {contrast:.2f}"
-        table.append(row)
-        for axes, label in zip(panels, ("Truth", "No passes", "3 passes", "TV"), strict=True):
+            row = {"object": name, "method": label, "seconds": time.perf_counter() - start}
+            row["MSE"] = mse(image, plate.truth) / float(plate.truth.var())
+            row["void"] = plate.void_contrast(image, method(plate.solid_views))
+            table.append(row | {"false spot": false_spot(image, plate.truth, np.ones(image.shape, dtype=bool))})
+        for axes, label in zip(panels, ("Truth", "No passes", "passes: auto", "Tuned TV"), strict=True):
             cuts = np.vstack(
                 [images[label][12, :50], images[label][6, 50:], np.full((2, 100), np.nan), images[label][:, 50]]
             )
@@ -96,7 +106,8 @@ def interior(output: Path) -> Table:
     methods = {
         "Hann": Reconstructor.classical(geometry, "hann").reconstruct,
         **{f"{n} passes": Reconstructor.load(_model(output, "fan", FAN, n)).reconstruct for n in (0, 3)},
-        "Nesterov": partial(nesterov, geometry=geometry, nonnegative=True),
+        "passes: auto": Reconstructor.load(_model(output, "plate", PLATE, "auto")).reconstruct,
+        "TV": partial(total_variation, geometry=geometry),
     }
     objects = {
         "round": _wide_part("cylinder", 130, (0, 0), None),

@@ -1,130 +1,173 @@
-"""Models against fixed filters on real scans with few views. Each figure is MSE over the best fixed filter's."""
+"""Real scans cut to few views, scored inside the field of view against an image of the other views."""
 
-from contextlib import closing
-from dataclasses import replace
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
-import torch
 from matplotlib.figure import Figure
-from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
+from skimage.filters import threshold_otsu
 
-from common import Table, run_studies, scan_folder, trained
+from common import Table, best_time, run_studies, scan_folder, trained
+from flaws import contrast, draw_flaws, false_spot
 from lfbp_core import Geometry, get_backend
 from lfbp_core.fbp.filters import WINDOWS
 from lfbp_core.geometry.building import describe
+from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Array, Float32
-from lfbp_deploy import Reconstructor, nesterov
-from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.scans.prepared import prepare_scan
-from lfbp_train.data.dataset import Dataset
-from lfbp_train.evaluation.baselines import TunedWindow, tune_window
+from lfbp_deploy import Reconstructor, nesterov, open_scan, total_variation
 from lfbp_train.evaluation.scores import mse
-from lfbp_train.network.unrolled import Network
-from lfbp_train.training.planning import plan_training
-from lfbp_train.training.run_folder import read_run
+from lfbp_train.training.batches import field_of_view
+from total_variation import plain_fista, tuned_strength
 
-_MIXED = {"data": {"phantom": "mixed"}}
-_CYLINDER = (
-    "kind=cone",
-    "source_origin=308.7",
-    "source_detector=457.7",
-    "angles.stop=-360",
-    "detector.pixel_size=0.37026",
-    "detector.roll=-1.1",
-    "volume.shape=[120, 350, 350]",
-)
+_CYLINDER = {
+    "kind": "cone",
+    "source_origin": 308.7,
+    "source_detector": 457.7,
+    "angles.stop": -360,
+    "detector.pixel_size": 0.37026,
+    "detector.roll": -1.1,
+    "volume.shape": [16, 350, 350],
+}
 
 
-def _scan(name: str) -> tuple[Path, ScanOptions]:
+def _turn(count: int) -> dict[str, Any]:
+    return {"kind": "parallel", "angles": {"count": count, "stop": 360, "endpoint": True}}
+
+
+def _source(name: str) -> tuple[Path, dict[str, Any]]:
     data = scan_folder()
-    return {
-        "helsinki": (
-            data / "helsinki/ta_sinogram.tif",
-            ScanOptions(geometry=str(data / "helsinki/geometry.yaml"), every=16),
+    file, reading = {
+        "helsinki": ("ta_sinogram.tif", {"geometry": data / "helsinki/geometry.yaml", "every": 16}),
+        "tooth": ("tooth.h5", {"center": 296, "every": 4}),
+        "wood": (
+            "woodsino_0200.tif",
+            {"geometry": _turn(625), "center": 283.7, "input": "attenuation", "every": 11},
         ),
-        "tooth": (data / "tooth/tooth.h5", ScanOptions(center="296", every=4)),
-        "cylinder": (
-            data / "cylinder",
-            ScanOptions(settings=_CYLINDER, center="176.8", transpose=True, every=8),
-        ),
+        "cylinder": ("", {"set": _CYLINDER, "center": 176.8, "transpose": True, "every": 8}),
+        "neutron": ("*.tif", {"geometry": _turn(459), "center": 244.95, "air": 46900, "every": 9}),
     }[name]
+    return next((data / name).glob(file)) if file else data / name, reading
 
 
-def _read(path: Path, options: ScanOptions) -> tuple[Float32, Geometry]:
-    with closing(prepare_scan(path, options)) as scan:
-        return scan.read_whole(), scan.geometry
+def _read(name: str, **changes: Any) -> tuple[Float32, Geometry]:
+    path, reading = _source(name)
+    with open_scan(path, **{**reading, **changes}) as scan:
+        return scan.read().reshape(scan.geometry.projection_shape), scan.geometry
 
 
-def _fixed_images(views: Float32, geometry: Geometry) -> list[Float32]:
-    return [Reconstructor.classical(geometry, name).reconstruct(views) for name in WINDOWS]
+@dataclass
+class _Case:
+    name: str
+    views: Float32
+    geometry: Geometry
+    reference: Float32
+    inside: Array
+
+    def error(self, image: Float32) -> float:
+        return mse(image[self.inside], self.reference[self.inside]) / float(self.reference[self.inside].var())
 
 
-def _best_tuned(views: Float32, reference: Array, geometry: Geometry) -> TunedWindow:
-    """Window, cut-off and scale are all tuned against the reference itself, which no user could do."""
-    return min((tune_window(name, [(views, reference)], geometry) for name in WINDOWS), key=lambda tuned: tuned.mse)
-
-
-def _self_supervised(path: Path, options: ScanOptions, folder: Path, recipe: dict[str, Any]) -> Float32:
-    """Train half of the few views to give the image of the other half, then apply that filter to all of them."""
-    views, geometry = _read(path, options)
-    folder.mkdir(parents=True, exist_ok=True)
-    np.save(folder / "views.npy", views)
-    halves = ScanOptions(input="attenuation", every=2)
-    task, half, _ = plan_training(
-        {**recipe, "geometry": describe(geometry)}, halves, reference=folder / "views.npy"
-    )
-    trained({**task.stored(), "geometry": describe(half)}, folder)
-    network = Network(geometry, task.filter)
-    read_run(folder / "run").restore(network)
-    with torch.no_grad():
-        return np.asarray(network(torch.from_numpy(views)[None], get_backend())[0][-1][0])
-
-
-def _recipe(name: str) -> dict[str, Any]:
-    return {**_MIXED, "training": {"steps": 150}} if name == "cylinder" else {}
-
-
-def _models(name: str, geometry: Geometry, output: Path, recipe: dict[str, Any]) -> dict[str, Reconstructor]:
-    path, options = _scan(name)
-    like, _, _ = plan_training(recipe, options, like=path)
-    return {
-        label: Reconstructor.load(trained({**keys, "geometry": describe(geometry)}, output / f"{name}-{label}"))
-        for label, keys in (("default", recipe), ("like", like.stored()))
-    }
-
-
-def _references(every_view: Float32, whole: Geometry, every: int, iterate: bool) -> dict[str, Array]:
-    """Images of the views that training never saw. If they are few, FBP's streaks mirror those of the input."""
-    unseen = np.flatnonzero(np.arange(whole.views) % every)
+def _sparse(name: str) -> _Case:
+    every_view, whole = _read(name, every=1)
+    unseen = np.flatnonzero(np.arange(whole.views) % _source(name)[1]["every"])
     views, geometry = every_view[unseen], whole.select_views(unseen)
-    references = {"FBP of the other views": Reconstructor.classical(geometry).reconstruct(views)}
-    if iterate:
-        references["Nesterov of the other views"] = nesterov(views, geometry, iterations=200, nonnegative=True)
-    return references
+    # The tooth has only 135 other views. FBP's streaks would mirror those of the input, and so reward blur.
+    if name == "tooth":
+        reference = nesterov(views, geometry, iterations=200, nonnegative=True)
+    else:
+        reference = Reconstructor.classical(geometry).reconstruct(views)
+    return _Case(name, *_read(name), reference, field_of_view(whole).numpy())
+
+
+def _model(name: str, passes: int | str, output: Path) -> Reconstructor:
+    path, reading = _source(name)
+    return Reconstructor.load(trained(None, output / f"{name}-{passes}", like=path, passes=passes, **reading))
+
+
+def _svmbir(views: Float32, geometry: Geometry) -> Float32:
+    """At its defaults, but for what describes the scan."""
+    import svmbir
+
+    source, _, across, _ = geometry.vectors[0].reshape(4, 3)
+    size, pitch = geometry.volume.shape[1], float(np.linalg.norm(across))
+    keys = {
+        "num_rows": size,
+        "num_cols": size,
+        "delta_pixel": geometry.volume.voxel_size[2],
+        "delta_channel": pitch,
+    }
+    keys |= {"center_offset": float(geometry.matrices[0, 0, 3]) - (views.shape[2] - 1) / 2, "verbose": 0}
+    if geometry.beam == "cone":
+        zoom = float(geometry.magnification[0])
+        keys |= {
+            "geometry": "fan-flat",
+            "magnification": zoom,
+            "dist_source_detector": zoom * np.linalg.norm(source),
+        }
+    angles = np.arctan2(-geometry.vectors[:, 6], geometry.vectors[:, 7]) + np.pi * (geometry.beam == "cone")
+    return svmbir.recon(views, angles, **keys)
+
+
+def _timed(method: Callable[[Float32], Float32], views: Float32) -> tuple[Float32, float]:
+    start = time.perf_counter()
+    return method(views), time.perf_counter() - start
+
+
+def _draw(path: Path, rows: dict[str, dict[str, Float32]], zoom: float = 1.0) -> None:
+    """The last image of each row sets its grey window."""
+    columns = len(next(iter(rows.values())))
+    figure = Figure((3 * columns, 3.05 * len(rows)), layout="constrained")
+    for row, (name, images) in enumerate(rows.items()):
+        top = 1.1 * np.quantile([*images.values()][-1], 0.998)
+        for column, (label, image) in enumerate(images.items()):
+            axes, edge = (
+                figure.add_subplot(len(rows), columns, row * columns + column + 1),
+                round(image.shape[1] * (1 - zoom) / 2),
+            )
+            axes.imshow(
+                image[len(image) // 2, edge : -edge or None, edge : -edge or None], cmap="gray", vmin=0, vmax=top
+            )
+            axes.set(title="" if row else label, ylabel="" if column else name, xticks=[], yticks=[])
+    figure.savefig(path, dpi=110)
 
 
 def _compare(name: str, output: Path) -> Table:
-    path, options = _scan(name)
-    views, geometry = _read(path, options)
-    every_view, whole = _read(path, replace(options, every=1))
-    references = _references(every_view, whole, options.every, iterate=name == "tooth")
-    if name == "helsinki":
-        references["the organisers' image"] = tifffile.imread(path.with_name("ta_reference.tif"))[None]
-    images = {
-        label: model.reconstruct(views) for label, model in _models(name, geometry, output, _recipe(name)).items()
+    case = _sparse(name)
+    views, geometry, strength = case.views, case.geometry, tuned_strength(case.views, case.geometry, case.error)
+    windows = [Reconstructor.classical(geometry, window).reconstruct for window in WINDOWS]
+    auto = _model(name, "auto", output)
+    methods = {
+        "Best window": min(windows, key=lambda method: case.error(method(views))),
+        "Learned filter": _model(name, 0, output).reconstruct,
+        "passes: auto": auto.reconstruct,
+        "TV": partial(total_variation, geometry=geometry),
+        "Tuned TV": partial(total_variation, geometry=geometry, strength=strength),
+        "Tuned TV, plain FISTA": partial(plain_fista, geometry=geometry, strength=strength),
     }
-    images["self-supervised"] = _self_supervised(path, options, output / f"{name}-self-supervised", _recipe(name))
-    table = []
-    for label, reference in references.items():
-        fixed = min(mse(image, reference) for image in _fixed_images(views, geometry))
-        scores = {model: mse(image, reference) / fixed for model, image in images.items()}
-        tuned = _best_tuned(views, reference, geometry).mse / fixed
+    if find_spec("svmbir") and len(case.reference) <= 2:
+        methods["svmbir"] = partial(_svmbir, geometry=geometry)
+    flaws = draw_flaws(case.reference, case.inside)
+    flawed = views + Projector(get_backend(), geometry).forward(sum(flaws.values())[None])[0]
+    table, images = [], {}
+    for label, method in methods.items():
+        image, seconds = _timed(method, views)
+        row = {"method": label, "MSE": case.error(image), "seconds": seconds}
+        row["seconds"] = best_time(partial(method, views), 2) if seconds < 10 else seconds
+        if label in ("Learned filter", "passes: auto", "TV", "Tuned TV"):
+            images[label] = method(flawed)
+            row |= {kind: contrast(flaw, images[label] - image) for kind, flaw in flaws.items()}
+            row["false spot"] = false_spot(image, case.reference, case.inside)
         table.append(
-            {"scan": f"{name}, {geometry.views} views", "reference": label, **scores, "tuned window": tuned}
+            row | {"passes: auto": {"passes": auto.passes}, "Tuned TV": {"strength": strength}}.get(label, {})
         )
+    del images["TV"]
+    _draw(output / f"{name}.png", {name: images | {"Other views": case.reference + sum(flaws.values())}}, 0.6)
     return table
 
 
@@ -136,77 +179,54 @@ def tooth(output: Path) -> Table:
     return _compare("tooth", output)
 
 
-def tooth_references(output: Path) -> Table:
-    """The MSE of `--like` over the default recipe's, on simulated teeth. The truth shows the fair reference."""
-    path, options = _scan("tooth")
-    recipe, whole, _ = plan_training(_MIXED, replace(options, every=1), like=path)
-    models, table = _models("tooth", _read(path, options)[1], output / "mixed", _MIXED), []
-    for index in range(6):
-        sample = Dataset(recipe, whole).sample("test", index)
-        default, like = (model.reconstruct(sample.noisy[:: options.every]) for model in models.values())
-        references = {"truth": sample.volume, **_references(sample.noisy, whole, options.every, iterate=True)}
-        table.append({label: mse(like, image) / mse(default, image) for label, image in references.items()})
-    return table
-
-
-def tooth_passes(output: Path) -> Table:
-    """A false spot is darker than its surroundings where all views show even matter, as a share of that matter."""
-    path, options = _scan("tooth")
-    views, geometry = _read(path, options)
-    every_view, whole = _read(path, replace(options, every=1))
-    recipe, _, _ = plan_training({**_MIXED, "filter": {"passes": 3}}, options, like=path)
-    model = trained({**recipe.stored(), "geometry": describe(geometry)}, output / "tooth-like-3")
-    images = {
-        "No passes": _models("tooth", geometry, output / "mixed", _MIXED)["like"].reconstruct(views),
-        "3 passes": Reconstructor.load(model).reconstruct(views),
-        "Nesterov": nesterov(views, geometry),
-        "Nesterov, non-negative": nesterov(views, geometry, nonnegative=True),
-        "All views": Reconstructor.classical(whole, "hann").reconstruct(every_view),
-    }
-    reference = _references(every_view, whole, options.every, iterate=True)["Nesterov of the other views"]
-    fixed = min(mse(image, reference) for image in _fixed_images(views, geometry))
-    matter = uniform_filter(images["All views"], (1, 3, 3))
-    lowest, highest = (extreme(matter, (1, 13, 13)) for extreme in (minimum_filter, maximum_filter))
-    even = (lowest > 0.8 * highest) & (lowest > 0.3 * matter.max())
-    table = []
-    for label, image in images.items():
-        dips = (uniform_filter(image, (1, 11, 11)) - uniform_filter(image, (1, 3, 3)))[even] / matter[even]
-        table.append({"method": label, "MSE": mse(image, reference) / fixed, "false spot": float(dips.max())})
-    figure = Figure((10, 3.6), layout="constrained")
-    for axes, label in zip(figure.subplots(1, 3), ("No passes", "3 passes", "All views"), strict=True):
-        axes.imshow(images[label][0, 170:510, 170:510], cmap="gray", vmin=0, vmax=matter.max())
-        axes.set(title=label, xticks=[], yticks=[])
-    figure.savefig(output / "tooth.png", dpi=110)
-    return table
+def wood(output: Path) -> Table:
+    return _compare("wood", output)
 
 
 def cylinder(output: Path) -> Table:
     return _compare("cylinder", output)
 
 
-def helsinki_passes(output: Path) -> Table:
-    """Against the organisers' own image from all 721 views."""
-    path, options = _scan("helsinki")
-    views, whole = _read(path, replace(options, every=1))
-    reference = tifffile.imread(path.with_name("ta_reference.tif"))[None]
-    # The corners are outside the field of view, where the reference holds only artefacts.
-    _, y, x = whole.volume.coordinates()
-    inside = (np.hypot(y[:, None], x) < x.max())[None]
-    table = []
-    for cut, chosen in (("sparse", slice(None, None, 16)), ("limited", slice(0, 241, 4))):
-        geometry, measured = whole.select_views(chosen), views[chosen]
-        fixed = min(mse(image[inside], reference[inside]) for image in _fixed_images(measured, geometry))
-        images = {}
-        for passes in (0, 3):
-            recipe = {"geometry": describe(geometry), **_MIXED, "filter": {"passes": passes}}
-            model = trained(recipe, output / f"helsinki-{cut}-{passes}")
-            images[f"{passes} passes"] = Reconstructor.load(model).reconstruct(measured)
-        images["Nesterov"] = nesterov(measured, geometry)
-        images["Nesterov, non-negative"] = nesterov(measured, geometry, nonnegative=True)
-        scores = {label: mse(image[inside], reference[inside]) / fixed for label, image in images.items()}
-        table.append({"cut": f"{cut}, {geometry.views} views", **scores})
+def neutron(output: Path) -> Table:
+    return _compare("neutron", output)
+
+
+def _matthews(image: Float32, case: _Case) -> float:
+    """Of the two images after Otsu's threshold, with negative values cleared, as the challenge's own is made."""
+    found, true = (np.maximum(each[case.inside], 0) for each in (image, case.reference))
+    return float(np.corrcoef(found > threshold_otsu(found), true > threshold_otsu(true))[0, 1])
+
+
+def limited_angle(output: Path) -> Table:
+    """Helsinki, 61 views of an arc, against the organisers' image. TV is tuned for the correlation."""
+    every_view, whole = _read("helsinki", every=1)
+    reference = tifffile.imread(scan_folder() / "helsinki/ta_reference.tif")[None]
+    table, pictures = [], {}
+    for degrees in (90, 60):
+        chosen, folder = slice(0, 2 * degrees + 1, degrees // 30), output / f"helsinki-{degrees}-degrees"
+        views, geometry = every_view[chosen], whole.select_views(chosen)
+        case = _Case("helsinki", views, geometry, reference, field_of_view(whole).numpy())
+        folder.mkdir(exist_ok=True)
+        np.save(folder / "views.npy", views)
+        model = trained(
+            {"geometry": describe(geometry)}, folder, like=folder / "views.npy", input="attenuation", passes="auto"
+        )
+        strength = tuned_strength(views, geometry, lambda image, case=case: -_matthews(image, case))
+        methods = {
+            "passes: auto": Reconstructor.load(model).reconstruct,
+            "TV": partial(total_variation, geometry=geometry),
+            "Tuned TV": partial(total_variation, geometry=geometry, strength=strength),
+            "Tuned TV, plain FISTA": partial(plain_fista, geometry=geometry, strength=strength),
+        }
+        images = pictures[f"{degrees} degrees"] = {}
+        for label, method in methods.items():
+            images[label], seconds = _timed(method, views)
+            scores = {"Matthews": _matthews(images[label], case), "MSE": case.error(images[label])}
+            table.append({"degrees": degrees, "method": label, **scores, "seconds": seconds})
+        images["All views"] = reference
+    _draw(output / "limited-angle.png", pictures)
     return table
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [helsinki, tooth, tooth_references, tooth_passes, cylinder, helsinki_passes])
+    run_studies(__doc__, [helsinki, tooth, wood, cylinder, neutron, limited_angle])

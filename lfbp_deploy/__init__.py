@@ -7,7 +7,7 @@ from lfbp_core.support.lazy import lazy_exports
 if TYPE_CHECKING:
     from lfbp_deploy.api.files import reconstruct, write_volume
     from lfbp_deploy.api.opening import OpenScan, open_scan
-    from lfbp_deploy.api.reconstructor import Reconstructor, nesterov
+    from lfbp_deploy.api.reconstructor import Reconstructor, nesterov, total_variation
     from lfbp_deploy.methods.stream import ViewStream
     from lfbp_deploy.readers.folders import open_views
     from lfbp_deploy.readers.headers import Header, HeaderFacts, HeaderReader
@@ -18,7 +18,7 @@ else:
         {
             "api.files": ["reconstruct", "write_volume"],
             "api.opening": ["OpenScan", "open_scan"],
-            "api.reconstructor": ["Reconstructor", "nesterov"],
+            "api.reconstructor": ["Reconstructor", "nesterov", "total_variation"],
             "methods.stream": ["ViewStream"],
             "readers.folders": ["open_views"],
             "readers.headers": ["Header", "HeaderFacts", "HeaderReader"],
@@ -39,5 +39,6 @@ __all__ = [
     "open_scan",
     "open_views",
     "reconstruct",
+    "total_variation",
     "write_volume",
 ]

@@ -86,16 +86,19 @@ class MethodOptions:
     provider: str = "auto"
     allow_drift: bool = False
     box: str | None = None
+    strength: float | None = None
 
     def __post_init__(self) -> None:
         if self.box is not None:
             parse_box(self.box)
-        _choose("--method", self.method, ("fbp", "nesterov"))
-        windowed, iterative = self.filter is not None or self.cutoff is not None, self.method == "nesterov"
+        _choose("--method", self.method, ("fbp", "nesterov", "tv"))
+        windowed, iterative = self.filter is not None or self.cutoff is not None, self.method != "fbp"
         if sum([self.model is not None, windowed, iterative]) > 1:
-            raise LfbpError("Choose one of --model, --filter (with --cutoff) and --method nesterov.")
+            raise LfbpError("Choose one of --model, --filter (with --cutoff) and --method nesterov or tv.")
         if not iterative and (self.iterations is not None or self.nonnegative):
-            raise LfbpError("--iterations and --nonnegative go with --method nesterov.")
+            raise LfbpError("--iterations and --nonnegative go with --method nesterov or tv.")
+        if self.strength is not None and self.method != "tv":
+            raise LfbpError("--strength goes with --method tv.")
 
 
 @dataclass(frozen=True)

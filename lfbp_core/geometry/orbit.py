@@ -10,6 +10,7 @@ from lfbp_core.support.arrays import Float64, dot, length, unit
 TURN = 2 * np.pi
 _SAME_STATION = 0.02  # of the usual gap; a repeated angle comes back within this
 _GAPS_IN_A_HOLE = 2.5  # one dropped view, which leaves two gaps, is shared by its neighbours instead
+_LEAST_COVERAGE = np.deg2rad(165)
 _SMALLEST_HOLE = np.deg2rad(3)  # in a dense scan, neighbours can bridge this much too
 
 
@@ -27,6 +28,11 @@ class Orbit:
     @property
     def coverage(self) -> float:
         return float(self.steps.sum())
+
+    @property
+    def misses_wedge(self) -> bool:
+        """Whether the views fall so far short of half a turn that whole edges are lost."""
+        return self.coverage < _LEAST_COVERAGE
 
     @property
     def radii(self) -> Float64:

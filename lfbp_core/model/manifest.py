@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field
 
 from lfbp_core.geometry.vectors import Geometry
 from lfbp_core.model.migration import migrate_manifest
+from lfbp_core.model.rounds import Rounds
 from lfbp_core.model.steps import FILTER_GRAPH, CorrectionPass, FilteredBackprojection, Step, graphs_of
 from lfbp_core.model.stored import (
     RUN_FILE,
@@ -40,6 +41,8 @@ _SEALED = {
 def _starts_from_the_scan(steps: tuple[Step, ...]) -> tuple[Step, ...]:
     if [index for index, step in enumerate(steps) if isinstance(step, FilteredBackprojection)] != [0]:
         raise ValueError("the first step, and no other, must be 'fbp'")
+    if len(steps) > 2 and any(isinstance(step, Rounds) for step in steps):
+        raise ValueError("'rounds' go with no other step but 'fbp'")
     return steps
 
 
@@ -66,6 +69,8 @@ class Model:
 
     @property
     def passes(self) -> int:
+        if isinstance(last := self.manifest.steps[-1], Rounds):
+            return last.passes
         return sum(isinstance(step, CorrectionPass) for step in self.manifest.steps)
 
     @property

@@ -9,6 +9,8 @@ With the scan y, the projector A, back-projection A' and each graph's learned fi
 
 M masks the rays that leave the working grid. The passes are an
 unrolled FISTA (Beck and Teboulle, 2009), with B as its preconditioner.
+
+In place of all but the first step there may be `rounds`, which have a loop of their own.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,6 +19,7 @@ from typing import Annotated, Any, Literal, Protocol, TypeVar
 
 from pydantic import Field
 
+from lfbp_core.model.rounds import Rounds
 from lfbp_core.support.schema import Number, Positive, Schema
 
 FILTER_GRAPH = "filter.onnx"
@@ -46,7 +49,7 @@ class Clip(Schema):
     step: Literal["clip"] = "clip"
 
 
-Step = Annotated[FilteredBackprojection | CorrectionPass | EdgeStep | Clip, Field(discriminator="step")]
+Step = Annotated[FilteredBackprojection | CorrectionPass | EdgeStep | Clip | Rounds, Field(discriminator="step")]
 
 
 class Operators(Protocol[Voxels]):

@@ -110,8 +110,12 @@ class Projector:
         views *= self._density
         return views
 
+    def before_backprojection(self, views: Float32) -> Float32:
+        """In 3D, what `adjoint` hands to the backend, which may back-project it slab by slab."""
+        return self._spread(views * self._density)
+
     def adjoint(self, views: Float32) -> Float32:
-        views = self._spread(views * self._density)
+        views = self.before_backprojection(views)
         if self._depth_terms:
             views = np.concatenate([views * by_view for _, by_view in self._depth_terms])
         volumes = np.zeros((len(views), *self._geometry.volume.shape), dtype=np.float32)

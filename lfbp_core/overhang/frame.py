@@ -1,7 +1,7 @@
 """The grid that a method works on: the volume that was asked for, and the halo that its scan needs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -18,7 +18,7 @@ from lfbp_core.overhang.detection import (
     sideways_travel,
 )
 from lfbp_core.overhang.mask import FADE, RayMask, detector_borders, shadow_of_edge
-from lfbp_core.support.arrays import length, unit
+from lfbp_core.support.arrays import Indices, length, unit
 from lfbp_core.support.messages import log
 
 _WIDEST_HALO = 0.5  # of the volume's width; the rays through its middle need no more
@@ -39,6 +39,10 @@ class Frame:
     crop: tuple[slice, slice, slice] = (slice(None),) * 3
     mask: RayMask | None = None
     has_outside: bool = False
+
+    def select_views(self, views: Indices) -> "Frame":
+        mask = self.mask and replace(self.mask, lines=self.mask.lines[views])
+        return replace(self, geometry=self.geometry.select_views(views), mask=mask)
 
 
 def _grown(grid: VolumeGrid, before: _Triple, after: _Triple) -> tuple[VolumeGrid, tuple[slice, slice, slice]]:

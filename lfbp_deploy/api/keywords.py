@@ -73,7 +73,7 @@ _KINDS: dict[str, tuple[Callable[[Any], Any], tuple[str, ...]]] = {
     'ranges such as "40:44" or numpy.s_[:, 100:200, 300:400]': (_box, ("box",)),
     "a path": (os.fspath, ("flat", "dark", "model")),
     "a whole number": (operator.index, ("bin", "every", "iterations")),
-    "a number": (float, ("air", "cutoff")),
+    "a number": (float, ("air", "cutoff", "strength")),
     "True or False": (_switch, ("transpose", "rings", "nonnegative", "allow_drift", "preview", "overwrite")),
     "a name": (_word, ("input", "method", "filter", "backend", "provider", "dtype", "unit")),
     "an address": (str.strip, ("scheduler",)),

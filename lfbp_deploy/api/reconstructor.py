@@ -11,6 +11,7 @@ from lfbp_core.geometry.array_shapes import as_projections
 from lfbp_core.loading import GeometrySource
 from lfbp_core.support.arrays import Float32
 from lfbp_deploy.methods.direct import DirectMethod, classical_fbp
+from lfbp_deploy.methods.iterating import variation_method
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.least_squares import Nesterov
 from lfbp_deploy.methods.method import Method
@@ -106,4 +107,20 @@ def nesterov(
 ) -> Float32:
     """The least-squares volume after `iterations`. Shapes and units are those of `Reconstructor.reconstruct`."""
     method = Nesterov(load_geometry(geometry), iterations=iterations, nonnegative=nonnegative, backend=backend)
+    return _run(method, projections)
+
+
+def total_variation(
+    projections: ArrayLike,
+    geometry: GeometrySource,
+    *,
+    strength: float = 1.0,
+    iterations: int | None = None,
+    backend: str | Backend = "auto",
+) -> Float32:
+    """The non-negative volume of `--method tv`. Shapes and units are those of `Reconstructor.reconstruct`.
+
+    strength: multiplies the weight that is measured on the scan.
+    """
+    method = variation_method(load_geometry(geometry), strength=strength, iterations=iterations, backend=backend)
     return _run(method, projections)

@@ -48,10 +48,11 @@ _FLAGS: dict[type, tuple[str, dict[str, tuple[Any, str | None, str]]]] = {
         "Method",
         {
             "model": (str | None, "MODEL", "A model folder from `lfbp export`."),
-            "method": (str, "NAME", "fbp, or nesterov for iterative least squares."),
+            "method": (str, "NAME", "fbp, tv for total variation, or nesterov for least squares."),
+            "strength": (float | None, "FACTOR", "For tv: more than 1 smooths more than the scan calls for."),
             "filter": (str | None, "NAME", "ram-lak (the default), shepp-logan, cosine, hamming or hann."),
             "cutoff": (float | None, "SHARE", "The window's cut-off, as a share of the Nyquist frequency."),
-            "iterations": (int | None, "N", "For nesterov. The default is 50."),
+            "iterations": (int | None, "N", "The default is 50 for nesterov, and 40 or 120 for tv."),
             "nonnegative": (bool, None, "For nesterov: allow no negative voxel."),
             "backend": (str, "NAME", "auto, cpu, astra, tomosipo, or a plugin's."),
             "provider": (str, "NAME", "Where the model filters: auto, cpu, cuda or directml."),

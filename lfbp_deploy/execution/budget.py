@@ -10,6 +10,7 @@ from lfbp_core import Geometry, LfbpError
 from lfbp_core.support.arrays import Indices, ceil_div
 from lfbp_core.support.files import byte_size
 from lfbp_core.support.threads import chunks, thread_count
+from lfbp_deploy.iterative.priors import BLOCK_COPIES, least_block
 from lfbp_deploy.options import parse_bytes
 
 _SHARE_OF_FREE = 0.5  # the rest is for the file cache and the scanner's own software
@@ -22,7 +23,7 @@ _COPIES_PER_SINOGRAM = 14  # Algotom's sorting and fitting, in double precision
 _EDGE_WORK = 12  # slices for each thread: slopes, weights and spectra
 _MOMENT_WORK = 12  # slices; the moments of the 40 slices around a slab, and their sums
 _SLAB_COPIES = 3  # the slab, the backend's own layout, and its moments or a cropped copy
-_BATCH_COPIES = 5  # line integrals, the residual, a blurred copy, a mask, and the filtered view
+_BATCH_COPIES = 5  # line integrals, the residual, a blurred copy, a mask, and the filtered view; rounds add two
 _SHARE_FOR_VIEWS = 0.55  # each group reads the whole volume, so groups should be large
 _CGROUP = Path("/sys/fs/cgroup/memory.max")
 
@@ -52,6 +53,7 @@ class Plan:
     slab: int  # slices at a time
     ring_rows: int  # sinograms at a time
     batch: int = 1  # views that are filtered at a time, where that is fewer than a group
+    block: int = 0  # voxels that each thread's prior works on at a time
 
 
 def too_small(budget: int, least: float, why: str) -> LfbpError:
@@ -91,24 +93,36 @@ def plan_slabs(widened: Geometry, budget: int, *, model_bytes: int, rings: bool)
     return Plan(group, slab, int(np.clip((room - ring_work) // sinogram, 1, rows)))
 
 
-def plan_tiles(widened: Geometry, budget: int, *, model_bytes: int, rings: bool, parts: int) -> Plan:
-    """`widened` has the working grid. A group is held twice: as a sum over slabs, and as one slab's share."""
+def plan_tiles(
+    widened: Geometry, budget: int, *, model_bytes: int, rings: bool, parts: int, reach: int | None = None
+) -> Plan:
+    """`widened` has the working grid. A group is held twice: as a sum over slabs, and as one slab's share.
+
+    reach: that of the rounds' prior, or None for unrolled passes.
+    """
     views, rows, columns = widened.projection_shape
     view, sinogram = 4 * rows * columns, 4 * views * columns
     depth, one_slice = widened.volume.shape[0], 4 * math.prod(widened.volume.shape[1:])
     batch = thread_count() * max(1, _LEAST_THREAD_BYTES // view)
-    fixed = (
-        model_bytes + _filtering_work(view, model_bytes) + (_EDGE_WORK * thread_count() + _MOMENT_WORK) * one_slice
-    )
+    slices = _EDGE_WORK * thread_count() + _MOMENT_WORK if reach is None else _COPIES_PER_SLICE
+    fixed = model_bytes + _filtering_work(view, model_bytes) + slices * one_slice
+    per_block_voxel = 4 * BLOCK_COPIES * thread_count()
     ring_work = _ring_work(widened) if rings else 0
     pieces = max(
         2 * view / _SHARE_FOR_VIEWS,
         _SLAB_COPIES * one_slice / (1 - _SHARE_FOR_VIEWS),
-        _BATCH_COPIES * batch * view / (1 - _SHARE_FOR_VIEWS),
+        (_BATCH_COPIES + 2 * (reach is not None)) * batch * view / (1 - _SHARE_FOR_VIEWS),
+        per_block_voxel * least_block(widened.volume.shape, reach or 0),
     )
     if budget < (least := fixed + max(pieces, ring_work + sinogram)):
         raise too_small(budget, least, "it cannot hold the work on a few views and one slice")
     room = budget - fixed
     group = min(ceil_div(views, parts), int(_SHARE_FOR_VIEWS * room / (2 * view)))
     slab = min(ceil_div(depth, parts), int((1 - _SHARE_FOR_VIEWS) * room / (_SLAB_COPIES * one_slice)))
-    return Plan(max(1, group), max(1, slab), int(np.clip((room - ring_work) // sinogram, 1, rows)), batch)
+    return Plan(
+        max(1, group),
+        max(1, slab),
+        int(np.clip((room - ring_work) // sinogram, 1, rows)),
+        batch,
+        room // per_block_voxel,
+    )

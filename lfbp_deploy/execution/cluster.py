@@ -71,12 +71,11 @@ def _write_slab(order: _Order, target: Path, window: Window | None, slices: slic
 
 def _order(job: Job, budget: int, parts: int, scratch: Path) -> _Order:
     """What was decided here, such as the axis, is sent along, so that no worker decides otherwise."""
-    kind = "intensity" if job.scan.correction.intensity else "attenuation"
-    dark = job.scan.options.dark if job.scan.correction.intensity else None
-    reading = replace(job.scan.options, center=None, input=kind, dark=dark, geometry=None).with_absolute_paths()
     method = job.choice.options
     method = replace(method, model=method.model and str(Path(method.model).resolve()))
-    return _Order(scratch, job.scan.path.resolve(), reading, job.scan.geometry, method, budget, parts)
+    return _Order(
+        scratch, job.scan.path.resolve(), job.scan.settled_options(), job.scan.geometry, method, budget, parts
+    )
 
 
 def _each(client: Any, label: str, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -132,7 +131,7 @@ def run_on_cluster(job: Job, destination: Destination) -> None:
             return [result for result, _ in answers]
 
         work.prepare(run)
-        job.scan.report_faults()
+        job.report()
 
         window = destination.window(partial(_each, client, "Windowing", partial(_slice_range, order)))
         slabs = chunks(depth, min(work.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads)))

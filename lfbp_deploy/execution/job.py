@@ -40,8 +40,14 @@ class Job:
     def provenance(self) -> dict[str, Any]:
         return {**self.scan.provenance(), **self.method.provenance()}
 
-    def write(self, destination: Destination, slices: Slices, guard: Callable[[], None] = lambda: None) -> None:
+    def report(self) -> None:
+        """What the work has found."""
         self.scan.report_faults()
+        if (fit := self.method.fit) and fit.explains:
+            log.info("The image explains the scan, but for a residual of %s.", fit)
+
+    def write(self, destination: Destination, slices: Slices, guard: Callable[[], None] = lambda: None) -> None:
+        self.report()
         destination.write(slices, self.provenance(), guard)
 
     def run(self, destination: Destination, guard: Callable[[], None] = lambda: None) -> None:

@@ -47,6 +47,12 @@ class ArrayFile:
                     raise OSError(f"the scratch file {self.path} was cut short")
         return views
 
+    def __getitem__(self, region: tuple[slice, slice]) -> Array:
+        return self.read(range(self.shape[0])[region[0]], region[1])
+
+    def __setitem__(self, region: tuple[slice, slice], values: Array) -> None:
+        self.write(range(self.shape[0])[region[0]], values, region[1].start or 0)
+
 
 @contextmanager
 def scratch_folder(output: Path) -> Iterator[Path]:

@@ -10,8 +10,10 @@ from lfbp_core.support.errors import dimensions
 from lfbp_deploy.execution.budget import too_small
 from lfbp_deploy.execution.pieces import PiecewiseWork
 from lfbp_deploy.execution.slabs import SlabWork
-from lfbp_deploy.execution.tiles import TileWork
+from lfbp_deploy.execution.tiled_passes import PassWork
+from lfbp_deploy.execution.tiled_rounds import RoundWork
 from lfbp_deploy.methods.direct import DirectMethod
+from lfbp_deploy.methods.iterating import RoundsMethod
 from lfbp_deploy.methods.learned import UnrolledModel
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.scans.prepared import PreparedScan
@@ -45,19 +47,32 @@ def _frame(scan: PreparedScan, method: Method) -> Frame:
     return frame
 
 
+def _has_tiles(method: Method) -> bool:
+    return isinstance(method, UnrolledModel | RoundsMethod) and not method.geometry.is_2d
+
+
+def _tiled(
+    scan: PreparedScan, method: Method, frame: Frame, budget: int, scratch: Path, *, parts: int
+) -> PiecewiseWork:
+    if isinstance(method, RoundsMethod):
+        return RoundWork(scan, method, frame, budget, scratch, parts=parts)
+    assert isinstance(method, UnrolledModel)
+    return PassWork(scan, method, frame, budget, scratch, parts=parts)
+
+
 def plan_work(scan: PreparedScan, method: Method, budget: int, scratch: Path) -> Work:
     if isinstance(method, DirectMethod):
         return SlabWork(scan, method, budget, scratch)
     frame = _frame(scan, method)
     if budget >= (needed := method.memory_needed(frame)):
         return WholeWork(scan, method)
-    if isinstance(method, UnrolledModel) and not frame.geometry.is_2d:
-        return TileWork(scan, method, frame, budget, scratch)
+    if _has_tiles(method):
+        return _tiled(scan, method, frame, budget, scratch, parts=1)
     raise too_small(budget, needed, method.needs("the whole scan and volume in memory at once"))
 
 
 def check_shareable(method: Method) -> None:
-    if not isinstance(method, DirectMethod) and (method.geometry.is_2d or not isinstance(method, UnrolledModel)):
+    if not isinstance(method, DirectMethod) and not _has_tiles(method):
         raise LfbpError(f"--scheduler cuts the volume into slabs, but {method.needs('all of it at once')}.")
 
 
@@ -65,7 +80,6 @@ def plan_shared_work(
     scan: PreparedScan, method: Method, budget: int, scratch: Path, *, parts: int
 ) -> PiecewiseWork:
     """Work in `parts` pieces or more. Each machine of a cluster arrives at the same plan."""
-    if isinstance(method, UnrolledModel):
-        return TileWork(scan, method, _frame(scan, method), budget, scratch, parts=parts)
-    assert isinstance(method, DirectMethod)
-    return SlabWork(scan, method, budget, scratch, shared=True)
+    if isinstance(method, DirectMethod):
+        return SlabWork(scan, method, budget, scratch, shared=True)
+    return _tiled(scan, method, _frame(scan, method), budget, scratch, parts=parts)

@@ -8,6 +8,7 @@ from lfbp_core import Geometry, LfbpError, VolumeGrid
 from lfbp_core.fbp.filters import window
 from lfbp_core.model.manifest import Model
 from lfbp_deploy.methods.direct import classical_fbp
+from lfbp_deploy.methods.iterating import check_variation, variation_method
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.least_squares import DEFAULT_ITERATIONS, Nesterov
 from lfbp_deploy.methods.method import Method
@@ -35,6 +36,8 @@ class MethodChoice:
         self.options = options
         self._window, self._cutoff = options.filter or "ram-lak", 1.0 if options.cutoff is None else options.cutoff
         window(self._window.lower(), np.zeros(1), self._cutoff)
+        self._strength = 1.0 if options.strength is None else options.strength
+        check_variation(self._strength, options.iterations)
         self._loaded = LoadedModel(Path(options.model), options.provider) if options.model else None
 
     @property
@@ -47,6 +50,14 @@ class MethodChoice:
         if self._loaded:
             return learned_method(
                 self._loaded, geometry, backend=options.backend, allow_drift=options.allow_drift, whole=whole.volume
+            )
+        if options.method == "tv":
+            return variation_method(
+                geometry,
+                strength=self._strength,
+                iterations=options.iterations,
+                backend=options.backend,
+                extent=whole.volume,
             )
         if options.method == "nesterov":
             iterations = DEFAULT_ITERATIONS if options.iterations is None else options.iterations

@@ -93,7 +93,7 @@ class FilterStage:
         if adaptation.damping is not None:
             count = views.shape[2]
             spectrum = np.fft.rfft(_pad_edges(views, damped_length(count)), norm="ortho") * adaptation.damping
-            views = np.fft.irfft(spectrum, damped_length(count), norm="ortho")[..., :count]
+            views = np.asarray(np.fft.irfft(spectrum, damped_length(count), norm="ortho")[..., :count], np.float32)
         padded = views
         if np.any(adaptation.padding):
             padded = np.pad(views, [(0, 0), *adaptation.padding], "constant" if self.correcting else "edge")

@@ -10,6 +10,7 @@ import numpy as np
 from lfbp_core import Backend, Geometry, LfbpError, VolumeGrid
 from lfbp_core.model.drift import measure_drift
 from lfbp_core.model.manifest import Model, read_model
+from lfbp_core.model.rounds import Rounds
 from lfbp_core.model.steps import extrapolate, graphs_of, run_steps
 from lfbp_core.operators.backend import choose_backend
 from lfbp_core.operators.projector import Projector
@@ -19,10 +20,13 @@ from lfbp_core.overhang.outside import start_from
 from lfbp_core.priors.edges import apply_edge_step
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.messages import log
+from lfbp_deploy.iterative.noise import measure_noise, sample_of
+from lfbp_deploy.iterative.trust import measure_fit
 from lfbp_deploy.methods.direct import DirectMethod
 from lfbp_deploy.methods.filtering import FilterStage, check_finite
 from lfbp_deploy.methods.graph_files import check_side_files
 from lfbp_deploy.methods.graphs import Graph, package_clash
+from lfbp_deploy.methods.iterating import RoundsMethod
 from lfbp_deploy.methods.method import Method
 
 
@@ -51,7 +55,7 @@ class _OnOneScan:
         self._method, self._frame = method, frame
         self._widened = method.widened.with_volume(frame.geometry.volume)
         self._projector, self._indices = Projector(method.backend, frame.geometry), np.arange(len(measured))
-        self._start = start_from(frame, method.backend, measured)
+        self.start = start_from(frame, method.backend, measured)
 
     def _add(self, graph: str, views: Float32, volume: Float32) -> Float32:
         filtered = self._method.stages[graph](views, self._indices)
@@ -59,13 +63,13 @@ class _OnOneScan:
         return volume
 
     def filtered_backprojection(self, graph: str) -> Float32:
-        image = self._start.image
+        image = self.start.image
         zeros = np.zeros(self._widened.volume.shape, dtype=np.float32)
-        return self._add(graph, self._start.unexplained, zeros if image is None else image)
+        return self._add(graph, self.start.unexplained, zeros if image is None else image)
 
     def corrected(self, graph: str, volume: Float32) -> Float32:
         residual = self._projector.forward(volume[None])[0]
-        np.subtract(self._start.inside, residual, out=residual)
+        np.subtract(self.start.inside, residual, out=residual)
         if self._frame.mask:
             self._frame.mask.apply(residual, self._indices)
         return self._add(graph, residual, volume)
@@ -95,14 +99,20 @@ class UnrolledModel(Method):
         self.widened = next(iter(stages.values())).widened(geometry)
         self.backend = choose_backend(backend, self.widened, projecting=True)
 
+    def on_working_grid(self, frame: Frame, measured: Float32) -> Float32:
+        operators = _OnOneScan(self, frame, measured)
+        (volume,) = deque(run_steps(self.steps, operators), maxlen=1)
+        noise = measure_noise(sample_of(measured.__getitem__, self.geometry.projection_shape))
+        self.note_fit(measure_fit(frame, self.backend, noise, operators.start.inside, volume))
+        return volume
+
     def run(self, measured: Float32) -> Float32:
         check_finite(measured, np.arange(len(measured)))
         frame = self.frame(measured.__getitem__)
-        (volume,) = deque(run_steps(self.steps, _OnOneScan(self, frame, measured)), maxlen=1)
-        return np.ascontiguousarray(volume[frame.crop])
+        return np.ascontiguousarray(self.on_working_grid(frame, measured)[frame.crop])
 
     def provenance(self) -> dict[str, Any]:
-        return {**self._provenance, "backend": self.backend.name}
+        return {**self._provenance, "backend": self.backend.name, **(self.fit.provenance() if self.fit else {})}
 
     def needs(self, what: str) -> str:
         return f"the model's {self._model.passes} correction passes need {what}"
@@ -115,6 +125,7 @@ def learned_method(
     backend: str | Backend,
     allow_drift: bool,
     whole: VolumeGrid | None = None,
+    quiet: bool = False,
 ) -> Method:
     """`whole` is the volume of which that of `geometry` is a box."""
     stored, manifest = model.stored, model.stored.manifest
@@ -124,7 +135,7 @@ def learned_method(
             f"The scan is too far from the model's geometry: {'; '.join(map(str, drift.excesses))}. "
             "Train a model for this geometry, or insist with --allow-drift."
         )
-    if drift.differences:
+    if drift.differences and not quiet:
         report = log.warning if drift.excesses else log.info
         report("Drift from the model's geometry: %s.", "; ".join(map(str, drift.differences)))
     provenance = {
@@ -139,8 +150,11 @@ def learned_method(
         name: FilterStage(graph, manifest.margins, drift.adaptation, correcting=index > 0)
         for index, (name, graph) in enumerate(model.graphs.items())
     }
+    first = next(iter(stages.values()))
     if len(manifest.steps) > 1:
         # A plate is at least as thick as the model's volume, however few slices are asked for.
         extent = max(stored.geometry.volume, whole or geometry.volume, key=lambda grid: half_sizes(grid)[2])
+        if isinstance(rounds := manifest.steps[-1], Rounds):
+            return RoundsMethod(geometry, rounds, backend, provenance, extent=extent, first=first, held=stored.size)
         return UnrolledModel(stored, geometry, extent, stages, backend, provenance)
-    return DirectMethod(geometry, next(iter(stages.values())), backend, provenance, held=stored.size)
+    return DirectMethod(geometry, first, backend, provenance, held=stored.size)

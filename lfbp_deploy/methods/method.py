@@ -8,6 +8,8 @@ from lfbp_core import Backend, Geometry, VolumeGrid
 from lfbp_core.overhang.detection import ReadViews
 from lfbp_core.overhang.frame import Frame, frame_for, overhang_of
 from lfbp_core.support.arrays import Float32
+from lfbp_core.support.messages import log
+from lfbp_deploy.iterative.trust import Fit
 
 _SCAN_COPIES = 5  # the scan, a projection, its filtered residual, and the backend's own layouts of two
 _VOLUME_COPIES = 6  # the last two images, the next, an update, and the backend's own layouts of two
@@ -20,6 +22,7 @@ class Method(ABC):
     backend: Backend
     extent: VolumeGrid | None = None  # the whole volume, if `geometry` has only a part of it
     held_bytes = 0  # a model's graphs
+    fit: Fit | None = None  # of the latest image, if the method has a prior
 
     @abstractmethod
     def run(self, measured: Float32) -> Float32:
@@ -32,6 +35,15 @@ class Method(ABC):
     @abstractmethod
     def needs(self, what: str) -> str:
         """A clause for messages, such as "Nesterov needs" and then `what`."""
+
+    def note_fit(self, fit: Fit) -> None:
+        self.fit = fit
+        if not fit.explains:
+            log.warning(
+                "The image does not explain the scan: it leaves a residual of %s. Check the axis, the direction "
+                "of rotation, the distances and the flat field, and compare the image with a classical filter's.",
+                fit,
+            )
 
     def frame(self, read: ReadViews) -> Frame:
         """The working grid for the scan that `read` gives: the volume, and the halo that it needs."""

@@ -166,6 +166,11 @@ class PreparedScan:
     def adopt_findings(self, other: "PreparedScan") -> None:
         self.faults, self.air_levels = other.faults, other.air_levels
 
+    def settled_options(self) -> ScanOptions:
+        """With this scan's geometry, they read it again in the same way, and decide nothing anew."""
+        kind, dark = ("intensity", self.options.dark) if self.correction.intensity else ("attenuation", None)
+        return replace(self.options, center=None, input=kind, dark=dark, geometry=None).with_absolute_paths()
+
     def take_faults(self) -> Counter[str]:
         """The faults since the last call."""
         with self._lock:

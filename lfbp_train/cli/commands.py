@@ -24,10 +24,10 @@ def _require_training_extra() -> None:
 
 def demo(
     output: Output = Path("lfbp-demo"),
-    steps: Annotated[int, Option(min=1, help="Training steps.")] = 300,
+    steps: Annotated[int, Option(min=1, help="Training steps.")] = 200,
     overwrite: Overwrite = False,
 ) -> None:
-    """Train, export and reconstruct a small laminography scan, and draw the result beside FDK's."""
+    """Scan a simulated circuit board, and compare FDK, a learned filter, total variation and passes."""
     _require_training_extra()
     from lfbp_train.cli.demo import run_demo
 
@@ -63,17 +63,20 @@ def train(
     reference: Annotated[
         Path | None, Option(metavar="SCAN", help="Learn from a slow, good scan. See --every.")
     ] = None,
+    passes: Annotated[
+        str | None, Option(metavar="N|auto", help="Correction passes. auto is best; 0, the default, is one filter.")
+    ] = None,
     backend: BackendName = "auto",
     device: Annotated[str, Option(metavar="NAME", help="Where torch runs: auto, cpu or cuda.")] = "auto",
     overwrite: Overwrite = False,
 ) -> None:
     """Learn a filter and weights. Repeat the command to resume a run that was stopped."""
     _require_training_extra()
+    from lfbp_train.api import train_and_check
     from lfbp_train.training.planning import plan_training
-    from lfbp_train.training.starting import carry_out
 
-    plan = plan_training(recipe, reading, like=like, reference=reference)
-    carry_out(plan, output, backend=backend, device=device, overwrite=overwrite)
+    plan = plan_training(recipe, reading, like=like, reference=reference, passes=passes)
+    train_and_check(plan, output, backend=backend, device=device, overwrite=overwrite)
 
 
 def export(
@@ -94,7 +97,7 @@ def evaluate(
     samples: Annotated[
         int | None, Option(min=1, help="Test objects. The default is 2 to 32, by their size.")
     ] = None,
-    iterations: Annotated[int, Option(min=0, help="Of Nesterov. 0 leaves it out.")] = 50,
+    iterations: Annotated[int, Option(min=0, help="Of Nesterov. 0 leaves it and TV out.")] = 50,
     snr_db: Annotated[float | None, Option(help="Test with this noise, not the recipe's.")] = None,
     phantom: Annotated[
         str | None, Option(metavar="NAME", help="Test on this family: parts, mixed, circles or layers.")
@@ -105,7 +108,7 @@ def evaluate(
     allow_drift: Annotated[bool, Option("--allow-drift", help="Test even far from the model's geometry.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Score a model beside Ram-Lak, a tuned Hann window and Nesterov, and write a report."""
+    """Score a model beside Ram-Lak, a tuned Hann window, Nesterov and TV, and write a report."""
     _require_training_extra()
     from lfbp_deploy.scans.geometry import parse_settings
     from lfbp_train.evaluation import comparison, scores

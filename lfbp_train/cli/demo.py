@@ -1,60 +1,87 @@
-"""A small laminography scan, through training, export and reconstruction."""
+"""Laminography of a board that is wider than the view, through training, export and each way of reconstructing."""
 
+import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
+from matplotlib.figure import Figure
 
+from lfbp_core.support.arrays import Float32
 from lfbp_core.support.files import check_target
 from lfbp_core.support.messages import log
 from lfbp_deploy import reconstruct
 from lfbp_deploy.options import ScanOptions
-from lfbp_train.data.simulation import write_pairs
-from lfbp_train.evaluation.comparison import evaluate
-from lfbp_train.evaluation.figures import plane_grid
-from lfbp_train.evaluation.scores import middle_planes, score_table
+from lfbp_train.api import train
+from lfbp_train.cli.demo_board import board
+from lfbp_train.data.noise import add_noise
+from lfbp_train.data.shapes import line_integrals, voxelise
+from lfbp_train.evaluation.scores import mse, score_table, ssim
 from lfbp_train.exporting.model_folder import export
 from lfbp_train.training.planning import plan_training
-from lfbp_train.training.starting import carry_out
 
 _RECIPE_FILE = "demo-recipe.yaml"
 _RECIPE = """\
 geometry:
   kind: laminography
-  source_origin: 5.0
-  source_detector: 20.0
+  source_origin: 10.0
+  source_detector: 30.0
   tilt: 45
   angles: {count: 48}
-  detector: {shape: [128, 128], pixel_size: 0.08}
-  volume: {shape: [12, 100, 100], voxel_size: 0.02}
-data:
-  phantom: circles
-  circles: {count: [20, 40], radius: [0.025, 0.08], thickness: 0.25}
-  snr_db: 30
-training: {steps: %d, batch: 2}
+  detector: {shape: [128, 128], pixel_size: 0.045}
+  volume: {shape: [16, 96, 96], voxel_size: 0.015}
+data: {snr_db: 35, samples: 16}
+training: {steps: %d, batch: 1}
 """
+_CUTS: dict[str, Any] = {"solder balls": np.s_[12], "tracks": np.s_[5], "depth": np.s_[::-1, 48]}
+_WHITES = (2.6, 1.2, 2.6)  # per mm
+
+
+def _draw(images: dict[str, Float32], path: Path) -> None:
+    figure = Figure((2.6 * len(images), 6.1), layout="constrained")
+    panels = figure.subplots(len(_CUTS), len(images), height_ratios=(1, 1, 0.2))
+    for column, (label, image) in enumerate(images.items()):
+        panels[0, column].set_title(label)
+        for axes, (name, cut), white in zip(panels[:, column], _CUTS.items(), _WHITES, strict=True):
+            axes.imshow(image[cut], cmap="gray", vmin=-0.1 * white, vmax=white)
+            axes.set(xticks=[], yticks=[], ylabel="" if column else name)
+    figure.savefig(path)
 
 
 def run_demo(folder: Path, steps: int, overwrite: bool) -> str:
     """Returns the table of scores. Only the demo's own files in `folder` are replaced."""
     check_target(folder, overwrite, _RECIPE_FILE)
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / _RECIPE_FILE).write_text(_RECIPE % steps, encoding="utf-8")
-    plan = plan_training(folder / _RECIPE_FILE, ScanOptions())
-    carry_out(plan, folder / "run", overwrite=overwrite)
-    export(folder / "run", folder / "model", overwrite=overwrite)
-    write_pairs(plan.recipe, plan.geometry, folder / "scan", count=1, overwrite=overwrite)
+    recipe, scan = folder / _RECIPE_FILE, folder / "scan.npy"
+    recipe.write_text(_RECIPE % steps, encoding="utf-8")
+    for suffix, passes in (("", 0), ("-passes", "auto")):
+        run = train(recipe, folder / f"run{suffix}", passes=passes, overwrite=overwrite)
+        export(run, folder / f"model{suffix}", overwrite=overwrite)
 
-    truth = np.load(folder / "scan" / "sample_0000.volume.npy")
-    planes = {"Truth": middle_planes(truth, truth)}
-    scan, geometry = folder / "scan" / "sample_0000.projections.npy", folder / "scan" / "geometry.yaml"
-    for label, model in (("FDK", None), ("Learned", folder / "model")):
-        output = folder / f"{label.lower()}.tif"
-        reconstruct(
-            scan, output, geometry=geometry, input="attenuation", model=model, preview=False, overwrite=overwrite
-        )
-        planes[label] = middle_planes(tifffile.imread(output), truth)
-    plane_grid(planes, plan.geometry.volume).savefig(folder / "comparison.png")
-    results = evaluate(folder / "model", folder / "report", samples=4, overwrite=overwrite)
+    plan, shapes = plan_training(recipe, ScanOptions()), board()
+    np.save(scan, add_noise(line_integrals(shapes, plan.geometry), plan.recipe.data, np.random.default_rng(0)))
+    truth = voxelise(shapes, plan.geometry.volume)
+    np.save(folder / "truth.npy", truth)
+
+    methods: dict[str, tuple[str, dict[str, Any]]] = {
+        "FDK": ("fdk", {"geometry": plan.geometry}),
+        "Learned filter": ("learned", {"model": folder / "model"}),
+        "Total variation": ("tv", {"geometry": plan.geometry, "method": "tv"}),
+        "Passes": ("passes", {"model": folder / "model-passes"}),
+    }
+    images, scores = {"Truth": truth}, {}
+    for label, (name, how) in methods.items():
+        output, start = folder / f"{name}.tif", time.perf_counter()
+        reconstruct(scan, output, input="attenuation", preview=False, overwrite=overwrite, **how)
+        seconds, image = time.perf_counter() - start, tifffile.imread(output)
+        images[label] = image
+        scores[name] = {
+            "label": label,
+            "mse": {"mean": mse(image, truth)},
+            "ssim": {"mean": ssim(image, truth)},
+            "seconds": seconds,
+        }
+    _draw(images, folder / "comparison.png")
     log.info("Wrote %s.", folder / "comparison.png")
-    return score_table(results["methods"])
+    return score_table(scores)

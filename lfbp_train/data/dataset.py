@@ -26,8 +26,9 @@ from lfbp_train.data.shapes import line_integrals, voxelise
 from lfbp_train.recipes.schema import MOST_SAMPLES, Recipe
 
 _USUAL_BLUR = 0.6  # pixels at most, unless the recipe says; from a photon counter to a thin scintillator
-Split = Literal["training", "validation", "test"]
-_SPLITS: tuple[Split, ...] = ("training", "validation", "test")
+# `simulate` writes the test split, so a model that learned from pairs may have seen it. None has seen the last.
+Split = Literal["training", "validation", "test", "unwritten"]
+_SPLITS: tuple[Split, ...] = ("training", "validation", "test", "unwritten")
 
 
 def generator(seed: int, purpose: str, index: int) -> Generator:
@@ -57,7 +58,7 @@ class Dataset:
         if data.simulated:
             self._region = region_of(geometry, data, recipe.filter)
             self._overhangs = overhangs_for(recipe, geometry, self._region)
-            counts = (data.samples, max(1, round(data.samples * data.validation)), MOST_SAMPLES)
+            counts = (data.samples, max(1, round(data.samples * data.validation)), MOST_SAMPLES, MOST_SAMPLES)
             self._makers = {
                 split: [partial(self._simulate, split, index) for index in range(count)]
                 for split, count in zip(_SPLITS, counts, strict=True)
@@ -98,7 +99,7 @@ class Dataset:
         data = self._recipe.data
         rng = generator(self._recipe.training.seed, split, index)
         region = region_with(self.overhang(index), self._region, self._geometry, rng)
-        shapes = most_alike(partial(draw_phantom, region, data, rng), data.specimen, self._geometry)
+        shapes = most_alike(partial(draw_phantom, region, data, rng), data.specimen, self._geometry, data.blur)
         projections, volume = line_integrals(shapes, self._geometry), voxelise(shapes, self._geometry.volume)
         if blur := rng.uniform(0, _USUAL_BLUR) if data.blur is None and data.phantom == "parts" else data.blur:
             projections = gaussian_filter(projections, (0, blur, blur), mode="nearest")

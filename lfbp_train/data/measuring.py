@@ -4,74 +4,30 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import uniform_filter
-from scipy.optimize import brentq
 
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.overhang.detection import ReadViews
 from lfbp_core.support.arrays import Array, Float32, Float64
-from lfbp_train.data.noise import blur_taps
+from lfbp_deploy.iterative.noise import LEAST_SIDE, measure_noise, sample_of
+from lfbp_train.data.noise import blur_taps, blur_width
 from lfbp_train.recipes.schema import MeasuredNoise, Specimen
 
-_STENCIL = np.array([1.0, -4, 6, -4, 1])  # blind to any cubic, so smooth objects hardly show
-_NORMAL_MEDIAN = 0.6745
-_LEVELS, _OCTAVES = 8, 7
-_MOST_CORRELATION = 0.8
+_OCTAVES = 7
+_LEAST_CORRELATION = 0.1  # less may be the object's texture
 
 
-def _differences(views: Array, axis: int, lag: int) -> Array:
-    lines = np.moveaxis(views, axis, -1)
-    count = lines.shape[-1] - 4 * lag
-    total: Array = np.zeros_like(lines[..., :count])
-    for at, tap in enumerate(_STENCIL):
-        total += float(tap) * lines[..., at * lag : at * lag + count]
-    return np.moveaxis(total, -1, axis)
+def noise_of(read: ReadViews, shape: tuple[int, int, int]) -> MeasuredNoise:
+    if shape[2] < LEAST_SIDE:
+        raise LfbpError(f"--like needs a detector of {LEAST_SIDE} columns or more to measure noise on.")
+    noise = measure_noise(sample_of(read, shape))
+    return MeasuredNoise(sigma=noise.sigma, growth=noise.growth, correlation=noise.correlation)
 
 
-def _deviation(values: Array) -> float:
-    """A median, so that edges do not count as noise."""
-    return float(np.median(np.abs(values))) / _NORMAL_MEDIAN
-
-
-def _gain(correlation: float, lag: int) -> float:
-    """The deviation of the differences of unit noise."""
-    return float(np.linalg.norm(np.convolve(np.kron(_STENCIL, np.eye(lag)[0]), blur_taps(correlation))))
-
-
-def _correlation(views: Array, axis: int) -> float:
-    """Blur takes more from differences between neighbours than from those two pixels apart."""
-    if views.shape[axis] < 16:
-        return 0.0
-    near, far = (_deviation(_differences(views, axis, lag)) for lag in (1, 2))
-
-    def excess(value: float) -> float:
-        return _gain(value, 1) * far - _gain(value, 2) * near
-
-    if excess(0) <= 0:
-        return 0.0
-    return _MOST_CORRELATION if excess(_MOST_CORRELATION) >= 0 else float(brentq(excess, 0, _MOST_CORRELATION))
-
-
-def measure_noise(views: Float32) -> MeasuredNoise:
-    if views.shape[2] < 16:
-        raise LfbpError("--like needs a detector of 16 columns or more to measure noise on.")
-    # Differences across the other axis take the object out, and leave the correlation along this one.
-    tall = views.shape[1] >= 16
-    correlation = [_correlation(np.diff(views, axis=3 - axis) if tall else views, axis) for axis in (1, 2)]
-    steps = _differences(views, 2, 1).ravel() / _gain(correlation[1], 1)
-    signal = uniform_filter(views, (1, 1, 5))[:, :, 2:-2].ravel()
-    edges = np.linspace(np.quantile(signal, 0.01), np.quantile(signal, 0.99), _LEVELS + 1)
-    level = np.digitize(signal, edges[1:-1])
-    groups = [level == index for index in range(_LEVELS)]
-    table = np.array(
-        [(signal[group].mean(), _deviation(steps[group]), group.sum()) for group in groups if group.sum() > 50]
-    )
-    table = table[table[:, 1] > 0] if len(table) else table
-    if len(table) < 2:
-        return MeasuredNoise(sigma=_deviation(steps))
-    signals, logs, counts = table[:, 0], 2 * np.log(table[:, 1]), table[:, 2]
-    growth = float(np.clip(np.polyfit(signals, logs, 1, w=np.sqrt(counts))[0], 0, 4 / max(signals.max(), 2)))
-    sigma = float(np.exp(np.average(logs - growth * signals, weights=counts) / 2))
-    return MeasuredNoise(sigma=sigma, growth=growth, correlation=(correlation[0], correlation[1]))
+def blur_of(noise: MeasuredNoise) -> float | None:
+    """In pixels, or None if the noise does not show it. A scintillator blurs the object and its noise alike."""
+    correlation = max(noise.correlation)
+    return round(blur_width(correlation), 2) if correlation >= _LEAST_CORRELATION else None
 
 
 def band_powers(views: Array) -> Float64:

@@ -7,22 +7,20 @@ from scipy.optimize import brentq
 
 from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.threads import chunks, parallel_map
+from lfbp_deploy.iterative.noise import bell
 from lfbp_train.recipes.schema import Data
 
 _DEFAULT_PEAK = 2.0  # 14% of the photons cross the thickest part
 _CHUNK_PIXELS = 2**18
 
 
+def blur_width(correlation: float) -> float:
+    """In pixels: the Gaussian blur that gives neighbours of white noise this correlation."""
+    return float(brentq(lambda width: bell(width)[1:] @ bell(width)[:-1] - correlation, 0.1, 3))
+
+
 def blur_taps(correlation: float) -> Float64:
-    """A Gaussian blur that keeps white noise's variance, and gives neighbours this correlation."""
-
-    def taps(width: float) -> Float64:
-        bell = np.exp(-0.5 * (np.arange(-5, 6) / width) ** 2)
-        return np.asarray(bell / np.linalg.norm(bell))
-
-    if correlation < 1e-3:
-        return np.ones(1)
-    return taps(brentq(lambda width: taps(width)[1:] @ taps(width)[:-1] - correlation, 0.1, 3))
+    return np.ones(1) if correlation < 1e-3 else bell(blur_width(correlation))
 
 
 def add_noise(clean: Float32, data: Data, rng: Generator) -> Float32:

@@ -30,7 +30,7 @@ def overhangs_for(recipe: Recipe, geometry: Geometry, region: Region) -> tuple[O
     if region.plate:
         return _WIDE, _FITS, _WIDE
     # One linear filter would pay for truncated objects with the grey value of all others.
-    if not recipe.filter.passes or not is_level(geometry):
+    if not recipe.filter.unrolled or not is_level(geometry):
         return (_FITS,)
     return (_FITS, _FITS, _FITS, _WIDE) if region.extruded else (_FITS, _TALL, _FITS, _TALL, _BOTH)
 

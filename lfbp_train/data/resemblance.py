@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from lfbp_core import Geometry
 from lfbp_core.support.arrays import spread_evenly
@@ -13,8 +14,10 @@ from lfbp_train.recipes.schema import Specimen
 _CANDIDATES, _VIEWS, _ROWS = 12, 8, 12
 
 
-def most_alike(draw: Callable[[], list[Shape]], specimen: Specimen, geometry: Geometry) -> list[Shape]:
-    """Of some phantoms from `draw`, the one whose views have the spectrum nearest the specimen's."""
+def most_alike(
+    draw: Callable[[], list[Shape]], specimen: Specimen, geometry: Geometry, blur: float | None = None
+) -> list[Shape]:
+    """Of some phantoms from `draw`, the one whose blurred views have the spectrum nearest the specimen's."""
     if not specimen.spectrum:
         return draw()
     few = geometry.select_views(spread_evenly(geometry.views, _VIEWS))
@@ -26,6 +29,7 @@ def most_alike(draw: Callable[[], list[Shape]], specimen: Specimen, geometry: Ge
 
     def distance(shapes: list[Shape]) -> float:
         views = line_integrals(shapes, few)
+        views = gaussian_filter1d(views, blur, mode="nearest") if blur else views
         if not (peak := peak_of(views)) > 0:  # a thin phantom can lie between the rays
             return np.inf
         spectrum = np.log(band_powers(views) / peak**2 + 1e-30)

@@ -1,7 +1,8 @@
 """The rivals of a learned filter, at their best."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -11,8 +12,11 @@ from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.array_shapes import as_projections
 from lfbp_core.support.arrays import Float32
 from lfbp_deploy.methods.direct import windowed_fbp
+from lfbp_deploy.methods.iterating import variation_method
+from lfbp_train.evaluation.scores import mse
 
 _CUTOFFS = (0.004, 8.0)  # past 1, a window tends to Ram-Lak
+_MOST_DOUBLINGS = 8
 
 
 @dataclass(frozen=True)
@@ -45,3 +49,26 @@ def tune_window(
     bounds = (grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)])
     minimize_scalar(error, bounds=bounds, method="bounded", options={"xatol": 0.05})
     return min(trials, key=lambda trial: trial.mse)
+
+
+def best_factor(error: Callable[[float], float]) -> float:
+    """The factor with the least error: by doubling or halving from 1, and then a parabola through three."""
+    at, middle = cache(lambda doublings: error(2.0**doublings)), 0
+    way = 1 if at(1) < at(0) else -1
+    while abs(middle) < _MOST_DOUBLINGS and at(middle + way) < at(middle):
+        middle += way
+    below, here, above = at(middle - 1), at(middle), at(middle + 1)
+    bend = below - 2 * here + above
+    return float(2.0 ** (middle + (np.clip((below - above) / (2 * bend), -0.5, 0.5) if bend > 0 else 0)))
+
+
+def tune_strength(
+    pairs: Sequence[tuple[Float32, Float32]], geometry: Geometry, backend: str | Backend = "auto"
+) -> float:
+    """The strength of total variation with the least MSE on some pairs of projections and volumes."""
+
+    def error(strength: float) -> float:
+        method = variation_method(geometry, strength=strength, backend=backend)
+        return sum(mse(method.run(views), truth) for views, truth in pairs)
+
+    return best_factor(error)

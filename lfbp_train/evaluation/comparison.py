@@ -16,24 +16,26 @@ from lfbp_core.geometry.keys import merge
 from lfbp_core.loading import GeometrySource, inline_files
 from lfbp_core.model.manifest import Model
 from lfbp_core.overhang.frame import Frame
-from lfbp_core.support.arrays import Float32
+from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.files import byte_size, check_target, staged
 from lfbp_core.support.messages import log
 from lfbp_core.support.schema import validate
 from lfbp_deploy import Reconstructor
 from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.messages import progress
+from lfbp_deploy.methods.iterating import variation_method
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.least_squares import Nesterov
 from lfbp_deploy.scans.geometry import geometry_beside
-from lfbp_train.data.dataset import Dataset, Sample
-from lfbp_train.evaluation.baselines import tune_window
+from lfbp_train.data.dataset import Dataset, Sample, Split
+from lfbp_train.evaluation.baselines import tune_strength, tune_window
 from lfbp_train.evaluation.report import write_report
 from lfbp_train.evaluation.scores import SSIM_SETTINGS, Planes, middle_planes, mse, ssim
 from lfbp_train.recipes.schema import NOISE_KEYS, PHANTOM_KEYS, RIVAL_KEYS, Recipe, stored_recipe
 
 RESULTS, REPORT = "results.json", "report.html"
 _TUNING_WORK = 1e9  # voxels times views
+_MOST_TV_PAIRS = 4  # it is tuned on a quarter as many pairs as the window, since it costs far more
 
 
 @dataclass
@@ -67,13 +69,29 @@ def _score(contender: Contender, samples: Sequence[Sample]) -> tuple[dict[str, A
     return scores, planes
 
 
+def _tuning_data(
+    recipe: Recipe, tested: Recipe, trained_on: Geometry, geometry: Geometry, tests: list[Sample]
+) -> tuple[list[Sample], Geometry, str]:
+    """The pairs that rivals are tuned on, their geometry, and what they are. A model's own pairs may be gone."""
+    if not recipe.data.simulated and tested.data.pairs not in (None, recipe.data.pairs):
+        return tests[: _tuning_count(geometry)], geometry, "the test pairs themselves"
+    source, geometry = (
+        (tested, geometry) if tested.data.simulated and not recipe.data.simulated else (recipe, trained_on)
+    )
+    dataset = Dataset(source, geometry)
+    count = min(_tuning_count(geometry), dataset.count("training"))
+    return [dataset.sample("training", index) for index in range(count)], geometry, "training pairs"
+
+
+def _tuning_count(geometry: Geometry) -> int:
+    return int(np.clip(_TUNING_WORK / geometry.views / np.prod(geometry.volume.shape), 1, 16))
+
+
 def _rivals(
-    training: Dataset, trained_on: Geometry, geometry: Geometry, backend: str, iterations: int
+    samples: Sequence[Sample], tuned_on: Geometry, geometry: Geometry, backend: str, iterations: int
 ) -> dict[str, Contender]:
-    work = trained_on.views * float(np.prod(trained_on.volume.shape))
-    count = int(np.clip(_TUNING_WORK / work, 1, min(16, training.count("training"))))
-    samples = (training.sample("training", index) for index in range(count))
-    hann = tune_window("hann", [(sample.noisy, sample.volume) for sample in samples], trained_on, backend)
+    pairs, count = [(sample.noisy, sample.volume) for sample in samples], len(samples)
+    hann = tune_window("hann", pairs, tuned_on, backend)
     tuned = Reconstructor.classical(geometry, "hann", cutoff=hann.cutoff, backend=backend)
     rivals = {
         "ram-lak": Contender("Ram-Lak", Reconstructor.classical(geometry, backend=backend).reconstruct),
@@ -91,6 +109,11 @@ def _rivals(
         settings = {"iterations": iterations}
         rivals["nesterov"] = Contender("Nesterov", iterating(False), False, settings)
         rivals["nesterov-nonnegative"] = Contender("Nesterov, non-negative", iterating(True), False, settings)
+        few = pairs[: min(_MOST_TV_PAIRS, ceil_div(count, _MOST_TV_PAIRS))]
+        strength = tune_strength(few, tuned_on, backend)
+        tv = variation_method(geometry, strength=strength, backend=backend)
+        settings_of_tv = {"iterations": tv.rounds.passes, "strength": strength, "tuned_on": len(few)}
+        rivals["tv"] = Contender("Tuned TV", tv.run, False, settings_of_tv)
     return rivals
 
 
@@ -121,7 +144,8 @@ def _test_samples(model: Model, recipe: Recipe, tested: Recipe, geometry: Geomet
     if tested.data.reference:
         raise LfbpError("This model has seen all of its reference scan. Give other data with --pairs or --phantom.")
     dataset = Dataset(tested, geometry, only_testing=tested.data.pairs not in (None, recipe.data.pairs))
-    return [dataset.sample("test", index) for index in range(min(count, dataset.count("test")))]
+    split: Split = "unwritten" if tested.data.simulated and not recipe.data.simulated else "test"
+    return [dataset.sample(split, index) for index in range(min(count, dataset.count(split)))]
 
 
 def evaluate(
@@ -139,7 +163,7 @@ def evaluate(
     """Write `results.json` and `report.html` to the folder `output`, and return what the first holds.
 
     samples: how many test pairs; by default from 32 for a small geometry to 2 for a large one.
-    iterations: of Nesterov; 0 leaves it out.
+    iterations: of Nesterov; 0 leaves it and total variation out.
     data, geometry: keys that differ in the test, such as {"snr_db": 20} and {"tilt": 40}. `geometry` may
         also be a path or a `Geometry`.
     """
@@ -161,9 +185,10 @@ def evaluate(
     usual = max(np.clip(_TUNING_WORK / work, 2, 8), min(32, _TUNING_WORK / 10 / work))
     pairs = _test_samples(stored, recipe, tested, actual, samples or int(usual))
 
-    log.info("Tuning a Hann window on the training data.")
+    tuning, tuned_on, source = _tuning_data(recipe, tested, stored.geometry, actual, pairs)
+    log.info("Tuning the rivals on %s.", source)
     contenders = {"learned": Contender("Learned", learned.run, linear=not stored.passes)}
-    contenders |= _rivals(Dataset(recipe, stored.geometry), stored.geometry, actual, backend, iterations)
+    contenders |= _rivals(tuning, tuned_on, actual, backend, iterations)
     learned.run(pairs[0].noisy)  # so that no time includes compiling
     scores, planes = {}, {"Truth": middle_planes(pairs[0].volume, pairs[0].volume)}
     with progress("Scoring", len(contenders)) as advance:
@@ -175,10 +200,11 @@ def evaluate(
         "samples": len(pairs),
         "test_data": tested.stored()["data"],
         "ssim_settings": SSIM_SETTINGS,
+        "tuning_data": source,
         "methods": scores,
         "geometry": describe(actual),
     }
-    del results["method"]
+    results = {key: value for key, value in results.items() if key not in ("method", "trust")}
     with staged(Path(output), overwrite, RESULTS) as folder:
         (folder / RESULTS).write_text(json.dumps(results, indent=1), encoding="utf-8")
         write_report(folder / REPORT, results, planes, stored, actual.volume)

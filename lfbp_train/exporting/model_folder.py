@@ -24,7 +24,7 @@ from lfbp_train.network.learned_filter import BakedFilter, LearnedFilter
 from lfbp_train.network.unrolled import Network
 from lfbp_train.recipes.miniature import miniature
 from lfbp_train.recipes.schema import Reduction
-from lfbp_train.training.run_folder import read_run
+from lfbp_train.training.run_folder import Run, read_run
 
 _TOLERANCE = 1e-4  # of the largest filtered value
 _RUN_PIXELS, _CHECKED_PIXELS = 2**20, 2**25
@@ -71,36 +71,41 @@ def _stored(step: Step) -> dict[str, Any]:
     return {key: value.item() if isinstance(value, torch.Tensor) else value for key, value in step}
 
 
+def write_model(run: Run, folder: Path, *, verified: bool) -> float:
+    """Fill an empty folder. Returns how far onnxruntime is from torch, or 0 if that is not `verified`."""
+    network = Network(miniature(run.recipe, run.geometry)[1], run.recipe.filter)
+    losses = run.restore(network)
+    if isinstance(reduction := run.recipe.training.reduction, Reduction):
+        network = enlarge(network, run.geometry, reduction)
+    difference, shared = 0.0, network.options.sharing == "shared"
+    for name, stage in network.by_graph.items():
+        baked = stage.bake()
+        write_graph(baked, folder / name)
+        if name == FILTER_GRAPH:
+            _write_summary(folder / SUMMARY, stage, baked, losses)
+        del baked
+        if verified:
+            difference = max(difference, _verify(stage, folder / name, run.geometry.views, shared=shared))
+    versions = {name: version(name) for name in ("lfbp", "numpy", "onnx", "torch")}
+    write_manifest(
+        folder,
+        run.geometry,
+        run.reading,
+        margins=list(network.classical.margins),
+        steps=[*map(_stored, network.steps()), *([run.rounds.model_dump(mode="json")] if run.rounds else [])],
+        recipe=run.recipe.stored(),
+        versions={**versions, "python": platform.python_version()},
+        validation={**(run.validation or {}), "export_difference": difference},
+    )
+    return difference
+
+
 def export(run: str | PathLike[str], output: str | PathLike[str], *, overwrite: bool = False) -> Path:
     """Write the model of a finished run to the folder `output`, once onnxruntime agrees with torch on it."""
     trained = read_run(Path(run))
     if trained.validation is None:
         raise LfbpError(f"The run {run} has not finished. Repeat its `lfbp train` command to resume it.")
-    network = Network(miniature(trained.recipe, trained.geometry)[1], trained.recipe.filter)
-    losses = trained.restore(network)
-    if isinstance(reduction := trained.recipe.training.reduction, Reduction):
-        network = enlarge(network, trained.geometry, reduction)
     with staged(Path(output), overwrite, MANIFEST, [Path(run)]) as folder:
-        differences = []
-        for name, stage in network.by_graph.items():
-            baked = stage.bake()
-            write_graph(baked, folder / name)
-            if name == FILTER_GRAPH:
-                _write_summary(folder / SUMMARY, stage, baked, losses)
-            del baked
-            differences.append(
-                _verify(stage, folder / name, trained.geometry.views, shared=network.options.sharing == "shared")
-            )
-        versions = {name: version(name) for name in ("lfbp", "numpy", "onnx", "torch")}
-        write_manifest(
-            folder,
-            trained.geometry,
-            trained.reading,
-            margins=list(network.classical.margins),
-            steps=[_stored(step) for step in network.steps()],
-            recipe=trained.recipe.stored(),
-            versions={**versions, "python": platform.python_version()},
-            validation={**trained.validation, "export_difference": max(differences)},
-        )
-    log.info("Wrote %s. onnxruntime agrees with torch to %.1g of the peak.", output, max(differences))
+        difference = write_model(trained, folder, verified=True)
+    log.info("Wrote %s. onnxruntime agrees with torch to %.1g of the peak.", output, difference)
     return Path(output)

@@ -37,12 +37,12 @@ class Network(nn.Module):
         self.geometry, self.options = geometry, options
         self.classical = classical_weights(geometry)
         self.stages = [
-            LearnedFilter(self.classical, options, correcting=index > 0) for index in range(options.passes + 1)
+            LearnedFilter(self.classical, options, correcting=index > 0) for index in range(options.unrolled + 1)
         ]
         self.filters = nn.ModuleList(self.stages)
         self.by_graph = {f"pass_{at}.onnx" if at else FILTER_GRAPH: stage for at, stage in enumerate(self.stages)}
-        self.momenta = nn.Parameter(torch.zeros(options.passes))
-        self.edge_steps = [LearnedEdgeStep() for _ in range(options.passes * options.edge_prior)]
+        self.momenta = nn.Parameter(torch.zeros(options.unrolled))
+        self.edge_steps = [LearnedEdgeStep() for _ in range(options.unrolled * options.edge_prior)]
         self.edges = nn.ModuleList(self.edge_steps)
 
     def steps(self) -> list[Step]:

@@ -17,6 +17,7 @@ from lfbp_core.geometry.orbit import TURN, trace_orbit
 from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.overhang.detection import is_plate
 from lfbp_core.support.arrays import Float64
+from lfbp_deploy.iterative.priors import LEAST_DEPTH
 from lfbp_train.recipes.schema import Data, Recipe, Reduction
 
 _PLATE_DEPTH, _PLATE_WIDTH = 24, 112  # voxels; room for thin layers, and for a halo that is the smaller part
@@ -28,6 +29,8 @@ _LARGEST_DISC = 0.25  # of the width, as a radius
 # A scan is trained as it is if a step takes no more than about 3 seconds and 2 GB.
 _MOST_WORK = 6e9  # voxels times views, over all of a step's projections and back-projections
 _MOST_VALUES = 6e7  # pixels of the scan, over all stages
+_MOST_ROUND_WORK = 6e7  # fitting `passes: auto` takes some thousand rounds
+_PRIOR_VIEWS, _SLICES_FOR_ONE = 100, 4
 _SLICES_A_STEP = 16
 _OPERATIONS_A_PASS = 5  # a projection and a back-projection, the gradient of each, and a share of the last filter's
 
@@ -46,12 +49,23 @@ def why_irreducible(recipe: Recipe, geometry: Geometry) -> str | None:
     )
 
 
+def work_of_a_round(geometry: Geometry) -> float:
+    """Voxels times views, with the prior counted as so many views."""
+    depth, height, width = geometry.volume.shape
+    # The planar kernels take about as long for one slice as for several.
+    return float(height * width * (max(depth, _SLICES_FOR_ONE) * geometry.views + depth * _PRIOR_VIEWS))
+
+
 def _is_large(recipe: Recipe, geometry: Geometry) -> bool:
     views, rows, columns = geometry.projection_shape
     depth, height, width = geometry.volume.shape
     if _is_slicewise(geometry):
         rows = depth = _SLICES_A_STEP
-    passes = recipe.filter.passes
+    if recipe.filter.passes == "auto":
+        kept = min(1, LEAST_DEPTH / geometry.volume.shape[0]) if _is_slicewise(geometry) else 1
+        if kept * work_of_a_round(geometry) > _MOST_ROUND_WORK:
+            return True
+    passes = recipe.filter.unrolled
     work = (2 + _OPERATIONS_A_PASS * passes) * views * depth * height * width
     return work > _MOST_WORK or (passes + 1) * views * rows * columns > _MOST_VALUES
 
@@ -105,18 +119,18 @@ def _turned_views(geometry: Geometry, count: int) -> Float64:
     return np.asarray(along + cos * (vectors - along) + sin * np.cross(orbit.axis, vectors)).reshape(count, 12)
 
 
-def _miniature_geometry(geometry: Geometry, reduction: Reduction) -> Geometry:
+def _miniature_geometry(geometry: Geometry, reduction: Reduction, least_depth: int) -> Geometry:
     def fewer(count: int, factor: float, least: int = 1) -> int:
         return min(count, max(least, round(count / factor)))
 
     grid, (rows, columns), factor = geometry.volume, geometry.detector_shape, reduction.width
-    depth = fewer(grid.shape[0], reduction.path, _LEAST_ROWS)
+    depth = fewer(grid.shape[0], reduction.path, least_depth)
     shape = (depth, *(fewer(side, factor, 2 * _LEAST_ROWS) for side in grid.shape[1:]))
     small = VolumeGrid(shape, tuple(factor * np.array(grid.voxel_size)), grid.center)  # type: ignore[arg-type]
     turned = Geometry(
         geometry.beam, _turned_views(geometry, fewer(geometry.views, reduction.views)), (rows, columns), small
     )
-    return with_pixels(turned, (fewer(rows, factor, _LEAST_ROWS), fewer(columns, factor)), (factor, factor))
+    return with_pixels(turned, (fewer(rows, factor, least_depth), fewer(columns, factor)), (factor, factor))
 
 
 def _miniature_data(data: Data, reduction: Reduction) -> Data:
@@ -149,4 +163,5 @@ def miniature(recipe: Recipe, geometry: Geometry) -> tuple[Recipe, Geometry]:
     if not isinstance(reduction, Reduction):
         return recipe, geometry
     small = recipe.model_copy(update={"data": _miniature_data(recipe.data, reduction)})
-    return small, _miniature_geometry(geometry, reduction)
+    least_depth = LEAST_DEPTH if recipe.filter.passes == "auto" else _LEAST_ROWS
+    return small, _miniature_geometry(geometry, reduction, least_depth)

@@ -3,13 +3,14 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from lfbp_core.fbp.filters import Padding
 from lfbp_core.support.schema import AnyCase, Number, Positive, Schema, Whole, resolve_path, validate
 
 DEFAULT_SNR_DB = 25.0
 MOST_SAMPLES = 20_000
+_MOST_PASSES = 32
 NOISE_KEYS = {"snr_db", "photons", "noise"}
 RIVAL_KEYS = (NOISE_KEYS, {"phantom", "pairs", "reference"})  # `data` takes one of each set
 PHANTOM_KEYS = {"circles", "specimen", "samples", "blur"}
@@ -84,15 +85,33 @@ class Data(Schema):
         return self.pairs is None and self.reference is None
 
 
+def _count_of_passes(value: Any) -> int | str:
+    text = str(value).strip().lower().removesuffix(".0")
+    if text != "auto" and not (text.isdecimal() and int(text) <= _MOST_PASSES):
+        raise ValueError(f"expected 'auto' or a whole number from 0 to {_MOST_PASSES}, not {str(value)[:60]}")
+    return text if text == "auto" else int(text)
+
+
 class Filter(Schema):
     sharing: Annotated[Literal["shared", "per_view"], AnyCase] = "shared"
     dimensions: Annotated[Literal["auto", 1, 2], AnyCase] = "auto"
     weights: Annotated[Literal["auto", "none", "smooth", "per_pixel"], AnyCase] = "auto"
     padding: Annotated[Padding, AnyCase] = "edge"
     smoothness: Annotated[Number, Field(ge=0)] = 1e-4
-    passes: Annotated[Whole, Field(ge=0, le=32)] = 0
+    passes: Annotated[int | Literal["auto"], BeforeValidator(_count_of_passes)] = 0
     nonnegative: bool = True
     edge_prior: bool = True
+
+    @model_validator(mode="after")
+    def _auto_has_its_priors(self) -> Self:
+        if self.passes == "auto" and not (self.nonnegative and self.edge_prior):
+            raise ValueError("'nonnegative' and 'edge_prior' can be turned off only with a number of passes")
+        return self
+
+    @property
+    def unrolled(self) -> int:
+        """The passes that have filters of their own. Those of `auto` have none."""
+        return 0 if self.passes == "auto" else self.passes
 
 
 class Reduction(Schema):
@@ -136,7 +155,7 @@ class Recipe(Schema):
 def stored_recipe(keys: Any, source: str, folder: Path | None = None) -> Recipe:
     """The recipe of a run or a model. Keys that its version did not have take the value that it worked with."""
     recipe = validate(Recipe, keys, source, folder)
-    if recipe.filter.passes and "edge_prior" not in recipe.filter.model_fields_set:
+    if recipe.filter.unrolled and "edge_prior" not in recipe.filter.model_fields_set:
         recipe = recipe.model_copy(update={"filter": recipe.filter.model_copy(update={"edge_prior": False})})
     return recipe
 
@@ -148,4 +167,12 @@ def as_first_released(recipe: Recipe) -> Recipe:
     if keys["data"].get("phantom") == "parts":
         keys["data"]["phantom"] = "mixed"
     del keys["training"]["reduction"]
+    return validate(Recipe, keys, "The recipe")
+
+
+def without_measurements(recipe: Recipe) -> Recipe:
+    """Less what `--like` measures differently from the first release. The object's size still names the scan."""
+    keys = recipe.stored()
+    if keys["data"].get("specimen", {}).pop("spectrum", None):
+        keys["data"] = {key: value for key, value in keys["data"].items() if key not in ("noise", "blur")}
     return validate(Recipe, keys, "The recipe")

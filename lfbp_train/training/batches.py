@@ -14,7 +14,7 @@ from lfbp_core import Backend, Geometry, LfbpError, get_backend
 from lfbp_core.overhang.detection import Overhang, is_plate
 from lfbp_core.overhang.frame import Frame, frame_for
 from lfbp_core.overhang.outside import Start, start_from
-from lfbp_core.support.arrays import Float32
+from lfbp_core.support.arrays import Array, Float32
 from lfbp_deploy.messages import progress
 from lfbp_train.data.dataset import Dataset, Sample, generator
 from lfbp_train.network.autograd import backproject
@@ -63,7 +63,7 @@ class Batches:
         per_slice = height * width * geometry.views
         self._slab = (
             self._depth
-            if recipe.filter.passes
+            if recipe.filter.unrolled
             else min(self._depth, max(_THINNEST_SLAB, int(_STEP_WORK / per_slice)))
         )
         sliced = geometry.detector_shape[0] == 1 or (geometry.beam == "parallel" and self._depth <= _SLICES_AT_ONCE)
@@ -92,8 +92,12 @@ class Batches:
     def _field_of_view(self) -> torch.Tensor:
         return field_of_view(self.network.classical.geometry).to(self._device)
 
+    def scored_voxels(self) -> Array:
+        """Those of the volume (z, y, x) whose errors count."""
+        return np.asarray(self._field_of_view.cpu().numpy() | self._scores_corners)
+
     def _working(self, overhang: Overhang) -> WorkingGrid:
-        overhang = overhang if self._recipe.filter.passes else Overhang()
+        overhang = overhang if self._recipe.filter.unrolled else Overhang()
         if overhang not in self._grids:
             self._grids[overhang] = WorkingGrid(frame_for(self._geometry, overhang), self._backend, self._device)
         return self._grids[overhang]
@@ -147,7 +151,7 @@ class Batches:
         operators = replace(self._operators(working, starts), slices=slices)
         truth = self._tensor([sample.volume[slices] for sample in samples])
         # Passes clear the corners of a volume that holds its object.
-        everywhere = self._scores_corners or (self._recipe.filter.passes and not working.frame.has_outside)
+        everywhere = self._scores_corners or (self._recipe.filter.unrolled and not working.frame.has_outside)
         is_endless_plate = is_plate(self._geometry) and self.dataset.overhang(chosen[0]).sideways
 
         def error_of(volumes: torch.Tensor) -> torch.Tensor:
@@ -182,4 +186,4 @@ class Batches:
                 self.network.stages[0](widened)
                 backproject(views, self._backend, geometry)
                 times.append(time.perf_counter() - start)
-        return min(times) * (_TRIALS_A_STEP + _TRIALS_A_PASS * self._recipe.filter.passes)
+        return min(times) * (_TRIALS_A_STEP + _TRIALS_A_PASS * self._recipe.filter.unrolled)

@@ -23,17 +23,18 @@ from lfbp_core.support.yaml_files import lower_keys, read_yaml
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.geometry import parse_settings, resolve_geometry, values_of_file
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
-from lfbp_train.data.measuring import measure_noise, measure_specimen
-from lfbp_train.recipes.schema import NOISE_KEYS, Recipe
+from lfbp_train.data.measuring import blur_of, measure_specimen, noise_of
+from lfbp_train.recipes.schema import NOISE_KEYS, Filter, Recipe
 
 RecipeSource = GeometrySource | None  # a geometry is a recipe too
-_MEASURED_PIXELS = 2**25  # enough for the noise to within a percent
+_MEASURED_PIXELS = 2**25  # enough for the object's outline and spectrum
 
 
 class TrainingPlan(NamedTuple):
     recipe: Recipe
     geometry: Geometry
     reading: Reading | None = None  # of the scan, if there is one
+    like: tuple[Path, ScanOptions] | None = None  # the scan that is imitated, and what reads it again
 
 
 def _geometry_values(value: Any, folder: Path | None, source: str, *, transpose: bool) -> Values:
@@ -54,7 +55,7 @@ def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
     views, rows, columns = scan.shape
     chosen = np.unique(np.linspace(0, views - 1, np.clip(_MEASURED_PIXELS // (rows * columns), 8, 128)).astype(int))
     sample = scan.read(chosen)
-    noise = measure_noise(sample)
+    noise = noise_of(scan.read, scan.shape)
     specimen = measure_specimen(sample, scan.geometry.select_views(chosen), noise)
     log.info(
         "The scan's noise is %.3g in air and %.3g at the thickest part, with a correlation of %.2f between rows "
@@ -66,7 +67,12 @@ def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
         specimen.peak,
     )
     overhang = overhang_of(scan.geometry, scan.read)
-    found = {"specimen": {**specimen.model_dump(mode="json"), "overhang": [overhang.sideways, overhang.along_axis]}}
+    found: dict[str, Any] = {
+        "specimen": {**specimen.model_dump(mode="json"), "overhang": [overhang.sideways, overhang.along_axis]}
+    }
+    if blur := blur_of(noise):
+        log.info("The detector blurs by %.2f pixels.", blur)
+        found["blur"] = blur
     return found if data.keys() & NOISE_KEYS else {**found, "noise": noise.model_dump(mode="json")}
 
 
@@ -96,10 +102,19 @@ def _read_recipe(recipe: RecipeSource) -> tuple[dict[str, Any], str, Path | None
 
 
 def plan_training(
-    recipe: RecipeSource, options: ScanOptions, *, like: Path | None = None, reference: Path | None = None
+    recipe: RecipeSource,
+    options: ScanOptions,
+    *,
+    like: Path | None = None,
+    reference: Path | None = None,
+    passes: int | str | None = None,
 ) -> TrainingPlan:
     content, source, folder = _read_recipe(recipe)
     stated = content.pop("geometry", {})
+    if passes is not None:
+        validate(Recipe, content, source, folder)
+        passes = validate(Filter, {"passes": passes}, "--passes").passes
+        content["filter"] = {**lower_keys(content.get("filter", {})), "passes": passes}
     parsed = validate(Recipe, content, source, folder)
     values = _geometry_values(stated, folder, source, transpose=bool(options.transpose))
     scan_path = like or reference
@@ -127,4 +142,4 @@ def plan_training(
         data = lower_keys(content.get("data", {}))
         data = {**_imitate(scan, data), **data} if like else {**data, "reference": _reference(scan, values, data)}
     completed = validate(Recipe, {**content, "data": data}, source, folder).completed()
-    return TrainingPlan(completed, scan.geometry, scan.record())
+    return TrainingPlan(completed, scan.geometry, scan.record(), (like, scan.settled_options()) if like else None)

@@ -10,12 +10,13 @@ import torch
 
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.model.migration import migrate_scanner
+from lfbp_core.model.rounds import Rounds
 from lfbp_core.model.stored import RUN_FILE, Reading, StoredScanner, read_versioned, restore_geometry, store_scanner
 from lfbp_core.support.files import staged
 from lfbp_core.support.schema import validate
 from lfbp_core.support.yaml_files import dump_yaml
 from lfbp_train.network.unrolled import Network
-from lfbp_train.recipes.schema import Recipe, as_first_released, stored_recipe
+from lfbp_train.recipes.schema import Recipe, as_first_released, stored_recipe, without_measurements
 
 CHECKPOINT = "checkpoint.npz"
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
@@ -24,6 +25,7 @@ _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 class _RunFile(StoredScanner):
     recipe: dict[str, Any]
     validation: dict[str, Any] | None = None  # present once training has finished
+    rounds: Rounds | None = None  # those of `passes: auto`, by then
 
 
 @dataclass(frozen=True)
@@ -33,19 +35,21 @@ class Run:
     geometry: Geometry
     reading: Reading | None = None
     validation: dict[str, Any] | None = None
+    rounds: Rounds | None = None
 
     def write(self) -> None:
         with staged(self.folder / RUN_FILE, overwrite=True) as path:
             keys = store_scanner(self.geometry, self.reading, self.folder)
             keys |= {"recipe": self.recipe.stored(), "validation": self.validation}
+            keys |= {"rounds": self.rounds.model_dump(mode="json")} if self.rounds else {}
             path.write_text(dump_yaml(keys), encoding="utf-8")
 
     def trains(self, recipe: Recipe, geometry: Geometry) -> bool:
-        ours = self.geometry
+        ours, trained = self.geometry, self.recipe
         if self.recipe.training.reduction == "auto":  # today's runs store what was decided instead
-            recipe = as_first_released(recipe)
+            recipe, trained = without_measurements(as_first_released(recipe)), without_measurements(trained)
         return (
-            self.recipe.stored() == recipe.stored()
+            trained.stored() == recipe.stored()
             and (ours.beam, ours.projection_shape, ours.volume)
             == (geometry.beam, geometry.projection_shape, geometry.volume)
             and np.array_equal(ours.vectors, geometry.vectors)
@@ -81,4 +85,6 @@ def read_run(folder: Path) -> Run:
     path = folder / RUN_FILE
     stored = validate(_RunFile, migrate_scanner(read_versioned(path, "run")), str(path), folder)
     recipe = stored_recipe(stored.recipe, f"{path}: recipe", folder)
-    return Run(folder, recipe, restore_geometry(stored, path), stored.reading, stored.validation)
+    if stored.validation is not None and (recipe.filter.passes == "auto") != bool(stored.rounds):
+        raise LfbpError(f"{path} is damaged: its passes do not match its recipe. Train again with --overwrite.")
+    return Run(folder, recipe, restore_geometry(stored, path), stored.reading, stored.validation, stored.rounds)

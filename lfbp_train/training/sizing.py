@@ -7,6 +7,7 @@ import psutil
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.vectors import reframe
 from lfbp_core.support.files import byte_size
+from lfbp_deploy.iterative.priors import LEAST_DEPTH
 from lfbp_train.data.phantoms import is_stack
 from lfbp_train.recipes.miniature import why_irreducible
 from lfbp_train.recipes.schema import Recipe
@@ -19,20 +20,20 @@ _VOLUME_COPIES, _EDGE_STEP_COPIES = 3, 10
 
 def training_geometry(geometry: Geometry, recipe: Recipe) -> Geometry:
     """`geometry`, or a few rows of a parallel stack, all of whose rows share one filter."""
-    rows = geometry.detector_shape[0]
-    if not recipe.data.simulated or rows <= _STACK_ROWS or not is_stack(geometry, recipe.filter):
+    rows, kept = geometry.detector_shape[0], LEAST_DEPTH if recipe.filter.passes == "auto" else _STACK_ROWS
+    if not recipe.data.simulated or rows <= kept or not is_stack(geometry, recipe.filter):
         return geometry
-    part = reframe(geometry, rows=slice(rows // 2 - _STACK_ROWS // 2, rows // 2 + _STACK_ROWS // 2))
+    part = reframe(geometry, rows=slice(rows // 2 - kept // 2, rows // 2 + kept // 2))
     grid, pitch = geometry.volume, abs(geometry.vectors[0, 11])
-    shape, center = (_STACK_ROWS, *grid.shape[1:]), (part.vectors[0, 5], *grid.center[1:])
+    shape, center = (kept, *grid.shape[1:]), (part.vectors[0, 5], *grid.center[1:])
     return part.with_volume(type(grid)(shape, (pitch, *grid.voxel_size[1:]), center))
 
 
 def check_memory(geometry: Geometry, recipe: Recipe) -> None:
     views, voxels = math.prod(geometry.projection_shape), math.prod(geometry.volume.shape)
     per_stage = _SCAN_COPIES[recipe.filter.sharing] * views + _VOLUME_COPIES * voxels
-    edge_steps = recipe.filter.passes * recipe.filter.edge_prior
-    needed = 4 * ((recipe.filter.passes + 1) * per_stage + edge_steps * _EDGE_STEP_COPIES * voxels)
+    edge_steps = recipe.filter.unrolled * recipe.filter.edge_prior
+    needed = 4 * ((recipe.filter.unrolled + 1) * per_stage + edge_steps * _EDGE_STEP_COPIES * voxels)
     if needed > psutil.virtual_memory().total:
         raise LfbpError(
             f"A training step needs about {byte_size(needed)}, more than this machine has, and no miniature can "

@@ -1,9 +1,8 @@
 """From a recipe to a finished run."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import torch
 from filelock import FileLock, Timeout
@@ -13,11 +12,9 @@ from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.files import PARTIAL, check_target, remove, staged
 from lfbp_core.support.messages import log
-from lfbp_deploy.api.keywords import check_keywords, options_from
-from lfbp_deploy.options import ScanOptions
 from lfbp_train.recipes.miniature import miniature, with_reduction_decided
 from lfbp_train.recipes.schema import Recipe
-from lfbp_train.training.planning import RecipeSource, TrainingPlan, plan_training
+from lfbp_train.training.planning import TrainingPlan
 from lfbp_train.training.run_folder import Run, read_run
 from lfbp_train.training.sizing import check_memory, training_geometry
 from lfbp_train.training.trainer import Trainer
@@ -45,8 +42,15 @@ def _resumable(folder: Path, recipe: Recipe, geometry: Geometry, overwrite: bool
 
 
 def carry_out(
-    plan: TrainingPlan, folder: Path, *, backend: str = "auto", device: str = "auto", overwrite: bool = False
+    plan: TrainingPlan,
+    folder: Path,
+    *,
+    backend: str = "auto",
+    device: str = "auto",
+    overwrite: bool = False,
+    finish: Callable[[Run], Run] = lambda run: run,
 ) -> Path:
+    """`finish` may add to the run, just before it is marked as finished."""
     recipe, geometry = with_reduction_decided(plan.recipe, plan.geometry), plan.geometry
     run = _resumable(folder, recipe, geometry, overwrite)
     if run and run.validation is not None:
@@ -76,34 +80,11 @@ def carry_out(
                 sizes = dimensions(reduced.volume.shape), reduced.views
                 log.info("The scan is large, so a miniature of %s voxels and %d views stands in for it.", *sizes)
             trainer.fit(run)
-            scores = trainer.validate()
-            replace(run, validation=scores).write()
+            rounds = trainer.fit_rounds() if recipe.filter.passes == "auto" else None
+            scores = trainer.validate(rounds)
+            finish(replace(run, rounds=rounds, validation=scores)).write()
     except Timeout as error:
         raise LfbpError(f"Another process is training in {folder}.") from error
     remove(Path(lock.lock_file))
     log.info("Wrote %s.%s", folder, f" Validation MSE {scores['mse']:.4g}." if scores["samples"] else "")
     return folder
-
-
-def train(
-    recipe: RecipeSource,
-    output: str | PathLike[str],
-    *,
-    like: str | PathLike[str] | None = None,
-    reference: str | PathLike[str] | None = None,
-    backend: str = "auto",
-    device: str = "auto",
-    overwrite: bool = False,
-    **reading: Any,
-) -> Path:
-    """Train into the run folder `output`, or resume the run that is there.
-
-    recipe: a YAML file, a mapping with the same keys, or a `Geometry`. None if a scan states its geometry.
-    like: a scan whose noise and object the phantoms imitate.
-    reference: a slow, good scan, from which fast scans of the same kind of part are learned.
-    reading: how that scan is read, with the keywords of `lfbp_deploy.open_scan` but for `rings`.
-    """
-    check_keywords(reading, ScanOptions, without=["rings"])
-    scans = {"like": Path(like) if like else None, "reference": Path(reference) if reference else None}
-    plan = plan_training(recipe, options_from(reading, ScanOptions), **scans)
-    return carry_out(plan, Path(output), backend=backend, device=device, overwrite=overwrite)

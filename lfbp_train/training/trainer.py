@@ -14,12 +14,16 @@ import numpy as np
 import torch
 
 from lfbp_core import Backend, Geometry, LfbpError
+from lfbp_core.model.rounds import Rounds
+from lfbp_core.support.arrays import Float32
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import thread_count
 from lfbp_deploy.messages import progress
 from lfbp_train.data.dataset import generator
 from lfbp_train.network.unrolled import Network, OnOneBatch
 from lfbp_train.recipes.schema import Recipe
+from lfbp_train.rounds.exercise import Exercise
+from lfbp_train.rounds.fitting import fit_rounds, seconds_to_fit
 from lfbp_train.training.batches import Batches, ErrorOf
 from lfbp_train.training.losses import grain_like, log_error, loss_of_stages
 from lfbp_train.training.run_folder import CHECKPOINT, Run
@@ -50,7 +54,7 @@ def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
 class Trainer:
     def __init__(self, recipe: Recipe, geometry: Geometry, backend: Backend, device: torch.device) -> None:
         torch.set_num_threads(thread_count())
-        self._recipe = recipe
+        self._recipe, self._backend = recipe, backend
         self.network = Network(geometry, recipe.filter).to(device)
         self.batches = Batches(recipe, self.network, backend, device)
         self.dataset, self.power = self.batches.dataset, self.batches.power
@@ -98,6 +102,8 @@ class Trainer:
         steps, count = self._recipe.training.steps - len(self.losses), self.dataset.count("training")
         count = min(count, steps * self.batches.batch)
         seconds = steps * self.batches.seconds_a_step() + count * self.batches.seconds_a_pair
+        if self._recipe.filter.passes == "auto":
+            seconds += seconds_to_fit(self._recipe, self.network.geometry)
         log.info("This will take about %s.", f"{seconds / 60:.0f} minutes" if seconds > 90 else "a minute or less")
         with progress("Making phantoms" if self._recipe.data.simulated else "Reading pairs", count) as advance:
             for index in takewhile(lambda _: not self.dataset.is_full, range(count)):
@@ -127,13 +133,22 @@ class Trainer:
                     raise KeyboardInterrupt
         run.save(self.network, None, self.losses)
 
+    def fit_rounds(self) -> Rounds:
+        return fit_rounds(self._recipe, self.network, self.dataset, self._backend, self.batches.scored_voxels())
+
+    def _validation_pair(self, index: int, rounds: Rounds | None) -> tuple[Float32, Float32]:
+        if rounds:
+            exercise = Exercise(self.dataset.sample("validation", index), self.network, self._backend)
+            return exercise.image(rounds), exercise.truth
+        operators, truth = self.batches.for_validation(index)
+        return operators.working.output(self.network.run(operators)[0][-1])[0].cpu().numpy(), truth
+
     @torch.no_grad()
-    def validate(self) -> dict[str, Any]:
+    def validate(self, rounds: Rounds | None = None) -> dict[str, Any]:
         """The model's error on pairs that training never used."""
         errors, powers = [], []
         for index in range(self.dataset.count("validation")):
-            operators, truth = self.batches.for_validation(index)
-            volume = operators.working.output(self.network.run(operators)[0][-1])[0].cpu().numpy()
+            volume, truth = self._validation_pair(index, rounds)
             errors.append(float(np.square(volume - truth).mean()))
             powers.append(float(np.square(truth).mean()))
         if not errors:

@@ -89,6 +89,6 @@ def test_a_box_of_a_long_part_needs_only_its_own_rows(lfbp, scanned, tmp_path):
 def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed_in_a_pass(lfbp, scanned, tmp_path):
     arguments = scanned("board", 300)
     lfbp(*arguments, "-o", tmp_path / "whole.npy")
-    with cluster_that_loses_a_worker(tmp_path, lambda: any(tmp_path.glob(".*partial/volume-4"))) as address:
+    with cluster_that_loses_a_worker(tmp_path, lambda: any(tmp_path.glob(".*partial/array-3"))) as address:
         lfbp(*arguments, "--scheduler", address, "--memory", "30MB", "-o", tmp_path / "shared.zarr")
     assert relative_error(zarr.open_array(tmp_path / "shared.zarr/0")[:], np.load(tmp_path / "whole.npy")) < 1e-3

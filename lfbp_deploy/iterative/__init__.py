@@ -1,0 +1,1 @@
+"""The solver that total variation and `passes: auto` share, and their priors."""

@@ -1,0 +1,84 @@
+"""The half of a round that works on views. `lfbp_core.model.rounds` has its equations."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfbp_core.fbp.filters import fast_length
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.overhang.frame import Frame
+from lfbp_core.support.arrays import Array, Float32, Indices, ceil_div
+from lfbp_core.support.threads import chunks, parallel_map, thread_count
+from lfbp_deploy.iterative.scales import ray_length
+
+_PADDING = 1.25  # the filter's tails are short, and what wraps round only changes the pace
+_BATCH_PIXELS = 2**16
+_USUAL_EXCESS = 1.5  # L over its value for evenly spread views; from 1.2 to 2.2 on common scans
+
+
+class Update(NamedTuple):
+    gain: float
+    lead: float
+    leak: float
+    eigenvalue: float
+
+
+class MemoryFilter:
+    """`eigenvalue` is an estimate of L."""
+
+    def __init__(self, frame: Frame) -> None:
+        geometry, self._mask = frame.geometry, frame.mask
+        weights, chord = classical_weights(geometry), ray_length(geometry)
+        pitches, voxel = np.median(pitch_at_origin(geometry), axis=0), np.array(geometry.volume.voxel_size)
+        per_pixel = voxel[1:].prod() / pitches[1] if geometry.is_2d else voxel.prod() / pitches.prod()
+        # Where a voxel spans several pixels, each of them measures it.
+        self.eigenvalue = _USUAL_EXCESS * chord * float(per_pixel)
+        self._views = geometry.views
+        # In cycles a pixel; below it, neighbouring views measure the same waves.
+        self._overlap = self._views / min(weights.orbit.coverage, np.pi) / (chord / pitches[1])
+        self._directions = weights.ramp_directions
+        self._padded = tuple(fast_length(_PADDING * side) for side in geometry.detector_shape)
+        self._padded = self._padded[1:] if self._directions is None else self._padded
+
+    def _ramp(self, indices: Indices) -> Float32:
+        """D, on the grid of a real FFT."""
+        along: Array = np.fft.rfftfreq(self._padded[-1])
+        if self._directions is not None:
+            down, across = (self._directions[indices, axis, None, None] for axis in (0, 1))
+            along = np.abs(down * np.fft.fftfreq(self._padded[0])[:, None] + across * along)
+        overlapping = np.minimum(self._overlap / np.maximum(along, 1e-12), self._views)
+        return np.asarray(1 / np.hypot(1, overlapping), dtype=np.float32)
+
+    def _filtered(self, views: Float32, response: Float32) -> Float32:
+        axes = (1, 2)[-len(self._padded) :]
+        spectrum = np.fft.rfftn(views, self._padded, axes, norm="ortho")
+        spectrum *= response
+        padded = np.fft.irfftn(spectrum, self._padded, axes, norm="ortho")
+        return np.asarray(padded[:, : views.shape[1], : views.shape[2]], dtype=np.float32)
+
+    def remember(self, update: Update, residual: Float32, state: Float32, indices: Indices) -> float:
+        """Turn `residual`, y - A x as (n, rows, columns), into M (m + lead * d) / L.
+
+        `state` is (2, n, rows, columns): m, and the last masked residual. Both are moved on.
+        Returns the energy, under D, of the residual's change.
+        """
+        gain, lead, leak, eigenvalue = update
+
+        def run(batch: slice) -> float:
+            views, (memory, before), ramp = residual[batch], state[:, batch], self._ramp(indices[batch])
+            masks = [self._mask.weights(index) for index in indices[batch]] if self._mask else []
+            for view, mask in zip(views, masks, strict=False):
+                view *= mask
+            before -= views
+            energy = float(np.einsum("ijk,ijk->i", before, self._filtered(before, ramp)).sum(dtype=np.float64))
+            before[...] = views
+            change = self._filtered(views - leak * memory, gain * ramp / (1 + leak * ramp))
+            memory += change
+            np.multiply(memory + lead * change, 1 / eigenvalue, out=views)
+            for view, mask in zip(views, masks, strict=False):
+                view *= mask
+            return energy
+
+        size = min(_BATCH_PIXELS // residual[0].size, ceil_div(len(residual), thread_count()))
+        return sum(parallel_map(run, chunks(len(residual), size)))

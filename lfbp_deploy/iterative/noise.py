@@ -1,0 +1,168 @@
+"""A scan's noise, told from the texture of its object.
+
+Both show as fine grain in a view. But noise is new in each row and each view, where texture carries over. It also
+shows in air, from where it can grow no faster than photons are lost. Each gives an upper bound. The least holds.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfbp_core.overhang.detection import ReadViews
+from lfbp_core.support.arrays import Array, Float32, Float64, spread_evenly
+
+LEAST_SIDE = 16  # pixels, to take differences along
+_RUNS, _RUN = 6, 3  # the sample is runs of neighbouring views
+_MOST_PIXELS = 2**17  # a larger sample takes bands of rows
+_MOST_DIFFERENCES = 2**15  # give a deviation to about a percent
+_NORMAL_MEDIAN = 0.6745
+_LEVELS, _LEAST_COUNT = 8, 50
+_THINNEST = 0.04  # of the range of the line integrals
+_AIR = 0.1  # of the largest line integral, at most; a poor flat leaves that much
+_UNTEXTURED = 1.05
+_FLAT_SHARE = 0.1  # of a level's pixels; if more equal their neighbours, it was clipped or masked
+_DEEPEST = 8.0  # no photons are left past this line integral, so such a scan has no physical scale
+_BLURS = np.linspace(0.25, 1.05, 17)  # pixels; the last gives neighbours a correlation of 0.8
+_CURVE, _STENCIL = np.array([1.0, -2, 1]), np.array([1.0, -4, 6, -4, 1])  # blind to lines, and to cubics
+
+
+class Noise(NamedTuple):
+    """Its variance is `sigma^2 * exp(growth * line integral)`."""
+
+    sigma: float
+    growth: float = 0.0
+    blur: tuple[float, float] = (0.0, 0.0)  # the Gaussian that correlates it, in rows and in columns
+
+    def variance(self, line_integrals: Array) -> Array:
+        return np.asarray(self.sigma**2 * np.exp(np.clip(self.growth * line_integrals, 0, _DEEPEST)))
+
+    @property
+    def correlation(self) -> tuple[float, float]:
+        """With the next row, and the next column."""
+        rows, columns = (float(taps[1:] @ taps[:-1]) for taps in map(bell, self.blur))
+        return rows, columns
+
+
+def bell(width: float) -> Float64:
+    """A Gaussian blur that keeps the variance of white noise."""
+    taps = np.exp(-0.5 * (np.arange(-5, 6) / max(width, 0.05)) ** 2)
+    return np.asarray(taps / np.linalg.norm(taps))
+
+
+def sample_of(read: ReadViews, shape: tuple[int, int, int]) -> Float32:
+    """`(runs, views, rows, columns)`: runs of neighbouring views. Of a large detector, a run has a band of rows."""
+    views, rows, columns = shape
+    length = min(_RUN, views)
+    runs = min(_RUNS, views // length)
+    height = min(rows, max(LEAST_SIDE + 8, _MOST_PIXELS // (runs * length * columns)))
+    firsts = np.linspace(0, views - length, runs).astype(int)
+    tops = ((np.arange(runs) + 0.5) / runs * (rows - height)).astype(int)
+    return np.stack(
+        [
+            read(first + np.arange(length))[:, top : top + height].copy()
+            for first, top in zip(firsts, tops, strict=True)
+        ]
+    )
+
+
+def convolved(values: Array, taps: Float64, axis: int) -> Array:
+    """Only where all of the symmetric `taps` fit."""
+    lines = np.moveaxis(values, axis, -1)
+    count = lines.shape[-1] - len(taps) + 1
+    total = sum(float(tap) * lines[..., at : at + count] for at, tap in enumerate(taps) if tap)
+    return np.moveaxis(np.asarray(total), -1, axis)
+
+
+def _deviation(values: Array) -> float:
+    """A median, so that edges do not count as noise."""
+    return float(np.median(np.abs(values[spread_evenly(len(values), _MOST_DIFFERENCES)]))) / _NORMAL_MEDIAN
+
+
+def gain_of(taps: Float64, blur: float) -> float:
+    """The deviation that `taps` leave of unit noise with this blur."""
+    return float(np.linalg.norm(np.convolve(taps, bell(blur))))
+
+
+def _middle(values: Array, shape: tuple[int, ...]) -> Array:
+    """The part of `values` that a convolution of this shape is centred on."""
+    return values[
+        tuple(slice((has - side) // 2, (has + side) // 2) for has, side in zip(values.shape, shape, strict=True))
+    ]
+
+
+class _Levels:
+    """The pixels of a sample, sorted by their smoothed line integral. Level 0 is air, or the thinnest part."""
+
+    def __init__(self, sample: Float32) -> None:
+        self._signal = convolved(sample, np.full(9, 1 / 9), 3)
+        some = self._signal.ravel()[spread_evenly(self._signal.size, _MOST_DIFFERENCES)]
+        low, self.peak = map(float, np.quantile(some, (0.01, 0.99)))
+        edges = np.linspace(low + _THINNEST * (self.peak - low), self.peak, _LEVELS)[:-1]
+        self._level = sum((self._signal > edge).view(np.int8) for edge in edges.astype(np.float32))
+        flat = (sample[..., 1:] == sample[..., :-1]) & (sample[..., 1:] == np.roll(sample, 1, 3)[..., :-1])
+        shares = [
+            part.mean() if len(part) >= _LEAST_COUNT else 1 for part in self._split(flat[..., :-1], range(_LEVELS))
+        ]
+        self.usable = [level for level, share in enumerate(shares) if share < _FLAT_SHARE]
+        self.has_air = 0 in self.usable and low < _AIR * self.peak
+        self.signals = np.array([part.mean() for part in self._split(self._signal, self.usable)])
+
+    def _split(self, values: Array, levels: range | list[int]) -> list[Array]:
+        shape = tuple(np.minimum(values.shape, self._signal.shape))
+        values, level = _middle(values, shape), _middle(np.asarray(self._level), shape)
+        return [values[level == index] for index in levels]
+
+    def deviations(self, values: Array, count: int | None = None) -> Float64:
+        """Of `values` in the first `count` usable levels, or infinity where there are too few."""
+        parts = self._split(values, self.usable[:count])
+        return np.array([_deviation(part) if len(part) >= _LEAST_COUNT else np.inf for part in parts])
+
+    def counts(self) -> Float64:
+        return np.array([len(part) for part in self._split(self._signal, self.usable)], dtype=np.float64)
+
+
+def _spaced(lag: int) -> Float64:
+    return np.kron(_STENCIL, np.eye(lag)[0])[: 4 * lag + 1]
+
+
+def _blur(sample: Float32, levels: _Levels, axis: int) -> float:
+    """Blur takes more from differences between neighbours than from those two pixels apart.
+
+    So does texture. But blurred noise grows little more from there to three pixels apart, and texture does.
+    """
+    if sample.shape[axis] < LEAST_SIDE:
+        return 0.0
+    # Differences across the other axis take the object out, and leave the correlation along this one.
+    other = 5 - axis
+    values = convolved(sample, _CURVE, other) if sample.shape[other] >= LEAST_SIDE else sample
+    near, far, farther = (levels.deviations(convolved(values, _spaced(lag), axis), 1)[0] for lag in (1, 2, 3))
+    if not 0 < near < far < np.inf:
+        return 0.0
+    blur = float(
+        np.interp(far / near, [gain_of(_spaced(2), each) / gain_of(_STENCIL, each) for each in _BLURS], _BLURS)
+    )
+    expected = far * gain_of(_spaced(3), blur) / gain_of(_spaced(2), blur)
+    return blur if levels.has_air or farther < _UNTEXTURED * expected else 0.0
+
+
+def measure_noise(sample: Float32) -> Noise:
+    """From `sample_of` a scan. A scan that is too narrow to tell has none."""
+    if sample.shape[3] < LEAST_SIDE or not (levels := _Levels(sample)).usable:
+        return Noise(0.0)
+    blur = (_blur(sample, levels, 2), _blur(sample, levels, 3))
+    grains = [convolved(sample, _STENCIL / gain_of(_STENCIL, blur[1]), 3)]
+    if sample.shape[2] >= LEAST_SIDE:
+        grains.append(convolved(grains[0], _CURVE / gain_of(_CURVE, blur[0]), 2))
+    if sample.shape[1] >= _RUN:
+        grains.append(convolved(grains[-1], _CURVE / gain_of(_CURVE, 0), 1))
+    deviations = np.min([levels.deviations(grain) for grain in grains], axis=0)
+    known = np.isfinite(deviations) & (deviations > 0)
+    if not known.any():
+        return Noise(0.0)
+    signals, logs, counts = levels.signals[known], 2 * np.log(deviations[known]), levels.counts()[known]
+    fastest = 1.0 if levels.peak <= _DEEPEST else 2 / levels.peak
+    logs = np.minimum(logs, logs[0] + fastest * (signals - signals[0]))
+    growth = (
+        float(np.clip(np.polyfit(signals, logs, 1, w=np.sqrt(counts))[0], 0, fastest)) if len(logs) > 1 else 0.0
+    )
+    return Noise(float(np.exp(np.average(logs - growth * signals, weights=counts) / 2)), growth, blur)

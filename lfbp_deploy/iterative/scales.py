@@ -1,0 +1,86 @@
+"""What the numbers of a round are measured against, from a sample of the scan."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lfbp_core import Geometry
+from lfbp_core.geometry.vectors import central_rays, pitch_at_origin
+from lfbp_core.overhang.detection import half_sizes
+from lfbp_core.support.arrays import Array, Float32
+from lfbp_deploy.iterative.noise import Noise, bell
+
+_BAND = (1 / 64, 1 / 4)  # cycles a voxel: finer than the object's outline, and coarser than most noise
+_SHADOW = 0.05  # of the largest line integral
+_LEAST_DETAIL = 0.05  # of the noise's power; an object that faint cannot be told from none
+_LEAST_CONTRAST = 0.003  # of the mean attenuation, for an object with no detail at all
+# These three came closest to the best weights of three real scans and of simulated ones, from 25 to 50 dB.
+_PER_NOISE, _PER_SIGNAL, _PER_CONTRAST = 0.35, 0.0095, 0.025
+_MANY_VIEWS = 100  # more would not average out what the grid cannot explain, so no more weight is due
+
+
+class Scales(NamedTuple):
+    """Both are in the units of the image."""
+
+    contrast: float  # the RMS of the object's detail
+    weight: float  # of total variation, over L
+
+
+def ray_length(geometry: Geometry) -> float:
+    """The mean way of a central ray through the volume."""
+    axes = 2 if geometry.is_2d else 3
+    ways = 2 * half_sizes(geometry.volume)[:axes] / np.maximum(np.abs(central_rays(geometry)[:, :axes]), 1e-12)
+    return float(ways.min(axis=1).mean())
+
+
+def shadow_of(views: Float32) -> Array:
+    """Which pixels lie behind the object."""
+    return np.asarray(
+        views > max(0.0, _SHADOW * float(np.quantile(views.ravel()[:: views.size // 2**16 | 1], 0.999)))
+    )
+
+
+def _band_power(power: Float32, frequencies: Float32, voxel: float) -> float:
+    """By the Fourier slice theorem, a ring of the image's spectrum is a row's, times the ring's length."""
+    chosen = (frequencies * voxel >= _BAND[0]) & (frequencies * voxel <= _BAND[1])
+    return float((2 * np.pi * frequencies * power)[chosen].sum())
+
+
+def _contrast(lines: Float32, shadow: Array, noise: Noise, voxel: float, chord: float) -> float:
+    """Per pixel of the way. `lines` are detector rows, and `voxel` and `chord` are in pixels."""
+    if lines.shape[1] < 4:
+        return 0.0
+    steps = np.diff(lines, axis=1)  # flattens the spectrum, so that little leaks
+    frequencies, taps = np.fft.rfftfreq(steps.shape[1])[1:], bell(noise.blur[1])
+    power = (np.abs(np.fft.rfft(steps)[:, 1:]) ** 2).sum(axis=0) / (2 * np.sin(np.pi * frequencies)) ** 2
+    response = np.abs(np.exp(2j * np.pi * np.outer(frequencies, np.arange(len(taps)))) @ taps) ** 2
+    floor = _band_power(response * noise.variance(lines).sum(), frequencies, voxel)
+    detail = max(_band_power(power, frequencies, voxel) - floor, _LEAST_DETAIL * floor) / steps.shape[1]
+    widths = shadow.sum(axis=1)
+    return float(np.sqrt(detail / (widths * np.minimum(widths, chord)).sum()))
+
+
+def measure_scales(sample: Float32, noise: Noise, geometry: Geometry) -> Scales:
+    """`geometry` has the working grid.
+
+    The weight is what the scan's errors come to in a back-projection. They are the noise, and what no voxel grid
+    explains, such as beam hardening.
+    """
+    lines = sample[:, 0].reshape(-1, sample.shape[3])
+    shadow = shadow_of(lines)
+    if not shadow.any():
+        return Scales(0.0, 0.0)
+    pitches, chord = np.median(pitch_at_origin(geometry), axis=0), ray_length(geometry)
+    high, wide = np.array(geometry.volume.voxel_size[::2]) / pitches  # pixels a voxel
+    signal = float(np.sqrt(np.square(lines[shadow]).mean()))
+    contrast = _contrast(lines, shadow, noise, max(1.0, wide), chord / pitches[1]) / pitches[1]
+    contrast = max(contrast, _LEAST_CONTRAST * signal / chord)
+
+    # Blur gathers noise at the low frequencies, where a prior must work harder to remove it.
+    variance = noise.variance(lines[shadow]).mean() * np.prod([bell(blur).sum() ** 2 for blur in noise.blur])
+    errors = _PER_NOISE**2 * variance * geometry.views + (_PER_SIGNAL * signal) ** 2 * min(
+        geometry.views, _MANY_VIEWS
+    )
+    averaged = max(1.0, wide) * (1.0 if geometry.is_2d else max(1.0, high))
+    weight = np.hypot(np.sqrt(errors / averaged) / chord, _PER_CONTRAST * contrast)
+    return Scales(float(contrast), float(weight / min(1.0, wide)))

@@ -1,0 +1,79 @@
+"""Whether an image explains its scan. A prior can make a clean image of a wrong geometry, but not one that fits."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lfbp_core import Backend
+from lfbp_core.operators.projector import Projector
+from lfbp_core.overhang.frame import Frame
+from lfbp_core.support.arrays import Float32, Float64, Indices, spread_evenly
+from lfbp_deploy.iterative.noise import Noise, convolved, gain_of
+from lfbp_deploy.iterative.scales import shadow_of
+
+_VIEWS = 8
+_SMOOTHING = np.array([1, 4, 6, 4, 1]) / 16  # no voxel grid explains the finest detail of a sharp scan
+# A sound image leaves the noise, and what no voxel grid explains: up to 2% on the scans that were tried.
+_NOISE_ALLOWED, _SIGNAL_ALLOWED = 2.0, 0.03
+
+
+class Fit(NamedTuple):
+    """Each is an RMS of slightly smoothed line integrals, behind the object."""
+
+    residual: float
+    noise: float
+    signal: float
+
+    @property
+    def explains(self) -> bool:
+        return bool(self.residual <= np.hypot(_NOISE_ALLOWED * self.noise, _SIGNAL_ALLOWED * self.signal))
+
+    def provenance(self) -> dict[str, Any]:
+        return {
+            "trust": {
+                **{key: float(f"{value:.4g}") for key, value in self._asdict().items()},
+                "explains_scan": self.explains,
+            }
+        }
+
+    def __str__(self) -> str:
+        ratios = [f"{self.residual / self.noise:.2g} times the noise"] if self.noise else []
+        ratios += [f"{self.residual / self.signal:.1%} of the signal"] if self.signal else []
+        return f"{self.residual:.3g}" + (f", which is {' and '.join(ratios)}" if ratios else "")
+
+
+def checked_views(views: int) -> Indices:
+    return np.arange(views)[spread_evenly(views, _VIEWS)]
+
+
+def fit_sums(frame: Frame, noise: Noise, inside: Float32, residual: Float32, indices: Indices) -> Float64:
+    """What `fit_from` needs of some views (n, rows, columns). Those of several groups add up."""
+    axes = [axis for axis in (0, 1) if inside.shape[1 + axis] >= len(_SMOOTHING)]
+    left_of_noise = np.prod([gain_of(_SMOOTHING, noise.blur[axis]) ** 2 for axis in axes])
+    sums = np.zeros(4)
+    for view, left, index in zip(inside, residual, indices, strict=True):
+        weights = np.broadcast_to(frame.mask.weights(index) if frame.mask else 1.0, view.shape)
+        for axis in axes:
+            view, left, weights = (convolved(each, _SMOOTHING, axis) for each in (view, left, weights))
+        counted = shadow_of(view) & (weights >= 1)
+        parts = (
+            np.square(left[counted]),
+            left_of_noise * noise.variance(view[counted]),
+            np.square(view[counted]),
+            counted,
+        )
+        sums += [part.sum(dtype=np.float64) for part in parts]
+    return sums
+
+
+def fit_from(sums: Float64) -> Fit:
+    return Fit(*np.sqrt(sums[:3] / max(sums[3], 1)).tolist())
+
+
+def measure_fit(frame: Frame, backend: Backend, noise: Noise, inside: Float32, image: Float32) -> Fit:
+    """`image` is on the working grid, and `inside` is the scan less what lies beside that."""
+    views = checked_views(len(inside))
+    projected = Projector(backend, frame.geometry.select_views(views), part_of=frame.geometry).forward(image[None])[
+        0
+    ]
+    return fit_from(fit_sums(frame, noise, inside[views], inside[views] - projected, views))

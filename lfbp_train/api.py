@@ -1,0 +1,57 @@
+"""All that `lfbp train` does."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from lfbp_deploy.api.keywords import check_keywords, options_from
+from lfbp_deploy.options import ScanOptions
+from lfbp_train.evaluation.held_back import check_on_scan
+from lfbp_train.exporting.model_folder import write_model
+from lfbp_train.training.planning import RecipeSource, TrainingPlan, plan_training
+from lfbp_train.training.run_folder import Run
+from lfbp_train.training.starting import carry_out
+
+
+def train_and_check(
+    plan: TrainingPlan, folder: Path, *, backend: str = "auto", device: str = "auto", overwrite: bool = False
+) -> Path:
+    """A model that imitates a scan is also tried on it."""
+
+    def checked(run: Run) -> Run:
+        if plan.like is None:
+            return run
+        with TemporaryDirectory(prefix=".check", dir=folder) as temporary:
+            write_model(run, Path(temporary), verified=False)
+            check = check_on_scan(Path(temporary), *plan.like, run.geometry, backend)
+        return replace(run, validation={**(run.validation or {}), **({"held_back": check} if check else {})})
+
+    return carry_out(plan, folder, backend=backend, device=device, overwrite=overwrite, finish=checked)
+
+
+def train(
+    recipe: RecipeSource,
+    output: str | PathLike[str],
+    *,
+    like: str | PathLike[str] | None = None,
+    reference: str | PathLike[str] | None = None,
+    passes: int | str | None = None,
+    backend: str = "auto",
+    device: str = "auto",
+    overwrite: bool = False,
+    **reading: Any,
+) -> Path:
+    """Train into the run folder `output`, or resume the run that is there.
+
+    recipe: a YAML file, a mapping with the same keys, or a `Geometry`. None if a scan states its geometry.
+    like: a scan whose noise and object the phantoms imitate, and on whose views the model is checked.
+    reference: a slow, good scan, from which fast scans of the same kind of part are learned.
+    passes: a number or "auto", in place of the recipe's `filter.passes`.
+    reading: how that scan is read, with the keywords of `lfbp_deploy.open_scan` but for `rings`.
+    """
+    check_keywords(reading, ScanOptions, without=["rings"])
+    scans = {"like": Path(like) if like else None, "reference": Path(reference) if reference else None}
+    plan = plan_training(recipe, options_from(reading, ScanOptions), passes=passes, **scans)
+    return train_and_check(plan, Path(output), backend=backend, device=device, overwrite=overwrite)

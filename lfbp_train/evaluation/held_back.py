@@ -1,0 +1,127 @@
+"""Tries a model on a real scan, which has no true volume: it must predict views that it was not given.
+
+Errors are weighted by the ramp, so that by the Fourier slice theorem they count as errors of the image would. The
+held-back views' own noise adds the same amount to each method's error.
+"""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfbp_core import Geometry, VolumeGrid
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.vectors import reframe, rows_seen
+from lfbp_core.operators.projector import Projector
+from lfbp_core.overhang.detection import is_plate
+from lfbp_core.overhang.frame import Frame, frame_for, overhang_of
+from lfbp_core.overhang.outside import CoarseObject
+from lfbp_core.support.arrays import Float32, Indices
+from lfbp_core.support.messages import log
+from lfbp_core.support.threads import chunks
+from lfbp_deploy.methods.direct import windowed_fbp
+from lfbp_deploy.methods.iterating import RoundsMethod, variation_method
+from lfbp_deploy.methods.learned import LoadedModel, UnrolledModel, learned_method
+from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
+from lfbp_train.recipes.miniature import work_of_a_round
+
+_EVERY, _MOST_HELD, _LEAST_VIEWS = 8, 12, 12
+_SLICES, _PLATE_WIDTH = 8, 128  # voxels of the part that is reconstructed
+_MOST_WORK, _MOST_PIXELS = 8e9, 2**27  # total variation then takes up to about two minutes, and 4 GB
+_CLEARLY = 1.05  # a few views cannot tell methods apart by less
+_RIVALS = {"classical": "the classical filter", "tv": "total variation"}
+
+
+def _held(views: int) -> Indices:
+    count = min(_MOST_HELD, views // _EVERY)
+    return ((np.arange(count) + 0.5) * views / count).astype(np.int64)
+
+
+def _middle_part(geometry: Geometry) -> Geometry:
+    grid = geometry.volume
+    most = (grid.shape[0], _PLATE_WIDTH, _PLATE_WIDTH) if is_plate(geometry) else (_SLICES, *grid.shape[1:])
+    shape = [min(side, limit + (side - limit) % 2) for side, limit in zip(grid.shape, most, strict=True)]
+    return geometry.with_volume(VolumeGrid((shape[0], shape[1], shape[2]), grid.voxel_size, grid.center))
+
+
+def _error(frame: Frame, residual: Float32) -> float:
+    if frame.mask:
+        frame.mask.apply(residual, np.arange(len(residual)))
+    steps = np.diff(residual, axis=2)  # a difference and this filter make the root of a ramp with a Hann window
+    frequencies = np.fft.rfftfreq(steps.shape[2])[1:]
+    weights = frequencies / np.tan(np.pi * frequencies) ** 2
+    return float((np.abs(np.fft.rfft(steps)[..., 1:]) ** 2 * weights).mean())
+
+
+def _errors(model: LoadedModel, scan: PreparedScan, backend: str) -> dict[str, float] | None:
+    whole, part = scan.geometry, _middle_part(scan.geometry)
+    overhang = overhang_of(part, scan.read, whole.volume)
+    working = frame_for(part, overhang, whole.volume).geometry
+    rows = rows_seen(working)
+    part = reframe(part, rows=rows)
+    if work_of_a_round(working) > _MOST_WORK or np.prod(part.projection_shape) > _MOST_PIXELS:
+        return None
+    views = np.concatenate(
+        [scan.read(np.arange(whole.views)[run])[:, rows].copy() for run in chunks(whole.views, 8)]
+    )
+    held = _held(whole.views)
+    kept = np.setdiff1d(np.arange(whole.views), held)
+    frame = frame_for(part, overhang, whole.volume)
+    given, tested = frame.select_views(kept), frame.select_views(held)
+
+    tv = variation_method(given.geometry, backend=backend)
+    measured, expected = views[kept], views[held]
+    if given.has_outside:
+        expected -= CoarseObject(frame, tv.backend, views.__getitem__).outside_views(held)
+    learned = learned_method(model, given.geometry, backend=backend, allow_drift=True, quiet=True)
+    weights = classical_weights(given.geometry)
+    images = [
+        learned.on_working_grid(given, measured)
+        if isinstance(learned, RoundsMethod | UnrolledModel)
+        else learned.run(measured),
+        tv.on_working_grid(given, measured),
+        *(
+            windowed_fbp(given.geometry, weights, name, cutoff=1.0, backend=backend).run(measured)
+            for name in ("ram-lak", "hann")
+        ),
+    ]
+    projector = Projector(tv.backend, tested.geometry)
+    errors = [_error(tested, expected - projector.forward(image[None])[0]) for image in images]
+    return {"model": errors[0], "tv": errors[1], "classical": min(errors[2:])}
+
+
+def check_on_scan(
+    model: Path, path: Path, options: ScanOptions, geometry: Geometry, backend: str
+) -> dict[str, Any] | None:
+    """The model's error on held-back views over each rival's, or None if the scan does not allow a check."""
+    loaded = LoadedModel(model)
+    if geometry.views < _LEAST_VIEWS or not loaded.stored.has_one_filter:
+        log.info("The model is not checked on the scan: that takes %d views, and a shared filter.", _LEAST_VIEWS)
+        return None
+    log.info("Checking the model on %d views that it is not given.", len(_held(geometry.views)))
+    with closing(prepare_scan(path, options, geometry=geometry)) as scan:
+        errors = _errors(loaded, scan, backend)
+    if errors is None:
+        log.warning("The scan is too large to check the model on. Compare a few slices with --box and --method tv.")
+        return None
+    ratios = {name: errors["model"] / max(errors[name], 1e-300) for name in _RIVALS}
+    log.info(
+        "Its error on them is %.2f times the classical filter's, and %.2f times total variation's.",
+        *ratios.values(),
+    )
+    if better := [name for name, ratio in ratios.items() if ratio > _CLEARLY]:
+        advice = "Use --method tv" if "tv" in better else "Use no model"
+        advice += (
+            "." if loaded.stored.manifest.recipe["filter"]["passes"] == "auto" else ", or train with --passes auto."
+        )
+        log.warning(
+            "The model predicts this scan's views worse than %s. %s",
+            " and ".join(_RIVALS[name] for name in better),
+            advice,
+        )
+    return {
+        "views": len(_held(geometry.views)),
+        **{f"over_{name}": round(ratio, 3) for name, ratio in ratios.items()},
+    }

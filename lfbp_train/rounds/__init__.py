@@ -1,0 +1,1 @@
+"""How `passes: auto` is learned."""
