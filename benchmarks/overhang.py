@@ -105,8 +105,7 @@ def interior(output: Path) -> Table:
     geometry = load_geometry(FAN)
     methods = {
         "Hann": Reconstructor.classical(geometry, "hann").reconstruct,
-        **{f"{n} passes": Reconstructor.load(_model(output, "fan", FAN, n)).reconstruct for n in (0, 3)},
-        "passes: auto": Reconstructor.load(_model(output, "plate", PLATE, "auto")).reconstruct,
+        **{f"{n} passes": Reconstructor.load(_model(output, "fan", FAN, n)).reconstruct for n in (0, 3, "auto")},
         "TV": partial(total_variation, geometry=geometry),
     }
     objects = {

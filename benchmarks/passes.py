@@ -1,22 +1,18 @@
-"""Correction passes against Nesterov, in laminography at half the paper's size."""
+"""Correction passes against total variation, in laminography of parts that fit the volume."""
 
-import json
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import islice
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter, uniform_filter
 
 from common import EXAMPLES, Table, best_time, run_studies, trained
 from lfbp_core import Geometry, load_geometry
-from lfbp_core.geometry.keys import merge
-from lfbp_core.operators.descent import LeastSquares
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.yaml_files import read_yaml
-from lfbp_deploy import Reconstructor
+from lfbp_deploy import Reconstructor, total_variation
 from lfbp_deploy.options import ScanOptions
 from lfbp_train.data.dataset import Dataset
 from lfbp_train.data.shapes import Shape, upright, voxelise
@@ -24,10 +20,10 @@ from lfbp_train.evaluation.figures import plane_grid
 from lfbp_train.evaluation.scores import middle_planes, mse
 from lfbp_train.training.planning import plan_training
 from objects import brick, circuit_board, open_views, slopes, with_noise
+from total_variation import tuned_strength
 
 RECIPE = read_yaml(EXAMPLES / "passes.yaml")
-PASSES = (0, 1, 2, 3, 6)
-PICTURED = ("FDK", "0 passes", "3 passes", "Nesterov, non-negative")
+PICTURED = ("FDK", "passes: 3", "passes: auto", "TV")
 DISCS = {"phantom": "circles", "circles": {"count": [20, 50], "radius": [0.0125, 0.09]}, "snr_db": 30}
 SNR_DB = RECIPE["data"]["snr_db"]
 Method = Callable[[Float32], Float32]
@@ -35,64 +31,41 @@ Method = Callable[[Float32], Float32]
 
 def _methods(output: Path) -> tuple[dict[str, Method], Geometry]:
     models = {
-        count: Reconstructor.load(trained(merge(RECIPE, {"filter.passes": count}), output / f"passes-{count}"))
-        for count in PASSES
+        label: Reconstructor.load(trained(RECIPE, output / f"passes-{passes}", passes=passes))
+        for label, passes in (("Learned filter", 0), ("passes: 3", 3), ("passes: auto", "auto"))
     }
-    geometry = models[0].geometry
-    solver = LeastSquares(geometry, "auto")  # finding its step size is left out of its time
+    geometry = models["Learned filter"].geometry
     return {
         "FDK": Reconstructor.classical(geometry).reconstruct,
-        **{f"{count} pass{'es' * (count != 1)}": model.reconstruct for count, model in models.items()},
-        "Nesterov": lambda views: next(islice(solver.iterates(views[None], nonnegative=False), 49, None))[0],
-        "Nesterov, non-negative": lambda views: next(
-            islice(solver.iterates(views[None], nonnegative=True), 49, None)
-        )[0],
+        **{label: model.reconstruct for label, model in models.items()},
+        "TV": partial(total_variation, geometry=geometry),
     }, geometry
 
 
 def errors(output: Path) -> Table:
+    """MSE x 1000."""
     methods, geometry = _methods(output)
-    for label, name, changes in (
-        ("0 passes, trained on discs", "0-discs", {"filter.passes": 0, "data": DISCS}),
-        ("3 passes, no edge prior", "plain", {"filter.edge_prior": False}),
-    ):
-        methods[label] = Reconstructor.load(trained(merge(RECIPE, changes), output / f"passes-{name}")).reconstruct
-    small = {"phantom": "circles", "snr_db": SNR_DB}
-    families = {"mixed": (RECIPE["data"], 8), "small discs": (small, 3), "large discs": (DISCS, 3)}
-    tests = {}
-    for name, (data, count) in families.items():
-        dataset = Dataset(*plan_training({**RECIPE, "data": data}, ScanOptions())[:2])
-        tests[name] = [dataset.sample("test", index) for index in range(count)]
-    grid = geometry.volume
-    objects = {
-        "brick": brick(grid),
-        "wide brick": brick(grid, True),
-        "board": circuit_board(grid),
-        "slopes": slopes(grid),
-    }
-    tests |= {name: [open_views(shapes, geometry, SNR_DB)] for name, shapes in objects.items()}
-    table = [
-        {"method": label}
-        | {
-            name: float(np.mean([mse(method(sample.noisy), sample.volume) for sample in samples]))
-            for name, samples in tests.items()
-        }
-        for label, method in methods.items()
-    ]
-    for name in objects:
-        (sample,) = tests[name]
-        images = {label: methods[label](sample.noisy) for label in PICTURED}
-        planes = {
-            label: middle_planes(image, sample.volume)
-            for label, image in {"Truth": sample.volume, **images}.items()
-        }
-        plane_grid(planes, grid).savefig(output / f"{name.replace(' ', '-')}.png")
-    return table
+    grid, tests = geometry.volume, {}
+    for name, data in (("mixed", RECIPE["data"]), ("discs", DISCS)):
+        tests[name] = Dataset(*plan_training({**RECIPE, "data": data}, ScanOptions())[:2]).sample("test", 0)
+    objects = {"brick": brick(grid, True), "board": circuit_board(grid), "slopes": slopes(grid)}
+    tests |= {name: open_views(shapes, geometry, SNR_DB) for name, shapes in objects.items()}
+    table: dict[str, dict[str, float]] = {}
+    for name, sample in tests.items():
+        strength = tuned_strength(sample.noisy, geometry, partial(mse, truth=sample.volume))
+        tuned = {"Tuned TV": partial(total_variation, geometry=geometry, strength=strength)}
+        images = {"Truth": sample.volume}
+        for label, method in (methods | tuned).items():
+            images[label] = method(sample.noisy)
+            table.setdefault(label, {})[name] = 1e3 * mse(images[label], sample.volume)
+        planes = {label: middle_planes(images[label], sample.volume) for label in ("Truth", *PICTURED)}
+        plane_grid(planes, grid).savefig(output / f"{name}.png")
+    return [{"method": label, **row} for label, row in table.items()]
 
 
 def _flaws(output: Path, inclusions: list[Shape], picture: str) -> Table:
     """A flaw's contrast is how much darker it is than its surroundings, where the truth would give 1.
-    It is a mean over four draws of noise.
+    It is a mean over two draws of noise.
 
     "False" is the same measure in the part with no flaws, at the darkest of all places that a void could be.
     "Noise" is the deviation that noise causes in a voxel of that part.
@@ -109,7 +82,7 @@ def _flaws(output: Path, inclusions: list[Shape], picture: str) -> Table:
         "flat crack": upright("box", (0, 0.25, 0.5 * voxel), (5 * voxel, 4 * voxel, voxel / 2), -1.0, 0.2),
     }
     flawed, sound = (open_views(shapes, geometry, SNR_DB) for shapes in ([*part, *holes.values()], part))
-    repeats = [with_noise(flawed.clean, SNR_DB, seed) for seed in range(4)]
+    repeats = [with_noise(flawed.clean, SNR_DB, seed) for seed in range(2)]
     inside = binary_erosion(abs(sound.volume - 1) < 0.01, np.ones((5, 15, 15)))
     table, planes = [], {"Truth": [flawed.volume[11], flawed.volume[8]]}
     for label, method in methods.items():
@@ -144,62 +117,31 @@ def flaws_beside_metal(output: Path) -> Table:
 
 
 def conditions(output: Path) -> Table:
-    """MSE on scans that are worse than those of training. The truth stays sharp, and at the stated tilt."""
+    """MSE x 1000 on worse scans of the board than those of training. The truth stays sharp, at the stated tilt."""
     methods, geometry = _methods(output)
     tilted = load_geometry({**RECIPE["geometry"], "tilt": 44})
-    objects = {"wide brick": brick(geometry.volume, True), "board": circuit_board(geometry.volume)}
-    table: dict[str, dict[str, float]] = {}
-    for name, shapes in objects.items():
-        scan = open_views(shapes, geometry, SNR_DB)
-        clean = scan.clean
-        cases = {
-            "20 dB": (clean, 20),
-            "10 dB": (clean, 10),
-            "blur of 1 pixel": (gaussian_filter(clean, (0, 1, 1)), SNR_DB),
-            "blur of 2 pixels": (gaussian_filter(clean, (0, 2, 2)), SNR_DB),
-            "beam hardening": (clean * (1 - 0.2 * clean / clean.max()), SNR_DB),
-            "tilt wrong by 1 degree": (open_views(shapes, tilted, SNR_DB).clean, SNR_DB),
-        }
-        for case, (views, snr_db) in cases.items():
-            noisy = with_noise(views, snr_db)
-            for label in PICTURED[1:]:
-                table.setdefault(case, {})[f"{name}, {label}"] = mse(methods[label](noisy), scan.volume)
-    return [{"condition": case, **row} for case, row in table.items()]
+    shapes = circuit_board(geometry.volume)
+    scan = open_views(shapes, geometry, SNR_DB)
+    clean, table = scan.clean, []
+    cases = {
+        "10 dB": (clean, 10),
+        "blur of 1 pixel": (gaussian_filter(clean, (0, 1, 1)), SNR_DB),
+        "beam hardening": (clean * (1 - 0.2 * clean / clean.max()), SNR_DB),
+        "tilt wrong by 1 degree": (open_views(shapes, tilted, SNR_DB).clean, SNR_DB),
+    }
+    for case, (views, snr_db) in cases.items():
+        noisy = with_noise(views, snr_db)
+        table.append(
+            {"condition": case} | {label: 1e3 * mse(each(noisy), scan.volume) for label, each in methods.items()}
+        )
+    return table
 
 
 def times(output: Path) -> Table:
     methods, geometry = _methods(output)
-    views = open_views(brick(geometry.volume), geometry, SNR_DB).noisy
-    seconds = {label: best_time(lambda method=method: method(views), 8) for label, method in methods.items()}
-    return [
-        {"method": label, "seconds": value, "of Nesterov's": value / seconds["Nesterov"]}
-        for label, value in seconds.items()
-    ]
-
-
-def plot(output: Path) -> Table:
-    """Error against time, from what `errors` and `times` stored. The error is a geometric mean over the objects."""
-    scores, clock = (
-        {row.pop("method"): row for row in json.loads((output / f"{name}.json").read_text(encoding="utf-8"))}
-        for name in ("errors", "times")
-    )
-    logs = {label: np.log(list(scores[label].values())).mean() for label in clock}
-    points = {label: (clock[label]["seconds"], float(np.exp(logs[label] - logs["FDK"]))) for label in clock}
-    figure = Figure((6.4, 3.9), layout="constrained")
-    axes = figure.subplots()
-    axes.plot(*zip(*(point for label, point in points.items() if "pass" in label), strict=True), color="#0072b2")
-    for label, point in points.items():
-        colour, late = "#0072b2" if "pass" in label else "#555555", "Nesterov" in label
-        axes.plot(*point, "o", color=colour)
-        text = {"0 passes": "learned", "2 passes": "2", "3 passes": "3"}.get(label, label.replace(", ", ",\n"))
-        place = {"xytext": (-8, 0), "ha": "right", "va": "center"} if late else {"xytext": (2, 7)}
-        axes.annotate(text, point, textcoords="offset points", color=colour, **place)
-    axes.set(xscale="log", xlabel="seconds", ylabel="mean squared error over FDK's", ylim=(0, 1.12))
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(output / "error-against-time.png", dpi=110)
-    return [{"method": label, "error over FDK's": error} for label, (_, error) in points.items()]
+    views = open_views(brick(geometry.volume, True), geometry, SNR_DB).noisy
+    return [{"method": label, "seconds": best_time(partial(method, views), 6)} for label, method in methods.items()]
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [errors, flaws, flaws_beside_metal, conditions, times, plot])
+    run_studies(__doc__, [errors, flaws, flaws_beside_metal, conditions, times])

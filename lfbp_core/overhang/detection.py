@@ -58,6 +58,25 @@ def is_level(geometry: Geometry) -> bool:
     return bool(np.abs(central_rays(geometry)[:, 2]).max() < _LEVEL_ENOUGH)
 
 
+def _paths(geometry: Geometry, view: int, rows: Indices, columns: Indices) -> tuple[Array, Float64]:
+    """For some pixels of a view: whether the ray passes between the volume's sides, and its length in the volume."""
+    source, middle, across, down = geometry.vectors[view].reshape(4, 3)
+    height, width = geometry.detector_shape
+    pixels = (
+        middle + (rows - (height - 1) / 2)[:, None, None] * down + (columns - (width - 1) / 2)[:, None] * across
+    )
+    directions = pixels - source if geometry.beam == "cone" else np.broadcast_to(source, pixels.shape)
+    directions = np.where(np.abs(directions) < 1e-30, 1e-30, directions)
+
+    # Along each ray: where it is between the volume's sides, and where between its bottom and top.
+    grid = geometry.volume
+    reach = half_sizes(grid) + _PIXEL_REACH * np.array(grid.voxel_size[::-1])
+    middles, spans = (np.array(grid.center[::-1]) - pixels) / directions, reach / np.abs(directions)
+    enter, leave = (middles - spans)[..., :2].max(axis=-1), (middles + spans)[..., :2].min(axis=-1)
+    low, high = (middles - spans)[..., 2], (middles + spans)[..., 2]
+    return enter < leave, np.maximum(np.minimum(leave, high) - np.maximum(enter, low), 0) * length(directions)
+
+
 class _Rays:
     """A sample of the rays of some views. Each array is (views, rows, columns)."""
 
@@ -67,23 +86,9 @@ class _Rays:
             for side, most in zip(geometry.detector_shape, (_ROWS, _COLUMNS), strict=True)
         )
         self.values = np.concatenate([read(view[None])[:, rows[:, None], columns] for view in views]).astype(float)
-        source, middle, across, down = geometry.vectors[views].reshape(-1, 4, 1, 1, 3).swapaxes(0, 1)
-        height, width = geometry.detector_shape
-        pixels = (
-            middle + (rows - (height - 1) / 2)[:, None, None] * down + (columns - (width - 1) / 2)[:, None] * across
-        )
-        directions = pixels - source if geometry.beam == "cone" else np.broadcast_to(source, pixels.shape)
-        directions = np.where(np.abs(directions) < 1e-30, 1e-30, directions)
-
-        # Along each ray: where it is between the volume's sides, and where between its bottom and top.
-        grid = geometry.volume
-        reach = half_sizes(grid) + _PIXEL_REACH * np.array(grid.voxel_size[::-1])
-        middles, spans = (np.array(grid.center[::-1]) - pixels) / directions, reach / np.abs(directions)
-        enter, leave = (middles - spans)[..., :2].max(axis=-1), (middles + spans)[..., :2].min(axis=-1)
-        low, high = (middles - spans)[..., 2], (middles + spans)[..., 2]
-        self.between_sides = enter < leave
-        self.crossing = np.maximum(enter, low) < np.minimum(leave, high)
-        self.chords = np.maximum(np.minimum(leave, high) - np.maximum(enter, low), 0) * length(directions)
+        paths = [_paths(geometry, view, rows, columns) for view in views]  # one by one, to keep a small budget
+        self.between_sides, self.chords = (np.stack(part) for part in zip(*paths, strict=True))
+        self.crossing = self.chords > 0
         self.rows, self.columns = rows, columns
         self.usual = float(self.values[self.crossing].mean()) if self.crossing.any() else 0.0
 

@@ -12,14 +12,14 @@ from lfbp_core.overhang.detection import ReadViews
 from lfbp_core.support.arrays import Array, Float32, Float64, spread_evenly
 
 LEAST_SIDE = 16  # pixels, to take differences along
-_RUNS, _RUN = 6, 3  # the sample is runs of neighbouring views
+_RUN, _LEAST_RUNS, _MOST_RUNS = 3, 6, 20  # the sample is runs of neighbouring views
 _MOST_PIXELS = 2**17  # a larger sample takes bands of rows
 _MOST_DIFFERENCES = 2**15  # give a deviation to about a percent
 _NORMAL_MEDIAN = 0.6745
 _LEVELS, _LEAST_COUNT = 8, 50
 _THINNEST = 0.04  # of the range of the line integrals
 _AIR = 0.1  # of the largest line integral, at most; a poor flat leaves that much
-_UNTEXTURED = 1.05
+_UNTEXTURED, _CLEARLY_LESS = 1.05, 0.8
 _FLAT_SHARE = 0.1  # of a level's pixels; if more equal their neighbours, it was clipped or masked
 _DEEPEST = 8.0  # no photons are left past this line integral, so such a scan has no physical scale
 _BLURS = np.linspace(0.25, 1.05, 17)  # pixels; the last gives neighbours a correlation of 0.8
@@ -53,7 +53,7 @@ def sample_of(read: ReadViews, shape: tuple[int, int, int]) -> Float32:
     """`(runs, views, rows, columns)`: runs of neighbouring views. Of a large detector, a run has a band of rows."""
     views, rows, columns = shape
     length = min(_RUN, views)
-    runs = min(_RUNS, views // length)
+    runs = min(int(np.clip(_MOST_PIXELS // (length * rows * columns), _LEAST_RUNS, _MOST_RUNS)), views // length)
     height = min(rows, max(LEAST_SIDE + 8, _MOST_PIXELS // (runs * length * columns)))
     firsts = np.linspace(0, views - length, runs).astype(int)
     tops = ((np.arange(runs) + 0.5) / runs * (rows - height)).astype(int)
@@ -94,7 +94,7 @@ class _Levels:
     """The pixels of a sample, sorted by their smoothed line integral. Level 0 is air, or the thinnest part."""
 
     def __init__(self, sample: Float32) -> None:
-        self._signal = convolved(sample, np.full(9, 1 / 9), 3)
+        self._signal = convolved(np.pad(sample, [(0, 0)] * 3 + [(4, 4)], "edge"), np.full(9, 1 / 9), 3)
         some = self._signal.ravel()[spread_evenly(self._signal.size, _MOST_DIFFERENCES)]
         low, self.peak = map(float, np.quantile(some, (0.01, 0.99)))
         edges = np.linspace(low + _THINNEST * (self.peak - low), self.peak, _LEVELS)[:-1]
@@ -125,6 +125,21 @@ def _spaced(lag: int) -> Float64:
     return np.kron(_STENCIL, np.eye(lag)[0])[: 4 * lag + 1]
 
 
+def _between_views(values: Array) -> Array:
+    return convolved(values, _CURVE / gain_of(_CURVE, 0), 1)
+
+
+def _most_blur(sample: Float32, levels: _Levels, axis: int) -> float:
+    """Differences between views show all of the noise. Blur cannot have taken more of it than is missing."""
+    if sample.shape[1] < _RUN:
+        return np.inf
+    changes = _between_views(sample)
+    whole, fine = (levels.deviations(each, 1)[0] for each in (changes, convolved(changes, _STENCIL, axis)))
+    if not 0 < fine < np.inf:
+        return 0.0
+    return float(np.interp(whole / fine, [1 / gain_of(_STENCIL, each) for each in _BLURS], _BLURS, left=0))
+
+
 def _blur(sample: Float32, levels: _Levels, axis: int) -> float:
     """Blur takes more from differences between neighbours than from those two pixels apart.
 
@@ -135,14 +150,21 @@ def _blur(sample: Float32, levels: _Levels, axis: int) -> float:
     # Differences across the other axis take the object out, and leave the correlation along this one.
     other = 5 - axis
     values = convolved(sample, _CURVE, other) if sample.shape[other] >= LEAST_SIDE else sample
-    near, far, farther = (levels.deviations(convolved(values, _spaced(lag), axis), 1)[0] for lag in (1, 2, 3))
+    candidates = [values]
+    if sample.shape[1] >= _RUN:  # so do differences between views, if those are close together
+        candidates.append(_between_views(values))
+    grains = [
+        [levels.deviations(convolved(each, _spaced(lag), axis), 1)[0] for lag in (1, 2, 3)] for each in candidates
+    ]
+    near, far, farther = grains[-1] if grains[-1][1] < _CLEARLY_LESS * grains[0][1] else grains[0]
     if not 0 < near < far < np.inf:
         return 0.0
     blur = float(
         np.interp(far / near, [gain_of(_spaced(2), each) / gain_of(_STENCIL, each) for each in _BLURS], _BLURS)
     )
     expected = far * gain_of(_spaced(3), blur) / gain_of(_spaced(2), blur)
-    return blur if levels.has_air or farther < _UNTEXTURED * expected else 0.0
+    is_noise = levels.has_air or farther < _UNTEXTURED * expected
+    return min(blur, _most_blur(sample, levels, axis)) if is_noise else 0.0
 
 
 def measure_noise(sample: Float32) -> Noise:
@@ -153,8 +175,8 @@ def measure_noise(sample: Float32) -> Noise:
     grains = [convolved(sample, _STENCIL / gain_of(_STENCIL, blur[1]), 3)]
     if sample.shape[2] >= LEAST_SIDE:
         grains.append(convolved(grains[0], _CURVE / gain_of(_CURVE, blur[0]), 2))
-    if sample.shape[1] >= _RUN:
-        grains.append(convolved(grains[-1], _CURVE / gain_of(_CURVE, 0), 1))
+    if sample.shape[1] >= _RUN:  # from view to view alone, a rim of air one pixel wide is enough
+        grains += [_between_views(grains[-1]), _between_views(sample)]
     deviations = np.min([levels.deviations(grain) for grain in grains], axis=0)
     known = np.isfinite(deviations) & (deviations > 0)
     if not known.any():

@@ -1,5 +1,6 @@
 """What the numbers of a round are measured against, from a sample of the scan."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,16 @@ from lfbp_core.geometry.vectors import central_rays, pitch_at_origin
 from lfbp_core.overhang.detection import half_sizes
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_deploy.iterative.noise import Noise, bell
+from lfbp_deploy.iterative.priors import LEAST_DEPTH
 
 _BAND = (1 / 64, 1 / 4)  # cycles a voxel: finer than the object's outline, and coarser than most noise
 _SHADOW = 0.05  # of the largest line integral
 _LEAST_DETAIL = 0.05  # of the noise's power; an object that faint cannot be told from none
 _LEAST_CONTRAST = 0.003  # of the mean attenuation, for an object with no detail at all
-# These three came closest to the best weights of three real scans and of simulated ones, from 25 to 50 dB.
-_PER_NOISE, _PER_SIGNAL, _PER_CONTRAST = 0.35, 0.0095, 0.025
+# These came closest to the best weights of four real scans and of simulated ones, from 20 to 54 dB.
+_PER_NOISE, _PER_NOISE_IN_3D = 1.1, 0.55  # a voxel with more neighbours needs less
+_PER_SIGNAL, _PER_CONTRAST = 0.0105, 0.025
+_FAINTNESS = 0.25  # the power of the noise over the contrast: strong detail is worth more noise
 _MANY_VIEWS = 100  # more would not average out what the grid cannot explain, so no more weight is due
 
 
@@ -76,11 +80,14 @@ def measure_scales(sample: Float32, noise: Noise, geometry: Geometry) -> Scales:
     contrast = _contrast(lines, shadow, noise, max(1.0, wide), chord / pitches[1]) / pitches[1]
     contrast = max(contrast, _LEAST_CONTRAST * signal / chord)
 
-    # Blur gathers noise at the low frequencies, where a prior must work harder to remove it.
-    variance = noise.variance(lines[shadow]).mean() * np.prod([bell(blur).sum() ** 2 for blur in noise.blur])
-    errors = _PER_NOISE**2 * variance * geometry.views + (_PER_SIGNAL * signal) ** 2 * min(
-        geometry.views, _MANY_VIEWS
-    )
+    # Blur gathers noise at the low frequencies. Half of that counts, as it smooths the object too.
+    variance = noise.variance(lines[shadow]).mean() * np.prod([bell(blur).sum() for blur in noise.blur])
     averaged = max(1.0, wide) * (1.0 if geometry.is_2d else max(1.0, high))
-    weight = np.hypot(np.sqrt(errors / averaged) / chord, _PER_CONTRAST * contrast)
+    grain = np.sqrt(variance * geometry.views / averaged) / chord
+    per_noise = _PER_NOISE_IN_3D if geometry.volume.shape[0] >= LEAST_DEPTH else _PER_NOISE
+    weight = math.hypot(
+        per_noise * grain * (grain / contrast) ** _FAINTNESS,
+        _PER_SIGNAL * signal * np.sqrt(min(geometry.views, _MANY_VIEWS)) / chord,
+        _PER_CONTRAST * contrast,
+    )
     return Scales(float(contrast), float(weight / min(1.0, wide)))

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfbp_core import Backend
+from lfbp_core import Backend, Geometry
+from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.operators.projector import Projector
 from lfbp_core.overhang.frame import Frame
 from lfbp_core.support.arrays import Float32, Float64, Indices, spread_evenly
@@ -12,7 +13,6 @@ from lfbp_deploy.iterative.noise import Noise, convolved, gain_of
 from lfbp_deploy.iterative.scales import shadow_of
 
 _VIEWS = 8
-_SMOOTHING = np.array([1, 4, 6, 4, 1]) / 16  # no voxel grid explains the finest detail of a sharp scan
 # A sound image leaves the noise, and what no voxel grid explains: up to 2% on the scans that were tried.
 _NOISE_ALLOWED, _SIGNAL_ALLOWED = 2.0, 0.03
 
@@ -46,16 +46,27 @@ def checked_views(views: int) -> Indices:
     return np.arange(views)[spread_evenly(views, _VIEWS)]
 
 
+def _smoothings(geometry: Geometry) -> dict[int, Float64]:
+    """By the detector's axis, a Gaussian of a pixel or a voxel. No grid explains the finest detail of a sharp scan."""
+    spans = np.array(geometry.volume.voxel_size[::2]) / np.median(pitch_at_origin(geometry), axis=0)
+    found = {}
+    for axis, width in enumerate(np.maximum(spans, 1)):
+        if (reach := min(round(2 * width), geometry.detector_shape[axis] // 4)) > 0:
+            taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+            found[axis] = taps / taps.sum()
+    return found
+
+
 def fit_sums(frame: Frame, noise: Noise, inside: Float32, residual: Float32, indices: Indices) -> Float64:
     """What `fit_from` needs of some views (n, rows, columns). Those of several groups add up."""
-    axes = [axis for axis in (0, 1) if inside.shape[1 + axis] >= len(_SMOOTHING)]
-    left_of_noise = np.prod([gain_of(_SMOOTHING, noise.blur[axis]) ** 2 for axis in axes])
+    smoothings = _smoothings(frame.geometry).items()
+    left_of_noise = np.prod([gain_of(taps, noise.blur[axis]) ** 2 for axis, taps in smoothings])
     sums = np.zeros(4)
     for view, left, index in zip(inside, residual, indices, strict=True):
         weights = np.broadcast_to(frame.mask.weights(index) if frame.mask else 1.0, view.shape)
-        for axis in axes:
-            view, left, weights = (convolved(each, _SMOOTHING, axis) for each in (view, left, weights))
-        counted = shadow_of(view) & (weights >= 1)
+        for axis, taps in smoothings:
+            view, left, weights = (convolved(each, taps, axis) for each in (view, left, weights))
+        counted = shadow_of(view) & (weights > 0.99)
         parts = (
             np.square(left[counted]),
             left_of_noise * noise.variance(view[counted]),

@@ -23,7 +23,7 @@ _FIXED = (
 # The best found on a few real scans and simulated plates. A fit to given pairs starts here, and is drawn back.
 _WHOLE_ORBIT = {
     "threshold_first": 0.5,
-    "threshold_last": 0.24,
+    "threshold_last": 0.18,
     "strength_first": 2.2,
     "strength_last": 1.4,
     "variation_first": 0.45,
@@ -34,8 +34,8 @@ _WHOLE_ORBIT = {
     "lead": 0.8,
     "coarser": 0.65,  # each level's threshold over that of the finer one
     "twist_weight": 0.55,
-    "sharpness": 1.6,
-    "pull": 0.1,
+    "sharpness": 2.0,
+    "pull": 0.01,
     "depth_weight": 1.0,
 }
 _MISSING_CONE = _WHOLE_ORBIT | {
@@ -48,7 +48,6 @@ _MISSING_CONE = _WHOLE_ORBIT | {
     "shrinkage_last": 0.43,
     "coarser": 0.16,
     "twist_weight": 0.26,
-    "sharpness": 2.0,
     "pull": 0.7,
     "depth_weight": 1.4,
 }
@@ -62,6 +61,8 @@ _MISSING_WEDGE = _WHOLE_ORBIT | {
     "gain": 1.2,
     "lead": 1.5,
     "coarser": 0.8,
+    "sharpness": 1.6,
+    "pull": 0.1,
 }
 
 
@@ -106,10 +107,13 @@ class Schedule:
 
 
 def schedule_for(geometry: Geometry) -> Schedule:
-    """What was never measured is filled in slowly, so such orbits may have more passes."""
+    """What was never measured is filled in slowly, so such orbits may have more passes.
+
+    Fewer than these can have as low an MSE, but leave cracks fainter than total variation does.
+    """
     orbit, is_deep = trace_orbit(geometry), geometry.volume.shape[0] >= LEAST_DEPTH
     if not orbit.in_plane:
         return Schedule(_MISSING_CONE, (7, 14, 28), 2, is_deep)
     if orbit.misses_wedge:
         return Schedule(_MISSING_WEDGE, (15, 30, 60), 3, is_deep)
-    return Schedule(_WHOLE_ORBIT, (4, 7, 11), 3 if is_deep else 4, is_deep)
+    return Schedule(_WHOLE_ORBIT, (7, 11), 3 if is_deep else 4, is_deep)

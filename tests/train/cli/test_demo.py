@@ -6,12 +6,12 @@ from support import relative_error
 
 
 def test_the_demo_ends_in_a_table_and_a_picture(lfbp, tmp_path):
-    table = lfbp("demo", "-o", tmp_path / "demo", "--steps", 25).out.splitlines()
-    errors = {line[:24].strip(): float(line[24:].split()[0]) for line in table[1:]}
-    assert errors["Learned"] < 0.8 * errors["Ram-Lak"]
-    truth = np.load(tmp_path / "demo/scan/sample_0000.volume.npy")
-    assert relative_error(tifffile.imread(tmp_path / "demo/learned.tif"), truth) < 0.8
+    said = lfbp("demo", "-o", tmp_path / "demo", "--steps", 15)
+    errors = {line[:24].strip(): float(line[24:].split()[0]) for line in said.out.splitlines()[1:]}
+    assert errors["Passes"] < errors["Total variation"] < errors["Learned filter"] < errors["FDK"]
+    assert "Warning" not in said.err
+    assert relative_error(tifffile.imread(tmp_path / "demo/passes.tif"), np.load(tmp_path / "demo/truth.npy")) < 0.4
     picture = np.array(Image.open(tmp_path / "demo/comparison.png").convert("L"))
-    for panel in (picture[100:330, left : left + 230] for left in (100, 500, 880)):
-        assert 0.05 < (panel > np.median(panel) + 60).mean() < 0.5  # bright discs on a dark ground
+    for panel in (picture[40:260, left : left + 220] for left in (40, 810, 1060)):
+        assert 0.05 < (panel > np.median(panel) + 100).mean() < 0.5  # bright balls on a dark ground
     lfbp("demo", "-o", tmp_path / "demo", refused="--overwrite")

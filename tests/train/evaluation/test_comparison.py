@@ -3,13 +3,14 @@ import shutil
 import sys
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 
 import lfbp_train
 from lfbp_core import load_geometry
 from lfbp_deploy import Reconstructor
-from lfbp_train.evaluation.baselines import tune_window
-from support import FAN, cluttered_scan
+from lfbp_train.evaluation.baselines import best_factor, tune_window
+from support import FAN, brief_model, cluttered_scan, write_yaml
 
 
 class _Page(HTMLParser):
@@ -42,6 +43,8 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(models, lfbp, tmp_
     errors = {method: row["mse"]["mean"] for method, row in methods.items()}
     assert errors["learned"] < errors["hann"] < errors["ram-lak"]
     assert errors["nesterov-nonnegative"] < errors["nesterov"]
+    assert errors["tv"] < errors["nesterov-nonnegative"]
+    assert "that of tuned total variation" in page.text
     assert 0 < methods["learned"]["noise_mse"] < errors["learned"]
 
 
@@ -68,3 +71,21 @@ def test_tuning_recovers_a_known_window():
         "hann", [(views, 1.7 * Reconstructor.classical(geometry, "hann", cutoff=0.4).reconstruct(views))], geometry
     )
     assert (tuned.cutoff, tuned.scale) == pytest.approx((0.4, 1.7), rel=0.03)
+
+
+@pytest.mark.parametrize("best", [0.07, 0.9, 1.2, 23])
+def test_the_best_factor_is_found_on_either_side(best):
+    assert best_factor(lambda factor: np.log(factor / best) ** 2) == pytest.approx(best)
+
+
+def test_a_model_of_simulated_pairs_is_tested_on_other_objects_even_when_they_are_gone(lfbp, tmp_path, monkeypatch):
+    lfbp("simulate", write_yaml(tmp_path / "recipe.yaml", FAN), "--samples", 6, "-o", tmp_path / "pairs")
+    seen = [np.load(path) for path in (tmp_path / "pairs").glob("*.volume.npy")]
+    model = brief_model(tmp_path, {"geometry": FAN, "data": {"pairs": str(tmp_path / "pairs")}})
+    moved, scored = shutil.move(tmp_path / "pairs", tmp_path / "moved"), []
+    monkeypatch.setattr("lfbp_train.evaluation.comparison.ssim", lambda image, truth: scored.append(truth) or 0.0)
+    lfbp("evaluate", model, "--phantom", "parts", "--samples", 6, "--iterations", 0, "-o", tmp_path / "phantoms")
+    assert len(scored) == 3 * len(seen)
+    assert not any(np.allclose(truth[0], volume) for truth in scored for volume in seen)
+    lfbp("evaluate", model, "--pairs", moved, "--iterations", 0, "-o", tmp_path / "report")
+    assert "the test pairs themselves" in _Page(tmp_path / "report/report.html").text
