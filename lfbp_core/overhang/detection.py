@@ -59,7 +59,7 @@ def is_level(geometry: Geometry) -> bool:
 
 
 def _paths(geometry: Geometry, view: int, rows: Indices, columns: Indices) -> tuple[Array, Float64]:
-    """For some pixels of a view: whether the ray passes between the volume's sides, and its length in the volume."""
+    """For some pixels of a view: whether the ray stays between the volume's sides, and its length inside."""
     source, middle, across, down = geometry.vectors[view].reshape(4, 3)
     height, width = geometry.detector_shape
     pixels = (

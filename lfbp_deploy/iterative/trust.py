@@ -47,7 +47,7 @@ def checked_views(views: int) -> Indices:
 
 
 def _smoothings(geometry: Geometry) -> dict[int, Float64]:
-    """By the detector's axis, a Gaussian of a pixel or a voxel. No grid explains the finest detail of a sharp scan."""
+    """By the detector's axis, a Gaussian of a pixel or a voxel. No grid explains a scan's finest detail."""
     spans = np.array(geometry.volume.voxel_size[::2]) / np.median(pitch_at_origin(geometry), axis=0)
     found = {}
     for axis, width in enumerate(np.maximum(spans, 1)):

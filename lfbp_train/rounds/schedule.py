@@ -15,10 +15,8 @@ _LAST_BLEND = 0.6  # early rounds remove streaks, which grow with the contrast, 
 _USUAL_WEIGHT = 0.1  # over the contrast; the thresholds below hold there
 _LAST_WORD = 0.1  # not learned, or phantoms with no faint flaw would teach it away
 _SHARPEST = 2.0
-_FIXED = (
-    "gain",
-    "lead",
-)  # fitted, they would go to the edge of stability for the pairs, and past it for another scan
+# Fitted, these would go to the edge of stability for the pairs, and past it for another scan.
+_FIXED = ("gain", "lead")
 
 # The best found on a few real scans and simulated plates. A fit to given pairs starts here, and is drawn back.
 _WHOLE_ORBIT = {

@@ -123,14 +123,12 @@ def test_the_fit_finds_known_numbers_and_moves_only_those_that_are_free():
 @pytest.mark.parametrize("passes", [0, "auto"])
 def test_like_says_when_total_variation_predicts_the_scan_better(lfbp, tmp_path, passes):
     np.save(tmp_path / "scan.npy", _scan(_part()))
-    recipe = write_yaml(tmp_path / "recipe.yaml", {"geometry": _SPARSE, **_BRIEF, "training": {"steps": 60}})
+    recipe = write_yaml(tmp_path / "recipe.yaml", {"geometry": _SPARSE, **_BRIEF})
     said = lfbp("train", recipe, "--like", tmp_path / "scan.npy", "--passes", passes, "-o", tmp_path / "run")
     check = read_model(lfbp_train.export(tmp_path / "run", tmp_path / "model")).manifest.validation["held_back"]
-    assert check["over_classical"] < 1
-    assert (check["over_tv"] > 1.05) is (passes == 0)
-    assert ("Warning: The model predicts this scan's views worse than total variation." in said.err) is (
-        passes == 0
-    )
+    warned = "Warning: The model predicts this scan's views worse than total variation." in said.err
+    assert warned == (check["over_tv"] > 1.05) == (passes == 0)
+    assert passes == 0 or check["over_classical"] < 0.5
     assert not list((tmp_path / "run").glob(".*"))
 
 
