@@ -15,12 +15,14 @@ from lfbp_core.geometry.vectors import Geometry
 from lfbp_core.model.manifest import MANIFEST, read_model
 from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.support.errors import LfbpError
+from lfbp_core.support.messages import log
 from lfbp_core.support.schema import resolve_path
-from lfbp_core.support.text import read_numbers
+from lfbp_core.support.tables import read_angles, read_numbers
 from lfbp_core.support.yaml_files import lower_keys, read_yaml
 
 GeometrySource = Geometry | str | PathLike[str] | Mapping[str, Any]
 _TEXT_SUFFIXES = (".yaml", ".yml", ".json", ".txt")
+_NAMING_KEYS = ("angles", "angles.values", "values", "vectors", "from")
 
 
 def load_geometry(source: GeometrySource) -> Geometry:
@@ -50,9 +52,23 @@ def values_in(source: GeometrySource, *, transpose: bool = False) -> Values:
     path = _as_path(source)
     if _holds_a_scan(path):
         with closing(read_scan(path)) as scan:
+            for doubt in scan.doubts:
+                log.warning("%s", doubt)
             return with_image_sizes(stated_values(scan, transpose=transpose), scan, transpose=transpose)
     path = _text_file(path)
     return tagged(inline_files(_read_keys(path), path.parent), Origin.FILE)
+
+
+def files_named(source: Any, folder: Path | None = None, *, nested: bool = False) -> list[Path]:
+    """The files that a geometry is read from: its own, and those that its keys name. They are in `folder`."""
+    if isinstance(source, Mapping):
+        keys = lower_keys(dict(source))
+        return [path for key in _NAMING_KEYS for path in files_named(keys.get(key), folder, nested=nested)]
+    if not isinstance(source, str | PathLike) or not (path := resolve_path(str(source), folder)).exists():
+        return []
+    if not nested and path.suffix.lower() in (".yaml", ".yml", ".json"):
+        return [path, *files_named(_read_keys(path), path.parent, nested=True)]
+    return [path]
 
 
 def _as_path(source: str | PathLike[str]) -> Path:
@@ -83,7 +99,7 @@ def inline_files(description: Mapping[str, Any], folder: Path | None) -> dict[st
         if key == "angles" and isinstance(value, dict):
             keys[key] = inline_files(value, folder)
         elif key in ("angles", "angles.values", "values") and isinstance(value, str):
-            keys[key] = read_numbers(resolve_path(value, folder), 1)[:, 0].tolist()
+            keys[key] = read_angles(resolve_path(value, folder)).tolist()
         elif key == "vectors" and isinstance(value, str):
             keys[key] = read_numbers(resolve_path(value, folder), 12).tolist()
     return keys

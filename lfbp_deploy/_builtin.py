@@ -11,12 +11,13 @@ if TYPE_CHECKING:
 
 @hookimpl
 def lfbp_readers() -> "list[ScanReader]":
-    from lfbp_deploy.readers import folders, hdf5, nikon, skyscan, stacks, waygate
+    from lfbp_deploy.readers import folders, hdf5, nikon, skyscan, stacks, waygate, zeiss
 
     return [
         stacks.StackReader(),
         folders.FolderReader(),
         hdf5.Hdf5Reader(),
+        zeiss.ZeissReader(),
         waygate.WaygateReader(),
         nikon.NikonReader(),
         skyscan.SkyScanReader(),
@@ -25,13 +26,16 @@ def lfbp_readers() -> "list[ScanReader]":
 
 @hookimpl
 def lfbp_writers() -> "list[VolumeWriter]":
-    from lfbp_deploy.writers import formats
+    from lfbp_deploy.writers import formats, ome_zarr, raw_volumes
 
     return [
         formats.TiffWriter(),
         formats.BigTiffWriter(),
         formats.Hdf5Writer(),
-        formats.ZarrWriter(),
+        ome_zarr.ZarrWriter(),
+        raw_volumes.VgiWriter(),
+        raw_volumes.NrrdWriter(),
+        raw_volumes.MetaImageWriter(),
         formats.NpyWriter(),
         formats.SliceFolderWriter(),
     ]

@@ -32,7 +32,7 @@ def _choose(flag: str, value: str, choices: tuple[str, ...]) -> None:
 class ScanOptions:
     """How to get from files to line integrals and their geometry. Each field is the flag of that name.
 
-    Left at None, `transpose`, `bin` and `every` follow the model, and with no model they change nothing.
+    Left at None, `transpose`, `crop`, `bin` and `every` follow the model, and with no model they change nothing.
     """
 
     geometry: "GeometrySource | None" = None
@@ -46,9 +46,17 @@ class ScanOptions:
     flat: str | None = None
     dark: str | None = None
     rings: bool = False
+    crop: str | None = None
+    skip: str | None = None
+    raw: str | None = None
+    keep_zingers: bool = False
+    trust_flat: bool = False
 
     def __post_init__(self) -> None:
-        _choose("--input", self.input, ("auto", "intensity", "attenuation"))
+        _choose("--input", self.input, ("auto", "intensity", "attenuation", "inverted"))
+        for text, parse in ((self.crop, parse_crop), (self.skip, parse_skip), (self.raw, parse_raw)):
+            if text is not None:
+                parse(text)
         if any(factor is not None and factor < 1 for factor in (self.bin, self.every)):
             raise LfbpError("--bin and --every must be 1 or more.")
         if self.air is not None and not 0 < self.air < float("inf"):
@@ -62,12 +70,24 @@ class ScanOptions:
                 "--air, --flat and --dark correct intensities, so they cannot go with --input attenuation."
             )
 
+    @property
+    def dark_level(self) -> float | None:
+        """`--dark` as a number, unless a file has that name."""
+        is_number = (
+            self.dark and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", self.dark) and not Path(self.dark).exists()
+        )
+        return float(self.dark or 0) if is_number else None
+
+    def _naming_paths(self) -> list[str]:
+        names = ("geometry", "flat", *["dark"] * (self.dark_level is None))
+        return [name for name in names if isinstance(getattr(self, name), str)]
+
     def paths(self) -> list[Path]:
         """The files and folders that these options name."""
-        return [Path(name) for name in (self.geometry, self.flat, self.dark) if isinstance(name, str)]
+        return [Path(getattr(self, name)) for name in self._naming_paths()]
 
     def with_absolute_paths(self) -> Self:
-        names = [name for name in ("geometry", "flat", "dark") if isinstance(getattr(self, name), str)]
+        names = self._naming_paths()
         paths: dict[str, Any] = {name: str(Path(getattr(self, name)).resolve()) for name in names}
         return replace(self, **paths)
 
@@ -140,3 +160,36 @@ def parse_box(text: str) -> list[tuple[int | None, int | None]]:
         )
     ends = [(part[1], part[3] if part[2] else str(int(part[1]) + 1)) for part in parts if part]
     return [(int(first) if first else None, int(last) if last else None) for first, last in ends]
+
+
+def parse_crop(text: str) -> tuple[slice, slice]:
+    """The rows and the columns that are kept. A negative number counts from the far edge."""
+    parts = [re.fullmatch(r"(-?\d+)?:(-?\d+)?", part.replace(" ", "")) for part in text.split(",")]
+    if len(parts) > 2 or not all(parts):
+        raise LfbpError(f"--crop takes the rows and the columns to keep, such as 100:900 or :,8:-8, not '{text}'.")
+    kept = [slice(*(None if end is None else int(end) for end in part.groups())) for part in parts if part]
+    return kept[0], kept[1] if len(kept) > 1 else slice(None)
+
+
+def parse_skip(text: str) -> list[range]:
+    parts = [re.fullmatch(r"(\d+)(?::(\d+))?", part.replace(" ", "")) for part in text.split(",")]
+    runs = [range(int(part[1]), int(part[2] or int(part[1]) + 1)) for part in parts if part]
+    if len(runs) < len(parts) or not all(runs):
+        raise LfbpError(
+            f"--skip takes views and ranges of views, counted from 0, such as 0,17,70:80, not '{text}'."
+        )
+    return runs
+
+
+def parse_raw(text: str) -> tuple[int, int, str, int]:
+    """Rows, columns, NumPy's name of the type, and the bytes before the pixels."""
+    match = re.fullmatch(
+        r"(\d+)x(\d+):(u?int(?:8|16|32)|float(?:32|64))([bl]e)?(?::(\d+))?", text.replace(" ", "").lower()
+    )
+    if not match:
+        raise LfbpError(
+            "--raw takes ROWSxCOLUMNS:TYPE, and then any bytes of header, such as 1024x2048:uint16 or "
+            f"1024x2048:float32be:512, not '{text}'."
+        )
+    dtype = f"{'>' if match[4] == 'be' else '<'}{match[3][0]}{int(match[3].lstrip('uintfloa')) // 8}"
+    return int(match[1]), int(match[2]), dtype, int(match[5] or 0)

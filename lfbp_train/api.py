@@ -3,9 +3,9 @@
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
+from lfbp_core.support.leftovers import hidden_folder
 from lfbp_deploy.api.keywords import check_keywords, options_from
 from lfbp_deploy.options import ScanOptions
 from lfbp_train.evaluation.held_back import check_on_scan
@@ -23,9 +23,9 @@ def train_and_check(
     def checked(run: Run) -> Run:
         if plan.like is None:
             return run
-        with TemporaryDirectory(prefix=".check", dir=folder) as temporary:
-            write_model(run, Path(temporary), verified=False)
-            check = check_on_scan(Path(temporary), *plan.like, run.geometry, backend)
+        with hidden_folder(folder / "model") as temporary:
+            write_model(run, temporary, verified=False)
+            check = check_on_scan(temporary, *plan.like, run.geometry, backend)
         return replace(run, validation={**(run.validation or {}), **({"held_back": check} if check else {})})
 
     return carry_out(plan, folder, backend=backend, device=device, overwrite=overwrite, finish=checked)

@@ -3,36 +3,25 @@
 Two rays in opposite directions measure the same line. Each gets a score s, and its weight is
 s / (s + s_opposite). The score falls to 0 as sin^2 near the ends of a short scan, which generalises Parker's
 weights (1982), and near the inner edge of an offset detector, which gives Wang's (2002).
+
+On a tilted orbit no line is measured twice. But opposite views still see a voxel on opposite sides of the axis, so
+an offset detector's weights still add up to one.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from lfbp_core.geometry.offset import axis_columns, columns_cross_axis, widening
 from lfbp_core.geometry.orbit import TURN, Orbit
 from lfbp_core.geometry.vectors import Geometry, split_vectors
-from lfbp_core.support.arrays import Float64, dot, length, unit
+from lfbp_core.support.arrays import Float64, Indices, dot, length, unit
 
 _ARC_FADE = np.deg2rad(30)
 
 
 def _fade(distance: Float64, width: float) -> Float64:
     return np.asarray(np.sin(np.pi / 2 * np.clip(distance / width, 0, 1)) ** 2)
-
-
-def _ray_positions(geometry: Geometry, orbit: Orbit, columns: Float64) -> tuple[Float64, Float64]:
-    """Signed distance from the axis and fan angle of the mid-plane rays, both `(views, columns)`."""
-    source, _, across, down = split_vectors(geometry)
-    outward = unit(orbit.sources - np.outer(orbit.sources @ orbit.axis, orbit.axis))
-    sideways = np.cross(orbit.axis, outward)
-    shift = columns - axis_columns(geometry)[:, None]
-    if geometry.beam == "parallel":
-        return shift * dot(across, sideways)[:, None], np.zeros(shift.shape)
-    rows, count = geometry.detector_shape
-    hit = split_vectors(geometry)[1] + (axis_columns(geometry) - (count - 1) / 2)[:, None] * across
-    hit = hit + (geometry.matrices[:, 1, 3] - (rows - 1) / 2)[:, None] * down
-    depth = length(hit - source)[:, None] - shift * dot(across, outward)[:, None]
-    fan = np.arctan2(shift * dot(across, sideways)[:, None], depth)
-    return orbit.radii[:, None] * np.sin(fan), fan
 
 
 def _arc_score(orbit: Orbit, azimuths: Float64) -> Float64:
@@ -43,30 +32,65 @@ def _arc_score(orbit: Orbit, azimuths: Float64) -> Float64:
     return score
 
 
-def redundancy_weights(geometry: Geometry, orbit: Orbit) -> Float64:
-    """`(views, 1)`, or `(views, widened columns)` where the weight changes along the detector."""
-    before, after = widening(geometry)
-    if not orbit.in_plane or not (len(orbit.holes) or before or after):
-        return np.full((geometry.views, 1), min(1.0, np.pi / orbit.coverage))
-    count = geometry.detector_shape[1]
-    if columns_cross_axis(geometry, orbit):
-        distance, fan = _ray_positions(geometry, orbit, np.arange(-before, count + after, dtype=np.float64))
-    else:
-        distance = fan = np.zeros((geometry.views, 1))
+class Redundancy:
+    """Worked out for the views that are asked for, since a table of all of them can be larger than memory."""
 
-    here = orbit.azimuths[:, None]
-    opposite = here + np.pi - 2 * fan
-    if geometry.beam == "cone" and np.ptp(orbit.radii) > 1e-6 * orbit.radii.max():
-        for _ in range(8):  # on an ellipse the ray leaves the orbit at another angle than it entered
-            radius = np.interp(opposite, orbit.azimuths, orbit.radii, period=TURN)
-            opposite = here + np.pi - fan - np.arcsin(np.clip(distance / radius, -1, 1))
-    own, other = _arc_score(orbit, here), _arc_score(orbit, opposite)
+    def __init__(self, geometry: Geometry, orbit: Orbit) -> None:
+        self._geometry, self._orbit, self._radii = geometry, orbit, orbit.radii
+        self._before, self._after = widening(geometry)
+        self._offset, self._in_plane = bool(self._before or self._after), orbit.in_plane
+        self.varies = self._offset or (self._in_plane and len(orbit.holes) > 0)
+        along_rows = self.varies and columns_cross_axis(geometry, orbit)
+        self.columns = self._before + geometry.detector_shape[1] + self._after if along_rows else 1
+        self._elliptical = geometry.beam == "cone" and np.ptp(self._radii) > 1e-6 * self._radii.max()
 
-    if before or after:
-        near, far = (before, -1) if before else (count - 1, 0)
-        toward_far = distance * np.sign(distance[:, [far]])
-        overlap = max(float(-toward_far[:, near].max()), 1e-3 * float(toward_far[:, far].min()))
-        width = min(overlap, float(toward_far[:, far].min()) - overlap)
-        width = width if width > 0 else overlap
-        own, other = own * _fade(overlap + toward_far, width), other * _fade(overlap - toward_far, width)
-    return np.asarray(own / np.maximum(own + other, 1e-30))
+    def _ray_positions(self, views: Indices, columns: Float64) -> tuple[Float64, Float64]:
+        """Signed distance from the axis and fan angle of the mid-plane rays, both `(views, columns)`."""
+        geometry, axis, sources = self._geometry, self._orbit.axis, self._orbit.sources[views]
+        source, middle, across, down = (part[views] for part in split_vectors(geometry))
+        outward = unit(sources - np.outer(sources @ axis, axis))
+        sideways, at_axis = np.cross(axis, outward), axis_columns(geometry)[views, None]
+        shift = columns - at_axis
+        if geometry.beam == "parallel":
+            return shift * dot(across, sideways)[:, None], np.zeros(shift.shape)
+        rows, count = geometry.detector_shape
+        hit = middle + (at_axis - (count - 1) / 2) * across
+        hit = hit + (geometry.matrices[views, 1, 3] - (rows - 1) / 2)[:, None] * down
+        depth = length(hit - source)[:, None] - shift * dot(across, outward)[:, None]
+        fan = np.arctan2(shift * dot(across, sideways)[:, None], depth)
+        return self._radii[views, None] * np.sin(fan), fan
+
+    @cached_property
+    def _overlap(self) -> tuple[float, float]:
+        """How far past the axis an offset detector reaches, and the width over which it fades."""
+        ends = np.array([0.0, self._geometry.detector_shape[1] - 1])[:: 1 if self._before else -1]
+        near, far = self._ray_positions(np.arange(self._geometry.views), ends)[0].T
+        reach = float(np.abs(far).min())
+        overlap = max(float(-(near * np.sign(far)).max()), 1e-3 * reach)
+        return overlap, min(overlap, reach - overlap) if reach > overlap else overlap
+
+    def __call__(self, views: Indices) -> Float64:
+        """`(len(views), columns)`, for the widened detector."""
+        orbit = self._orbit
+        if not self.varies:
+            return np.full((len(views), 1), min(1.0, np.pi / orbit.coverage))
+        distance: Float64 = np.zeros((len(views), 1))
+        fan = distance
+        if self.columns > 1:
+            distance, fan = self._ray_positions(views, np.arange(self.columns, dtype=np.float64) - self._before)
+        own: Float64 = np.ones((1, 1))
+        other = own
+        if self._in_plane:
+            here = orbit.azimuths[views, None]
+            opposite = here + np.pi - 2 * fan
+            for _ in range(8 * self._elliptical):  # the ray leaves an ellipse at another angle than it entered
+                radius = np.interp(opposite, orbit.azimuths, self._radii, period=TURN)
+                opposite = here + np.pi - fan - np.arcsin(np.clip(distance / radius, -1, 1))
+            own, other = _arc_score(orbit, here), _arc_score(orbit, opposite)
+        if self._offset:
+            toward_far, (overlap, width) = (
+                distance * np.sign(distance[:, [-1 if self._before else 0]]),
+                self._overlap,
+            )
+            own, other = own * _fade(overlap + toward_far, width), other * _fade(overlap - toward_far, width)
+        return np.asarray(own / np.maximum(own + other, 1e-30)) * (1 if self._in_plane else TURN / orbit.coverage)

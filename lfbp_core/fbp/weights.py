@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lfbp_core.fbp.redundancy import redundancy_weights
+from lfbp_core.fbp.redundancy import Redundancy
 from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.orbit import Orbit, trace_orbit
 from lfbp_core.geometry.vectors import (
@@ -24,6 +24,7 @@ from lfbp_core.geometry.vectors import (
 from lfbp_core.support.arrays import Float32, Float64, Indices, dot, length, unit
 
 _NEARLY_ALONG_COLUMNS = np.cos(np.deg2rad(10))
+_TABLE_VALUES = 2**18
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class ClassicalWeights:
     margins: tuple[int, int]
     orbit: Orbit
     gains: Float64  # (views,), in 1 / length
-    redundancy: Float64  # (views, 1 or columns)
+    redundancy: Redundancy
     ramp_directions: Float64 | None  # (views, 2) as (row, column); None when the ramp runs along each row
     _sweeps: Float64  # (views, 3): a ray's component along this is its profile
 
@@ -68,7 +69,15 @@ class ClassicalWeights:
     @cached_property
     def scales(self) -> Float32:
         """`gains * redundancy`, `(views, 1, 1 or columns)`."""
-        return (self.gains[:, None] * self.redundancy)[:, None].astype(np.float32)
+        return self._scales_of(np.arange(self.geometry.views))
+
+    def _scales_of(self, views: Indices) -> Float32:
+        return (self.gains[views, None] * self.redundancy(views))[:, None].astype(np.float32)
+
+    def scales_at(self, views: Indices) -> Float32:
+        """`scales[views]`, without the whole table where that is large."""
+        small = self.geometry.views * self.redundancy.columns <= _TABLE_VALUES
+        return self.scales[views] if small else self._scales_of(views)
 
 
 def classical_weights(geometry: Geometry) -> ClassicalWeights:
@@ -96,7 +105,7 @@ def classical_weights(geometry: Geometry) -> ClassicalWeights:
         margins=(before, after),
         orbit=orbit,
         gains=gains,
-        redundancy=redundancy_weights(geometry, orbit),
+        redundancy=Redundancy(geometry, orbit),
         ramp_directions=directions,
         _sweeps=sweeps / central[:, None],
     )

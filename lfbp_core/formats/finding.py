@@ -24,6 +24,6 @@ def read_scan(path: Path) -> Scan:
     if reader is None:
         raise LfbpError(
             f"No reader knows {path}. A scan is a folder of TIFF or PNG images, a scanner's header, "
-            "or a TIFF, .npy or HDF5 file. `lfbp plugins` lists the readers."
+            "or a TIFF, .npy, HDF5 or .txrm file. For raw views, add --raw. `lfbp plugins` lists the readers."
         )
     return reader.open(path)

@@ -20,9 +20,15 @@ class Scan:
     read_view: from a view's index to its `(rows, columns)` pixels as stored. Threads may call it at once.
         None for a header that came without its images.
     geometry: whichever geometry keys the files state.
+    unit: "mm", if the lengths in `geometry` are known to be in millimetres. `--unit` then converts them.
     flat, dark: the mean open-beam and dark frames, `(rows, columns)`.
+    flats: where flats were taken at several times, the mean of each set by its place among the views. -0.5 is
+        before the first. They are interpolated, in place of `flat`.
     air_level: the unattenuated intensity, where a header states it.
     assumptions: what the reader guessed or left out, in sentences for the user.
+    doubts: the same, for what may well give a wrong image. They are shown as warnings.
+    gap: a sentence that says which view is lost, if one is. The scan is refused unless the user lists its angles.
+    may_grow: one more view may follow, though the geometry is complete. `lfbp watch` waits for it.
     hints: the keys in `geometry` that are only roughly right, such as "detector.center". A measured value wins.
     files: the files that are read beside `view_files`, such as a header and flats. No output replaces one.
     view_files: each view's own file, in order. With them, `lfbp watch` starts while the scan still grows: it
@@ -33,10 +39,15 @@ class Scan:
     shape: tuple[int, int, int]
     read_view: Callable[[int], Array] | None
     geometry: Mapping[str, Any] = field(default_factory=dict)
+    unit: str | None = None
     flat: Array | None = None
+    flats: Mapping[float, Array] = field(default_factory=dict)
     dark: Array | None = None
     air_level: float | None = None
     assumptions: Sequence[str] = ()
+    doubts: Sequence[str] = ()
+    gap: str = ""
+    may_grow: bool = False
     hints: Collection[str] = ()
     files: Sequence[Path] = ()
     view_files: Sequence[Path] = ()

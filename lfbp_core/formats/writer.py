@@ -2,7 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -39,12 +39,18 @@ class VolumeWriter(ABC):
     """Such as `(".nrrd",)`. The longest that an output's name ends in picks its writer."""
     marker: ClassVar[str | None] = None
     """For a format that is a folder: a file that `write` always puts there. No other folder is ever replaced."""
+    contents: ClassVar[str] = ""
+    """With a `marker`: a regular expression for the other files' paths. `--overwrite` removes only those."""
+
+    def companions(self, path: Path) -> Sequence[str]:
+        """For a format that is a header: the names of the data files that `write` puts beside `path`."""
+        return ()
 
     @abstractmethod
     def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
         """Write all `slices`, each (y, x) of `info.dtype`, in order of z. They may not fit in memory together.
 
-        `path` has a temporary name, and is renamed once this returns. With a `marker`, it is an empty folder.
+        `path` lies in a temporary folder, and is moved once this returns. With a `marker`, it is an empty folder.
         """
 
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.keys import Value, Values, kind_of, rank, tagged, untagged, with_edits_applied
 from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.origins import Origin
-from lfbp_core.geometry.specs import GEOMETRIES, Volume
+from lfbp_core.geometry.specs import GEOMETRIES, Volume, reflection
 from lfbp_core.geometry.vectors import Geometry, VolumeGrid, describe_volume, pitch_at_origin
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.schema import NO_FILES, validate
@@ -29,6 +30,8 @@ def build_geometry(values: Values, source: str, folder: Path | None = None) -> G
     try:
         shape = (spec.detector.rows, spec.detector.columns)
         scanner = Geometry(spec.beam_type(), spec.vectors(), shape, VolumeGrid((1, 1, 1), (1, 1, 1)), described)
+        if spec.detector.mirror != "none":
+            scanner = replace(scanner, vectors=scanner.vectors * reflection(spec.detector.mirror))
         return place_volume(replace(scanner, origins=_origins(values)), spec.volume)
     except (ValueError, LfbpError) as error:
         raise LfbpError(f"{source}: {str(error).rstrip('.')}.") from error
@@ -62,23 +65,33 @@ def change_geometry(geometry: Geometry, changes: Mapping[str, Any]) -> Geometry:
     return rebuild(geometry, rank(values_of(geometry), tagged(changes, Origin.FLAG)))
 
 
+def mirrored_like(other: Geometry, geometry: Geometry) -> Geometry:
+    """`geometry` with the vectors that the `detector.mirror` of `other` would give it."""
+    if not (other.description and geometry.description):
+        return geometry
+    signs = [reflection(each.description["detector"].get("mirror", "none")) for each in (other, geometry)]
+    return replace(geometry, vectors=geometry.vectors * signs[0] * signs[1])
+
+
 def place_volume(scanner: Geometry, given: Volume) -> Geometry:
     """`scanner` with the volume that `given` asks for. What it leaves open follows from the detector."""
     rows, columns = scanner.detector_shape
     row_pitch, column_pitch = np.median(pitch_at_origin(scanner), axis=0)
     size = given.voxel_size or (row_pitch if rows > 1 else column_pitch, column_pitch, column_pitch)
     size = (size[-1],) * (3 - len(size)) + size
-    shape = given.shape
+    shape, center = given.shape, (0.0, *(given.center or (0.0, 0.0)))[-3:]
     if shape is None:
         width = (columns + sum(widening(scanner))) * column_pitch
         if scanner.beam == "cone":  # in a wide fan, the corners would otherwise reach the source
             width = min(width, 1.25 * np.linalg.norm(scanner.vectors[:, :3], axis=1).min())
         extent = (rows * row_pitch if rows > 1 else size[0], width, width)
+        if (helix := helix_of(scanner)) and helix.axis[2] > 0.99:
+            extent = (extent[0] + helix.rise, width, width)
+            center = center if given.center else (float(helix.heights.min()) + helix.rise / 2, 0.0, 0.0)
         shape = tuple(max(1, round(side / step)) for side, step in zip(extent, size, strict=True))
     if len(shape) == 2 and rows > 1:
         raise LfbpError(f"volume.shape needs three numbers, (z, y, x), as the detector has {rows} rows.")
-    shape, center = (1, *shape)[-3:], (0.0, *(given.center or (0.0, 0.0)))[-3:]
-    geometry = replace(scanner, volume=VolumeGrid(shape, size, center))  # type: ignore[arg-type]
+    geometry = replace(scanner, volume=VolumeGrid((1, *shape)[-3:], size, center))  # type: ignore[arg-type]
     _check_placement(geometry)
     return geometry
 

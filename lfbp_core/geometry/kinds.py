@@ -10,7 +10,7 @@ from lfbp_core.geometry.vectors import Beam
 from lfbp_core.support.arrays import Float64, length, unit
 from lfbp_core.support.limits import MAX_VIEWS
 from lfbp_core.support.schema import AnyCase, Number, Positive, resolve_path
-from lfbp_core.support.text import read_numbers
+from lfbp_core.support.tables import read_numbers
 
 _UP = np.array([0.0, 0.0, 1.0])
 _FROM_THE_SOURCE = "source_detector is measured from the source, so it cannot be less than source_origin"

@@ -12,7 +12,7 @@ from lfbp_core.plugins.registry import Catalogue
 from lfbp_core.support.arrays import Float64, unit
 from lfbp_core.support.limits import MAX_SIDE, MAX_VIEWS
 from lfbp_core.support.schema import AnyCase, Number, OneOrMore, Positive, Schema, Whole, resolve_path
-from lfbp_core.support.text import read_numbers
+from lfbp_core.support.tables import read_angles
 
 Side = Annotated[Whole, Field(ge=1, le=MAX_SIDE)]
 
@@ -36,10 +36,7 @@ class Angles(Schema):
         if isinstance(value, list | tuple | np.ndarray | str):
             value = {"values": value}
         if isinstance(value, dict) and isinstance(value.get("values"), str):
-            return {
-                **value,
-                "values": read_numbers(resolve_path(value["values"], info.context), 1)[:, 0].tolist(),
-            }
+            return {**value, "values": read_angles(resolve_path(value["values"], info.context)).tolist()}
         return value
 
     @model_validator(mode="after")
@@ -83,6 +80,7 @@ class Detector(Schema):
     center: Annotated[tuple[Number, ...], Field(min_length=1, max_length=2), OneOrMore] | None = None
     roll: Number = 0.0
     orientation: Annotated[Literal["facing", "flat"], AnyCase] = "facing"
+    mirror: Annotated[Literal["none", "columns", "rows", "both"], AnyCase] = "none"
 
     @property
     def rows(self) -> int:
@@ -91,6 +89,11 @@ class Detector(Schema):
     @property
     def columns(self) -> int:
         return self.shape[-1]
+
+
+def reflection(mirror: str) -> Float64:
+    """Signs `(12,)` for vectors. The whole scanner is mirrored with its detector, so no other key has to change."""
+    return np.tile([-1.0 if mirror in ("columns", "both") else 1, 1, -1 if mirror in ("rows", "both") else 1], 4)
 
 
 class Volume(Schema):

@@ -209,4 +209,4 @@ def reframe(geometry: Geometry, rows: slice | None = None, columns: slice | None
         if part is not None:
             vectors[:, 3:6] += step * (part.start + part.stop - shape[axis]) / 2
             shape[axis] = part.stop - part.start
-    return Geometry(geometry.beam, vectors, (shape[0], shape[1]), geometry.volume)
+    return type(geometry)(geometry.beam, vectors, (shape[0], shape[1]), geometry.volume)

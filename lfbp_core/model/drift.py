@@ -12,7 +12,9 @@ import numpy as np
 from lfbp_core.fbp.filters import fast_length
 from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
 from lfbp_core.geometry.array_shapes import check_scan_shape
-from lfbp_core.geometry.offset import widening
+from lfbp_core.geometry.building import mirrored_like
+from lfbp_core.geometry.helix import helix_of
+from lfbp_core.geometry.offset import UnweightedTilt, as_in_format_1, widening
 from lfbp_core.geometry.vectors import Geometry, central_rays, pitch_at_origin, reframe, split_vectors
 from lfbp_core.support.arrays import Float32, Float64, Indices, dot, unit
 from lfbp_core.support.threads import chunks
@@ -93,6 +95,12 @@ def _cone_angle(geometry: Geometry) -> float:
     return float(np.rad2deg(np.arctan(half_width / np.linalg.norm(geometry.vectors[:, :3], axis=1))).mean())
 
 
+def _rise(geometry: Geometry) -> float:
+    """Of a helix, in percent of the detector's height."""
+    height = geometry.detector_shape[0] * float(np.median(pitch_at_origin(geometry)[:, 0]))
+    return 100 * helix.rise / height if (helix := helix_of(geometry)) else 0.0
+
+
 def _padding(trained: Geometry, actual: Geometry) -> tuple[tuple[int, int], tuple[int, int]]:
     """Where a cropped detector lies on the model's: so that the origin's shadow falls on the same pixel."""
     spare = np.subtract(trained.detector_shape, actual.detector_shape)
@@ -163,6 +171,8 @@ def _turns(
 def measure_drift(trained: Geometry, actual: Geometry, *, shared: bool) -> Drift:
     """`shared` says that the model has one filter for all views."""
     check_detector_fits(actual.detector_shape, trained)
+    actual = mirrored_like(trained, actual)  # a mirror changes only how the volume is laid out
+    actual = as_in_format_1(actual) if isinstance(trained, UnweightedTilt) else actual
     if (
         trained.projection_shape == actual.projection_shape
         and (trained.beam, trained.volume) == (actual.beam, actual.volume)
@@ -200,6 +210,7 @@ def measure_drift(trained: Geometry, actual: Geometry, *, shared: bool) -> Drift
         Difference("the pixel size at the object differs", _percent(pitches), 25, "%"),
         Difference("the axis has moved across the detector", float(100 * shift), 5, "%"),
         Difference("the redundancy weights differ", 100 * lost, 5, "%"),
+        Difference("the scan is helical, and its rise differs", abs(_rise(actual) - _rise(trained)), 10, "%"),
         Difference("the voxel size differs", _percent(voxels), 100, "%"),
         Difference("the volume reaches past the trained one", _overhang(trained, actual), 50, "%"),
     )

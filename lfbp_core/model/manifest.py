@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
+from lfbp_core.geometry.offset import as_in_format_1
 from lfbp_core.geometry.vectors import Geometry
 from lfbp_core.model.migration import migrate_manifest
 from lfbp_core.model.rounds import Rounds
@@ -25,11 +26,15 @@ from lfbp_core.model.stored import (
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.files import sha256
 from lfbp_core.support.limits import MAX_SIDE
+from lfbp_core.support.outputs import Layout
 from lfbp_core.support.schema import validate
 from lfbp_core.support.yaml_files import dump_yaml, parse_yaml
 
 MANIFEST = "manifest.yaml"
 SUMMARY = "summary.npz"
+MODEL_LAYOUT = Layout(
+    MANIFEST, r"(filter|pass_\d+)\.(onnx|data)|summary\.npz|vectors\.npy", ("format_version", "seal", "margins")
+)
 _Margin = Annotated[int, Field(ge=0, le=MAX_SIDE)]
 # By format version: the keys that shape the image.
 _SEALED = {
@@ -79,6 +84,10 @@ class Model:
         return bool(self.manifest.recipe.get("filter", {}).get("sharing") == "shared")
 
     @property
+    def files(self) -> list[Path]:
+        return [self.folder / name for name in (MANIFEST, *self.manifest.files)]
+
+    @property
     def size(self) -> int:
         return sum((self.folder / name).stat().st_size for name in self.manifest.files)
 
@@ -117,7 +126,8 @@ def read_model(path: Path) -> Model:
             f"{source} has been edited or damaged, so it may not match its graph. Restore it, and change the "
             "geometry with --set or --geometry instead."
         )
-    return Model(folder, manifest, restore_geometry(manifest, source))
+    geometry = restore_geometry(manifest, source)
+    return Model(folder, manifest, geometry if any(manifest.margins) else as_in_format_1(geometry))
 
 
 def write_manifest(folder: Path, geometry: Geometry, reading: Reading | None, **keys: Any) -> None:

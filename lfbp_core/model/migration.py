@@ -42,6 +42,11 @@ def migrate_scanner(content: dict[str, Any]) -> dict[str, Any]:
     return {**content, "origins": _origins_of_format_1(content), "reading": reading or None}
 
 
+def migrate_run(content: dict[str, Any]) -> dict[str, Any]:
+    """A run holds its change from the classical filter, which in format 1 ignored a tilted detector's offset."""
+    return migrate_scanner(content) | ({"weighs_tilted_offset": False} if content["format_version"] == 1 else {})
+
+
 def migrate_manifest(content: dict[str, Any], source: str) -> dict[str, Any]:
     """Format 1 listed only the passes, each with the edge step before it."""
     if content["format_version"] > 1:

@@ -12,7 +12,7 @@ from lfbp_core.geometry.specs import Detector, Volume
 from lfbp_core.geometry.vectors import Beam, Geometry, VolumeGrid
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.schema import Schema, Whole, validate
-from lfbp_core.support.text import read_numbers
+from lfbp_core.support.tables import read_numbers
 from lfbp_core.support.yaml_files import read_yaml
 
 FORMAT_VERSION = 2
@@ -24,9 +24,10 @@ class Reading(Schema):
     """How the scan that a model was trained from was read."""
 
     transpose: bool = False
+    crop: str | None = None
     bin: _Factor = 1
     every: _Factor = 1
-    input: Literal["intensity", "attenuation"] | None = None  # if the user had to say
+    input: Literal["intensity", "attenuation", "inverted"] | None = None  # if the user had to say
     exposure_flags: tuple[Literal["air", "flat", "dark"], ...] = ()  # given by hand, and for that scan alone
     overruled: dict[str, Any] = Field(default_factory=dict)  # what its files stated, and the user corrected
 
@@ -60,8 +61,8 @@ def store_scanner(geometry: Geometry, reading: Reading | None, folder: Path) -> 
     """Write the vectors, and return the keys of a `StoredScanner`."""
     np.save(folder / VECTORS, geometry.vectors)
     described = describe(geometry)
-    # The file's vectors already hold any shift of the centre, so with one the given table has to stay.
-    if described["kind"] == "vectors" and not described["detector"].get("center"):
+    # The file's vectors are already shifted and mirrored, so with either the given table has to stay.
+    if described["kind"] == "vectors" and not described["detector"].keys() & {"center", "mirror"}:
         described["vectors"] = VECTORS
     return {
         "format_version": FORMAT_VERSION,

@@ -13,6 +13,7 @@ from lfbp_core.operators.projector import Projector
 from lfbp_core.plugins.registry import Catalogue
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.errors import LfbpError
+from lfbp_core.support.windows import check_windows_runtime
 
 
 class Backend(ABC):
@@ -95,6 +96,7 @@ def get_backend(name: str = "auto", geometry: GeometrySource | None = None, *, p
 
     With `projecting`, it must also be able to project.
     """
+    check_windows_runtime()
     geometry = None if geometry is None else load_geometry(geometry)
     if name.strip().lower() != "auto":
         backend = require(BACKENDS.find(name), geometry)

@@ -3,18 +3,22 @@
 import ctypes
 import sys
 from abc import abstractmethod
-from functools import cache
+from contextlib import suppress
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry, split_vectors
+from lfbp_core.geometry.vectors import Geometry, VolumeGrid, reframe, rows_seen, split_vectors
 from lfbp_core.operators.backend import Backend
 from lfbp_core.operators.projector import ray_density
 from lfbp_core.support.arrays import Float32, length
 from lfbp_core.support.errors import LfbpError
+from lfbp_core.support.messages import log
+from lfbp_core.support.threads import chunks
 
 _GPU_SPEED = 20.0
+_PIECE_BYTES = 2**28  # enough to keep a GPU busy
 _ROWS_PER_SLICE = 4  # sums the interpolated profile to within 1%
 
 
@@ -36,6 +40,12 @@ def _finely_sliced(geometry: Geometry) -> Geometry:
     vectors[:, 9:12] *= (steps / length(vectors[:, 9:12]))[:, None]
     rows = 2 * int(np.ceil(_ROWS_PER_SLICE * depths.max() / depths.min())) + 1
     return Geometry(geometry.beam, vectors, (rows, geometry.detector_shape[1]), geometry.volume)
+
+
+def _middle_is_seen(geometry: Geometry) -> bool:
+    shadows = geometry.matrices @ np.array([*geometry.volume.center[::-1], 1.0])
+    pixels = shadows[:, 1::-1] / np.maximum(shadows[:, 2:], 1e-9)
+    return bool(((pixels > -0.5) & (pixels < np.subtract(geometry.detector_shape, 0.5))).all(axis=1).any())
 
 
 class CudaBackend(Backend):
@@ -68,13 +78,36 @@ class CudaBackend(Backend):
     def speed(self) -> float:
         return _GPU_SPEED if has_nvidia_driver() else 0.02
 
-    def _checked(self, forward: bool, geometry: Geometry, given: Float32) -> Float32:
+    def why_unsupported(self, geometry: Geometry) -> str | None:
+        return self._fault
+
+    @cached_property
+    def _fault(self) -> str | None:
+        """A kernel that cannot be launched, as on a card too new or too old for it, gives zeros and no error."""
+        rays = [[0, 50, 0, 0, -50, 0, 2, 0, 0, 0, 0, 2], [50, 0, 0, -50, 0, 0, 0, -2, 0, 0, 0, 2]]
+        trial = Geometry("cone", np.array(rays), (8, 8), VolumeGrid((3, 3, 3), (1, 1, 1)))
+        volume = np.zeros((1, 3, 3, 3), dtype=np.float32)
+        with suppress(LfbpError):
+            CudaBackend.add_backprojection(self, np.ones((1, 2, 8, 8), dtype=np.float32), trial, volume)
+        if np.allclose(volume, len(rays), rtol=0.1):
+            return None
+        log.warning("The backend '%s' is not used, since the GPU failed a trial. Check its driver.", self.name)
+        return "the GPU gave a wrong answer to a known back-projection"
+
+    def _run(self, forward: bool, geometry: Geometry, given: Float32) -> Float32:
         shape = (geometry.detector_shape[0], geometry.views, geometry.detector_shape[1])
-        # ASTRA can fail without a word. Then the NaNs are still there.
         result = np.full(shape if forward else geometry.volume.shape, np.nan, dtype=np.float32)
         given = np.require(given, requirements=("C", "W", "A"))
         self.run_cuda(forward, geometry, *((given, result) if forward else (result, given)))
-        if np.isnan(result).any() and np.isfinite(given).all():
+        return result
+
+    def _checked(self, forward: bool, geometry: Geometry, given: Float32) -> Float32:
+        """ASTRA can fail without a word. Then the NaNs are still there, or even ones give nothing but zeros."""
+        result = self._run(forward, geometry, given)
+        unwritten = np.isnan(result.max()) and np.isfinite(given).all()
+        if not unwritten and not result.any() and given.any() and _middle_is_seen(geometry):
+            unwritten = not self._run(forward, geometry, np.ones_like(given)).any()
+        if unwritten:
             raise LfbpError(
                 f"The backend '{self.name}' left its output unwritten, as it does when the GPU fails or runs out "
                 "of memory. Lower --memory, or use the backend 'cpu'."
@@ -84,9 +117,15 @@ class CudaBackend(Backend):
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
         # ASTRA weighs by (voxel volume / pixel area) * (D / L)^2, and we by (L0 / L)^2.
         area = length(np.cross(*split_vectors(geometry)[2:]))
-        factors = area / (np.prod(geometry.volume.voxel_size) * geometry.magnification**2)
-        for views, volume in zip(filtered, volumes, strict=True):
-            volume += self._checked(False, geometry, views.swapaxes(0, 1) * factors.astype(np.float32)[:, None])
+        factors = (area / (np.prod(geometry.volume.voxel_size) * geometry.magnification**2)).astype(np.float32)
+        # It overwrites its output, so that is a copy. In pieces no larger than the views, the budget allows for it.
+        for slices in chunks(volumes.shape[1], min(filtered[0].nbytes, _PIECE_BYTES) // volumes[0, 0].nbytes):
+            piece = geometry.with_volume(geometry.volume.slab(slices))
+            rows = rows_seen(piece)
+            piece = reframe(piece, rows=rows)
+            for views, volume in zip(filtered, volumes, strict=True):
+                sinogram = np.multiply(views[:, rows].swapaxes(0, 1), factors[:, None], order="C")
+                volume[slices] += self._checked(False, piece, sinogram)
 
     def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32:
         sampled = _finely_sliced(geometry) if self.lies_in_plane(geometry) else geometry

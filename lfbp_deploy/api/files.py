@@ -13,7 +13,7 @@ from lfbp_core.loading import GeometrySource
 from lfbp_deploy.api.keywords import check_keywords, options_from
 from lfbp_deploy.execution.files import reconstruct_files
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
-from lfbp_deploy.writers.destination import Destination, Slices
+from lfbp_deploy.writers.destination import Destination, Slices, states_lengths
 
 
 def reconstruct(scan: str | PathLike[str], output: str | PathLike[str], **options: Any) -> Path:
@@ -45,7 +45,9 @@ def write_volume(
     """
     keywords = {"dtype": dtype, "window": window, "unit": unit, "preview": preview, "overwrite": overwrite}
     geometry = load_geometry(geometry)
-    destination = Destination(Path(output), options_from(keywords, OutputOptions), geometry)
+    destination = Destination(
+        Path(output), options_from(keywords, OutputOptions), geometry, in_mm=states_lengths(geometry)
+    )
     voxels = as_volume(volume, geometry)
     if not all(np.isfinite(image).all() for image in voxels):
         raise LfbpError("The volume holds NaN or infinity.")

@@ -59,6 +59,16 @@ def _box(value: Any) -> str:
     return value if isinstance(value, str) else ",".join(map(text, value if isinstance(value, tuple) else [value]))
 
 
+def _views(value: Any) -> str | None:
+    return (
+        value if isinstance(value, str) else ",".join(str(operator.index(view)) for view in np.ravel(value)) or None
+    )
+
+
+def _path_or_level(value: Any) -> str:
+    return os.fspath(value) if isinstance(value, str | os.PathLike) else np.format_float_positional(float(value))
+
+
 def _size(value: Any) -> str:
     return value if isinstance(value, str) else str(int(value))
 
@@ -71,10 +81,17 @@ _KINDS: dict[str, tuple[Callable[[Any], Any], tuple[str, ...]]] = {
     'a size such as "2GB", or a number of bytes': (_size, ("memory",)),
     "the lowest and the highest value": (_pair, ("window",)),
     'ranges such as "40:44" or numpy.s_[:, 100:200, 300:400]': (_box, ("box",)),
-    "a path": (os.fspath, ("flat", "dark", "model")),
+    'ranges such as ":,8:-8" or numpy.s_[:, 8:-8]': (_box, ("crop",)),
+    'views such as "0,70:80" or [0, 17]': (_views, ("skip",)),
+    'a form such as "1024x2048:uint16"': (_word, ("raw",)),
+    "a path": (os.fspath, ("flat", "model")),
+    "a path or a level": (_path_or_level, ("dark",)),
     "a whole number": (operator.index, ("bin", "every", "iterations")),
     "a number": (float, ("air", "cutoff", "strength")),
-    "True or False": (_switch, ("transpose", "rings", "nonnegative", "allow_drift", "preview", "overwrite")),
+    "True or False": (
+        _switch,
+        ("transpose", "rings", "nonnegative", "allow_drift", "preview", "overwrite", "keep_zingers", "trust_flat"),
+    ),
     "a name": (_word, ("input", "method", "filter", "backend", "provider", "dtype", "unit")),
     "an address": (str.strip, ("scheduler",)),
 }

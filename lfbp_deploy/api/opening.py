@@ -10,7 +10,6 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.model.manifest import read_model
 from lfbp_core.support.arrays import Float32
-from lfbp_core.support.messages import log
 from lfbp_deploy.api.keywords import check_keywords, options_from
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
@@ -29,13 +28,13 @@ class OpenScan:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """(views, rows, columns), after `transpose`, `bin` and `every`."""
+        """(views, rows, columns), after `transpose`, `crop`, `bin` and `every`, and without blank views."""
         return self._scan.shape
 
     @property
     def assumptions(self) -> list[str]:
         """What was guessed, measured or left out, in sentences."""
-        return list(self._scan.notes)
+        return list(self._scan.remarks.notes)
 
     def read(self, views: slice | Sequence[int] | None = None) -> Float32:
         """Line integrals (views, rows, columns) of all views, or of some. With `rings`, all are read either way."""
@@ -71,12 +70,11 @@ def open_scan(scan: str | PathLike[str], *, model: str | PathLike[str] | None = 
     """Open a scanner's folder or header, or a TIFF, `.npy` or HDF5 file, as `lfbp reconstruct` does.
 
     model: read the scan as this model's own was read, and take from the model what the scan does not state.
-    reading: the flags for reading a scan: geometry, set, input, center, transpose, bin, every, air, flat, dark
-        and rings. `geometry` may also be a dict or a `Geometry`, and `set` is a dict such as {"tilt": 40}.
+    reading: the flags for reading a scan, such as center, bin and flat, with `_` for `-`. `geometry`
+        may also be a dict or a `Geometry`, and `set` is a dict such as {"tilt": 40}.
     """
     check_keywords(reading, ScanOptions)
     options, stored = options_from(reading, ScanOptions), None if model is None else read_model(Path(model))
     prepared = prepare_scan(Path(scan), options, model=stored)
-    for note in prepared.notes:
-        log.info("%s", note)
+    prepared.remarks.tell()
     return OpenScan(prepared)

@@ -12,7 +12,7 @@ from lfbp_deploy.cli.flags import Output, Overwrite, grouped
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
 
 ScanPath = Annotated[
-    Path, Argument(help="A scanner's folder or header, or a TIFF, .npy or HDF5 file.", show_default=False)
+    Path, Argument(help="A scanner's folder or header, or a TIFF, .npy, HDF5 or .txrm file.", show_default=False)
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
@@ -23,7 +23,8 @@ def reconstruct(
 ) -> None:
     """Reconstruct a scan.
 
-    The output's ending picks the format: .tif, .ome.tif, .h5, .zarr, .npy, or none for a folder of slices.
+    The output's ending picks the format: .tif, .ome.tif, .h5, .zarr, .vgi, .nrrd, .mhd, .npy, or none for a
+    folder of slices.
     """
     from lfbp_deploy.execution.files import reconstruct_files
 
@@ -38,7 +39,8 @@ def watch(
     how: MethodOptions,
     writing: OutputOptions,
     ending: Annotated[
-        str, Option("--format", metavar="NAME", help="tif, ome.tif, h5, zarr, npy, slices, or a plugin's ending.")
+        str,
+        Option("--format", metavar="NAME", help="An ending of `lfbp reconstruct`, such as tif or vgi, or slices."),
     ] = "tif",
     settle: Annotated[
         float, Option(min=0, help="Seconds for which a file must stay unchanged before it is read.")
@@ -106,9 +108,10 @@ def inspect(
     overwrite: Overwrite = False,
 ) -> None:
     """Show what was understood, where each value came from, and what was assumed."""
-    from lfbp_core.support.files import staged
+    from lfbp_core.support.staging import staged
     from lfbp_deploy.cli.drawing import draw_geometry
     from lfbp_deploy.cli.inspection import as_text, examine
+    from lfbp_deploy.writers.destination import check_image
     from lfbp_deploy.writers.pictures import save_png
 
     found, geometry = examine(path, reading, model)
@@ -116,7 +119,9 @@ def inspect(
     if draw:
         if geometry is None:
             raise LfbpError(f"{path} states no geometry to draw. Give --geometry FILE.")
-        with staged(_png(draw), overwrite, inputs=[path]) as partial:
+        inputs = [path, *reading.paths()]
+        check_image(draw, [*inputs, *([path.parent] if found.get("type") == "scan" and path.is_file() else [])])
+        with staged(_png(draw), overwrite, inputs=inputs) as partial:
             save_png(draw_geometry(geometry), partial)
         log.info("Wrote %s.", draw)
 

@@ -8,16 +8,19 @@ import numpy as np
 
 from lfbp_core import Geometry, LfbpError, Scan
 from lfbp_core.fbp.weights import classical_weights
-from lfbp_core.formats.finding import find_reader, read_scan
+from lfbp_core.formats.finding import find_reader
 from lfbp_core.geometry.building import build_geometry, describe
+from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.keys import rank
 from lfbp_core.loading import values_in
 from lfbp_core.model.manifest import MANIFEST, Model, read_model
 from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.support.yaml_files import abridged, dump_yaml
 from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.readers.raw import open_stored
 from lfbp_deploy.scans.geometry import parse_settings, resolve_geometry
 from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.sampling import choose_sampling
 
 Findings = tuple[dict[str, Any], Geometry | None]
@@ -26,11 +29,7 @@ Findings = tuple[dict[str, Any], Geometry | None]
 def _of_geometry(geometry: Geometry) -> dict[str, Any]:
     weights = classical_weights(geometry)
     redundancy = (
-        "offset detector"
-        if any(weights.margins)
-        else "short scan"
-        if np.ptp(weights.redundancy) > 1e-6
-        else "uniform"
+        "offset detector" if any(weights.margins) else "short scan" if weights.redundancy.varies else "uniform"
     )
     return {
         "geometry": describe(geometry),
@@ -38,6 +37,7 @@ def _of_geometry(geometry: Geometry) -> dict[str, Any]:
         "magnification": round(float(np.median(geometry.magnification)), 6),
         "angular_coverage": round(float(np.rad2deg(weights.orbit.coverage)), 3),
         "redundancy_weights": redundancy,
+        **({"helical_rise": round(helix.rise, 6)} if (helix := helix_of(geometry)) else {}),
     }
 
 
@@ -54,17 +54,17 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None) 
     reader = find_reader(path)
     found: dict[str, Any] = {
         "type": "scan" if scan.read_view else "header",
-        "reader": reader and reader.name,
+        "reader": "raw" if options.raw else reader and reader.name,
         "shape": list(scan.shape),
         "flat": scan.flat is not None,
         "dark": scan.dark is not None,
         "air_level": scan.air_level,
     }
-    notes, geometry = list(scan.assumptions), None
+    notes, geometry = [*scan.assumptions, *scan.doubts, *filter(None, [scan.gap])], None
     stated = bool(scan.geometry or options.geometry or options.settings or model)
     if stated:
         sampling = choose_sampling(scan, options, model, notes)
-        geometry = resolve_geometry(scan, options, sampling, notes, model=model).geometry
+        geometry = resolve_geometry(scan, options, sampling, Remarks(notes), model=model).geometry
     else:
         notes.append(
             "The scan does not state its geometry. Give --geometry FILE or --model MODEL to reconstruct it."
@@ -74,8 +74,8 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None) 
     if scan.read_view and stated:
         try:
             prepared = PreparedScan(path, scan, options, model=model)
-            prepared.complete()
-            geometry, notes = prepared.geometry, prepared.notes
+            prepared.complete("small")
+            geometry, notes = prepared.geometry, prepared.remarks.notes
             found["input"] = "intensity" if prepared.correction.intensity else "attenuation"
         except LfbpError as error:  # the rest is still worth showing
             found["problem"] = str(error)
@@ -92,7 +92,7 @@ def examine(path: Path, options: ScanOptions, model: Path | None) -> Findings:
     if path.suffix.lower() in (".yaml", ".yml"):
         geometry = build_geometry(rank(values_in(path), parse_settings(options.settings)), str(path), path.parent)
         return {"type": "geometry", **_of_geometry(geometry)}, geometry
-    with closing(read_scan(path)) as scan:
+    with closing(open_stored(path, options.raw)) as scan:
         return _of_scan(path, scan, options, read_model(model) if model else None)
 
 

@@ -11,6 +11,7 @@ import typer
 from lfbp_core import LfbpError
 from lfbp_core.plugins.registry import COMMANDS, registry
 from lfbp_core.support.messages import log
+from lfbp_core.support.windows import check_windows_runtime
 from lfbp_deploy.messages import show_messages
 
 _INTERRUPTED = 130
@@ -29,6 +30,7 @@ def _root(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Learned filtered back-projection for X-ray CT."""
+    check_windows_runtime()
 
 
 def _application() -> typer.Typer:
@@ -52,7 +54,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     show_messages()
     try:
-        _application()(arguments, prog_name="lfbp")
+        _application()(arguments, prog_name="lfbp", windows_expand_args=False)  # or vol[1].npy could mean vol1.npy
     except SystemExit as stop:
         if stop.code == _INTERRUPTED:
             log.error("Stopped. No file was left half written.")
@@ -69,8 +71,10 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
-    # A service is stopped with SIGTERM, and should tidy up as after Ctrl-C.
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    # A service is stopped with SIGTERM, or on Windows with Ctrl-Break, and should tidy up as after Ctrl-C.
+    for name in ("SIGTERM", "SIGBREAK", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):  # a Windows code page cannot show every name
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")

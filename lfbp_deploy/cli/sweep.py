@@ -1,5 +1,6 @@
 """One slice for each of a range of centres or tilts, to choose among by eye."""
 
+import math
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -11,19 +12,27 @@ from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.building import change_geometry
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.vectors import reframe, rows_seen
-from lfbp_core.support.arrays import Float32
-from lfbp_core.support.files import check_target, staged
+from lfbp_core.support.arrays import Float32, binned
+from lfbp_core.support.files import byte_size
 from lfbp_core.support.messages import log
+from lfbp_core.support.outputs import check_target
+from lfbp_core.support.staging import staged
 from lfbp_core.support.threads import chunks
+from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.messages import progress
+from lfbp_deploy.methods.direct import check_not_helical
 from lfbp_deploy.methods.filtering import FilterStage, Ramp
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.geometry import with_axis
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
+from lfbp_deploy.writers.destination import check_image
 from lfbp_deploy.writers.pictures import contact_sheet, save_png
 
 _MOST_TRIALS = 64
 _GROUP_PIXELS = 2**23
+_MOST_BYTES = 2**30  # for the trials at hand; reading the scan again costs little beside so much work
+_PICTURE_SIDE = 1024  # twice what the sheet shows
+_BYTES_PER_VIEW = 1000  # of a trial's vectors, matrices, orbit and weights
 
 
 def parse_range(text: str, flag: str) -> list[float]:
@@ -48,12 +57,20 @@ def draw_sweep(
     output: Path,
     overwrite: bool,
 ) -> None:
-    """`key` is "center" or "tilt". The scan is read once, in groups, whatever the number of values."""
+    """`key` is "center" or "tilt". The scan is read once for as many values as memory holds."""
     check_target(output, overwrite, inputs=[path])
     if key == "tilt":
         reading = replace(reading, settings=(*reading.settings, "kind=laminography", f"tilt={values[0]}"))
     with closing(prepare_scan(path, reading)) as scan:
-        panels = _trial_slices(scan, key, values, level)
+        check_target(output, overwrite, inputs=scan.inputs)
+        check_image(output, scan.inputs)
+        check_not_helical(scan.geometry)
+        scan.remarks.tell()
+        each = 4 * math.prod(scan.geometry.volume.shape[1:]) + _BYTES_PER_VIEW * scan.shape[0]
+        if (budget := budget_bytes(None)) < each:
+            raise LfbpError(f"One slice needs {byte_size(each)}, which is more than is free. Add --bin.")
+        runs = chunks(len(values), min(budget, _MOST_BYTES) // each)
+        panels = [panel for run in runs for panel in _trial_slices(scan, key, values[run], level)]
     with staged(output, overwrite) as partial:
         save_png(contact_sheet(panels, int(np.ceil(np.sqrt(len(panels))))), partial)
     log.info("Wrote %s. The right %s gives the sharpest slice, with no doubled edges.", output, key)
@@ -88,4 +105,8 @@ def _trial_slices(
                 backend.add_backprojection(stage(views[:, rows], indices)[None], geometry.select_views(run), image)
             advance(len(indices))
     aspect = grid.voxel_size[1] / grid.voxel_size[2]
-    return [(f"{key} {value:g}", image[0, 0], aspect) for value, image in zip(values, images, strict=True)]
+    factor = max(1, min(max(grid.shape[1:]) // _PICTURE_SIDE, *grid.shape[1:]))
+    return [
+        (f"{key} {value:g}", binned(image[0, 0], factor, factor).copy(), aspect)
+        for value, image in zip(values, images, strict=True)
+    ]

@@ -72,7 +72,8 @@ def _ring_work(geometry: Geometry) -> int:
     return _COPIES_PER_SINOGRAM * 4 * views * columns * min(rows, thread_count())
 
 
-def plan_slabs(widened: Geometry, budget: int, *, model_bytes: int, rings: bool) -> Plan:
+def plan_slabs(widened: Geometry, budget: int, *, model_bytes: int, rings: bool, on_gpu: bool = False) -> Plan:
+    """A GPU copies the whole slab back after each group, so there the groups are as large as they can be."""
     views, rows, columns = widened.projection_shape
     view, sinogram = 4 * rows * columns, 4 * views * columns
     depth, one_slice = widened.volume.shape[0], 4 * math.prod(widened.volume.shape[1:])
@@ -82,13 +83,11 @@ def plan_slabs(widened: Geometry, budget: int, *, model_bytes: int, rings: bool)
     if budget < least:
         raise too_small(budget, least, "it cannot hold the work on one view and one slice")
     room = budget - fixed
-    group = int(
-        np.clip(
-            min(_GROUP_BYTES, room // 2 // _COPIES_PER_VIEW, (room - one_slice) // _COPIES_PER_VIEW) // view,
-            1,
-            views,
-        )
-    )
+    for_views = min(_GROUP_BYTES * _COPIES_PER_VIEW, room // 2, room - one_slice)
+    if on_gpu:
+        beside_volume = room - depth * one_slice
+        for_views = beside_volume if beside_volume >= room // 4 else min(room // 2, room - one_slice)
+    group = int(np.clip(for_views // (_COPIES_PER_VIEW * view), 1, views))
     slab = min(depth, (room - group * view * _COPIES_PER_VIEW) // one_slice)
     return Plan(group, slab, int(np.clip((room - ring_work) // sinogram, 1, rows)))
 

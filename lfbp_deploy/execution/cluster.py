@@ -9,7 +9,7 @@ from typing import Any
 
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.support.arrays import ceil_div
-from lfbp_core.support.files import staged
+from lfbp_core.support.files import remove
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.execution.job import Job
@@ -21,8 +21,8 @@ from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions, ScanOptions
 from lfbp_deploy.scans.prepared import prepare_scan
 from lfbp_deploy.writers.destination import Destination
-from lfbp_deploy.writers.formats import ZarrWriter, create_zarr
-from lfbp_deploy.writers.grey_window import Window, count_clipped, encode, range_of
+from lfbp_deploy.writers.grey_window import Encoding, Window, range_of
+from lfbp_deploy.writers.ome_zarr import CoarserLevels, ZarrWriter, create_zarr
 
 _CONNECT_SECONDS = 20
 _SLABS_PER_THREAD = 3
@@ -47,7 +47,9 @@ def _work(order: _Order) -> PiecewiseWork:
         raise LfbpError(
             f"A worker cannot see {order.scratch.parent}. All machines must share the scan and the output."
         )
-    job = Job(prepare_scan(order.scan, order.reading, geometry=order.geometry), MethodChoice(order.method))
+    job = Job(
+        prepare_scan(order.scan, order.reading, geometry=order.geometry, survey="none"), MethodChoice(order.method)
+    )
     return plan_shared_work(job.scan, job.method, order.budget, order.scratch, parts=order.parts)
 
 
@@ -60,13 +62,16 @@ def _slice_range(order: _Order, index: int) -> Window:
     return range_of(_work(order).slab(slice(index, index + 1)))
 
 
-def _write_slab(order: _Order, target: Path, window: Window | None, slices: slice) -> int:
+def _write_slab(order: _Order, target: Path, encoding: Encoding, slices: slice) -> int:
     import zarr
 
     slab, array = _work(order).slab(slices), zarr.open_array(str(target / "0"), mode="r+")
     for index, image in enumerate(slab, slices.start):
-        array[index] = encode(image, window)
-    return sum(count_clipped(image, window) for image in slab)
+        array[index] = encoding(image)
+        if not (target / ZarrWriter.marker).exists():  # the run was stopped, and that write made its folder anew
+            remove(target.parents[1])
+            raise LfbpError("The run was stopped.")
+    return sum(map(encoding.clipped, slab))
 
 
 def _order(job: Job, budget: int, parts: int, scratch: Path) -> _Order:
@@ -74,7 +79,7 @@ def _order(job: Job, budget: int, parts: int, scratch: Path) -> _Order:
     method = job.choice.options
     method = replace(method, model=method.model and str(Path(method.model).resolve()))
     return _Order(
-        scratch, job.scan.path.resolve(), job.scan.settled_options(), job.scan.geometry, method, budget, parts
+        scratch, job.scan.path.resolve(), job.scan.settled_options(), job.scan.planned, method, budget, parts
     )
 
 
@@ -133,11 +138,13 @@ def run_on_cluster(job: Job, destination: Destination) -> None:
         work.prepare(run)
         job.report()
 
-        window = destination.window(partial(_each, client, "Windowing", partial(_slice_range, order)))
+        encoding = destination.encoding(partial(_each, client, "Windowing", partial(_slice_range, order)))
         slabs = chunks(depth, min(work.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads)))
-        with staged(destination.path, options.overwrite, ZarrWriter.marker) as target:
-            array = create_zarr(target, destination.info(job.provenance(), window))
-            clipped = _each(client, "Writing", partial(_write_slab, order, target, window), slabs)
-            for index in range(depth if options.preview else 0):
-                destination.preview.add(index, array[index])
-    destination.finish(window, sum(clipped))
+        with destination.staged() as target:
+            levels = create_zarr(target, destination.info(job.provenance(), encoding))
+            clipped = _each(client, "Writing", partial(_write_slab, order, target, encoding), slabs)
+            coarser = CoarserLevels(levels)
+            for index in range(depth):
+                destination.preview.add(index, image := levels[0][index])
+                coarser.add(index, image)
+    destination.finish(encoding, sum(clipped))

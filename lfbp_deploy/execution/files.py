@@ -3,19 +3,18 @@
 from contextlib import closing
 from pathlib import Path
 
-from lfbp_core.support.files import check_target
 from lfbp_deploy.execution.cluster import run_on_cluster
 from lfbp_deploy.execution.job import Job
 from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
 from lfbp_deploy.scans.prepared import prepare_scan
-from lfbp_deploy.writers.choosing import writer_for
+from lfbp_deploy.writers.destination import check_output
 
 
 def reconstruct_files(
     scan: Path, output: Path, reading: ScanOptions, method: MethodOptions, writing: OutputOptions
 ) -> None:
-    check_target(output, writing.overwrite, writer_for(output).marker, [scan])  # before any slow work
+    check_output(output, writing.overwrite, [scan, *reading.paths()])  # before any slow work
     choice = MethodChoice(method)
     with closing(prepare_scan(scan, reading, model=choice.model)) as prepared:
         job = Job(prepared, choice)

@@ -12,7 +12,7 @@ from lfbp_deploy.execution.work import plan_work
 from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import OutputOptions
 from lfbp_deploy.scans.prepared import PreparedScan
-from lfbp_deploy.writers.destination import Destination, Slices
+from lfbp_deploy.writers.destination import Destination, Slices, states_lengths
 
 
 class Job:
@@ -22,8 +22,7 @@ class Job:
         self.geometry = self.method.geometry
 
     def announce(self) -> None:
-        for note in self.scan.notes:
-            log.info("%s", note)
+        self.scan.remarks.tell()
         provider = self.method.provenance().get("provider")
         log.info(
             "Reconstructing %s voxels from %d views, with the backend '%s'%s.",
@@ -34,8 +33,14 @@ class Job:
         )
 
     def destination(self, output: Path, options: OutputOptions) -> Destination:
-        model = [Path(self.choice.options.model)] if self.choice.options.model else []
-        return Destination(output, options, self.geometry, [*self.scan.inputs, *model])
+        model, stored = self.choice.model, self.scan.stored
+        # A plugin's reader may state its lengths in any unit.
+        in_mm = states_lengths(self.scan.planned) and (
+            stored.unit == "mm" or not stored.geometry.keys() - {"angles"}
+        )
+        in_mm |= model is not None and states_lengths(model.geometry) and self.scan.options.geometry is None
+        inputs = [*self.scan.inputs, *([model.folder, *model.files] if model else [])]
+        return Destination(output, options, self.geometry, inputs, in_mm=in_mm)
 
     def provenance(self) -> dict[str, Any]:
         return {**self.scan.provenance(), **self.method.provenance()}

@@ -9,7 +9,8 @@ import numpy as np
 
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Array, Indices
-from lfbp_core.support.files import partial_name, remove
+from lfbp_core.support.files import cause_of
+from lfbp_core.support.leftovers import hidden_folder
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,13 @@ class ArrayFile:
 @contextmanager
 def scratch_folder(output: Path) -> Iterator[Path]:
     """Beside the output, since the system's temporary folder is often small, or is itself in memory."""
-    folder = partial_name(output.resolve())
+    cause = None
     try:
-        folder.mkdir(parents=True)
-        yield folder
+        with hidden_folder(output) as folder:
+            try:
+                yield folder
+            except OSError as error:
+                cause = cause_of(error, output)
+                raise
     except OSError as error:
-        raise LfbpError(f"Cannot write beside {output}: {error.strerror or error}.") from error
-    finally:
-        remove(folder)
+        raise LfbpError(f"Cannot write beside {output}: {cause or cause_of(error, output)}.") from error

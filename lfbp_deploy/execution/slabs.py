@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lfbp_core import CudaBackend
 from lfbp_core.support.arrays import Float32, Indices
 from lfbp_deploy.execution.budget import plan_slabs
 from lfbp_deploy.execution.pieces import PiecewiseWork, Runner, add_stored_views
@@ -20,7 +21,10 @@ class SlabWork(PiecewiseWork):
     def __init__(
         self, scan: PreparedScan, method: DirectMethod, budget: int, scratch: Path, *, shared: bool = False
     ) -> None:
-        plan = plan_slabs(method.widened, budget, model_bytes=method.held_bytes, rings=scan.options.rings)
+        self.on_gpu = isinstance(method.backend, CudaBackend)
+        plan = plan_slabs(
+            method.widened, budget, model_bytes=method.held_bytes, rings=scan.options.rings, on_gpu=self.on_gpu
+        )
         super().__init__(scan, method.geometry.volume.shape[0], plan, scratch)
         self._method, self._widened = method, method.widened
         self.streaming = not shared and plan.slab == self.depth

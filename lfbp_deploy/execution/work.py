@@ -43,7 +43,7 @@ def _frame(scan: PreparedScan, method: Method) -> Frame:
     scan.take_faults()  # these views are read again, and would count twice
     if frame.geometry.volume != method.geometry.volume:
         shape = dimensions(frame.geometry.volume.shape)
-        scan.notes.append(f"The object reaches past the volume, so the work is done on {shape} voxels.")
+        scan.remarks.note(f"The object reaches past the volume, so the work is done on {shape} voxels.")
     return frame
 
 

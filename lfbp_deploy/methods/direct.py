@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from lfbp_core import Backend, Geometry
+from lfbp_core import Backend, Geometry, LfbpError
 from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
+from lfbp_core.geometry.helix import helix_of
 from lfbp_core.operators.backend import choose_backend
 from lfbp_core.overhang.detection import ReadViews
 from lfbp_core.overhang.frame import Frame
 from lfbp_core.support.arrays import Float32, Indices
 from lfbp_core.support.messages import log
-from lfbp_deploy.methods.filtering import FilterStage, Ramp
+from lfbp_deploy.methods.filtering import FilterStage, Ramp, voxel_footprint
 from lfbp_deploy.methods.method import Method
 
 _HALF_TURN = 0.98 * np.pi  # less a view or two, which no one would miss
@@ -68,12 +69,18 @@ class DirectMethod(Method):
 def windowed_fbp(
     geometry: Geometry, weights: ClassicalWeights, name: str, *, cutoff: float, backend: str | Backend
 ) -> DirectMethod:
-    stage = FilterStage(Ramp(weights, name, cutoff), weights.margins)
+    stage = FilterStage(Ramp(weights, name, cutoff, voxel_footprint(geometry)), weights.margins)
     return DirectMethod(geometry, stage, backend, {"method": "fbp", "filter": name, "cutoff": cutoff})
+
+
+def check_not_helical(geometry: Geometry) -> None:
+    if helix_of(geometry):
+        raise LfbpError("The scan is helical, which filtered back-projection cannot handle. Use --method tv.")
 
 
 def classical_fbp(geometry: Geometry, name: str, *, cutoff: float, backend: str | Backend) -> DirectMethod:
     """`windowed_fbp`, with a warning where the scan does not suit it."""
+    check_not_helical(geometry)
     weights = classical_weights(geometry)
     if not weights.orbit.level:
         log.warning("This orbit has no textbook filter, so grey values are rough. A trained model does better.")

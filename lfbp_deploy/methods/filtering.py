@@ -8,9 +8,9 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.fbp.filters import fast_length, oblique_ramp, ramp, window
 from lfbp_core.fbp.weights import ClassicalWeights, widen
-from lfbp_core.geometry.vectors import reframe
+from lfbp_core.geometry.vectors import pitch_at_origin, reframe, split_vectors
 from lfbp_core.model.drift import Adaptation, damped_length
-from lfbp_core.support.arrays import Float32, Indices, ceil_div
+from lfbp_core.support.arrays import Float32, Indices, ceil_div, length, unit
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
 
 _CPU_PIXELS = 2**16  # a batch of about this size stays in cache
@@ -42,20 +42,50 @@ def _pad_edges(views: Float32, padded: int) -> Float32:
     return lines
 
 
+def voxel_footprint(geometry: Geometry) -> tuple[float, float]:
+    """The rows and columns to average over: those in a voxel's shadow, less the one that is interpolated."""
+    size, steps = np.array(geometry.volume.voxel_size[::-1]), split_vectors(geometry)[:1:-1]
+    rows, columns = (
+        min(float(np.median(length(unit(step) * size) / pitch)) - 1, side)
+        for step, pitch, side in zip(steps, pitch_at_origin(geometry).T, geometry.detector_shape, strict=True)
+    )
+    return rows, columns
+
+
+def _averaged(views: Float32, width: float, axis: int) -> Float32:
+    """A moving average over `width` pixels."""
+    half = int(np.ceil((width - 1) / 2 - 1e-3))
+    if half < 1:
+        return views
+    weights = np.clip((width + 1) / 2 - np.abs(np.arange(-half, half + 1)), 0, 1).astype(np.float32)
+    padded = np.pad(views, [(half, half) if each == axis else (0, 0) for each in range(3)], "edge")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, len(weights), axis)
+    total = np.zeros(views.shape, dtype=np.float32)
+    for at, weight in enumerate(weights / weights.sum()):
+        total += weight * windows[..., at]
+    return total
+
+
 class Ramp:
-    """The classical filter: each view times its weights, convolved along its rows with a windowed ramp."""
+    """The classical filter: each view times its weights, convolved along its rows with a windowed ramp.
+
+    footprint: see `voxel_footprint`. Views are averaged over it, or a thin layer could fall between two slices.
+    """
 
     threaded = True
 
-    def __init__(self, weights: ClassicalWeights, name: str, cutoff: float) -> None:
-        self._weights, self._name, self._cutoff = weights, name, cutoff
+    def __init__(
+        self, weights: ClassicalWeights, name: str, cutoff: float, footprint: tuple[float, float] = (0, 0)
+    ) -> None:
+        self._weights, self._name, self._cutoff, self._footprint = weights, name, cutoff, footprint
         self._padded = fast_length(2 * weights.geometry.detector_shape[1])
         response = ramp(self._padded) * window(name, np.fft.rfftfreq(self._padded), cutoff)
         self._response = np.repeat(response, 2).astype(np.float32)  # for real and imaginary parts
 
     def __call__(self, views: Float32, indices: Indices) -> Float32:
-        weighted = views * self._weights.scales[indices]
+        weighted = _averaged(views, self._footprint[0], 1) * self._weights.scales_at(indices)
         weighted *= self._weights.profile(indices)
+        weighted = _averaged(weighted, self._footprint[1], 2)
         rows, columns = views.shape[1:]
         if self._weights.ramp_directions is not None:
             padded = (fast_length(2 * rows), self._padded)

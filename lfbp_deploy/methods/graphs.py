@@ -1,5 +1,9 @@
 """Runs a model's graphs in onnxruntime, on the best provider that really works."""
 
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -10,6 +14,7 @@ from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Float32, Indices
 from lfbp_core.support.errors import dimensions, suggest
 from lfbp_core.support.messages import log
+from lfbp_core.support.windows import check_windows_runtime
 
 PROVIDERS = {
     "cuda": "CUDAExecutionProvider",
@@ -37,9 +42,23 @@ def package_clash() -> str | None:
 
 
 def available_providers() -> list[str]:
+    check_windows_runtime()
     import onnxruntime
 
     return [name for name, full in PROVIDERS.items() if full in onnxruntime.get_available_providers()]
+
+
+@contextmanager
+def _utf8_name(path: Path) -> Iterator[str]:
+    """onnxruntime takes no other. Linux allows such names, and can name any folder by a descriptor instead."""
+    if sys.platform != "linux" or os.fsencode(path) == str(path).encode(errors="replace"):
+        yield str(path)
+        return
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        yield f"/proc/self/fd/{folder}/{path.name}"
+    finally:
+        os.close(folder)
 
 
 def _open_session(path: Path, provider: str) -> Any:
@@ -54,7 +73,8 @@ def _open_session(path: Path, provider: str) -> Any:
     # TF32 keeps 10 bits, and the ramp amplifies what is lost.
     wanted = (PROVIDERS[provider], {"use_tf32": "0"} if provider == "cuda" else {})
     try:
-        session = onnxruntime.InferenceSession(str(path), options, providers=[wanted])
+        with _utf8_name(path) as name:
+            session = onnxruntime.InferenceSession(name, options, providers=[wanted])
     except Exception as error:  # onnxruntime's errors share no base class
         raise LfbpError(f"onnxruntime cannot load {path}: {error}") from error
     session.disable_fallback()

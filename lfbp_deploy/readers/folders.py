@@ -1,40 +1,66 @@
 """A folder with one image per view."""
 
-from functools import lru_cache
+import re
+from collections.abc import Callable
+from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any
 
 from lfbp_core import LfbpError, Scan, ScanReader
 from lfbp_core.support.arrays import Array
-from lfbp_deploy.readers.images import check_view_shape, decoding, mean_frame, read_image
-from lfbp_deploy.readers.listing import ViewListing, list_views
+from lfbp_deploy.readers.frames import Frame, calibration
+from lfbp_deploy.readers.images import check_view_shape, decoding, read_image
+from lfbp_deploy.readers.listing import ViewListing, list_views, words_of
+
+_LATER = re.compile(r"(?<![a-z])(after|post|end|last|final|nach(her)?)(?![a-z])")
+_Read = Callable[[Path], Array]
+_Stamped = tuple[tuple[Path, int, int], ...]
 
 
-@lru_cache(maxsize=2)
-def _mean_of(files: tuple[tuple[Path, int, int], ...], shape: tuple[int, ...]) -> Array | None:
-    return mean_frame(((read_image(path), str(path)) for path, _, _ in files), shape)
-
-
-def _mean(paths: list[Path], shape: tuple[int, ...]) -> Array | None:
-    """Remembered by size and time, since a folder that is being followed is opened again and again."""
+def _stamped(paths: list[Path]) -> _Stamped:
     with decoding(paths[0].parent if paths else Path()):
-        return _mean_of(tuple((path, (status := path.stat()).st_size, status.st_mtime_ns) for path in paths), shape)
+        return tuple((path, (status := path.stat()).st_size, status.st_mtime_ns) for path in paths)
+
+
+@lru_cache(maxsize=1)
+def _calibration(
+    before: _Stamped, after: _Stamped, darks: _Stamped, shape: tuple[int, ...], read: _Read
+) -> dict[str, Any]:
+    """Remembered by size and time, since a folder that is being followed is opened again and again."""
+
+    def frames(files: _Stamped) -> list[Frame]:
+        return [(partial(read, path), str(path)) for path, _, _ in files]
+
+    return calibration({0: frames(before), 1: frames(after)}, frames(darks), shape)
+
+
+def open_listing(listing: ViewListing, read: _Read) -> Scan:
+    if not listing.views:
+        raise LfbpError("The listing holds no views.")
+    paths = tuple(listing.views)
+    rows, columns = shape = read(paths[0]).shape
+    usual = len(_LATER.findall(words_of(f"{paths[0].parent.name} {paths[0].stem}")))
+    after = [
+        path for path in listing.flats if len(_LATER.findall(words_of(f"{path.parent.name} {path.stem}"))) > usual
+    ]
+    before = [path for path in listing.flats if path not in after]
+    frames = _calibration(_stamped(before), _stamped(after), _stamped(listing.darks), shape, read)
+    return Scan(
+        shape=(len(paths), rows, columns),
+        read_view=lambda view: check_view_shape(read(paths[view]), shape, str(paths[view])),
+        flat=frames["flat"],
+        flats={place * len(paths) - 0.5: flat for place, flat in frames["flats"].items()},
+        dark=frames["dark"],
+        assumptions=listing.notes,
+        gap=listing.gap,
+        files=(*listing.flats, *listing.darks),
+        view_files=paths,
+    )
 
 
 def open_views(listing: ViewListing) -> Scan:
     """The scan in a listing's TIFF or PNG images. It has no geometry yet, and names its files, so it may grow."""
-    if not listing.views:
-        raise LfbpError("The listing holds no views.")
-    paths = tuple(listing.views)
-    rows, columns = shape = read_image(paths[0]).shape
-    return Scan(
-        shape=(len(paths), rows, columns),
-        read_view=lambda view: check_view_shape(read_image(paths[view]), shape, str(paths[view])),
-        flat=_mean(listing.flats, shape),
-        dark=_mean(listing.darks, shape),
-        assumptions=listing.notes,
-        files=(*listing.flats, *listing.darks),
-        view_files=paths,
-    )
+    return open_listing(listing, read_image)
 
 
 class FolderReader(ScanReader):
@@ -47,5 +73,7 @@ class FolderReader(ScanReader):
     def open(self, path: Path) -> Scan:
         listing = list_views(path)
         if not listing.views:
-            raise LfbpError(f"{path} holds no numbered TIFF or PNG images, and no scanner's header.")
+            raise LfbpError(
+                f"{path} holds no numbered TIFF or PNG images, and no scanner's header. For raw views, add --raw."
+            )
         return open_views(listing)

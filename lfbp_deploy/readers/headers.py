@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
-from lfbp_core import LfbpError, Scan, ScanReader
+from lfbp_core import Angles, LfbpError, Scan, ScanReader
 from lfbp_core.geometry.array_shapes import check_scan_shape
+from lfbp_core.support.schema import validate
 from lfbp_core.support.text import read_text
 from lfbp_deploy.readers.folders import open_views
 from lfbp_deploy.readers.listing import list_views, visible
 
-UNCHECKED = "The direction of rotation follows the maker's convention, which no real scan has confirmed."
+UNCHECKED = "The direction of rotation follows other programs' readers. No real scan has confirmed it."
 CENTER_HINT = "The header's axis position is only a hint: --center auto measures it."
+_COPY = re.compile(r"_rec(on)?([ _-]?\d+)?$", re.IGNORECASE)
 
 
 def _plain(name: str) -> str:
@@ -78,13 +80,19 @@ class HeaderFacts:
     """What a header says of its scan. The other fields are those of `Scan`.
 
     prefix: the views' name before their number. With none, they are the folder's longest series of images.
+    folder: where the images are, if not beside the header.
+    may_count_one_more: the header's count of views may include a file that is not one.
     """
 
     shape: tuple[int, int, int]
     geometry: Mapping[str, Any]
     prefix: str = ""
+    folder: Path | None = None
+    may_count_one_more: bool = False
+    unit: str | None = "mm"
     air_level: float | None = None
     assumptions: Sequence[str] = ()
+    doubts: Sequence[str] = ()
     hints: Collection[str] = ("detector.center",)
     files: Sequence[Path] = ()
 
@@ -107,7 +115,9 @@ class HeaderReader(ScanReader):
         return path.suffix.lower() in self.suffixes and path.is_file()
 
     def _headers(self, path: Path) -> list[Path]:
-        return [found for found in (visible(path) if path.is_dir() else [path]) if self.is_header(found)]
+        headers = [found for found in (visible(path) if path.is_dir() else [path]) if self.is_header(found)]
+        # A maker's reconstruction leaves a copy of the header beside the original.
+        return [header for header in headers if not _COPY.search(header.stem)] or headers
 
     def accepts(self, path: Path) -> bool:
         return bool(self._headers(path))
@@ -120,28 +130,28 @@ class HeaderReader(ScanReader):
             )
         stated = self.understand(Header(headers[0]))
         views, air = stated.shape[0], stated.air_level if (stated.air_level or 0) > 0 else None
-        alone = Scan(
-            shape=stated.shape,
-            read_view=None,
-            geometry=stated.geometry,
-            air_level=air,
-            assumptions=stated.assumptions,
-            hints=stated.hints,
-            files=(headers[0], *stated.files),
-        )
-        listing = list_views(headers[0].parent, stated.prefix)
+        said: dict[str, Any] = {
+            "geometry": stated.geometry,
+            "unit": stated.unit,
+            "air_level": air,
+            "assumptions": stated.assumptions,
+            "doubts": stated.doubts,
+            "hints": stated.hints,
+            "files": (headers[0], *stated.files),
+        }
+        listing = list_views(stated.folder or headers[0].parent, stated.prefix)
         if not listing.views:
-            return alone
+            return Scan(shape=stated.shape, read_view=None, **said)
         if len(listing.views) == views + 1:
             listing.notes.append(f"{listing.views.pop().name} is left out: it follows the header's {views} views.")
+        elif len(listing.views) == views - 1 and stated.may_count_one_more and not listing.gap:
+            listing.notes.append(f"The header counts {views} files, of which {views - 1} are views.")
+            degrees = validate(Angles, stated.geometry["angles"], str(headers[0])).degrees()
+            said |= {"geometry": {**stated.geometry, "angles": degrees[:-1].tolist()}, "may_grow": True}
         images = open_views(listing)
         check_scan_shape((views, *images.shape[1:]), stated.shape, headers[0].name)
-        notes = [*stated.assumptions, *images.assumptions]
-        return replace(
-            images,
-            geometry=stated.geometry,
-            air_level=air,
-            assumptions=notes,
-            hints=alone.hints,
-            files=(*alone.files, *images.files),
-        )
+        said |= {
+            "assumptions": [*stated.assumptions, *images.assumptions],
+            "files": (*said["files"], *images.files),
+        }
+        return replace(images, **said)

@@ -2,14 +2,14 @@
 
 import logging
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from lfbp_core import LfbpError
-from lfbp_core.support.arrays import Array, Float32
+from lfbp_core.support.arrays import Array
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.limits import check_scan_size
 
@@ -69,12 +69,3 @@ def check_view_shape(view: Array, shape: tuple[int, ...], name: str) -> Array:
     if view.shape != shape:
         raise LfbpError(f"{name} is {dimensions(view.shape)} pixels, but the first view is {dimensions(shape)}.")
     return view
-
-
-def mean_frame(frames: Iterable[tuple[Array, str]], shape: tuple[int, ...]) -> Float32 | None:
-    """The mean of some named flats or darks, or None if there are none."""
-    total, count = np.zeros(shape, dtype=np.float32), 0
-    for frame, name in frames:
-        total += check_view_shape(frame, shape, name)
-        count += 1
-    return total / np.float32(count) if count else None

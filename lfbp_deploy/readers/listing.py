@@ -3,14 +3,17 @@
 import os
 import re
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import chain, pairwise
 from os import PathLike
 from pathlib import Path
 
 from lfbp_core import LfbpError
 from lfbp_deploy.readers.images import SUFFIXES
+from lfbp_deploy.readers.own_outputs import is_ours
 
+_FEW = 8
 _WORDS = {
     "flat": r"flat|bright|white|gain|open.?beam|ob|ff|ref|io|i0",
     "dark": r"dark|df|di|dc",
@@ -19,12 +22,13 @@ _WORDS = {
 
 @dataclass
 class ViewListing:
-    """A folder's images by their role, with the views in order. `notes` tells the user what was assumed."""
+    """A folder's images by their role, with the views in order. `notes` and `gap` are those of a `Scan`."""
 
     views: list[Path] = field(default_factory=list)
     flats: list[Path] = field(default_factory=list)
     darks: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    gap: str = ""
 
 
 def visible(folder: Path) -> list[Path]:
@@ -34,21 +38,24 @@ def visible(folder: Path) -> list[Path]:
         raise LfbpError(f"Cannot read the folder {folder}: {error.strerror}.") from error
 
 
-def _images(folder: Path) -> list[Path]:
-    return [path for path in visible(folder) if path.suffix.lower() in SUFFIXES]
+def _images(folder: Path, suffixes: Collection[str]) -> list[Path]:
+    return [path for path in visible(folder) if path.suffix.lower() in suffixes]
 
 
-def _role(name: str, views_name: str = "") -> str | None:
+def words_of(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+
+
+def role_of(name: str, views_name: str = "") -> str | None:
     """The role "dark" or "flat", if `name` says so more often than the views' own name does."""
 
     def mentions(text: str, role: str) -> int:
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()
-        return len(re.findall(rf"(?<![a-z])({_WORDS[role]})(field|image|frame)?s?(?![a-z])", spaced))
+        return len(re.findall(rf"(?<![a-z])({_WORDS[role]})(field|image|frame)?s?(?![a-z])", words_of(text)))
 
     return next((role for role in ("dark", "flat") if mentions(name, role) > mentions(views_name, role)), None)
 
 
-def _in_order(files: list[Path], notes: list[str]) -> list[Path]:
+def _in_order(files: list[Path], listing: ViewListing) -> list[Path]:
     columns = zip(*([int(run) for run in re.findall(r"\d+", path.stem)] for path in files), strict=True)
     counters = [column for column in columns if len(set(column)) > 1]
     if len(files) == 1:
@@ -61,12 +68,12 @@ def _in_order(files: list[Path], notes: list[str]) -> list[Path]:
     for ((before, first), (after, second)), step in zip(pairwise(numbered), steps, strict=True):
         if step == 0:
             raise LfbpError(f"{first} and {second.name} have the same number. Remove one, or rename the views.")
-        if step != usual:
+        if step != usual and not listing.gap:
             lost = f"{before + usual}" if step == 2 * usual else f"{before + usual} to {after - usual}"
             cause = f"a gap: number {lost} is missing" if step > usual else "an uneven step"
-            raise LfbpError(f"The views in {first.parent} have {cause} between {first.name} and {second.name}.")
+            listing.gap = f"The views in {first.parent} have {cause} between {first.name} and {second.name}."
     if usual != 1:
-        notes.append(f"The views are numbered in steps of {usual}; none is taken to be missing.")
+        listing.notes.append(f"The views are numbered in steps of {usual}; none is taken to be missing.")
     return [path for _, path in numbered]
 
 
@@ -77,7 +84,7 @@ def _choose_series(series: list[list[Path]], prefix: str, folder: Path) -> list[
         for files in numbered:
             if named := [path for path in files if own.fullmatch(path.stem)]:
                 return named
-    plain = [files for files in numbered if len(files) > 2 and not _role(files[0].stem)]
+    plain = [files for files in numbered if len(files) > 2 and not role_of(files[0].stem)]
     candidates = plain or [files for files in numbered if len(files) > 2] or numbered
     if len(candidates) > 1 and 2 * len(candidates[1]) > len(candidates[0]) > 2:
         first, second = (f"{len(files)} like {files[0].name}" for files in candidates[:2])
@@ -85,26 +92,43 @@ def _choose_series(series: list[list[Path]], prefix: str, folder: Path) -> list[
     return candidates[0] if candidates else []
 
 
+def _without_ours(series: list[Path]) -> list[Path]:
+    """Opening every view would be slow, so in a long series only the two ends are looked at."""
+    looked_at = series if len(series) <= _FEW else [series[0], series[-1]]
+    return [path for path in series if not is_ours(path)] if any(map(is_ours, looked_at)) else series
+
+
 def list_views(folder: str | PathLike[str], prefix: str = "") -> ViewListing:
     """The TIFF and PNG images of `folder`, or of its only subfolder of views. `prefix` is the views' name."""
-    listing, folder = ViewListing(), Path(folder)
-    files = _images(folder)
-    subfolders = [path for path in visible(folder) if path.suffix.lower() not in SUFFIXES and path.is_dir()]
-    for subfolder in subfolders:
-        if role := _role(subfolder.name):
-            (listing.flats if role == "flat" else listing.darks).extend(_images(subfolder))
-    if not prefix and sum(not _role(path.stem) for path in files) < 3:
-        others = [images for path in subfolders if not _role(path.name) and len(images := _images(path)) > 2]
-        files += others[0] if len(others) == 1 else []
+    return list_files(Path(folder), prefix, SUFFIXES)
 
+
+def _series_in(folder: Path, suffixes: Collection[str]) -> list[list[Path]]:
     series = defaultdict(list)
-    for path in files:
-        series[path.parent, re.sub(r"\d+", "/", path.stem.lower()), path.suffix.lower()[:4]].append(path)
-    views = _choose_series(list(series.values()), prefix, folder)
-    listing.views = _in_order(views, listing.notes) if views else []
+    for path in _images(folder, suffixes):
+        series[re.sub(r"\d+", "/", path.stem.lower()), path.suffix.lower()[:4]].append(path)
+    return [kept for files in series.values() if (kept := _without_ours(files))]
+
+
+def list_files(folder: Path, prefix: str, suffixes: Collection[str]) -> ViewListing:
+    listing, series = ViewListing(), _series_in(folder, suffixes)
+    subfolders = [path for path in visible(folder) if path.suffix.lower() not in suffixes and path.is_dir()]
+    subfolders = [path for path in subfolders if not is_ours(path)]
+    for subfolder in subfolders:
+        if role := role_of(subfolder.name):
+            (listing.flats if role == "flat" else listing.darks).extend(
+                sorted(chain(*_series_in(subfolder, suffixes)))
+            )
+    if not prefix and sum(not role_of(path.stem) for path in chain(*series)) < 3:
+        inner = (_series_in(path, suffixes) for path in subfolders if not role_of(path.name))
+        others = [each for each in inner if sum(map(len, each)) > 2]
+        series += others[0] if len(others) == 1 else []
+
+    files, views = list(chain(*series)), _choose_series(series, prefix, folder)
+    listing.views = _in_order(views, listing) if views else []
     strays: list[Path] = []
     for path in sorted(set(files) - set(views)):
-        role = _role(path.stem, views[0].stem if views else "")
+        role = role_of(path.stem, views[0].stem if views else "")
         {"flat": listing.flats, "dark": listing.darks, None: strays}[role].append(path)
     for kind, paths in (("flats", listing.flats), ("darks", listing.darks), ("not part of the scan", strays)):
         if paths:

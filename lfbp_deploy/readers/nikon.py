@@ -1,11 +1,11 @@
 """Nikon `.xtekct`, with its `.ang` list of angles."""
 
 import re
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from lfbp_core import LfbpError
-from lfbp_core.support.text import read_numbers
+from lfbp_core.support.tables import read_angles
 from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
 from lfbp_deploy.readers.listing import visible
 
@@ -31,11 +31,32 @@ def _angles(header: Header, views: int, notes: list[str]) -> Any:
     if not own and len(lists) != 1:
         return {"count": views, "start": 0.0 - start, "stop": -(start + views * step)}
     path = (own or lists)[0]
-    listed = read_numbers(path, 1)[:, 0]
+    listed = read_angles(path)
     if len(listed) not in (views, views + 1):
         raise LfbpError(f"{path} lists {len(listed)} angles, but {header.path.name} has {views} projections.")
     notes.append(f"The angles are the first {views} in {path.name}, counted from InitialAngle.")
     return (0.0 - (start + listed[:views] - listed[0])).tolist()
+
+
+def _axis_shift(header: Header, notes: list[str]) -> float:
+    """In mm at the detector. CT Pro writes the one that it finds into a copy of the header."""
+    copy = header.path.with_stem(f"{header.path.stem}_recon")
+    for each in (header, *([Header(copy)] if copy.is_file() else [])):
+        top, bottom = (each.number(_MAIN, f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
+        if top or bottom:
+            notes += [f"The axis is where {copy.name} puts it."] if each is not header else []
+            notes += ["The header's axis leans, which is not applied: --center auto measures the roll."] * (
+                top != bottom
+            )
+            return (top + bottom) / 2
+    return 0.0
+
+
+def _image_folder(header: Header) -> Path | None:
+    """The name may be a whole path on the scanner's own disk, of which only the end has come along."""
+    parts = PureWindowsPath(header.text(_MAIN, "InputFolderName")).parts
+    tails = (header.path.parent.joinpath(*parts[first:]) for first in range(len(parts)))
+    return next((folder for folder in tails if folder.is_dir()), None)
 
 
 class NikonReader(HeaderReader):
@@ -57,26 +78,28 @@ class NikonReader(HeaderReader):
             "source_origin": origin,
             "source_detector": detector,
             "angles": _angles(header, views, notes),
-            "detector": {"shape": [rows, columns], "pixel_size": pitch},
+            "detector": {"shape": [rows, columns], "pixel_size": pitch, "mirror": "columns"},
         }
-        axis = sum(header.number(_MAIN, f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom")) / 2
-        axis += header.number(_MAIN, "ObjectOffsetX", 0)
-        down, across = (header.number(_MAIN, f"DetectorOffset{name}", 0) for name in "YX")
-        if axis or down or across:
-            shift = (axis * detector / origin - across) / pitch[1]
-            geometry["detector"]["center"] = [(rows - 1) / 2 - down / pitch[0], (columns - 1) / 2 + shift]
+        axis = _axis_shift(header, notes) + header.number(_MAIN, "ObjectOffsetX", 0) * detector / origin
+        up, across = (header.number(_MAIN, f"DetectorOffset{name}", 0) for name in "YX")
+        if axis or up or across:
+            center = [(rows - 1) / 2 + up / pitch[0], (columns - 1) / 2 + (axis - across) / pitch[1]]
+            geometry["detector"]["center"] = center
         if roll := header.number(_MAIN, "ObjectRoll", 0):
             notes.append(f"ObjectRoll={roll:g} is not applied: --center auto measures the roll.")
 
-        name, tilt, source = header.text(_MAIN, "Name"), header.number(_MAIN, "ObjectTilt", 0), "ObjectTilt"
+        name, tilt, doubts = header.text(_MAIN, "Name"), header.number(_MAIN, "ObjectTilt", 0), []
         if 0 < abs(tilt) < _LEAST_TILT:
             notes.append(f"ObjectTilt={tilt:g} is taken for a slight misalignment, and is not applied.")
             tilt = 0
-        if not tilt and (match := _TILT_IN_NAME.search(name)):
-            tilt, source = float(match[1] or match[2]), f"the scan's name, '{name}'"
         if tilt:
-            geometry |= {"kind": "laminography", "tilt": tilt}
-            notes.append(f"The tilt of {tilt:g} degrees comes from {source}. Check it with `lfbp sweep --tilt`.")
+            geometry |= {"kind": "laminography", "tilt": -tilt}
+            notes.append(f"ObjectTilt={tilt:g} gives tilt={-tilt:g}. Check it with `lfbp sweep --tilt`.")
+        elif match := _TILT_IN_NAME.search(name):
+            doubts.append(
+                f"The scan's name, '{name}', speaks of a tilt, but its header has none. If the axis was tilted, it "
+                f"needs --set kind=laminography --set tilt={match[1] or match[2]}, or the opposite sign."
+            )
         else:
             notes.append(
                 "The header has no tilt. For laminography, add --set kind=laminography --set tilt=DEGREES."
@@ -84,7 +107,10 @@ class NikonReader(HeaderReader):
         return HeaderFacts(
             shape=(views, rows, columns),
             geometry=geometry,
-            prefix=name or header.path.stem,
+            prefix=header.text(_MAIN, "InputName", name or header.path.stem),
+            folder=_image_folder(header),
+            doubts=doubts,
+            hints=("detector.center", *["kind"] * bool(doubts)),  # a model of a tilted scan then keeps its tilt
             air_level=header.number(_MAIN, "WhiteLevel", 0),
             assumptions=notes,
             files=_angle_lists(header),

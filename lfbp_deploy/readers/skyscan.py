@@ -18,11 +18,6 @@ class SkyScanReader(HeaderReader):
             start = file.read(2**14).replace(b"\0", b"").lower()
         return b"[acquisition]" in start and (b"skyscan" in start or b"to source" in start)
 
-    def _headers(self, path: Path) -> list[Path]:
-        found = super()._headers(path)
-        # Reconstruction leaves a copy of the log beside the original.
-        return [header for header in found if not header.stem.lower().endswith("_rec")] or found
-
     def understand(self, header: Header) -> HeaderFacts:
         if (trajectory := header.text(_MAIN, "Scanning Trajectory", "ROUND")).upper() != "ROUND":
             raise header.refuse(f"a scan on a '{trajectory}' trajectory")
@@ -33,7 +28,7 @@ class SkyScanReader(HeaderReader):
         views, rows, columns = (header.count(_MAIN, f"Number Of {what}") for what in ("Files", "Rows", "Columns"))
         origin, detector = (header.positive(_MAIN, f"{what} to Source (mm)") for what in ("Object", "Camera"))
         step = header.positive(_MAIN, "Rotation Step (deg)")
-        step *= -1 if header.text(_MAIN, "Rotation Direction").upper() in ("CC", "CCW") else 1
+        step *= -1 if header.text(_MAIN, "Rotation Direction").upper() == "CW" else 1
         geometry = {
             "kind": "cone",
             "source_origin": origin,
@@ -55,6 +50,7 @@ class SkyScanReader(HeaderReader):
             shape=(views, rows, columns),
             geometry=geometry,
             prefix=prefix,
+            may_count_one_more=True,
             air_level=header.number(_MAIN, "Reference Intensity", 0),
             assumptions=notes,
         )

@@ -30,7 +30,7 @@ def stack_shape(shape: tuple[int, ...], dtype: Any, path: Path) -> _Shape:
     return result
 
 
-def _raw(path: Path, offset: int, shape: _Shape, dtype: np.dtype[Any]) -> Scan:
+def open_contiguous(path: Path, offset: int, shape: _Shape, dtype: np.dtype[Any]) -> Scan:
     # Plain reads, since the pages of a mapped file would count against the memory budget.
     pixels = shape[1] * shape[2]
     if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
@@ -54,7 +54,7 @@ def _npy(path: Path) -> Scan:
     mapped = np.lib.format.open_memmap(path, mode="r")
     if not mapped.flags.c_contiguous:
         return _in_memory(mapped, path)
-    return _raw(path, mapped.offset, stack_shape(mapped.shape, mapped.dtype, path), mapped.dtype)
+    return open_contiguous(path, mapped.offset, stack_shape(mapped.shape, mapped.dtype, path), mapped.dtype)
 
 
 def _tiff(path: Path) -> Scan:
@@ -71,7 +71,7 @@ def _tiff(path: Path) -> Scan:
     if len(file.series) == 1 and (file.is_shaped or first.samplesperpixel == 1):
         shape = stack_shape(series.shape, series.dtype, path)
         if series.dataoffset is not None:
-            return _raw(path, series.dataoffset, shape, series.dtype.newbyteorder(file.byteorder))
+            return open_contiguous(path, series.dataoffset, shape, series.dtype.newbyteorder(file.byteorder))
         if len(file.pages) != shape[0]:
             return _in_memory(series.asarray(), path)
     elif len(file.pages) == 1:

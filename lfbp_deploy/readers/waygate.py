@@ -2,7 +2,7 @@
 
 from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
 
-_MODES = {4: "a multi-scan", 16: "an offset scan with a shifted detector"}
+_MULTI_SCAN, _SHIFTED_AXIS = 4, 16  # bits of [CT] Type
 
 
 class WaygateReader(HeaderReader):
@@ -10,8 +10,8 @@ class WaygateReader(HeaderReader):
     suffixes = (".pca",)
 
     def understand(self, header: Header) -> HeaderFacts:
-        if mode := header.number("CT", "Type", 0):
-            raise header.refuse(f"{_MODES.get(int(mode), 'an unknown scan mode')} ([CT] Type={mode:g})")
+        if (mode := int(header.number("CT", "Type", 0))) & ~(_MULTI_SCAN | _SHIFTED_AXIS):
+            raise header.refuse(f"an unknown scan mode ([CT] Type={mode})")
         if tilt := header.number("Geometry", "Tilt", 0):
             raise header.refuse(f"a tilted axis of unknown convention ([Geometry] Tilt={tilt:g})")
         views, rows, columns = (
@@ -22,15 +22,26 @@ class WaygateReader(HeaderReader):
         origin, detector = header.positive("Geometry", "FOD"), header.positive("Geometry", "FDD")
         across = header.positive("Geometry", "VoxelSizeX")
         pitch = [size * detector / origin for size in (header.positive("Geometry", "VoxelSizeY", across), across)]
-        axis = (columns - 1) / 2 + header.number("Geometry", "CalibValue", 0)
+        if mode & _MULTI_SCAN and header.number("CT", "NrImgCmplScan", views) not in (views, views + 1):
+            raise header.refuse("a multi-scan whose images are not one turn")
+        row, column = (
+            place if 0 < (place := header.number("Geometry", key, 0)) < side else (side - 1) / 2
+            for key, side in (("cy", rows), ("cx", columns))
+        )
+        axis = column + header.number("Geometry", "CalibValue", 0)
         geometry = {
             "kind": "cone",
             "source_origin": origin,
             "source_detector": detector,
             "angles": {"count": views, "start": 0.0, "stop": header.number("CT", "RotationSector")},
-            "detector": {"shape": [rows, columns], "pixel_size": pitch, "center": [(rows - 1) / 2, axis]},
+            "detector": {"shape": [rows, columns], "pixel_size": pitch, "center": [row, axis]},
         }
         notes = [UNCHECKED, CENTER_HINT]
+        if mode & _MULTI_SCAN:
+            notes.append("This is one part of a multi-scan. It is reconstructed alone, not stitched.")
+        shifted = (
+            f"The axis of this scan is shifted, to column {axis:g} by the header. Check that with `lfbp sweep`."
+        )
         if roll := header.number("Geometry", "DetectorRot", 0):
             notes.append(f"DetectorRot={roll:g} is not applied: --center auto measures the roll.")
         return HeaderFacts(
@@ -39,4 +50,5 @@ class WaygateReader(HeaderReader):
             prefix=header.path.stem,
             air_level=header.number("Image", "FreeRay", 0),
             assumptions=notes,
+            doubts=[shifted] if mode & _SHIFTED_AXIS else [],
         )

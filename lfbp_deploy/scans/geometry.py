@@ -5,24 +5,30 @@ then reduced, and only then ranked against the model.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lfbp_core import Geometry, LfbpError, Scan
+from lfbp_core import Angles, Geometry, LfbpError, Scan
 from lfbp_core.formats.stated import lacks_view_count, stated_values, with_default_beam, with_image_sizes
 from lfbp_core.geometry.building import build_geometry, rebuild, values_of
+from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.keys import Value, Values, is_edit, kind_of, known_to, rank, tagged, untagged
+from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.origins import Origin
-from lfbp_core.geometry.specs import Detector
+from lfbp_core.geometry.specs import GEOMETRIES, Detector
 from lfbp_core.loading import GeometrySource, inline_files, values_in
 from lfbp_core.model.manifest import Model
+from lfbp_core.model.stored import Reading
+from lfbp_core.support.arrays import Indices
 from lfbp_core.support.messages import log
 from lfbp_core.support.schema import validate
 from lfbp_core.support.yaml_files import parse_yaml
 from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.scans.sampling import Sampling
+from lfbp_deploy.scans.remarks import Remarks
+from lfbp_deploy.scans.sampling import Sampling, center_of
 
 _FROM_A_SCAN = (Origin.SCAN, Origin.HINT)
 _NOTICEABLE_SHIFT = 0.25  # pixels; less does not blur a slice
@@ -33,14 +39,18 @@ class Resolved(NamedTuple):
     overruled: dict[str, Any]  # what the scan states, where a file or a flag says otherwise
 
 
-def parse_settings(settings: Sequence[str]) -> Values:
+def settings_as_keys(settings: Sequence[str]) -> dict[str, Any]:
     keys = {}
     for setting in settings:
         key, equals, value = setting.partition("=")
         if not equals or not key.strip() or not value.strip():
             raise LfbpError(f"--set takes KEY=VALUE, such as tilt=40 or detector.roll=0.5, not '{setting}'.")
         keys[key] = parse_yaml(value, f"--set {key}")
-    return tagged(inline_files(keys, None), Origin.FLAG)
+    return keys
+
+
+def parse_settings(settings: Sequence[str]) -> Values:
+    return tagged(inline_files(settings_as_keys(settings), None), Origin.FLAG)
 
 
 def values_of_file(options: ScanOptions, *, transpose: bool = False) -> Values:
@@ -75,7 +85,15 @@ def _with_model(
     remembered, shape = _remembered(model, replaced=replaced), values["detector.shape"]
     detector = validate(Detector, {"shape": shape.content}, "detector")
     cropped = np.subtract(model.geometry.detector_shape, (detector.rows, detector.columns))
-    if not replaced and not (cropped.any() and shape_is_stated):
+    if sampling.crop != (recorded := (model.manifest.reading or Reading()).crop):
+        before = replace(sampling, crop=recorded).kept
+        moved = [(old.start - new.start) / sampling.bin for old, new in zip(before, sampling.kept, strict=True)]
+        if center := remembered.get("detector.center"):
+            stated = validate(
+                Detector, {"shape": model.geometry.detector_shape, "center": center.content}, "detector"
+            )
+            remembered["detector.center"] = Value((center_of(stated) + moved).tolist(), center.origin)
+    elif not replaced and not (cropped.any() and shape_is_stated):
         values = {key: value for key, value in values.items() if key != "detector.shape"}
     elif cropped.any() and (center := remembered.get("detector.center")):
         shifted = np.array(center.content) - cropped[-len(center.content) :] / 2
@@ -104,16 +122,33 @@ def _column(center: Value, sampling: Sampling) -> float:
     return sampling.stored_column(float(np.ravel(center.content)[-1]))
 
 
+def _lacks_angles(values: Values) -> bool:
+    offer = GEOMETRIES.offers().get(kind_of(values))
+    field = offer.value.model_fields.get("angles") if offer else None
+    return field is not None and field.is_required() and "angles" not in untagged(values)
+
+
+def _volume_behind_crop(uncropped: Geometry, sampling: Sampling) -> Values:
+    """In ordinary CT, the rows that are kept choose the slices."""
+    rows, row_at_origin = sampling.kept[0], np.median(uncropped.matrices[:, 1, 3])
+    rows_per_height = float(np.median(uncropped.matrices[:, 1, 2] - row_at_origin * uncropped.matrices[:, 2, 2]))
+    if len(rows) == sampling.turned[0] or not trace_orbit(uncropped).ordinary or helix_of(uncropped):
+        return {}
+    height = float((rows[0] + rows[-1]) / 2 - row_at_origin) / rows_per_height
+    return {"volume.center": Value([height, 0.0, 0.0], Origin.DEFAULT)}
+
+
 def resolve_geometry(
     scan: Scan,
     options: ScanOptions,
     sampling: Sampling,
-    notes: list[str],
+    remarks: Remarks,
     *,
     model: Model | None = None,
     recipe: Values | None = None,
 ) -> Resolved:
-    """The geometry of the views after correction. `notes` gains what was assumed."""
+    """The geometry of the views after correction. `remarks` gains what was assumed."""
+    notes = remarks.notes
     own = stated_values(scan, transpose=sampling.transpose)
     if model and "kind" not in own and "angles" not in model.geometry.description:
         own = {}  # bare angles cannot change a model's vectors
@@ -137,6 +172,11 @@ def resolve_geometry(
     values = with_image_sizes(values, scan, transpose=sampling.transpose)
     if whole:
         values = with_default_beam(values, notes)
+        if _lacks_angles(values):
+            remarks.doubt("No angles are given, so the views are taken to be one even turn, from 0 to 360 degrees.")
+            values["angles"] = Value({"count": scan.shape[0]}, Origin.DEFAULT)
+        if sampling.crop and not values.keys() & {"volume.shape", "volume.center"} and model is None:
+            values |= _volume_behind_crop(build_geometry(values, "The geometry"), sampling)
         if sampling.every > 1 and "kind" in values and not values.keys() & {"angles", "vectors"}:
             raise LfbpError(f"--every needs a geometry with angles or vectors, which '{kind_of(values)}' has not.")
     values = sampling.reduce(values) | edits
@@ -155,7 +195,9 @@ def geometry_beside(model: Model, source: GeometrySource) -> Geometry:
     shape = model.geometry.projection_shape
     options = ScanOptions(geometry=str(source) if isinstance(source, PathLike) else source)
     as_they_are = Sampling(shape, transpose=False, bin=1, every=1)
-    return resolve_geometry(Scan(shape=shape, read_view=None), options, as_they_are, [], model=model).geometry
+    return resolve_geometry(
+        Scan(shape=shape, read_view=None), options, as_they_are, Remarks(), model=model
+    ).geometry
 
 
 def with_axis(geometry: Geometry, column: float, origin: Origin, *, roll: float | None = None) -> Geometry:
@@ -171,4 +213,28 @@ def with_axis(geometry: Geometry, column: float, origin: Origin, *, roll: float 
 def states_view_count(scan: Scan, options: ScanOptions) -> bool:
     """Whether the number of views is known other than by counting the images."""
     values = rank(stated_values(scan, transpose=False), values_of_file(options), parse_settings(options.settings))
-    return bool(untagged(values).keys() & {"kind", "angles"}) and not lacks_view_count(values)
+    return (
+        bool(untagged(values).keys() & {"kind", "angles"})
+        and not lacks_view_count(values)
+        and not _lacks_angles(values)
+    )
+
+
+def lists_views(options: ScanOptions, recipe: Values | None) -> bool:
+    """Whether the user gives each view's own angle or vectors, which holds even where files are lost."""
+    keys = untagged(rank(recipe or {}, values_of_file(options), parse_settings(options.settings)))
+    angles = keys.get("angles")
+    return "vectors" in keys or isinstance(angles, list) or (isinstance(angles, dict) and "values" in angles)
+
+
+def only_views(geometry: Geometry, kept: Indices) -> Geometry:
+    """`geometry.select_views`, with keys that still describe it."""
+    keys = dict(geometry.description)
+    if "angles" in keys:
+        degrees = validate(Angles, keys["angles"], "angles").degrees()
+        keys["angles"] = {"values": degrees[kept].tolist(), "unit": "degrees"}
+    elif "vectors" in keys:
+        keys["vectors"] = [keys["vectors"][view] for view in kept]
+    else:
+        keys = {}
+    return replace(geometry.select_views(kept), description=keys)

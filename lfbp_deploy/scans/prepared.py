@@ -1,20 +1,22 @@
 """A scan that is ready to give line integrals, with the geometry that goes with them."""
 
+import math
 import threading
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError, Scan
-from lfbp_core.formats.finding import read_scan
 from lfbp_core.geometry.array_shapes import check_scan_shape
 from lfbp_core.geometry.building import describe
 from lfbp_core.geometry.keys import Values
 from lfbp_core.geometry.origins import Origin
+from lfbp_core.loading import files_named
 from lfbp_core.model.drift import check_detector_fits
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
@@ -23,22 +25,42 @@ from lfbp_core.support.messages import log
 from lfbp_core.support.schema import validate
 from lfbp_core.support.threads import parallel_map
 from lfbp_deploy.calibration.axis import find_axis
-from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.messages import progress
+from lfbp_deploy.options import ScanOptions, parse_skip
 from lfbp_deploy.readers.images import check_view_shape
-from lfbp_deploy.scans.exposure import choose_correction
-from lfbp_deploy.scans.geometry import resolve_geometry, with_axis
+from lfbp_deploy.readers.raw import open_stored
+from lfbp_deploy.scans.blanks import blank_views, glance, transmissions
+from lfbp_deploy.scans.corrections import as_counts
+from lfbp_deploy.scans.exposure import calibration_files, choose_correction
+from lfbp_deploy.scans.geometry import lists_views, only_views, resolve_geometry, settings_as_keys, with_axis
+from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.rings import ring_remover
 from lfbp_deploy.scans.sampling import choose_sampling
 
+Result = TypeVar("Result")
+Survey = Literal["all", "small", "none"]  # which scans are searched for blank views, at the cost of reading them
+_SMALL_PIXELS, _GLANCES_AT_ONCE = 2**28, 64
+_SAMPLING = ("transpose", "crop", "bin", "every")
+_MOST_REPAIRED = 0.01  # a good detector has a tenth as many dead pixels
 _AIR_SPREAD = 0.1  # a steady source flickers by a few percent
 _THREADED_PIXELS = 2**13  # on smaller views, threads would only wait for each other
 
 
+def _as_ranges(views: Iterable[int], step: int) -> str:
+    """In the form that `--skip` takes."""
+    runs = [
+        [view for _, view in run] for _, run in groupby(enumerate(views), lambda pair: pair[1] - step * pair[0])
+    ]
+    return ",".join(f"{run[0]}:{run[-1] + 1}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
 class PreparedScan:
-    """`notes` says what was assumed or decided. Nothing is read in bulk until `read` is called.
+    """Nothing is read in bulk until `complete` or `read` is called.
 
     model, recipe: further sources of geometry.
-    geometry: the result, where it has been worked out before.
+    geometry: the `planned` one, where it has been worked out before.
+
+    `planned` has every view that `--every` chooses. `geometry` and `shape` have those that are `present`.
     """
 
     def __init__(
@@ -52,32 +74,53 @@ class PreparedScan:
         geometry: Geometry | None = None,
     ) -> None:
         if stored.read_view is None:
-            raise LfbpError("The header has no images beside it. `lfbp inspect` shows what it states.")
+            raise LfbpError(f"{path} has no views in it or beside it. `lfbp inspect` shows what it states.")
         self.path, self.stored, self._read_view = path, stored, stored.read_view
-        self.notes = list(stored.assumptions)
+        self.remarks = remarks = Remarks([*stored.assumptions, *stored.doubts], set(stored.doubts))
         self.faults: Counter[str] = Counter()
         self.air_levels: list[float] = []
         self._lock = threading.Lock()
-        self.sampling = sampling = choose_sampling(stored, options, model, self.notes)
-        self.options = replace(options, transpose=sampling.transpose, bin=sampling.bin, every=sampling.every)
-        self.shape = sampling.shape
+        self.sampling = sampling = choose_sampling(stored, options, model, remarks.notes)
+        self.options = replace(options, **{name: getattr(sampling, name) for name in _SAMPLING})
+        self._gap = "" if geometry or not stored.gap or lists_views(options, recipe) else stored.gap
+        self.present = self._not_skipped()
         if model:
             check_detector_fits(self.shape[1:], model.geometry)
-        self.geometry, self._overruled = (
+        self.planned, self._overruled = (
             (geometry, {})
             if geometry
-            else resolve_geometry(stored, options, sampling, self.notes, model=model, recipe=recipe)
+            else resolve_geometry(stored, options, sampling, remarks, model=model, recipe=recipe)
         )
         self._model = model
-        self._check_shape((self.geometry.views, *self.shape[1:]))
-        recorded = (model and model.manifest.reading) or Reading()
-        self.correction = choose_correction(stored, options, sampling, self._stored_view, recorded, self.notes)
+        self._check_shape((self.planned.views, *self.shape[1:]))
+        recorded, indices = (
+            (model and model.manifest.reading) or Reading(),
+            (self.present * sampling.every).tolist(),
+        )
+        self.correction = choose_correction(
+            stored, options, sampling, self.planned, self._frame, indices, recorded, remarks
+        )
         if options.center not in (None, "auto"):
-            self.geometry = with_axis(self.geometry, sampling.binned_column(float(options.center)), Origin.FLAG)
+            self.planned = with_axis(self.planned, sampling.binned_column(float(options.center)), Origin.FLAG)
+        self.geometry = self.planned
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (len(self.present), *self.sampling.shape[1:])
+
+    def _not_skipped(self) -> Indices:
+        wanted = np.ones(self.stored.shape[0], dtype=bool)
+        for run in parse_skip(self.options.skip) if self.options.skip else ():
+            if run.stop > len(wanted):
+                raise LfbpError(f"--skip names view {run.stop - 1}, but the views run from 0 to {len(wanted) - 1}.")
+            wanted[run.start : run.stop] = False
+        if not wanted[:: self.sampling.every].any():
+            raise LfbpError("--skip leaves no view.")
+        return np.flatnonzero(wanted[:: self.sampling.every])
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         """Nothing shows which views are missing, or where a detector was cropped. So that has to be stated."""
-        expected = self.geometry.projection_shape
+        expected = self.planned.projection_shape
         if not (self._model and expected == self._model.geometry.projection_shape):
             check_scan_shape(shape, expected)
             return
@@ -92,29 +135,74 @@ class PreparedScan:
             )
             raise LfbpError(f"{error} {advice}") from error
 
-    def _stored_view(self, view: int) -> Array:
-        index = view * self.sampling.every
-        frame = check_view_shape(np.asarray(self._read_view(index)), self.stored.shape[1:], f"View {index}")
-        return frame.T if self.sampling.transpose else frame
+    def _frame(self, index: int) -> Array:
+        """The stored view of that index, turned and cropped."""
+        return self.sampling.framed(
+            check_view_shape(np.asarray(self._read_view(index)), self.stored.shape[1:], f"View {index}")
+        )
 
-    def complete(self) -> None:
-        """Check that every view is there, and find the axis if that was asked for."""
-        self._check_shape(self.shape)
+    def _corrected(self, view: int) -> tuple[Float32, Counter[str], float | None]:
+        index = int(self.present[view]) * self.sampling.every
+        return self.correction(self._frame(index), index)
+
+    def _for_each(self, work: Callable[[int], Result], count: int) -> list[Result]:
+        threaded = self.shape[1] * self.shape[2] >= _THREADED_PIXELS
+        return parallel_map(work, range(count)) if threaded else [work(at) for at in range(count)]
+
+    def glances(self, views: Sequence[int] | Indices) -> list[Float32]:
+        indices = self.present[list(views)] * self.sampling.every
+        return self._for_each(lambda at: glance(self._frame(int(indices[at]))), len(indices))
+
+    def _leave_out_blanks(self, seen: Sequence[Float32]) -> None:
+        glances, correction = list(seen), self.correction
+        with progress("Checking views", self.shape[0], len(glances)) as advance:
+            while unseen := range(self.shape[0])[len(glances) :][:_GLANCES_AT_ONCE]:
+                glances += self.glances(unseen)
+                advance(len(unseen))
+        values = np.stack(glances)
+        if correction.inverted:
+            values = as_counts(np.zeros(1, self._frame(0).dtype)) - values
+        if correction.intensity:
+            values = transmissions(values, correction.flats[0] if correction.flats else None, correction.dark)
+        blank = blank_views(values, intensity=correction.intensity, own_air=correction.own_air)
+        if blank.any() and not blank.all():
+            named = _as_ranges((self.present[blank] * self.sampling.every).tolist(), self.sampling.every)
+            self.remarks.doubt(
+                f"{blank.sum()} view(s) are blank or lack the beam, and are left out: {named[:200]}."
+            )
+            self.present = self.present[~blank]
+
+    def complete(self, survey: Survey = "all", seen: Sequence[Float32] = ()) -> None:
+        """Check that every view is there, leave out blank ones, and find the axis if that was asked for.
+
+        seen: the `glances` at the first views, if they are known.
+        """
+        if self._gap:
+            raise LfbpError(f"{self._gap} If that view is lost, list the angles of the others: --set angles=FILE.")
+        self._check_shape(self.sampling.shape)
+        if survey == "all" or (survey == "small" and math.prod(self.stored.shape) <= _SMALL_PIXELS):
+            self._leave_out_blanks(seen[: self.shape[0]])
+        whole = self.shape[0] == self.planned.views
         if self.options.center == "auto":
-            column, roll = find_axis(lambda view: self.correction(self._stored_view(view), view)[0], self.geometry)
-            self.geometry = with_axis(self.geometry, column, Origin.MEASURED, roll=roll)
+            geometry = self.planned if whole else only_views(self.planned, self.present)
+            column, roll = find_axis(lambda view: self._corrected(view)[0], geometry)
+            self.planned = with_axis(self.planned, column, Origin.MEASURED, roll=roll)
             rolled = "" if roll is None else f", rolled by {roll:.2f} degrees"
-            self.notes.append(f"The axis is at column {self.sampling.stored_column(column):.2f}{rolled}.")
+            self.remarks.note(f"The axis is at column {self.sampling.stored_column(column):.2f}{rolled}.")
+        self.geometry = self.planned if whole else only_views(self.planned, self.present)
 
     @property
     def inputs(self) -> list[Path]:
         """Every file and folder that is read."""
-        return [self.path, *self.options.paths(), *self.stored.files, *self.stored.view_files]
+        named = [*self.options.paths(), *files_named(self.options.geometry), *calibration_files(self.options)]
+        named += files_named(settings_as_keys(self.options.settings))
+        named += [view.parent for view in self.stored.view_files[:1]]
+        return [self.path, *named, *self.stored.files, *self.stored.view_files]
 
     def record(self) -> Reading:
         """What a model that is trained from this scan should remember."""
         keys = {
-            **{name: getattr(self.sampling, name) for name in ("transpose", "bin", "every")},
+            **{name: getattr(self.sampling, name) for name in _SAMPLING},
             "input": None if self.options.input == "auto" else self.options.input,
             "exposure_flags": [name for name in ("air", "flat", "dark") if getattr(self.options, name)],
             "overruled": self._overruled,
@@ -127,7 +215,7 @@ class PreparedScan:
         return {
             "scan": str(self.path.resolve()),
             "reading": reading,
-            "notes": self.notes,
+            "notes": self.remarks.notes,
             "repaired_pixels": self.faults,
         }
 
@@ -146,30 +234,35 @@ class PreparedScan:
         result = np.empty((len(views), *self.shape[1:]), dtype=np.float32)
 
         def fill(at: int) -> None:
-            view = int(views[at])
-            result[at], faults, air = self.correction(self._stored_view(view), view * self.sampling.every)
+            result[at], faults, air = self._corrected(int(views[at]))
             with self._lock:
                 self.faults += faults
                 self.air_levels += [air] if air else []
 
-        if result[0].size < _THREADED_PIXELS:
-            for at in range(len(views)):
-                fill(at)
-        else:
-            parallel_map(fill, range(len(views)))
+        self._for_each(fill, len(views))
         return result
 
     def follow(self, grown: Scan) -> None:
         """Read from a later look at a scan that is still growing."""
-        self._read_view = grown.read_view or self._read_view
+        self._read_view, self.present = grown.read_view or self._read_view, np.arange(self.planned.views)
 
     def adopt_findings(self, other: "PreparedScan") -> None:
         self.faults, self.air_levels = other.faults, other.air_levels
 
     def settled_options(self) -> ScanOptions:
-        """With this scan's geometry, they read it again in the same way, and decide nothing anew."""
-        kind, dark = ("intensity", self.options.dark) if self.correction.intensity else ("attenuation", None)
-        return replace(self.options, center=None, input=kind, dark=dark, geometry=None).with_absolute_paths()
+        """With the `planned` geometry, they read this scan again in the same way, and decide nothing anew."""
+        kind = (
+            "inverted" if self.correction.inverted else "intensity" if self.correction.intensity else "attenuation"
+        )
+        absent = np.setdiff1d(np.arange(self.planned.views), self.present) * self.sampling.every
+        return replace(
+            self.options,
+            center=None,
+            input=kind,
+            geometry=None,
+            skip=_as_ranges(absent.tolist(), self.sampling.every) or None,
+            trust_flat=not self.correction.own_air,
+        ).with_absolute_paths()
 
     def take_faults(self) -> Counter[str]:
         """The faults since the last call."""
@@ -183,7 +276,18 @@ class PreparedScan:
                 "Repaired pixels: %s.",
                 ", ".join(f"{count} {fault}" for fault, count in sorted(self.faults.items())),
             )
-        if self.air_levels and min(self.air_levels) < (1 - _AIR_SPREAD) * max(self.air_levels):
+        filled = self.faults.total() - self.faults["saturated"]
+        if (share := filled / (self.shape[0] * math.prod(self.sampling.unbinned))) > _MOST_REPAIRED:
+            log.warning(
+                "%.0f%% of all pixels were filled in from their neighbours, which can hide or invent detail. "
+                "Check --input, the flat and the dark, or --crop what gets no beam.",
+                100 * share,
+            )
+        if (
+            not self.correction.flats
+            and self.air_levels
+            and min(self.air_levels) < (1 - _AIR_SPREAD) * max(self.air_levels)
+        ):
             log.warning(
                 "The air level runs from %.5g to %.5g between views. "
                 "If the object fills some views, give --air or --flat.",
@@ -199,12 +303,13 @@ def prepare_scan(
     model: Model | None = None,
     recipe: Values | None = None,
     geometry: Geometry | None = None,
+    survey: Survey = "all",
 ) -> PreparedScan:
     """The finished scan at `path`, which the caller closes."""
-    stored = read_scan(path)
+    stored = open_stored(path, options.raw)
     try:
         scan = PreparedScan(path, stored, options, model=model, recipe=recipe, geometry=geometry)
-        scan.complete()
+        scan.complete(survey)
     except BaseException:
         stored.close()
         raise

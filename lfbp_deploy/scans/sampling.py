@@ -1,4 +1,4 @@
-"""`--transpose`, `--bin` and `--every`: which pixels are used, and what that does to the geometry."""
+"""`--transpose`, `--crop`, `--bin` and `--every`: which pixels are used, and what that does to the geometry."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -7,35 +7,59 @@ from typing import Any
 import numpy as np
 
 from lfbp_core import Angles, LfbpError, Scan
-from lfbp_core.geometry.keys import Value, Values, kind_of, plain, untagged
+from lfbp_core.geometry.array_shapes import check_scan_shape
+from lfbp_core.geometry.keys import Value, Values, kind_of, merge, plain, untagged
 from lfbp_core.geometry.kinds import Vectors
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import Detector, looks_like_radians
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
-from lfbp_core.support.arrays import ceil_div
+from lfbp_core.support.arrays import Array, Float64, ceil_div
+from lfbp_core.support.errors import dimensions
 from lfbp_core.support.schema import validate
-from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.options import ScanOptions, parse_crop
+
+
+def center_of(detector: Detector) -> Float64:
+    """(row, column), with the middle for what is not stated."""
+    stated = detector.center or ()
+    return np.array([*((detector.rows - 1) / 2, (detector.columns - 1) / 2)[: 2 - len(stated)], *stated])
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """How a scan of `stored_shape`, (views, rows, columns), is turned, binned and thinned."""
+    """How a scan of `stored_shape`, (views, rows, columns), is turned, cropped, and then binned and thinned."""
 
     stored_shape: tuple[int, int, int]
     transpose: bool
     bin: int
     every: int
+    crop: str | None = None
 
     @property
-    def unbinned(self) -> tuple[int, int]:
+    def turned(self) -> tuple[int, int]:
         _, rows, columns = self.stored_shape
         return (columns, rows) if self.transpose else (rows, columns)
 
     @property
+    def kept(self) -> tuple[range, range]:
+        """The rows and the columns that are left by the crop."""
+        rows, columns = parse_crop(self.crop or ":")
+        return range(self.turned[0])[rows], range(self.turned[1])[columns]
+
+    @property
+    def unbinned(self) -> tuple[int, int]:
+        return len(self.kept[0]), len(self.kept[1])
+
+    def framed(self, frame: Array) -> Array:
+        """A stored frame, turned and cropped."""
+        frame = frame.T if self.transpose else frame
+        return frame[parse_crop(self.crop)] if self.crop else frame
+
+    @property
     def binning(self) -> tuple[int, int]:
         """A detector of fewer rows than `bin` becomes one row."""
-        return min(self.unbinned[0], self.bin), self.bin
+        return max(1, min(self.unbinned[0], self.bin)), self.bin
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -44,11 +68,11 @@ class Sampling:
 
     def binned_column(self, column: float) -> float:
         """Where a column of the stored views lies in the binned ones."""
-        return (column - (self.bin - 1) / 2) / self.bin
+        return (column - self.kept[1].start - (self.bin - 1) / 2) / self.bin
 
     def stored_column(self, column: float) -> float:
         """The inverse of `binned_column`."""
-        return column * self.bin + (self.bin - 1) / 2
+        return column * self.bin + (self.bin - 1) / 2 + self.kept[1].start
 
     def reduce(self, values: Values) -> Values:
         """The values of the binned and thinned scan, from those of the stored one. Each keeps its origin."""
@@ -59,12 +83,20 @@ class Sampling:
         if "vectors" in values and (self.every > 1 or self.bin > 1):
             table = validate(Vectors, {"vectors": keys["vectors"], "detector": {"shape": 1}}, "The geometry").table
             changes["vectors"] = np.array(table[:: self.every]) * np.repeat([1, 1, *self.binning[::-1]], 3)
+        if self.crop:
+            changes |= self._cropped_detector(keys.get("detector"))
         if self.bin > 1:
-            changes |= self._binned_detector(keys.get("detector"), kind_of(values))
+            changes |= self._binned_detector(merge(keys, plain(changes)).get("detector"), kind_of(values))
         return values | {
             key: Value(plain(content), values[key].origin if key in values else Origin.DEFAULT)
             for key, content in changes.items()
         }
+
+    def _cropped_detector(self, keys: Any) -> dict[str, Any]:
+        detector = validate(Detector, keys, "detector")
+        check_scan_shape((1, *self.turned), (1, detector.rows, detector.columns))
+        starts = [side.start for side in self.kept]
+        return {"detector.shape": self.unbinned, "detector.center": center_of(detector) - starts}
 
     def _binned_detector(self, keys: Any, kind: str) -> dict[str, Any]:
         detector = validate(Detector, keys, "detector")
@@ -73,8 +105,7 @@ class Sampling:
         if detector.pixel_size or kind == "parallel":
             changes["detector.pixel_size"] = np.array(detector.pixel_size or 1.0) * factors
         if detector.center or (kind and (size % factors).any()):  # pixels left over at one edge move the middle
-            center = [*((size - 1) / 2)[: 2 - len(detector.center or ())], *(detector.center or ())]
-            changes["detector.center"] = (center - (factors - 1) / 2) / factors
+            changes["detector.center"] = (center_of(detector) - (factors - 1) / 2) / factors
         return changes
 
 
@@ -88,6 +119,7 @@ def choose_sampling(scan: Scan, options: ScanOptions, model: Model | None, notes
             (recorded.transpose, False) if options.transpose is None else (options.transpose,),
             (recorded.bin, 1) if options.bin is None else (options.bin,),
             every_choices if options.every is None else (options.every,),
+            (recorded.crop, None) if options.crop is None else (options.crop,),
         )
     ]
 
@@ -96,10 +128,15 @@ def choose_sampling(scan: Scan, options: ScanOptions, model: Model | None, notes
         return sampling.shape[1:] != wanted[1:], sampling.shape[0] != wanted[0]
 
     chosen = min(candidates, key=misfit)
+    if not all(chosen.kept):
+        raise LfbpError(
+            f"--crop {chosen.crop} leaves nothing of the detector's {dimensions(chosen.turned)} pixels."
+        )
     if chosen.bin > chosen.unbinned[1]:
         raise LfbpError(f"--bin {chosen.bin} is more than the detector's {chosen.unbinned[1]} columns.")
     inherited = {
         "--transpose": chosen.transpose and options.transpose is None,
+        f"--crop {chosen.crop}": chosen.crop and options.crop is None,
         f"--bin {chosen.bin}": chosen.bin > 1 and options.bin is None,
         f"--every {chosen.every}": chosen.every > 1 and options.every is None,
     }

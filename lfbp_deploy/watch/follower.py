@@ -12,8 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from lfbp_core import LfbpError, Scan
-from lfbp_core.formats.finding import read_scan
-from lfbp_core.support.arrays import Float32
+from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.execution.budget import budget_bytes
@@ -23,11 +22,12 @@ from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.methods.direct import DirectMethod
 from lfbp_deploy.methods.stream import ViewStream
 from lfbp_deploy.options import OutputOptions, ScanOptions
+from lfbp_deploy.readers.raw import open_stored
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.watch.ledger import Snapshot, name_within
 
 _LEAST_VIEWS = 3  # fewer files do not show which of a folder's images are the views
-_GROUP = 8
+_GROUP, _GPU_GROUPS = 8, 10
 
 
 _Signed = list[tuple[Path, list[int]]]
@@ -40,6 +40,8 @@ class Follower:
         self._stream: ViewStream | None = None
         self._used_views: _Signed = []
         self._used_others: _Signed = []
+        self._glances: list[Float32] = []
+        self._group, self._least = _GROUP, 1
         self._declined = False
 
     def _signed(self, paths: Sequence[Path], files: Snapshot) -> _Signed:
@@ -57,8 +59,8 @@ class Follower:
         if self._declined:
             return
         # An error means half-written so far. If it stays so, the attempt on the whole scan says why.
-        with suppress(LfbpError), closing(read_scan(self._folder)) as scan:
-            if len(scan.view_files) < _LEAST_VIEWS:
+        with suppress(LfbpError), closing(open_stored(self._folder, self._reading.raw)) as scan:
+            if len(scan.view_files) < _LEAST_VIEWS or scan.gap:
                 return
             if not (self._job and self._still_valid(scan, self._job.scan.sampling.every, files)):
                 self._start(scan, files)
@@ -68,29 +70,44 @@ class Follower:
                     len(self._used_views) : self._job.geometry.views
                 ]
                 ready = list(takewhile(lambda path: name_within(self._folder, path) in settled, waiting))
-                for run in chunks(len(ready), _GROUP):
+                if len(ready) < min(self._least, self._job.geometry.views - len(self._used_views)):
+                    return
+                for run in chunks(len(ready), self._group):
                     indices = range(len(self._used_views), len(self._used_views) + len(ready[run]))
                     self._stream.add(indices, self._job.scan.read(indices))
+                    self._glances += self._job.scan.glances(indices)
                     self._used_views += self._signed(ready[run], files)
 
     def _start(self, scan: Scan, files: Snapshot) -> None:
         self._job = self._stream = None
-        self._used_views, self._used_others = [], self._signed(scan.files, files)
+        self._used_views, self._glances, self._used_others = [], [], self._signed(scan.files, files)
+        if self._reading.skip:
+            self._decline("--skip needs every view")
+            return
         job = Job(PreparedScan(self._folder, scan, self._reading, model=self._choice.model), self._choice)
         if not isinstance(job.method, DirectMethod):
             self._decline(job.method.needs("every view"))
         elif self._reading.center == "auto" or self._reading.rings:
             self._decline(f"{'--rings' if self._reading.rings else '--center auto'} needs every view")
-        elif not SlabWork(job.scan, job.method, budget_bytes(self._options.memory), self._folder).streaming:
+        elif not (
+            work := SlabWork(job.scan, job.method, budget_bytes(self._options.memory), self._folder)
+        ).streaming:
             self._decline("its volume is larger than the memory budget")
         else:
             self._job, self._stream = job, ViewStream(job.method)
+            if work.on_gpu:  # which copies the whole volume back after each group
+                self._group = self._least = min(work.plan.group, ceil_div(job.geometry.views, _GPU_GROUPS))
 
     def _decline(self, reason: str) -> None:
         self._declined = True
         log.info(
             "%s cannot be done view by view, as %s. It will be done when it is complete.", self._folder.name, reason
         )
+
+    def glances_for(self, scan: PreparedScan, files: Snapshot) -> list[Float32]:
+        """What was seen of the first views, so that they need not be read again to find blank ones."""
+        same = self._job and self._job.scan.options == scan.options
+        return self._glances if same and self._still_valid(scan.stored, scan.sampling.every, files) else []
 
     def volume_for(self, job: Job, files: Snapshot) -> Float32 | None:
         """The volume, if what was streamed is exactly what `job` would compute."""

@@ -6,7 +6,7 @@ import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from lfbp_core.support.files import staged
+from lfbp_core.support.staging import staged
 
 Snapshot = dict[str, list[int]]  # for each file: size and time of change
 FOLDER = ".lfbp-watch"
@@ -43,7 +43,7 @@ class Entry:
     done: bool = False
 
     def still_describes(self, now: Snapshot) -> bool:
-        """Files that were added or removed afterwards do not make a new scan; rewritten or replaced ones do."""
+        """Whether none of its files has been rewritten or replaced. Some may have been added or removed."""
         shared = self.files.keys() & now.keys()
         return bool(shared or not now) and all(self.files[name] == now[name] for name in shared)
 
@@ -66,13 +66,14 @@ class Ledger:
         with staged(self._path(entry.scan), overwrite=True) as path:
             path.write_text(json.dumps(asdict(entry)), encoding="ascii")
 
-    def is_done(self, scan: str, now: Snapshot) -> bool:
+    def done(self, scan: str, now: Snapshot) -> Entry | None:
+        """The scan's entry, if its volume was made from files that have not changed since."""
         if (entry := _read(self._path(scan))) is None:
-            return False
+            return None
         if not entry.done and (self._outputs / entry.output).exists():  # killed between the two
             entry.done = True
             self.write(entry)
-        return entry.done and entry.still_describes(now)
+        return entry if entry.done and entry.still_describes(now) else None
 
     def free_name(self, scan: str, stem: str, ending: str) -> Path:
         """Never one that another scan has claimed, or our output would pass for that scan's."""

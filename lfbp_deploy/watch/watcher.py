@@ -1,6 +1,5 @@
 """Reconstructs each scan that appears in a folder, unattended."""
 
-import logging
 import math
 import time
 from contextlib import closing
@@ -12,28 +11,25 @@ from filelock import FileLock, Timeout
 
 from lfbp_core import LfbpError, get_backend
 from lfbp_core.formats.finding import find_reader
-from lfbp_core.support.files import PARTIAL, remove
-from lfbp_core.support.messages import log, printable
+from lfbp_core.support.leftovers import clear_leftovers
+from lfbp_core.support.messages import log
 from lfbp_deploy.execution.job import Job
 from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
-from lfbp_deploy.readers.images import SUFFIXES
 from lfbp_deploy.readers.listing import visible
+from lfbp_deploy.readers.raw import RAW_SUFFIXES, open_stored
 from lfbp_deploy.scans.geometry import parse_settings, states_view_count, values_of_file
-from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
+from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.sampling import usual_every
+from lfbp_deploy.watch.additions import gained_images, images_among
 from lfbp_deploy.watch.follower import Follower
-from lfbp_deploy.watch.ledger import FOLDER, Entry, Ledger, Snapshot, name_within, snapshot
+from lfbp_deploy.watch.ledger import FOLDER, Entry, Ledger, Snapshot, snapshot
+from lfbp_deploy.watch.log_file import LogFile
 from lfbp_deploy.writers.choosing import stem_for, writer_for
 from lfbp_deploy.writers.destination import Slices
 
 _RECHECK_SECONDS = 60  # for scans that are done or have failed
 _POLL_SECONDS = 0.25
-
-
-class _LogLine(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return printable(super().format(record)).replace("\n", "\\n")
 
 
 @dataclass
@@ -45,6 +41,8 @@ class _Tracked:
     tried: bool = False
     resting: tuple[int, float] | None = None  # the entry's own time of change, and when to look again
     complaint: str = ""
+    harmless: Snapshot = field(default_factory=dict)  # files that are known to add nothing to its volume
+    outdated: str = ""  # a volume that lacks some of its images
 
 
 class Watcher:
@@ -82,7 +80,8 @@ class Watcher:
 
     def _is_scan(self, path: Path) -> bool:
         ours = self._outputs.resolve().is_relative_to(path.resolve())
-        return not ours and (path.is_dir() or find_reader(path) is not None)
+        is_raw = bool(self._reading.raw) and path.suffix.lower() in RAW_SUFFIXES
+        return not ours and (path.is_dir() or is_raw or find_reader(path) is not None)
 
     def poll(self, now: float) -> bool:
         """Look once at every scan. Returns whether any is still unfinished."""
@@ -99,9 +98,21 @@ class Watcher:
                 tracked.follower = None if finished else tracked.follower
         return any(not tracked.resting for tracked in self._tracked.values())
 
+    def _is_done(self, path: Path, tracked: _Tracked, files: Snapshot) -> bool:
+        if (entry := self._ledger.done(path.name, files)) is None or tracked.outdated == entry.output:
+            return False
+        if files != tracked.harmless and (gained := gained_images(path, entry.files, files, self._reading.raw)):
+            tracked.outdated = entry.output
+            log.warning(
+                "%s has gained %s since %s was made, so it is done again.", path.name, gained[0], entry.output
+            )
+            return False
+        tracked.harmless = files
+        return True
+
     def _attend(self, path: Path, tracked: _Tracked, now: float) -> bool:
         files = snapshot(path)
-        if not tracked.follower and self._ledger.is_done(path.name, files):
+        if not tracked.follower and self._is_done(path, tracked, files):
             return True
         if files != tracked.files or not tracked.changed:
             tracked.changed = {
@@ -119,10 +130,16 @@ class Watcher:
             if quiet < self._settle or (tracked.tried and quiet < self._patience):
                 return False
             tracked.tried = True
-            with closing(prepare_scan(path, self._reading, model=self._choice.model)) as scan:
+            with closing(open_stored(path, self._reading.raw)) as stored:
+                scan = PreparedScan(path, stored, self._reading, model=self._choice.model)
                 # With no count to reach, only a long silence shows that the last view is in.
-                if path.is_dir() and quiet < self._patience and not self._knows_view_count(scan):
+                if (
+                    path.is_dir()
+                    and quiet < self._patience
+                    and (stored.may_grow or not self._knows_view_count(scan))
+                ):
                     return False
+                scan.complete(seen=tracked.follower.glances_for(scan, files) if tracked.follower else ())
                 self._reconstruct(Job(scan, self._choice), tracked)
             return True
         except Exception as error:  # whatever one scan does, the next must still be served
@@ -146,7 +163,7 @@ class Watcher:
         path = job.scan.path
         stem = path.name if path.is_dir() else path.stem
         output = self._ledger.free_name(path.name, stem_for(stem, self._ending), self._ending)
-        entry = Entry(path.name, output.name, _images_among(tracked.files, job.scan))
+        entry = Entry(path.name, output.name, images_among(tracked.files, path, job.scan.stored))
         self._ledger.write(entry)
         log.info("Starting %s.", path.name)
         destination, guard = job.destination(output, self._options), partial(_check_unchanged, entry, path)
@@ -166,16 +183,12 @@ class Watcher:
     def run(self, once: bool) -> None:
         """With `once`, return when every scan that is there has been done or has failed."""
         (self._outputs / FOLDER).mkdir(parents=True, exist_ok=True)
-        diary = logging.FileHandler(self._outputs / "watch.log", encoding="utf-8")
-        diary.setFormatter(_LogLine("%(asctime)s %(levelname)s %(message)s"))
+        diary = LogFile(self._outputs / "watch.log")
         log.addHandler(diary)
         try:
             with FileLock(self._outputs / FOLDER / "lock", timeout=0):
-                for leftover in (
-                    *self._outputs.glob(f".*{PARTIAL}"),
-                    *self._outputs.glob(f"{FOLDER}/.*{PARTIAL}"),
-                ):
-                    remove(leftover)
+                clear_leftovers(self._outputs)
+                clear_leftovers(self._outputs / FOLDER)
                 log.info("Watching %s.", self._folder)
                 while self._poll_despite_outages(once) or not once:
                     time.sleep(min(_POLL_SECONDS, self._settle or math.inf))
@@ -194,14 +207,6 @@ class Watcher:
             log.error("%s Trying again in %d s.", error, _RECHECK_SECONDS)
             time.sleep(_RECHECK_SECONDS)
             return True
-
-
-def _images_among(files: Snapshot, scan: PreparedScan) -> Snapshot:
-    """The files whose change makes a new scan. Scanners' own programs add to a header long afterwards."""
-    suffixes = {*SUFFIXES, *(path.suffix.lower() for path in scan.stored.view_files)}
-    images = (path for path in (*scan.stored.view_files, *scan.stored.files) if path.suffix.lower() in suffixes)
-    names = {name_within(scan.path, path) for path in images} & files.keys() if scan.stored.view_files else set()
-    return {name: files[name] for name in sorted(names or files)}
 
 
 def _check_unchanged(entry: Entry, path: Path) -> None:

@@ -1,24 +1,34 @@
 """An output that is whole or absent, with its header and its preview."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
-from lfbp_core import Geometry, LfbpError, VolumeInfo
+import numpy as np
+
+from lfbp_core import Geometry, LfbpError, VolumeGrid, VolumeInfo
 from lfbp_core.geometry.building import describe
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.support.arrays import Array, Float32
-from lfbp_core.support.files import check_space, check_target, staged
+from lfbp_core.support.files import check_space
 from lfbp_core.support.messages import log
+from lfbp_core.support.outputs import Layout, check_target
+from lfbp_core.support.staging import staged
+from lfbp_core.support.units import MILLIMETRES
 from lfbp_deploy.options import OutputOptions
+from lfbp_deploy.readers.images import SUFFIXES
+from lfbp_deploy.readers.own_outputs import PROVENANCE, VOLUME_FOLDER, is_ours
 from lfbp_deploy.writers.choosing import writer_for
 from lfbp_deploy.writers.formats import volume_bytes
-from lfbp_deploy.writers.grey_window import Window, count_clipped, encode, range_of, window_around, window_slices
-from lfbp_deploy.writers.pictures import Preview, is_our_png
+from lfbp_deploy.writers.grey_window import Encoding, Window, range_of, window_around, window_slices
+from lfbp_deploy.writers.pictures import Preview
+
+_LENGTHS = ("detector.pixel_size", "source_origin", "source_detector", "vectors")
 
 
 @dataclass(frozen=True)
@@ -33,66 +43,115 @@ class Slices:
         return cls(volume, volume.__getitem__)
 
 
+def states_lengths(geometry: Geometry) -> bool:
+    """Whether a scan's own files gave its lengths."""
+    return any(geometry.origins.get(key) is Origin.SCAN for key in _LENGTHS)
+
+
+def _layout_of(path: Path) -> Layout | None:
+    writer = writer_for(path)
+    if writer.marker == PROVENANCE and type(writer).__module__.startswith("lfbp_deploy."):
+        return replace(VOLUME_FOLDER, contents=writer.contents)
+    return Layout(writer.marker, writer.contents) if writer.marker else None
+
+
+def check_image(path: Path, inputs: Sequence[Path]) -> None:
+    """An image that lies among a scan's files may be a part of it, even one that is not used."""
+    if path.suffix.lower() in SUFFIXES and path.is_file() and not is_ours(path):
+        beside = path.resolve().parent
+        if any(each.is_dir() and beside.is_relative_to(each.resolve()) for each in inputs):
+            raise LfbpError(
+                f"The output {path} would replace an image of the scan, which is in use. Choose another name."
+            )
+
+
+def check_output(path: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
+    check_target(path, overwrite, _layout_of(path), inputs, writer_for(path).companions(path.resolve()))
+    check_image(path, inputs)
+
+
 class Destination:
-    def __init__(self, path: Path, options: OutputOptions, geometry: Geometry, inputs: Iterable[Path] = ()) -> None:
+    """in_mm: the geometry's lengths are known to be millimetres, so another unit converts them and the values."""
+
+    def __init__(
+        self, path: Path, options: OutputOptions, geometry: Geometry, inputs: Sequence[Path] = (), *, in_mm: bool
+    ) -> None:
         self.path, self.options, self._geometry = path, options, geometry
         self.writer = writer_for(path)
         self.preview = Preview(geometry.volume)
-        check_target(path, options.overwrite, self.writer.marker, inputs)
+        check_output(path, options.overwrite, inputs)
+        if in_mm and options.unit == "pixel":
+            raise LfbpError("The scan states its lengths in mm, so they cannot be given the --unit pixel.")
+        self._scale = MILLIMETRES[options.unit] if in_mm and options.unit else 1.0
 
     def check_space(self, scratch_bytes: int = 0) -> None:
         check_space(self.path, volume_bytes(self._geometry.volume, self.options.dtype) + scratch_bytes)
 
-    def window(self, ranges_of: Callable[[list[int]], list[Window]]) -> Window | None:
-        """The window of uint16. If the user gave none, it comes from the ranges of a few slices."""
+    def encoding(self, ranges_of: Callable[[list[int]], list[Window]]) -> Encoding:
+        """If the user gave no window for uint16, it comes from the ranges of a few slices."""
         if self.options.dtype != "uint16" or self.options.window:
-            return self.options.window
-        return window_around(ranges_of(window_slices(self._geometry.volume.shape[0])))
+            return Encoding(self._scale, self.options.window)
+        ranges = ranges_of(window_slices(self._geometry.volume.shape[0]))
+        return Encoding(
+            self._scale, window_around([(low * self._scale, high * self._scale) for low, high in ranges])
+        )
 
-    def info(self, provenance: Mapping[str, Any], window: Window | None) -> VolumeInfo:
-        geometry = self._geometry
+    def info(self, provenance: Mapping[str, Any], encoding: Encoding) -> VolumeInfo:
+        geometry, grid = self._geometry, self._geometry.volume
         unmeasured = geometry.beam == "parallel" and geometry.origins.get("detector.pixel_size") is Origin.DEFAULT
         header = {
             "lfbp": version("lfbp"),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             **provenance,
-            "window": window,
+            "window": encoding.window,
             "geometry": describe(geometry),
+            **({"geometry_unit": "mm"} if self._scale != 1 else {}),
             "origins": geometry.origins,
         }
+        grid = VolumeGrid(
+            grid.shape, *(tuple(np.divide(part, self._scale)) for part in (grid.voxel_size, grid.center))
+        )
         unit = self.options.unit or ("pixel" if unmeasured else "mm")
-        return VolumeInfo(geometry.volume, self.options.dtype, unit, json.loads(json.dumps(header)))
+        return VolumeInfo(grid, self.options.dtype, unit, json.loads(json.dumps(header)))
+
+    def staged(self) -> AbstractContextManager[Path]:
+        companions = self.writer.companions(self.path.resolve())
+        return staged(self.path, self.options.overwrite, _layout_of(self.path), companions=companions, costly=True)
 
     def write(
         self, slices: Slices, provenance: Mapping[str, Any], guard: Callable[[], None] = lambda: None
     ) -> None:
         """`guard` may raise at the last moment, to stop the output from being kept."""
-        window = self.window(lambda indices: [range_of(slices.sample(index)) for index in indices])
+        encoding = self.encoding(lambda indices: [range_of(slices.sample(index)) for index in indices])
         clipped = written = 0
 
         def encoded() -> Iterator[Array]:
             nonlocal clipped, written
             for image in slices.in_order:
                 self.preview.add(written, image)
-                clipped, written = clipped + count_clipped(image, window), written + 1
-                yield encode(image, window)
+                clipped, written = clipped + encoding.clipped(image), written + 1
+                yield encoding(image)
 
-        with staged(self.path, self.options.overwrite, self.writer.marker) as partial:
-            self.writer.write(partial, encoded(), self.info(provenance, window))
+        with self.staged() as partial:
+            self.writer.write(partial, encoded(), self.info(provenance, encoding))
             if written < self._geometry.volume.shape[0] or not (partial / (self.writer.marker or "")).exists():
                 raise LfbpError(f"The writer '{self.writer.name}' did not write the whole volume, so none is kept.")
             guard()
-        self.finish(window, clipped)
+        self.finish(encoding, clipped)
 
-    def finish(self, window: Window | None, clipped: int) -> None:
-        if window:
-            log.info("0 to 65535 stands for %g to %g; %d voxels lay outside that window.", *window, clipped)
+    def finish(self, encoding: Encoding, clipped: int) -> None:
+        if self._scale != 1:
+            log.info("Lengths are converted from mm to %s, and so values are per %s.", *[self.options.unit] * 2)
+        if encoding.window:
+            log.info(
+                "0 to 65535 stands for %g to %g; %d voxels lay outside that window.", *encoding.window, clipped
+            )
         picture = self.path.resolve().with_name(f"{self.path.resolve().name}.preview.png")
-        if self.options.preview:
+        if self.options.preview and picture.exists() and not is_ours(picture):
+            log.warning("No preview was written, since %s is not one of lfbp's.", picture)
+        elif self.options.preview:
             try:
-                with staged(
-                    picture, self.options.overwrite or (picture.is_file() and is_our_png(picture))
-                ) as partial:
+                with staged(picture, overwrite=True) as partial:
                     self.preview.save(partial)
             except LfbpError as error:  # the volume is safe, and matters more
                 log.warning("No preview was written: %s", error)

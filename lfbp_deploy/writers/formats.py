@@ -1,6 +1,5 @@
-"""The built-in formats, written a slice at a time."""
+"""TIFF, NumPy and HDF5 volumes, written a slice at a time."""
 
-import json
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -10,11 +9,9 @@ import numpy as np
 
 from lfbp_core import VolumeGrid, VolumeInfo, VolumeWriter
 from lfbp_core.support.arrays import Array
+from lfbp_deploy.readers.own_outputs import PROVENANCE
 
-PROVENANCE = "provenance.json"
 _CLASSIC_TIFF_BYTES = 2**32 - 2**27
-_ZARR_CHUNK_SIDE = 1024
-_OME_UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}
 
 
 def volume_bytes(grid: VolumeGrid, dtype: str) -> int:
@@ -79,6 +76,7 @@ class SliceFolderWriter(VolumeWriter):
     name = "slices"
     endings = ()  # it takes the names that have none
     marker = PROVENANCE
+    contents = r"slice_\d{5}\.tif"
 
     def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
         brief = VolumeInfo(info.grid, info.dtype, info.unit, {"provenance": PROVENANCE})
@@ -116,36 +114,3 @@ class Hdf5Writer(VolumeWriter):
             )
             for index, image in enumerate(slices):
                 volume[index] = image
-
-
-def create_zarr(path: Path, info: VolumeInfo) -> Any:
-    """The array of a new OME-Zarr 0.5 image. Each chunk lies in one slice, so any slabs can be written at once."""
-    import zarr
-
-    unit = {"unit": _OME_UNITS[info.unit]} if info.unit in _OME_UNITS else {}
-    transforms = [
-        {"type": "scale", "scale": list(info.grid.voxel_size)},
-        {"type": "translation", "translation": [float(axis[0]) for axis in info.grid.coordinates()]},
-    ]
-    image = {
-        "axes": [{"name": name, "type": "space", **unit} for name in "zyx"],
-        "datasets": [{"path": "0", "coordinateTransformations": transforms}],
-    }
-    attributes = {"ome": {"version": "0.5", "multiscales": [image]}, "lfbp": json.loads(info.as_json())}
-    chunks = (1, *(min(side, _ZARR_CHUNK_SIDE) for side in info.grid.shape[1:]))
-    group = zarr.create_group(str(path), attributes=attributes)
-    (path / PROVENANCE).write_text(info.as_json(), encoding="ascii")
-    return group.create_array(
-        "0", shape=info.grid.shape, dtype=info.dtype, chunks=chunks, dimension_names=("z", "y", "x")
-    )
-
-
-class ZarrWriter(VolumeWriter):
-    name = "zarr"
-    endings = (".zarr",)
-    marker = PROVENANCE
-
-    def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
-        array = create_zarr(path, info)
-        for index, image in enumerate(slices):
-            array[index] = image

@@ -1,5 +1,7 @@
 """float32 as it is, or uint16 within a window of values."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from lfbp_core import LfbpError
@@ -10,16 +12,29 @@ _WINDOW_ROOM = 0.1  # of their range
 Window = tuple[float, float]
 
 
-def encode(image: Float32, window: Window | None) -> Array:
-    if not np.isfinite(image).all():
-        raise LfbpError("The reconstruction overflowed. Check the scan's values and the geometry's units.")
-    if window is None:
-        return image
-    return np.rint(np.clip((image - window[0]) * (65535 / (window[1] - window[0])), 0, 65535)).astype(np.uint16)
+@dataclass(frozen=True)
+class Encoding:
+    """From attenuation to what is stored: times `scale`, for another unit, and then within any `window`."""
 
+    scale: float
+    window: Window | None
 
-def count_clipped(image: Float32, window: Window | None) -> int:
-    return int(np.count_nonzero((image < window[0]) | (image > window[1]))) if window else 0
+    def _scaled(self, image: Float32) -> Float32:
+        return image if self.scale == 1 else image * np.float32(self.scale)
+
+    def __call__(self, image: Float32) -> Array:
+        if not np.isfinite(image).all():
+            raise LfbpError("The reconstruction overflowed. Check the scan's values and the geometry's units.")
+        if self.window is None:
+            return self._scaled(image)
+        low, high = self.window
+        return np.rint(np.clip((self._scaled(image) - low) * (65535 / (high - low)), 0, 65535)).astype(np.uint16)
+
+    def clipped(self, image: Float32) -> int:
+        if self.window is None:
+            return 0
+        values = self._scaled(image)
+        return int(np.count_nonzero((values < self.window[0]) | (values > self.window[1])))
 
 
 def window_slices(depth: int) -> list[int]:

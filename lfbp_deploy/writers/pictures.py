@@ -8,22 +8,17 @@ import numpy as np
 
 from lfbp_core import VolumeGrid
 from lfbp_core.support.arrays import Array, Float32, binned, ceil_div
+from lfbp_deploy.readers.own_outputs import PNG_SOFTWARE
 
 _SIDE, _CAPTION, _GAP = 512, 22, 6
-_MARK = "lfbp"
 
 
 def save_png(picture: Any, path: Path) -> None:
     from PIL.PngImagePlugin import PngInfo
 
     text = PngInfo()
-    text.add_text("Software", _MARK)
+    text.add_text("Software", PNG_SOFTWARE)
     picture.save(path, format="PNG", pnginfo=text)
-
-
-def is_our_png(path: Path) -> bool:
-    with path.open("rb") as file:
-        return b"Software\0" + _MARK.encode() in file.read(256)
 
 
 def contact_sheet(panels: Sequence[tuple[str, Array, float]], across: int) -> Any:

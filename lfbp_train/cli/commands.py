@@ -49,7 +49,7 @@ def simulate(
     from lfbp_train.training.planning import plan_training
 
     plan = plan_training(recipe, ScanOptions(settings=tuple(settings or ())))
-    write_pairs(plan.recipe, plan.geometry, output, count=samples, overwrite=overwrite)
+    write_pairs(plan.recipe, plan.geometry, output, count=samples, overwrite=overwrite, inputs=plan.inputs)
 
 
 @grouped("rings")

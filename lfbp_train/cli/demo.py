@@ -9,8 +9,8 @@ import tifffile
 from matplotlib.figure import Figure
 
 from lfbp_core.support.arrays import Float32
-from lfbp_core.support.files import check_target
 from lfbp_core.support.messages import log
+from lfbp_core.support.outputs import Layout, check_target
 from lfbp_deploy import reconstruct
 from lfbp_deploy.options import ScanOptions
 from lfbp_train.api import train
@@ -51,7 +51,7 @@ def _draw(images: dict[str, Float32], path: Path) -> None:
 
 def run_demo(folder: Path, steps: int, overwrite: bool) -> str:
     """Returns the table of scores. Only the demo's own files in `folder` are replaced."""
-    check_target(folder, overwrite, _RECIPE_FILE)
+    check_target(folder, overwrite, Layout(_RECIPE_FILE))
     folder.mkdir(parents=True, exist_ok=True)
     recipe, scan = folder / _RECIPE_FILE, folder / "scan.npy"
     recipe.write_text(_RECIPE % steps, encoding="utf-8")

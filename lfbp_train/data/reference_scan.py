@@ -28,13 +28,21 @@ def _turned_onto(vectors: Float64, start: int, geometry: Geometry) -> Float64:
     return np.asarray(vectors.reshape(-1, 3) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])).reshape(-1, 12)
 
 
-def subset_pairs(views: Float32, slow: Geometry, fast: Geometry, every: int) -> list[Callable[[], Pair]]:
-    """A subset that starts at a later view is a fast scan too, of the part turned a little."""
+def subset_pairs(
+    views: Float32, slow: Geometry, fast: Geometry, every: int, present: Indices
+) -> list[Callable[[], Pair]]:
+    """A subset that starts at a later view is a fast scan too, of the part turned a little.
+
+    views: those of `slow` that are `present`.
+    """
 
     def make(subset: Indices, turned: Geometry) -> Pair:
         # Noise that input and target shared would teach the filter to keep it.
-        others = np.setdiff1d(np.arange(slow.views), subset) if every > 1 else subset
-        return views[subset], Reconstructor.classical(turned.select_views(others)).reconstruct(views[others])
+        others = np.setdiff1d(present, subset) if every > 1 else subset
+        target = Reconstructor.classical(turned.select_views(others)).reconstruct(
+            views[present.searchsorted(others)]
+        )
+        return views[present.searchsorted(subset)], target
 
     steps = np.arange(fast.views) * every
     period = slow.views - int(np.allclose(slow.vectors[0], slow.vectors[-1]))
@@ -44,9 +52,13 @@ def subset_pairs(views: Float32, slow: Geometry, fast: Geometry, every: int) -> 
     for start in dict.fromkeys(start for start in starts if start < slow.views):
         subset = start + steps if start + steps[-1] < slow.views else (start + steps) % period
         turned = Geometry(slow.beam, _turned_onto(slow.vectors, start, slow), slow.detector_shape, slow.volume)
-        if np.abs(central_rays(turned)[subset] - central_rays(fast)).max() <= slack and np.allclose(
-            np.linalg.norm(turned.vectors[subset].reshape(-1, 3), axis=1),
-            np.linalg.norm(fast.vectors.reshape(-1, 3), axis=1),
+        if (
+            np.isin(subset, present).all()
+            and np.abs(central_rays(turned)[subset] - central_rays(fast)).max() <= slack
+            and np.allclose(
+                np.linalg.norm(turned.vectors[subset].reshape(-1, 3), axis=1),
+                np.linalg.norm(fast.vectors.reshape(-1, 3), axis=1),
+            )
         ):
             makers.append(partial(make, subset, turned))
     return list(makers[:_MOST_PAIRS])
@@ -65,4 +77,7 @@ def reference_pairs(reference: dict[str, Any], fast: Geometry) -> list[Callable[
         ) from error
     slow = change_geometry(fast, views)
     with closing(prepare_scan(path, replace(options, every=1), geometry=slow)) as scan:
-        return subset_pairs(scan.read_whole(), slow, fast, options.every or 1)
+        pairs = subset_pairs(scan.read_whole(), slow, fast, options.every or 1, scan.present)
+    if not pairs:
+        raise LfbpError(f"Every fast scan that could be taken from {path} has a blank or skipped view. Use --like.")
+    return pairs

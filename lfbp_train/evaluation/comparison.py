@@ -4,6 +4,7 @@ import json
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,18 +12,21 @@ from typing import Any
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError
+from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.building import change_geometry, describe
 from lfbp_core.geometry.keys import merge
-from lfbp_core.loading import GeometrySource, inline_files
+from lfbp_core.loading import GeometrySource, files_named, inline_files
 from lfbp_core.model.manifest import Model
 from lfbp_core.overhang.frame import Frame
 from lfbp_core.support.arrays import Float32, ceil_div
-from lfbp_core.support.files import byte_size, check_target, staged
+from lfbp_core.support.files import byte_size
 from lfbp_core.support.messages import log
+from lfbp_core.support.outputs import Layout, check_target
 from lfbp_core.support.schema import validate
-from lfbp_deploy import Reconstructor
+from lfbp_core.support.staging import staged
 from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.messages import progress
+from lfbp_deploy.methods.direct import windowed_fbp
 from lfbp_deploy.methods.iterating import variation_method
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.least_squares import Nesterov
@@ -34,6 +38,7 @@ from lfbp_train.evaluation.scores import SSIM_SETTINGS, Planes, middle_planes, m
 from lfbp_train.recipes.schema import NOISE_KEYS, PHANTOM_KEYS, RIVAL_KEYS, Recipe, stored_recipe
 
 RESULTS, REPORT = "results.json", "report.html"
+_LAYOUT = Layout(RESULTS, r"report\.html", ('"model_fingerprint"', '"methods"'))
 _TUNING_WORK = 1e9  # voxels times views
 _MOST_TV_PAIRS = 4  # it is tuned on a quarter as many pairs as the window, since it costs far more
 
@@ -92,12 +97,13 @@ def _rivals(
 ) -> dict[str, Contender]:
     pairs, count = [(sample.noisy, sample.volume) for sample in samples], len(samples)
     hann = tune_window("hann", pairs, tuned_on, backend)
-    tuned = Reconstructor.classical(geometry, "hann", cutoff=hann.cutoff, backend=backend)
+    windowed = partial(windowed_fbp, geometry, classical_weights(geometry), backend=backend)
+    tuned = windowed("hann", cutoff=hann.cutoff)
     rivals = {
-        "ram-lak": Contender("Ram-Lak", Reconstructor.classical(geometry, backend=backend).reconstruct),
+        "ram-lak": Contender("Ram-Lak", windowed("ram-lak", cutoff=1.0).run),
         "hann": Contender(
             "Tuned Hann",
-            lambda views: tuned.reconstruct(views) * np.float32(hann.scale),
+            lambda views: tuned.run(views) * np.float32(hann.scale),
             settings={"cutoff": hann.cutoff, "scale": hann.scale, "tuned_on": count},
         ),
     }
@@ -169,7 +175,8 @@ def evaluate(
     """
     if iterations < 0 or (samples is not None and samples < 1):
         raise LfbpError("Evaluation needs 1 sample or more, and 0 iterations or more.")
-    check_target(Path(output), overwrite, RESULTS, [Path(model)])
+    pairs_folder = [Path(str(data["pairs"]))] if data and data.get("pairs") else []
+    check_target(Path(output), overwrite, _LAYOUT, [Path(model), *pairs_folder, *files_named(geometry)])
     loaded = LoadedModel(Path(model))
     stored = loaded.stored
     recipe = stored_recipe(stored.manifest.recipe, f"The recipe in {model}")
@@ -205,7 +212,7 @@ def evaluate(
         "geometry": describe(actual),
     }
     results = {key: value for key, value in results.items() if key not in ("method", "trust")}
-    with staged(Path(output), overwrite, RESULTS) as folder:
+    with staged(Path(output), overwrite, _LAYOUT) as folder:
         (folder / RESULTS).write_text(json.dumps(results, indent=1), encoding="utf-8")
         write_report(folder / REPORT, results, planes, stored, actual.volume)
     log.info("Wrote %s.", Path(output) / REPORT)

@@ -102,7 +102,7 @@ def check_on_scan(
         log.info("The model is not checked on the scan: that takes %d views, and a shared filter.", _LEAST_VIEWS)
         return None
     log.info("Checking the model on %d views that it is not given.", len(_held(geometry.views)))
-    with closing(prepare_scan(path, options, geometry=geometry)) as scan:
+    with closing(prepare_scan(path, options, geometry=geometry, survey="none")) as scan:
         errors = _errors(loaded, scan, backend)
     if errors is None:
         log.warning("The scan is too large to check the model on. Compare a few slices with --box and --method tv.")

@@ -12,11 +12,11 @@ import numpy as np
 import torch
 
 from lfbp_core import LfbpError
-from lfbp_core.model.manifest import MANIFEST, SUMMARY, write_manifest
+from lfbp_core.model.manifest import MODEL_LAYOUT, SUMMARY, write_manifest
 from lfbp_core.model.steps import FILTER_GRAPH, Step
 from lfbp_core.support.arrays import ceil_div
-from lfbp_core.support.files import staged
 from lfbp_core.support.messages import log
+from lfbp_core.support.staging import staged
 from lfbp_deploy.methods.graphs import Graph
 from lfbp_train.exporting.enlarging import enlarge
 from lfbp_train.exporting.graph import write_graph
@@ -105,7 +105,7 @@ def export(run: str | PathLike[str], output: str | PathLike[str], *, overwrite: 
     trained = read_run(Path(run))
     if trained.validation is None:
         raise LfbpError(f"The run {run} has not finished. Repeat its `lfbp train` command to resume it.")
-    with staged(Path(output), overwrite, MANIFEST, [Path(run)]) as folder:
+    with staged(Path(output), overwrite, MODEL_LAYOUT, [Path(run)]) as folder:
         difference = write_model(trained, folder, verified=True)
     log.info("Wrote %s. onnxruntime agrees with torch to %.1g of the peak.", output, difference)
     return Path(output)

@@ -1,6 +1,6 @@
 """What to train: a recipe and a geometry, from the recipe's file and perhaps from a real scan."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from os import PathLike
@@ -14,7 +14,7 @@ from lfbp_core.formats.stated import with_default_beam
 from lfbp_core.geometry.building import build_geometry
 from lfbp_core.geometry.keys import Values, plain, rank, tagged
 from lfbp_core.geometry.origins import Origin
-from lfbp_core.loading import GeometrySource, inline_files, values_in
+from lfbp_core.loading import GeometrySource, files_named, inline_files, values_in
 from lfbp_core.model.stored import Reading
 from lfbp_core.overhang.frame import overhang_of
 from lfbp_core.support.messages import log
@@ -23,10 +23,12 @@ from lfbp_core.support.yaml_files import lower_keys, read_yaml
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.geometry import parse_settings, resolve_geometry, values_of_file
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
+from lfbp_deploy.scans.remarks import Remarks
 from lfbp_train.data.measuring import blur_of, measure_specimen, noise_of
 from lfbp_train.recipes.schema import NOISE_KEYS, Filter, Recipe
 
 RecipeSource = GeometrySource | None  # a geometry is a recipe too
+_ALWAYS_STORED = ("input", "transpose", "bin", "every", "air", "flat", "dark", "rings")  # as in format 1
 _MEASURED_PIXELS = 2**25  # enough for the object's outline and spectrum
 
 
@@ -35,6 +37,7 @@ class TrainingPlan(NamedTuple):
     geometry: Geometry
     reading: Reading | None = None  # of the scan, if there is one
     like: tuple[Path, ScanOptions] | None = None  # the scan that is imitated, and what reads it again
+    inputs: Sequence[Path] = ()  # the files and folders that were read, which no output may replace
 
 
 def _geometry_values(value: Any, folder: Path | None, source: str, *, transpose: bool) -> Values:
@@ -80,11 +83,17 @@ def _reference(scan: PreparedScan, values: Values, data: dict[str, Any]) -> dict
     """What reads the slow scan in the same way from any folder. The run holds the rest of its geometry."""
     if scan.sampling.every == 1 and not data.keys() & NOISE_KEYS:
         raise LfbpError("Say how the fast scan differs from --reference: --every K, or noise in the recipe's data.")
-    slow = resolve_geometry(scan.stored, scan.options, replace(scan.sampling, every=1), [], recipe=values).geometry
-    options = vars(scan.options.with_absolute_paths())
+    slow = resolve_geometry(
+        scan.stored, scan.options, replace(scan.sampling, every=1), Remarks(), recipe=values
+    ).geometry
+    options = {
+        key: value
+        for key, value in vars(scan.options.with_absolute_paths()).items()
+        if key in _ALWAYS_STORED or (value and key not in ("geometry", "settings", "center"))
+    }
     return {
         "scan": str(scan.path.resolve()),
-        "options": {key: value for key, value in options.items() if key not in ("geometry", "settings", "center")},
+        "options": options,
         "views": {key: slow.description[key] for key in ("angles", "vectors") if key in slow.description},
     }
 
@@ -118,6 +127,8 @@ def plan_training(
     parsed = validate(Recipe, content, source, folder)
     values = _geometry_values(stated, folder, source, transpose=bool(options.transpose))
     scan_path = like or reference
+    inputs = [Path(name) for name in (folder and source, parsed.data.pairs) if name]
+    inputs += [*options.paths(), *files_named(stated, folder)]
     if like and reference:
         raise LfbpError("Give --like or --reference, not both.")
     if scan_path is None:
@@ -132,14 +143,15 @@ def plan_training(
         values = rank(values, parse_settings(options.settings))
         if any(value.origin is Origin.SCAN for value in values.values()):
             values = with_default_beam(values, [])
-        return TrainingPlan(parsed.completed(), build_geometry(values, f"{source}: geometry", folder))
+        geometry = build_geometry(values, f"{source}: geometry", folder)
+        return TrainingPlan(parsed.completed(), geometry, inputs=inputs)
 
     if not parsed.data.simulated:
         raise LfbpError(f"{source} names its own training data, so it cannot go with --like or --reference.")
-    with closing(prepare_scan(scan_path, options, recipe=values)) as scan:
-        for note in scan.notes:
-            log.info("%s", note)
+    with closing(prepare_scan(scan_path, options, recipe=values, survey="small")) as scan:
+        scan.remarks.tell()
         data = lower_keys(content.get("data", {}))
         data = {**_imitate(scan, data), **data} if like else {**data, "reference": _reference(scan, values, data)}
     completed = validate(Recipe, {**content, "data": data}, source, folder).completed()
-    return TrainingPlan(completed, scan.geometry, scan.record(), (like, scan.settled_options()) if like else None)
+    imitated = (like, scan.settled_options()) if like else None
+    return TrainingPlan(completed, scan.planned, scan.record(), imitated, [*inputs, *scan.inputs])

@@ -9,16 +9,22 @@ import numpy as np
 import torch
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core.model.migration import migrate_scanner
+from lfbp_core.geometry.building import mirrored_like
+from lfbp_core.geometry.helix import helix_of
+from lfbp_core.geometry.offset import UnweightedTilt, as_in_format_1
+from lfbp_core.geometry.origins import Origin
+from lfbp_core.model.migration import migrate_run
 from lfbp_core.model.rounds import Rounds
 from lfbp_core.model.stored import RUN_FILE, Reading, StoredScanner, read_versioned, restore_geometry, store_scanner
-from lfbp_core.support.files import staged
+from lfbp_core.support.outputs import Layout
 from lfbp_core.support.schema import validate
+from lfbp_core.support.staging import staged
 from lfbp_core.support.yaml_files import dump_yaml
 from lfbp_train.network.unrolled import Network
 from lfbp_train.recipes.schema import Recipe, as_first_released, stored_recipe, without_measurements
 
 CHECKPOINT = "checkpoint.npz"
+RUN_LAYOUT = Layout(RUN_FILE, r"checkpoint\.npz|vectors\.npy", ("format_version", "recipe", "beam"))
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 
 
@@ -26,6 +32,12 @@ class _RunFile(StoredScanner):
     recipe: dict[str, Any]
     validation: dict[str, Any] | None = None  # present once training has finished
     rounds: Rounds | None = None  # those of `passes: auto`, by then
+    weighs_tilted_offset: bool = True
+
+
+def _grew(stored: Geometry, planned: Geometry) -> bool:
+    resized = isinstance(stored, UnweightedTilt) or helix_of(stored) is not None
+    return resized and stored.volume.voxel_size == planned.volume.voxel_size
 
 
 @dataclass(frozen=True)
@@ -42,12 +54,16 @@ class Run:
             keys = store_scanner(self.geometry, self.reading, self.folder)
             keys |= {"recipe": self.recipe.stored(), "validation": self.validation}
             keys |= {"rounds": self.rounds.model_dump(mode="json")} if self.rounds else {}
+            keys |= {"weighs_tilted_offset": False} if isinstance(self.geometry, UnweightedTilt) else {}
             path.write_text(dump_yaml(keys), encoding="utf-8")
 
     def trains(self, recipe: Recipe, geometry: Geometry) -> bool:
         ours, trained = self.geometry, self.recipe
         if self.recipe.training.reduction == "auto":  # today's runs store what was decided instead
             recipe, trained = without_measurements(as_first_released(recipe)), without_measurements(trained)
+            geometry = mirrored_like(ours, geometry)  # no header stated a mirror then
+            if geometry.origins.get("volume.shape") is Origin.DEFAULT:  # that default has grown for some orbits
+                geometry = geometry.with_volume(ours.volume) if _grew(ours, geometry) else geometry
         return (
             trained.stored() == recipe.stored()
             and (ours.beam, ours.projection_shape, ours.volume)
@@ -83,8 +99,10 @@ class Run:
 
 def read_run(folder: Path) -> Run:
     path = folder / RUN_FILE
-    stored = validate(_RunFile, migrate_scanner(read_versioned(path, "run")), str(path), folder)
+    stored = validate(_RunFile, migrate_run(read_versioned(path, "run")), str(path), folder)
     recipe = stored_recipe(stored.recipe, f"{path}: recipe", folder)
     if stored.validation is not None and (recipe.filter.passes == "auto") != bool(stored.rounds):
         raise LfbpError(f"{path} is damaged: its passes do not match its recipe. Train again with --overwrite.")
-    return Run(folder, recipe, restore_geometry(stored, path), stored.reading, stored.validation, stored.rounds)
+    geometry = restore_geometry(stored, path)
+    geometry = geometry if stored.weighs_tilted_offset else as_in_format_1(geometry)
+    return Run(folder, recipe, geometry, stored.reading, stored.validation, stored.rounds)

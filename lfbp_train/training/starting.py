@@ -7,15 +7,17 @@ from pathlib import Path
 import torch
 from filelock import FileLock, Timeout
 
-from lfbp_core import Geometry, LfbpError, get_backend
+from lfbp_core import LfbpError, get_backend
 from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.support.errors import dimensions
-from lfbp_core.support.files import PARTIAL, check_target, remove, staged
+from lfbp_core.support.files import remove
 from lfbp_core.support.messages import log
+from lfbp_core.support.outputs import check_target
+from lfbp_core.support.staging import staged
 from lfbp_train.recipes.miniature import miniature, with_reduction_decided
 from lfbp_train.recipes.schema import Recipe
 from lfbp_train.training.planning import TrainingPlan
-from lfbp_train.training.run_folder import Run, read_run
+from lfbp_train.training.run_folder import RUN_LAYOUT, Run, read_run
 from lfbp_train.training.sizing import check_memory, training_geometry
 from lfbp_train.training.trainer import Trainer
 
@@ -31,12 +33,12 @@ def _device(name: str) -> torch.device:
         ) from error
 
 
-def _resumable(folder: Path, recipe: Recipe, geometry: Geometry, overwrite: bool) -> Run | None:
+def _resumable(folder: Path, recipe: Recipe, plan: TrainingPlan, overwrite: bool) -> Run | None:
     if overwrite or not (folder / RUN_FILE).exists():
-        check_target(folder, overwrite, RUN_FILE)
+        check_target(folder, overwrite, RUN_LAYOUT, plan.inputs)
         return None
     run = read_run(folder)
-    if not run.trains(recipe, geometry):
+    if not run.trains(recipe, plan.geometry):
         raise LfbpError(f"{folder} holds a run of another recipe. Choose another name, or add --overwrite.")
     return run
 
@@ -52,11 +54,12 @@ def carry_out(
 ) -> Path:
     """`finish` may add to the run, just before it is marked as finished."""
     recipe, geometry = with_reduction_decided(plan.recipe, plan.geometry), plan.geometry
-    run = _resumable(folder, recipe, geometry, overwrite)
+    run = _resumable(folder, recipe, plan, overwrite)
     if run and run.validation is not None:
         log.info("The run %s has already finished.", folder)
         return folder
-    recipe = run.recipe if run else recipe
+    if run:  # with the defaults and the weights of the release that began it
+        recipe, geometry = run.recipe, replace(run.geometry, origins=geometry.origins)
     lesson, reduced = miniature(recipe, geometry)
     reduced = training_geometry(reduced, lesson)
     check_memory(reduced, lesson)
@@ -68,13 +71,9 @@ def carry_out(
     try:
         with lock:
             if run is None:
-                with staged(
-                    folder, overwrite, RUN_FILE, [Path(recipe.data.pairs)] if recipe.data.pairs else []
-                ) as new:
+                with staged(folder, overwrite, RUN_LAYOUT) as new:
                     Run(new, recipe, geometry, plan.reading).write()
             run = Run(folder, recipe, geometry, plan.reading)
-            for leftover in folder.glob(f".*{PARTIAL}"):
-                remove(leftover)
             log.info("Training on the device '%s', with the backend '%s'.", place, engine.name)
             if lesson is not recipe:
                 sizes = dimensions(reduced.volume.shape), reduced.views
@@ -85,6 +84,11 @@ def carry_out(
             finish(replace(run, rounds=rounds, validation=scores)).write()
     except Timeout as error:
         raise LfbpError(f"Another process is training in {folder}.") from error
+    except torch.cuda.OutOfMemoryError as error:
+        raise LfbpError(
+            "The GPU ran out of memory. Repeat the command with --device cpu to go on from the last checkpoint, "
+            "or lower training.batch in the recipe."
+        ) from error
     remove(Path(lock.lock_file))
     log.info("Wrote %s.%s", folder, f" Validation MSE {scores['mse']:.4g}." if scores["samples"] else "")
     return folder

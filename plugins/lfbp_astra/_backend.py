@@ -24,7 +24,9 @@ class AstraBackend(CudaBackend):
         return None
 
     def why_unsupported(self, geometry: Geometry) -> str | None:
-        if _has_gpu() or self.lies_in_plane(geometry):
+        if _has_gpu():
+            return super().why_unsupported(geometry)
+        if self.lies_in_plane(geometry):
             return None
         return "ASTRA needs an NVIDIA GPU for a 3D geometry, and there is none"
 

@@ -79,7 +79,7 @@ def test_a_uniform_disc_keeps_its_grey_value_in_every_voxel(base, changes, limit
 def test_a_fraction_of_a_pixel_switches_no_redundancy_weights_on():
     weights = classical_weights(load_geometry(merge(FAN, {"detector.center": 24.4})))
     assert weights.margins == (0, 0)
-    np.testing.assert_allclose(weights.redundancy, 0.5)
+    np.testing.assert_allclose(weights.redundancy(np.arange(weights.geometry.views)), 0.5)
 
 
 def test_an_object_wider_than_the_view_gets_no_bright_rim():

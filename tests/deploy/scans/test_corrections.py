@@ -30,7 +30,7 @@ def test_flat_and_dark_give_back_the_line_integrals_and_faults_are_counted():
     gain[2, 5] = gain[6] = 0
     stored = np.rint(dark + gain * np.exp(-truth)).astype(np.uint16)
     stored[3, 7:9], stored[4, 20] = 0, 65535
-    view, faults, _ = Correction(intensity=True, flat=dark + gain, dark=dark)(stored, 0)
+    view, faults, _ = Correction(intensity=True, flats=[dark + gain], dark=dark)(stored, 0)
     np.testing.assert_allclose(view, truth, atol=2e-3)
     assert faults == {"dead": 31, "zero or below": 2, "saturated": 1}
 
@@ -41,7 +41,7 @@ def test_no_input_gives_a_nan(seed, intensity, has_flat):
     view, flat = rng.choice([np.nan, np.inf, -np.inf, 0, -3, 0.01, 5, 7e4], (2, rng.integers(1, 6), 12))
     view[0, 0], flat[0] = 5, 9e4
     assert np.isfinite(
-        Correction(intensity=intensity, flat=flat if has_flat and intensity else None)(view, 0)[0]
+        Correction(intensity=intensity, flats=[flat] * (has_flat and intensity), zingers=intensity)(view, 0)[0]
     ).all()
 
 

@@ -1,0 +1,68 @@
+"""Hidden folders for work in progress. Each is named after its process, so another can clear up after a kill."""
+
+import hashlib
+import os
+import platform
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+from lfbp_core.support.files import remove
+from lfbp_core.support.messages import log
+
+KEEP = ".finished"  # a folder that holds this file holds a result, and is never cleared
+_NAME = re.compile(r"\.(?P<output>.+?)\.(?:(?P<host>[0-9a-f]{6})-(?P<process>\d{1,9})-)?[0-9a-f]{8}\.partial")
+_NAME_LETTERS = 40  # the output's whole name follows inside, and Windows allows 260 for a path
+_named: set[Path] = set()
+
+
+@cache
+def _host() -> str:
+    """Containers may share a host's name while each numbers its processes anew."""
+    numbering = 0
+    with suppress(OSError):
+        numbering = Path("/proc/self/ns/pid").stat().st_ino
+    return hashlib.sha256(f"{platform.node()} {numbering}".encode(errors="replace")).hexdigest()[:6]
+
+
+def _new_name(target: Path) -> Path:
+    owner = f"{_host()}-{os.getpid()}-{secrets.token_hex(4)}"
+    return target.with_name(f".{target.name[:_NAME_LETTERS]}.{owner}.partial")
+
+
+def clear_leftovers(folder: Path) -> None:
+    """Remove what dead processes of this machine left in `folder`. Name what may belong to another's live one."""
+    import psutil
+
+    for path in folder.glob(".*.partial"):
+        if not (match := _NAME.fullmatch(path.name)) or path in _named:
+            continue
+        if match["host"] == _host() and not (path / KEEP).exists():
+            if psutil.pid_exists(int(match["process"])):
+                continue
+            remove(path)
+        if path.exists():
+            _named.add(path)
+            log.warning("%s is left from another run. Unless that is still going, look at it and remove it.", path)
+        else:
+            log.info("Removed %s, which a stopped run had left.", path)
+
+
+@contextmanager
+def hidden_folder(target: Path) -> Iterator[Path]:
+    """A new folder beside `target`, and so on its disk, for as long as the block lasts."""
+    folder = _new_name(target.resolve())
+    clear_leftovers(folder.parent)
+    try:
+        folder.mkdir(parents=True)
+        yield folder
+    finally:
+        if not (folder / KEEP).exists():
+            with suppress(OSError):  # at one stroke, so that a cluster's workers see that it has gone
+                folder = folder.rename(_new_name(target.resolve()))
+            remove(folder)
+            if folder.exists():
+                log.warning("%s could not be removed. It is no longer needed.", folder)

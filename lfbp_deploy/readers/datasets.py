@@ -1,0 +1,116 @@
+"""HDF5 datasets: their units, and what has to be there before they can be read."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfbp_core import LfbpError
+from lfbp_core.geometry.specs import looks_like_radians
+from lfbp_core.support.arrays import Array
+from lfbp_core.support.limits import MAX_VIEWS
+from lfbp_core.support.units import millimetres_in
+
+_FILTERS = {307: "BZip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstd", 32026: "Blosc2"}
+_DEEPEST = 4  # virtual datasets within virtual datasets
+
+
+def as_text(value: Any) -> str:
+    value = next(iter(np.ravel(value)), "")
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
+
+
+def attribute(node: Any, *names: str) -> str:
+    return as_text(next((node.attrs[name] for name in names if name in node.attrs), ""))
+
+
+def per_frame(dataset: Any, frames: int, path: Path) -> Array:
+    if dataset.size != frames or frames > MAX_VIEWS:
+        raise LfbpError(f"{path}: {dataset.name} has {dataset.size} values, but there are {frames} frames.")
+    return np.ravel(dataset[()])
+
+
+def scalar(dataset: Any) -> float | None:
+    """A dataset's one finite number, even if it is repeated for each frame."""
+    if getattr(dataset, "dtype", np.dtype("S")).kind not in "fiub" or not 0 < (dataset.size or 0) <= MAX_VIEWS:
+        return None
+    value = float(np.median(np.ravel(dataset[()]).astype(float)))
+    return value if np.isfinite(value) else None
+
+
+def millimetres(dataset: Any, default_unit: str = "") -> float | None:
+    """The size of a length, or None if it has no value or no unit."""
+    value = scalar(dataset)
+    scale = value and millimetres_in(attribute(dataset, "units", "unit") or default_unit)
+    return abs(value * scale) if value and scale else None
+
+
+def stated_angles(values: Array, dataset: Any, path: Path) -> Any:
+    """The key `angles`, for some of a dataset's values."""
+    unit = attribute(dataset, "units", "unit")
+    if unit and not unit.startswith(("deg", "rad", "\xb0")):
+        raise LfbpError(
+            f"{path}: the angles in {dataset.name} are in '{unit}', which is neither degrees nor radians."
+        )
+    degrees = np.rad2deg(values.astype(float)) if unit.startswith("rad") else values.astype(float)
+    # Narrow angles with no unit are passed on bare, so that the geometry questions them.
+    return (
+        {"values": degrees.tolist(), "unit": "degrees"}
+        if unit and looks_like_radians(degrees)
+        else degrees.tolist()
+    )
+
+
+def _missing(path: Path, name: str) -> LfbpError:
+    return LfbpError(f"{path} takes some of its frames from {name}, which is missing. Copy that file too.")
+
+
+def linked(group: Any, name: str, path: Path) -> Any:
+    """`group[name]`, or None if there is no such name."""
+    if (node := group.get(name)) is None and (link := group.get(name, getlink=True)) is not None:
+        raise _missing(path, getattr(link, "filename", None) or getattr(link, "path", name))
+    return node
+
+
+def _check_filters(dataset: Any, path: Path) -> None:
+    import h5py
+
+    settings = dataset.id.get_create_plist()
+    for number, *_ in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            with suppress(ImportError):
+                import hdf5plugin  # noqa: F401
+        if not h5py.h5z.filter_avail(number):
+            raise LfbpError(
+                f"{path} is compressed with {_FILTERS.get(number, f'the HDF5 filter {number}')}, which needs "
+                'hdf5plugin. In the lfbp folder, run: pip install ".[hdf5]"'
+            )
+
+
+def files_behind(dataset: Any, path: Path, depth: int = 0) -> list[Path]:
+    """The files that hold a dataset's values. HDF5 itself reads zeros where one is missing, and says nothing."""
+    import h5py
+
+    _check_filters(dataset, path)
+    home = Path(dataset.file.filename)
+    files = [home]
+    sources = dataset.virtual_sources() if dataset.is_virtual and depth < _DEEPEST else ()
+    for name, inner in sorted({(source.file_name, source.dset_name) for source in sources}):
+        if "%b" in name + inner:  # a pattern for any number of files
+            continue
+        prefixes = [*filter(None, os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep)), str(home.parent), ""]
+        places = [Path(prefix, each) for each in (name, Path(name).name) for prefix in prefixes]
+        if (place := home if name == "." else next(filter(Path.is_file, places), None)) is None:
+            raise _missing(path, name)
+        if place == home:
+            source = linked(dataset.file, inner, path)
+            files += files_behind(source, path, depth + 1) if source is not None else []
+        else:
+            with h5py.File(place, "r", locking=False) as file:
+                source = linked(file, inner, path)
+                files += files_behind(source, path, depth + 1) if source is not None else []
+        if source is None:
+            raise _missing(path, f"'{inner}' in {name}")
+    return files

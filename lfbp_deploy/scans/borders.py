@@ -1,0 +1,31 @@
+"""Edges of the detector that no beam reaches, behind a collimator or outside the sensor."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lfbp_core.support.arrays import Array, Float64
+
+_UNLIT = (0.03, 0.1)  # of the brightest, for rows and for columns; the stage darkens the lowest rows too
+_PENUMBRA = 8  # pixels, at most
+_LIT = 0.95  # of the level beyond the penumbra
+_JUMP = 4  # an object's own edge does not brighten so suddenly, and in every view at the same place
+
+
+def _unlit_start(profile: Float64, share: float) -> int:
+    dark = int(np.argmin(profile < share * profile.max()))
+    if not 0 < dark <= len(profile) // 4:
+        return 0
+    beyond = profile[dark : dark + _PENUMBRA + 1]
+    if beyond.max() < _JUMP * max(profile[:dark].max(), share * profile.max()):
+        return 0
+    return dark + int(np.argmax(beyond >= _LIT * beyond.max()))
+
+
+def unlit_borders(views: Sequence[Array], axis: int) -> tuple[int, int]:
+    """How many rows (`axis` 0) or columns (1) are unlit at the start and at the end, in all these intensities."""
+    profiles = [
+        np.quantile(np.nan_to_num(view, posinf=0, neginf=0), 0.9, axis=1 - axis, method="lower") for view in views
+    ]
+    profile = np.quantile(profiles, 0.75, axis=0)
+    return _unlit_start(profile, _UNLIT[axis]), _unlit_start(profile[::-1], _UNLIT[axis])

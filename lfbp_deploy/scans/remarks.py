@@ -1,0 +1,24 @@
+"""What a user is told about a scan."""
+
+from dataclasses import dataclass, field
+
+from lfbp_core.support.messages import log
+
+
+@dataclass
+class Remarks:
+    """Sentences on what was assumed or decided. Those that are also `doubts` may mean a wrong image."""
+
+    notes: list[str] = field(default_factory=list)
+    doubts: set[str] = field(default_factory=set)
+
+    def note(self, sentence: str) -> None:
+        self.notes.append(sentence)
+
+    def doubt(self, sentence: str) -> None:
+        self.notes.append(sentence)
+        self.doubts.add(sentence)
+
+    def tell(self) -> None:
+        for sentence in self.notes:
+            (log.warning if sentence in self.doubts else log.info)("%s", sentence)
