@@ -11,6 +11,9 @@ from lfbp_core.plugins.registry import registry
 from lfbp_deploy.cli.main import run
 from support import CONE, FAN, LAMINOGRAPHY
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # torch's idle threads would spin on the other workers' cores
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+
 settings.register_profile(
     "lfbp", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -3,6 +3,7 @@
 import threading
 from contextlib import contextmanager, suppress
 
+import h5py
 import numpy as np
 import psutil
 import pytest
@@ -157,3 +158,15 @@ def cluster_that_loses_a_worker(folder, when):
             finished.set()
             killer.join()
     assert killed.is_set()
+
+
+def write_nxtomo(path, frames, keys, fields=(), **attributes):
+    """`fields` are paths within the entry, each with its value and its unit."""
+    with h5py.File(path, "w") as file:
+        entry = file.create_group("entry")
+        entry.attrs.update(attributes)
+        entry["instrument/detector/data"], entry["instrument/detector/image_key"] = np.array(frames), keys
+        for name, (value, unit) in dict(fields).items():
+            entry[name] = value
+            entry[name].attrs["units"] = unit
+    return path

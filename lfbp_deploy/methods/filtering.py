@@ -43,13 +43,14 @@ def _pad_edges(views: Float32, padded: int) -> Float32:
 
 
 def voxel_footprint(geometry: Geometry) -> tuple[float, float]:
-    """The rows and columns to average over: those in a voxel's shadow, less the one that is interpolated."""
+    """The rows and the columns to average over, for voxels whose shadow is more than two pixels across."""
     size, steps = np.array(geometry.volume.voxel_size[::-1]), split_vectors(geometry)[:1:-1]
     rows, columns = (
-        min(float(np.median(length(unit(step) * size) / pitch)) - 1, side)
+        min(float(np.median(length(unit(step) * size) / pitch)), side)
         for step, pitch, side in zip(steps, pitch_at_origin(geometry).T, geometry.detector_shape, strict=True)
     )
-    return rows, columns
+    # Interpolation between rows adds one, which fine slices would not get. Between columns, they get it too.
+    return rows - 1, columns if columns > 2.01 else 0
 
 
 def _averaged(views: Float32, width: float, axis: int) -> Float32:

@@ -94,7 +94,9 @@ def _choose_series(series: list[list[Path]], prefix: str, folder: Path) -> list[
 
 def _without_ours(series: list[Path]) -> list[Path]:
     """Opening every view would be slow, so in a long series only the two ends are looked at."""
-    looked_at = series if len(series) <= _FEW else [series[0], series[-1]]
+    looked_at = (
+        series if len(series) <= _FEW else [series[0], max(series, key=lambda path: (len(path.name), path.name))]
+    )
     return [path for path in series if not is_ours(path)] if any(map(is_ours, looked_at)) else series
 
 

@@ -16,7 +16,7 @@ def _unlit_start(profile: Float64, share: float) -> int:
     dark = int(np.argmin(profile < share * profile.max()))
     if not 0 < dark <= len(profile) // 4:
         return 0
-    beyond = profile[dark : dark + _PENUMBRA + 1]
+    beyond = profile[dark : dark + min(_PENUMBRA, len(profile) // 32 + 1) + 1]
     if beyond.max() < _JUMP * max(profile[:dark].max(), share * profile.max()):
         return 0
     return dark + int(np.argmax(beyond >= _LIT * beyond.max()))

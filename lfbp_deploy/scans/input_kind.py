@@ -24,6 +24,7 @@ _THICKEST = 20  # no photon survives a larger line integral
 _UNIT_TRANSMISSION = (0.9, 1.15)  # air after a flat field, with drift and noise
 _EMPTY_SIDE = 0.15  # of the range
 _EVEN, _UNEVEN = 0.02, 0.1  # the spread within a side, over the range
+_PLATEAU = 0.9  # of the bright level
 _ASK = "Say which with --input intensity or --input attenuation."
 
 
@@ -49,6 +50,17 @@ def _look(sample: Array) -> _Look:
     )
     inner = float(np.nanmean(scaled[..., side:-side] if sample.shape[2] > 2 else scaled))
     return _Look(low, high, darker[0], brighter[0], inner, (darker[2] - darker[1], brighter[2] - brighter[1]))
+
+
+def _within_borders(look: _Look, lit: Array) -> _Look:
+    """Inside an unlit border lies air, which is level. Inside the air around line integrals may lie a tube's wall."""
+    inside = _look(lit)
+    if inside.darker <= inside.inner:
+        return look
+    profile, side = np.nanmedian(lit, axis=(0, 1)), max(4, lit.shape[2] // _SIDE_SHARE)
+    if min(profile[:side].min(), profile[-side:].min()) < _PLATEAU * inside.high:
+        raise LfbpError(f"The views' dark sides could be air, or unlit borders. {_ASK}")
+    return inside
 
 
 def _of_whole_numbers(look: _Look) -> tuple[str, str] | None:
@@ -98,8 +110,7 @@ def guess_input(views: Sequence[Array]) -> tuple[str, str]:
             "offset, give the level of no beam, as in --dark=-32768. Otherwise, add --input attenuation."
         )
     if large and any(borders := unlit_borders(list(sample), 1)):
-        lit = _look(sample[..., borders[0] : sample.shape[2] - borders[1]])
-        look = lit if lit.darker > lit.inner else look
+        look = _within_borders(look, sample[..., borders[0] : sample.shape[2] - borders[1]])
     if guess := (_of_whole_numbers if whole_numbers else _of_fractions)(look):
         return guess
     raise LfbpError(f"It is not clear whether the views hold intensities or line integrals. {_ASK}")

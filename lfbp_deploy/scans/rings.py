@@ -1,4 +1,4 @@
-"""Ring removal, by Algotom."""
+"""Ring removal after Vo, Atwood and Drakopoulos (2018), by Algotom: dead, wide and then narrow stripes."""
 
 from collections.abc import Callable
 
@@ -7,16 +7,41 @@ import numpy as np
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.threads import parallel_map
+from lfbp_deploy.scans.bad_pixels import repair
+
+_DEVIATIONS, _SMOOTHED_VIEWS = 3.0, 10  # Algotom's defaults
+
+
+def _restlessness(sinogram: Float32, width: int) -> Float32:
+    """How much each column flickers from view to view, over how much its neighbours do. A dead one hardly does."""
+    from scipy import ndimage  # which comes with Algotom
+
+    flicker = np.abs(sinogram - ndimage.uniform_filter1d(sinogram, _SMOOTHED_VIEWS, axis=0)).sum(axis=0)
+    usual = ndimage.median_filter(flicker, width)
+    return np.asarray(flicker / np.where(usual > 0, usual, max(usual.mean(), 1e-30)))
 
 
 def ring_remover(columns: int) -> Callable[[Float32], None]:
     """A function that takes the stripes out of line integrals (all views, some rows, columns), in place."""
     try:
-        from algotom.prep.removal import remove_all_stripe, remove_stripe_based_sorting
+        from algotom.prep.removal import remove_large_stripe, remove_stripe_based_sorting
+        from algotom.util.utility import detect_stripe
     except ImportError as error:
         raise LfbpError('--rings needs Algotom. In the lfbp folder, run: pip install ".[rings]"') from error
     # Algotom's defaults, 51 and 21, suit about 2000 columns.
     wide, narrow = (max(least, round(size * columns / 2000)) | 1 for size, least in ((51, 21), (21, 7)))
+
+    def without_dead_stripes(sinogram: Float32) -> Float32:
+        """Algotom's own step fits a spline to the whole sinogram, whose cost grows as the square of the views."""
+        odd = np.flatnonzero(
+            np.convolve(detect_stripe(_restlessness(sinogram, wide), _DEVIATIONS), np.ones(3), "same")
+        )
+        bad = np.zeros(sinogram.shape, dtype=bool)
+        bad[:, odd[(odd >= 2) & (odd < columns - 2)]] = True
+        mended = sinogram.copy()
+        if bad[0].sum() < columns // 3:
+            repair(mended, bad)
+        return mended
 
     def remove(views: Float32) -> None:
         def clean(row: int) -> None:
@@ -24,9 +49,10 @@ def ring_remover(columns: int) -> Callable[[Float32], None]:
             scale = max(1.0, float(views[:, row].max()) / 5)
             sinogram = np.exp(-views[:, row] / scale)
             try:
-                cleaned = remove_all_stripe(sinogram, la_size=wide, sm_size=narrow)
+                cleaned = remove_large_stripe(without_dead_stripes(sinogram), _DEVIATIONS, wide)
             except ValueError:  # its search for wide stripes needs noise, which a blank or clipped row lacks
-                cleaned = remove_stripe_based_sorting(sinogram, narrow)
+                cleaned = sinogram
+            cleaned = remove_stripe_based_sorting(cleaned, narrow)
             usable = np.isfinite(cleaned) & (cleaned > 0)
             views[:, row][usable] = -scale * np.log(cleaned[usable])
 

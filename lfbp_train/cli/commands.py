@@ -24,7 +24,7 @@ def _require_training_extra() -> None:
 
 def demo(
     output: Output = Path("lfbp-demo"),
-    steps: Annotated[int, Option(min=1, help="Training steps.")] = 200,
+    steps: Annotated[int, Option(min=1, help="Training steps.")] = 300,
     overwrite: Overwrite = False,
 ) -> None:
     """Scan a simulated circuit board, and compare FDK, a learned filter, total variation and passes."""

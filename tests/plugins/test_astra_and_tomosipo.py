@@ -116,18 +116,41 @@ def test_objects_do_not_pile_up(on_gpu, alive):
 
     for start in (0, 0, 0):
         backproject(start)
-    assert alive() == (on_gpu.name == "tomosipo")
+    assert alive() == (2 if on_gpu.name == "tomosipo" else 0)  # with that of the trial
     for start in range(CACHED_OPERATORS + 5):
         backproject(start)
     assert alive() == (CACHED_OPERATORS if on_gpu.name == "tomosipo" else 0)
 
 
-def test_a_swallowed_failure_is_raised(on_gpu, monkeypatch):
-    monkeypatch.setattr(astra.algorithm, "run", lambda *_: None)
-    monkeypatch.setattr(astra.experimental, "direct_FPBP3D", lambda *_: None)
+@pytest.mark.parametrize("left", [np.nan, 0])
+def test_a_swallowed_failure_is_raised(on_gpu, monkeypatch, left):
     geometry = load_geometry(CONE)
+    assert not on_gpu.backproject(np.zeros(geometry.projection_shape), geometry).any()
+    monkeypatch.setattr(on_gpu, "run_cuda", lambda forward, geometry, volume, sinogram: volume.fill(left))
     with pytest.raises(LfbpError, match="unwritten"):
         on_gpu.backproject(np.ones(geometry.projection_shape), geometry)
+
+
+def test_a_gpu_that_gives_zeros_is_passed_over(on_gpu, monkeypatch, install, caplog):
+    install("fresh_backends", "")
+    monkeypatch.setattr("lfbp_core.operators.cuda.has_nvidia_driver", lambda: True)
+    monkeypatch.setattr(
+        "lfbp_core.operators.cuda.CudaBackend._run", lambda self, forward, geometry, given: 0 * given[:3, :1, :3]
+    )
+    assert get_backend("auto", CONE).name == "cpu"
+    assert "failed a trial" in caplog.text
+    with pytest.raises(LfbpError, match="wrong answer"):
+        get_backend(on_gpu.name, CONE)
+
+
+def test_the_gpu_gets_the_volume_in_pieces_no_larger_than_the_views(on_gpu, monkeypatch):
+    geometry = load_geometry(merge(CONE, {"angles.count": 3, "volume.shape": [16, 24, 24]}))
+    views, sizes, run = np.random.default_rng(0).random(geometry.projection_shape), [], on_gpu.run_cuda
+    monkeypatch.setattr(on_gpu, "run_cuda", lambda *given: sizes.append(given[2].size) or run(*given))
+    assert (
+        relative_error(on_gpu.backproject(views, geometry), get_backend("cpu").backproject(views, geometry)) < 0.01
+    )
+    assert max(sizes) <= views.size
 
 
 @pytest.mark.parametrize("keys", [FAN, LAMINOGRAPHY], ids=["fan", "laminography"])

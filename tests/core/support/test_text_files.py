@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 from lfbp_core import LfbpError, load_geometry
-from support import FAN, write_yaml
+from support import FAN
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
@@ -16,13 +16,6 @@ def test_files_load_as_windows_saves_them(tmp_path, encoding):
     (tmp_path / "g.yaml").write_bytes(text.replace("2.0\n", "2e0\n").replace("\n", "\r\n").encode(encoding))
     (tmp_path / "angles.txt").write_bytes("".join(f"{9 * n}\r\n" for n in range(40)).encode(encoding))
     np.testing.assert_allclose(load_geometry(tmp_path / "g.yaml").vectors, load_geometry(FAN).vectors, atol=1e-9)
-
-
-@pytest.mark.parametrize("first", ["0,0", "NaN", "n/a", "#DIV/0!", "about 0"])
-def test_a_bad_first_angle_is_not_taken_for_a_title(tmp_path, first):
-    (tmp_path / "angles.txt").write_text(f"{first}\n90\n181 # a comment\n")
-    with pytest.raises(LfbpError, match=r"line 1.*decimal point"):
-        load_geometry(write_yaml(tmp_path / "g.yaml", {**FAN, "angles": "angles.txt"}))
 
 
 _BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(

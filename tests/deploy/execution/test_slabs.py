@@ -1,13 +1,17 @@
 import json
+import threading
 import tracemalloc
+from contextlib import suppress
 
 import numpy as np
 import pytest
 import zarr
 
-from lfbp_core import load_geometry
+from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor
+from lfbp_deploy.execution import cluster
+from lfbp_deploy.writers.grey_window import Encoding
 from support import CONE, ball_scan, cluster_that_loses_a_worker, relative_error, stored_scan, write_yaml
 
 TALL = merge(
@@ -64,12 +68,56 @@ def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed(lfbp, models,
     ]
     lfbp(*arguments, "-o", tmp_path / "alone.zarr")
     with cluster_that_loses_a_worker(
-        tmp_path, lambda: 60 <= len(list(tmp_path.glob(".*partial/0/c/*"))) < 250
+        tmp_path, lambda: 60 <= len(list(tmp_path.glob(".*partial/new/*/0/c/*"))) < 250
     ) as address:
         arguments += ["--scheduler", address, "--memory", "12MB"]
         lfbp(*arguments, "-o", tmp_path / "shared.tif", refused="Zarr only")
         lfbp(*arguments, "-o", tmp_path / "shared.zarr")
     assert np.abs(_zarr(tmp_path / "shared.zarr")[0].astype(int) - _zarr(tmp_path / "alone.zarr")[0]).max() <= 20
+    coarse = [zarr.open_array(tmp_path / name / "1")[:].astype(int) for name in ("shared.zarr", "alone.zarr")]
+    assert np.abs(coarse[0] - coarse[1]).max() <= 20 < coarse[0].max()
+
+
+def test_workers_leave_nothing_behind_a_run_that_was_stopped(lfbp, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    written, stopped, finished = threading.Event(), threading.Event(), threading.Event()
+    encode, write = Encoding.__call__, cluster._write_slab
+
+    def slowly(encoding, image):
+        written.set()
+        assert stopped.wait(60)
+        return encode(encoding, image)
+
+    def each(client, label, function, items):
+        def late():
+            with suppress(LfbpError):
+                function(next(iter(items)))
+            finished.set()
+
+        if getattr(function, "func", None) is not write:
+            return [function(item) for item in items]
+        threading.Thread(target=late).start()
+        assert written.wait(60)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Encoding, "__call__", slowly)
+    monkeypatch.setattr(cluster, "_each", each)
+    scan = stored_scan(tmp_path, CONE)
+    with distributed.LocalCluster(
+        n_workers=1, processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address=None
+    ) as local:
+        lfbp(
+            "reconstruct",
+            *scan,
+            "--scheduler",
+            local.scheduler_address,
+            "-o",
+            tmp_path / "v.zarr",
+            refused="Stopped",
+        )
+    stopped.set()
+    assert finished.wait(60)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["geometry.yaml", "scan.npy"]
 
 
 @pytest.mark.parametrize(

@@ -33,10 +33,10 @@ def test_a_scanners_folder_just_works(lfbp, models, tmp_path, encoding):
     ("header", "shape", "distances", "pitch", "center", "second_angle", "tilt"),
     [
         ("waygate/made_up.pca", (720, 800, 1000), (160, 800), 0.2, (399.5, 498.25), 0.5, 0),
-        ("nikon-ct/settings.xtekct", (3142, 2000, 2000), (76.71925, 1127.464), 0.2, (999.5, 999.5), -5.962077, 0),
-        ("nikon-laminography", (2512, 1148, 1596), (392.0726, 967.321), 0.254, (573.5, 797.5), -0.1435547, -30),
-        ("skyscan/104016.log", (1104, 972, 1536), (27.251, 313.563), 0.1496009, (501, 767.5), 0.2, 0),
-        ("skyscan/Tooth001.log", (319, 1092, 1632), (67.11594, 174.07267), 0.0222, (580, 815.5), -0.6, 0),
+        ("nikon-ct/settings.xtekct", (3142, 2000, 2000), (76.71925, 1127.464), 0.2, (999.5, 999.5), 5.962077, 0),
+        ("nikon-laminography", (2512, 1148, 1596), (392.0726, 967.321), 0.254, (573.5, 797.5), 0.1435547, 0),
+        ("skyscan/104016.log", (1104, 972, 1536), (27.251, 313.563), 0.1496009, (501, 767.5), -0.2, 0),
+        ("skyscan/Tooth001.log", (319, 1092, 1632), (67.11594, 174.07267), 0.0222, (580, 815.5), 0.6, 0),
     ],
 )
 def test_real_headers_give_their_geometry(data, lfbp, header, shape, distances, pitch, center, second_angle, tilt):
@@ -60,7 +60,7 @@ DetectorPixelsY=20\nDetectorPixelSizeX=2\nDetectorPixelSizeY=2\nProjections=24\n
 WhiteLevel=40000\nObjectOffsetX=0\nObjectTilt=0\n""",
     "part.log": """[System]\nScanner=SkyScan\n[Acquisition]\nFilename Prefix=part\nNumber Of Files=24
 Number Of Rows=20\nNumber Of Columns=32\nObject to Source (mm)=100\nCamera to Source (mm)=200
-Image Pixel Size (um)=1000\nRotation Step (deg)=15\nRotation Direction=CW\nOptical Axis (line)=9.5
+Image Pixel Size (um)=1000\nRotation Step (deg)=15\nRotation Direction=CC\nOptical Axis (line)=9.5
 Scanning Trajectory=ROUND\nNumber Of Horizontal Offset Positions=1\nReference Intensity=40000\n""",
 }
 
@@ -70,14 +70,15 @@ Scanning Trajectory=ROUND\nNumber Of Horizontal Offset Positions=1\nReference In
     [
         *((name, "", "", {}) for name in HEADERS),
         ("part.pca", "CalibValue=0", "CalibValue=1,5", {"detector.center": 17}),
+        ("part.pca", "CalibValue=0\n[CT]\nType=0", "CalibValue=2\ncx=22\n[CT]\nType=16", {"detector.center": 24}),
         ("part.xtekct", "ObjectOffsetX=0", "ObjectOffsetX=1.5", {"detector.center": 17}),
-        ("part.xtekct", "ObjectTilt=0", "ObjectTilt=20", {"kind": "laminography", "tilt": 20}),
-        ("part.log", "=CW", "=CC", {"angles.stop": -360}),
+        ("part.xtekct", "ObjectTilt=0", "ObjectTilt=20", {"kind": "laminography", "tilt": -20}),
+        ("part.log", "=CC", "=CW", {"angles.stop": -360}),
         ("part.log", "(line)=9.5", "(line)=7", {"detector.center": [7, 15.5]}),
     ],
 )
 def test_each_makers_header_gives_the_scans_geometry_and_line_integrals(tmp_path, name, old, new, changes):
-    true = load_geometry(merge(CONE, changes))
+    true = load_geometry(merge(CONE, changes | ({"detector.mirror": "columns"} if "xtek" in name else {})))
     views = cluttered_scan(true, 7)
     (write_folder(tmp_path, counts_of(views), "part{:04d}.tif") / name).write_text(HEADERS[name].replace(old, new))
     with open_scan(tmp_path) as scan:
@@ -89,7 +90,8 @@ def test_each_makers_header_gives_the_scans_geometry_and_line_integrals(tmp_path
 @pytest.mark.parametrize(
     ("name", "old", "new", "cause"),
     [
-        ("part.pca", "Type=0", "Type=4", "multi-scan"),
+        ("part.pca", "Type=0", "Type=4\nNrImgCmplScan=50", "multi-scan"),
+        ("part.pca", "Type=0", "Type=8", "unknown scan mode"),
         ("part.pca", "FOD=100", "FOD=", "FOD is missing"),
         ("part.pca", "FDD=200", "FDD=far", "FDD should be a number"),
         ("part.log", "=ROUND", "=SPIRAL", "'SPIRAL' trajectory"),

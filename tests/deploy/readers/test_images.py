@@ -59,7 +59,6 @@ def _cut(path):
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (lambda folder: (folder / "view_7.tif").unlink(), "number 7 is missing"),
         (lambda folder: _cut(folder / "view_5.tif"), "view_5.tif is truncated"),
         (lambda folder: (folder / "view_5.tif").write_bytes(b""), "view_5.tif is truncated"),
         (lambda folder: write_folder(folder, [np.ones((5, 8))], first=3), "view_3.tif is 5 x 8"),

@@ -13,6 +13,7 @@ from filelock import FileLock
 from lfbp_core import load_geometry
 from lfbp_deploy import Reconstructor
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.watch.watcher import Watcher
 from support import CONE, LAMINOGRAPHY, cluttered_scan, counts_of, relative_error, write_folder, write_yaml
 
@@ -132,7 +133,7 @@ def test_passes_wait_for_the_whole_scan_and_say_so(tmp_path, models, caplog):
 
 @pytest.mark.parametrize(
     "moment",
-    ["destination.encode", "destination.Destination.finish"],
+    ["destination.Encoding.__call__", "destination.Destination.finish"],
     ids=["while writing", "just after the rename"],
 )
 def test_a_kill_neither_loses_nor_repeats_a_scan(lfbp, models, is_right, tmp_path, moment):
@@ -168,7 +169,8 @@ def test_a_wrong_flag_is_refused_before_any_scan_arrives(lfbp, tmp_path):
     lfbp("watch", tmp_path, "--filter", "han", "-o", tmp_path / "out", "--once", refused="Did you mean 'hann'")
 
 
-def test_a_scan_that_failed_is_not_lost_to_another_of_the_same_name(bench, is_right):
+def test_a_scan_that_failed_is_not_lost_to_another_of_the_same_name(bench, is_right, monkeypatch):
+    monkeypatch.setattr(PreparedScan, "_leave_out_blanks", lambda *_: None)  # so it fails after it has a name
     view = write_folder(bench.scans / "part", counts_of(VIEWS)) / "view_5.tif"
     whole = view.read_bytes()
     view.write_bytes(whole[:-50])
@@ -178,3 +180,31 @@ def test_a_scan_that_failed_is_not_lost_to_another_of_the_same_name(bench, is_ri
     bench.now += 100
     assert bench.wait() == ["part-2.tif", "part.tif"]
     assert is_right(bench.volumes / "part.tif")
+
+
+@pytest.mark.parametrize("late", ["flat_1.tif", "flats/a1.tif", "view_{}.tif"])
+def test_a_scan_that_gains_flats_or_views_is_done_again(tmp_path, caplog, late):
+    keys, gain = {**CONE, "angles": {"stop": 360}}, 30000 * np.linspace(0.7, 1, 32) * np.ones((20, 1))
+    bench = Bench(tmp_path, MethodOptions(), ScanOptions(geometry=str(write_yaml(tmp_path / "g.yaml", keys))))
+    early, counts = 12 if "view" in late else 24, counts_of(VIEWS, 30000 if "view" in late else gain)
+    folder = write_folder(bench.scans / "part", counts[:early])
+    assert bench.wait(100) == ["part.tif"]
+    write_folder(folder / "slices", counts[:2])
+    assert bench.wait(100) == bench.wait(100) == ["part.tif"]
+    write_folder((folder / late).parent, counts[early:] if "view" in late else [gain], late.split("/")[-1], early)
+    bench.now += 100
+    assert bench.wait(100) == bench.wait(100) == ["part-2.tif", "part.tif"]
+    assert caplog.text.count("since part.tif was made") == 1
+    expected = Reconstructor.classical(CONE).reconstruct(VIEWS)
+    assert relative_error(tifffile.imread(bench.volumes / "part-2.tif"), expected) < 0.01
+
+
+def test_a_blank_view_among_those_that_arrived_is_left_out(bench, caplog):
+    counts = counts_of(VIEWS)
+    counts[5] = 100
+    write_folder(bench.scans / "part", counts[:12])
+    assert bench.wait() == []
+    write_folder(bench.scans / "part", counts[12:], first=12)
+    assert bench.wait() == ["part.tif"]
+    assert "left out: 5." in caplog.text
+    assert "as they arrived" not in caplog.text

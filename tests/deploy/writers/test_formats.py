@@ -103,7 +103,7 @@ def test_nothing_is_overwritten_unasked_and_input_never(lfbp, tmp_path):
 
 @pytest.mark.parametrize("name", ["v.tif", "v.h5", "v.zarr", "v"])
 @pytest.mark.parametrize(
-    ("fault", "cause"), [(OSError(errno.ENOSPC, "full"), "No space left"), (KeyboardInterrupt(), "Stopped")]
+    ("fault", "cause"), [(OSError(errno.ENOSPC, "full"), "the disk is full"), (KeyboardInterrupt(), "Stopped")]
 )
 def test_a_failure_half_way_keeps_the_old_output_and_leaves_nothing(
     lfbp, tmp_path, monkeypatch, name, fault, cause
@@ -112,13 +112,13 @@ def test_a_failure_half_way_keeps_the_old_output_and_leaves_nothing(
     lfbp(*arguments)
     before, written = {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}, []
 
-    def failing(image, window):
+    def failing(encoding, image):
         written.append(image)
         if len(written) == 6:
             raise fault
         return image + 1
 
-    monkeypatch.setattr("lfbp_deploy.writers.destination.encode", failing)
+    monkeypatch.setattr("lfbp_deploy.writers.destination.Encoding.__call__", failing)
     lfbp(*arguments, refused=cause)
     assert before == {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
 

@@ -1,8 +1,11 @@
 """Training from a scan, with no ground truth."""
 
+import shutil
+
 import numpy as np
 import pytest
 import tifffile
+import torch
 
 import lfbp_train
 from lfbp_core import load_geometry
@@ -11,7 +14,7 @@ from lfbp_core.geometry.building import describe
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor
 from lfbp_train.training.run_folder import read_run
-from support import FAN, cluttered_scan, relative_error, write_yaml
+from support import CONE, FAN, cluttered_scan, relative_error, scanner_folder, write_yaml
 
 _FINE = merge(
     FAN,
@@ -101,3 +104,22 @@ def test_synthetic_training_beats_fixed_filters_on_sparse_helsinki(data, tmp_pat
         for name in WINDOWS
     )
     assert relative_error(learned.reconstruct(views[::16]), reference) ** 2 < 0.8 * fixed**2
+
+
+def test_overwrite_keeps_the_scan_the_recipe_and_notes_in_a_run(lfbp, tmp_path):
+    job, views = tmp_path / "job", cluttered_scan(load_geometry(CONE), 9)
+    recipe = write_yaml(tmp_path / "r.yaml", {"geometry": CONE, "training": {"steps": 1}, "data": {"samples": 1}})
+    lfbp("train", recipe, "-o", job)
+    scan, inside = scanner_folder(job / "scan", views), shutil.copy(recipe, job / "recipe.yaml")
+    lfbp("train", recipe, "--like", scan, "-o", job, "--overwrite", refused="in use")
+    lfbp("train", inside, "-o", job, "--overwrite", refused="in use")
+    lfbp("train", recipe, "--set", "angles.count=12", "-o", job, "--overwrite")
+    assert (len(list(scan.iterdir())), inside.read_text(), load_geometry(job).views) == (25, recipe.read_text(), 12)
+
+
+def test_a_gpu_that_runs_out_of_memory_is_named(lfbp, tmp_path, monkeypatch):
+    def fail(*_):
+        raise torch.cuda.OutOfMemoryError("CUDA out of memory")
+
+    monkeypatch.setattr("lfbp_train.training.trainer.Trainer.fit", fail)
+    lfbp("train", write_yaml(tmp_path / "g.yaml", CONE), "-o", tmp_path / "run", refused="--device cpu")
