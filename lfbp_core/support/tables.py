@@ -20,6 +20,7 @@ _COMMENT = re.compile(r"#(?!(N/A|[A-Z/0]+[!?])).*")
 _LINE_NUMBER = re.compile(r"^\s*\d+\s*:(?!\d\d:)")
 _TYPOGRAPHY = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-") | {"\xb0": ""})
 _ANGLE_TITLE = re.compile(r"angle|angul|angol|winkel|hoek|theta|omega|\bphi\b|rot|deg|\brad", re.IGNORECASE)
+_OTHER_TITLE = re.compile(r"time|zeit|second|index|expos", re.IGNORECASE)
 _CLOCK = 1e5  # a column that never falls below this holds times, not angles
 _NEARLY_HALF_A_TURN = 170  # degrees
 _Split = Callable[[str], list[str]]
@@ -28,6 +29,7 @@ _Split = Callable[[str], list[str]]
 class _Line(NamedTuple):
     number: int
     text: str
+    numbered: bool
 
 
 def _is_title(text: str) -> bool:
@@ -43,7 +45,7 @@ def _read_lines(path: Path) -> tuple[list[str], list[_Line]]:
     for number, line in enumerate(read_text(path).translate(_TYPOGRAPHY).split("\n"), 1):
         text = _LINE_NUMBER.sub("", _COMMENT.sub("", line)).strip(" \t,;[]")
         if text.strip('"') and (lines or not _is_title(text)):
-            lines.append(_Line(number, text))
+            lines.append(_Line(number, text, bool(_LINE_NUMBER.match(line))))
         elif not lines and line.strip():
             titles.append(line.strip(" \t,;#"))
     if not lines:
@@ -128,12 +130,11 @@ def _spans_a_turn(column: Float64) -> bool:
 
 
 def _angle_column(path: Path, titles: list[list[str]], table: Float64) -> int:
-    columns = {at: column[~np.isnan(column)] for at, column in enumerate(table.T) if np.isnan(column).mean() < 0.5}
-    for names in reversed(titles):
-        named = [at for at, name in enumerate(names) if at in columns and _ANGLE_TITLE.search(name)]
-        if len(names) == table.shape[1] and len(named) == 1:
-            return named[0]
-    varying = [at for at, column in columns.items() if np.ptp(column) and column.min() < _CLOCK]
+    names = next((names for names in reversed(titles) if len(names) == table.shape[1]), [""] * table.shape[1])
+    if len(named := [at for at, name in enumerate(names) if _ANGLE_TITLE.search(name)]) == 1:
+        return named[0]
+    columns = {at: column for at, column in enumerate(table.T) if not _OTHER_TITLE.search(names[at])}
+    varying = [at for at, column in columns.items() if np.ptp(column) > 0 and column.min() < _CLOCK]
     if len(varying) > 1 and _counts_up(columns[varying[0]]):
         # Whole degrees count up too, so the other column has to look like angles.
         rest = max(float(np.ptp(columns[at])) for at in varying[1:])
@@ -160,6 +161,11 @@ def read_angles(path: Path) -> Float64:
         if len(row) != width:
             raise _bad_line(path, line, "an angle" if width == 1 else f"{width} values like the other lines")
     table = np.array(rows)
+    if (mixed := np.isnan(table) & ~np.isnan(table).all(axis=0)).any():
+        raise _bad_line(path, lines[int(mixed.any(axis=1).argmax())], "a number in each column of numbers")
+    names = re.split(r"[,;\t]+", titles[-1]) if titles and len(set(lines)) > 1 else []
+    if next((at for at, name in enumerate(names) if _ANGLE_TITLE.search(name)), 0) >= width + lines[0].numbered:
+        raise LfbpError(f"{path}: the column of angles is empty.")
     angles = table[:, 0 if width == 1 else _angle_column(path, [split(title) for title in titles], table)]
     if np.isnan(angles).any():
         raise _bad_line(path, lines[int(np.isnan(angles).argmax())], "an angle")

@@ -1,6 +1,7 @@
 """HDF5 datasets: their units, and what has to be there before they can be read."""
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -72,6 +73,13 @@ def linked(group: Any, name: str, path: Path) -> Any:
     if (node := group.get(name)) is None and (link := group.get(name, getlink=True)) is not None:
         raise _missing(path, getattr(link, "filename", None) or getattr(link, "path", name))
     return node
+
+
+def release(datasets: Sequence[Any]) -> None:
+    """One that lies in a linked file keeps that open, and on Windows locked, after the scan's own is closed."""
+    for dataset in datasets:
+        if dataset.id.valid:
+            dataset.id.close()
 
 
 def _check_filters(dataset: Any, path: Path) -> None:

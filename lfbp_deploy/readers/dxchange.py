@@ -15,6 +15,7 @@ from lfbp_deploy.readers.datasets import (
     linked,
     millimetres,
     per_frame,
+    release,
     stated_angles,
 )
 from lfbp_deploy.readers.frames import Frame, calibration
@@ -77,5 +78,6 @@ def read_dxchange(file: Any, path: Path) -> Scan:
         unit="mm",
         assumptions=notes,
         files=files,
+        close=partial(release, present),
         **calibration({-0.5: flats[:early], len(views) - 0.5: flats[early:]}, darks, shape[1:]),
     )

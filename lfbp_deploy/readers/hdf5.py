@@ -1,5 +1,6 @@
 """HDF5 files, in either layout."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -40,10 +41,8 @@ class Hdf5Reader(ScanReader):
     def open(self, path: Path) -> Scan:
         import h5py
 
-        with decoding(path):
-            file = h5py.File(path, "r", locking=False)  # a lock would stop the scanner from writing
-            try:
-                return replace(_scan_in(file, path), close=file.close)
-            except BaseException:
-                file.close()
-                raise
+        with decoding(path), ExitStack() as opened:
+            file = opened.enter_context(h5py.File(path, "r", locking=False))  # a lock would stop the scanner
+            scan = _scan_in(file, path)
+            opened.callback(scan.close)
+            return replace(scan, close=opened.pop_all().close)

@@ -17,6 +17,7 @@ from lfbp_deploy.readers.datasets import (
     linked,
     millimetres,
     per_frame,
+    release,
     scalar,
     stated_angles,
 )
@@ -185,12 +186,13 @@ def read_nxtomo(entry: Any, path: Path) -> Scan:
         flats[int(np.searchsorted(views, index)) - 0.5].append(frame_at(index))
     frames = calibration(flats, [frame_at(index) for index in np.flatnonzero(keys == _DARK).tolist()], shape[1:])
     if not len(views):
-        return Scan(shape=shape, read_view=None, files=files, **frames)
+        return Scan(shape=shape, read_view=None, files=files, close=partial(release, [data]), **frames)
     return Scan(
         shape=(len(views), rows, columns),
         read_view=lambda view: read(int(views[view])),
         unit="mm",
         files=files,
+        close=partial(release, [data]),
         **frames,
         **_geometry(entry, views, shape, path),
     )

@@ -53,7 +53,7 @@ def _look(sample: Array) -> _Look:
 
 
 def _within_borders(look: _Look, lit: Array) -> _Look:
-    """Inside an unlit border lies air, which is level. Inside the air around line integrals may lie a tube's wall."""
+    """Inside an unlit border lies air, which is level. Inside the air of line integrals may lie a tube."""
     inside = _look(lit)
     if inside.darker <= inside.inner:
         return look

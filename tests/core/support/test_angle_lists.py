@@ -71,6 +71,10 @@ def test_commas_and_columns_are_told_apart(tmp_path, text, angles):
             for first in ("NaN", "n/a", "#DIV/0!", "about 0", "~0", "O.5")
         ),
         ("n;angle\n0;0\n1;\n2;90\n", "line 3"),
+        ("index,time,angle\n0,1.5,(90)\n1,2.5,(45)\n2,3.5,(0)\n", "line 2"),
+        ("0,0.0\n1,90.0\n2,180.0\nTotal,270.0\n", "line 4"),
+        ("index,angle\n0,\n1,\n2,\n", "is empty"),
+        ("index,time\n0,0.5\n1,1.5\n2,2.5\n", "which column"),
         ("0\n45\nangle\n90\n", "line 3"),
         ("0.5 10\n1.5 30\n2.5 50\n", "which column"),
         ("".join(f"{n} {0.3 * n:.1f}\n" for n in range(180)), "which column"),
