@@ -31,7 +31,7 @@ _EVERY, _MOST_HELD, _LEAST_VIEWS = 8, 12, 12
 _SLICES, _PLATE_WIDTH = 8, 128  # voxels of the part that is reconstructed
 _MOST_WORK, _MOST_PIXELS = 8e9, 2**27  # total variation then takes up to about two minutes, and 4 GB
 # A few views cannot tell methods apart by less. They barely rank linear filters, which all leave the same gaps.
-_CLEARLY = {"classical": 1.15, "tv": 1.05}
+_CLEARLY = 1.15
 _RIVALS = {"classical": "the classical filter", "tv": "total variation"}
 
 
@@ -112,7 +112,7 @@ def check_on_scan(
         "Its error on them is %.2f times the classical filter's, and %.2f times total variation's.",
         *ratios.values(),
     )
-    if better := [name for name, ratio in ratios.items() if ratio > _CLEARLY[name]]:
+    if better := [name for name, ratio in ratios.items() if ratio > _CLEARLY]:
         advice = "Use --method tv" if "tv" in better else "Use no model"
         advice += (
             "." if loaded.stored.manifest.recipe["filter"]["passes"] == "auto" else ", or train with --passes auto."
