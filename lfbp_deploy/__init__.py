@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from lfbp_core.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from lfbp_deploy.api.files import reconstruct, write_volume
+    from lfbp_deploy.api.files import calibrate, reconstruct, write_volume
     from lfbp_deploy.api.opening import OpenScan, open_scan
     from lfbp_deploy.api.reconstructor import Reconstructor, nesterov, total_variation
     from lfbp_deploy.methods.stream import ViewStream
@@ -16,7 +16,7 @@ else:
     __getattr__ = lazy_exports(
         __name__,
         {
-            "api.files": ["reconstruct", "write_volume"],
+            "api.files": ["calibrate", "reconstruct", "write_volume"],
             "api.opening": ["OpenScan", "open_scan"],
             "api.reconstructor": ["Reconstructor", "nesterov", "total_variation"],
             "methods.stream": ["ViewStream"],
@@ -34,6 +34,7 @@ __all__ = [
     "Reconstructor",
     "ViewListing",
     "ViewStream",
+    "calibrate",
     "list_views",
     "nesterov",
     "open_scan",

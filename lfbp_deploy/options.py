@@ -51,6 +51,7 @@ class ScanOptions:
     raw: str | None = None
     keep_zingers: bool = False
     trust_flat: bool = False
+    beam_hardening: str | None = None
 
     def __post_init__(self) -> None:
         _choose("--input", self.input, ("auto", "intensity", "attenuation", "inverted"))
@@ -63,6 +64,10 @@ class ScanOptions:
             raise LfbpError(f"--air is the intensity with nothing in the beam, so it cannot be {self.air}.")
         if self.center is not None and not re.fullmatch(r"auto|[-+]?(\d+\.?\d*|\.\d+)", self.center):
             raise LfbpError(f"--center is 'auto' or a column such as 295.5, not '{self.center}'.")
+        if self.beam_hardening is not None and not re.fullmatch(
+            r"auto|(\d+\.?\d*|\.\d+)(e-\d+)?", self.beam_hardening
+        ):
+            raise LfbpError(f"--beam-hardening is 'auto' or a strength such as 0.05, not '{self.beam_hardening}'.")
         if self.air and self.flat:
             raise LfbpError("Give --air or --flat, not both.")
         if self.input == "attenuation" and (self.air or self.flat or self.dark):

@@ -49,6 +49,8 @@ def with_default_beam(values: Values, notes: list[str]) -> Values:
             )
         notes.append("No source distance is given, so the beam is taken to be parallel.")
         values = {"kind": Value("parallel", Origin.DEFAULT), **values}
+    if kind_of(values) == "laminography" and not values.keys() & {"source_origin", "source_detector"}:
+        raise LfbpError("Laminography needs source_origin and source_detector. With no source, use kind: parallel.")
     if kind_of(values) == "parallel" and "detector.pixel_size" not in values:
         notes.append(UNMEASURED)
     return values

@@ -78,6 +78,8 @@ def known_to(kind: str, values: Values) -> Values:
     known = {field.alias or name for name, field in offer.value.model_fields.items()}
     if kind == "vectors":  # they already hold the detector's pixel size and centre
         known.remove("detector")
+    if kind == "parallel":  # a laminography's tilt is not meant for a parallel scan that names none
+        known.remove("tilt")
     return {key: value for key, value in values.items() if key.partition(".")[0] in known}
 
 

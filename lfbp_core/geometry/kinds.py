@@ -13,6 +13,7 @@ from lfbp_core.support.schema import AnyCase, Number, Positive, resolve_path
 from lfbp_core.support.tables import read_numbers
 
 _UP = np.array([0.0, 0.0, 1.0])
+_Tilt = Annotated[Number, Field(gt=-90, lt=90)]
 _FROM_THE_SOURCE = "source_detector is measured from the source, so it cannot be less than source_origin"
 
 
@@ -37,16 +38,31 @@ class _Rotating(GeometrySpec):
         turn = np.deg2rad(self.angles.degrees())
         return np.stack([np.sin(turn), np.cos(turn), np.zeros_like(turn)], axis=1)
 
+    def _tilted_frame(self, degrees: float) -> tuple[Float64, Float64, Float64]:
+        """Unit vectors `(views, 3)`: towards the source, and in which the column and the row index grow."""
+        outward, tilt = self._outward(), np.deg2rad(degrees)
+        down = np.sin(tilt) * outward + np.cos(tilt) * _UP
+        if self.detector.orientation == "flat":
+            if degrees == 0:
+                raise ValueError("a flat detector needs a tilt other than 0")
+            down = np.sign(tilt) * outward
+        return np.cos(tilt) * outward - np.sin(tilt) * _UP, np.cross(outward, _UP), down
+
 
 class Parallel(_Rotating):
     name = "parallel"
+    calibrated = ("tilt",)
+
+    tilt: _Tilt = 0.0
 
     def beam_type(self) -> Beam:
         return "parallel"
 
     def vectors(self) -> Float64:
-        outward = self._outward()
-        return self.place_detector(-outward, np.zeros(3), np.cross(outward, _UP), _UP)
+        if self.tilt and self.detector.rows == 1:
+            raise ValueError("a tilted scan needs more than one detector row")
+        toward_source, across, down = self._tilted_frame(self.tilt)
+        return self.place_detector(-toward_source, np.zeros(3), across, down)
 
 
 class Cone(_Rotating):
@@ -58,15 +74,9 @@ class Cone(_Rotating):
     def _tilted(self, degrees: float) -> Float64:
         if self.source_detector < self.source_origin:
             raise ValueError(_FROM_THE_SOURCE)
-        outward, tilt = self._outward(), np.deg2rad(degrees)
-        toward_source = np.cos(tilt) * outward - np.sin(tilt) * _UP
-        down = np.sin(tilt) * outward + np.cos(tilt) * _UP
-        if self.detector.orientation == "flat":
-            if degrees == 0:
-                raise ValueError("a flat detector needs a tilt other than 0")
-            down = np.sign(tilt) * outward
+        toward_source, across, down = self._tilted_frame(degrees)
         hit = (self.source_origin - self.source_detector) * toward_source
-        return self.place_detector(self.source_origin * toward_source, hit, np.cross(outward, _UP), down)
+        return self.place_detector(self.source_origin * toward_source, hit, across, down)
 
     def vectors(self) -> Float64:
         return self._tilted(0.0)
@@ -79,9 +89,10 @@ class Fan(Cone):
 
 class Laminography(Cone):
     name = "laminography"
+    calibrated = ("tilt",)
     _may_have_level_detector = True
 
-    tilt: Annotated[Number, Field(gt=-90, lt=90)]
+    tilt: _Tilt
 
     def vectors(self) -> Float64:
         return self._tilted(self.tilt)

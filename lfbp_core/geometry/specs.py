@@ -81,6 +81,7 @@ class Detector(Schema):
     roll: Number = 0.0
     orientation: Annotated[Literal["facing", "flat"], AnyCase] = "facing"
     mirror: Annotated[Literal["none", "columns", "rows", "both"], AnyCase] = "none"
+    transpose: bool = False  # the files hold this detector's views with rows and columns swapped
 
     @property
     def rows(self) -> int:
@@ -106,6 +107,8 @@ class GeometrySpec(Schema):
     """One `kind` of geometry. Subclass it, declare its YAML keys as pydantic fields, and write `vectors`."""
 
     name: ClassVar[str]
+    calibrated: ClassVar[tuple[str, ...]] = ()
+    """Its own keys, each one number, that `lfbp calibrate` fits beside the detector's centre and roll."""
 
     detector: Detector
     volume: Volume = Field(default_factory=Volume)

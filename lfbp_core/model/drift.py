@@ -196,7 +196,7 @@ def measure_drift(trained: Geometry, actual: Geometry, *, shared: bool) -> Drift
     if any(padding[1]) and any(widening(actual)) != any(ours.margins):  # the crop has made it an offset scan
         lost = 1.0
 
-    shift = np.abs(padded.matrices[:, 0, 3] - trained.matrices[stand_ins, 0, 3]).max() / trained.detector_shape[1]
+    shift = np.abs(padded.matrices[:, 0, 3] - trained.matrices[stand_ins, 0, 3]).mean() / trained.detector_shape[1]
     axes = slice(0 if trained.detector_shape[0] > 1 else 1, None)
     pitches = (pitch_at_origin(actual) / pitch_at_origin(trained)[stand_ins])[:, axes]
     voxels = np.divide(actual.volume.voxel_size, trained.volume.voxel_size)[axes]

@@ -11,7 +11,7 @@ from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import Detector, Volume
 from lfbp_core.geometry.vectors import Beam, Geometry, VolumeGrid
 from lfbp_core.support.errors import LfbpError
-from lfbp_core.support.schema import Schema, Whole, validate
+from lfbp_core.support.schema import Number, Schema, Whole, validate
 from lfbp_core.support.tables import read_numbers
 from lfbp_core.support.yaml_files import read_yaml
 
@@ -29,6 +29,7 @@ class Reading(Schema):
     every: _Factor = 1
     input: Literal["intensity", "attenuation", "inverted"] | None = None  # if the user had to say
     exposure_flags: tuple[Literal["air", "flat", "dark"], ...] = ()  # given by hand, and for that scan alone
+    beam_hardening: Annotated[Number, Field(ge=0)] = 0.0
     overruled: dict[str, Any] = Field(default_factory=dict)  # what its files stated, and the user corrected
 
 

@@ -1,4 +1,4 @@
-"""Volumes on disk, from a scan's files or from an array."""
+"""Volumes and geometries on disk, from a scan's files or from an array."""
 
 from os import PathLike
 from pathlib import Path
@@ -11,6 +11,7 @@ from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.array_shapes import as_volume
 from lfbp_core.loading import GeometrySource
 from lfbp_deploy.api.keywords import check_keywords, options_from
+from lfbp_deploy.execution.calibrating import calibrate_files
 from lfbp_deploy.execution.files import reconstruct_files
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
 from lfbp_deploy.writers.destination import Destination, Slices, states_lengths
@@ -26,6 +27,23 @@ def reconstruct(scan: str | PathLike[str], output: str | PathLike[str], **option
     reading, choice = options_from(options, ScanOptions), options_from(options, MethodOptions)
     reconstruct_files(Path(scan), Path(output), reading, choice, options_from(options, OutputOptions))
     return Path(output)
+
+
+def calibrate(
+    scan: str | PathLike[str],
+    output: str | PathLike[str],
+    *,
+    shifts: bool = False,
+    overwrite: bool = False,
+    **reading: Any,
+) -> dict[str, tuple[float, float] | None]:
+    """Do what `lfbp calibrate SCAN -o OUTPUT` does. `reading` takes the keywords of `open_scan`, but for `rings`.
+
+    Returns each fitted key's value and standard deviation, or None for one that the scan does not show.
+    """
+    check_keywords(reading, ScanOptions, without=["rings"])
+    options = options_from(reading, ScanOptions)
+    return calibrate_files(Path(scan), Path(output), options, shifts=shifts, overwrite=overwrite)
 
 
 def write_volume(

@@ -78,6 +78,7 @@ _KINDS: dict[str, tuple[Callable[[Any], Any], tuple[str, ...]]] = {
     "a Geometry, a path or a dict of keys": (_geometry, ("geometry",)),
     'a dict of keys, such as {"tilt": 40}': (_settings, ("set",)),
     '"auto" or a column': (_center, ("center",)),
+    '"auto" or a strength': (_center, ("beam_hardening",)),
     'a size such as "2GB", or a number of bytes': (_size, ("memory",)),
     "the lowest and the highest value": (_pair, ("window",)),
     'ranges such as "40:44" or numpy.s_[:, 100:200, 300:400]': (_box, ("box",)),

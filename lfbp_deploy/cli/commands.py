@@ -62,6 +62,20 @@ def watch(
         )
 
 
+@grouped("rings")
+def calibrate(
+    scan: ScanPath,
+    output: Output,
+    reading: ScanOptions,
+    shifts: Annotated[bool, Option("--shifts", help="Also find each view's own shift, and write vectors.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Measure the axis, the roll, the tilt and the direction of rotation, and write a geometry file."""
+    from lfbp_deploy.execution.calibrating import calibrate_files
+
+    calibrate_files(scan, output, reading, shifts=shifts, overwrite=overwrite)
+
+
 @grouped("center", "rings")
 def sweep(
     scan: ScanPath,
@@ -134,4 +148,4 @@ def plugins(as_json: AsJson = False) -> None:
     print(json.dumps(report, indent=1) if as_json else printable(as_text(report)))
 
 
-RUNTIME_COMMANDS = [reconstruct, watch, inspect, sweep, plugins]
+RUNTIME_COMMANDS = [reconstruct, watch, inspect, calibrate, sweep, plugins]

@@ -44,6 +44,11 @@ _FLAGS: dict[type, tuple[str, dict[str, tuple[Any, str | None, str]]]] = {
             "crop": (str | None, "ROWS,COLUMNS", "Keep these, such as :,8:-8. The default is the model's."),
             "skip": (str | None, "VIEWS", "Leave out views, counted from 0, such as 0,17,70:80."),
             "raw": (str | None, "SIZE:TYPE", "For views with no header: ROWSxCOLUMNS:uint16[:HEADER_BYTES]."),
+            "beam_hardening": (
+                str | None,
+                "auto|A",
+                "Turn each line integral y into y + A y^2. The default is the model's.",
+            ),
             "keep_zingers": (bool, None, "Leave bright spots as they are, as for a pinhole."),
             "trust_flat": (bool, None, "Never scale the flat field to the air in the views."),
             "rings": (bool, None, "Remove rings, with Algotom."),
@@ -105,7 +110,11 @@ def _parameters(group: type, without: tuple[str, ...]) -> list[inspect.Parameter
 def _tidy(name: str, value: Any) -> Any:
     if name == "settings":
         return tuple(value or ())
-    return value.strip().lower() if name in ("input", "center", "method", "dtype", "unit") and value else value
+    return (
+        value.strip().lower()
+        if name in ("input", "center", "beam_hardening", "method", "dtype", "unit") and value
+        else value
+    )
 
 
 def grouped(*without: str) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -23,7 +23,8 @@ from lfbp_deploy.messages import progress
 from lfbp_deploy.methods.direct import check_not_helical
 from lfbp_deploy.methods.filtering import FilterStage, Ramp
 from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.scans.geometry import with_axis
+from lfbp_deploy.readers.raw import open_stored
+from lfbp_deploy.scans.geometry import has_a_source, with_axis
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
 from lfbp_deploy.writers.destination import check_image
 from lfbp_deploy.writers.pictures import contact_sheet, save_png
@@ -60,7 +61,9 @@ def draw_sweep(
     """`key` is "center" or "tilt". The scan is read once for as many values as memory holds."""
     check_target(output, overwrite, inputs=[path])
     if key == "tilt":
-        reading = replace(reading, settings=(*reading.settings, "kind=laminography", f"tilt={values[0]}"))
+        with closing(open_stored(path, reading.raw)) as stored:
+            kind = ["kind=laminography"] * has_a_source(stored, reading)
+        reading = replace(reading, settings=(*reading.settings, *kind, f"tilt={values[0]}"))
     with closing(prepare_scan(path, reading)) as scan:
         check_target(output, overwrite, inputs=scan.inputs)
         check_image(output, scan.inputs)

@@ -31,6 +31,7 @@ class Correction:
     air: the open beam's level, where there is no flat.
     own_air: each view is also divided by its own brightest part.
     unlit: the columns at the start and at the end that are filled in from the nearest lit one.
+    hardening: a line integral y becomes y + hardening * y^2.
     """
 
     intensity: bool
@@ -42,6 +43,7 @@ class Correction:
     own_air: bool = False
     unlit: tuple[int, int] = (0, 0)
     zingers: bool = False
+    hardening: float = 0.0
     binning: tuple[int, int] = (1, 1)
 
     def same_as(self, other: "Correction") -> bool:
@@ -125,4 +127,6 @@ class Correction:
         if self.intensity:
             np.log(view, out=view)
             np.subtract(np.float32(np.log(measured or self._stated_air or 1)), view, out=view)
+        if self.hardening:
+            view += np.float32(self.hardening) * view * np.abs(view)
         return view, counts, measured

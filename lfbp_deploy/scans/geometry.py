@@ -210,6 +210,17 @@ def with_axis(geometry: Geometry, column: float, origin: Origin, *, roll: float 
     return rebuild(geometry, values)
 
 
+def has_a_source(scan: Scan, options: ScanOptions) -> bool:
+    sources = (stated_values(scan, transpose=False), values_of_file(options), parse_settings(options.settings))
+    return "source_origin" in rank(*sources)
+
+
+def with_stated_transpose(options: ScanOptions, recipe: Values | None) -> ScanOptions:
+    """`detector.transpose`, which `lfbp calibrate` writes, stands for the flag unless that is given."""
+    stated = rank(recipe or {}, values_of_file(options), parse_settings(options.settings)).get("detector.transpose")
+    return replace(options, transpose=stated.content is True) if stated and options.transpose is None else options
+
+
 def states_view_count(scan: Scan, options: ScanOptions) -> bool:
     """Whether the number of views is known other than by counting the images."""
     values = rank(stated_values(scan, transpose=False), values_of_file(options), parse_settings(options.settings))

@@ -24,7 +24,9 @@ from lfbp_core.support.arrays import Array, Float32, Indices
 from lfbp_core.support.messages import log
 from lfbp_core.support.schema import validate
 from lfbp_core.support.threads import parallel_map
-from lfbp_deploy.calibration.axis import find_axis
+from lfbp_deploy.calibration.fitting import find_axis
+from lfbp_deploy.calibration.hardening import find_hardening
+from lfbp_deploy.calibration.sample import take_sample
 from lfbp_deploy.messages import progress
 from lfbp_deploy.options import ScanOptions, parse_skip
 from lfbp_deploy.readers.images import check_view_shape
@@ -32,7 +34,14 @@ from lfbp_deploy.readers.raw import open_stored
 from lfbp_deploy.scans.blanks import blank_views, glance, transmissions
 from lfbp_deploy.scans.corrections import as_counts
 from lfbp_deploy.scans.exposure import calibration_files, choose_correction
-from lfbp_deploy.scans.geometry import lists_views, only_views, resolve_geometry, settings_as_keys, with_axis
+from lfbp_deploy.scans.geometry import (
+    lists_views,
+    only_views,
+    resolve_geometry,
+    settings_as_keys,
+    with_axis,
+    with_stated_transpose,
+)
 from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.rings import ring_remover
 from lfbp_deploy.scans.sampling import choose_sampling
@@ -80,6 +89,7 @@ class PreparedScan:
         self.faults: Counter[str] = Counter()
         self.air_levels: list[float] = []
         self._lock = threading.Lock()
+        options = with_stated_transpose(options, recipe)
         self.sampling = sampling = choose_sampling(stored, options, model, remarks.notes)
         self.options = replace(options, **{name: getattr(sampling, name) for name in _SAMPLING})
         self._gap = "" if geometry or not stored.gap or lists_views(options, recipe) else stored.gap
@@ -100,6 +110,12 @@ class PreparedScan:
         self.correction = choose_correction(
             stored, options, sampling, self.planned, self._frame, indices, recorded, remarks
         )
+        if options.beam_hardening is None and recorded.beam_hardening:
+            remarks.note(f"Beam hardening is corrected by {recorded.beam_hardening:g}, as in the model's own scan.")
+        if options.beam_hardening != "auto":
+            self.correction = replace(
+                self.correction, hardening=float(options.beam_hardening or recorded.beam_hardening)
+            )
         if options.center not in (None, "auto"):
             self.planned = with_axis(self.planned, sampling.binned_column(float(options.center)), Origin.FLAG)
         self.geometry = self.planned
@@ -185,11 +201,19 @@ class PreparedScan:
         whole = self.shape[0] == self.planned.views
         if self.options.center == "auto":
             geometry = self.planned if whole else only_views(self.planned, self.present)
-            column, roll = find_axis(lambda view: self._corrected(view)[0], geometry)
+            column, roll, doubts = find_axis(lambda view: self._corrected(view)[0], geometry)
             self.planned = with_axis(self.planned, column, Origin.MEASURED, roll=roll)
             rolled = "" if roll is None else f", rolled by {roll:.2f} degrees"
             self.remarks.note(f"The axis is at column {self.sampling.stored_column(column):.2f}{rolled}.")
+            for doubt in doubts:
+                self.remarks.doubt(doubt)
         self.geometry = self.planned if whole else only_views(self.planned, self.present)
+        if self.options.beam_hardening == "auto":
+            strength = find_hardening(
+                take_sample(lambda view: self._corrected(view)[0], self.geometry), self.geometry
+            )
+            self.correction = replace(self.correction, hardening=strength)
+            self.remarks.note(f"The beam hardening has a strength of {strength:g}, if the part is of one material.")
 
     @property
     def inputs(self) -> list[Path]:
@@ -205,6 +229,7 @@ class PreparedScan:
             **{name: getattr(self.sampling, name) for name in _SAMPLING},
             "input": None if self.options.input == "auto" else self.options.input,
             "exposure_flags": [name for name in ("air", "flat", "dark") if getattr(self.options, name)],
+            "beam_hardening": self.correction.hardening,
             "overruled": self._overruled,
         }
         return validate(Reading, keys, "The reading options")
@@ -261,6 +286,7 @@ class PreparedScan:
             input=kind,
             geometry=None,
             skip=_as_ranges(absent.tolist(), self.sampling.every) or None,
+            beam_hardening=str(self.correction.hardening),
             trust_flat=not self.correction.own_air,
         ).with_absolute_paths()
 

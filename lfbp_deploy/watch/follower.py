@@ -33,6 +33,16 @@ _GROUP, _GPU_GROUPS = 8, 10
 _Signed = list[tuple[Path, list[int]]]
 
 
+def _needing_every_view(reading: ScanOptions) -> str | None:
+    flags = {
+        "--rings": reading.rings,
+        "--skip": reading.skip,
+        "--center auto": reading.center == "auto",
+        "--beam-hardening auto": reading.beam_hardening == "auto",
+    }
+    return next((flag for flag, given in flags.items() if given), None)
+
+
 class Follower:
     def __init__(self, folder: Path, reading: ScanOptions, choice: MethodChoice, options: OutputOptions) -> None:
         self._folder, self._reading, self._choice, self._options = folder, reading, choice, options
@@ -81,14 +91,12 @@ class Follower:
     def _start(self, scan: Scan, files: Snapshot) -> None:
         self._job = self._stream = None
         self._used_views, self._glances, self._used_others = [], [], self._signed(scan.files, files)
-        if self._reading.skip:
-            self._decline("--skip needs every view")
+        if flag := _needing_every_view(self._reading):
+            self._decline(f"{flag} needs every view")
             return
         job = Job(PreparedScan(self._folder, scan, self._reading, model=self._choice.model), self._choice)
         if not isinstance(job.method, DirectMethod):
             self._decline(job.method.needs("every view"))
-        elif self._reading.center == "auto" or self._reading.rings:
-            self._decline(f"{'--rings' if self._reading.rings else '--center auto'} needs every view")
         elif not (
             work := SlabWork(job.scan, job.method, budget_bytes(self._options.memory), self._folder)
         ).streaming:

@@ -26,7 +26,7 @@ from lfbp_deploy.readers.own_outputs import PROVENANCE, VOLUME_FOLDER, is_ours
 from lfbp_deploy.writers.choosing import writer_for
 from lfbp_deploy.writers.formats import volume_bytes
 from lfbp_deploy.writers.grey_window import Encoding, Window, range_of, window_around, window_slices
-from lfbp_deploy.writers.pictures import Preview
+from lfbp_deploy.writers.pictures import Preview, save_beside
 
 _LENGTHS = ("detector.pixel_size", "source_origin", "source_detector", "vectors")
 
@@ -146,13 +146,6 @@ class Destination:
             log.info(
                 "0 to 65535 stands for %g to %g; %d voxels lay outside that window.", *encoding.window, clipped
             )
-        picture = self.path.resolve().with_name(f"{self.path.resolve().name}.preview.png")
-        if self.options.preview and picture.exists() and not is_ours(picture):
-            log.warning("No preview was written, since %s is not one of lfbp's.", picture)
-        elif self.options.preview:
-            try:
-                with staged(picture, overwrite=True) as partial:
-                    self.preview.save(partial)
-            except LfbpError as error:  # the volume is safe, and matters more
-                log.warning("No preview was written: %s", error)
+        if self.options.preview:
+            save_beside(self.path, self.preview.draw)
         log.info("Wrote %s.", self.path)

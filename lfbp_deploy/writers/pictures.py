@@ -1,14 +1,16 @@
 """Small grey pictures for a quick look."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lfbp_core import VolumeGrid
+from lfbp_core import LfbpError, VolumeGrid
 from lfbp_core.support.arrays import Array, Float32, binned, ceil_div
-from lfbp_deploy.readers.own_outputs import PNG_SOFTWARE
+from lfbp_core.support.messages import log
+from lfbp_core.support.staging import staged
+from lfbp_deploy.readers.own_outputs import PNG_SOFTWARE, is_ours
 
 _SIDE, _CAPTION, _GAP = 512, 22, 6
 
@@ -19,6 +21,18 @@ def save_png(picture: Any, path: Path) -> None:
     text = PngInfo()
     text.add_text("Software", PNG_SOFTWARE)
     picture.save(path, format="PNG", pnginfo=text)
+
+
+def save_beside(output: Path, draw: Callable[[], Any]) -> None:
+    """As `NAME.preview.png`, if it can be. The output is safe by now, and matters more."""
+    picture = output.resolve().with_name(f"{output.resolve().name}.preview.png")
+    try:
+        if picture.exists() and not is_ours(picture):
+            raise LfbpError(f"{picture} is not one of lfbp's.")
+        with staged(picture, overwrite=True) as partial:
+            save_png(draw(), partial)
+    except LfbpError as error:
+        log.warning("No preview was written: %s", error)
 
 
 def contact_sheet(panels: Sequence[tuple[str, Array, float]], across: int) -> Any:
@@ -63,7 +77,7 @@ class Preview:
                 (image[height // 2, :: self._factor].copy(), image[:: self._factor, width // 2].copy())
             )
 
-    def save(self, path: Path) -> None:
+    def draw(self) -> Any:
         (depth, height, width), (step_z, step_y, step_x) = self._grid.shape, self._grid.voxel_size
         assert self._middle is not None
         panels: list[tuple[str, Array, float]] = [(f"z = {depth // 2}", self._middle, step_y / step_x)]
@@ -73,4 +87,4 @@ class Preview:
                 (f"y = {height // 2}", front, step_z / step_x),
                 (f"x = {width // 2}", side, step_z / step_y),
             ]
-        save_png(contact_sheet(panels, 3), path)
+        return contact_sheet(panels, 3)

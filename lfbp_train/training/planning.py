@@ -86,9 +86,11 @@ def _reference(scan: PreparedScan, values: Values, data: dict[str, Any]) -> dict
     slow = resolve_geometry(
         scan.stored, scan.options, replace(scan.sampling, every=1), Remarks(), recipe=values
     ).geometry
+    hardening = str(scan.correction.hardening) if scan.correction.hardening else None
+    settled = replace(scan.options, beam_hardening=hardening).with_absolute_paths()
     options = {
         key: value
-        for key, value in vars(scan.options.with_absolute_paths()).items()
+        for key, value in vars(settled).items()
         if key in _ALWAYS_STORED or (value and key not in ("geometry", "settings", "center"))
     }
     return {

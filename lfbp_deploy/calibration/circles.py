@@ -1,0 +1,82 @@
+"""Calibrates ordinary CT on a circle, from its opposite rays."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lfbp_core import Geometry, LfbpError
+from lfbp_core.geometry.offset import axis_columns
+from lfbp_core.support.arrays import Float64
+from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
+from lfbp_deploy.calibration.matching import Match, match_opposites
+from lfbp_deploy.calibration.newton import Estimate
+from lfbp_deploy.calibration.opposites import Turn, arrange
+from lfbp_deploy.calibration.sample import Sample
+from lfbp_deploy.calibration.searching import guess_axis, guess_slope, misfit_of_neighbours, misfits
+
+_LEAST_BANDS = 12  # to show a roll
+_LEAST_FAN = np.deg2rad(0.5)  # half its angle; a narrower one looks the same in either direction
+_GOOD_MISFIT, _POOR_MISFIT = 0.15, 0.3
+_CLEARLY, _DEVIATIONS = 0.7, 4
+_KNOWN_ROLL = 0.25  # degrees
+
+
+def _solve(turn: Turn, slope: float, *, rolls: bool) -> tuple[Match, Float64] | None:
+    """The best axis and its `misfits`, or None if no axis is better than chance."""
+    guess = guess_axis(turn.sliced((turn.values.shape[2] - 1) / 2, slope))
+    if guess.evidence <= 0:
+        return None
+    match = match_opposites(
+        turn, guess.center, guess_slope(turn, guess.center, slope) if rolls else slope, rolls=rolls
+    )
+    return match, misfits(turn, match.center.value, match.slope.value)
+
+
+def _reverse_is_better(turn: Turn, stated: Float64, reverse: Float64) -> bool | None:
+    """In a full turn both directions pair the same views, so each arc is a test of its own."""
+    gains = stated - reverse if turn.is_closed else np.zeros(1)
+    sure = abs(gains.mean()) > max(_DEVIATIONS * gains.std() / np.sqrt(len(gains)), 0.01 * stated.mean(), 1e-5)
+    least, most = sorted((stated.mean(), reverse.mean()))
+    return bool(reverse.mean() < stated.mean()) if sure or least + 1e-4 < _CLEARLY * most else None
+
+
+def _fits_transposed(sample: Sample, geometry: Geometry, misfit: float) -> bool:
+    if misfit < _GOOD_MISFIT or min(sample.small.shape[1:]) < 16:
+        return False
+    turn = arrange(sample.transposed(), geometry)
+    turn = replace(turn, heights=turn.heights - turn.heights.mean())
+    for fan in {turn.fan * sample.factor, -turn.fan * sample.factor}:
+        guess = guess_axis((trial := replace(turn, fan=fan)).sliced((turn.values.shape[2] - 1) / 2, 0))
+        if guess.evidence > 0 and misfits(trial, guess.center, 0).mean() < _CLEARLY * misfit:
+            return True
+    return False
+
+
+def fit_circle(sample: Sample, geometry: Geometry, *, rolls: bool) -> Findings:
+    turn, detector = arrange(sample, geometry), geometry.description["detector"]
+    if len(turn.angles) < 4 or not len(turn.paired_views()):
+        raise LfbpError(f"The views span {turn.angles[-1]:.0f} degrees, so no ray has an opposite to match.")
+    columns, slope = turn.values.shape[2], float(np.tan(np.deg2rad(detector.get("roll", 0))))
+    rolls, reverse = rolls and len(turn.heights) >= _LEAST_BANDS, None
+    found = _solve(turn, slope, rolls=rolls)
+    if turn.fan * columns / 2 > _LEAST_FAN:
+        other = _solve(backwards := replace(turn, fan=-turn.fan), slope, rolls=rolls)
+        reverse = _reverse_is_better(turn, found[1], other[1]) if found and other else bool(other) or None
+        turn, found = (backwards, other) if reverse else (turn, found)
+    misfit = float(found[1].mean()) if found else 1.0
+    findings = Findings({CENTER: Estimate(0, np.inf)}, reverse, _fits_transposed(sample, geometry, misfit))
+    if found is None:
+        return findings
+    match = found[0]
+    # For `vectors`, the key counts from wherever the table has put the axis.
+    shift = (detector.get("center") or [(columns - 1) / 2])[-1] - float(np.median(axis_columns(geometry)))
+    findings.estimates[CENTER] = replace(match.center, value=match.center.value + shift)
+    if rolls:
+        roll, deviation = np.rad2deg([np.arctan(match.slope.value), match.slope.uncertainty])
+        findings.estimates[ROLL] = Estimate(float(roll), float(deviation) if deviation < _KNOWN_ROLL else np.inf)
+    findings.cross_check(match.parts)
+    if misfit > max(_POOR_MISFIT, 5 * misfit_of_neighbours(turn, match.center.value)) and not findings.doubts:
+        findings.doubts.append(
+            "Even with the best axis, opposite views differ far more than noise explains. Check the angles."
+        )
+    return findings

@@ -1,0 +1,67 @@
+"""Measures a geometry on its scan, by whichever method suits it."""
+
+import math
+from collections.abc import Callable
+
+from lfbp_core import Geometry, LfbpError
+from lfbp_core.geometry.origins import Origin
+from lfbp_core.geometry.specs import GEOMETRIES
+from lfbp_core.support.arrays import Float32
+from lfbp_deploy.calibration.circles import fit_circle
+from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
+from lfbp_deploy.calibration.newton import Estimate
+from lfbp_deploy.calibration.opposites import is_circle
+from lfbp_deploy.calibration.orbits import fit_orbit, stated_value
+from lfbp_deploy.calibration.sample import Sample, take_sample
+
+BY_EYE = "Compare centres with `lfbp sweep`, and give --center COLUMN."
+_LEAST_COLUMNS, _LEAST_ROWS = 16, 12
+_FINEST = 0.05  # pixels; interpolation and a real detector allow no better, however little noise there is
+_TRANSPOSE = "The views fit better with rows and columns swapped. If the axis is horizontal, add --transpose."
+
+
+def keys_to_fit(geometry: Geometry) -> list[str]:
+    """The centre, the roll where there can be one, and those that the kind names."""
+    kind = geometry.description["kind"]
+    rolls = kind != "vectors" and geometry.detector_shape[0] >= _LEAST_ROWS
+    own = [key for key in GEOMETRIES.find(kind).calibrated if key not in (CENTER, ROLL)]
+    return [CENTER, *[ROLL] * rolls, *(key for key in own if kind != "parallel" or stated_value(geometry, key))]
+
+
+def fit_geometry(sample: Sample, geometry: Geometry, keys: list[str]) -> Findings:
+    """`keys` start with the centre."""
+    if geometry.views < 4 or geometry.detector_shape[1] < _LEAST_COLUMNS:
+        raise LfbpError("The scan is too small to show its axis.")
+    circular = is_circle(geometry) and set(keys) <= {CENTER, ROLL}
+    findings = fit_circle(sample, geometry, rolls=ROLL in keys) if circular else fit_orbit(sample, geometry, keys)
+    floors = {CENTER: _FINEST, ROLL: math.degrees(2 * _FINEST / max(geometry.detector_shape))}
+    for key, estimate in findings.estimates.items():
+        findings.estimates[key] = Estimate(estimate.value, math.hypot(estimate.uncertainty, floors.get(key, 0)))
+    return findings
+
+
+def check_found(findings: Findings) -> None:
+    if math.isinf(findings.estimates[CENTER].uncertainty):
+        advice = _TRANSPOSE if findings.horizontal else "Check the angles, and whether --transpose is needed."
+        raise LfbpError(f"No axis makes opposite views agree. {advice}")
+
+
+def find_axis(read: Callable[[int], Float32], geometry: Geometry) -> tuple[float, float | None, list[str]]:
+    """For `--center auto`: the centre's column, the roll if it differs from the stated one, and any doubts."""
+    keys = [
+        key
+        for key in keys_to_fit(geometry)
+        if key == CENTER or (key == ROLL and geometry.origins.get(key) is not Origin.FLAG)
+    ]
+    try:
+        check_found(findings := fit_geometry(take_sample(read, geometry), geometry, keys))
+    except LfbpError as error:
+        raise LfbpError(f"{error} {BY_EYE}") from error
+    doubts = [f"{doubt} {BY_EYE}" for doubt in findings.doubts] + [_TRANSPOSE] * findings.horizontal
+    if findings.reverse and not findings.horizontal:
+        doubts.append(
+            "The opposite direction of rotation fits better. Negate the angles, or let `lfbp calibrate` do it."
+        )
+    roll = findings.estimates.get(ROLL)
+    rolled = roll is not None and abs(roll.value - stated_value(geometry, ROLL)) > 2 * roll.uncertainty
+    return round(findings.estimates[CENTER].value, 2), round(roll.value, 3) if roll and rolled else None, doubts

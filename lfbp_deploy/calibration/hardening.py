@@ -1,0 +1,78 @@
+"""Beam hardening in a part of one material, by empirical cupping correction (Kachelriess et al., 2006).
+
+The image of y + a y^2 is that of y plus a times that of y^2. So the strength a that makes the material most even
+follows from two images, by least squares.
+"""
+
+import numpy as np
+
+from lfbp_core import Geometry, LfbpError, VolumeGrid
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.helix import helix_of
+from lfbp_core.geometry.orbit import trace_orbit
+from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.support.arrays import Array, Float32, ceil_div
+from lfbp_deploy.calibration.sample import Sample, coarsened, reduced
+from lfbp_deploy.methods.direct import windowed_fbp
+
+_SIDE, _SLICES = 160, 5
+_RIM = 3  # voxels at each surface, which the filter blurs
+_LEAST_VOXELS = 100
+_AT_THE_EDGE = 0.1  # of the thickest line integral; with more, the part is wider than the view
+_UNEVEN = 0.08  # of the material's value; what a second material leaves, beyond the noise
+_STATE_IT = "Give its strength instead, as in --beam-hardening 0.05."
+
+
+def _eroded(flags: Array, voxels: int) -> Array:
+    for _ in range(voxels):
+        padded = np.pad(flags, [(0, 0), (1, 1), (1, 1)])
+        flags = flags & padded[:, 2:, 1:-1] & padded[:, :-2, 1:-1] & padded[:, 1:-1, 2:] & padded[:, 1:-1, :-2]
+    return flags
+
+
+def _middle_slices(geometry: Geometry, margins: int) -> VolumeGrid:
+    """A cone's other slices have a cupping of their own."""
+    (rows, columns), size = geometry.detector_shape, float(np.median(pitch_at_origin(geometry)[:, 1]))
+    level = geometry.volume.center[0] if geometry.beam == "parallel" or rows == 1 else 0
+    return VolumeGrid((min(rows, _SLICES), columns + margins, columns + margins), (size,) * 3, (level, 0, 0))
+
+
+def _images(views: Float32, geometry: Geometry) -> tuple[Float32, Float32]:
+    margins = classical_weights(geometry).margins
+    geometry = geometry.with_volume(_middle_slices(geometry, sum(margins)))
+    middle = views[:, int(np.clip(np.median(geometry.matrices[:, 1, 3]), 0, views.shape[1] - 1))]
+    edges = [middle[:, side] for side, margin in zip((0, -1), margins, strict=True) if not margin]
+    if np.mean(edges, axis=1).max() > _AT_THE_EDGE * np.quantile(middle, 0.99):
+        raise LfbpError(f"The part is wider than the view, which looks just like beam hardening. {_STATE_IT}")
+    method = windowed_fbp(geometry, classical_weights(geometry), "hann", cutoff=1.0, backend="cpu")
+    return method.run(views), method.run(views * np.abs(views))
+
+
+def find_hardening(sample: Sample, geometry: Geometry) -> float:
+    """The strength a, per unit of line integral."""
+    orbit = trace_orbit(geometry)
+    if not orbit.ordinary or orbit.misses_wedge or helix_of(geometry):
+        raise LfbpError(f"Beam hardening can be measured only on half a turn or more of ordinary CT. {_STATE_IT}")
+    binning = ceil_div(sample.small.shape[2], _SIDE)
+    geometry = coarsened(geometry.select_views(sample.views), sample.factor * binning)
+    plain, squared = _images(reduced(sample.small, binning), geometry)
+    y, x = np.ogrid[-1 : 1 : 1j * plain.shape[1], -1 : 1 : 1j * plain.shape[2]]
+    seen = np.broadcast_to(np.hypot(y, x) < 0.95, plain.shape)
+    level = float(plain[seen].mean())
+    for _ in range(8):  # halfway between air and the material
+        level = float(np.median(plain[seen & (plain >= level / 2)]))
+    matter = _eroded(seen & (plain > level / 2), _RIM)
+    if matter.sum() < _LEAST_VOXELS:
+        raise LfbpError(f"The part is too thin or too porous to show its beam hardening. {_STATE_IT}")
+    values, terms = plain[matter], np.stack([np.ones(matter.sum()), -squared[matter]], axis=1)
+    # Both images hold the same noise and the same pores, which would pass for a negative strength. The squared one
+    # less that share has neither, and so serves as an instrument.
+    fine = [np.diff(image, 2, axis=2)[matter[..., 1:-1]] for image in (plain, squared)]
+    shared = float(fine[0] @ fine[1] / (fine[0] @ fine[0] + 1e-30))
+    instruments = np.stack([terms[:, 0], squared[matter] - shared * values], axis=1)
+    value, strength = np.linalg.lstsq(instruments.T @ terms, instruments.T @ values, rcond=None)[0]
+    if np.std(values + strength * squared[matter]) > np.hypot(_UNEVEN * value, 2 * fine[0].std()):
+        raise LfbpError(
+            f"The part does not seem to be of one material, so its beam hardening is unknown. {_STATE_IT}"
+        )
+    return max(0.0, float(f"{strength:.3g}"))

@@ -1,0 +1,114 @@
+"""Calibrates any other geometry, by bringing its detail into focus."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lfbp_core import Angles, Geometry, LfbpError
+from lfbp_core.geometry.building import change_geometry
+from lfbp_core.geometry.offset import axis_columns
+from lfbp_core.geometry.orbit import trace_orbit
+from lfbp_core.geometry.vectors import reframe
+from lfbp_core.support.arrays import Float64
+from lfbp_core.support.schema import validate
+from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
+from lfbp_deploy.calibration.focusing import Level, coarsest_binning, focus, level_of
+from lfbp_deploy.calibration.matching import match_opposites
+from lfbp_deploy.calibration.newton import Estimate
+from lfbp_deploy.calibration.opposites import Turn, arrange
+from lfbp_deploy.calibration.sample import Sample, coarsened
+
+_SEARCHED = 0.3  # of the width, to each side of the middle
+_CLEARLY = 1.3  # times another score
+_LEAST_SCORE = 0.03  # chance reaches about half of this
+
+
+def reversed_angles(angles: Any) -> Any:
+    """The key `angles` for the opposite direction of rotation."""
+    stated = validate(Angles, angles, "angles")
+    if stated.values is None:
+        return {**angles, "start": 0.0 - stated.start, "stop": 0.0 - stated.stop}
+    negated = [0.0 - value for value in stated.values]
+    return {"values": negated, "unit": stated.unit} if stated.unit else negated
+
+
+def stated_value(geometry: Geometry, key: str) -> float:
+    if key == CENTER:
+        return float((geometry.description["detector"].get("center") or [(geometry.detector_shape[1] - 1) / 2])[-1])
+    value: Any = geometry.description
+    for part in key.split("."):
+        value = value.get(part, 0.0) if isinstance(value, dict) else None
+    if not isinstance(value, int | float):
+        raise LfbpError(f"The geometry's key '{key}' is not one number, so it cannot be calibrated.")
+    return float(value)
+
+
+def with_values(geometry: Geometry, values: dict[str, float]) -> Geometry:
+    """The centre is a column, and any stated row stays."""
+    changes: dict[str, Any] = dict(values)
+    if CENTER in values:
+        changes[CENTER] = [*(geometry.description["detector"].get("center") or [])[:-1], values[CENTER]]
+    return change_geometry(geometry, changes)
+
+
+def _best_shift(level: Level, geometry: Geometry) -> tuple[float, float]:
+    """The score of the best place for the axis, and how many columns that lies from the stated one."""
+    columns, stated = geometry.detector_shape[1], float(np.median(axis_columns(geometry)))
+    reach = int(_SEARCHED * columns / level.factor)
+    places = np.append((columns - 1) / 2 + level.factor * np.arange(-reach, reach + 1), stated)
+    shifts = np.round(places - stated).astype(int).tolist()
+    scores = [level.scores(reframe(geometry, columns=slice(-shift, columns - shift))).mean() for shift in shifts]
+    return float(max(scores)), shifts[int(np.argmax(scores))]
+
+
+def _fits_transposed(sample: Sample, trials: Sequence[Geometry], score: float) -> bool:
+    if min(sample.small.shape[1:]) < 16:
+        return False
+    turned, scores = sample.transposed(), []
+    for trial in trials:
+        small = coarsened(trial, sample.factor)
+        swapped = replace(small, detector_shape=small.detector_shape[::-1])
+        scores.append(_best_shift(level_of(turned, swapped, coarsest_binning(turned)), swapped)[0])
+    return max(scores) > max(_CLEARLY * score, _LEAST_SCORE)
+
+
+def _by_symmetry(sample: Sample, geometry: Geometry) -> Estimate | None:
+    """Over a full turn, the mean of all views is its own mirror image about the axis."""
+    orbit, column = trace_orbit(geometry), float(np.median(axis_columns(geometry)))
+    if len(orbit.holes) or not orbit.level or abs(orbit.axis[2]) < 0.99 or np.ptp(axis_columns(geometry)) > 0.1:
+        return None
+    turn = arrange(sample, geometry)
+    shares = np.diff(turn.angles, append=360) + np.diff(turn.angles, prepend=turn.angles[-1] - 360)
+    mean = np.einsum("bvc,v->bc", turn.values, (shares / shares.sum()).astype(np.float32))
+    still = Turn(np.repeat(mean[:, None], 8, axis=1), np.arange(8) * 45.0, turn.heights, 0.0)
+    found = match_opposites(
+        still, column, float(np.tan(np.deg2rad(stated_value(geometry, ROLL)))), rolls=False
+    ).center
+    return replace(found, value=found.value - column + stated_value(geometry, CENTER))
+
+
+def fit_orbit(sample: Sample, geometry: Geometry, keys: Sequence[str]) -> Findings:
+    """`keys` start with the centre."""
+    trials = [geometry]
+    if "angles" in geometry.description:
+        trials.append(change_geometry(geometry, {"angles": reversed_angles(geometry.description["angles"])}))
+    level = level_of(sample, geometry, coarsest_binning(sample))
+    scores, shifts = zip(*(_best_shift(level, trial) for trial in trials), strict=True)
+    reverse = scores[-1] > scores[0] if max(scores) > _CLEARLY * min(scores) else None
+    findings = Findings({CENTER: Estimate(0, np.inf)}, reverse)
+    findings.horizontal = max(scores) < 0.25 and _fits_transposed(sample, trials, max(scores))
+    if max(scores) < _LEAST_SCORE or findings.horizontal:
+        return findings
+    geometry = trials[bool(reverse)]
+
+    def build(values: Float64) -> Geometry:
+        return with_values(geometry, dict(zip(keys, values.tolist(), strict=True)))
+
+    start = np.array([stated_value(geometry, key) + shifts[bool(reverse)] * (key == CENTER) for key in keys])
+    estimates, findings.height = focus(sample, build, start)
+    findings.estimates = dict(zip(keys, estimates, strict=True))
+    symmetry = _by_symmetry(sample, build(np.array([each.value for each in estimates])))
+    findings.cross_check({"the focus": estimates[0], "the mean of all views": symmetry} if symmetry else {})
+    return findings

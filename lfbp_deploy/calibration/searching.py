@@ -1,0 +1,133 @@
+"""A first guess at a circle's axis: where opposite rays correlate best, on a coarse detector."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lfbp_core.support.arrays import Float64, Indices, ceil_div, spread_evenly
+from lfbp_deploy.calibration.opposites import Turn
+
+_COLUMNS, _FEW_COLUMNS, _PAIRS = 128, 32, 96
+_LAG = 2  # differences across this many columns are compared, which ignores slow drifts of the beam
+_EDGE, _LEAST_OVERLAP = 8, 0.02  # of the width, the outer eighth is searched more finely
+_INSIDE = 0.2  # of the width; short of a full turn, a scan with its axis nearer the edge is of no use
+_CHANCE = 4  # deviations that the best of some hundred chance correlations may reach
+_WEAK = 0.3
+_SLOPES = np.tan(np.deg2rad(np.arange(-5, 5.1, 1)))
+_ARCS = 12
+
+
+class Guess(NamedTuple):
+    """`evidence` is the correlation that is left after allowing for chance."""
+
+    center: float
+    evidence: float
+
+
+def _blurred(turn: Turn) -> Turn:
+    """Interpolation would otherwise favour half pixels, where it averages noise."""
+    padded = np.pad(turn.values, [(0, 0), (0, 0), (1, 1)], "edge")
+    return replace(turn, values=np.asarray((padded[..., :-2] + 2 * turn.values + padded[..., 2:]) / 4, np.float32))
+
+
+def _products(turn: Turn, views: Indices, center: float, slope: float) -> tuple[Float64, int]:
+    """For each view, its product with its opposite and their mean square; the same without what all views share."""
+    sums, count = np.zeros((4, len(views))), 0
+    for band, height in enumerate(turn.heights):
+        if len(columns := turn.overlap(center + slope * height)) > _LAG + 1:
+            theirs, known = turn.opposite(band, views, columns, center + slope * height)
+            known = known[:, _LAG:] & known[:, :-_LAG]
+            pair = [
+                (part[:, _LAG:] - part[:, :-_LAG]) * known
+                for part in (turn.values[band][views][:, columns], theirs)
+            ]
+            moving = [part - part.mean(axis=0) for part in pair] if turn.is_closed else pair
+            sums += [each.sum(axis=1) for a, b in (pair, moving) for each in (a * b, (a * a + b * b) / 2)]
+            count += int(known.sum())
+    return sums, count
+
+
+def _evidence(turn: Turn, views: Indices, center: float, slope: float, floor: float) -> float:
+    """The `floor` keeps an overlap of nothing but air from counting as a match."""
+    sums, count = _products(turn, views, center, slope)
+    totals = sums.sum(axis=1)
+    correlations = np.clip(totals[::2] / (totals[1::2] + floor * count + 1e-30), -0.999, 0.999)
+    # Each pair is met from both sides, and the blur ties neighbouring columns together. What all views of a turn
+    # share, rings included, is only one piece of evidence.
+    independent = np.maximum([count / len(views) if turn.is_closed else count, count], 1) / 5
+    return float(np.tanh(np.arctanh(correlations) - _CHANCE / np.sqrt(independent)).max())
+
+
+def _some_views(turn: Turn) -> Indices:
+    views = turn.paired_views()
+    return views[spread_evenly(len(views), max(16, _PAIRS // len(turn.heights)))]
+
+
+def _floor(turn: Turn) -> float:
+    moving = turn.values - turn.values.mean(axis=1, keepdims=True) * turn.is_closed
+    return 0.01 * float(np.mean((moving[..., _LAG:] - moving[..., :-_LAG]) ** 2))
+
+
+def _search(turn: Turn, columns: range, most: int, margin: float) -> Guess:
+    factor = ceil_div(len(columns), most)
+    coarse = _blurred(turn.binned(factor, slice(columns.start, columns.stop)))
+    places = np.arange(np.ceil(margin / factor), coarse.values.shape[2] - 0.9 - margin / factor, 0.5)
+    views, floor = _some_views(coarse), _floor(coarse)
+    evidence = [_evidence(coarse, views, place, 0, floor) for place in places]
+    if len(places) < 3 or (best := int(np.argmax(evidence))) in (0, len(places) - 1):
+        return Guess((columns[0] + columns[-1]) / 2, -1.0)
+    return Guess(columns.start + places[best] * factor + (factor - 1) / 2, evidence[best])
+
+
+def guess_axis(turn: Turn) -> Guess:
+    """`turn` is `sliced`."""
+    if len(turn.heights) > 3:
+        middle = slice(len(turn.heights) // 2 - 1, len(turn.heights) // 2 + 2)
+        near = guess_axis(replace(turn, values=turn.values[middle], heights=turn.heights[middle]))
+        if near.evidence > _WEAK:  # a roll moves the axis in the outer slices
+            return near
+    count = turn.values.shape[2]
+    margin = count * (_LEAST_OVERLAP / 2 if turn.is_closed else _INSIDE)
+    guesses = [_search(turn, range(count), _COLUMNS, margin)]
+    if turn.is_closed and count > _COLUMNS:
+        edges = range(count // _EDGE), range(count - count // _EDGE, count)
+        guesses += [_search(turn, edge, _FEW_COLUMNS, margin) for edge in edges]
+    if max(guess.evidence for guess in guesses) < _WEAK:
+        guesses.append(_search(turn, range(count), _FEW_COLUMNS, margin))
+    return max(guesses, key=lambda guess: guess.evidence)
+
+
+def _reduced(turn: Turn, center: float, most: int) -> tuple[Turn, float]:
+    factor = max(1, ceil_div(len(turn.overlap(center)), most))
+    return _blurred(turn.binned(factor)), (center - (factor - 1) / 2) / factor
+
+
+def guess_slope(turn: Turn, center: float, stated: float) -> float:
+    """The stated slope, unless another is clearly better."""
+    coarse, center = _reduced(turn, center, _COLUMNS)
+
+    def misfit(slope: float) -> float:
+        level = coarse.sliced(center, slope)
+        views, floor = _some_views(level), _floor(level)
+        return 1 - max(_evidence(level, views, center + shift, slope, floor) for shift in (-1, -0.5, 0, 0.5, 1))
+
+    misfits = [misfit(stated + slope) for slope in _SLOPES]
+    return stated + float(_SLOPES[np.argmin(misfits)]) * (min(misfits) < 0.98 * misfits[len(_SLOPES) // 2])
+
+
+def misfits(turn: Turn, center: float, slope: float) -> Float64:
+    """One less the correlation of opposite rays, for each of some arcs of the turn."""
+    coarse, center = _reduced(turn, center, 2 * _COLUMNS)
+    sums = _products(coarse.sliced(center, slope), coarse.paired_views(), center, slope)[0][2:]
+    arcs = np.array([part.sum(axis=1) for part in np.array_split(sums, min(_ARCS, sums.shape[1]), axis=1)])
+    return np.asarray((arcs[:, 1] - arcs[:, 0]) / (arcs[:, 1].mean() + 1e-30))
+
+
+def misfit_of_neighbours(turn: Turn, center: float) -> float:
+    """Like the mean of `misfits`, between each view and those beside it: what noise and coarse steps cost."""
+    coarse, center = _reduced(turn, center, 2 * _COLUMNS)
+    values = coarse.sliced(center, 0).values[..., coarse.overlap(center)]
+    values = values[..., _LAG:] - values[..., :-_LAG]
+    values -= values.mean(axis=1, keepdims=True) * turn.is_closed
+    return float(np.mean(np.diff(values, 2, axis=1) ** 2) / 6 / (np.mean(values**2) + 1e-30))

@@ -1,0 +1,129 @@
+"""Shifts of single views, by projection matching: each is aligned with what the other views say it should show."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lfbp_core import Geometry, VolumeGrid, get_backend
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.orbit import trace_orbit
+from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.operators.projector import Projector
+from lfbp_core.overhang.detection import is_plate
+from lfbp_core.support.arrays import Float32, Float64, Indices, ceil_div
+from lfbp_deploy.calibration.bands import detail, fading
+from lfbp_deploy.calibration.sample import coarsened, reduced
+from lfbp_deploy.messages import progress
+from lfbp_deploy.methods.filtering import FilterStage, Ramp
+
+_MOST_WORK = 2e9  # voxels times views
+_COARSEST_SIDE, _MOST_BINNING = 16, 16  # the coarsest pixels set how large a shift is found
+_ROUNDS, _MEMORY = (24, 8), 6  # where they are cheap and where not; earlier rounds that each one draws on
+# Widths in pixels. Coarse detail shows a slow wander best, but in a plate it is mixed up with that of other layers.
+_BAND, _BAND_OF_A_PLATE = (0.6, 4.0), (0.6, 1.5)
+_SETTLED = 0.003  # binned pixels
+
+
+def _volume(geometry: Geometry) -> VolumeGrid:
+    """All that the views show, whatever volume was asked for. Only a plate keeps its stated depth."""
+    (rows, columns), grid = geometry.detector_shape, geometry.volume
+    size = float(np.median(pitch_at_origin(geometry)[:, 1]))
+    width = int(2 * np.abs(np.median(geometry.matrices[:, 0, 3]) - (columns - 1) / 2)) + columns
+    depth = rows if not is_plate(geometry) else min(rows, max(4, round(grid.shape[0] * grid.voxel_size[0] / size)))
+    return VolumeGrid((depth, width, width), (size,) * 3, (grid.center[0], 0, 0))
+
+
+def binning_for_shifts(geometry: Geometry) -> int:
+    dimensions = 2 if geometry.detector_shape[0] == 1 else 3
+    return int(
+        np.ceil((np.prod(_volume(geometry).shape, dtype=float) * geometry.views / _MOST_WORK) ** (1 / dimensions))
+    )
+
+
+def shifted(geometry: Geometry, shifts: Float64) -> Geometry:
+    vectors = geometry.vectors.copy()
+    vectors[:, 3:6] += shifts[:, :1] * vectors[:, 9:12] + shifts[:, 1:] * vectors[:, 6:9]
+    return replace(geometry, vectors=vectors, description={})
+
+
+def _offsets(views: Float32, expected: Float32, window: Float32) -> Float64:
+    """(views, 2): a Newton step towards the shift at which each correlates best with what was expected."""
+    slopes = [
+        np.stack([np.gradient(part, axis=axis) if part.shape[axis] > 1 else 0 * part for axis in (1, 2)], axis=1)
+        for part in (expected, views)
+    ]
+    pull = np.einsum("varc,vrc->va", slopes[0], views * window) - np.einsum(
+        "varc,vrc->va", slopes[1], expected * window
+    )
+    stiffness = np.einsum("varc,vbrc->vab", slopes[0] * window, slopes[1]).astype(np.float64)
+    stiffness += stiffness.swapaxes(1, 2)
+    # A view that is far off has hardly any stiffness, and a long part has none along its axis.
+    values, directions = np.linalg.eigh(stiffness)
+    usual = np.quantile(values, 0.75, axis=0)
+    values = np.maximum(values, np.maximum(0.5 * usual, 0.02 * usual.max()) + 1e-30)
+    return np.einsum("vab,vb,vcb,vc->va", directions, 1 / values, directions, pull).clip(-1, 1)
+
+
+class _Matcher:
+    """The even views are aligned with the image of the odd ones, and then the odd with that of the even."""
+
+    def __init__(self, views: Float32, geometry: Geometry) -> None:
+        self._geometry, self._backend = geometry.with_volume(_volume(geometry)), get_backend("cpu")
+        self._views, self._window = (
+            detail(views, *(_BAND_OF_A_PLATE if is_plate(geometry) else _BAND)),
+            fading(views.shape[1:], 4),
+        )
+        order = np.argsort(trace_orbit(geometry).azimuths, kind="stable")
+        self._halves: list[tuple[Indices, FilterStage, Float32]] = []
+        for half in (order[::2], order[1::2]):
+            weights = classical_weights(self._geometry.select_views(half))
+            stage = FilterStage(Ramp(weights, "hann", 1.0), weights.margins)
+            self._halves.append((half, stage, stage(self._views[half], np.arange(len(half)))))
+        # How a shift of the whole object moves each view, which no scan can tell from its true place.
+        moves = (
+            geometry.matrices[:, 1::-1, :3] - geometry.matrices[:, 1::-1, 3:] * geometry.matrices[:, 2:, :3]
+        ).reshape(-1, 3)
+        self._moves, self._unmoves = moves, np.linalg.pinv(moves, rcond=1e-6)
+
+    def improved(self, shifts: Float64) -> Float64:
+        shifts = shifts.copy()
+        for (given, stage, filtered), (tested, _, _) in (self._halves, self._halves[::-1]):
+            geometry = shifted(self._geometry, shifts)
+            volume = np.zeros((1, *geometry.volume.shape), dtype=np.float32)
+            self._backend.add_backprojection(filtered[None], stage.widened(geometry.select_views(given)), volume)
+            expected = Projector(self._backend, geometry.select_views(tested)).forward(volume)[0]
+            shifts[tested] += _offsets(self._views[tested], expected, self._window)
+        return shifts - (self._moves @ (self._unmoves @ shifts.ravel())).reshape(-1, 2)
+
+    def settle(self, shifts: Float64, rounds: int) -> Float64:
+        """A slow wander shows only faintly, so the rounds are extrapolated (Anderson, 1965)."""
+        results, changes = [], []
+        for count in range(rounds):
+            results.append(self.improved(shifts))
+            changes.append((results[-1] - shifts).ravel())
+            shifts = results[-1]
+            if np.sqrt(np.mean(changes[-1] ** 2)) < _SETTLED:
+                break
+            if count > 2 and count < rounds - 1:
+                differences = np.diff(changes[2:][-_MEMORY:], axis=0)
+                shares = np.linalg.lstsq(differences.T, changes[-1], rcond=1e-3)[0]
+                shifts = shifts - np.tensordot(shares, np.diff(results[2:][-_MEMORY:], axis=0), 1).clip(-0.5, 0.5)
+        return shifts
+
+
+def find_shifts(views: Float32, geometry: Geometry) -> Float64:
+    """(views, 2): by how many rows and columns the detector had moved in each view."""
+    factors, shifts = (
+        [min(_MOST_BINNING, ceil_div(max(views.shape[1:]), _COARSEST_SIDE))],
+        np.zeros((len(views), 2)),
+    )
+    while factors[-1] > 1:
+        factors.append(ceil_div(factors[-1], 2))
+    with progress("Aligning", len(factors)) as advance:
+        for index, factor in enumerate(factors):
+            matcher = _Matcher(reduced(views, factor), coarsened(geometry, factor))
+            shifts = (
+                matcher.settle(shifts / factor, _ROUNDS[bool(index) and geometry.detector_shape[0] > 1]) * factor
+            )
+            advance(1)
+    return shifts

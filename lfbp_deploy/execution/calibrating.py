@@ -1,0 +1,145 @@
+"""All that `lfbp calibrate` does."""
+
+import math
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfbp_core import Geometry, LfbpError, VolumeGrid
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.building import change_geometry, describe
+from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.support.arrays import Float32, Float64
+from lfbp_core.support.messages import log
+from lfbp_core.support.outputs import check_target
+from lfbp_core.support.staging import staged
+from lfbp_core.support.threads import chunks
+from lfbp_core.support.yaml_files import dump_yaml
+from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
+from lfbp_deploy.calibration.fitting import check_found, fit_geometry, keys_to_fit
+from lfbp_deploy.calibration.orbits import reversed_angles, stated_value, with_values
+from lfbp_deploy.calibration.sample import Sample, coarsened, reduced, take_sample
+from lfbp_deploy.calibration.shifts import binning_for_shifts, find_shifts, shifted
+from lfbp_deploy.methods.direct import windowed_fbp
+from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.readers.moving import with_shifts
+from lfbp_deploy.scans.geometry import resolve_geometry
+from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
+from lfbp_deploy.scans.remarks import Remarks
+from lfbp_deploy.writers.pictures import contact_sheet, save_beside
+
+_UNITS = {CENTER: " pixels", ROLL: " degrees", "tilt": " degrees"}
+
+
+def _fit(scan: PreparedScan) -> tuple[Sample, Findings]:
+    sample = take_sample(lambda view: scan.read([view])[0], scan.geometry)
+    return sample, fit_geometry(sample, scan.geometry, keys_to_fit(scan.geometry))
+
+
+def _corrected(geometry: Geometry, findings: Findings, first_column: int = 0) -> Geometry:
+    """What the scan does not show stays as it was stated."""
+    known = {key: each.value for key, each in findings.estimates.items() if math.isfinite(each.uncertainty)}
+    values = {key: round(value + first_column * (key == CENTER), 3) for key, value in known.items()}
+    if findings.reverse and "angles" in geometry.description:
+        geometry = change_geometry(geometry, {"angles": reversed_angles(geometry.description["angles"])})
+    return with_values(geometry, values)
+
+
+def _shifts_of(scan: PreparedScan, geometry: Geometry) -> Float64:
+    factor = binning_for_shifts(geometry)
+    views = [reduced(scan.read(range(scan.shape[0])[run]), factor) for run in chunks(scan.shape[0], 8)]
+    return find_shifts(np.concatenate(views), coarsened(geometry, factor)) * factor
+
+
+def _slice(sample: Sample, geometry: Geometry, height: float | None) -> Float32:
+    geometry = coarsened(geometry.select_views(sample.views), sample.factor)
+    side, size = geometry.detector_shape[1], float(np.median(pitch_at_origin(geometry)[:, 1]))
+    level = geometry.volume.center[0] if height is None else height
+    geometry = geometry.with_volume(VolumeGrid((1, side, side), (size,) * 3, (level, 0, 0)))
+    return windowed_fbp(geometry, classical_weights(geometry), "hann", cutoff=1.0, backend="cpu").run(sample.small)[
+        0
+    ]
+
+
+def _sentences(findings: Findings, stated: Geometry, found: Geometry) -> list[str]:
+    lines = []
+    for key, estimate in findings.estimates.items():
+        before, unit = stated_value(stated, key), _UNITS.get(key, "")
+        lines.append(
+            f"{key}: {stated_value(found, key):g} +- {estimate.uncertainty:.2g}{unit}, in place of {before:g}."
+            if math.isfinite(estimate.uncertainty)
+            else f"{key}: the scan does not show it, so it stays at {before:g}."
+        )
+    if ROLL not in findings.estimates:
+        why = "vectors hold their own" if stated.description["kind"] == "vectors" else "too few rows cannot show it"
+        lines.append(f"{ROLL}: not measured, since {why}.")
+    direction = {
+        None: "the scan does not show it, so it stays as stated. The wrong one may give a mirror image",
+        False: "as stated",
+        True: "the opposite of the stated one"
+        + ", but vectors cannot be reversed" * ("angles" not in stated.description),
+    }
+    return [*lines, f"Direction of rotation: {direction[findings.reverse]}."]
+
+
+def calibrate_files(
+    path: Path, output: Path, reading: ScanOptions, *, shifts: bool, overwrite: bool
+) -> dict[str, Any]:
+    """Writes the geometry of the scan as it is stored, whatever `--crop`, `--bin` and `--every` say."""
+    if output.suffix.lower() not in (".yaml", ".yml"):
+        raise LfbpError(f"The geometry is YAML, so {output} should end in .yaml.")
+    check_target(output, overwrite, inputs=[path, *reading.paths()])
+    reading = replace(reading, bin=1, every=1, center=None if reading.center == "auto" else reading.center)
+    with ExitStack() as opened:
+        scan = opened.enter_context(closing(prepare_scan(path, reading, survey="small")))
+        check_target(output, overwrite, inputs=scan.inputs)
+        sample, findings = _fit(scan)
+        before = _slice(sample, scan.geometry, findings.height)
+        if findings.horizontal and reading.transpose is None and not reading.crop:
+            scan = opened.enter_context(closing(prepare_scan(path, _transposed(reading, scan), survey="small")))
+            sample, findings = _fit(scan)
+        scan.remarks.tell()
+        check_found(findings)
+        if findings.horizontal:
+            findings.doubts.append("The views fit better with rows and columns swapped. Check --transpose.")
+        whole = replace(scan.sampling, crop=None)
+        stated = resolve_geometry(scan.stored, scan.options, whole, Remarks()).geometry
+        found, used = _corrected(stated, findings, scan.sampling.kept[1].start), _corrected(scan.geometry, findings)
+        keys, lines = dict(found.description), _sentences(findings, stated, found)
+        if shifts:
+            moves = np.zeros((found.views, 2))
+            moves[scan.present] = _shifts_of(scan, used)
+            used = shifted(used, moves[scan.present])
+            keys = with_shifts(keys, moves[:, 1], moves[:, 0], source_too=False) | {
+                "volume": describe(found)["volume"]
+            }
+            rows, columns = np.sqrt(np.mean(moves**2, axis=0))
+            lines.append(f"Single views are shifted by {columns:.2f} columns and {rows:.2f} rows, as an RMS.")
+    keys["detector"] = {**keys["detector"], "transpose": True} if scan.sampling.transpose else keys["detector"]
+    lines.append(f"Axis: {'horizontal, so the views are transposed' if scan.sampling.transpose else 'upright'}.")
+    with staged(output, overwrite) as partial:
+        comments = "".join(f"# {line}\n" for line in ("Measured by lfbp calibrate.", *lines, *findings.doubts))
+        partial.write_text(comments + dump_yaml(keys), encoding="utf-8")
+    for line in lines:
+        log.info("%s", line)
+    for doubt in findings.doubts:
+        log.warning("%s", doubt)
+    panels = [("before", before, 1.0), ("after", _slice(sample, used, findings.height), 1.0)]
+    save_beside(output, lambda: contact_sheet(panels, 2))
+    log.info("Wrote %s.", output)
+    return {
+        key: (stated_value(found, key), each.uncertainty) if math.isfinite(each.uncertainty) else None
+        for key, each in findings.estimates.items()
+    }
+
+
+def _transposed(reading: ScanOptions, scan: PreparedScan) -> ScanOptions:
+    """What was stated of the detector as it is stored holds for it turned, but for its centre and its roll."""
+    detector, middle = scan.geometry.description["detector"], [(side - 1) / 2 for side in scan.shape[:0:-1]]
+    turned = {key: detector[key][::-1] for key in ("shape", "pixel_size") if key in detector}
+    turned |= {key: value for key, value in (("center", middle), ("roll", 0)) if key in detector}
+    settings = (*reading.settings, *(f"detector.{key}={value}" for key, value in turned.items()))
+    return replace(reading, transpose=not scan.sampling.transpose, center=None, settings=settings)
