@@ -113,10 +113,8 @@ class _Matcher:
 
 def find_shifts(views: Float32, geometry: Geometry) -> Float64:
     """(views, 2): by how many rows and columns the detector had moved in each view."""
-    factors, shifts = (
-        [min(_MOST_BINNING, ceil_div(max(views.shape[1:]), _COARSEST_SIDE))],
-        np.zeros((len(views), 2)),
-    )
+    factors = [min(_MOST_BINNING, ceil_div(max(views.shape[1:]), _COARSEST_SIDE))]
+    shifts: Float64 = np.zeros((len(views), 2))
     while factors[-1] > 1:
         factors.append(ceil_div(factors[-1], 2))
     with progress("Aligning", len(factors)) as advance:

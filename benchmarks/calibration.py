@@ -1,0 +1,139 @@
+"""How well a scan calibrates itself. No seed here was used while the methods were designed."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from common import Table, run_studies
+from lfbp_core import Geometry, LfbpError, load_geometry
+from lfbp_core.geometry.keys import merge
+from lfbp_core.support.arrays import Float32
+from lfbp_deploy import calibrate
+from lfbp_deploy.calibration.fitting import find_axis
+from lfbp_deploy.calibration.shifts import shifted
+from lfbp_train.data.shapes import line_integrals, upright
+from objects import with_noise
+from overhang import PLATE
+from random_scans import random_scan
+from wide_objects import Maker, board, real_slab, trace_plate
+
+SNR_DB, SEED = 30, 11
+CONE = {
+    "kind": "cone",
+    "source_origin": 400,
+    "source_detector": 800,
+    "angles": {"count": 120},
+    "detector": {"shape": [80, 112], "pixel_size": 2},
+}
+
+
+def _plate(make: Maker, geometry: Geometry) -> Float32:
+    solid, voids = make((32, 768, 768), SEED)
+    return with_noise(trace_plate(np.where(voids, np.float32(0), solid), 0.5, geometry), SNR_DB, SEED)
+
+
+def _part(geometry: Geometry, size: float) -> Float32:
+    rng, shapes = (
+        np.random.default_rng(SEED),
+        [upright("box", (0, 0, 0), (0.7 * size, 0.6 * size, 0.7 * size), 1 / size)],
+    )
+    for _ in range(30):
+        place, radii = rng.uniform(-0.5, 0.5, 3) * size, rng.uniform(0.03, 0.1, 3) * size
+        shapes.append(upright("ellipsoid", place, radii, rng.choice([-1, 2]) / size))
+    return line_integrals(shapes, geometry)
+
+
+def _calibrated(views: Float32, keys: dict[str, Any], output: Path, **options: Any) -> dict[str, Any]:
+    np.save(output / "views.npy", views)
+    return calibrate(
+        output / "views.npy", output / "found.yaml", geometry=keys, input="attenuation", overwrite=True, **options
+    )
+
+
+def plates(output: Path) -> Table:
+    """Errors, from a start that is off by 3 degrees of tilt, 10 pixels and 1.5 degrees of roll."""
+    table = []
+    for name, make in (("board", board), ("shell", real_slab("shell"))):
+        for tilt, sign in ((30, 1), (45, -1), (60, 1)):
+            true = {"detector.center": 63.5 + 10.3 * sign, "detector.roll": -1.5 * sign, "tilt": tilt}
+            found = _calibrated(
+                _plate(make, load_geometry(merge(PLATE, true))), {**PLATE, "tilt": tilt + 3 * sign}, output
+            )
+            errors = {
+                key: "unknown" if found[key] is None else f"{found[key][0] - true[key]:.2f} +- {found[key][1]:.2f}"
+                for key in true
+            }
+            table.append({"object": name, "degrees": tilt, **errors})
+    return table
+
+
+def shifts(output: Path) -> Table:
+    """The RMS that is left of 2 pixels in each direction, apart from a shift of the whole object."""
+    half = {"kind": "parallel", "angles": {"count": 120, "stop": 180}, "detector": {"shape": [80, 112]}}
+    table = []
+    for name, keys in (("cone", CONE), ("parallel, half a turn", half), ("board", PLATE)):
+        steady = load_geometry(keys)
+        true = shifted(steady, np.random.default_rng(SEED).normal(0, 2, (steady.views, 2)))
+        _calibrated(
+            _plate(board, true) if name == "board" else with_noise(_part(true, 40), SNR_DB, SEED),
+            keys,
+            output,
+            shifts=True,
+        )
+        errors = (load_geometry(output / "found.yaml").matrices - true.matrices)[:, :2, 3].ravel()
+        whole = (true.matrices[:, :2, :3] - true.matrices[:, :2, 3:] * true.matrices[:, 2:, :3]).reshape(-1, 3)
+        left = (errors - whole @ np.linalg.lstsq(whole, errors)[0]).reshape(-1, 2)
+        table.append(
+            {
+                "scan": name,
+                **dict(zip(("columns", "rows"), np.sqrt(np.mean(left**2, axis=0)).tolist(), strict=True)),
+            }
+        )
+    return table
+
+
+def axes(output: Path) -> Table:
+    """`--center auto` on 200 random scans. Each one that is in doubt or wrong is listed."""
+    table, errors = [], []
+    for seed in range(200):
+        views, geometry, center, what = random_scan(seed)
+        try:
+            column, _, doubts = find_axis(views.__getitem__, geometry)
+        except LfbpError as error:
+            column, doubts = np.nan, [str(error)]
+        errors += [] if doubts else [abs(column - center)]
+        if doubts or errors[-1] > 1:
+            table.append(
+                {"scan": f"{seed}: {what}", "error": float(column - center), "said": " ".join(doubts)[:60]}
+            )
+    return [
+        *table,
+        {"scan": f"{len(errors)} with no warning", "error": max(errors), "said": f"median {np.median(errors):.2f}"},
+    ]
+
+
+def large(output: Path) -> Table:
+    """The time for 1000 TIFFs of 2000 x 2000, which take 8 GB of disk. The object is simulated at a quarter size."""
+    keys = merge(
+        CONE, {"source_origin": 4000, "source_detector": 8000, "angles.count": 1000, "detector.shape": [2000, 2000]}
+    )
+    folder, true = output / "large", {"detector.center": 1012.7, "detector.roll": 0.4}
+    if not folder.exists():
+        folder.mkdir()
+        small = {"detector.shape": [500, 500], "detector.pixel_size": 8, "detector.center": (1012.7 - 1.5) / 4}
+        geometry, rng = load_geometry(merge(merge(keys, true), small)), np.random.default_rng(SEED)
+        noise = rng.normal(0, 200, (2100, 2100)).astype(np.float32)
+        for index, (top, left) in enumerate(rng.integers(0, 100, (1000, 2))):
+            counts = 40000 * np.exp(-_part(geometry.select_views(slice(index, index + 1)), 800)[0])
+            counts = counts.repeat(4, axis=0).repeat(4, axis=1) + noise[top : top + 2000, left : left + 2000]
+            tifffile.imwrite(folder / f"view_{index:04d}.tif", counts.clip(1, 65000).astype(np.uint16))
+    start = time.perf_counter()
+    found = calibrate(folder, output / "large.yaml", geometry=keys, overwrite=True)
+    return [{"seconds": time.perf_counter() - start, **{key: found[key][0] - true[key] for key in true}}]
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, [plates, shifts, axes, large])
