@@ -23,7 +23,7 @@ from objects import brick, circuit_board, open_views, slopes, with_noise
 from total_variation import tuned_strength
 
 RECIPE = read_yaml(EXAMPLES / "passes.yaml")
-PICTURED = ("FDK", "Learned filter", "passes: auto", "TV")
+PICTURED = ("FDK", "passes: 3", "passes: auto", "TV")
 DISCS = {"phantom": "circles", "circles": {"count": [20, 50], "radius": [0.0125, 0.09]}, "snr_db": 30}
 SNR_DB = RECIPE["data"]["snr_db"]
 Method = Callable[[Float32], Float32]
@@ -32,7 +32,7 @@ Method = Callable[[Float32], Float32]
 def _methods(output: Path) -> tuple[dict[str, Method], Geometry]:
     models = {
         label: Reconstructor.load(trained(RECIPE, output / f"passes-{passes}", passes=passes))
-        for label, passes in (("Learned filter", 0), ("passes: auto", "auto"))
+        for label, passes in (("Learned filter", 0), ("passes: 3", 3), ("passes: auto", "auto"))
     }
     geometry = models["Learned filter"].geometry
     return {
