@@ -116,7 +116,7 @@ def axes(output: Path) -> Table:
 
 
 def large(output: Path) -> Table:
-    """The time for 1000 TIFFs of 2000 x 2000, which take 8 GB of disk. The object is simulated at a quarter size."""
+    """The time for 1000 TIFFs of 2000 x 2000, which take 8 GB. The object is simulated at a quarter size."""
     keys = merge(
         CONE, {"source_origin": 4000, "source_detector": 8000, "angles.count": 1000, "detector.shape": [2000, 2000]}
     )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lfbp_core import Geometry
+from lfbp_core.fbp.filters import ramp
 from lfbp_core.geometry.vectors import split_vectors
 from lfbp_core.support.arrays import Array, Float32, length, unit
 
@@ -81,3 +82,34 @@ def scikit_image_fbp(views: Float32, degrees: Array) -> Work:
     from skimage.transform import iradon
 
     return lambda: iradon(views[:, 0].T, degrees)[None]
+
+
+def finufft_gridding(views: Float32, degrees: Array, threads: int, oversampling: float) -> Work:
+    """FBP as synchrotrons do it: in single precision, to 1e-3, with two slices as one complex image."""
+    import finufft
+    import scipy.fft
+
+    count, rows, side = views.shape
+    angles, frequencies = np.deg2rad(degrees), np.fft.fftfreq(2 * side)
+
+    def work() -> Array:
+        cosines, sines = np.cos(angles), -np.sin(angles)
+        middle = (side - 1) / 2 + (side // 2 - (side - 1) / 2) * (cosines + sines)
+        response = ramp(2 * side)[np.abs(np.rint(frequencies * 2 * side)).astype(int)] * np.sinc(frequencies) ** 2
+        phases = (2 * np.pi * np.outer(middle, frequencies)).astype(np.float32)
+        factors = (np.cos(phases) + 1j * np.sin(phases)) * (response * np.pi / count / (2 * side)).astype(
+            np.float32
+        )
+        plan = finufft.Plan(1, (side, side), eps=1e-3, dtype="complex64", nthreads=threads, upsampfac=oversampling)
+        plan.setpts(
+            *(np.outer(part, 2 * np.pi * frequencies).astype(np.float32).ravel() for part in (sines, cosines))
+        )
+        volume = np.empty((rows, side, side), dtype=np.float32)
+        for row in range(0, rows, 2):
+            spectrum = scipy.fft.fft(views[:, row] + 1j * views[:, row + 1], 2 * side, workers=threads)
+            spectrum *= factors
+            image = plan.execute(spectrum.ravel())
+            volume[row], volume[row + 1] = image.real, image.imag
+        return volume
+
+    return work

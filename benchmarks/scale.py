@@ -1,4 +1,4 @@
-"""Time and peak memory of whole commands, from one slice to the LEGO size. Needs about 15 GB of disk."""
+"""Time and peak memory of whole commands, up to the LEGO size. Needs about 15 GB of disk."""
 
 import shutil
 import subprocess
@@ -14,7 +14,7 @@ from common import EXAMPLES, Table, run_studies
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.support.yaml_files import dump_yaml, read_yaml
-from speed import KEYS, peak_memory, untrained
+from speed import KEYS, peak_memory
 
 LEGO = merge(
     read_yaml(EXAMPLES / "lego.yaml")["geometry"],
@@ -25,9 +25,9 @@ LEGO = merge(
 )
 
 
-def timed_command(label: str, *arguments: Any) -> dict[str, Any]:
+def timed_command(label: str, *arguments: Any, python: str = sys.executable) -> dict[str, Any]:
     start = time.perf_counter()
-    command = [sys.executable, "-m", "lfbp_deploy", *map(str, arguments)]
+    command = [python, "-I", "-m", "lfbp_deploy", *map(str, arguments)]
     with (
         subprocess.Popen(command, stdout=subprocess.DEVNULL) as process,
         peak_memory(psutil.Process(process.pid)) as sizes,
@@ -37,7 +37,7 @@ def timed_command(label: str, *arguments: Any) -> dict[str, Any]:
     return {"command": label, "seconds": time.perf_counter() - start, "peak MB": round(max(sizes))}
 
 
-def _store(keys: dict[str, Any], folder: Path) -> list[Any]:
+def stored_noise(keys: dict[str, Any], folder: Path) -> list[Any]:
     """The arguments that reconstruct a scan of noise."""
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "geometry.yaml").write_text(dump_yaml(keys), encoding="utf-8")
@@ -55,20 +55,6 @@ def _store(keys: dict[str, Any], folder: Path) -> list[Any]:
     ]
 
 
-def start_up(output: Path) -> Table:
-    folder = output / "start-up"
-    arguments = [*_store(KEYS["parallel"], folder), "-o", folder / "slice.tif"]
-    commands = {
-        "--help": ["--help"],
-        "one slice": arguments,
-        "one slice, with a model": [*arguments, "--model", untrained(KEYS["parallel"], {}, folder)],
-    }
-    return [
-        min((timed_command(label, *command) for _ in range(4)), key=lambda row: row["seconds"])
-        for label, command in commands.items()
-    ]
-
-
 def growth(output: Path) -> Table:
     folder, table = output / "growth", []
     cases = {
@@ -79,7 +65,7 @@ def growth(output: Path) -> Table:
     }
     for index, (label, (changes, flags)) in enumerate(cases.items()):
         if changes is not None:
-            arguments = _store(merge(KEYS["cone"], changes), folder)
+            arguments = stored_noise(merge(KEYS["cone"], changes), folder)
         table.append(timed_command(label, *arguments, *flags, "-o", folder / f"{index}.npy"))
     whole, slabs = (np.load(folder / f"{index}.npy", mmap_mode="r")[::37] for index in (2, 3))
     table[-1]["difference"] = float(np.linalg.norm(whole - slabs) / np.linalg.norm(whole))
@@ -89,7 +75,7 @@ def growth(output: Path) -> Table:
 
 
 def _three_steps(label: str, keys: dict[str, Any], options: dict[str, Any], steps: int, folder: Path) -> Table:
-    arguments = _store(keys, folder)
+    arguments = stored_noise(keys, folder)
     recipe = {
         "geometry": keys,
         "filter": options,
@@ -125,4 +111,4 @@ def huge_model(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [start_up, growth, lego_size, huge_model])
+    run_studies(__doc__, [growth, lego_size, huge_model])

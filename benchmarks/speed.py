@@ -5,9 +5,10 @@ import os
 import platform
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -21,9 +22,11 @@ from common import EXAMPLES, Table, best_time, run_studies, trained
 from lfbp_core import Geometry, get_backend, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.model.steps import FILTER_GRAPH
+from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.threads import thread_count
 from lfbp_core.support.yaml_files import read_yaml
+from lfbp_cpu._simd import INSTRUCTION_SET
 from lfbp_deploy import Reconstructor
 from lfbp_deploy.methods.filtering import FilterStage
 from lfbp_deploy.methods.learned import LoadedModel
@@ -39,8 +42,20 @@ KEYS["cone"] = {
     "detector": {"shape": [256, 256], "pixel_size": 1.5},
 }
 KEYS["stack"] = {"kind": "parallel", "angles": {"count": 360, "stop": 180}, "detector": {"shape": [64, 1024]}}
+KEYS["beamline"] = merge(KEYS["stack"], {"angles.count": 1500, "detector.shape": [16, 2048]})
 KEYS["slice"] = merge(KEYS["stack"], {"detector.shape": 401})
 KEYS["laminography, 99 views"] = merge(KEYS["laminography"], {"angles.count": 99})
+_KERNEL_SCANS = {
+    "one parallel slice": KEYS["parallel"],
+    "one fan slice": KEYS["fan"],
+    "16 parallel slices": KEYS["parallel"],
+    "16 fan slices": KEYS["fan"],
+    "cone, 60 views": merge(KEYS["cone"], {"angles.count": 60}),
+    "cone, 59 views": merge(KEYS["cone"], {"angles.count": 59}),
+    "cone, 59 views, rolled": merge(KEYS["cone"], {"angles.count": 59, "detector.roll": 0.5}),
+    "laminography, 100 views": KEYS["laminography"],
+    "laminography, 99 views": KEYS["laminography, 99 views"],
+}
 
 
 def scan(name: str) -> tuple[Float32, Geometry]:
@@ -183,6 +198,23 @@ def algotom(output: Path) -> Table:
     return table
 
 
+def gridding(output: Path) -> Table:
+    """finufft gets the faster of its two oversamplings, which is 1.25."""
+    views, geometry = scan("beamline")
+    theirs = peers.finufft_gridding(views, np.arange(1500) * 0.12, thread_count(), 1.25)
+    return [
+        _race(
+            f"whole FBP, backend {backend}",
+            lambda b=backend: Reconstructor.classical(geometry, backend=b).reconstruct(views),
+            "finufft",
+            theirs,
+            thread_count(),
+            0.02,
+        )
+        for backend in ("gridding", "cpu")
+    ]
+
+
 def untrained(keys: dict[str, Any], options: dict[str, Any], folder: Path) -> Path:
     """Speed does not depend on the values learned."""
     return trained(
@@ -253,46 +285,37 @@ def learned(output: Path) -> Table:
 
 
 def _kernel_rates() -> dict[str, tuple[float, float]]:
-    """GUPS of back-projection and of its transpose. 2D scans come in training's batches of 16."""
+    """GUPS of back-projection and of projection."""
     rates = {}
-    for name in ("parallel", "fan", "laminography", "laminography, 99 views"):
-        geometry = load_geometry(KEYS[name])
-        batch = 16 if geometry.volume.shape[0] == 1 else 1
+    for name, keys in _KERNEL_SCANS.items():
+        geometry = load_geometry(keys)
+        batch = 16 if "16" in name else 1
         views, volumes = (
             np.ones((batch, *shape), np.float32) for shape in (geometry.projection_shape, geometry.volume.shape)
         )
-        works: list[Callable[[], Any]] = [
-            lambda v=views, g=geometry, x=volumes: CPU.add_backprojection(v, g, x),
-            lambda g=geometry, x=volumes: CPU.compute_transpose(x, g),
-        ]
-        for work in works:
-            work()
-        forward, back = (volumes.size * geometry.views / 1e9 / best_time(work, 1.5) for work in works)
-        rates[name] = (forward, back)
+        projector = Projector(CPU, geometry)
+        works = partial(CPU.add_backprojection, views, geometry, volumes), partial(projector.forward, volumes)
+        times = [[best_time(work, 0.3) for work in works] for _ in range(5)]  # in turns, as the host's load moves
+        back, forward = volumes.size * geometry.views / 1e9 / np.min(times, axis=0)
+        rates[name] = (back, forward)
     return rates
 
 
 def kernels(output: Path) -> Table:
-    """Back-projection / transpose, in GUPS."""
-    variants = {
-        "this CPU": {},
-        "one thread": {"LFBP_THREADS": "1"},
-        "AVX2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"},
-    }
-    table, before = [], dict(os.environ)
+    """Back-projection / projection, in GUPS."""
+    variants = {"this CPU": {}}
+    if INSTRUCTION_SET == "avx512f":
+        variants["AVX2"] = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
+    table, before = [{"scan": name} for name in _KERNEL_SCANS], dict(os.environ)
     for label, settings in variants.items():
         os.environ.update(settings)
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            table.append(
-                {
-                    "": label,
-                    **{name: f"{a:.2g} / {b:.2g}" for name, (a, b) in pool.submit(_kernel_rates).result().items()},
-                }
-            )
+            for row, (back, forward) in zip(table, pool.submit(_kernel_rates).result().values(), strict=True):
+                row[label] = f"{back:.2f} / {forward:.2f}"
         os.environ.clear()
         os.environ.update(before)
     return table
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [astra, rtk, algotom, graphs, learned, kernels])
+    run_studies(__doc__, [astra, rtk, algotom, gridding, graphs, learned, kernels])

@@ -20,21 +20,6 @@ WINDOWS: dict[str, Callable[[Float64], Float64]] = {
 }
 
 
-def _has_only_small_factors(number: int) -> bool:
-    for prime in (2, 3, 5):
-        while number % prime == 0:
-            number //= prime
-    return number == 1
-
-
-def fast_length(least: float) -> int:
-    """The first multiple of 8 from `least` on that has no prime factor above 5, as FFTs are quick on those."""
-    candidate = 8 * max(1, int(np.ceil(least / 8)))
-    while not _has_only_small_factors(candidate):
-        candidate += 8
-    return candidate
-
-
 def padded_sources(count: int, padded: int) -> Indices:
     """For each place in an edge-padded line, the pixel that it copies. The line starts at pixel 0."""
     places = np.arange(padded)

@@ -9,14 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfbp_core.fbp.filters import fast_length
 from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
 from lfbp_core.geometry.array_shapes import check_scan_shape
 from lfbp_core.geometry.building import mirrored_like
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.offset import UnweightedTilt, as_in_format_1, widening
 from lfbp_core.geometry.vectors import Geometry, central_rays, pitch_at_origin, reframe, split_vectors
-from lfbp_core.support.arrays import Float32, Float64, Indices, dot, unit
+from lfbp_core.support.arrays import Float32, Float64, Indices, dot, fast_length, unit
 from lfbp_core.support.threads import chunks
 
 _NOTICEABLE = 1e-4  # of a limit

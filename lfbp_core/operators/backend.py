@@ -24,6 +24,8 @@ class Backend(ABC):
     """
 
     name: ClassVar[str]
+    whole_sinograms: ClassVar[bool] = False
+    """Whether a few views cost nearly as much as all. Large scans then come in thin slabs, not in groups."""
 
     def why_unavailable(self) -> str | None:
         """Why this machine cannot run the backend at all, or None if it can."""

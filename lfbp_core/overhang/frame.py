@@ -6,7 +6,6 @@ from itertools import product
 
 import numpy as np
 
-from lfbp_core.fbp.filters import fast_length
 from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin
 from lfbp_core.overhang.detection import (
     Overhang,
@@ -18,7 +17,7 @@ from lfbp_core.overhang.detection import (
     sideways_travel,
 )
 from lfbp_core.overhang.mask import FADE, RayMask, detector_borders, shadow_of_edge
-from lfbp_core.support.arrays import Indices, length, unit
+from lfbp_core.support.arrays import Indices, fast_length, length, unit
 from lfbp_core.support.messages import log
 
 _WIDEST_HALO = 0.5  # of the volume's width; the rays through its middle need no more

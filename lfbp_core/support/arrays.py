@@ -40,3 +40,18 @@ def binned(view: Array, rows: int, columns: int) -> Float32:
         return np.ascontiguousarray(view, dtype=np.float32)
     lines = view[: height * rows, : width * columns].reshape(height, rows, -1).mean(axis=1, dtype=np.float32)
     return np.asarray(lines.reshape(height, width, columns).mean(axis=2))
+
+
+def _has_only_small_factors(number: int) -> bool:
+    for prime in (2, 3, 5):
+        while number % prime == 0:
+            number //= prime
+    return number == 1
+
+
+def fast_length(least: float) -> int:
+    """The first multiple of 8 from `least` on that has no prime factor above 5, as FFTs are quick on those."""
+    candidate = 8 * max(1, int(np.ceil(least / 8)))
+    while not _has_only_small_factors(candidate):
+        candidate += 8
+    return candidate

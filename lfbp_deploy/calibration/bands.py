@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from lfbp_core.fbp.filters import fast_length
-from lfbp_core.support.arrays import Float32
+from lfbp_core.support.arrays import Float32, fast_length
 from lfbp_core.support.threads import parallel_map
 
 _MARGIN = 8  # pixels of mirrored view, so that the blur does not wrap round

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfbp_core.fbp.filters import fast_length
-from lfbp_core.support.arrays import Array, Float32, Float64, Indices, spread_evenly
+from lfbp_core.support.arrays import Array, Float32, Float64, Indices, fast_length, spread_evenly
 from lfbp_core.support.threads import parallel_map
 from lfbp_deploy.calibration.newton import Estimate, Parabola, parabola
 from lfbp_deploy.calibration.opposites import Turn

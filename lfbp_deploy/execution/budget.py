@@ -20,6 +20,8 @@ _COPIES_PER_SLICE = 4  # while one is converted and written
 _WORK_PER_VIEW = {"classical": 8, "graph": 24}  # each thread corrects and filters a view, and holds its spectra
 _LEAST_THREAD_BYTES = 2**18  # small views are filtered in batches of this size
 _COPIES_PER_SINOGRAM = 14  # Algotom's sorting and fitting, in double precision
+_GRIDDING_WORK = 8  # sinograms and slices for each thread: the waves, their order and the fine grid
+_ROWS_BESIDE_SLAB = 6  # that interpolation and the backend's border add
 _EDGE_WORK = 12  # slices for each thread: slopes, weights and spectra
 _MOMENT_WORK = 12  # slices; the moments of the 40 slices around a slab, and their sums
 _SLAB_COPIES = 3  # the slab, the backend's own layout, and its moments or a cropped copy
@@ -72,12 +74,19 @@ def _ring_work(geometry: Geometry) -> int:
     return _COPIES_PER_SINOGRAM * 4 * views * columns * min(rows, thread_count())
 
 
-def plan_slabs(widened: Geometry, budget: int, *, model_bytes: int, rings: bool, on_gpu: bool = False) -> Plan:
-    """A GPU copies the whole slab back after each group, so there the groups are as large as they can be."""
+def plan_slabs(
+    widened: Geometry, budget: int, *, model_bytes: int, rings: bool, on_gpu: bool = False, all_views: bool = False
+) -> Plan:
+    """A GPU copies the whole slab back after each group, so there the groups are as large as they can be.
+
+    all_views: slabs are so thin that one group holds their rows of every view, as gridding needs.
+    """
     views, rows, columns = widened.projection_shape
     view, sinogram = 4 * rows * columns, 4 * views * columns
     depth, one_slice = widened.volume.shape[0], 4 * math.prod(widened.volume.shape[1:])
     fixed = model_bytes + _filtering_work(view, model_bytes) + _COPIES_PER_SLICE * one_slice
+    if all_views:
+        fixed += (min(thread_count(), depth) + 1) * _GRIDDING_WORK * (sinogram + one_slice)
     ring_work = _ring_work(widened) if rings else 0
     least = fixed + max(_COPIES_PER_VIEW * view + one_slice, ring_work + sinogram)
     if budget < least:
@@ -87,8 +96,12 @@ def plan_slabs(widened: Geometry, budget: int, *, model_bytes: int, rings: bool,
     if on_gpu:
         beside_volume = room - depth * one_slice
         for_views = beside_volume if beside_volume >= room // 4 else min(room // 2, room - one_slice)
+    if all_views:
+        for_views = min(3 * room // 4, room - one_slice)
     group = int(np.clip(for_views // (_COPIES_PER_VIEW * view), 1, views))
     slab = min(depth, (room - group * view * _COPIES_PER_VIEW) // one_slice)
+    if all_views and group < views:
+        slab = min(slab, max(2, (rows // ceil_div(views, group) - _ROWS_BESIDE_SLAB) * depth // rows))
     return Plan(group, slab, int(np.clip((room - ring_work) // sinogram, 1, rows)))
 
 

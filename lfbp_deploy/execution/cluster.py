@@ -23,6 +23,7 @@ from lfbp_deploy.scans.prepared import prepare_scan
 from lfbp_deploy.writers.destination import Destination
 from lfbp_deploy.writers.grey_window import Encoding, Window, range_of
 from lfbp_deploy.writers.ome_zarr import CoarserLevels, ZarrWriter, create_zarr
+from lfbp_deploy.writers.zarr_arrays import ZarrArray
 
 _CONNECT_SECONDS = 20
 _SLABS_PER_THREAD = 3
@@ -63,9 +64,7 @@ def _slice_range(order: _Order, index: int) -> Window:
 
 
 def _write_slab(order: _Order, target: Path, encoding: Encoding, slices: slice) -> int:
-    import zarr
-
-    slab, array = _work(order).slab(slices), zarr.open_array(str(target / "0"), mode="r+")
+    slab, array = _work(order).slab(slices), ZarrArray.open(target / "0")
     for index, image in enumerate(slab, slices.start):
         array[index] = encoding(image)
         if not (target / ZarrWriter.marker).exists():  # the run was stopped, and that write made its folder anew

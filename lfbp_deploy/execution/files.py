@@ -3,7 +3,6 @@
 from contextlib import closing
 from pathlib import Path
 
-from lfbp_deploy.execution.cluster import run_on_cluster
 from lfbp_deploy.execution.job import Job
 from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
@@ -20,6 +19,8 @@ def reconstruct_files(
         job = Job(prepared, choice)
         destination = job.destination(output, writing)
         if writing.scheduler:
+            from lfbp_deploy.execution.cluster import run_on_cluster
+
             run_on_cluster(job, destination)
         else:
             job.run(destination)

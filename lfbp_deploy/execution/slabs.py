@@ -23,7 +23,12 @@ class SlabWork(PiecewiseWork):
     ) -> None:
         self.on_gpu = isinstance(method.backend, CudaBackend)
         plan = plan_slabs(
-            method.widened, budget, model_bytes=method.held_bytes, rings=scan.options.rings, on_gpu=self.on_gpu
+            method.widened,
+            budget,
+            model_bytes=method.held_bytes,
+            rings=scan.options.rings,
+            on_gpu=self.on_gpu,
+            all_views=method.backend.whole_sinograms,
         )
         super().__init__(scan, method.geometry.volume.shape[0], plan, scratch)
         self._method, self._widened = method, method.widened

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfbp_core.fbp.filters import fast_length
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.overhang.frame import Frame
-from lfbp_core.support.arrays import Array, Float32, Indices, ceil_div
+from lfbp_core.support.arrays import Array, Float32, Indices, ceil_div, fast_length
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
 from lfbp_deploy.iterative.scales import ray_length
 

@@ -1,4 +1,7 @@
-"""The half of a round that works on the volume. A prior is local, so blocks with a halo give the whole's result."""
+"""The half of a round that works on the volume. A prior is local, so blocks with a halo give the whole's result.
+
+The priors' loops are imported only when needed, as numba is slow to load.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +13,6 @@ import numpy as np
 from lfbp_core.model.rounds import Shrinkage
 from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.threads import chunks, parallel_map
-from lfbp_deploy.iterative import shrinkage, variation
 
 LEAST_DEPTH = 8  # slices; fewer are shrunk one by one, as they would be mostly padding
 BLOCK_COPIES = 24  # of a block, while the priors work on it
@@ -54,6 +56,8 @@ class Cleaning(NamedTuple):
 
 def reach_of(flattening: float, shrinking: Shrinkage | None) -> int:
     """How many voxels away a value can still change the result."""
+    from lfbp_deploy.iterative import shrinkage, variation
+
     reach = variation.STEPS + 1 if flattening else 0
     return reach + (shrinkage.reach_of(len(shrinking.levels)) if shrinking else 0)
 
@@ -95,6 +99,8 @@ def blocks(shape: Shape, reach: int, most_voxels: int, threads: int = 1) -> list
 
 
 def _shrunk(image: Float32, prior: Shrinkage, threshold: float, depth: int) -> Float32:
+    from lfbp_deploy.iterative import shrinkage
+
     numbers = prior.depth_weight, prior.twist_weight, prior.sharpness, prior.pull
     levels = [shrinkage.Level(threshold * share, *numbers) for share in prior.levels]
     if depth >= LEAST_DEPTH:
@@ -104,6 +110,7 @@ def _shrunk(image: Float32, prior: Shrinkage, threshold: float, depth: int) -> F
 
 def clean_blocks(cleaning: Cleaning, target: Voxels, last: Iterate, new: Iterate, chosen: Sequence[Block]) -> float:
     """Fill these blocks of `new` with max(P(target), 0). Returns the sum of their squared changes from `last`."""
+    from lfbp_deploy.iterative import variation
 
     def clean(block: Block) -> float:
         image = given = np.ascontiguousarray(target[block.with_halo])

@@ -6,11 +6,11 @@ from typing import Protocol
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core.fbp.filters import fast_length, oblique_ramp, ramp, window
+from lfbp_core.fbp.filters import oblique_ramp, ramp, window
 from lfbp_core.fbp.weights import ClassicalWeights, widen
 from lfbp_core.geometry.vectors import pitch_at_origin, reframe, split_vectors
 from lfbp_core.model.drift import Adaptation, damped_length
-from lfbp_core.support.arrays import Float32, Indices, ceil_div, length, unit
+from lfbp_core.support.arrays import Float32, Indices, ceil_div, fast_length, length, unit
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
 
 _CPU_PIXELS = 2**16  # a batch of about this size stays in cache

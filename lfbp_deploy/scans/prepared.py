@@ -24,9 +24,6 @@ from lfbp_core.support.arrays import Array, Float32, Indices
 from lfbp_core.support.messages import log
 from lfbp_core.support.schema import validate
 from lfbp_core.support.threads import parallel_map
-from lfbp_deploy.calibration.fitting import find_axis
-from lfbp_deploy.calibration.hardening import find_hardening
-from lfbp_deploy.calibration.sample import take_sample
 from lfbp_deploy.messages import progress
 from lfbp_deploy.options import ScanOptions, parse_skip
 from lfbp_deploy.readers.images import check_view_shape
@@ -200,6 +197,8 @@ class PreparedScan:
             self._leave_out_blanks(seen[: self.shape[0]])
         whole = self.shape[0] == self.planned.views
         if self.options.center == "auto":
+            from lfbp_deploy.calibration.fitting import find_axis
+
             geometry = self.planned if whole else only_views(self.planned, self.present)
             column, roll, doubts = find_axis(lambda view: self._corrected(view)[0], geometry)
             self.planned = with_axis(self.planned, column, Origin.MEASURED, roll=roll)
@@ -209,6 +208,9 @@ class PreparedScan:
                 self.remarks.doubt(doubt)
         self.geometry = self.planned if whole else only_views(self.planned, self.present)
         if self.options.beam_hardening == "auto":
+            from lfbp_deploy.calibration.hardening import find_hardening
+            from lfbp_deploy.calibration.sample import take_sample
+
             strength = find_hardening(
                 take_sample(lambda view: self._corrected(view)[0], self.geometry), self.geometry
             )

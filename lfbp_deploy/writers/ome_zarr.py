@@ -3,15 +3,14 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from lfbp_core import VolumeInfo, VolumeWriter
 from lfbp_core.support.arrays import Array, binned
 from lfbp_deploy.readers.own_outputs import PROVENANCE
+from lfbp_deploy.writers.zarr_arrays import ZarrArray, create_group
 
-_CHUNK_SIDE = 1024
 _COARSEST_SIDE = 128  # levels are added until no side is longer
 _OME_UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}
 
@@ -23,10 +22,8 @@ def _level_shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
     return shapes
 
 
-def create_zarr(path: Path, info: VolumeInfo) -> list[Any]:
-    """The arrays of a new image, finest first. A chunk lies in one slice, so any slabs can be written at once."""
-    import zarr
-
+def create_zarr(path: Path, info: VolumeInfo) -> list[ZarrArray]:
+    """The arrays of a new image, finest first."""
     unit = {"unit": _OME_UNITS[info.unit]} if info.unit in _OME_UNITS else {}
     shapes, datasets = _level_shapes(info.grid.shape), []
     size, first = np.array(info.grid.voxel_size), np.array([axis[0] for axis in info.grid.coordinates()])
@@ -44,24 +41,15 @@ def create_zarr(path: Path, info: VolumeInfo) -> list[Any]:
         "type": "mean",
     }
     attributes = {"ome": {"version": "0.5", "multiscales": [image]}, "lfbp": json.loads(info.as_json())}
-    group = zarr.create_group(str(path), attributes=attributes)
+    create_group(path, attributes)
     (path / PROVENANCE).write_text(info.as_json(), encoding="ascii")
-    return [
-        group.create_array(
-            str(level),
-            shape=shape,
-            dtype=info.dtype,
-            chunks=(1, *(min(side, _CHUNK_SIDE) for side in shape[1:])),
-            dimension_names=("z", "y", "x"),
-        )
-        for level, shape in enumerate(shapes)
-    ]
+    return [ZarrArray.create(path / str(level), shape, info.dtype) for level, shape in enumerate(shapes)]
 
 
 class CoarserLevels:
     """Fills all but the first of `levels`, as the first one's slices pass by in order."""
 
-    def __init__(self, levels: list[Any]) -> None:
+    def __init__(self, levels: list[ZarrArray]) -> None:
         self._levels, self._waiting = levels, dict[int, Array]()
 
     def add(self, index: int, image: Array, level: int = 1) -> None:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from lfbp_core import LfbpError
-from lfbp_core.fbp.filters import Padding, fast_length, oblique_ramp, ramp
+from lfbp_core.fbp.filters import Padding, oblique_ramp, ramp
 from lfbp_core.fbp.weights import ClassicalWeights
-from lfbp_core.support.arrays import Array, Float32, Float64, ceil_div
+from lfbp_core.support.arrays import Array, Float32, Float64, ceil_div, fast_length
 from lfbp_train.network.autograd import convolve, roughness
 from lfbp_train.recipes.schema import Filter
 

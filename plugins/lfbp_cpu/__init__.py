@@ -1,4 +1,4 @@
-"""The `cpu` backend: threaded, vectorised kernels that run on any machine."""
+"""The backends that need no GPU: `cpu`, with exact kernels for any geometry, and `gridding` for parallel beams."""
 
 from typing import TYPE_CHECKING
 
@@ -13,5 +13,6 @@ __all__: list[str] = []
 @hookimpl
 def lfbp_backends() -> "list[Backend]":
     from ._backend import CpuBackend
+    from ._gridding import GriddingBackend
 
-    return [CpuBackend()]
+    return [CpuBackend(), GriddingBackend()]

@@ -2,8 +2,18 @@
 
 from importlib.util import find_spec
 
+import numpy as np
+
 from lfbp_core import Backend, Geometry
-from lfbp_core.support.arrays import Float32
+from lfbp_core.support.arrays import Array, Float32
+
+from ._sinograms import Sinograms, slice_rows
+
+
+def _check(array: Array, shape: tuple[int, ...]) -> None:
+    # The kernels check no bounds.
+    if array.shape != shape or array.dtype != np.float32 or not array.flags.c_contiguous:
+        raise ValueError(f"Expected C-contiguous float32 of shape {shape}, not {array.dtype} {array.shape}.")
 
 
 class CpuBackend(Backend):
@@ -16,11 +26,28 @@ class CpuBackend(Backend):
         return 1.0
 
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
-        from . import _dispatch
+        _check(filtered, (len(volumes), *geometry.projection_shape))
+        _check(volumes, (len(volumes), *geometry.volume.shape))
+        if (rows := slice_rows(geometry)) is not None:
+            from . import _by_slice
 
-        _dispatch.add_backprojection(filtered, geometry, volumes)
+            _by_slice.add_backprojection(Sinograms(filtered, rows), geometry, volumes)
+        else:
+            from . import _by_tile
+
+            for views, volume in zip(filtered, volumes, strict=True):
+                _by_tile.add_backprojection(views, geometry, volume)
 
     def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32:
-        from . import _dispatch
+        _check(volumes, (len(volumes), *geometry.volume.shape))
+        result = np.zeros((len(volumes), *geometry.projection_shape), dtype=np.float32)
+        if (rows := slice_rows(geometry)) is not None:
+            from . import _by_slice
 
-        return _dispatch.transpose(volumes, geometry)
+            _by_slice.add_transpose(volumes, geometry, Sinograms(result, rows))
+        else:
+            from . import _by_tile
+
+            for volume, views in zip(volumes, result, strict=True):
+                _by_tile.fill_transpose(volume, geometry, views)
+        return result

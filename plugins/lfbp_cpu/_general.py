@@ -1,104 +1,262 @@
 """Kernels for any geometry.
 
-A voxel needs four detector pixels. They are laid side by side beforehand, so that one load fetches them
-all: several times cheaper than gathers, and at any ratio of voxel to pixel.
+The patch of pixels under a tile's shadow is laid out in cache, with a cell of four floats for each square between
+pixels. Within the square, the bilinear sample is `a + b * right + (c + d * right) * down`. So one load fetches all
+that a voxel needs, which is several times cheaper than gathers.
+
+`matrices` take a voxel's index (x, y, z, 1) to (column * w, row * w, w).
 """
 
 import numpy as np
 
-from lfbp_core.support.arrays import Float32, Float64, ceil_div
+from lfbp_core.support.arrays import Array, Float32, Float64
 
+from ._cells import add_to_cells, load_cells, pick_cells, store_cells
 from ._jit import aligned, inline, kernel, runs_in
-from ._pixel_loads import add_corners, load_corners
-from ._shadows import BORDER, SHEET, TILE_Y, Triple, corner_weights, find_shadows
-from ._simd import LANES, clamp, load, store
+from ._simd import LANES, Vector, floor, lane_numbers, load, splat, store, truncate
+from ._tiles import Triple, coordinate, tile_bounds
 
-TILE_Z = 16
+_SIDE, _DEPTH = 32, 16  # of the largest tile
+_STRIP = _SIDE * LANES  # the voxels of one slice that share their lanes
+_SHEET = _SIDE * _SIDE
+_MOST_CELLS = 2**15  # a larger patch is mostly pixels that no voxel samples
+_NEAR_SOURCE = 0.01  # of its distance from the origin
+_SLACK = 0.01  # pixels; more than float32 can be off by
+_UNSEEN, _TOO_LARGE = 0, -1
+Patch = tuple[int, int, int, int]  # its first column and row, and its width and height in cells
+Form = tuple[np.float32, ...]  # a linear function of (x, y, z, 1)
+
+
+def tile_size(pitch: float) -> Triple:
+    """For voxels that are `pitch` pixels wide. Coarse ones get smaller tiles, so that a patch stays in cache."""
+    side = _SIDE if pitch < 1.5 else _SIDE // 2 if pitch < 3 else _SIDE // 4
+    return max(side, LANES), side, min(side, _DEPTH)
 
 
 @inline
-def _tile_bounds(tile: int, shape: tuple[int, ...]) -> tuple[Triple, Triple]:
-    """The first voxel and the size of a tile, as (x, y, z)."""
-    across, down = runs_in(shape[2], LANES), runs_in(shape[1], TILE_Y)
-    x, y, z = tile % across * LANES, tile // across % down * TILE_Y, tile // (across * down) * TILE_Z
-    return (x, y, z), (min(LANES, shape[2] - x), min(TILE_Y, shape[1] - y), min(TILE_Z, shape[0] - z))
+def _find_patch(matrices: Float64, view: int, first: Triple, size: Triple, shape: tuple[int, ...]) -> Patch:
+    """It may reach past the detector. Its height is `_UNSEEN` or `_TOO_LARGE` where there is none to use."""
+    left, right, top, bottom = np.inf, -np.inf, np.inf, -np.inf
+    for corner in range(8):
+        x = first[0] + corner % 2 * (runs_in(size[0], LANES) * LANES - 1)
+        voxel = (x, first[1] + corner // 2 % 2 * (size[1] - 1), first[2] + corner // 4 * (size[2] - 1))
+        depth = coordinate(matrices, view, 2, voxel)
+        if depth < _NEAR_SOURCE:
+            return 0, 0, 0, _TOO_LARGE
+        inverse = 1 / depth
+        u, v = coordinate(matrices, view, 0, voxel) * inverse, coordinate(matrices, view, 1, voxel) * inverse
+        left, right, top, bottom = min(left, u), max(right, u), min(top, v), max(bottom, v)
+    if right <= -1 or bottom <= -1 or left >= shape[2] or top >= shape[1]:
+        return 0, 0, 0, _UNSEEN
+    if not (right - left + LANES + 2) * (bottom - top + 4) < _MOST_CELLS:
+        return 0, 0, 0, _TOO_LARGE
+    column, row = int(np.floor(left - _SLACK)), int(np.floor(top - _SLACK))
+    return column, row, runs_in(int(right + _SLACK - column) + 1, LANES) * LANES, int(bottom + _SLACK - row) + 1
 
 
-def tile_count(shape: tuple[int, ...]) -> int:
-    return ceil_div(shape[2], LANES) * ceil_div(shape[1], TILE_Y) * ceil_div(shape[0], TILE_Z)
+@inline
+def _form(matrices: Float64, view: int, axis: int, first: Triple, origin: int) -> Form:
+    """One homogeneous coordinate, from a place in the tile to one in the patch. Small numbers suit float32."""
+    row, depth = matrices[view, axis], matrices[view, 2]
+    return (
+        np.float32(row[0] - origin * depth[0]),
+        np.float32(row[1] - origin * depth[1]),
+        np.float32(row[2] - origin * depth[2]),
+        np.float32(coordinate(matrices, view, axis, first) - origin * coordinate(matrices, view, 2, first)),
+    )
+
+
+@inline
+def _note_shadows(u: Vector, v: Vector, w: Vector, width: int, places: Array, shares: Float32, at: int) -> None:
+    """Set `places` to each voxel's cell, and `shares` to its (right, down, weight)."""
+    inverse = 1.0 / w
+    column, row = u * inverse, v * inverse
+    left, top = floor(column), floor(row)
+    store(places, at, truncate(top * width + left) * 4)
+    store(shares, 3 * at, column - left)
+    store(shares, 3 * at + LANES, row - top)
+    store(shares, 3 * at + 2 * LANES, inverse * inverse)
+
+
+@inline
+def _exchange(
+    backward: bool, cells: Float32, places: Array, shares: Float32, at: int, voxels: Float32, to: int
+) -> None:
+    right, down, weight = load(shares, 3 * at), load(shares, 3 * at + LANES), load(shares, 3 * at + 2 * LANES)
+    if backward:
+        a, b, c, d = pick_cells(cells, places, at)
+        store(voxels, to, load(voxels, to) + (a + b * right + (c + d * right) * down) * weight)
+    else:
+        value = load(voxels, to) * weight
+        add_to_cells(cells, places, at, (value, value * right, value * down, value * right * down))
+
+
+@inline
+def _sweep(
+    backward: bool,
+    matrices: Float64,
+    view: int,
+    tile: tuple[Triple, Triple],
+    patch: Patch,
+    cells: Float32,
+    voxels: Float32,
+    work: tuple[Array, Float32],
+) -> None:
+    """Add the cells to a tile's voxels or, if not `backward`, the transpose of that."""
+    (first, (width, lines, slices)), (places, shares) = tile, work
+    column, row = _form(matrices, view, 0, first, patch[0]), _form(matrices, view, 1, first, patch[1])
+    depth, waiting = _form(matrices, view, 2, first, 0), -1
+    # Each strip's shadows are found while those of the one before are used, so that neither waits for the other.
+    for level in range(slices):
+        for start in range(0, width, LANES):
+            x, z = lane_numbers() + start, np.float32(level)
+            u, v = x * column[0] + (column[2] * z + column[3]), x * row[0] + (row[2] * z + row[3])
+            w = x * depth[0] + (depth[2] * z + depth[3])
+            for at in range(0, lines * LANES, LANES):
+                if waiting >= 0:
+                    _exchange(backward, cells, places, shares, at, voxels, waiting + at)
+                _note_shadows(u, v, w, patch[2], places, shares, at)
+                u, v, w = u + column[1], v + row[1], w + depth[1]
+            waiting = level * _SHEET + start * _SIDE
+    for at in range(0, lines * LANES, LANES):
+        _exchange(backward, cells, places, shares, at, voxels, waiting + at)
+
+
+@inline
+def _entry(x: int, y: int, z: int) -> int:
+    """Where a tile's voxel is kept."""
+    return np.uint64(z * _SHEET + x // LANES * _STRIP + y * LANES + x % LANES)  # type: ignore[return-value]
+
+
+@inline
+def _one_by_one(
+    backward: bool, matrices: Float64, view: int, tile: tuple[Triple, Triple], image: Float32, voxels: Float32
+) -> None:
+    """What `_sweep` does, for a tile with no patch."""
+    (x, y, z), (width, lines, slices) = tile
+    rows, columns = image.shape
+    for level in range(slices):
+        for line in range(lines):
+            for step in range(width):
+                voxel, entry = (x + step, y + line, z + level), _entry(step, line, level)
+                inverse = 1 / coordinate(matrices, view, 2, voxel)
+                u, v = (
+                    coordinate(matrices, view, 0, voxel) * inverse,
+                    coordinate(matrices, view, 1, voxel) * inverse,
+                )
+                if not (0 < inverse < 1e6 and -1 < u < columns and -1 < v < rows):
+                    continue
+                left, top = int(u + 1) - 1, int(v + 1) - 1
+                for corner in range(4):
+                    column, row = left + corner % 2, top + corner // 2
+                    if 0 <= column < columns and 0 <= row < rows:
+                        share = (1 - abs(u - column)) * (1 - abs(v - row)) * inverse * inverse
+                        if backward:
+                            voxels[entry] += share * image[row, column]
+                        else:
+                            image[row, column] += share * voxels[entry]
+
+
+@inline
+def _move_pixels(backward: bool, image: Float32, patch: Patch, pixels: Float32) -> None:
+    """Copy a patch of the image to `pixels` or, if not `backward`, add them to it."""
+    left, top, width, height = patch
+    first, stop = max(left, 0), min(left + width + 1, image.shape[1])
+    if backward and (first > left or stop <= left + width or top < 0 or top + height >= len(image)):
+        for at in range(0, (height + 1) * (width + 1), LANES):
+            store(pixels, at, splat(0))
+    for row in range(max(top, 0), min(top + height + 1, len(image))):
+        there, here = row * image.shape[1], (row - top) * (width + 1) - left
+        whole = first + (stop - first) // LANES * LANES
+        for column in range(first, whole, LANES):
+            if backward:
+                store(pixels, here + column, load(image, there + column))
+            else:
+                store(image, there + column, load(image, there + column) + load(pixels, here + column))
+        for column in range(whole, stop):
+            if backward:
+                pixels[here + column] = image[row, column]
+            else:
+                image[row, column] += pixels[here + column]
+
+
+@inline
+def _fill_cells(pixels: Float32, width: int, height: int, cells: Float32) -> None:
+    for column in range(0, width, LANES):
+        upper = load(pixels, column)
+        upper_slope = load(pixels, column + 1) - upper
+        for row in range(height):
+            lower = load(pixels, (row + 1) * (width + 1) + column)
+            slope = load(pixels, (row + 1) * (width + 1) + column + 1) - lower
+            store_cells(cells, 4 * (row * width + column), (upper, upper_slope, lower - upper, slope - upper_slope))
+            upper, upper_slope = lower, slope
+
+
+@inline
+def _empty_cells(cells: Float32, width: int, height: int, pixels: Float32, rights: Float32) -> None:
+    """The transpose of `_fill_cells`. It leaves the cells zero."""
+    zero = splat(0)
+    for row in range(height + 1):
+        pixels[row * (width + 1) + width] = rights[row * (width + 1)] = 0
+    for column in range(0, width, LANES):
+        from_above = slope_from_above = zero
+        for row in range(height + 1):
+            at, to = 4 * (row * width + column), row * (width + 1) + column
+            a, b, c, d = load_cells(cells, at)
+            for part in range(4):
+                store(cells, at + part * LANES, zero)
+            slope = b - d + slope_from_above
+            store(pixels, to, a - c + from_above - slope)
+            store(rights, to + 1, slope)
+            from_above, slope_from_above = c, d
+    for at in range(0, (height + 1) * (width + 1), LANES):
+        store(pixels, at, load(pixels, at) + load(rights, at))
 
 
 @kernel
-def pair_rows(view: Float32, paired: Float32) -> None:
-    """Store each pixel beside the one below it. `paired` is (rows + 3, columns + 3, 2), its border zero."""
-    rows, columns = view.shape
-    blank = np.zeros(columns, np.float32)
-    for row in range(rows + 1):
-        upper = view[row - 1] if row > 0 else blank
-        lower = view[row] if row < rows else blank
-        target = paired[row].reshape(-1)[2:]
-        for column in range(columns):
-            target[2 * column] = upper[column]
-            target[2 * column + 1] = lower[column]
-
-
-@kernel
-def backproject_tiles(paired: Float32, matrices: Float64, volume: Float32, start: int, stop: int) -> None:
-    """Add views from `pair_rows` to a run of the volume's tiles."""
-    lanes = load(np.arange(LANES).astype(np.float32), 0)
-    places, shares, sums = aligned(SHEET).view(np.int32), aligned(3 * SHEET), aligned(TILE_Z * SHEET)
-    detector = (paired.shape[1], paired.shape[2], 2)
-    for tile in range(start, stop):
-        (x, y, z), (width, lines, slices) = _tile_bounds(tile, volume.shape)
-        sums[:] = 0
-        for view in range(len(matrices)):
-            offset = view * detector[0] * detector[1] * 2
-            for level in range(slices):
-                find_shadows(matrices, view, (x, y, z + level), lines, detector, lanes, places, shares)
-                for at in range(0, lines * LANES, LANES):
-                    top_left, bottom_left, top_right, bottom_right = load_corners(paired, offset, places, at)
-                    right, down = load(shares, at), load(shares, at + SHEET)
-                    top = top_left + right * (top_right - top_left)
-                    bottom = bottom_left + right * (bottom_right - bottom_left)
-                    sample = top + down * (bottom - top)
-                    total = level * SHEET + at
-                    store(sums, total, load(sums, total) + sample * load(shares, at + 2 * SHEET))
+def backproject_tiles(
+    views: Float32, matrices: Float64, size: Triple, volume: Float32, start: int, stop: int
+) -> None:
+    """Add `views` (n, rows, columns) to a run of the volume's tiles."""
+    work = aligned(_STRIP).view(np.int32), aligned(3 * _STRIP)
+    sums, pixels, cells = aligned(_DEPTH * _SHEET), aligned(_MOST_CELLS + LANES), aligned(4 * _MOST_CELLS)
+    for index in range(start, stop):
+        tile = tile_bounds(index, volume.shape, size)
+        (x, y, z), (width, lines, slices) = tile
+        sums[: slices * _SHEET] = 0
+        for view in range(len(views)):
+            patch = _find_patch(matrices, view, tile[0], tile[1], views.shape)
+            if patch[3] == _TOO_LARGE:
+                _one_by_one(True, matrices, view, tile, views[view], sums)
+            elif patch[3] != _UNSEEN:
+                _move_pixels(True, views[view], patch, pixels)
+                _fill_cells(pixels, patch[2], patch[3], cells)
+                _sweep(True, matrices, view, tile, patch, cells, sums, work)
         for level in range(slices):
             for line in range(lines):
-                target = volume[z + level, y + line, x:]
-                source = sums[level * SHEET + line * LANES :]
-                for lane in range(width):
-                    target[lane] += source[lane]
+                for step in range(width):
+                    volume[z + level, y + line, np.uint64(x + step)] += sums[_entry(step, line, level)]
 
 
 @kernel
-def transpose_views(volume: Float32, matrices: Float64, views: Float32, tiles: int) -> None:
-    """Fill `views` (n, rows, columns) with the transpose of back-projection.
-
-    `volume` must be readable for `LANES` values past its end.
-    """
-    _, rows, columns = views.shape
-    indices = np.arange(LANES).astype(np.float32)
-    lanes = load(indices, 0)
-    places, shares = aligned(SHEET).view(np.int32), aligned(3 * SHEET)
-    detector = (rows + BORDER, columns + BORDER, 4)
-    # Four sums of its own for each pixel: overlapping stores would stall the processor.
-    corner_sums = aligned(detector[0] * detector[1] * 4).reshape(detector)
-    for view in range(len(matrices)):
-        for tile in range(tiles):
-            (x, y, z), (width, lines, slices) = _tile_bounds(tile, volume.shape)
-            inside = clamp(np.float32(width) - lanes, 1)
-            for level in range(slices):
-                find_shadows(matrices, view, (x, y, z + level), lines, detector, lanes, places, shares)
-                first = ((z + level) * volume.shape[1] + y) * volume.shape[2] + x
-                for line in range(lines):
-                    at = line * LANES
-                    value = load(volume, first + line * volume.shape[2]) * inside
-                    add_corners(corner_sums, places, at, corner_weights(shares, at, value))
-        for row in range(rows):
-            above, here, target = corner_sums[row].reshape(-1), corner_sums[row + 1].reshape(-1), views[view, row]
-            for column in range(columns):
-                at = 4 * column
-                target[column] = here[at + 4] + here[at + 1] + above[at + 6] + above[at + 3]
-            above[:] = 0
-        corner_sums[rows:] = 0
+def transpose_views(volume: Float32, matrices: Float64, size: Triple, tiles: int, views: Float32) -> None:
+    """Add the transpose of back-projection to `views` (n, rows, columns)."""
+    work = aligned(_STRIP).view(np.int32), aligned(3 * _STRIP)
+    values, cells = aligned(_DEPTH * _SHEET), aligned(4 * _MOST_CELLS)
+    pixels, rights = aligned(_MOST_CELLS + LANES), aligned(_MOST_CELLS + LANES)
+    for index in range(tiles):
+        tile = tile_bounds(index, volume.shape, size)
+        (x, y, z), (width, lines, slices) = tile
+        values[: slices * _SHEET] = 0
+        for level in range(slices):
+            for line in range(lines):
+                for step in range(width):
+                    values[_entry(step, line, level)] = volume[z + level, y + line, np.uint64(x + step)]
+        for view in range(len(views)):
+            patch = _find_patch(matrices, view, tile[0], tile[1], views.shape)
+            if patch[3] == _TOO_LARGE:
+                _one_by_one(False, matrices, view, tile, views[view], values)
+            elif patch[3] != _UNSEEN:
+                _sweep(False, matrices, view, tile, patch, cells, values, work)
+                _empty_cells(cells, patch[2], patch[3], pixels, rights)
+                _move_pixels(False, views[view], patch, pixels)

@@ -26,6 +26,15 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
+def c_function(signature: Any, function: Callable[..., None], *, cache: bool) -> Any:
+    """Compile now, to a function that takes C's types."""
+    options = {name: value for name, value in _OPTIONS.items() if name != "nogil"}
+    try:
+        return numba.cfunc(signature, cache=cache, **options)(function)
+    except RuntimeError:  # there is no folder to write to
+        return numba.cfunc(signature, **options)(function)
+
+
 @kernel
 def aligned(count: int) -> Float32:
     """Zeros that start on a cache line, so that no vector straddles two."""

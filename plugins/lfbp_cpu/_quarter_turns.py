@@ -9,10 +9,11 @@ import numpy as np
 
 from lfbp_core.support.arrays import Float32, Float64, Indices, ceil_div
 
-from ._jit import aligned, inline, kernel, runs_in
-from ._pixel_loads import read_corner_blocks, write_corner_blocks
-from ._shadows import BORDER, SHEET, TILE_Y, Triple, corner_weights, find_shadows
+from ._blocks import read_corner_blocks, write_corner_blocks
+from ._jit import aligned, inline, kernel
+from ._shadows import BORDER, SHEET, TILE_Y, corner_weights, find_shadows
 from ._simd import LANES, Vector, load, lookup, splat, store, truncate
+from ._tiles import Triple, tile_bounds
 
 TILE_Z = 48
 _NEGLIGIBLE = 1e-5  # pixels
@@ -41,9 +42,7 @@ def tile_count(shape: tuple[int, ...]) -> int:
 def _tile_bounds(tile: int, shape: tuple[int, ...]) -> tuple[Triple, Triple]:
     """The first voxel and the size of a tile, as (x, y, z)."""
     half = (shape[2] + 1) // 2
-    across, down = runs_in(half, LANES), runs_in(half, TILE_Y)
-    x, y, z = tile % across * LANES, tile // across % down * TILE_Y, tile // (across * down) * TILE_Z
-    return (x, y, z), (min(LANES, half - x), min(TILE_Y, half - y), min(TILE_Z, shape[0] - z))
+    return tile_bounds(tile, (shape[0], half, half), (LANES, TILE_Y, TILE_Z))
 
 
 @inline

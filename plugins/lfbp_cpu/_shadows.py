@@ -1,4 +1,4 @@
-"""Where the voxels of one slice of a tile fall on the detector.
+"""Where the voxels of one slice of a tile fall on the detector, for the kernels of quarter turns.
 
 `matrices` take a voxel's index (x, y, z, 1) to its place on a detector with a border of zeros: one pixel
 before the first row and column, and two after the last.
@@ -10,20 +10,17 @@ from lfbp_core.support.arrays import Array, Float32, Float64
 
 from ._jit import inline
 from ._simd import LANES, Vector, clamp, inverse_depth, load, splat, store, to_floats, truncate
+from ._tiles import Triple, coordinate
 
 BORDER = 3
 TILE_Y = 16
 SHEET = TILE_Y * LANES  # the voxels in one slice of a tile
-Triple = tuple[int, int, int]
 
 
 @inline
 def _line(matrices: Float64, view: int, axis: int, first: Triple, lanes: Vector) -> tuple[Vector, Vector]:
     """One homogeneous coordinate of `LANES` voxels along x, and its step along y."""
-    x, y, z = first
-    start = matrices[view, axis, 1] * y + matrices[view, axis, 2] * z + matrices[view, axis, 3]
-    along_x = matrices[view, axis, 0]
-    return lanes * along_x + (along_x * x + start), splat(matrices[view, axis, 1])
+    return lanes * matrices[view, axis, 0] + coordinate(matrices, view, axis, first), splat(matrices[view, axis, 1])
 
 
 @inline

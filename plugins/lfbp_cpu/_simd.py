@@ -12,6 +12,8 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from ._jit import inline
+
 Vector = Any  # LANES float32 or int32 values; exists only inside compiled code
 
 
@@ -119,6 +121,11 @@ def splat(_: Any, value: Any) -> Any:
 
 
 @primitive
+def lane_numbers(_: Any) -> Any:
+    return lower(floats, (), lambda builder: ir.Constant(FLOATS, [float(lane) for lane in range(LANES)]))
+
+
+@primitive
 def load(_: Any, array: Any, offset: Any) -> Any:
     """`LANES` floats from a contiguous array, at a flat offset."""
     return lower(
@@ -147,16 +154,25 @@ def to_floats(_: Any, vector: Any) -> Any:
     return lower(floats, (ints,), lambda builder, value: builder.sitofp(value, FLOATS))
 
 
-@primitive
-def clamp(_: Any, vector: Any, limit: Any) -> Any:
+def _extreme(comparison: str) -> Callable[..., Any]:
+    """Each lane of a vector, or else the bound: a vector or a number. NaN gives the bound."""
+
+    def build(builder: Any, value: Any, bound: Any) -> Any:
+        bound = _spread(builder, bound)
+        return builder.select(builder.fcmp_ordered(comparison, value, bound), value, bound)
+
+    return primitive(
+        lambda _, vector, bound: lower(floats, (floats, floats if bound == floats else types.float32), build)
+    )
+
+
+at_least, at_most = _extreme(">"), _extreme("<")
+
+
+@inline
+def clamp(vector: Vector, limit: float) -> Vector:
     """Each lane brought within 0 and `limit`. NaN becomes 0, so the result is always a safe index."""
-
-    def build(builder: Any, value: Any, highest: Any) -> Any:
-        for comparison, bound in ((">", _spread(builder, F32(0))), ("<", _spread(builder, highest))):
-            value = builder.select(builder.fcmp_ordered(comparison, value, bound), value, bound)
-        return value
-
-    return lower(floats, (floats, types.float32), build)
+    return at_most(at_least(vector, 0), limit)
 
 
 @primitive
@@ -205,3 +221,8 @@ def gather(_: Any, array: Any, offset: Any, indices: Any) -> Any:
         return _pick_by_lane(builder, places, lambda place: builder.load(builder.gep(start, [place])))
 
     return lower(floats, (array, types.intp, ints), build)
+
+
+@primitive
+def floor(_: Any, vector: Any) -> Any:
+    return lower(floats, (floats,), lambda builder, value: _call(builder, f"llvm.floor.v{LANES}f32", value))

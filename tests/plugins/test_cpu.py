@@ -14,8 +14,9 @@ from lfbp_core import Geometry, VolumeGrid, get_backend, load_geometry
 from lfbp_core.conformance import check_backend
 from lfbp_core.operators import reference
 from lfbp_core.operators.projector import Projector
-from lfbp_cpu import _dispatch, _quarter_turns
-from support import CONE
+from lfbp_cpu import _by_tile, _layout, _quarter_turns
+from lfbp_deploy import Reconstructor
+from support import CONE, FAN, stored_scan
 
 
 def _random_geometry(rng):
@@ -23,7 +24,7 @@ def _random_geometry(rng):
     kind = str(rng.choice(["parallel", "stack", "fan", "cone", "laminography", "wobbly"]))
     is_2d, symmetric = kind in ("parallel", "fan"), rng.random() < 0.5
     rows, columns = 1 if is_2d else int(rng.integers(2, 30)), int(rng.integers(2, 90))
-    shape = [1 if is_2d else int(rng.choice([1, 3, 18, 50])), *rng.integers(1, 45, 2).tolist()]
+    shape = [1 if is_2d else int(rng.choice([1, 3, 18, 70])), *rng.integers(1, 45, 2).tolist()]
     size, center = np.exp(rng.uniform(-2.3, 2.3)) * rng.uniform(0.8, 1.2, 3), rng.normal(size=3) * (not is_2d, 1, 1)
     if symmetric:
         shape[1], size[1], center[1:] = shape[2], size[2], 0
@@ -42,7 +43,7 @@ def _random_geometry(rng):
     return Geometry(geometry.beam, vectors, (rows, columns), VolumeGrid(shape, size, center))
 
 
-@given(st.integers(0, 10**6), st.sampled_from([1, 1, 3, 18]))
+@given(st.integers(0, 10**6), st.sampled_from([1, 1, 2, 3, 6, 18]))
 def test_kernels_match_the_definition_and_their_transpose(seed, batch):
     rng, backend = np.random.default_rng(seed), get_backend("cpu")
     geometry = _random_geometry(rng)
@@ -57,6 +58,47 @@ def test_kernels_match_the_definition_and_their_transpose(seed, batch):
         (volumes.astype(float) * probes).sum(),
     )
     assert abs(products[0] - products[1]) <= 1e-3 * (1 + np.linalg.norm(volumes))
+
+
+def _upright_geometry(rng):
+    """Any angles, a detector that is smaller or larger than the shadow, and rows that run either way."""
+    shape, size = [int(rng.choice([64, 75, 270])), *rng.integers(1, 20, 2).tolist()], rng.uniform(0.8, 1.7)
+    rows, columns = int(shape[0] * size * rng.uniform(0.3, 1.3)), int(rng.integers(2, 50))
+    roll = rng.choice([0, 0, 0.05, 1.5]) * rng.uniform(-1, 1) + rng.choice([0, 180])
+    keys = (
+        {"kind": "cone", "source_origin": 300, "source_detector": 600}
+        if rng.random() < 0.8
+        else {"kind": "parallel"}
+    )
+    keys["detector"] = {"shape": [rows, columns], "pixel_size": 2 if len(keys) > 1 else 1, "roll": float(roll)}
+    keys["angles"] = rng.uniform(0, 360, int(rng.integers(2, 7))).tolist()
+    volume = VolumeGrid(shape, (size, *rng.uniform(0.5, 2, 2)), rng.normal(size=3) * (20, 4, 4))
+    return load_geometry({**keys, "volume": {"shape": [1, 1, 1], "voxel_size": 1}}).with_volume(volume)
+
+
+@given(st.integers(0, 10**6))
+def test_the_upright_kernels_are_exact(seed):
+    rng, backend = np.random.default_rng(seed), get_backend("cpu")
+    geometry = _upright_geometry(rng)
+    assert _by_tile._as_upright(_layout.index_matrices(geometry), geometry.volume.shape, geometry.detector_shape[0])
+    views = rng.standard_normal(geometry.projection_shape, dtype=np.float32)
+    probe = rng.standard_normal(geometry.volume.shape, dtype=np.float32)
+    expected = reference.backproject(views, geometry)
+    np.testing.assert_allclose(backend.backproject(views, geometry), expected, atol=1e-3)
+    product = (backend.transpose(probe, geometry).astype(float) * views).sum()
+    assert product == pytest.approx((expected * probe).sum(), abs=2e-4 * (1 + np.linalg.norm(expected)))
+
+
+@pytest.mark.parametrize("rows", [1, 5, 70])
+def test_voxels_at_or_behind_the_source_get_nothing(rows):
+    keys = {"kind": "cone", "source_origin": 12, "source_detector": 30, "angles": [10, 77, 200]}
+    geometry = load_geometry(
+        {**keys, "detector": {"shape": [rows, 60], "pixel_size": 1}, "volume": {"shape": [1, 1, 1]}}
+    )
+    geometry = geometry.with_volume(VolumeGrid((rows, 40, 40), (0.3, 1, 1)))
+    views = np.random.default_rng(0).random(geometry.projection_shape, dtype=np.float32)
+    expected = reference.backproject(views, geometry)
+    np.testing.assert_allclose(get_backend("cpu").backproject(views, geometry), expected, rtol=5e-3, atol=1e-3)
 
 
 @given(st.integers(0, 10**6))
@@ -78,7 +120,7 @@ def test_the_projector_has_an_exact_adjoint(seed):
 )
 def test_views_a_quarter_turn_apart_are_found_where_they_exist(angles, count):
     geometry = load_geometry({**CONE, "angles": angles})
-    assert len(_quarter_turns.find(_dispatch._index_matrices(geometry, 1), geometry.volume.shape)) == count
+    assert len(_quarter_turns.find(_layout.index_matrices(geometry), geometry.volume.shape)) == count
 
 
 def test_the_thread_count_does_not_change_the_result(monkeypatch):
@@ -100,12 +142,14 @@ def test_it_passes_the_kit():
 def test_kernels_are_right_on_older_processors(name, features, expected):
     from lfbp_cpu._simd import INSTRUCTION_SET
 
-    if expected == "avx2" and INSTRUCTION_SET == "plain":
-        pytest.skip("this processor has no AVX2")
+    if INSTRUCTION_SET in (expected, "plain"):
+        pytest.skip("this processor is no newer than that")
     script = (
         f"import runpy, lfbp_cpu._simd as simd; assert simd.INSTRUCTION_SET == '{expected}';"
-        f"test = runpy.run_path({__file__!r})['test_kernels_match_the_definition_and_their_transpose'];"
-        "[test.hypothesis.inner_test(seed, 1 + seed % 2 * 8) for seed in range(60)]"
+        f"tests = runpy.run_path({__file__!r});"
+        "test = tests['test_kernels_match_the_definition_and_their_transpose'].hypothesis.inner_test;"
+        "[test(seed, 1 + seed % 2 * 8) for seed in range(60)];"
+        "list(map(tests['test_the_upright_kernels_are_exact'].hypothesis.inner_test, range(20)))"
     )
     settings = {
         "NUMBA_CPU_NAME": name,
@@ -122,9 +166,8 @@ def test_compiled_code_is_cached_when_the_install_folder_is_read_only(tmp_path):
     )
     (copy / "__pycache__").touch()  # unlike permissions, a file in the way stops root too
     script = (
-        "import numpy as np, lfbp_cpu._general as kernels; assert 'site' in kernels.__file__;"
-        "kernels.pair_rows(np.ones((2, 2), 'f4'), np.zeros((5, 5, 2), 'f4'));"
-        "print(len(kernels.pair_rows.stats.cache_hits))"
+        "import lfbp_cpu._jit as kernels; assert 'site' in kernels.__file__;"
+        "kernels.aligned(4); print(len(kernels.aligned.stats.cache_hits))"
     )
     settings = os.environ | {"PYTHONPATH": str(copy.parent), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     settings.pop("NUMBA_CACHE_DIR", None)
@@ -132,3 +175,28 @@ def test_compiled_code_is_cached_when_the_install_folder_is_read_only(tmp_path):
         b"0",
         b"1",
     ]
+
+
+def test_one_slice_needs_no_numba_once_compiled_and_a_damaged_cache_is_made_anew(tmp_path):
+    from lfbp_cpu._simd import INSTRUCTION_SET
+
+    if INSTRUCTION_SET == "plain":
+        pytest.skip("numba's own cache serves this processor")
+    scan, _, keys = stored_scan(tmp_path, FAN)
+    script = (
+        "import sys, lfbp_deploy;"
+        "lfbp_deploy.reconstruct(*sys.argv[1:3], geometry=sys.argv[3], input='attenuation', overwrite=True);"
+        "print('numba' in sys.modules)"
+    )
+
+    def loads_numba():
+        command = [sys.executable, "-c", script, scan, tmp_path / "slice.npy", keys]
+        said = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
+        np.testing.assert_allclose(np.load(tmp_path / "slice.npy"), expected, atol=1e-5 * expected.max())
+        return said.strip() == b"True"
+
+    expected = Reconstructor.classical(FAN).reconstruct(np.load(scan))[0]
+    assert [loads_numba(), loads_numba()] == [True, False]
+    (code,) = (tmp_path / "cache").glob("*.code")
+    code.write_bytes(code.read_bytes()[:-100])
+    assert loads_numba()

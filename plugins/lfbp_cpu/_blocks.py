@@ -1,7 +1,6 @@
-"""Vector primitives that move the four pixels around each lane's shadow without a gather or a scatter.
+"""Vector primitives that move a block for each lane: the four pixels around its shadow, in four views.
 
-The corners are those four pixels of one view. A block holds the corners of four views a quarter turn apart:
-16 floats, of which the top row's 8 lie together in memory, as do the bottom row's 8.
+Of a block's 16 floats, the top row's 8 lie together in memory, as do the bottom row's 8.
 """
 
 from typing import Any
@@ -10,22 +9,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from ._simd import F32, I32, LANES, address, floats, lower, primitive, shuffle
+from ._cells import CELL, LANES_APART, transpose_fours
+from ._simd import F32, I32, address, lower, primitive, shuffle
 
-_FOUR, _HALF_BLOCK, _BLOCK = (ir.VectorType(F32, count) for count in (4, 8, 16))
-# Neighbouring lanes often share pixels, and would wait for each other's stores.
-_LANES_APART = [part + row for row in range(4) for part in range(0, LANES, 4)]
-
-
-def _transpose_fours(builder: Any, rows: list[Any]) -> list[Any]:
-    """Transpose the 4 x 4 block in each 128-bit part of four vectors."""
-
-    def mix(first: Any, second: Any, pattern: tuple[int, ...]) -> Any:
-        lanes = [part + pick % 4 + LANES * (pick // 4) for part in range(0, LANES, 4) for pick in pattern]
-        return shuffle(builder, first, second, lanes)
-
-    pairs = [[mix(rows[at], rows[at + 1], picks) for at in (0, 2)] for picks in ((0, 4, 1, 5), (2, 6, 3, 7))]
-    return [mix(first, second, picks) for first, second in pairs for picks in ((0, 1, 4, 5), (2, 3, 6, 7))]
+_HALF_BLOCK, _BLOCK = (ir.VectorType(F32, count) for count in (8, 16))
 
 
 def _place(builder: Any, places: Any, at: Any, lane: int) -> Any:
@@ -41,44 +28,12 @@ def _part(builder: Any, vector: Any, start: int, count: int) -> Any:
     return shuffle(builder, vector, vector, list(range(start, start + count)))
 
 
-@primitive
-def load_corners(_: Any, array: Any, offset: Any, places: Any, at: Any) -> Any:
-    """For each lane, the four floats from `array.flat[offset + places[at + lane]]` on, as four vectors."""
-
-    def build(builder: Any, data: Any, skip: Any, indices: Any, first: Any) -> Any:
-        start = builder.gep(data, [skip])
-        fours = (address(builder, start, _place(builder, indices, first, lane), _FOUR) for lane in range(LANES))
-        parts = [builder.load(four, align=4) for four in fours]
-        rows = []
-        for row in (parts[lane::4] for lane in range(4)):
-            while len(row) > 1:
-                joined = list(range(2 * row[0].type.count))
-                row = [shuffle(builder, row[n], row[n + 1], joined) for n in range(0, len(row), 2)]
-            rows.append(row[0])
-        return _transpose_fours(builder, rows)
-
-    return lower(types.UniTuple(floats, 4), (array, types.intp, places, types.intp), build)
-
-
-@primitive
-def add_corners(_: Any, array: Any, places: Any, at: Any, values: Any) -> Any:
-    """The transpose of `load_corners`. Lanes may share a place."""
-
-    def build(builder: Any, data: Any, indices: Any, first: Any, vectors: Any) -> None:
-        rows = _transpose_fours(builder, cgutils.unpack_tuple(builder, vectors))
-        for lane in _LANES_APART:
-            target = address(builder, data, _place(builder, indices, first, lane), _FOUR)
-            _add_to(builder, target, _part(builder, rows[lane % 4], lane - lane % 4, 4))
-
-    return lower(types.void, (array, places, types.intp, values), build)
-
-
 def _blocks(builder: Any, data: Any, offset: Any, stride: Any, places: Any, at: Any, weights: Any) -> Any:
     """For each lane: its number, the addresses of its block's halves, and its weights spread over a block."""
-    rows = _transpose_fours(builder, cgutils.unpack_tuple(builder, weights))
+    rows = transpose_fours(builder, cgutils.unpack_tuple(builder, weights))
     top = builder.gep(data, [offset])
     starts = (top, builder.gep(top, [stride]))
-    for lane in _LANES_APART:
+    for lane in LANES_APART:
         place, row = _place(builder, places, at, lane), rows[lane % 4]
         spread = shuffle(builder, row, row, [lane - lane % 4 + entry // 4 for entry in range(16)])
         yield lane, [address(builder, start, place, _HALF_BLOCK) for start in starts], spread
@@ -118,7 +73,7 @@ def write_corner_blocks(
             choice.add_case(shift.type(step), case)
             builder.position_at_end(case)
             for lane, halves, spread in _blocks(builder, data, I32(0), *arguments):
-                four = builder.load(address(builder, first, I32(4 * lane), _FOUR), align=4)
+                four = builder.load(address(builder, first, I32(4 * lane), CELL), align=4)
                 value = shuffle(builder, four, four, [(entry - step) % 4 for entry in range(8)])
                 for start, half in zip((0, 8), halves, strict=True):
                     _add_to(

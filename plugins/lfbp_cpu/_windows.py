@@ -1,21 +1,27 @@
-"""Kernels for slices that each have a sinogram of their own: 2D scans and parallel-beam stacks.
+"""Back-projection of one or two slices. The few pixels under a tile's shadow are held in registers.
 
 `matrices` are `(2, 3, views)`. They take a voxel's index (x, y, 1) to (column * w, w) on a detector with
-`MARGIN` zeros on each side.
+more than `WINDOW` zeros on each side.
 """
 
+from typing import Any
+
 import numpy as np
+from numba import carray, types
 
 from lfbp_core.support.arrays import Float32, Float64
 
-from ._jit import aligned, inline, kernel
+from ._jit import c_function, inline
+from ._layout import BAND
 from ._simd import (
     LANES,
     WINDOW,
     Vector,
     clamp,
+    floor,
     gather,
     inverse_depth,
+    lane_numbers,
     load,
     lookup,
     splat,
@@ -24,11 +30,9 @@ from ._simd import (
     truncate,
 )
 
-MARGIN = WINDOW + 2
 TILE_X = 8
 _STRIP = LANES // TILE_X  # the lines of voxels in one vector
 TILE_Y = 4 * _STRIP
-VIEW_GROUP = 8
 _UNSEEN, _TOO_WIDE = -1, -2
 _SLACK = 0.01  # pixels; more than float32 can be off by
 Window = tuple[Vector, Vector, Vector, Vector]
@@ -87,24 +91,19 @@ def _gathered_sample(pixels: Float32, at: int, width: int, column: Vector, depth
     return (left + (u - to_floats(index)) * (gather(pixels, at + 1, index) - left)) * (inverse * inverse)
 
 
-@kernel
-def backproject_slices(
-    sinograms: Float32, matrices: Float64, parallel: bool, slices: Float32, start: int, stop: int
+@inline
+def _backproject(
+    sinograms: Float32, matrices: Float64, parallel: bool, slices: Float32, work: Float32, start: int, stop: int
 ) -> None:
-    """Add `sinograms` (n, views, padded columns) to a run of tile rows of `slices` (n, y, x).
-
-    The few pixels under a tile's shadow are held in registers and looked up with a permute.
-    """
     count, views, width = sinograms.shape
-    indices = np.arange(LANES)
-    lanes = load(indices.astype(np.float32), 0)
-    lane_x, lane_y = (
-        load((indices % TILE_X).astype(np.float32), 0),
-        load((indices // TILE_X).astype(np.float32), 0),
-    )
-    starts, local, sums = aligned(views), aligned(4 * views), aligned(4 * LANES)
-    depth_x, depth_y = matrices[1, 0].astype(np.float32), matrices[1, 1].astype(np.float32)
-    for y in range(start * TILE_Y, stop * TILE_Y, TILE_Y):
+    lanes = lane_numbers()
+    lane_y = floor(lanes / TILE_X)
+    lane_x = lanes - lane_y * TILE_X
+    sums, starts, local = work[: 4 * LANES], work[4 * LANES :][:views], work[4 * LANES + views :]
+    depth_x, depth_y = local[4 * views :], local[5 * views :]
+    for view in range(views):
+        depth_x[view], depth_y[view] = matrices[1, 0, view], matrices[1, 1, view]
+    for y in range(start * BAND, stop * BAND, TILE_Y):
         for x in range(0, slices.shape[2], TILE_X):
             _place_windows(matrices, x, y, width, starts, local)
             for level in range(count):
@@ -142,55 +141,24 @@ def backproject_slices(
                         slices[level, y + row, x + column] += sums[row * TILE_X + column]
 
 
-@kernel
-def interleave(slices: Float32, voxels: Float32, start: int, stop: int) -> None:
-    """Copy lines of up to `LANES` slices (n, y, x) into `voxels` (y, x, LANES)."""
-    for y in range(start, stop):
-        for level in range(len(slices)):
-            for x in range(slices.shape[2]):
-                voxels[y, x, level] = slices[level, y, x]
+def backproject_bands(sizes: Any, sinograms: Any, matrices: Any, slices: Any, work: Any) -> None:
+    """Add `sinograms` (n, views, padded columns) to some bands of `slices` (n, y, x). All arguments are pointers.
 
-
-@kernel
-def transpose_slices(voxels: Float32, matrices: Float64, sinograms: Float32, start: int, stop: int) -> None:
-    """Fill a run of views of `sinograms` (n, views, columns) from `interleave`d slices.
-
-    With one slice in each lane, all lanes share a place on the detector and nothing is scattered.
+    sizes: n, views, padded columns, y, x, whether the beam is parallel, the first band, and the one to stop at.
+    work: room for 7 floats a view, and 64 more.
     """
-    count, _, columns = sinograms.shape
-    width = columns + 2 * MARGIN
-    lanes = load(np.arange(LANES).astype(np.float32), 0)
-    group = VIEW_GROUP * LANES
-    places, shares, sums = aligned(group).view(np.int32), aligned(2 * group), aligned(group * width)
-    for first in range(start, stop, VIEW_GROUP):
-        views = min(VIEW_GROUP, stop - first)
-        sums[:] = 0
-        for y in range(voxels.shape[0]):
-            for x in range(0, voxels.shape[1], LANES):
-                for n in range(views):
-                    view = first + n
-                    column = matrices[0, 0, view] * x + matrices[0, 1, view] * y + matrices[0, 2, view]
-                    depth = matrices[1, 0, view] * x + matrices[1, 1, view] * y + matrices[1, 2, view]
-                    inverse = inverse_depth(lanes * matrices[1, 0, view] + depth)
-                    u = clamp((lanes * matrices[0, 0, view] + column) * inverse, width - 2)
-                    left = truncate(u)
-                    right_share = (u - to_floats(left)) * (inverse * inverse)
-                    store(places, n * LANES, (left + n * width) * LANES)
-                    store(shares, n * LANES, inverse * inverse - right_share)
-                    store(shares, group + n * LANES, right_share)
-                for lane in range(min(LANES, voxels.shape[1] - x)):
-                    value = load(voxels, (y * voxels.shape[1] + x + lane) * LANES)
-                    # Views innermost: neighbouring voxels of one view would wait for each other's stores.
-                    for n in range(views):
-                        entry = np.uint64(n * LANES + lane)
-                        at = places[entry]
-                        store(sums, at, load(sums, at) + value * shares[entry])
-                        store(
-                            sums,
-                            at + LANES,
-                            load(sums, at + LANES) + value * shares[entry + np.uint64(group)],
-                        )
-        for n in range(views):
-            for level in range(count):
-                for pixel in range(columns):
-                    sinograms[level, first + n, pixel] = sums[(n * width + MARGIN + pixel) * LANES + level]
+    count, views = sizes[0], sizes[1]
+    _backproject(
+        carray(sinograms, (count, views, sizes[2])),
+        carray(matrices, (2, 3, views)),
+        sizes[5] != 0,
+        carray(slices, (count, sizes[3], sizes[4])),
+        carray(work, 7 * views + 64),
+        sizes[6],
+        sizes[7],
+    )
+
+
+def compile_bands(*, cache: bool) -> Any:
+    pointers = (types.int64, types.float32, types.float64, types.float32, types.float32)
+    return c_function(types.void(*map(types.CPointer, pointers)), backproject_bands, cache=cache)

@@ -1,0 +1,166 @@
+"""Picks the cheapest 3D kernel for a geometry, lays out its data and shares the work between threads."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from lfbp_core import Geometry
+from lfbp_core.support.arrays import Float32, Float64, Indices, ceil_div
+from lfbp_core.support.threads import chunks, parallel_map, shares, thread_count
+
+from . import _general, _quarter_turns, _upright
+from ._layout import NEGLIGIBLE, aligned_zeros, bordered, index_matrices, writable
+from ._shadows import BORDER, SHEET
+from ._simd import LANES
+from ._tiles import Triple, tile_count
+from ._upright import END_BORDER, SIDE_BORDER
+
+_PACKED_BYTES = 2**26
+_VIEW_SETS_AT_ONCE = 9  # a tile's shadows in this many stay in the second-level cache
+_UPRIGHT_VIEWS, _UPRIGHT_BYTES = 64, 2**28  # enough to make light of reading the volume
+_LEAST_PILLAR = 4 * LANES  # slices; shorter pillars are not worth setting up
+
+
+@dataclass(frozen=True)
+class _Upright:
+    """How the upright kernels see a geometry. `order` is -1 where the rows must be reversed to rise with z."""
+
+    matrices: Float64
+    order: int
+    least_pitch: float
+    most_pitch: float
+    tile: Triple
+
+    @property
+    def rolled(self) -> bool:
+        return bool(self.matrices[:, 0, 2].any())
+
+
+def _as_upright(matrices: Float64, shape: tuple[int, ...], rows: int) -> _Upright | None:
+    depth, height, width = shape
+    distances = matrices[:, 2] @ np.array([(x, y, 0, 1) for x, y in product((0, width - 1), (0, height - 1))]).T
+    leaning = np.abs(matrices[:, 2, 2]).max() * depth * max(rows, width)
+    if depth < _LEAST_PILLAR or distances.min() < 0.01 or leaning > NEGLIGIBLE:
+        return None
+    order, matrices = 1 if matrices[0, 1, 2] > 0 else -1, bordered(matrices, SIDE_BORDER, 0)
+    if order < 0:
+        matrices[:, 1] = (rows - 1) * matrices[:, 2] - matrices[:, 1]
+    matrices[np.abs(matrices[:, 0, 2]) * depth < NEGLIGIBLE, 0, 2] = 0
+    slants, pitches = (matrices[:, axis, 2:3] / distances for axis in (0, 1))
+    if pitches.min() <= 0 or pitches.max() > _upright.MOST_PITCH or np.abs(slants).max() > _upright.MOST_SLANT:
+        return None
+    tile = (_upright.TILE_X, _upright.TILE_Y, ceil_div(depth, ceil_div(depth, _upright.TILE_Z)))
+    return _Upright(matrices, order, float(pitches.min()), float(pitches.max()), tile)
+
+
+def _backproject_upright(views: Float32, upright: _Upright, volume: Float32) -> None:
+    count, rows, columns = views.shape
+    # An odd number of cache lines, or neighbouring columns would compete for the same places in the cache.
+    shape = (columns + 2 * SIDE_BORDER, 16 * (ceil_div(rows + 2 * END_BORDER, 16) | 1))
+    most = int(np.clip(_UPRIGHT_BYTES // (4 * shape[0] * shape[1]), 1, _UPRIGHT_VIEWS))
+    lines = aligned_zeros((ceil_div(count, ceil_div(count, most)), *shape))
+    inner, run = (
+        lines[:, SIDE_BORDER:-SIDE_BORDER, END_BORDER:][..., :rows],
+        _upright.run_length(upright.most_pitch),
+    )
+
+    def add(group: slice) -> None:
+        part, matrices = views[group, :: upright.order], upright.matrices[group]
+        parallel_map(lambda view: np.copyto(inner[view], part[view].T), range(len(part)))
+        parallel_map(
+            lambda tiles: _upright.backproject_tiles(
+                lines, matrices, run, upright.tile, volume, tiles.start, tiles.stop
+            ),
+            shares(tile_count(volume.shape, upright.tile), 16),
+        )
+
+    for group in chunks(count, len(lines)):
+        add(group)
+
+
+def _transpose_upright(volume: Float32, upright: _Upright, views: Float32) -> None:
+    (count, rows, columns), run = views.shape, _upright.run_length(1 / upright.least_pitch)
+    tiles, shape = tile_count(volume.shape, upright.tile), (columns + 2 * SIDE_BORDER, ceil_div(rows, run), LANES)
+
+    def fill(group: slice) -> None:
+        sums = aligned_zeros((group.stop - group.start, *shape))
+        _upright.transpose_views(volume, upright.matrices[group], run, upright.tile, tiles, sums)
+        for view, lines in zip(views[group, :: upright.order], sums, strict=True):
+            view[...] = lines[SIDE_BORDER:-SIDE_BORDER, :, :run].reshape(columns, -1)[:, :rows].T
+
+    # Together, the threads' sums take no more memory than a copy of the volume would.
+    room = min(volume.size // thread_count(), _UPRIGHT_BYTES // 4)
+    most = int(np.clip(room // np.prod(shape), 1, _UPRIGHT_VIEWS // 2))
+    parallel_map(fill, chunks(count, ceil_div(count, thread_count() * ceil_div(count, thread_count() * most))))
+
+
+def _backproject_quarter_turns(views: Float32, matrices: Float64, view_sets: Indices, volume: Float32) -> None:
+    shape = (*(side + BORDER for side in views.shape[1:]), 4)
+    count = min(len(view_sets), _VIEW_SETS_AT_ONCE, max(2, _PACKED_BYTES // (4 * int(np.prod(shape)))))
+    packed, matrices = aligned_zeros((count, *shape)), bordered(matrices, 1, 1)
+
+    def add(group: Indices) -> None:
+        parallel_map(lambda at: _quarter_turns.pack(views, group[at], packed[at]), range(len(group)))
+        turns = matrices[group.T.ravel()]
+        parallel_map(
+            lambda tiles: _quarter_turns.backproject_tiles(packed, turns, volume, tiles.start, tiles.stop),
+            shares(_quarter_turns.tile_count(volume.shape)),
+        )
+
+    for group in np.array_split(view_sets, ceil_div(len(view_sets), len(packed))):
+        add(group)
+
+
+def _transpose_quarter_turns(volume: Float32, matrices: Float64, view_sets: Indices, views: Float32) -> None:
+    tiles, matrices = _quarter_turns.tile_count(volume.shape), bordered(matrices, 1, 1)
+    folded = aligned_zeros((tiles, min(len(volume), _quarter_turns.TILE_Z), 4 * SHEET))
+    parallel_map(lambda run: _quarter_turns.fold(volume, folded, run.start, run.stop), shares(tiles, 1))
+    parallel_map(
+        lambda run: _quarter_turns.transpose_view_sets(folded, volume.shape, matrices, view_sets[run], views),
+        shares(len(view_sets), 8),
+    )
+
+
+def _general_tile(geometry: Geometry) -> Triple:
+    matrices = geometry.matrices
+    per_length = matrices[:, :2, :3] - matrices[:, :2, 3:] * matrices[:, 2:, :3]
+    return _general.tile_size(float(np.abs(per_length * geometry.volume.voxel_size[::-1]).max()))
+
+
+def add_backprojection(views: Float32, geometry: Geometry, volume: Float32) -> None:
+    views, matrices = writable(views), index_matrices(geometry)
+    upright = _as_upright(matrices, volume.shape, views.shape[1])
+    view_sets = _quarter_turns.find(matrices, volume.shape)
+    if upright and not (upright.rolled and view_sets.size):
+        _backproject_upright(views, upright, volume)
+        return
+    if view_sets.size:
+        _backproject_quarter_turns(views, matrices, view_sets, volume)
+    if view_sets.size < len(views):
+        rest, tile = slice(view_sets.size, None), _general_tile(geometry)
+        parallel_map(
+            lambda run: _general.backproject_tiles(views[rest], matrices[rest], tile, volume, run.start, run.stop),
+            shares(tile_count(volume.shape, tile), 16),
+        )
+
+
+def fill_transpose(volume: Float32, geometry: Geometry, views: Float32) -> None:
+    """`views` start as zeros."""
+    volume, matrices = writable(volume), index_matrices(geometry)
+    view_sets = _quarter_turns.find(matrices, volume.shape)
+    if view_sets.size:
+        _transpose_quarter_turns(volume, matrices, view_sets, views)
+    views, matrices = views[view_sets.size :], matrices[view_sets.size :]
+    if not len(views):
+        return
+    upright = _as_upright(matrices, volume.shape, views.shape[1])
+    if upright and upright.least_pitch > _upright.LEAST_PITCH:
+        _transpose_upright(volume, upright, views)
+    else:
+        tile = _general_tile(geometry)
+        tiles = tile_count(volume.shape, tile)
+        parallel_map(
+            lambda run: _general.transpose_views(volume, matrices[run], tile, tiles, views[run]),
+            shares(len(views), 1),
+        )

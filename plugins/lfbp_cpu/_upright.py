@@ -1,0 +1,241 @@
+"""Kernels for a detector that stands upright, as in ordinary cone-beam CT. It may be rolled by a few degrees.
+
+A pillar of voxels, along z, is then at one distance from the source, and its shadow is an evenly spaced line of
+points that runs down two or three columns. So a run of voxels shares one load from each, and a permute hands every
+lane its pixels. The views may lie at any angles.
+
+`matrices` take a voxel's index (x, y, z, 1) to a detector whose rows rise with z, and that has `SIDE_BORDER`
+columns of zeros on each side.
+"""
+
+import numpy as np
+
+from lfbp_core.support.arrays import Array, Float32, Float64
+
+from ._jit import aligned, inline, kernel, runs_in
+from ._simd import (
+    LANES,
+    Vector,
+    at_least,
+    at_most,
+    clamp,
+    lane_numbers,
+    load,
+    lookup,
+    splat,
+    store,
+    to_floats,
+    truncate,
+)
+from ._tiles import Triple, coordinate, tile_bounds
+
+SIDE_BORDER = 3
+END_BORDER = LANES + 3  # zeros above and below a column or a pillar: more than a run reads
+TILE_X, TILE_Y, TILE_Z = 16, 8, 256  # its sums stay in the second-level cache
+_PILLARS = TILE_X * TILE_Y
+LEAST_PITCH, MOST_PITCH = 2 / 3, 2  # rows from voxel to voxel; below it, a pixel would get more than three voxels
+MOST_SLANT = 1 / (LANES + 2)  # columns from voxel to voxel; beyond it, a run could touch four
+Shadow = tuple[float, float, float, float, float]  # see `_find_shadows`
+Work = tuple[Array, Array, Float32, Float32]  # room for four values a run
+
+
+def run_length(pitch: float) -> int:
+    """How many points, `pitch` apart, always fall within one vector of values."""
+    return min(LANES, int((LANES - 1.001) / pitch) + 1)
+
+
+@inline
+def _pick(values: Float32, at: int, indices: Vector) -> Vector:
+    window = load(values, at)
+    return lookup(window, window, indices)
+
+
+@inline
+def _find_shadows(matrices: Float64, view: int, first: Triple, table: Float32) -> None:
+    """For each pillar: the column and row of its first voxel, the step of each along z, and its weight."""
+    (x, y, z), lanes = first, lane_numbers()
+    for at in range(0, _PILLARS, LANES):
+        voxel = (x + at % TILE_X, y + at // TILE_X, z)
+        inverse = 1.0 / (lanes * matrices[view, 2, 0] + coordinate(matrices, view, 2, voxel))
+        for axis in range(2):
+            place = lanes * matrices[view, axis, 0] + coordinate(matrices, view, axis, voxel)
+            store(table, axis * _PILLARS + at, place * inverse)
+            store(table, (2 + axis) * _PILLARS + at, inverse * matrices[view, axis, 2])
+        store(table, 4 * _PILLARS + at, inverse * inverse)
+
+
+@inline
+def _shadow(table: Float32, pillar: int) -> Shadow:
+    return table[0, pillar], table[1, pillar], table[2, pillar], table[3, pillar], table[4, pillar]
+
+
+@inline
+def _misses(shadow: Shadow, slices: int, columns: int) -> bool:
+    u, _, slant, _, _ = shadow
+    end = u + slant * slices
+    return max(u, end) < SIDE_BORDER - 1 or min(u, end) > columns - SIDE_BORDER
+
+
+@inline
+def _add(sums: Float32, at: int, value: Vector) -> None:
+    store(sums, at, load(sums, at) + value)
+
+
+@inline
+def _between_rows(lines: Float32, at: int, top: Vector, down: Vector) -> Vector:
+    upper = _pick(lines, at, top)
+    return upper + down * (_pick(lines, at + 1, top) - upper)
+
+
+@inline
+def _sample_pillar(
+    lines: Float32, view: int, shadow: Shadow, run: int, runs: int, work: Work, sums: Float32, total: int
+) -> None:
+    """Add a pillar's samples of one view to `runs` vectors of `sums`, from `total` on."""
+    (_, columns, rows), (u, v, slant, pitch, weight), (places, _, rights, downs) = lines.shape, shadow, work
+    lanes = lane_numbers()
+    back = min(np.float32(0), slant * np.float32(run - 1))  # from a run's first voxel to its leftmost
+    for at in range(0, runs, LANES):
+        levels = (lanes + at) * run
+        leftmost = clamp(levels * slant + (u + back), columns - SIDE_BORDER)
+        first = clamp(levels * pitch + v + END_BORDER, rows - END_BORDER)
+        left, top = truncate(leftmost), truncate(first)
+        store(places, at, (left + view * columns) * rows + top)
+        store(rights, at, leftmost - to_floats(left))
+        store(downs, at, first - to_floats(top))
+    along = lanes * pitch
+    if slant == 0:  # the columns can be blended first, which halves the permutes
+        far = splat(weight * rights[0])
+        near = weight - far
+        for each in range(runs):
+            at, place = int(places[each]), along + downs[each]
+            upper = load(lines, at) * near + load(lines, at + rows) * far
+            lower = load(lines, at + 1) * near + load(lines, at + rows + 1) * far
+            top = truncate(place)
+            upper, lower = lookup(upper, upper, top), lookup(lower, lower, top)
+            _add(sums, total + each * LANES, upper + (place - to_floats(top)) * (lower - upper))
+        return
+    across, crossing = lanes * slant - back, np.float32(1 - abs(slant) * (run - 1))
+    for each in range(runs):
+        at, place, right = int(places[each]), along + downs[each], across + rights[each]
+        top = truncate(place)
+        down = place - to_floats(top)
+        near, far = _between_rows(lines, at, top, down), _between_rows(lines, at + rows, top, down)
+        sample = near + right * (far - near)
+        if rights[each] > crossing:
+            sample += at_least(right - 1, 0) * (_between_rows(lines, at + 2 * rows, top, down) - far - (far - near))
+        _add(sums, total + each * LANES, sample * weight)
+
+
+@inline
+def _shares(
+    pillars: Float32, first: int, index: Vector, rest: Vector, pitch: float
+) -> tuple[Vector, Vector, Vector]:
+    """What three voxels in turn give to each pixel. The first is `1 - rest` voxels past the row before it."""
+    before, two = rest * pitch, np.float32(2)
+    a, b = _pick(pillars, first, index), _pick(pillars, first + 1, index)
+    falling = before + (two - two * pitch)
+    if pitch >= 1:
+        return a * at_most(pitch - before, falling + pitch), b * at_least(falling, 0), splat(-0.0)
+    c = _pick(pillars, first + 2, index)
+    return a * (pitch - before), b * at_most(two * pitch - before, falling), c * at_least(falling - pitch, 0)
+
+
+@inline
+def _drop_pillar(
+    pillars: Float32, pillar: int, slices: int, shadow: Shadow, run: int, work: Work, sums: Float32, view: int
+) -> None:
+    """The transpose of `_sample_pillar`. Here a run is of pixels, and each gathers the voxels that reach it."""
+    (_, columns, runs, _), length = sums.shape, pillars.shape[1]
+    (u, v, slant, pitch, weight), (places, firsts, rights, rests), lanes = shadow, work, lane_numbers()
+    begin = int(min(max(v / run, 0.0), runs))
+    count = int(min(max((v + pitch * (slices - 1) + 1) / run + 1, 0.0), runs)) - begin
+    stride, spacing, back = runs * LANES, 1 / pitch, min(0.0, slant * (LANES + 1))
+    for at in range(0, count, LANES):
+        reach = (lanes + at) * (run * spacing) + ((begin * run - 1 - v) * spacing + END_BORDER + 1)
+        reach = clamp(reach, length - END_BORDER)
+        first = truncate(reach)
+        leftmost = clamp(to_floats(first) * slant + (u + back - slant * END_BORDER), columns - SIDE_BORDER)
+        left = truncate(leftmost)
+        store(firsts, at, first + pillar * length)
+        store(places, at, (left + view * columns) * stride + (truncate(lanes) + (at + begin)) * LANES)
+        store(rights, at, leftmost - to_floats(left))
+        store(rests, at, reach - to_floats(first))
+    along, crossing = lanes * spacing, np.float32(1 - abs(slant) * (LANES + 1))
+    far = splat(weight * rights[0])
+    near = weight - far
+    for each in range(count):
+        at, place = int(places[each]), along + rests[each]
+        index = truncate(place)
+        offset = to_floats(index)
+        a, b, c = _shares(pillars, int(firsts[each]), index, place - offset, pitch)
+        whole = a + b + c
+        if slant == 0:
+            _add(sums, at, whole * near)
+            _add(sums, at + stride, whole * far)
+            continue
+        right = offset * slant - back + rights[each]
+        second = whole * right + (b + c + c) * slant
+        if rights[each] > crossing:
+            third = a * at_least(right - 1, 0) + b * at_least(right + (slant - 1), 0)
+            third += c * at_least(right + (2 * slant - 1), 0)
+            _add(sums, at + 2 * stride, third * weight)
+            whole, second = whole - third, second - third - third
+        _add(sums, at, (whole - second) * weight)
+        _add(sums, at + stride, second * weight)
+
+
+@kernel
+def _workspace(runs: int) -> Work:
+    room = runs + LANES
+    return aligned(room).view(np.int32), aligned(room).view(np.int32), aligned(room), aligned(room)
+
+
+@kernel
+def backproject_tiles(
+    lines: Float32, matrices: Float64, run: int, size: Triple, volume: Float32, start: int, stop: int
+) -> None:
+    """Add `lines` (views, columns, rows), with both borders, to some tiles. A vector holds `run` voxels."""
+    work = _workspace(size[2])
+    table, sums = aligned(5 * _PILLARS).reshape(5, _PILLARS), aligned(_PILLARS * runs_in(size[2], run) * LANES)
+    for tile in range(start, stop):
+        (x, y, z), (width, height, slices) = tile_bounds(tile, volume.shape, size)
+        runs = runs_in(slices, run)
+        sums[:] = 0
+        for view in range(len(matrices)):
+            _find_shadows(matrices, view, (x, y, z), table)
+            for pillar in range(height * TILE_X):
+                shadow = _shadow(table, pillar)
+                if pillar % TILE_X < width and not _misses(shadow, slices, lines.shape[1]):
+                    _sample_pillar(lines, view, shadow, run, runs, work, sums, pillar * runs * LANES)
+        for level in range(slices):
+            entry = level // run * LANES + level % run
+            for line in range(height):
+                for step in range(width):
+                    at = np.uint64((line * TILE_X + step) * runs * LANES + entry)
+                    volume[z + level, y + line, np.uint64(x + step)] += sums[at]
+
+
+@kernel
+def transpose_views(volume: Float32, matrices: Float64, run: int, size: Triple, tiles: int, sums: Float32) -> None:
+    """Add the transpose to `sums` (views, bordered columns, runs, LANES). A vector holds `run` rows."""
+    work, length = _workspace(sums.shape[2]), size[2] + 2 * END_BORDER + 1
+    table, pillars = (
+        aligned(5 * _PILLARS).reshape(5, _PILLARS),
+        aligned(_PILLARS * length).reshape(_PILLARS, length),
+    )
+    for tile in range(tiles):
+        (x, y, z), (width, height, slices) = tile_bounds(tile, volume.shape, size)
+        if slices < size[2]:
+            pillars[:] = 0
+        for level in range(slices):
+            for line in range(height):
+                for step in range(width):
+                    value = volume[z + level, y + line, np.uint64(x + step)]
+                    pillars[line * TILE_X + step, END_BORDER + level] = value
+        for view in range(len(matrices)):
+            _find_shadows(matrices, view, (x, y, z), table)
+            for pillar in range(height * TILE_X):
+                shadow = _shadow(table, pillar)
+                if pillar % TILE_X < width and not _misses(shadow, slices, sums.shape[1]):
+                    _drop_pillar(pillars, pillar, slices, shadow, run, work, sums, view)
