@@ -1,6 +1,6 @@
 """Scans as scanners make them, beside an earlier lfbp. Set LFBP_BASELINE to the Python that has that one installed.
 
-Install both without `-e`, so that both start from compiled modules. Needs about 16 GB of disk.
+Needs about 16 GB of disk.
 """
 
 import os

@@ -100,7 +100,7 @@ def test_the_flag_outranks_the_recipe(lfbp, tmp_path):
 
 
 def test_given_pairs_move_the_numbers_to_suit_them(lfbp, tmp_path):
-    recipe = write_yaml(tmp_path / "recipe.yaml", {"geometry": FAN, "data": {"phantom": "mixed"}})
+    recipe = write_yaml(tmp_path / "recipe.yaml", {"geometry": FAN, "data": {"phantom": "circles"}})
     lfbp("simulate", recipe, "--samples", 10, "-o", tmp_path / "pairs")
     errors = []
     for steps in (0, 1):  # with no steps, nothing is fitted
