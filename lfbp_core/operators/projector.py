@@ -1,6 +1,6 @@
 """Line integrals and their exact adjoint, built on a backend's back-projection and its transpose."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -16,6 +16,12 @@ class Engine(Protocol):
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None: ...
 
     def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32: ...
+
+
+@runtime_checkable
+class FanEngine(Protocol):
+    def with_fan_weights(self, geometry: Geometry) -> Engine | None:
+        """An engine that weighs this 2D geometry by L0 / L, not by its square, if there is one."""
 
 
 def ray_density(geometry: Geometry, *, in_2d: bool = False) -> Float32:
@@ -74,9 +80,12 @@ class Projector:
         self._geometry = geometry
         self._density = ray_density(geometry, in_2d=geometry.is_2d)
         # A fan's rays thin out as 1 / L, not as the backend's 1 / L^2. L is linear in x and y, so three
-        # weighted transposes make up the difference exactly.
+        # weighted transposes make up the difference exactly, where the backend cannot do so itself.
         self._depth_terms: list[tuple[Float32, Float32]] = []
-        if geometry.is_2d and geometry.beam == "cone":
+        is_fan = geometry.is_2d and geometry.beam == "cone"
+        if is_fan and isinstance(backend, FanEngine) and (engine := backend.with_fan_weights(geometry)):
+            self._backend = engine
+        elif is_fan:
             z, y, x = geometry.volume.coordinates()
             depth = geometry.matrices[:, 2].T[:, :, None, None]
             terms = [(x, depth[0]), (y[:, None], depth[1]), (np.ones(1), depth[2] * z + depth[3])]

@@ -14,7 +14,7 @@ from lfbp_deploy.iterative.priors import BLOCK_COPIES, least_block
 from lfbp_deploy.options import parse_bytes
 
 _SHARE_OF_FREE = 0.5  # the rest is for the file cache and the scanner's own software
-_GROUP_BYTES = 2**27  # larger groups of views are no faster
+_GROUP_BYTES, _GROUP_VIEWS = 2**27, 64  # a group that has both makes light of reading the volume
 _COPIES_PER_VIEW = 4  # line integrals, filtered, the backend's own layout, and the allocator's slack
 _COPIES_PER_SLICE = 4  # while one is converted and written
 _WORK_PER_VIEW = {"classical": 8, "graph": 24}  # each thread corrects and filters a view, and holds its spectra
@@ -93,9 +93,12 @@ def plan_slabs(
         raise too_small(budget, least, "it cannot hold the work on one view and one slice")
     room = budget - fixed
     for_views = min(_GROUP_BYTES * _COPIES_PER_VIEW, room // 2, room - one_slice)
+    beside_volume, most = room - depth * one_slice, min(room // 2, room - one_slice)
     if on_gpu:
-        beside_volume = room - depth * one_slice
-        for_views = beside_volume if beside_volume >= room // 4 else min(room // 2, room - one_slice)
+        for_views = beside_volume if beside_volume >= room // 4 else most
+    else:  # large views come in larger groups, but not at the price of scratch files
+        spare = beside_volume if beside_volume >= for_views else most
+        for_views = max(for_views, min(_GROUP_VIEWS * _COPIES_PER_VIEW * view, spare))
     if all_views:
         for_views = min(3 * room // 4, room - one_slice)
     group = int(np.clip(for_views // (_COPIES_PER_VIEW * view), 1, views))

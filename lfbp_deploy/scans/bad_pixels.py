@@ -48,7 +48,7 @@ def find_zingers(view: Float32, air: Callable[[], float]) -> Array | None:
     np.greater(steps, noise, out=flags[:, _REACH:])
     flags[:, :-_REACH] |= steps < -noise
     row, column = np.divmod(np.flatnonzero(flags), columns)
-    # Edges are flagged too. A spot stands out from one of these two at least, which is cheaper to test than the ring.
+    # Edges are flagged too. A spot stands out from one of these two, which are cheaper to test than the ring.
     beside = [
         np.where((at >= 0) & (at < columns), view[row, at % columns], 0)
         for at in (column - _REACH, column + _REACH)

@@ -20,7 +20,7 @@ def save_png(picture: Any, path: Path) -> None:
 
     text = PngInfo()
     text.add_text("Software", PNG_SOFTWARE)
-    picture.save(path, format="PNG", pnginfo=text)
+    picture.save(path, format="PNG", pnginfo=text, compress_level=1)
 
 
 def save_beside(output: Path, draw: Callable[[], Any]) -> None:

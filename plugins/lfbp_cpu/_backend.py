@@ -1,5 +1,6 @@
 """The backend as the plugin system sees it. numba is imported only when work arrives."""
 
+from copy import copy
 from importlib.util import find_spec
 
 import numpy as np
@@ -18,6 +19,12 @@ def _check(array: Array, shape: tuple[int, ...]) -> None:
 
 class CpuBackend(Backend):
     name = "cpu"
+    _falloff = 2
+
+    def with_fan_weights(self, geometry: Geometry) -> "CpuBackend | None":
+        twin = copy(self)
+        twin._falloff = 1  # noqa: SLF001
+        return None if slice_rows(geometry) is None else twin
 
     def why_unavailable(self) -> str | None:
         return None if find_spec("numba") else "numba is not installed"
@@ -31,7 +38,9 @@ class CpuBackend(Backend):
         if (rows := slice_rows(geometry)) is not None:
             from . import _by_slice
 
-            _by_slice.add_backprojection(Sinograms(filtered, rows), geometry, volumes)
+            _by_slice.add_backprojection(
+                Sinograms(filtered, rows), geometry, volumes, self._falloff * (geometry.beam == "cone")
+            )
         else:
             from . import _by_tile
 
@@ -44,7 +53,9 @@ class CpuBackend(Backend):
         if (rows := slice_rows(geometry)) is not None:
             from . import _by_slice
 
-            _by_slice.add_transpose(volumes, geometry, Sinograms(result, rows))
+            _by_slice.add_transpose(
+                volumes, geometry, Sinograms(result, rows), self._falloff * (geometry.beam == "cone")
+            )
         else:
             from . import _by_tile
 

@@ -19,37 +19,38 @@ def slice_matrices(geometry: Geometry) -> Float64:
     return bordered(index_matrices(geometry), MARGIN, 0)[:, ::2][:, :, [0, 1, 3]].transpose(1, 2, 0)
 
 
-def _backproject_few(sinograms: Float32, matrices: Float64, parallel: bool, slices: Float32) -> None:
+def _backproject_few(sinograms: Float32, matrices: Float64, falloff: int, slices: Float32) -> None:
     kernel, padded = slice_kernel(), np.pad(sinograms, [(0, 0), (0, 0), (MARGIN, MARGIN)])
     matrices = np.ascontiguousarray(matrices)
 
     def add(bands: slice) -> None:
-        sizes = np.array([*padded.shape, *slices.shape[1:], parallel, bands.start, bands.stop], dtype=np.int64)
+        sizes = np.array([*padded.shape, *slices.shape[1:], falloff, bands.start, bands.stop], dtype=np.int64)
         work = np.empty(7 * padded.shape[1] + 64, dtype=np.float32)
         kernel(*(array.ctypes.data for array in (sizes, padded, matrices, slices, work)))
 
     parallel_map(add, shares(ceil_div(slices.shape[1], BAND), per_thread=2))
 
 
-def add_backprojection(sinograms: Sinograms, geometry: Geometry, volumes: Float32) -> None:
+def add_backprojection(sinograms: Sinograms, geometry: Geometry, volumes: Float32, falloff: int) -> None:
+    """A sample weighs (L0 / L)^`falloff`, which is 0 for parallel rays."""
     matrices, slices = slice_matrices(geometry), volumes.reshape(-1, *volumes.shape[2:])
     for levels in chunks(len(slices), MOST_SLICES):
         add = _backproject_few
         if len(slices[levels]) >= _LEAST_STACK:
             from ._by_stack import backproject as add
         for views in chunks(geometry.views, _VIEWS_AT_ONCE):
-            add(sinograms.read(levels, views), matrices[:, :, views], geometry.beam == "parallel", slices[levels])
+            add(sinograms.read(levels, views), matrices[:, :, views], falloff, slices[levels])
 
 
-def add_transpose(volumes: Float32, geometry: Geometry, sinograms: Sinograms) -> None:
+def add_transpose(volumes: Float32, geometry: Geometry, sinograms: Sinograms, falloff: int) -> None:
     from ._by_stack import transpose
 
     matrices, slices = slice_matrices(geometry), writable(volumes).reshape(-1, *volumes.shape[2:])
-    parallel, columns = geometry.beam == "parallel", geometry.detector_shape[1]
+    columns = geometry.detector_shape[1]
 
     def add(views: slice) -> None:
         for levels in chunks(len(slices), MOST_SLICES):
-            sinograms.add(levels, views, transpose(slices[levels], matrices[:, :, views], parallel, columns))
+            sinograms.add(levels, views, transpose(slices[levels], matrices[:, :, views], falloff, columns))
 
     # A view goes in each lane, so a thread takes whole vectors of them.
     rounds = thread_count() * ceil_div(geometry.views, thread_count() * _VIEWS_AT_ONCE // 2)

@@ -25,7 +25,7 @@ def _stack(views: int, columns: int, slices: int) -> Float32:
     return aligned_zeros((views, columns + 2 * MARGIN, LANES if slices <= LANES else MOST_SLICES))
 
 
-def backproject(sinograms: Float32, matrices: Float64, parallel: bool, slices: Float32) -> None:
+def backproject(sinograms: Float32, matrices: Float64, falloff: int, slices: Float32) -> None:
     (count, views, columns), forms = sinograms.shape, _in_lanes(matrices)
     stack = _stack(forms.shape[2], columns, count)
     parallel_map(
@@ -33,20 +33,20 @@ def backproject(sinograms: Float32, matrices: Float64, parallel: bool, slices: F
         shares(views, 1),
     )
     parallel_map(
-        lambda tiles: _stacks.exchange(True, stack, forms, parallel, slices, tiles.start, tiles.stop),
+        lambda tiles: _stacks.exchange(True, stack, forms, falloff, slices, tiles.start, tiles.stop),
         shares(tile_count(slices.shape, _stacks.TILE)),
     )
 
 
-def transpose(slices: Float32, matrices: Float64, parallel: bool, columns: int) -> Float32:
+def transpose(slices: Float32, matrices: Float64, falloff: int, columns: int) -> Float32:
     """On one thread."""
     forms, (count, views) = _in_lanes(matrices), (len(slices), matrices.shape[2])
     if count > 2:
         stack = _stack(forms.shape[2], columns, count)
-        _stacks.exchange(False, stack, forms, parallel, slices, 0, tile_count(slices.shape, _stacks.TILE))
+        _stacks.exchange(False, stack, forms, falloff, slices, 0, tile_count(slices.shape, _stacks.TILE))
         return stack[:views, MARGIN:-MARGIN, :count].transpose(2, 0, 1)
     cells = aligned_zeros((forms.shape[2], columns + 2 * MARGIN, 4))
     for first in range(0, len(cells), LANES):
-        _stacks.transpose_pair(slices[0], slices[-1], forms, first, parallel, cells[first : first + LANES])
+        _stacks.transpose_pair(slices[0], slices[-1], forms, first, falloff, cells[first : first + LANES])
     own, from_before = cells[:views, MARGIN:-MARGIN, ::2], cells[:views, MARGIN - 1 : -MARGIN - 1, 1::2]
     return np.asarray(own + from_before).transpose(2, 0, 1)[:count]

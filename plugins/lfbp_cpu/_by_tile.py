@@ -18,7 +18,8 @@ from ._upright import END_BORDER, SIDE_BORDER
 
 _PACKED_BYTES = 2**26
 _VIEW_SETS_AT_ONCE = 9  # a tile's shadows in this many stay in the second-level cache
-_UPRIGHT_VIEWS, _UPRIGHT_BYTES = 64, 2**28  # enough to make light of reading the volume
+_UPRIGHT_VIEWS = 64  # enough to make light of reading the volume
+_MOST_SUMS = 2**26  # floats for each thread
 _LEAST_PILLAR = 4 * LANES  # slices; shorter pillars are not worth setting up
 
 
@@ -29,7 +30,6 @@ class _Upright:
     matrices: Float64
     order: int
     least_pitch: float
-    most_pitch: float
     tile: Triple
 
     @property
@@ -51,26 +51,22 @@ def _as_upright(matrices: Float64, shape: tuple[int, ...], rows: int) -> _Uprigh
     if pitches.min() <= 0 or pitches.max() > _upright.MOST_PITCH or np.abs(slants).max() > _upright.MOST_SLANT:
         return None
     tile = (_upright.TILE_X, _upright.TILE_Y, ceil_div(depth, ceil_div(depth, _upright.TILE_Z)))
-    return _Upright(matrices, order, float(pitches.min()), float(pitches.max()), tile)
+    return _Upright(matrices, order, float(pitches.min()), tile)
 
 
 def _backproject_upright(views: Float32, upright: _Upright, volume: Float32) -> None:
     count, rows, columns = views.shape
     # An odd number of cache lines, or neighbouring columns would compete for the same places in the cache.
     shape = (columns + 2 * SIDE_BORDER, 16 * (ceil_div(rows + 2 * END_BORDER, 16) | 1))
-    most = int(np.clip(_UPRIGHT_BYTES // (4 * shape[0] * shape[1]), 1, _UPRIGHT_VIEWS))
-    lines = aligned_zeros((ceil_div(count, ceil_div(count, most)), *shape))
-    inner, run = (
-        lines[:, SIDE_BORDER:-SIDE_BORDER, END_BORDER:][..., :rows],
-        _upright.run_length(upright.most_pitch),
-    )
+    lines = aligned_zeros((ceil_div(count, ceil_div(count, _UPRIGHT_VIEWS)), *shape))
+    inner = lines[:, SIDE_BORDER:-SIDE_BORDER, END_BORDER:][..., :rows]
 
     def add(group: slice) -> None:
         part, matrices = views[group, :: upright.order], upright.matrices[group]
         parallel_map(lambda view: np.copyto(inner[view], part[view].T), range(len(part)))
         parallel_map(
             lambda tiles: _upright.backproject_tiles(
-                lines, matrices, run, upright.tile, volume, tiles.start, tiles.stop
+                lines, matrices, upright.tile, volume, tiles.start, tiles.stop
             ),
             shares(tile_count(volume.shape, upright.tile), 16),
         )
@@ -90,7 +86,7 @@ def _transpose_upright(volume: Float32, upright: _Upright, views: Float32) -> No
             view[...] = lines[SIDE_BORDER:-SIDE_BORDER, :, :run].reshape(columns, -1)[:, :rows].T
 
     # Together, the threads' sums take no more memory than a copy of the volume would.
-    room = min(volume.size // thread_count(), _UPRIGHT_BYTES // 4)
+    room = min(volume.size // thread_count(), _MOST_SUMS)
     most = int(np.clip(room // np.prod(shape), 1, _UPRIGHT_VIEWS // 2))
     parallel_map(fill, chunks(count, ceil_div(count, thread_count() * ceil_div(count, thread_count() * most))))
 
@@ -148,17 +144,15 @@ def add_backprojection(views: Float32, geometry: Geometry, volume: Float32) -> N
 def fill_transpose(volume: Float32, geometry: Geometry, views: Float32) -> None:
     """`views` start as zeros."""
     volume, matrices = writable(volume), index_matrices(geometry)
+    upright = _as_upright(matrices, volume.shape, views.shape[1])
     view_sets = _quarter_turns.find(matrices, volume.shape)
+    if upright and upright.least_pitch > _upright.LEAST_PITCH and not (upright.rolled and view_sets.size):
+        _transpose_upright(volume, upright, views)
+        return
     if view_sets.size:
         _transpose_quarter_turns(volume, matrices, view_sets, views)
-    views, matrices = views[view_sets.size :], matrices[view_sets.size :]
-    if not len(views):
-        return
-    upright = _as_upright(matrices, volume.shape, views.shape[1])
-    if upright and upright.least_pitch > _upright.LEAST_PITCH:
-        _transpose_upright(volume, upright, views)
-    else:
-        tile = _general_tile(geometry)
+    views, matrices, tile = views[view_sets.size :], matrices[view_sets.size :], _general_tile(geometry)
+    if len(views):
         tiles = tile_count(volume.shape, tile)
         parallel_map(
             lambda run: _general.transpose_views(volume, matrices[run], tile, tiles, views[run]),

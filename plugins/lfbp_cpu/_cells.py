@@ -35,17 +35,17 @@ def _to_vectors(builder: Any, addresses: list[Any]) -> list[Any]:
     return transpose_fours(builder, rows)
 
 
-def _to_cells(builder: Any, vectors: Any) -> list[Any]:
-    rows = transpose_fours(builder, cgutils.unpack_tuple(builder, vectors))
+def _to_cells(builder: Any, vectors: list[Any]) -> list[Any]:
+    rows = transpose_fours(builder, vectors)
     return [
         shuffle(builder, rows[lane % 4], rows[lane % 4], [lane // 4 * 4 + entry for entry in range(4)])
         for lane in range(LANES)
     ]
 
 
-def _listed(builder: Any, data: Any, places: Any, at: Any) -> list[Any]:
+def _listed(builder: Any, data: Any, places: Any, at: Any, shift: Any) -> list[Any]:
     # From memory, which is much cheaper than extracting them from a register.
-    first, wide, addresses = builder.gep(places, [at]), ir.IntType(64), []
+    data, first, wide, addresses = builder.gep(data, [shift]), builder.gep(places, [at]), ir.IntType(64), []
     for lane in range(0, LANES, 2):
         two = builder.load(address(builder, first, I32(lane), wide), align=4)
         for place in (builder.zext(builder.trunc(two, I32), wide), builder.lshr(two, wide(32))):
@@ -58,25 +58,28 @@ def _in_a_row(builder: Any, data: Any, at: Any) -> list[Any]:
 
 
 @primitive
-def pick_cells(_: Any, array: Any, places: Any, at: Any) -> Any:
-    """For each lane, the four floats from `array.flat[places[at + lane]]` on, as four vectors."""
+def pick_cells(_: Any, array: Any, places: Any, at: Any, shift: Any) -> Any:
+    """For each lane, the four floats from `array.flat[shift + places[at + lane]]` on, as four vectors."""
     return lower(
         _FOUR_VECTORS,
-        (array, places, types.intp),
+        (array, places, types.intp, types.intp),
         lambda builder, *where: _to_vectors(builder, _listed(builder, *where)),
     )
 
 
 @primitive
-def add_to_cells(_: Any, array: Any, places: Any, at: Any, values: Any) -> Any:
-    """The transpose of `pick_cells`. Lanes may share a place."""
+def add_to_cells(_: Any, array: Any, places: Any, at: Any, shift: Any, values: Any) -> Any:
+    """The transpose of `pick_cells`. Lanes may share a place. With two `values`, a cell is two floats."""
 
-    def build(builder: Any, data: Any, indices: Any, first: Any, vectors: Any) -> None:
-        cells, targets = _to_cells(builder, vectors), _listed(builder, data, indices, first)
+    def build(builder: Any, data: Any, indices: Any, first: Any, offset: Any, vectors: Any) -> None:
+        parts = cgutils.unpack_tuple(builder, vectors)
+        cells, targets = _to_cells(builder, (parts * 2)[:4]), _listed(builder, data, indices, first, offset)
         for lane in LANES_APART:
-            builder.store(builder.fadd(builder.load(targets[lane], align=4), cells[lane]), targets[lane], align=4)
+            cell = shuffle(builder, cells[lane], cells[lane], list(range(len(parts))))
+            target = builder.bitcast(targets[lane], cell.type.as_pointer())
+            builder.store(builder.fadd(builder.load(target, align=4), cell), target, align=4)
 
-    return lower(types.void, (array, places, types.intp, values), build)
+    return lower(types.void, (array, places, types.intp, types.intp, values), build)
 
 
 @primitive
@@ -90,7 +93,8 @@ def load_cells(_: Any, array: Any, at: Any) -> Any:
 @primitive
 def store_cells(_: Any, array: Any, at: Any, values: Any) -> Any:
     def build(builder: Any, data: Any, first: Any, vectors: Any) -> None:
-        for cell, target in zip(_to_cells(builder, vectors), _in_a_row(builder, data, first), strict=True):
+        cells = _to_cells(builder, cgutils.unpack_tuple(builder, vectors))
+        for cell, target in zip(cells, _in_a_row(builder, data, first), strict=True):
             builder.store(cell, target, align=4)
 
     return lower(types.void, (array, types.intp, values), build)

@@ -2,7 +2,8 @@
 
 The patch of pixels under a tile's shadow is laid out in cache, with a cell of four floats for each square between
 pixels. Within the square, the bilinear sample is `a + b * right + (c + d * right) * down`. So one load fetches all
-that a voxel needs, which is several times cheaper than gathers.
+that a voxel needs, which is several times cheaper than gathers. Coarse voxels would use too few of those cells, and
+read the image itself.
 
 `matrices` take a voxel's index (x, y, z, 1) to (column * w, row * w, w).
 """
@@ -20,6 +21,7 @@ _SIDE, _DEPTH = 32, 16  # of the largest tile
 _STRIP = _SIDE * LANES  # the voxels of one slice that share their lanes
 _SHEET = _SIDE * _SIDE
 _MOST_CELLS = 2**15  # a larger patch is mostly pixels that no voxel samples
+_SPARSE = 1.0  # cells a voxel, from which laying them out costs more than it saves
 _NEAR_SOURCE = 0.01  # of its distance from the origin
 _SLACK = 0.01  # pixels; more than float32 can be off by
 _UNSEEN, _TOO_LARGE = 0, -1
@@ -55,6 +57,14 @@ def _find_patch(matrices: Float64, view: int, first: Triple, size: Triple, shape
 
 
 @inline
+def _is_sparse(patch: Patch, size: Triple, image: Float32) -> bool:
+    """Whether to use the image in place. That needs room for four floats at each place, counted in float32."""
+    (column, row, width, height), (rows, columns) = patch, image.shape
+    inside = column >= 0 and row >= 0 and column + width + 3 <= columns and row + height < rows
+    return inside and 0 < height * columns < 2**24 and width * height > _SPARSE * size[0] * size[1] * size[2]
+
+
+@inline
 def _form(matrices: Float64, view: int, axis: int, first: Triple, origin: int) -> Form:
     """One homogeneous coordinate, from a place in the tile to one in the patch. Small numbers suit float32."""
     row, depth = matrices[view, axis], matrices[view, 2]
@@ -67,12 +77,14 @@ def _form(matrices: Float64, view: int, axis: int, first: Triple, origin: int) -
 
 
 @inline
-def _note_shadows(u: Vector, v: Vector, w: Vector, width: int, places: Array, shares: Float32, at: int) -> None:
-    """Set `places` to each voxel's cell, and `shares` to its (right, down, weight)."""
+def _note_shadows(
+    u: Vector, v: Vector, w: Vector, width: int, floats: int, places: Array, shares: Float32, at: int
+) -> None:
+    """Set `places` to each voxel's cell of so many floats, and `shares` to its (right, down, weight)."""
     inverse = 1.0 / w
     column, row = u * inverse, v * inverse
     left, top = floor(column), floor(row)
-    store(places, at, truncate(top * width + left) * 4)
+    store(places, at, truncate(top * width + left) * floats)
     store(shares, 3 * at, column - left)
     store(shares, 3 * at + LANES, row - top)
     store(shares, 3 * at + 2 * LANES, inverse * inverse)
@@ -80,15 +92,25 @@ def _note_shadows(u: Vector, v: Vector, w: Vector, width: int, places: Array, sh
 
 @inline
 def _exchange(
-    backward: bool, cells: Float32, places: Array, shares: Float32, at: int, voxels: Float32, to: int
+    backward: bool, cells: Float32, stride: int, work: tuple[Array, Float32], at: int, voxels: Float32, to: int
 ) -> None:
+    """With a `stride`, `cells` are the image's own pixels, in rows of that length."""
+    places, shares = work
     right, down, weight = load(shares, 3 * at), load(shares, 3 * at + LANES), load(shares, 3 * at + 2 * LANES)
     if backward:
-        a, b, c, d = pick_cells(cells, places, at)
+        a, b, c, d = pick_cells(cells, places, at, 0)
+        if stride:
+            c, d, _, _ = pick_cells(cells, places, at, stride)
+            b, c, d = b - a, c - a, d - c - (b - a)
         store(voxels, to, load(voxels, to) + (a + b * right + (c + d * right) * down) * weight)
+        return
+    value = load(voxels, to) * weight
+    a, b, c, d = value, value * right, value * down, value * right * down
+    if stride:
+        add_to_cells(cells, places, at, 0, (a - b - (c - d), b - d))
+        add_to_cells(cells, places, at, stride, (c - d, d))
     else:
-        value = load(voxels, to) * weight
-        add_to_cells(cells, places, at, (value, value * right, value * down, value * right * down))
+        add_to_cells(cells, places, at, 0, (a, b, c, d))
 
 
 @inline
@@ -99,6 +121,7 @@ def _sweep(
     tile: tuple[Triple, Triple],
     patch: Patch,
     cells: Float32,
+    stride: int,
     voxels: Float32,
     work: tuple[Array, Float32],
 ) -> None:
@@ -114,12 +137,12 @@ def _sweep(
             w = x * depth[0] + (depth[2] * z + depth[3])
             for at in range(0, lines * LANES, LANES):
                 if waiting >= 0:
-                    _exchange(backward, cells, places, shares, at, voxels, waiting + at)
-                _note_shadows(u, v, w, patch[2], places, shares, at)
+                    _exchange(backward, cells, stride, work, at, voxels, waiting + at)
+                _note_shadows(u, v, w, stride or patch[2], 1 if stride else 4, places, shares, at)
                 u, v, w = u + column[1], v + row[1], w + depth[1]
             waiting = level * _SHEET + start * _SIDE
     for at in range(0, lines * LANES, LANES):
-        _exchange(backward, cells, places, shares, at, voxels, waiting + at)
+        _exchange(backward, cells, stride, work, at, voxels, waiting + at)
 
 
 @inline
@@ -228,10 +251,13 @@ def backproject_tiles(
             patch = _find_patch(matrices, view, tile[0], tile[1], views.shape)
             if patch[3] == _TOO_LARGE:
                 _one_by_one(True, matrices, view, tile, views[view], sums)
+            elif _is_sparse(patch, tile[1], views[view]):
+                corner = views[view, patch[1], patch[0] :]
+                _sweep(True, matrices, view, tile, patch, corner, views.shape[2], sums, work)
             elif patch[3] != _UNSEEN:
                 _move_pixels(True, views[view], patch, pixels)
                 _fill_cells(pixels, patch[2], patch[3], cells)
-                _sweep(True, matrices, view, tile, patch, cells, sums, work)
+                _sweep(True, matrices, view, tile, patch, cells, 0, sums, work)
         for level in range(slices):
             for line in range(lines):
                 for step in range(width):
@@ -256,7 +282,10 @@ def transpose_views(volume: Float32, matrices: Float64, size: Triple, tiles: int
             patch = _find_patch(matrices, view, tile[0], tile[1], views.shape)
             if patch[3] == _TOO_LARGE:
                 _one_by_one(False, matrices, view, tile, views[view], values)
+            elif _is_sparse(patch, tile[1], views[view]):
+                corner = views[view, patch[1], patch[0] :]
+                _sweep(False, matrices, view, tile, patch, corner, views.shape[2], values, work)
             elif patch[3] != _UNSEEN:
-                _sweep(False, matrices, view, tile, patch, cells, values, work)
+                _sweep(False, matrices, view, tile, patch, cells, 0, values, work)
                 _empty_cells(cells, patch[2], patch[3], pixels, rights)
                 _move_pixels(False, views[view], patch, pixels)

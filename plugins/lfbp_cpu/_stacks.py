@@ -3,7 +3,7 @@
 With a slice in each lane, all lanes share a place on the detector, and nothing is gathered or scattered.
 
 `matrices` are `(2, 3, views)`, with a multiple of `LANES` views. They take a voxel's index (x, y, 1) to
-(column * w, w) on a detector that has zeros on each side.
+(column * w, w) on a detector that has zeros on each side. A sample weighs 1 / w^`falloff`: 0 for parallel rays.
 """
 
 import numpy as np
@@ -35,7 +35,7 @@ def _note_line(
     forms: Forms,
     first: tuple[int, int],
     count: int,
-    parallel: bool,
+    falloff: int,
     sinogram: tuple[int, int],
     places: Array,
     shares: Float32,
@@ -49,9 +49,9 @@ def _note_line(
     x, starts = splat(first[0]), lane_numbers() * width
     for at in range(0, count * LANES, LANES):
         u, weight = u_x * x + column, splat(1)
-        if not parallel:
+        if falloff:
             inverse = inverse_depth(w_x * x + distance)
-            u, weight = u * inverse, inverse * inverse
+            u, weight = u * inverse, inverse * inverse if falloff == 2 else inverse
         u = clamp(u, width - 2)
         left = floor(u)
         far = (u - left) * weight
@@ -95,7 +95,7 @@ def _write(
 
 @kernel
 def exchange(
-    backward: bool, sinograms: Float32, matrices: Float32, parallel: bool, slices: Float32, start: int, stop: int
+    backward: bool, sinograms: Float32, matrices: Float32, falloff: int, slices: Float32, start: int, stop: int
 ) -> None:
     """Add `sinograms` (views, padded columns, depth) to a run of tiles of `slices` (n, y, x).
 
@@ -114,7 +114,7 @@ def exchange(
         for first in range(0, views, LANES):
             forms, pixels = _view_forms(matrices, first), sinograms[first]
             for line in range(lines):
-                _note_line(forms, (x, y + line), count, parallel, (width, depth), places, shares)
+                _note_line(forms, (x, y + line), count, falloff, (width, depth), places, shares)
                 for step in range(count):
                     at = line * LINE + step
                     # With a constant depth, each of these compiles to straight code.
@@ -134,7 +134,7 @@ def exchange(
 
 @kernel
 def transpose_pair(
-    upper: Float32, lower: Float32, matrices: Float32, first: int, parallel: bool, cells: Float32
+    upper: Float32, lower: Float32, matrices: Float32, first: int, falloff: int, cells: Float32
 ) -> None:
     """Add the transposes of two slices (y, x) to `cells` (LANES, padded columns, 4), for the views from `first` on.
 
@@ -146,8 +146,8 @@ def transpose_pair(
     for y in range(upper.shape[0]):
         for x in range(0, upper.shape[1], LINE):
             count = min(LINE, upper.shape[1] - x)
-            _note_line(forms, (x, y), count, parallel, (width, 4), places, shares)
+            _note_line(forms, (x, y), count, falloff, (width, 4), places, shares)
             for step in range(count):
                 near, far = load(shares, 2 * step * LANES), load(shares, (2 * step + 1) * LANES)
                 a, b = upper[y, np.uint64(x + step)], lower[y, np.uint64(x + step)]
-                add_to_cells(cells, places, step * LANES, (near * a, far * a, near * b, far * b))
+                add_to_cells(cells, places, step * LANES, 0, (near * a, far * a, near * b, far * b))

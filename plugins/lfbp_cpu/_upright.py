@@ -31,7 +31,7 @@ from ._tiles import Triple, coordinate, tile_bounds
 
 SIDE_BORDER = 3
 END_BORDER = LANES + 3  # zeros above and below a column or a pillar: more than a run reads
-TILE_X, TILE_Y, TILE_Z = 16, 8, 256  # its sums stay in the second-level cache
+TILE_X, TILE_Y, TILE_Z = 16, 8, 1024  # tall, since setting up a pillar costs as much as 100 voxels
 _PILLARS = TILE_X * TILE_Y
 LEAST_PITCH, MOST_PITCH = 2 / 3, 2  # rows from voxel to voxel; below it, a pixel would get more than three voxels
 MOST_SLANT = 1 / (LANES + 2)  # columns from voxel to voxel; beyond it, a run could touch four
@@ -42,6 +42,21 @@ Work = tuple[Array, Array, Float32, Float32]  # room for four values a run
 def run_length(pitch: float) -> int:
     """How many points, `pitch` apart, always fall within one vector of values."""
     return min(LANES, int((LANES - 1.001) / pitch) + 1)
+
+
+_run_length = inline(run_length)
+
+
+@inline
+def _most_pitch(matrices: Float64, first: Triple, size: Triple) -> float:
+    """Of a tile's pillars, in any view."""
+    most = 0.0
+    for view in range(len(matrices)):
+        nearest = coordinate(matrices, view, 2, first)
+        for axis in range(2):
+            nearest += min(0.0, matrices[view, 2, axis] * (size[axis] - 1))
+        most = max(most, matrices[view, 1, 2] / nearest)
+    return most
 
 
 @inline
@@ -193,15 +208,16 @@ def _workspace(runs: int) -> Work:
 
 @kernel
 def backproject_tiles(
-    lines: Float32, matrices: Float64, run: int, size: Triple, volume: Float32, start: int, stop: int
+    lines: Float32, matrices: Float64, size: Triple, volume: Float32, start: int, stop: int
 ) -> None:
-    """Add `lines` (views, columns, rows), with both borders, to some tiles. A vector holds `run` voxels."""
-    work = _workspace(size[2])
-    table, sums = aligned(5 * _PILLARS).reshape(5, _PILLARS), aligned(_PILLARS * runs_in(size[2], run) * LANES)
+    """Add `lines` (views, columns, rows), with both borders, to some tiles."""
+    work, most_runs = _workspace(size[2]), runs_in(size[2], _run_length(MOST_PITCH + 0.01))
+    table, sums = aligned(5 * _PILLARS).reshape(5, _PILLARS), aligned(_PILLARS * most_runs * LANES)
     for tile in range(start, stop):
         (x, y, z), (width, height, slices) = tile_bounds(tile, volume.shape, size)
+        run = _run_length(_most_pitch(matrices, (x, y, z), (width, height, slices)))  # voxels in a vector
         runs = runs_in(slices, run)
-        sums[:] = 0
+        sums[: _PILLARS * runs * LANES] = 0
         for view in range(len(matrices)):
             _find_shadows(matrices, view, (x, y, z), table)
             for pillar in range(height * TILE_X):

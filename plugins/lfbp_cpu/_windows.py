@@ -1,7 +1,7 @@
 """Back-projection of one or two slices. The few pixels under a tile's shadow are held in registers.
 
 `matrices` are `(2, 3, views)`. They take a voxel's index (x, y, 1) to (column * w, w) on a detector with
-more than `WINDOW` zeros on each side.
+more than `WINDOW` zeros on each side. A sample weighs 1 / w^`falloff`: 0 for parallel rays.
 """
 
 from typing import Any
@@ -77,23 +77,28 @@ def _sample(window: Window, u: Vector) -> Vector:
 
 
 @inline
-def _weighted_sample(window: Window, column: Vector, depth: Vector) -> Vector:
-    inverse = 1.0 / depth
-    return _sample(window, column * inverse) * (inverse * inverse)
+def _weight(inverse: Vector, falloff: int) -> Vector:
+    return inverse * inverse if falloff == 2 else inverse
 
 
 @inline
-def _gathered_sample(pixels: Float32, at: int, width: int, column: Vector, depth: Vector) -> Vector:
+def _weighted_sample(window: Window, column: Vector, depth: Vector, falloff: int) -> Vector:
+    inverse = 1.0 / depth
+    return _sample(window, column * inverse) * _weight(inverse, falloff)
+
+
+@inline
+def _gathered_sample(pixels: Float32, at: int, width: int, column: Vector, depth: Vector, falloff: int) -> Vector:
     inverse = inverse_depth(depth)
     u = clamp(column * inverse, width - 2)
     index = truncate(u)
     left = gather(pixels, at, index)
-    return (left + (u - to_floats(index)) * (gather(pixels, at + 1, index) - left)) * (inverse * inverse)
+    return (left + (u - to_floats(index)) * (gather(pixels, at + 1, index) - left)) * _weight(inverse, falloff)
 
 
 @inline
 def _backproject(
-    sinograms: Float32, matrices: Float64, parallel: bool, slices: Float32, work: Float32, start: int, stop: int
+    sinograms: Float32, matrices: Float64, falloff: int, slices: Float32, work: Float32, start: int, stop: int
 ) -> None:
     count, views, width = sinograms.shape
     lanes = lane_numbers()
@@ -114,7 +119,7 @@ def _backproject(
                         continue
                     u = local[view] + lane_x * local[views + view] + lane_y * local[2 * views + view]
                     du = splat(local[2 * views + view]) * _STRIP
-                    if parallel and first >= 0:
+                    if not falloff and first >= 0:
                         window = load_window(sinograms, line + first, lanes)
                         a += _sample(window, u)
                         b += _sample(window, u + du)
@@ -125,15 +130,15 @@ def _backproject(
                     dw = splat(depth_y[view]) * _STRIP
                     if first >= 0:
                         window = load_window(sinograms, line + first, lanes)
-                        a += _weighted_sample(window, u, w)
-                        b += _weighted_sample(window, u + du, w + dw)
-                        c += _weighted_sample(window, u + du * 2, w + dw * 2)
-                        d += _weighted_sample(window, u + du * 3, w + dw * 3)
+                        a += _weighted_sample(window, u, w, falloff)
+                        b += _weighted_sample(window, u + du, w + dw, falloff)
+                        c += _weighted_sample(window, u + du * 2, w + dw * 2, falloff)
+                        d += _weighted_sample(window, u + du * 3, w + dw * 3, falloff)
                     else:
-                        a += _gathered_sample(sinograms, line, width, u, w)
-                        b += _gathered_sample(sinograms, line, width, u + du, w + dw)
-                        c += _gathered_sample(sinograms, line, width, u + du * 2, w + dw * 2)
-                        d += _gathered_sample(sinograms, line, width, u + du * 3, w + dw * 3)
+                        a += _gathered_sample(sinograms, line, width, u, w, falloff)
+                        b += _gathered_sample(sinograms, line, width, u + du, w + dw, falloff)
+                        c += _gathered_sample(sinograms, line, width, u + du * 2, w + dw * 2, falloff)
+                        d += _gathered_sample(sinograms, line, width, u + du * 3, w + dw * 3, falloff)
                 for strip, total in enumerate((a, b, c, d)):
                     store(sums, strip * LANES, total)
                 for row in range(min(TILE_Y, slices.shape[1] - y)):
@@ -144,14 +149,14 @@ def _backproject(
 def backproject_bands(sizes: Any, sinograms: Any, matrices: Any, slices: Any, work: Any) -> None:
     """Add `sinograms` (n, views, padded columns) to some bands of `slices` (n, y, x). All arguments are pointers.
 
-    sizes: n, views, padded columns, y, x, whether the beam is parallel, the first band, and the one to stop at.
+    sizes: n, views, padded columns, y, x, the falloff, the first band, and the one to stop at.
     work: room for 7 floats a view, and 64 more.
     """
     count, views = sizes[0], sizes[1]
     _backproject(
         carray(sinograms, (count, views, sizes[2])),
         carray(matrices, (2, 3, views)),
-        sizes[5] != 0,
+        sizes[5],
         carray(slices, (count, sizes[3], sizes[4])),
         carray(work, 7 * views + 64),
         sizes[6],

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -62,7 +63,7 @@ def test_kernels_match_the_definition_and_their_transpose(seed, batch):
 
 def _upright_geometry(rng):
     """Any angles, a detector that is smaller or larger than the shadow, and rows that run either way."""
-    shape, size = [int(rng.choice([64, 75, 270])), *rng.integers(1, 20, 2).tolist()], rng.uniform(0.8, 1.7)
+    shape, size = [int(rng.choice([64, 75, 270, 1030])), *rng.integers(1, 20, 2).tolist()], rng.uniform(0.8, 1.7)
     rows, columns = int(shape[0] * size * rng.uniform(0.3, 1.3)), int(rng.integers(2, 50))
     roll = rng.choice([0, 0, 0.05, 1.5]) * rng.uniform(-1, 1) + rng.choice([0, 180])
     keys = (
@@ -87,6 +88,32 @@ def test_the_upright_kernels_are_exact(seed):
     np.testing.assert_allclose(backend.backproject(views, geometry), expected, atol=1e-3)
     product = (backend.transpose(probe, geometry).astype(float) * views).sum()
     assert product == pytest.approx((expected * probe).sum(), abs=2e-4 * (1 + np.linalg.norm(expected)))
+
+
+@pytest.mark.parametrize(("tilt", "voxel"), [(40, 4.0), (0, 6.5), (20, 9.0)])
+def test_coarse_voxels_are_exact_inside_a_large_detector_and_at_its_edges(tilt, voxel):
+    keys = {"kind": "laminography", "source_origin": 900, "source_detector": 1800, "angles": [5, 50, 170]}
+    keys |= {"tilt": tilt, "detector": {"shape": [150, 200], "pixel_size": 2}}
+    geometry = load_geometry({**keys, "volume": {"shape": [11, 33, 40], "voxel_size": voxel}})
+    rng, backend = np.random.default_rng(0), get_backend("cpu")
+    views, probe = (rng.normal(size=shape) for shape in (geometry.projection_shape, geometry.volume.shape))
+    expected = reference.backproject(views, geometry)
+    np.testing.assert_allclose(backend.backproject(views, geometry), expected, atol=1e-3)
+    assert (backend.transpose(probe, geometry) * views).sum() == pytest.approx((expected * probe).sum(), abs=0.02)
+
+
+@pytest.mark.parametrize(("batch", "voxel"), [(1, 1), (2, 7), (5, 1)])
+def test_the_kernels_weigh_a_fan_as_three_plain_transposes_do(batch, voxel):
+    keys = {"kind": "fan", "source_origin": 60 * voxel, "source_detector": 120 * voxel, "angles": {"count": 9}}
+    keys |= {"detector": {"shape": 60 * voxel, "pixel_size": 2}, "volume": {"shape": [37, 40], "voxel_size": voxel}}
+    geometry, backend, rng = load_geometry(keys), get_backend("cpu"), np.random.default_rng(0)
+    plain = SimpleNamespace(
+        add_backprojection=backend.add_backprojection, compute_transpose=backend.compute_transpose
+    )
+    for name, shape in (("forward", geometry.volume.shape), ("adjoint", geometry.projection_shape)):
+        values = rng.random((batch, *shape), dtype=np.float32)
+        found, expected = (getattr(Projector(each, geometry), name)(values) for each in (backend, plain))
+        np.testing.assert_allclose(found, expected, atol=1e-4 * expected.max())
 
 
 @pytest.mark.parametrize("rows", [1, 5, 70])
