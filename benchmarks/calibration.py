@@ -1,4 +1,4 @@
-"""How well a scan calibrates itself. No seed here was used while the methods were designed."""
+"""How well a scan calibrates itself. Only the `large` scan guided the design."""
 
 import time
 from pathlib import Path

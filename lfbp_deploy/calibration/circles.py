@@ -19,6 +19,7 @@ _LEAST_FAN = np.deg2rad(0.5)  # half its angle; a narrower one looks the same in
 _GOOD_MISFIT, _POOR_MISFIT = 0.15, 0.3
 _CLEARLY, _DEVIATIONS = 0.7, 4
 _KNOWN_ROLL = 0.25  # degrees
+_COARSE_COLUMNS, _REFINEMENT = 256, 3  # a fit reaches a few of its own pixels
 
 
 def _solve(turn: Turn, slope: float, *, rolls: bool) -> tuple[Match, Float64] | None:
@@ -26,9 +27,16 @@ def _solve(turn: Turn, slope: float, *, rolls: bool) -> tuple[Match, Float64] | 
     guess = guess_axis(turn.sliced((turn.values.shape[2] - 1) / 2, slope))
     if guess.evidence <= 0:
         return None
-    match = match_opposites(
-        turn, guess.center, guess_slope(turn, guess.center, slope) if rolls else slope, rolls=rolls
-    )
+    center, slope = guess.center, guess_slope(turn, guess.center, slope) if rolls else slope
+    # On a wide detector the guess is pixels off, and fine detail that repeats could hold the fit there.
+    factor = len(turn.overlap(center)) // _COARSE_COLUMNS
+    while factor > 1:
+        coarse = match_opposites(turn.binned(factor), (center + 0.5) / factor - 0.5, slope, rolls=rolls)
+        if coarse.center.uncertainty < 0.5:
+            center = (coarse.center.value + 0.5) * factor - 0.5
+            slope = coarse.slope.value if np.rad2deg(coarse.slope.uncertainty) < _KNOWN_ROLL else slope
+        factor //= _REFINEMENT
+    match = match_opposites(turn, center, slope, rolls=rolls)
     return match, misfits(turn, match.center.value, match.slope.value)
 
 

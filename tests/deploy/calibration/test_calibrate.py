@@ -126,3 +126,11 @@ def test_the_cylinder_needs_only_its_distances_and_pixel_size(data, tmp_path):
 
     assert keys["angles"]["stop"] == -360
     assert grid_strength({}) > 1.4 * grid_strength({"detector.center": 173})
+
+
+def test_detail_that_repeats_does_not_hold_the_axis_of_a_wide_detector(saved, tmp_path):
+    keys = {"kind": "parallel", "angles": {"count": 40}, "detector": {"shape": [200, 2000]}}
+    small = {"detector": {"shape": [50, 500], "pixel_size": 4, "center": (1012.7 - 1.5) / 4, "roll": 0.4}}
+    views = cluttered_scan(load_geometry(merge(keys, small)), 800).repeat(4, axis=1).repeat(4, axis=2)
+    found = calibrate(saved(views), tmp_path / "g.yaml", geometry=keys, input="attenuation")
+    assert found["detector.center"][0] == pytest.approx(1012.7, abs=0.5)
