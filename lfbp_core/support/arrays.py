@@ -42,6 +42,16 @@ def binned(view: Array, rows: int, columns: int) -> Float32:
     return np.asarray(lines.reshape(height, width, columns).mean(axis=2))
 
 
+def binned_place(place: float, factor: int) -> float:
+    """Where a place, counted from the middle of the first pixel, lies among bins of `factor` pixels."""
+    return (place - (factor - 1) / 2) / factor
+
+
+def unbinned_place(place: float, factor: int) -> float:
+    """The inverse of `binned_place`."""
+    return place * factor + (factor - 1) / 2
+
+
 def _has_only_small_factors(number: int) -> bool:
     for prime in (2, 3, 5):
         while number % prime == 0:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfbp_core.support.arrays import Float64, Indices, ceil_div, spread_evenly
+from lfbp_core.support.arrays import Float64, Indices, binned_place, ceil_div, spread_evenly, unbinned_place
 from lfbp_deploy.calibration.opposites import Turn
 
 _COLUMNS, _FEW_COLUMNS, _PAIRS = 128, 32, 96
@@ -77,7 +77,7 @@ def _search(turn: Turn, columns: range, most: int, margin: float) -> Guess:
     evidence = [_evidence(coarse, views, place, 0, floor) for place in places]
     if len(places) < 3 or (best := int(np.argmax(evidence))) in (0, len(places) - 1):
         return Guess((columns[0] + columns[-1]) / 2, -1.0)
-    return Guess(columns.start + places[best] * factor + (factor - 1) / 2, evidence[best])
+    return Guess(columns.start + unbinned_place(places[best], factor), evidence[best])
 
 
 def guess_axis(turn: Turn) -> Guess:
@@ -100,7 +100,7 @@ def guess_axis(turn: Turn) -> Guess:
 
 def _reduced(turn: Turn, center: float, most: int) -> tuple[Turn, float]:
     factor = max(1, ceil_div(len(turn.overlap(center)), most))
-    return _blurred(turn.binned(factor)), (center - (factor - 1) / 2) / factor
+    return _blurred(turn.binned(factor)), binned_place(center, factor)
 
 
 def guess_slope(turn: Turn, center: float, stated: float) -> float:

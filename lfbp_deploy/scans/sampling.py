@@ -14,7 +14,7 @@ from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import Detector, looks_like_radians
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
-from lfbp_core.support.arrays import Array, Float64, ceil_div
+from lfbp_core.support.arrays import Array, Float64, binned_place, ceil_div, unbinned_place
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.schema import validate
 from lfbp_deploy.options import ScanOptions, parse_crop
@@ -68,11 +68,11 @@ class Sampling:
 
     def binned_column(self, column: float) -> float:
         """Where a column of the stored views lies in the binned ones."""
-        return (column - self.kept[1].start - (self.bin - 1) / 2) / self.bin
+        return binned_place(column - self.kept[1].start, self.bin)
 
     def stored_column(self, column: float) -> float:
         """The inverse of `binned_column`."""
-        return column * self.bin + (self.bin - 1) / 2 + self.kept[1].start
+        return unbinned_place(column, self.bin) + self.kept[1].start
 
     def reduce(self, values: Values) -> Values:
         """The values of the binned and thinned scan, from those of the stored one. Each keeps its origin."""
