@@ -52,6 +52,13 @@ class ScanOptions:
     keep_zingers: bool = False
     trust_flat: bool = False
     beam_hardening: str | None = None
+    keep_bad_pixels: bool = False
+    keep_blank_views: bool = False
+    keep_borders: bool = False
+    keep_odd_frames: bool = False
+    fill_starved: bool = False
+    average_flats: bool = False
+    sinograms: bool | None = None
 
     def __post_init__(self) -> None:
         _choose("--input", self.input, ("auto", "intensity", "attenuation", "inverted"))
@@ -112,11 +119,14 @@ class MethodOptions:
     allow_drift: bool = False
     box: str | None = None
     strength: float | None = None
+    plate: bool | None = None
+    truncation: str = "auto"
 
     def __post_init__(self) -> None:
         if self.box is not None:
             parse_box(self.box)
         _choose("--method", self.method, ("fbp", "nesterov", "tv"))
+        _choose("--truncation", self.truncation, ("auto", "none", "lateral", "axial", "both"))
         windowed, iterative = self.filter is not None or self.cutoff is not None, self.method != "fbp"
         if sum([self.model is not None, windowed, iterative]) > 1:
             raise LfbpError("Choose one of --model, --filter (with --cutoff) and --method nesterov or tv.")

@@ -1,6 +1,5 @@
 """All that `lfbp train` does."""
 
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,15 +19,16 @@ def train_and_check(
 ) -> Path:
     """A model that imitates a scan is also tried on it."""
 
-    def checked(run: Run) -> Run:
-        if plan.like is None:
-            return run
-        with hidden_folder(folder / "model") as temporary:
+    def try_on_scan(run: Run) -> dict[str, Any]:
+        assert plan.like
+        with hidden_folder(folder / "model") as hidden:
+            (temporary := hidden / "model").mkdir()
             write_model(run, temporary, verified=False)
-            check = check_on_scan(temporary, *plan.like, run.geometry, backend)
-        return replace(run, validation={**(run.validation or {}), **({"held_back": check} if check else {})})
+            found = check_on_scan(temporary, *plan.like, run.geometry, backend)
+        return {"held_back": found} if found else {}
 
-    return carry_out(plan, folder, backend=backend, device=device, overwrite=overwrite, finish=checked)
+    check = try_on_scan if plan.like else None
+    return carry_out(plan, folder, backend=backend, device=device, overwrite=overwrite, check=check)
 
 
 def train(

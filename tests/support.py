@@ -13,6 +13,7 @@ import yaml
 from lfbp_core import load_geometry
 from lfbp_core.geometry.building import describe
 from lfbp_core.geometry.keys import merge
+from lfbp_core.geometry.vectors import split_vectors
 from lfbp_core.operators.reference import ray_distances, voxel_centers
 
 FAN = {
@@ -31,6 +32,7 @@ CONE = {
     "volume": {"shape": [12, 24, 24], "voxel_size": 1.0},
 }
 LAMINOGRAPHY = {**CONE, "kind": "laminography", "tilt": 45, "volume": {"shape": [6, 20, 20], "voxel_size": 1.0}}
+STACK = {"kind": "parallel", "angles": {"count": 60, "stop": 180}, "detector": {"shape": [8, 96]}}
 LARGE_FAN = merge(
     FAN, {"source_origin": 300, "source_detector": 600, "detector.shape": 200, "volume": {"shape": [160, 160]}}
 )
@@ -40,6 +42,19 @@ def ball_scan(geometry, center=(0, 0, 0), radius=5.0, value=1.0):
     """Exact line integrals of a ball at (x, y, z)."""
     miss = ray_distances(geometry, np.array(center, dtype=float))
     return (2 * value * np.sqrt(np.maximum(radius**2 - miss**2, 0))).astype(np.float32)
+
+
+def box_scan(geometry, center, halves, value=1.0, turn=0.0):
+    """Exact line integrals of a box at (x, y, z), which is turned about z by `turn` degrees."""
+    source, middle, across, down = (part[:, None, None] for part in split_vectors(geometry))
+    rows, columns = (np.arange(side) - (side - 1) / 2 for side in geometry.detector_shape)
+    pixels = middle + rows[:, None, None] * down + columns[:, None] * across
+    rays = pixels - source if geometry.beam == "cone" else np.broadcast_to(source, pixels.shape)
+    cos, sin = np.cos(np.deg2rad(turn)), np.sin(np.deg2rad(turn))
+    axes = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+    rays = rays @ axes / np.linalg.norm(rays, axis=-1, keepdims=True) + 1e-12
+    middles, spans = (np.array(center) - pixels) @ axes / rays, np.array(halves) / np.abs(rays)
+    return (value * np.maximum((middles + spans).min(-1) - (middles - spans).max(-1), 0)).astype(np.float32)
 
 
 def cluttered_scan(geometry, size, seed=0):

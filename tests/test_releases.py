@@ -33,7 +33,7 @@ def test_every_name_takes_the_arguments_that_it_took(promised):
     names, abstract = interface.python_names()
     assert promised["python"].keys() - names.keys() == set()
     for name, before in promised["python"].items():
-        positional = [each for each in before if each["kind"] != "KEYWORD_ONLY"]
+        positional = [each for each in before if each["kind"] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
         assert names[name][: len(positional)] == positional, name
         assert [each for each in before if each not in names[name]] == [], name
         assert [each for each in names[name] if each not in before and each["default"] == "required"] == [], name

@@ -201,6 +201,12 @@ def rows_seen(geometry: Geometry) -> slice:
     return slice(first, int(np.clip(np.floor(heights.max()) + 2, first + 1, rows)))
 
 
+def rows_reached(geometry: Geometry) -> slice:
+    """The rows that a projection can touch. A ray-driven one reaches a voxel past the outer voxels' centres."""
+    z, y, x = (min(side + 2, MAX_SIDE) for side in geometry.volume.shape)
+    return rows_seen(geometry.with_volume(replace(geometry.volume, shape=(z, y, x))))
+
+
 def reframe(geometry: Geometry, rows: slice | None = None, columns: slice | None = None) -> Geometry:
     """The geometry of a part of the detector. The bounds may lie outside it, which widens it."""
     vectors = geometry.vectors.copy()

@@ -39,6 +39,10 @@ class Backend(ABC):
         """Rough speed on this machine, where `cpu` is 1. `auto` tries the highest first."""
         return 0.0
 
+    def speed_for(self, geometry: Geometry) -> float:
+        """The same, where it depends on the geometry."""
+        return self.speed()
+
     @abstractmethod
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
         """Add the back-projection of `filtered` (batch, views, rows, columns) to `volumes` (batch, z, y, x).
@@ -108,7 +112,7 @@ def get_backend(name: str = "auto", geometry: GeometrySource | None = None, *, p
 
     def speed(backend: Backend) -> float:
         try:
-            return float(backend.speed())
+            return float(backend.speed_for(geometry) if geometry else backend.speed())
         except Exception:
             return -1.0
 

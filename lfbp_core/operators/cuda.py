@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+import threading
 from abc import abstractmethod
 from contextlib import suppress
 from functools import cache, cached_property
@@ -20,6 +21,11 @@ from lfbp_core.support.threads import chunks
 _GPU_SPEED = 20.0
 _PIECE_BYTES = 2**28  # enough to keep a GPU busy
 _ROWS_PER_SLICE = 4  # sums the interpolated profile to within 1%
+# ASTRA copies each launch's geometry into the GPU's one constant memory, and takes no lock of its own.
+_ONE_LAUNCH = threading.Lock()
+_SPEED_IN_2D = (
+    0.5  # the host's copying for a batch of slices takes twice as long as all of the `cpu` backend's work
+)
 
 
 @cache
@@ -78,6 +84,9 @@ class CudaBackend(Backend):
     def speed(self) -> float:
         return _GPU_SPEED if has_nvidia_driver() else 0.02
 
+    def speed_for(self, geometry: Geometry) -> float:
+        return min(self.speed(), _SPEED_IN_2D) if geometry.is_2d else self.speed()
+
     def why_unsupported(self, geometry: Geometry) -> str | None:
         return self._fault
 
@@ -98,7 +107,8 @@ class CudaBackend(Backend):
         shape = (geometry.detector_shape[0], geometry.views, geometry.detector_shape[1])
         result = np.full(shape if forward else geometry.volume.shape, np.nan, dtype=np.float32)
         given = np.require(given, requirements=("C", "W", "A"))
-        self.run_cuda(forward, geometry, *((given, result) if forward else (result, given)))
+        with _ONE_LAUNCH:
+            self.run_cuda(forward, geometry, *((given, result) if forward else (result, given)))
         return result
 
     def _checked(self, forward: bool, geometry: Geometry, given: Float32) -> Float32:

@@ -14,6 +14,7 @@ from lfbp_core.support.files import remove
 from lfbp_core.support.messages import log
 
 KEEP = ".finished"  # a folder that holds this file holds a result, and is never cleared
+_OWNER = ".owner"
 _NAME = re.compile(r"\.(?P<output>.+?)\.(?:(?P<host>[0-9a-f]{6})-(?P<process>\d{1,9})-)?[0-9a-f]{8}\.partial")
 _NAME_LETTERS = 40  # the output's whole name follows inside, and Windows allows 260 for a path
 _named: set[Path] = set()
@@ -33,15 +34,32 @@ def _new_name(target: Path) -> Path:
     return target.with_name(f".{target.name[:_NAME_LETTERS]}.{owner}.partial")
 
 
-def clear_leftovers(folder: Path) -> None:
-    """Remove what dead processes of this machine left in `folder`. Name what may belong to another's live one."""
+def _start_times(process: int) -> list[float]:
+    """By the clock, and since boot. Setting the clock changes one of them, and which depends on the system."""
     import psutil
 
+    started = psutil.Process(process).create_time()
+    return [started, started - psutil.boot_time()]
+
+
+def _is_in_use(folder: Path, process: int) -> bool:
+    """The system gives a dead process's number out again, so its start has to match too."""
+    import psutil
+
+    try:
+        recorded = map(float, (folder / _OWNER).read_text(encoding="ascii").split())
+        return min(abs(then - now) for then, now in zip(recorded, _start_times(process), strict=True)) < 1.5
+    except (OSError, ValueError, psutil.Error):
+        return bool(psutil.pid_exists(process))
+
+
+def clear_leftovers(folder: Path) -> None:
+    """Remove what dead processes of this machine left in `folder`. Name what may belong to another's live one."""
     for path in folder.glob(".*.partial"):
         if not (match := _NAME.fullmatch(path.name)) or path in _named:
             continue
         if match["host"] == _host() and not (path / KEEP).exists():
-            if psutil.pid_exists(int(match["process"])):
+            if _is_in_use(path, int(match["process"])):
                 continue
             remove(path)
         if path.exists():
@@ -58,6 +76,7 @@ def hidden_folder(target: Path) -> Iterator[Path]:
     clear_leftovers(folder.parent)
     try:
         folder.mkdir(parents=True)
+        (folder / _OWNER).write_text(" ".join(map(str, _start_times(os.getpid()))), encoding="ascii")
         yield folder
     finally:
         if not (folder / KEEP).exists():

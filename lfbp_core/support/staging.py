@@ -14,6 +14,7 @@ from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import Layout, check_target, entries
 
 _PAUSES = (0.05, 0.2, 0.75)  # seconds; on Windows, a virus scanner holds a new file for a moment
+_TURN, _LONGEST_TURN = ".lfbp-renaming", 30.0  # seconds; after that, the writer that made it must have been killed
 _Moves = list[tuple[Path, Path]]
 
 
@@ -45,6 +46,23 @@ def _move_all_or_none(moves: _Moves) -> None:
         for source, destination in reversed(done):
             destination.replace(source)
         raise
+
+
+@contextmanager
+def _one_at_a_time(folder: Path) -> Iterator[None]:
+    """Keeps other writers out between checking a name and taking it. Making a folder is atomic on any share."""
+    turn, deadline = folder / _TURN, time.monotonic() + _LONGEST_TURN
+    while time.monotonic() < deadline:
+        try:
+            turn.mkdir()
+            break
+        except (FileExistsError, PermissionError):  # Windows gives the second while another removes it
+            time.sleep(_PAUSES[0])
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            turn.rmdir()
 
 
 def _replace_files(new: Path, target: Path, old: Path, companions: Sequence[str]) -> None:
@@ -120,11 +138,12 @@ def staged(
                 cause = cause_of(error, place)
                 raise
             try:
-                check_target(target, overwrite, layout, companions=companions)
-                if layout:
-                    _replace_folder(new, place, folder / "old", layout)
-                else:
-                    _replace_files(new, place, folder / "old", companions)
+                with _one_at_a_time(place.parent):
+                    check_target(target, overwrite, layout, companions=companions)
+                    if layout:
+                        _replace_folder(new, place, folder / "old", layout)
+                    else:
+                        _replace_files(new, place, folder / "old", companions)
             except (OSError, LfbpError) as error:
                 if not costly:
                     raise

@@ -91,9 +91,14 @@ _KINDS: dict[str, tuple[Callable[[Any], Any], tuple[str, ...]]] = {
     "a number": (float, ("air", "cutoff", "strength")),
     "True or False": (
         _switch,
-        ("transpose", "rings", "nonnegative", "allow_drift", "preview", "overwrite", "keep_zingers", "trust_flat"),
+        tuple(
+            entry.name
+            for group in (ScanOptions, MethodOptions, OutputOptions)
+            for entry in fields(group)
+            if entry.type in (bool, bool | None)
+        ),
     ),
-    "a name": (_word, ("input", "method", "filter", "backend", "provider", "dtype", "unit")),
+    "a name": (_word, ("input", "method", "filter", "backend", "provider", "dtype", "unit", "truncation")),
     "an address": (str.strip, ("scheduler",)),
 }
 

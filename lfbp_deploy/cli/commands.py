@@ -140,12 +140,23 @@ def inspect(
         log.info("Wrote %s.", draw)
 
 
-def plugins(as_json: AsJson = False) -> None:
+def plugins(
+    as_json: AsJson = False,
+    check: Annotated[bool, Option("--check", help="Try each backend and provider against a known answer.")] = False,
+) -> None:
     """List the geometries, backends, readers and writers, and why anything is unavailable."""
     from lfbp_deploy.cli.plugin_report import as_text, plugin_report
 
     report = plugin_report()
+    if check:
+        from lfbp_deploy.cli.plugin_checks import run_checks
+
+        report["checks"] = run_checks()
     print(json.dumps(report, indent=1) if as_json else printable(as_text(report)))
+    if failed := [
+        f"the {each['kind']} '{each['name']}'" for each in report.get("checks", []) if not each["passed"]
+    ]:
+        raise LfbpError(f"The check failed for {' and '.join(failed)}. Name another with --backend or --provider.")
 
 
 RUNTIME_COMMANDS = [reconstruct, watch, inspect, calibrate, sweep, plugins]

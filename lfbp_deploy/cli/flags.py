@@ -49,8 +49,15 @@ _FLAGS: dict[type, tuple[str, dict[str, tuple[Any, str | None, str]]]] = {
                 "auto|A",
                 "Turn each line integral y into y + A y^2. The default is the model's.",
             ),
-            "keep_zingers": (bool, None, "Leave bright spots as they are, as for a pinhole."),
-            "trust_flat": (bool, None, "Never scale the flat field to the air in the views."),
+            "keep_zingers": (bool, None, "Leave bright spots as they are."),
+            "keep_bad_pixels": (bool, None, "Leave dead, stuck and hot pixels as they are."),
+            "keep_blank_views": (bool, None, "Use views that seem to be blank or to lack the beam."),
+            "keep_borders": (bool, None, "Leave edge columns that seem to get no beam as they are."),
+            "keep_odd_frames": (bool, None, "Use flats and darks that are unlike the others."),
+            "fill_starved": (bool, None, "Fill in rays that counted nothing, as if their pixels were dead."),
+            "average_flats": (bool, None, "Use the mean of all flats, and do not blend them from view to view."),
+            "sinograms": (bool | None, None, "Each frame is a sinogram, not a view. The default is to detect it."),
+            "trust_flat": (bool, None, "Never check the flat field or the air level against the views."),
             "rings": (bool, None, "Remove rings, with Algotom."),
         },
     ),
@@ -67,6 +74,12 @@ _FLAGS: dict[type, tuple[str, dict[str, tuple[Any, str | None, str]]]] = {
             "backend": (str, "NAME", "auto, cpu, astra, tomosipo, or a plugin's."),
             "provider": (str, "NAME", "Where the model filters: auto, cpu, cuda or directml."),
             "box": (str | None, "Z,Y,X", "Make only these voxels, such as 40:44 or :,100:200,300:400."),
+            "plate": (bool | None, None, "For iterations: the object is a plate within the volume's depth."),
+            "truncation": (
+                str,
+                "WHERE",
+                "For iterations: where the object reaches past the volume. auto, none, lateral, axial or both.",
+            ),
             "allow_drift": (bool, None, "Use the model even far from its own geometry."),
         },
     ),
@@ -112,7 +125,7 @@ def _tidy(name: str, value: Any) -> Any:
         return tuple(value or ())
     return (
         value.strip().lower()
-        if name in ("input", "center", "beam_hardening", "method", "dtype", "unit") and value
+        if name in ("input", "center", "beam_hardening", "method", "dtype", "unit", "truncation") and value
         else value
     )
 

@@ -92,7 +92,7 @@ def examine(path: Path, options: ScanOptions, model: Path | None) -> Findings:
     if path.suffix.lower() in (".yaml", ".yml"):
         geometry = build_geometry(rank(values_in(path), parse_settings(options.settings)), str(path), path.parent)
         return {"type": "geometry", **_of_geometry(geometry)}, geometry
-    with closing(open_stored(path, options.raw)) as scan:
+    with closing(open_stored(path, options)) as scan:
         return _of_scan(path, scan, options, read_model(model) if model else None)
 
 

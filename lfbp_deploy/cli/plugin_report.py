@@ -48,4 +48,10 @@ def as_text(report: dict[str, Any]) -> str:
             state = f"  unavailable: {entry['unavailable']}" if entry["unavailable"] else ""
             lines.append(f"  {entry['name']:<16}{entry['plugin']}{state}")
     lines += ["Filtering with onnxruntime", f"  {', '.join(report['providers'])}", "Problems"]
-    return "\n".join([*lines, *(f"  {problem}" for problem in report["problems"] or ["none"])])
+    lines += [f"  {problem}" for problem in report["problems"] or ["none"]]
+    lines += ["Checks"] * ("checks" in report)
+    for each in report.get("checks", []):
+        lines.append(
+            f"  {'passed' if each['passed'] else 'FAILED'}  {each['kind']} {each['name']}: {each['detail']}"
+        )
+    return "\n".join(lines)

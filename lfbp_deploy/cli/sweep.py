@@ -61,7 +61,7 @@ def draw_sweep(
     """`key` is "center" or "tilt". The scan is read once for as many values as memory holds."""
     check_target(output, overwrite, inputs=[path])
     if key == "tilt":
-        with closing(open_stored(path, reading.raw)) as stored:
+        with closing(open_stored(path, reading)) as stored:
             kind = ["kind=laminography"] * has_a_source(stored, reading)
         reading = replace(reading, settings=(*reading.settings, *kind, f"tilt={values[0]}"))
     with closing(prepare_scan(path, reading)) as scan:

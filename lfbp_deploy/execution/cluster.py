@@ -40,6 +40,7 @@ class _Order:
     method: MethodOptions = field(compare=False)
     budget: int = field(compare=False)
     parts: int = field(compare=False)
+    stamps: str = field(compare=False)
 
 
 @lru_cache(maxsize=1)
@@ -51,6 +52,10 @@ def _work(order: _Order) -> PiecewiseWork:
     job = Job(
         prepare_scan(order.scan, order.reading, geometry=order.geometry, survey="none"), MethodChoice(order.method)
     )
+    if job.scan.stamps.digest() != order.stamps:
+        raise LfbpError(
+            f"A worker finds {order.scan} changed since the run began. Start again when it is complete."
+        )
     return plan_shared_work(job.scan, job.method, order.budget, order.scratch, parts=order.parts)
 
 
@@ -77,9 +82,8 @@ def _order(job: Job, budget: int, parts: int, scratch: Path) -> _Order:
     """What was decided here, such as the axis, is sent along, so that no worker decides otherwise."""
     method = job.choice.options
     method = replace(method, model=method.model and str(Path(method.model).resolve()))
-    return _Order(
-        scratch, job.scan.path.resolve(), job.scan.settled_options(), job.scan.planned, method, budget, parts
-    )
+    scan, stamps = job.scan, job.scan.stamps.digest()
+    return _Order(scratch, scan.path.resolve(), scan.settled_options(), scan.planned, method, budget, parts, stamps)
 
 
 def _each(client: Any, label: str, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

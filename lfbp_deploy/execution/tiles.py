@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from lfbp_core import Geometry
-from lfbp_core.geometry.vectors import reframe, rows_seen
+from lfbp_core.geometry.vectors import reframe, rows_reached
 from lfbp_core.operators.projector import Projector
 from lfbp_core.overhang.frame import Frame
 from lfbp_core.overhang.outside import CoarseObject
@@ -54,7 +54,7 @@ class TileWork(PiecewiseWork):
         self._inside = ArrayFile(scratch / "inside", scan.shape)
         self._filtered = ArrayFile(scratch / "filtered", widened.projection_shape)
         # Masked rays matter only in the rows that see the working grid, which for a few slices are few.
-        self._rows = rows_seen(frame.geometry) if frame.mask else slice(0, scan.shape[1])
+        self._rows = rows_reached(frame.geometry) if frame.mask else slice(0, scan.shape[1])
         self._numbers = count()
 
     @property
@@ -115,7 +115,7 @@ class TileWork(PiecewiseWork):
         transposed = np.zeros(geometry.projection_shape, dtype=np.float32)
         for slices in self.slabs():
             part = geometry.with_volume(self._grid.slab(slices))
-            rows = rows_seen(part)
+            rows = rows_reached(part)
             transposed[:, rows] += backend.compute_transpose(
                 self._load(source, slices)[None], reframe(part, rows=rows)
             )[0]

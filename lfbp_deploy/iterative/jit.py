@@ -5,6 +5,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from lfbp_core.support.kernel_cache import enable_cache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
 
@@ -12,10 +14,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nna
 def compiled(function: Function) -> Function:
     """A loop that allocates nothing, and so counts no references when it takes a part of an array."""
     dispatcher = numba.njit(_nrt=False, **_OPTIONS)(function)
-    try:
-        dispatcher.enable_caching()
-    except RuntimeError:  # there is no folder to write to
-        return cast(Function, dispatcher)
+    enable_cache(dispatcher)
     return cast(Function, dispatcher)
 
 

@@ -21,6 +21,7 @@ PROVIDERS = {
     "directml": "DmlExecutionProvider",
     "cpu": "CPUExecutionProvider",
 }
+_TRIAL_TOLERANCE = 0.01
 _PACKAGES = ("onnxruntime", "onnxruntime-gpu", "onnxruntime-directml")
 
 
@@ -91,19 +92,29 @@ class Graph:
         if provider not in ("auto", *available):
             advice = package_clash() or "It needs onnxruntime-gpu or onnxruntime-directml in place of onnxruntime."
             raise LfbpError(f"This onnxruntime has no '{provider}' provider. {advice}")
-        wanted = available[0] if provider == "auto" else provider
-        self._path = path
-        self._session = _open_session(path, wanted)
-        got = self._session.get_providers()[0]
-        self.provider = next((name for name, full in PROVIDERS.items() if full == got), str(got))
-        if self.provider != wanted:
-            problem = f"onnxruntime could not start '{wanted}'. Check the GPU's driver and libraries."
-            if provider != "auto":
-                raise LfbpError(problem)
-            log.warning("%s Filtering runs on '%s' instead.", problem, self.provider)
+        self._path, self.provider, self._session = path, "cpu", _open_session(path, "cpu")
         shapes = {port.name: port.shape[1:] for port in self._session.get_inputs()}
         if shapes != {"projections": list(view_shape), "view_index": []}:
             raise LfbpError(f"{path} does not take views of {dimensions(view_shape)}, as its manifest says.")
+        if (wanted := available[0] if provider == "auto" else provider) != "cpu":
+            try:
+                self._session, self.provider = self._tried(wanted, view_shape), wanted
+            except LfbpError as error:
+                problem = f"onnxruntime could not start '{wanted}': {error}. Check the GPU's driver and libraries."
+                if provider != "auto":
+                    raise LfbpError(problem) from error
+                log.warning("%s Filtering runs on 'cpu' instead.", problem)
+
+    def _tried(self, provider: str, view_shape: tuple[int, int]) -> Any:
+        """A session that filters a trial view as the CPU does. On an unsupported card, only running it fails."""
+        session = _open_session(self._path, provider)
+        if session.get_providers()[0] != PROVIDERS[provider]:
+            raise LfbpError("it fell back to the CPU")
+        trial = np.random.default_rng(0).random((1, *view_shape), dtype=np.float32), np.zeros(1, dtype=np.int64)
+        found, expected = self._run(session, *trial), self(*trial)
+        if not np.linalg.norm(found - expected) <= _TRIAL_TOLERANCE * np.linalg.norm(expected):
+            raise LfbpError("it filtered a trial view wrongly")
+        return session
 
     @property
     def threaded(self) -> bool:
@@ -111,8 +122,11 @@ class Graph:
         return self.provider == "cpu"
 
     def __call__(self, views: Float32, indices: Indices) -> Float32:
+        return self._run(self._session, views, indices)
+
+    def _run(self, session: Any, views: Float32, indices: Indices) -> Float32:
         try:
-            (filtered,) = self._session.run(["filtered"], {"projections": views, "view_index": indices})
+            (filtered,) = session.run(["filtered"], {"projections": views, "view_index": indices})
         except Exception as error:
             raise LfbpError(f"onnxruntime failed on {self._path}: {error}") from error
         return np.asarray(filtered, dtype=np.float32)

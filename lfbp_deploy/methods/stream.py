@@ -1,5 +1,6 @@
 """A direct method, fed view by view."""
 
+import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +19,7 @@ class ViewStream:
         self._method = method
         self._volume = np.zeros(method.geometry.volume.shape, dtype=np.float32)
         self._seen = np.zeros(method.geometry.views, dtype=bool)
+        self._lock = threading.Lock()  # all views add to the same voxels
 
     @property
     def missing(self) -> list[int]:
@@ -25,17 +27,21 @@ class ViewStream:
         return [int(index) for index in np.flatnonzero(~self._seen)]
 
     def add(self, index: int | Sequence[int], view: ArrayLike) -> None:
-        """Add one view (rows, columns) of line integrals. Several at once, (n, rows, columns), are faster."""
+        """Add one view (rows, columns) of line integrals. Several at once, (n, rows, columns), are faster.
+
+        Threads may call it at once, and then take turns.
+        """
         indices = np.atleast_1d(index)
         if indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= len(self._seen):
             raise LfbpError(f"A view's index is a whole number from 0 to {len(self._seen) - 1}, not {index}.")
         indices = indices.astype(np.int64)
-        if self._seen[indices].any() or len(set(indices)) < len(indices):
-            raise LfbpError(f"A view can be added only once, but {index} repeats one.")
         given = np.asarray(view) if np.ndim(index) else np.asarray(view)[None]
         views = as_projections(given, (len(indices), *self._method.geometry.detector_shape))
-        self._method.add_views(views, indices, self._volume)
-        self._seen[indices] = True
+        with self._lock:
+            if self._seen[indices].any() or len(set(indices)) < len(indices):
+                raise LfbpError(f"A view can be added only once, but {index} repeats one.")
+            self._method.add_views(views, indices, self._volume)
+            self._seen[indices] = True
 
     def finish(self) -> Float32:
         """The volume (z, y, x), once every view is in."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from lfbp_core import LfbpError, Scan, ScanReader
 from lfbp_core.support.arrays import Array
-from lfbp_deploy.readers.frames import Frame, calibration
+from lfbp_deploy.readers.frames import KEEP_ODD_FRAMES, Frame, calibration
 from lfbp_deploy.readers.images import check_view_shape, decoding, read_image
 from lfbp_deploy.readers.listing import ViewListing, list_views, words_of
 
@@ -24,7 +24,7 @@ def _stamped(paths: list[Path]) -> _Stamped:
 
 @lru_cache(maxsize=1)
 def _calibration(
-    before: _Stamped, after: _Stamped, darks: _Stamped, shape: tuple[int, ...], read: _Read
+    before: _Stamped, after: _Stamped, darks: _Stamped, shape: tuple[int, ...], read: _Read, keeps_odd: bool
 ) -> dict[str, Any]:
     """Remembered by size and time, since a folder that is being followed is opened again and again."""
 
@@ -44,7 +44,7 @@ def open_listing(listing: ViewListing, read: _Read) -> Scan:
         path for path in listing.flats if len(_LATER.findall(words_of(f"{path.parent.name} {path.stem}"))) > usual
     ]
     before = [path for path in listing.flats if path not in after]
-    frames = _calibration(_stamped(before), _stamped(after), _stamped(listing.darks), shape, read)
+    frames = _calibration(*map(_stamped, (before, after, listing.darks)), shape, read, KEEP_ODD_FRAMES.get())
     return Scan(
         shape=(len(paths), rows, columns),
         read_view=lambda view: check_view_shape(read(paths[view]), shape, str(paths[view])),
@@ -52,6 +52,7 @@ def open_listing(listing: ViewListing, read: _Read) -> Scan:
         flats={place * len(paths) - 0.5: flat for place, flat in frames["flats"].items()},
         dark=frames["dark"],
         assumptions=listing.notes,
+        doubts=[*listing.doubts, *frames["doubts"]],
         gap=listing.gap,
         files=(*listing.flats, *listing.darks),
         view_files=paths,

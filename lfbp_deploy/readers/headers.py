@@ -152,6 +152,7 @@ class HeaderReader(ScanReader):
         check_scan_shape((views, *images.shape[1:]), stated.shape, headers[0].name)
         said |= {
             "assumptions": [*stated.assumptions, *images.assumptions],
+            "doubts": [*stated.doubts, *images.doubts],
             "files": (*said["files"], *images.files),
         }
         return replace(images, **said)

@@ -11,9 +11,11 @@ from pathlib import Path
 
 from lfbp_core import LfbpError
 from lfbp_deploy.readers.images import SUFFIXES
+from lfbp_deploy.readers.numbering import pattern_of, view_numbers
 from lfbp_deploy.readers.own_outputs import is_ours
 
 _FEW = 8
+_STRAY_SHARE = 20
 _WORDS = {
     "flat": r"flat|bright|white|gain|open.?beam|ob|ff|ref|io|i0",
     "dark": r"dark|df|di|dc",
@@ -22,13 +24,14 @@ _WORDS = {
 
 @dataclass
 class ViewListing:
-    """A folder's images by their role, with the views in order. `notes` and `gap` are those of a `Scan`."""
+    """A folder's images by their role, with the views in order. `notes`, `gap` and `doubts` go to its `Scan`."""
 
     views: list[Path] = field(default_factory=list)
     flats: list[Path] = field(default_factory=list)
     darks: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     gap: str = ""
+    doubts: list[str] = field(default_factory=list)
 
 
 def visible(folder: Path) -> list[Path]:
@@ -56,19 +59,17 @@ def role_of(name: str, views_name: str = "") -> str | None:
 
 
 def _in_order(files: list[Path], listing: ViewListing) -> list[Path]:
-    columns = zip(*([int(run) for run in re.findall(r"\d+", path.stem)] for path in files), strict=True)
-    counters = [column for column in columns if len(set(column)) > 1]
     if len(files) == 1:
         return files
-    # Of several numbers in a name, the view's is the one that counts up without repeats.
-    counters.sort(key=lambda column: (-len(set(column)), max(column) - min(column)))
-    numbered = sorted(zip(counters[0] if counters else [0] * len(files), files, strict=True))
+    numbered = sorted(zip(view_numbers(files), files, strict=True))
+    decimals = max(-int(number.as_tuple().exponent) for number, _ in numbered)
     steps = [after[0] - before[0] for before, after in pairwise(numbered)]
     usual = min(Counter(steps).most_common(), key=lambda item: (-item[1], item[0]))[0]
     for ((before, first), (after, second)), step in zip(pairwise(numbered), steps, strict=True):
         if step == 0:
             raise LfbpError(f"{first} and {second.name} have the same number. Remove one, or rename the views.")
-        if step != usual and not listing.gap:
+        rounded = decimals and abs(step - usual) * 10**decimals <= 1 and 2 * abs(step - usual) < usual
+        if step != usual and not rounded and not listing.gap:
             lost = f"{before + usual}" if step == 2 * usual else f"{before + usual} to {after - usual}"
             cause = f"a gap: number {lost} is missing" if step > usual else "an uneven step"
             listing.gap = f"The views in {first.parent} have {cause} between {first.name} and {second.name}."
@@ -108,7 +109,7 @@ def list_views(folder: str | PathLike[str], prefix: str = "") -> ViewListing:
 def _series_in(folder: Path, suffixes: Collection[str]) -> list[list[Path]]:
     series = defaultdict(list)
     for path in _images(folder, suffixes):
-        series[re.sub(r"\d+", "/", path.stem.lower()), path.suffix.lower()[:4]].append(path)
+        series[pattern_of(path.stem), path.suffix.lower()[:4]].append(path)
     return [kept for files in series.values() if (kept := _without_ours(files))]
 
 
@@ -136,4 +137,11 @@ def list_files(folder: Path, prefix: str, suffixes: Collection[str]) -> ViewList
         if paths:
             more = f" and {len(paths) - 3} more" if len(paths) > 3 else ""
             listing.notes.append(f"Taken as {kind}: {', '.join(path.name for path in paths[:3])}{more}.")
+    # Without a header's word on the views' name, a run of other images may be more views, as m45 is beside p45.
+    for pattern, count in Counter(pattern_of(path.stem) for path in strays).items():
+        if not prefix and "/" in pattern and count > max(2, len(views) / _STRAY_SHARE):
+            example = next(path.name for path in strays if pattern_of(path.stem) == pattern)
+            listing.doubts.append(
+                f"{count} images like {example} are left out. If they are views too, name them as the others are."
+            )
     return listing

@@ -100,6 +100,7 @@ def _beam(entry: Any, detector: Any, columns: int, notes: list[str]) -> dict[str
 def _axis(detector: Any, columns: int, mirrored: bool, doubts: list[str]) -> float | None:
     """nabu counts it from the middle of the frame. The standard counts from its edge."""
     half = "field_of_view" in detector and as_text(detector["field_of_view"][()]) == "half"
+    half = half or ("half_acquisition" in detector and bool(np.any(detector["half_acquisition"][()])))
     stated = (scalar(detector.get(name)) for name in ("x_rotation_axis_pixel_position", "estimated_cor_from_motor"))
     if not (place := next(filter(None, stated), None)) or not -columns / 2 < place < columns:
         if half:
@@ -187,6 +188,8 @@ def read_nxtomo(entry: Any, path: Path) -> Scan:
     frames = calibration(flats, [frame_at(index) for index in np.flatnonzero(keys == _DARK).tolist()], shape[1:])
     if not len(views):
         return Scan(shape=shape, read_view=None, files=files, close=partial(release, [data]), **frames)
+    described = _geometry(entry, views, shape, path)
+    described["doubts"] += frames.pop("doubts")
     return Scan(
         shape=(len(views), rows, columns),
         read_view=lambda view: read(int(views[view])),
@@ -194,5 +197,5 @@ def read_nxtomo(entry: Any, path: Path) -> Scan:
         files=files,
         close=partial(release, [data]),
         **frames,
-        **_geometry(entry, views, shape, path),
+        **described,
     )

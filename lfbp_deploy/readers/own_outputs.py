@@ -8,7 +8,8 @@ from lfbp_core.support.outputs import Layout
 PROVENANCE = "provenance.json"
 VOLUME_FOLDER = Layout(PROVENANCE, signature=('"lfbp":', '"voxel_size":'))
 PNG_SOFTWARE = "lfbp"
-_HEADERS = (".vgi", ".mhd")  # of raw volumes
+# Simulators write a .mhd beside each view. ITK's has other lines among these.
+_MHD_START = b"ObjectType = Image\nNDims = 3\nBinaryData = True\nBinaryDataByteOrderMSB = False\nTransformMatrix"
 
 
 @lru_cache(maxsize=1024)
@@ -28,7 +29,9 @@ def is_ours(path: Path) -> bool:
         if path.is_dir():
             return VOLUME_FOLDER.describes(path)
         if path.suffix.lower() == ".raw":
-            return any(path.with_suffix(suffix).is_file() for suffix in _HEADERS)
+            return path.with_suffix(".vgi").is_file() or path.with_suffix(".mhd").read_bytes().startswith(
+                _MHD_START
+            )
         status = path.stat()
         return _is_our_image(path, status.st_size, status.st_mtime_ns)
     except Exception:  # whatever cannot be read is not known to be ours

@@ -12,8 +12,9 @@ from lfbp_core.formats.finding import find_reader, read_scan
 from lfbp_core.support.arrays import Array
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.limits import check_scan_size
-from lfbp_deploy.options import parse_raw
+from lfbp_deploy.options import ScanOptions, parse_raw
 from lfbp_deploy.readers.folders import open_listing
+from lfbp_deploy.readers.frames import KEEP_ODD_FRAMES
 from lfbp_deploy.readers.images import decoding
 from lfbp_deploy.readers.listing import list_files
 from lfbp_deploy.readers.stacks import open_contiguous
@@ -46,8 +47,16 @@ class _Form:
             return np.fromfile(path, self.dtype, offset=self.offset).reshape(self.shape)
 
 
-def open_stored(path: Path, raw: str | None) -> Scan:
-    """The scan at `path`. With `raw`, a file of a known format is still read as what it is."""
+def open_stored(path: Path, options: ScanOptions) -> Scan:
+    """The scan at `path`. With `--raw`, a file of a known format is still read as what it is."""
+    token = KEEP_ODD_FRAMES.set(options.keep_odd_frames)
+    try:
+        return _open(path, options.raw)
+    finally:
+        KEEP_ODD_FRAMES.reset(token)
+
+
+def _open(path: Path, raw: str | None) -> Scan:
     if raw is None or not path.exists() or (path.is_file() and find_reader(path)):
         return read_scan(path)
     rows, columns, dtype, offset = parse_raw(raw)

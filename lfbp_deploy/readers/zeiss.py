@@ -11,13 +11,15 @@ from lfbp_core import LfbpError, Scan, ScanReader
 from lfbp_core.support.arrays import Array
 from lfbp_core.support.limits import check_scan_size
 from lfbp_deploy.readers.frames import mean_frame
-from lfbp_deploy.readers.headers import UNCHECKED
+from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED
 from lfbp_deploy.readers.images import decoding
 from lfbp_deploy.readers.moving import with_shifts
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 _CONE = 1  # XrayGeometry; the microscopes with lenses have a parallel beam
 _VIEWS_IN_A_STORAGE = 100
+_SETTINGS = ("AutoRecon", "ReconSettings")
+_EXPOSURES = ("ImageInfo/ExpTimes", "ImageInfo/ExpTime", "ExpTime")
 
 
 class _Container:
@@ -32,14 +34,15 @@ class _Container:
             if not self.file.exists(name):
                 if default is None:
                     raise LfbpError(f"{self.path}: {name} is missing. Is the scan unfinished?")
-                return np.full(count, default)
+                return np.full(abs(count), default)
             return np.frombuffer(self.file.openstream(name).read(), dtype, count)
 
     def whole(self, name: str, default: int | None = None) -> int:
         return int(self.values(name, "<u4", default=default)[0])
 
-    def length(self, name: str) -> float:
-        return abs(float(self.values(name, "<f4", default=0)[0]))
+    def number(self, name: str) -> float:
+        """The first of the stream's numbers, or 0."""
+        return float(np.nan_to_num(self.values(name, "<f4", default=0)[0], posinf=0, neginf=0))
 
     def image(self, name: str, kind: int, shape: tuple[int, int]) -> Array:
         if kind not in _TYPES:
@@ -50,7 +53,7 @@ class _Container:
 def _geometry(file: _Container, shape: tuple[int, int, int], notes: list[str]) -> dict[str, Any]:
     degrees = 0.0 - file.values("ImageInfo/Angles", "<f4", shape[0]).astype(float)
     pitch, near, behind = (
-        file.length(f"ImageInfo/{name}") for name in ("PixelSize", "StoRADistance", "DtoRADistance")
+        abs(file.number(f"ImageInfo/{name}")) for name in ("PixelSize", "StoRADistance", "DtoRADistance")
     )
     if not pitch > 0:
         raise LfbpError(f"{file.path}: ImageInfo/PixelSize is missing.")
@@ -58,14 +61,23 @@ def _geometry(file: _Container, shape: tuple[int, int, int], notes: list[str]) -
     if near and file.whole("ImageInfo/XrayGeometry", _CONE) == _CONE:
         geometry |= {"kind": "cone", "source_origin": near, "source_detector": near + behind}
         pitch *= (near + behind) / near
-    geometry["detector"] = {"shape": list(shape[1:]), "pixel_size": pitch / 1000, "mirror": "columns"}
+    geometry["detector"] = {"shape": list(shape[1:]), "pixel_size": pitch / 1000, "mirror": "none"}
     across, down = (file.values(f"Alignment/{axis}-Shifts", "<f4", shape[0], 0).astype(float) for axis in "XY")
+    center_shift = next(filter(None, (file.number(f"{storage}/CenterShift") for storage in _SETTINGS)), 0.0)
+    # What all views share is the axis's place, which --center can then replace.
+    if offset := center_shift + float(np.median(across)):
+        geometry["detector"]["center"] = (shape[2] - 1) / 2 - offset
+        notes.append(CENTER_HINT)
     if not (across.any() or down.any()):
         return geometry
     notes.append("The scanner's own shift of each view is applied.")
-    # What all views share is the axis's place, which --center can then replace.
-    geometry["detector"]["center"] = (shape[2] - 1) / 2 - float(np.median(across))
     return with_shifts(geometry, across - np.median(across), down, source_too=False)
+
+
+def _exposed_for(seconds: float, image: Array, own_seconds: float) -> Array:
+    """The scanner has already taken the dark field off, so counts grow in proportion to the exposure."""
+    known = min(seconds, own_seconds) > 0
+    return image * np.float32(seconds / own_seconds) if known and seconds != own_seconds else image
 
 
 def _scan_in(file: _Container) -> Scan:
@@ -73,12 +85,21 @@ def _scan_in(file: _Container) -> Scan:
     check_scan_size(views, rows, columns, str(file.path))
     if mode := file.whole("ImageInfo/AcquisitionMode", 0):
         raise LfbpError(f"{file.path} is not a tomography: its AcquisitionMode is {mode}.")
-    kind, notes = file.whole("ImageInfo/DataType"), [UNCHECKED]
+    kind, notes, doubts = file.whole("ImageInfo/DataType"), [UNCHECKED], list[str]()
+    exposures = file.values("ImageInfo/ExpTimes", "<f4", -1, default=0)
+    seconds = float(exposures[0]) if len(exposures) else 0.0
+
+    def read_view(view: int) -> Array:
+        image = file.image(f"ImageData{view // _VIEWS_IN_A_STORAGE + 1}/Image{view + 1}", kind, (rows, columns))
+        return _exposed_for(seconds, image, float(exposures[view]) if view < len(exposures) else seconds)
+
+    def read_flat(storage: str, name: str) -> Array:
+        image = file.image(f"{storage}/{name}", file.whole(f"{storage}/DataType", kind), (rows, columns))
+        stated = (file.number(f"{storage}/{key}") for key in _EXPOSURES)
+        return _exposed_for(seconds, image, next(filter(None, stated), 0.0))
+
     flats = [
-        (
-            partial(file.image, "/".join(name), file.whole(f"{name[0]}/DataType", kind), (rows, columns)),
-            "/".join(name),
-        )
+        (partial(read_flat, *name), "/".join(name))
         for name in file.file.listdir()
         if len(name) == 2
         and name[0] in ("ReferenceData", "MultiReferenceData")
@@ -86,12 +107,11 @@ def _scan_in(file: _Container) -> Scan:
     ]
     return Scan(
         shape=(views, rows, columns),
-        read_view=lambda view: file.image(
-            f"ImageData{view // _VIEWS_IN_A_STORAGE + 1}/Image{view + 1}", kind, (rows, columns)
-        ),
+        read_view=read_view,
         geometry=_geometry(file, (views, rows, columns), notes),
         unit="mm",
-        flat=mean_frame(flats, (rows, columns), "flat") if flats else None,
+        flat=mean_frame(flats, (rows, columns), "flat", doubts) if flats else None,
+        doubts=doubts,
         assumptions=notes,
         hints=("detector.center",),
         close=file.file.close,

@@ -9,6 +9,8 @@ from lfbp_core.support.arrays import Array, Float64
 _UNLIT = (0.03, 0.1)  # of the brightest, for rows and for columns; the stage darkens the lowest rows too
 _PENUMBRA = 8  # pixels, at most
 _LIT = 0.95  # of the level beyond the penumbra
+_SOFT = ((0.5, 0.98), (0.85, 0.96))  # depth and plateau; the second could also be the wall of a thin tube
+_SOFT_SHARE, _NOISE = 8, 0.05  # a penumbra takes an eighth of the width at most
 _JUMP = 4  # an object's own edge does not brighten so suddenly, and in every view at the same place
 
 
@@ -22,10 +24,29 @@ def _unlit_start(profile: Float64, share: float) -> int:
     return dark + int(np.argmax(beyond >= _LIT * beyond.max()))
 
 
-def unlit_borders(views: Sequence[Array], axis: int) -> tuple[int, int]:
-    """How many rows (`axis` 0) or columns (1) are unlit at the start and at the end, in all these intensities."""
+def _soft_start(profile: Float64, depth: float, plateau: float) -> int:
+    """A steady rise from under `depth` of the brightest to a `plateau` of air. No object has air inside it."""
+    air = np.quantile(profile, 0.95)
+    reached = int(np.argmax(profile >= plateau * air))
+    rises = (np.diff(profile[: reached + 1]) > -_NOISE * air).all()
+    return reached if profile[0] < depth * air and reached <= len(profile) // _SOFT_SHARE and rises else 0
+
+
+def _profile(views: Sequence[Array], axis: int) -> Float64:
     profiles = [
         np.quantile(np.nan_to_num(view, posinf=0, neginf=0), 0.9, axis=1 - axis, method="lower") for view in views
     ]
-    profile = np.quantile(profiles, 0.75, axis=0)
+    return np.asarray(np.quantile(profiles, 0.75, axis=0))
+
+
+def soft_borders(views: Sequence[Array]) -> tuple[list[int], list[int]]:
+    """The columns at the start and at the end that surely lie in a collimator's penumbra, and those that may."""
+    profile = _profile(views, 1)
+    sure, likely = ([_soft_start(side, *limits) for side in (profile, profile[::-1])] for limits in _SOFT)
+    return sure, likely
+
+
+def unlit_borders(views: Sequence[Array], axis: int) -> tuple[int, int]:
+    """How many rows (`axis` 0) or columns (1) are unlit at the start and at the end, in all these intensities."""
+    profile = _profile(views, axis)
     return _unlit_start(profile, _UNLIT[axis]), _unlit_start(profile[::-1], _UNLIT[axis])

@@ -22,11 +22,12 @@ from lfbp_core.geometry.specs import GEOMETRIES, Detector
 from lfbp_core.loading import GeometrySource, inline_files, values_in
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
-from lfbp_core.support.arrays import Indices
+from lfbp_core.support.arrays import Float64, Indices
 from lfbp_core.support.messages import log
 from lfbp_core.support.schema import validate
 from lfbp_core.support.yaml_files import parse_yaml
 from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.readers.numbering import angles_in_names
 from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.sampling import Sampling, center_of
 
@@ -128,6 +129,15 @@ def _lacks_angles(values: Values) -> bool:
     return field is not None and field.is_required() and "angles" not in untagged(values)
 
 
+def _compare_arcs(named: Sequence[float], stated: Float64, remarks: Remarks) -> None:
+    arcs = float(np.ptp(named)), float(np.ptp(stated))
+    if len(named) == len(stated) and abs(arcs[0] - arcs[1]) > arcs[0] / len(named) / 2:
+        remarks.doubt(
+            f"The numbers in the file names span {arcs[0]:g}, but the stated angles span {arcs[1]:g} degrees. "
+            "If those numbers are the angles, state none."
+        )
+
+
 def _volume_behind_crop(uncropped: Geometry, sampling: Sampling) -> Values:
     """In ordinary CT, the rows that are kept choose the slices."""
     rows, row_at_origin = sampling.kept[0], np.median(uncropped.matrices[:, 1, 3])
@@ -172,7 +182,15 @@ def resolve_geometry(
     values = with_image_sizes(values, scan, transpose=sampling.transpose)
     if whole:
         values = with_default_beam(values, notes)
-        if _lacks_angles(values):
+        named = angles_in_names(scan.view_files)
+        if named and _lacks_angles(values):
+            remarks.note(
+                f"The angles are the numbers in the file names, from {named[0]:g} to {named[-1]:g} degrees."
+            )
+            values["angles"] = Value({"values": named, "unit": "degrees"}, Origin.HINT)
+        elif named and "angles" in values:
+            _compare_arcs(named, validate(Angles, untagged(values)["angles"], "angles").degrees(), remarks)
+        elif _lacks_angles(values):
             remarks.doubt("No angles are given, so the views are taken to be one even turn, from 0 to 360 degrees.")
             values["angles"] = Value({"count": scan.shape[0]}, Origin.DEFAULT)
         if sampling.crop and not values.keys() & {"volume.shape", "volume.center"} and model is None:

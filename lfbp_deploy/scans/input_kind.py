@@ -11,6 +11,7 @@ import numpy as np
 
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Array, spread_evenly
+from lfbp_deploy.readers.frames import without_markers
 from lfbp_deploy.scans.borders import unlit_borders
 
 _SAMPLED_ROWS = 256
@@ -96,10 +97,12 @@ def _of_fractions(look: _Look) -> tuple[str, str] | None:
 
 def guess_input(views: Sequence[Array]) -> tuple[str, str]:
     """The kind of input, and why."""
-    sample = np.stack([view[spread_evenly(len(view), _SAMPLED_ROWS)] for view in views]).astype(np.float32)
+    sample = np.stack([without_markers(view[spread_evenly(len(view), _SAMPLED_ROWS)]) for view in views])
     sample[~np.isfinite(sample)] = np.nan
     if np.isnan(sample).all():
         raise LfbpError("The views hold nothing but NaN or infinity.")
+    if views[0].dtype.kind == "i" and len(views) > 2:  # counting detectors mark their gaps with -1 and -2
+        sample[:, (np.ptp(sample, axis=0) == 0) & np.isin(sample[0], (-1, -2))] = np.nan
     whole_numbers, look = views[0].dtype.kind in "iu", _look(sample)
     large = whole_numbers or look.high - look.low > _THICKEST
     if look.low < -_NEAR_ZERO * abs(look.high):

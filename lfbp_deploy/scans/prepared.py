@@ -5,6 +5,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache, partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -15,22 +16,23 @@ from lfbp_core import Geometry, LfbpError, Scan
 from lfbp_core.geometry.array_shapes import check_scan_shape
 from lfbp_core.geometry.building import describe
 from lfbp_core.geometry.keys import Values
+from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.loading import files_named
 from lfbp_core.model.drift import check_detector_fits
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
+from lfbp_core.overhang.detection import is_plate
 from lfbp_core.support.arrays import Array, Float32, Indices
-from lfbp_core.support.messages import log
 from lfbp_core.support.schema import validate
-from lfbp_core.support.threads import parallel_map
+from lfbp_core.support.threads import parallel_map, thread_count
 from lfbp_deploy.messages import progress
 from lfbp_deploy.options import ScanOptions, parse_skip
-from lfbp_deploy.readers.images import check_view_shape
+from lfbp_deploy.readers.frames import glance
 from lfbp_deploy.readers.raw import open_stored
-from lfbp_deploy.scans.blanks import blank_views, glance, transmissions
-from lfbp_deploy.scans.corrections import as_counts
-from lfbp_deploy.scans.exposure import calibration_files, choose_correction
+from lfbp_deploy.scans.blanks import blank_views, transmissions
+from lfbp_deploy.scans.corrections import Beside, as_counts
+from lfbp_deploy.scans.exposure import calibration_files, choose_correction, sample_views
 from lfbp_deploy.scans.geometry import (
     lists_views,
     only_views,
@@ -39,16 +41,19 @@ from lfbp_deploy.scans.geometry import (
     with_axis,
     with_stated_transpose,
 )
+from lfbp_deploy.scans.neighbours import AngularOrder
 from lfbp_deploy.scans.remarks import Remarks
+from lfbp_deploy.scans.repairs import report_air, report_repairs
 from lfbp_deploy.scans.rings import ring_remover
 from lfbp_deploy.scans.sampling import choose_sampling
+from lfbp_deploy.scans.sinograms import in_view_order
+from lfbp_deploy.scans.stamps import Stamps
 
 Result = TypeVar("Result")
 Survey = Literal["all", "small", "none"]  # which scans are searched for blank views, at the cost of reading them
 _SMALL_PIXELS, _GLANCES_AT_ONCE = 2**28, 64
 _SAMPLING = ("transpose", "crop", "bin", "every")
-_MOST_REPAIRED = 0.01  # a good detector has a tenth as many dead pixels
-_AIR_SPREAD = 0.1  # a steady source flickers by a few percent
+_KEPT_FRAMES = 2  # for each thread
 _THREADED_PIXELS = 2**13  # on smaller views, threads would only wait for each other
 
 
@@ -81,15 +86,18 @@ class PreparedScan:
     ) -> None:
         if stored.read_view is None:
             raise LfbpError(f"{path} has no views in it or beside it. `lfbp inspect` shows what it states.")
-        self.path, self.stored, self._read_view = path, stored, stored.read_view
+        self.path, self.stamps, self._model = path, Stamps(path, stored), model
         self.remarks = remarks = Remarks([*stored.assumptions, *stored.doubts], set(stored.doubts))
         self.faults: Counter[str] = Counter()
         self.air_levels: list[float] = []
-        self._lock = threading.Lock()
+        self._lock, self._arrived = threading.Lock(), math.inf
         options = with_stated_transpose(options, recipe)
+        self.stored, sinograms = in_view_order(self.stamps.guarded(), options, remarks, model=model, recipe=recipe)
+        self._frame = self._reader_of(stored := self.stored)
         self.sampling = sampling = choose_sampling(stored, options, model, remarks.notes)
-        self.options = replace(options, **{name: getattr(sampling, name) for name in _SAMPLING})
-        self._gap = "" if geometry or not stored.gap or lists_views(options, recipe) else stored.gap
+        self.options = replace(
+            options, sinograms=sinograms, **{name: getattr(sampling, name) for name in _SAMPLING}
+        )
         self.present = self._not_skipped()
         if model:
             check_detector_fits(self.shape[1:], model.geometry)
@@ -98,24 +106,31 @@ class PreparedScan:
             if geometry
             else resolve_geometry(stored, options, sampling, remarks, model=model, recipe=recipe)
         )
-        self._model = model
         self._check_shape((self.planned.views, *self.shape[1:]))
-        recorded, indices = (
-            (model and model.manifest.reading) or Reading(),
-            (self.present * sampling.every).tolist(),
-        )
+        listed = geometry or lists_views(options, recipe) or self.planned.origins.get("angles") is Origin.HINT
+        self._gap = "" if listed else stored.gap
+        if options.center not in (None, "auto"):
+            self.planned = with_axis(self.planned, sampling.binned_column(float(options.center)), Origin.FLAG)
+        self.geometry = self.planned
+        self._order = AngularOrder(self.planned, sampling.binning), np.arange(self.planned.views)
+        # What is said of the correction waits for the axis, since that tells a defect from a part on the axis.
+        self._choose_correction(Remarks() if options.center == "auto" else remarks, options.center != "auto")
+
+    def _choose_correction(self, remarks: Remarks, axis_is_known: bool) -> None:
+        options, sampling = self.options, self.sampling
+        recorded = (self._model and self._model.manifest.reading) or Reading()
+        by_angle = self._order[1][self._order[0].views]
+        indices = (by_angle[np.isin(by_angle, self.present)] * sampling.every).tolist()
+        sample = sample_views(self._frame, indices, math.prod(sampling.turned))
+        axis = sampling.stored_column(float(np.median(axis_columns(self.planned)))) if axis_is_known else math.nan
         self.correction = choose_correction(
-            stored, options, sampling, self.planned, self._frame, indices, recorded, remarks
+            self.stored, options, sampling, sample, recorded, remarks, axis=axis, is_plate=is_plate(self.planned)
         )
         if options.beam_hardening is None and recorded.beam_hardening:
             remarks.note(f"Beam hardening is corrected by {recorded.beam_hardening:g}, as in the model's own scan.")
         if options.beam_hardening != "auto":
-            self.correction = replace(
-                self.correction, hardening=float(options.beam_hardening or recorded.beam_hardening)
-            )
-        if options.center not in (None, "auto"):
-            self.planned = with_axis(self.planned, sampling.binned_column(float(options.center)), Origin.FLAG)
-        self.geometry = self.planned
+            hardening = float(options.beam_hardening or recorded.beam_hardening)
+            self.correction = replace(self.correction, hardening=hardening)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -135,7 +150,11 @@ class PreparedScan:
         """Nothing shows which views are missing, or where a detector was cropped. So that has to be stated."""
         expected = self.planned.projection_shape
         if not (self._model and expected == self._model.geometry.projection_shape):
-            check_scan_shape(shape, expected)
+            swapped = shape != expected and self.stored.shape[1] == expected[0]
+            try:
+                check_scan_shape(shape, expected)
+            except LfbpError as error:
+                raise LfbpError(f"{error}{' If its frames are sinograms, add --sinograms.' * swapped}") from error
             return
         try:
             check_scan_shape(shape, expected, "the model")
@@ -148,15 +167,28 @@ class PreparedScan:
             )
             raise LfbpError(f"{error} {advice}") from error
 
-    def _frame(self, index: int) -> Array:
-        """The stored view of that index, turned and cropped."""
-        return self.sampling.framed(
-            check_view_shape(np.asarray(self._read_view(index)), self.stored.shape[1:], f"View {index}")
-        )
+    def _reader_of(self, scan: Scan) -> Callable[[int], Array]:
+        """From a stored index to its whole frame, turned. The latest are kept for their neighbours' sake."""
+        read = scan.read_view
+        assert read
+
+        @lru_cache(maxsize=_KEPT_FRAMES * thread_count())
+        def frame(index: int) -> Array:
+            if index >= self._arrived:
+                raise LfbpError(f"View {index} has not arrived yet.")
+            return self.sampling.turned_frame(read(index))
+
+        return frame
+
+    def _beside(self, view: int) -> Beside:
+        """`view` counts among the `planned` ones."""
+        order, members = self._order
+        at = int(np.searchsorted(members, view))
+        return Beside((members[order.beside(at)] * self.sampling.every).tolist(), self._frame, order.reach(at))
 
     def _corrected(self, view: int) -> tuple[Float32, Counter[str], float | None]:
         index = int(self.present[view]) * self.sampling.every
-        return self.correction(self._frame(index), index)
+        return self.correction(self._frame(index), index, partial(self._beside, int(self.present[view])))
 
     def _for_each(self, work: Callable[[int], Result], count: int) -> list[Result]:
         threaded = self.shape[1] * self.shape[2] >= _THREADED_PIXELS
@@ -164,7 +196,7 @@ class PreparedScan:
 
     def glances(self, views: Sequence[int] | Indices) -> list[Float32]:
         indices = self.present[list(views)] * self.sampling.every
-        return self._for_each(lambda at: glance(self._frame(int(indices[at]))), len(indices))
+        return self._for_each(lambda at: glance(self._frame(int(indices[at]))[self.sampling.region]), len(indices))
 
     def _leave_out_blanks(self, seen: Sequence[Float32]) -> None:
         glances, correction = list(seen), self.correction
@@ -176,12 +208,18 @@ class PreparedScan:
         if correction.inverted:
             values = as_counts(np.zeros(1, self._frame(0).dtype)) - values
         if correction.intensity:
-            values = transmissions(values, correction.flats[0] if correction.flats else None, correction.dark)
-        blank = blank_views(values, intensity=correction.intensity, own_air=correction.own_air)
+            flat, dark = (
+                None if frame is None else frame[correction.region]
+                for frame in (correction.flats[0] if correction.flats else None, correction.dark)
+            )
+            values = transmissions(values, flat, dark)
+        order = AngularOrder(self.planned.select_views(self.present)).views
+        blank = blank_views(values, order, intensity=correction.intensity, own_air=correction.own_air)
         if blank.any() and not blank.all():
             named = _as_ranges((self.present[blank] * self.sampling.every).tolist(), self.sampling.every)
             self.remarks.doubt(
-                f"{blank.sum()} view(s) are blank or lack the beam, and are left out: {named[:200]}."
+                f"{blank.sum()} view(s) are blank or lack the beam, and are left out: {named[:200]}. "
+                "--keep-blank-views keeps them."
             )
             self.present = self.present[~blank]
 
@@ -193,15 +231,18 @@ class PreparedScan:
         if self._gap:
             raise LfbpError(f"{self._gap} If that view is lost, list the angles of the others: --set angles=FILE.")
         self._check_shape(self.sampling.shape)
-        if survey == "all" or (survey == "small" and math.prod(self.stored.shape) <= _SMALL_PIXELS):
+        affordable = survey == "all" or (survey == "small" and math.prod(self.stored.shape) <= _SMALL_PIXELS)
+        if affordable and not self.options.keep_blank_views:
             self._leave_out_blanks(seen[: self.shape[0]])
-        whole = self.shape[0] == self.planned.views
+        if not (whole := self.shape[0] == self.planned.views):
+            self._order = AngularOrder(self.planned.select_views(self.present), self.sampling.binning), self.present
         if self.options.center == "auto":
             from lfbp_deploy.calibration.fitting import find_axis
 
             geometry = self.planned if whole else only_views(self.planned, self.present)
             column, roll, doubts = find_axis(lambda view: self._corrected(view)[0], geometry)
             self.planned = with_axis(self.planned, column, Origin.MEASURED, roll=roll)
+            self._choose_correction(self.remarks, axis_is_known=True)
             rolled = "" if roll is None else f", rolled by {roll:.2f} degrees"
             self.remarks.note(f"The axis is at column {self.sampling.stored_column(column):.2f}{rolled}.")
             for doubt in doubts:
@@ -260,18 +301,21 @@ class PreparedScan:
         """Line integrals `(len(views), rows, columns)`."""
         result = np.empty((len(views), *self.shape[1:]), dtype=np.float32)
 
-        def fill(at: int) -> None:
+        def fill(at: int) -> tuple[Counter[str], float | None]:
             result[at], faults, air = self._corrected(int(views[at]))
-            with self._lock:
+            return faults, air
+
+        findings = self._for_each(fill, len(views))
+        with self._lock:
+            for faults, air in findings:
                 self.faults += faults
                 self.air_levels += [air] if air else []
-
-        self._for_each(fill, len(views))
         return result
 
-    def follow(self, grown: Scan) -> None:
-        """Read from a later look at a scan that is still growing."""
-        self._read_view, self.present = grown.read_view or self._read_view, np.arange(self.planned.views)
+    def follow(self, grown: Scan, arrived: int) -> None:
+        """Read from a later look at a scan that is still growing, of which the first `arrived` views are whole."""
+        self._frame, self.present = self._reader_of(grown), np.arange(self.planned.views)
+        self._arrived = arrived * self.sampling.every
 
     def adopt_findings(self, other: "PreparedScan") -> None:
         self.faults, self.air_levels = other.faults, other.air_levels
@@ -299,29 +343,8 @@ class PreparedScan:
         return faults
 
     def report_faults(self) -> None:
-        if self.faults:
-            log.info(
-                "Repaired pixels: %s.",
-                ", ".join(f"{count} {fault}" for fault, count in sorted(self.faults.items())),
-            )
-        filled = self.faults.total() - self.faults["saturated"]
-        if (share := filled / (self.shape[0] * math.prod(self.sampling.unbinned))) > _MOST_REPAIRED:
-            log.warning(
-                "%.0f%% of all pixels were filled in from their neighbours, which can hide or invent detail. "
-                "Check --input, the flat and the dark, or --crop what gets no beam.",
-                100 * share,
-            )
-        if (
-            not self.correction.flats
-            and self.air_levels
-            and min(self.air_levels) < (1 - _AIR_SPREAD) * max(self.air_levels)
-        ):
-            log.warning(
-                "The air level runs from %.5g to %.5g between views. "
-                "If the object fills some views, give --air or --flat.",
-                min(self.air_levels),
-                max(self.air_levels),
-            )
+        report_repairs(self.faults, self.shape[0] * math.prod(self.sampling.unbinned))
+        report_air([] if self.correction.flats else self.air_levels)
 
 
 def prepare_scan(
@@ -334,7 +357,7 @@ def prepare_scan(
     survey: Survey = "all",
 ) -> PreparedScan:
     """The finished scan at `path`, which the caller closes."""
-    stored = open_stored(path, options.raw)
+    stored = open_stored(path, options)
     try:
         scan = PreparedScan(path, stored, options, model=model, recipe=recipe, geometry=geometry)
         scan.complete(survey)

@@ -44,17 +44,19 @@ class Sampling:
     @property
     def kept(self) -> tuple[range, range]:
         """The rows and the columns that are left by the crop."""
-        rows, columns = parse_crop(self.crop or ":")
+        rows, columns = self.region
         return range(self.turned[0])[rows], range(self.turned[1])[columns]
 
     @property
     def unbinned(self) -> tuple[int, int]:
         return len(self.kept[0]), len(self.kept[1])
 
-    def framed(self, frame: Array) -> Array:
-        """A stored frame, turned and cropped."""
-        frame = frame.T if self.transpose else frame
-        return frame[parse_crop(self.crop)] if self.crop else frame
+    @property
+    def region(self) -> tuple[slice, slice]:
+        return parse_crop(self.crop or ":")
+
+    def turned_frame(self, frame: Array) -> Array:
+        return frame.T if self.transpose else frame
 
     @property
     def binning(self) -> tuple[int, int]:

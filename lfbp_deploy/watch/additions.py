@@ -1,12 +1,13 @@
 """Which of a folder's files make its scan, and whether more have come since its volume was made."""
 
-import re
 from contextlib import closing
 from pathlib import Path
 
 from lfbp_core import LfbpError, Scan
+from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.readers.images import SUFFIXES
 from lfbp_deploy.readers.listing import role_of
+from lfbp_deploy.readers.numbering import pattern_of
 from lfbp_deploy.readers.raw import open_stored
 from lfbp_deploy.watch.ledger import Snapshot, name_within
 
@@ -19,21 +20,21 @@ def images_among(files: Snapshot, folder: Path, scan: Scan) -> Snapshot:
     return {name: files[name] for name in sorted(names or files)}
 
 
-def gained_images(folder: Path, used: Snapshot, now: Snapshot, raw: str | None) -> list[str]:
+def gained_images(folder: Path, used: Snapshot, now: Snapshot, reading: ScanOptions) -> list[str]:
     """New views, flats and darks. A scanner's own slices and pictures are not among them."""
     series, suffixes = (
-        {re.sub(r"\d+", "0", name) for name in used},
+        set(map(pattern_of, used)),
         {*SUFFIXES, *(Path(name).suffix.lower() for name in used)},
     )
     likely = [
         name
         for name in sorted(now.keys() - used.keys())
-        if re.sub(r"\d+", "0", name) in series or (Path(name).suffix.lower() in suffixes and role_of(name))
+        if pattern_of(name) in series or (Path(name).suffix.lower() in suffixes and role_of(name))
     ]
     if not likely:
         return []
     try:
-        with closing(open_stored(folder, raw)) as scan:
+        with closing(open_stored(folder, reading)) as scan:
             counted = images_among(now, folder, scan)
     except LfbpError:  # they may still be half written
         return likely

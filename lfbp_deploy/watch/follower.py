@@ -6,6 +6,7 @@ changed, the scan is simply done again from its files.
 
 from collections.abc import Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 
@@ -37,6 +38,7 @@ def _needing_every_view(reading: ScanOptions) -> str | None:
     flags = {
         "--rings": reading.rings,
         "--skip": reading.skip,
+        "--sinograms": reading.sinograms,
         "--center auto": reading.center == "auto",
         "--beam-hardening auto": reading.beam_hardening == "auto",
     }
@@ -69,17 +71,18 @@ class Follower:
         if self._declined:
             return
         # An error means half-written so far. If it stays so, the attempt on the whole scan says why.
-        with suppress(LfbpError), closing(open_stored(self._folder, self._reading.raw)) as scan:
+        with suppress(LfbpError), closing(open_stored(self._folder, self._reading)) as scan:
             if len(scan.view_files) < _LEAST_VIEWS or scan.gap:
                 return
             if not (self._job and self._still_valid(scan, self._job.scan.sampling.every, files)):
                 self._start(scan, files)
             if self._job and self._stream:
-                self._job.scan.follow(scan)
                 waiting = scan.view_files[:: self._job.scan.sampling.every][
                     len(self._used_views) : self._job.geometry.views
                 ]
                 ready = list(takewhile(lambda path: name_within(self._folder, path) in settled, waiting))
+                # A view that needs a neighbour which has not settled fails, and is tried again later.
+                self._job.scan.follow(scan, len(self._used_views) + len(ready))
                 if len(ready) < min(self._least, self._job.geometry.views - len(self._used_views)):
                     return
                 for run in chunks(len(ready), self._group):
@@ -94,7 +97,8 @@ class Follower:
         if flag := _needing_every_view(self._reading):
             self._decline(f"{flag} needs every view")
             return
-        job = Job(PreparedScan(self._folder, scan, self._reading, model=self._choice.model), self._choice)
+        reading = replace(self._reading, sinograms=False)  # the first few views cannot show otherwise
+        job = Job(PreparedScan(self._folder, scan, reading, model=self._choice.model), self._choice)
         if not isinstance(job.method, DirectMethod):
             self._decline(job.method.needs("every view"))
         elif not (

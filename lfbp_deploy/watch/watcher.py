@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from lfbp_core import LfbpError, get_backend
 from lfbp_core.formats.finding import find_reader
 from lfbp_core.support.leftovers import clear_leftovers
+from lfbp_core.support.locks import exclusively
 from lfbp_core.support.messages import log
 from lfbp_deploy.execution.job import Job
 from lfbp_deploy.methods.choosing import MethodChoice
@@ -101,7 +100,7 @@ class Watcher:
     def _is_done(self, path: Path, tracked: _Tracked, files: Snapshot) -> bool:
         if (entry := self._ledger.done(path.name, files)) is None or tracked.outdated == entry.output:
             return False
-        if files != tracked.harmless and (gained := gained_images(path, entry.files, files, self._reading.raw)):
+        if files != tracked.harmless and (gained := gained_images(path, entry.files, files, self._reading)):
             tracked.outdated = entry.output
             log.warning(
                 "%s has gained %s since %s was made, so it is done again.", path.name, gained[0], entry.output
@@ -130,7 +129,7 @@ class Watcher:
             if quiet < self._settle or (tracked.tried and quiet < self._patience):
                 return False
             tracked.tried = True
-            with closing(open_stored(path, self._reading.raw)) as stored:
+            with closing(open_stored(path, self._reading)) as stored:
                 scan = PreparedScan(path, stored, self._reading, model=self._choice.model)
                 # With no count to reach, only a long silence shows that the last view is in.
                 if (
@@ -186,14 +185,13 @@ class Watcher:
         diary = LogFile(self._outputs / "watch.log")
         log.addHandler(diary)
         try:
-            with FileLock(self._outputs / FOLDER / "lock", timeout=0):
+            taken = f"Another `lfbp watch` is already writing to {self._outputs}."
+            with exclusively(self._outputs / FOLDER / "lock", taken):
                 clear_leftovers(self._outputs)
                 clear_leftovers(self._outputs / FOLDER)
                 log.info("Watching %s.", self._folder)
                 while self._poll_despite_outages(once) or not once:
                     time.sleep(min(_POLL_SECONDS, self._settle or math.inf))
-        except Timeout as error:
-            raise LfbpError(f"Another `lfbp watch` is already writing to {self._outputs}.") from error
         finally:
             log.removeHandler(diary)
             diary.close()

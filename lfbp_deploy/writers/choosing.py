@@ -1,5 +1,6 @@
 """Which writer an output's name asks for."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,7 +21,11 @@ def writer_for(path: Path) -> VolumeWriter:
 
 
 def stem_for(stem: str, ending: str) -> str:
-    """`stem`, without its dots if they would make `stem + ending` name another format than `ending` does."""
+    """`stem`, with `_` for what the format's header cannot hold, and for dots that would name another format."""
+    try:
+        writer_for(Path(f"volume{ending}")).companions(Path(stem + ending))
+    except LfbpError:
+        stem = re.sub(r"[^\w .+-]|^ |^(?=LIST)", "_", stem)
     with suppress(LfbpError):
         if writer_for(Path(stem + ending)) is writer_for(Path(f"volume{ending}")):
             return stem

@@ -117,8 +117,11 @@ class NrrdWriter(VolumeWriter):
     endings = (".nrrd",)
 
     def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
+        # ITK and 3D Slicer ignore `space units`, and take every length for millimetres.
+        scale, unit = (MILLIMETRES[info.unit], "mm") if info.unit in MILLIMETRES else (1, info.unit)
+
         def vector(values: Iterable[float]) -> str:
-            return f"({_xyz(values).replace(' ', ',')})"
+            return f"({_xyz(values, scale).replace(' ', ',')})"
 
         lines = [
             "NRRD0004",
@@ -130,7 +133,7 @@ class NrrdWriter(VolumeWriter):
             "kinds: domain domain domain",
             "endian: little",
             "encoding: raw",
-            "space units:" + f' "{info.unit}"' * 3,
+            "space units:" + f' "{unit}"' * 3,
             f"space origin: {vector(_first_voxel(info))}",
             "lfbp:=" + json.dumps(json.loads(info.as_json())).replace("\\", "\\\\"),
         ]

@@ -20,9 +20,11 @@ from lfbp_core.overhang.outside import CoarseObject
 from lfbp_core.support.arrays import Float32, Indices
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
+from lfbp_deploy.messages import progress
 from lfbp_deploy.methods.direct import windowed_fbp
 from lfbp_deploy.methods.iterating import RoundsMethod, variation_method
 from lfbp_deploy.methods.learned import LoadedModel, UnrolledModel, learned_method
+from lfbp_deploy.methods.method import Method
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
 from lfbp_train.recipes.miniature import work_of_a_round
@@ -64,9 +66,11 @@ def _errors(model: LoadedModel, scan: PreparedScan, backend: str) -> dict[str, f
     part = reframe(part, rows=rows)
     if work_of_a_round(working) > _MOST_WORK or np.prod(part.projection_shape) > _MOST_PIXELS:
         return None
-    views = np.concatenate(
-        [scan.read(np.arange(whole.views)[run])[:, rows].copy() for run in chunks(whole.views, 8)]
-    )
+    views = np.empty(part.projection_shape, dtype=np.float32)
+    with progress("Reading the scan", whole.views) as advance:
+        for run in chunks(whole.views, 8):
+            views[run] = scan.read(np.arange(whole.views)[run])[:, rows]
+            advance(run.stop - run.start)
     held = _held(whole.views)
     kept = np.setdiff1d(np.arange(whole.views), held)
     frame = frame_for(part, overhang, whole.volume)
@@ -78,18 +82,15 @@ def _errors(model: LoadedModel, scan: PreparedScan, backend: str) -> dict[str, f
         expected -= CoarseObject(frame, tv.backend, views.__getitem__).outside_views(held)
     learned = learned_method(model, given.geometry, backend=backend, allow_drift=True, quiet=True)
     weights = classical_weights(given.geometry)
-    images = [
-        learned.on_working_grid(given, measured)
-        if isinstance(learned, RoundsMethod | UnrolledModel)
-        else learned.run(measured),
-        tv.on_working_grid(given, measured),
-        *(
-            windowed_fbp(given.geometry, weights, name, cutoff=1.0, backend=backend).run(measured)
-            for name in ("ram-lak", "hann")
-        ),
-    ]
-    projector = Projector(tv.backend, tested.geometry)
-    errors = [_error(tested, expected - projector.forward(image[None])[0]) for image in images]
+    methods: dict[str, Method] = {"the model": learned, _RIVALS["tv"]: tv}
+    for name in ("ram-lak", "hann"):
+        methods[f"the {name} filter"] = windowed_fbp(given.geometry, weights, name, cutoff=1.0, backend=backend)
+    projector, errors = Projector(tv.backend, tested.geometry), []
+    for step, (name, method) in enumerate(methods.items(), 1):
+        log.info("Check %d of %d: reconstructing with %s.", step, len(methods), name)
+        iterates = isinstance(method, RoundsMethod | UnrolledModel)
+        image = method.on_working_grid(given, measured) if iterates else method.run(measured)  # type: ignore[attr-defined]
+        errors.append(_error(tested, expected - projector.forward(image[None])[0]))
     return {"model": errors[0], "tv": errors[1], "classical": min(errors[2:])}
 
 

@@ -105,6 +105,8 @@ def export(run: str | PathLike[str], output: str | PathLike[str], *, overwrite: 
     trained = read_run(Path(run))
     if trained.validation is None:
         raise LfbpError(f"The run {run} has not finished. Repeat its `lfbp train` command to resume it.")
+    if trained.awaits_check:
+        log.warning("The model has not been checked on its scan. Repeat its `lfbp train` command to do that.")
     with staged(Path(output), overwrite, MODEL_LAYOUT, [Path(run)]) as folder:
         difference = write_model(trained, folder, verified=True)
     log.info("Wrote %s. onnxruntime agrees with torch to %.1g of the peak.", output, difference)

@@ -25,6 +25,7 @@ from lfbp_train.recipes.schema import Recipe, as_first_released, stored_recipe, 
 
 CHECKPOINT = "checkpoint.npz"
 RUN_LAYOUT = Layout(RUN_FILE, r"checkpoint\.npz|vectors\.npy", ("format_version", "recipe", "beam"))
+UNCHECKED = "check_unfinished"  # in `validation`, until the model has been tried on its scan
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 
 
@@ -49,6 +50,10 @@ class Run:
     validation: dict[str, Any] | None = None
     rounds: Rounds | None = None
 
+    @property
+    def awaits_check(self) -> bool:
+        return UNCHECKED in (self.validation or {})
+
     def write(self) -> None:
         with staged(self.folder / RUN_FILE, overwrite=True) as path:
             keys = store_scanner(self.geometry, self.reading, self.folder)
@@ -59,6 +64,8 @@ class Run:
 
     def trains(self, recipe: Recipe, geometry: Geometry) -> bool:
         ours, trained = self.geometry, self.recipe
+        if geometry.origins.get("detector.mirror") is Origin.SCAN:  # a reader's handedness may have been corrected
+            geometry = mirrored_like(ours, geometry)
         if self.recipe.training.reduction == "auto":  # today's runs store what was decided instead
             recipe, trained = without_measurements(as_first_released(recipe)), without_measurements(trained)
             geometry = mirrored_like(ours, geometry)  # no header stated a mirror then

@@ -3,23 +3,26 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
-from filelock import FileLock, Timeout
 
 from lfbp_core import LfbpError, get_backend
 from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.files import remove
+from lfbp_core.support.locks import exclusively
 from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import check_target
 from lfbp_core.support.staging import staged
 from lfbp_train.recipes.miniature import miniature, with_reduction_decided
 from lfbp_train.recipes.schema import Recipe
 from lfbp_train.training.planning import TrainingPlan
-from lfbp_train.training.run_folder import RUN_LAYOUT, Run, read_run
+from lfbp_train.training.run_folder import RUN_LAYOUT, UNCHECKED, Run, read_run
 from lfbp_train.training.sizing import check_memory, training_geometry
 from lfbp_train.training.trainer import Trainer
+
+Check = Callable[[Run], dict[str, Any]]
 
 
 def _device(name: str) -> torch.device:
@@ -43,6 +46,11 @@ def _resumable(folder: Path, recipe: Recipe, plan: TrainingPlan, overwrite: bool
     return run
 
 
+def _store_check(run: Run, check: Check) -> None:
+    scores = {key: value for key, value in (run.validation or {}).items() if key != UNCHECKED}
+    replace(run, validation=scores | check(run)).write()
+
+
 def carry_out(
     plan: TrainingPlan,
     folder: Path,
@@ -50,13 +58,15 @@ def carry_out(
     backend: str = "auto",
     device: str = "auto",
     overwrite: bool = False,
-    finish: Callable[[Run], Run] = lambda run: run,
+    check: Check | None = None,
 ) -> Path:
-    """`finish` may add to the run, just before it is marked as finished."""
+    """`check` tries the finished run, and its findings are stored. If it is interrupted, the run stays finished."""
     recipe, geometry = with_reduction_decided(plan.recipe, plan.geometry), plan.geometry
     run = _resumable(folder, recipe, plan, overwrite)
     if run and run.validation is not None:
         log.info("The run %s has already finished.", folder)
+        if check and run.awaits_check:
+            _store_check(run, check)
         return folder
     if run:  # with the defaults and the weights of the release that began it
         recipe, geometry = run.recipe, replace(run.geometry, origins=geometry.origins)
@@ -67,9 +77,9 @@ def carry_out(
     trainer = Trainer(lesson, reduced, engine, place)
     folder.resolve().parent.mkdir(parents=True, exist_ok=True)
     # Beside the folder, since --overwrite replaces the folder itself.
-    lock = FileLock(folder.resolve().with_name(f".{folder.resolve().name}.lock"), timeout=0)
+    lock = folder.resolve().with_name(f".{folder.resolve().name}.lock")
     try:
-        with lock:
+        with exclusively(lock, f"Another process is training in {folder}."):
             if run is None:
                 with staged(folder, overwrite, RUN_LAYOUT) as new:
                     Run(new, recipe, geometry, plan.reading).write()
@@ -81,14 +91,16 @@ def carry_out(
             trainer.fit(run)
             rounds = trainer.fit_rounds() if recipe.filter.passes == "auto" else None
             scores = trainer.validate(rounds)
-            finish(replace(run, rounds=rounds, validation=scores)).write()
-    except Timeout as error:
-        raise LfbpError(f"Another process is training in {folder}.") from error
+            run = replace(run, rounds=rounds, validation={**scores, **({UNCHECKED: True} if check else {})})
+            run.write()
+            if check:
+                log.info("Training has finished, and %s can be exported.", folder)
+                _store_check(run, check)
     except torch.cuda.OutOfMemoryError as error:
         raise LfbpError(
             "The GPU ran out of memory. Repeat the command with --device cpu to go on from the last checkpoint, "
             "or lower training.batch in the recipe."
         ) from error
-    remove(Path(lock.lock_file))
+    remove(lock)
     log.info("Wrote %s.%s", folder, f" Validation MSE {scores['mse']:.4g}." if scores["samples"] else "")
     return folder

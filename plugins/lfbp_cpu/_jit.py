@@ -5,19 +5,20 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.ccallback import CFunc
 
 from lfbp_core.support.arrays import Float32, ceil_div
+from lfbp_core.support.kernel_cache import enable_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first call. numba caches beside the source or, if that is read-only, in the user's cache."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # neither is writable
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    """Compile on first call, and keep the result on disk."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    enable_cache(dispatcher)
+    return cast(Function, dispatcher)
 
 
 def inline(function: Function) -> Function:
@@ -29,10 +30,11 @@ def inline(function: Function) -> Function:
 def c_function(signature: Any, function: Callable[..., None], *, cache: bool) -> Any:
     """Compile now, to a function that takes C's types."""
     options = {name: value for name, value in _OPTIONS.items() if name != "nogil"}
-    try:
-        return numba.cfunc(signature, cache=cache, **options)(function)
-    except RuntimeError:  # there is no folder to write to
-        return numba.cfunc(signature, **options)(function)
+    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=options)
+    if cache:
+        enable_cache(compiled)
+    compiled.compile()
+    return compiled
 
 
 @kernel

@@ -1,5 +1,8 @@
 """With a GPU these run unpatched. Without one, `cuda_model` stands in for the kernels."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import tifffile
@@ -9,9 +12,11 @@ import lfbp_train
 from lfbp_core import Geometry, LfbpError, VolumeGrid, get_backend, load_geometry
 from lfbp_core.conformance import check_backend
 from lfbp_core.geometry.keys import merge
-from lfbp_deploy import Reconstructor
+from lfbp_deploy import Reconstructor, reconstruct
+from lfbp_deploy.execution.tiles import TileWork
+from lfbp_deploy.methods.iterating import RoundsMethod
 from lfbp_tomosipo._backend import CACHED_OPERATORS
-from support import CONE, FAN, LAMINOGRAPHY, relative_error, stored_scan
+from support import CONE, FAN, LAMINOGRAPHY, box_scan, relative_error, stored_scan
 
 astra = pytest.importorskip("astra", reason="ASTRA is not installed")
 HAS_GPU = astra.use_cuda()
@@ -184,3 +189,37 @@ def test_helsinki_looks_the_same_on_cpu_and_astra(data, on_cpu, tmp_path):
         print(f"RMS difference {relative_error(theirs, ours):.4f}, scale {scale:.4f}")
         assert relative_error(theirs, ours) < 0.05
         assert scale == pytest.approx(1, rel=0.01)
+
+
+def test_tiles_leave_no_seam_with_a_ray_driven_projector(on_gpu, tmp_path, monkeypatch):
+    keys = {"kind": "parallel", "angles": {"count": 4}, "detector": {"shape": [36, 20]}}
+    keys["volume"] = {"shape": [12, 16, 16], "voxel_size": [3, 1, 1]}
+    np.save(tmp_path / "scan.npy", box_scan(load_geometry(keys), (0, 0, 0), (6, 5, 99), 0.05))
+    options = {"geometry": keys, "method": "tv", "iterations": 4, "backend": on_gpu.name}
+    whole = np.load(reconstruct(tmp_path / "scan.npy", tmp_path / "whole.npy", **options))
+    monkeypatch.setattr(RoundsMethod, "memory_needed", lambda *_: 2**60)
+    monkeypatch.setattr(TileWork, "slabs", lambda *_: [slice(0, 4), slice(4, 8), slice(8, 12)])
+    assert (
+        relative_error(np.load(reconstruct(tmp_path / "scan.npy", tmp_path / "tiles.npy", **options)), whole) < 1e-3
+    )
+
+
+def test_no_two_launches_overlap(on_gpu, monkeypatch):
+    launch, running, most = type(on_gpu).run_cuda, [], []
+
+    def watched(*arguments):
+        running.append(None)
+        time.sleep(0.01)
+        most.append(len(running))
+        launch(*arguments)
+        running.pop()
+
+    monkeypatch.setattr(type(on_gpu), "run_cuda", watched)
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda _: type(on_gpu)().backproject(np.ones((24, 20, 32)), CONE), range(3)))
+    assert max(most) == 1
+
+
+def test_auto_takes_a_gpu_for_a_volume_but_not_for_a_slice(on_gpu, monkeypatch):
+    monkeypatch.setattr("lfbp_core.operators.cuda.has_nvidia_driver", lambda: True)
+    assert (get_backend("auto", CONE).name, get_backend("auto", FAN).name) == ("astra", "cpu")

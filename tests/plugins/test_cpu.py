@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import lfbp_cpu
@@ -78,6 +78,7 @@ def _upright_geometry(rng):
 
 
 @given(st.integers(0, 10**6))
+@example(132)  # over 2000 rows
 def test_the_upright_kernels_are_exact(seed):
     rng, backend = np.random.default_rng(seed), get_backend("cpu")
     geometry = _upright_geometry(rng)
@@ -85,7 +86,9 @@ def test_the_upright_kernels_are_exact(seed):
     views = rng.standard_normal(geometry.projection_shape, dtype=np.float32)
     probe = rng.standard_normal(geometry.volume.shape, dtype=np.float32)
     expected = reference.backproject(views, geometry)
-    np.testing.assert_allclose(backend.backproject(views, geometry), expected, atol=1e-3)
+    # Single precision places a shadow to about one unit in the last place of its row, and white noise is steep.
+    rounding = np.spacing(np.float32(geometry.detector_shape[0])) * np.abs(np.diff(views, axis=1)).max()
+    np.testing.assert_allclose(backend.backproject(views, geometry), expected, atol=1e-3 + rounding)
     product = (backend.transpose(probe, geometry).astype(float) * views).sum()
     assert product == pytest.approx((expected * probe).sum(), abs=2e-4 * (1 + np.linalg.norm(expected)))
 

@@ -1,5 +1,7 @@
 """FBP and FDK against exact line integrals."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import tifffile
@@ -142,3 +144,13 @@ def test_laminography_keeps_the_share_of_a_balls_grey_value_that_it_measures(til
     geometry = load_geometry(merge(LAMINOGRAPHY, {**keys, "detector": detector}))
     volume = Reconstructor.classical(geometry).reconstruct(ball_scan(geometry, radius=7, value=0.05))
     assert volume[distances(geometry) < 3].mean() == pytest.approx(0.05 * np.cos(np.deg2rad(tilt)), rel=0.02)
+
+
+def test_threads_can_feed_one_stream():
+    reconstructor = Reconstructor.classical(
+        {"kind": "parallel", "angles": {"count": 96}, "detector": {"shape": [16, 128]}}
+    )
+    views, stream = ball_scan(reconstructor.geometry, radius=50), reconstructor.stream()
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(stream.add, range(96), views))
+    np.testing.assert_allclose(stream.finish(), reconstructor.reconstruct(views), atol=1e-4)

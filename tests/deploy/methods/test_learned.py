@@ -107,10 +107,48 @@ def test_cuda_is_asked_for_without_tf32_and_the_provider_obtained_is_reported(mo
     monkeypatch.setattr(onnxruntime, "InferenceSession", without_a_working_gpu)
     monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: None)
     assert Reconstructor.load(models("fan")).provider == "cpu"
-    assert asked == [("CUDAExecutionProvider", {"use_tf32": "0"})]
+    assert asked[-1] == ("CUDAExecutionProvider", {"use_tf32": "0"})
     assert "could not start 'cuda'" in caplog.text
     with pytest.raises(LfbpError, match="could not start 'cuda'"):
         Reconstructor.load(models("fan"), provider="cuda")
+
+
+@pytest.mark.parametrize("fault", ["fails", "gives zeros", None])
+def test_a_provider_is_used_only_after_a_trial_run(lfbp, models, monkeypatch, fault):
+    class OnACard(onnxruntime.InferenceSession):
+        def __init__(self, path, options, providers):
+            super().__init__(path, options, providers=["CPUExecutionProvider"])
+            self.asked = providers[0][0]
+
+        def get_providers(self):
+            return [self.asked]
+
+        def run(self, *arguments):
+            if fault == "fails" and "CUDA" in self.asked:
+                raise RuntimeError("no kernel image is available")
+            return [each * (not fault or "CPU" in self.asked) for each in super().run(*arguments)]
+
+    model = models("fan")
+    monkeypatch.setattr(
+        onnxruntime, "get_available_providers", lambda: ["CUDAExecutionProvider", "CPUExecutionProvider"]
+    )
+    monkeypatch.setattr(onnxruntime, "InferenceSession", OnACard)
+    monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: None)
+    assert Reconstructor.load(model).provider == ("cpu" if fault else "cuda")
+    said = lfbp("plugins", "--check", refused="the provider 'cuda'" if fault else None).out
+    assert "passed  provider cpu" in said and "passed  backend cpu" in said
+
+
+def test_the_check_names_a_backend_that_is_wrong(lfbp, install):
+    source = """
+class Idle(Backend):
+    name = "idle"
+    def add_backprojection(self, filtered, geometry, volumes): pass
+@hookimpl
+def lfbp_backends(): return [Idle()]
+"""
+    install("idle", source)
+    assert "FAILED  backend idle" in lfbp("plugins", "--check", refused="the backend 'idle'").out
 
 
 def test_the_clash_of_two_onnxruntimes_is_reported(lfbp, monkeypatch):

@@ -75,6 +75,12 @@ def test_the_stated_axis_is_used(nxtomo, stated, half, column):
     assert load_geometry(path).matrices[0, 0, 3] == pytest.approx(column)
 
 
+def test_the_newer_flag_marks_a_half_acquisition_too(nxtomo):
+    fields = {"x_rotation_axis_pixel_position": (12.5, ""), "half_acquisition": (True, "")}
+    path = nxtomo(fields={f"instrument/detector/{name}": value for name, value in fields.items()})
+    assert load_geometry(path).matrices[0, 0, 3] == pytest.approx(28)
+
+
 def test_a_half_acquisition_with_no_axis_is_warned_of(nxtomo, caplog):
     open_scan(nxtomo(fields={"instrument/detector/field_of_view": ("Half", "")})).close()
     assert "half acquisition" in caplog.text

@@ -1,38 +1,25 @@
 """Faults of real detectors and beams. Each scan is made from exact line integrals, which must come back."""
 
-import h5py
 import numpy as np
 import pytest
 
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, open_scan
-from support import LAMINOGRAPHY, ball_scan, cluttered_scan, counts_of, relative_error, write_folder, write_nxtomo
+from support import (
+    LAMINOGRAPHY,
+    STACK,
+    ball_scan,
+    cluttered_scan,
+    counts_of,
+    relative_error,
+    write_folder,
+    write_nxtomo,
+)
 
-STACK = {"kind": "parallel", "angles": {"count": 60, "stop": 180}, "detector": {"shape": [8, 96]}}
 GEOMETRY = load_geometry(STACK)
 LINES = cluttered_scan(GEOMETRY, 36)
 FLAT = np.full((2, 8, 96), 40000, "u2")
-
-
-@pytest.fixture
-def read(tmp_path, caplog):
-    """The line integrals, their geometry and the warnings, from views and perhaps their flats and darks."""
-
-    def opened(views, flats=None, darks=None, **options):
-        with h5py.File(tmp_path / "scan.h5", "w") as file:
-            for name, frames in (("data", views), ("data_white", flats), ("data_dark", darks)):
-                if frames is not None:
-                    file[f"exchange/{name}"] = frames
-        caplog.clear()
-        with open_scan(tmp_path / "scan.h5", **{"geometry": STACK, **options}) as scan:
-            return (
-                scan.read(),
-                scan.geometry,
-                " ".join(r.getMessage() for r in caplog.records if r.levelname == "WARNING"),
-            )
-
-    return opened
 
 
 @pytest.mark.parametrize("seed", range(6))

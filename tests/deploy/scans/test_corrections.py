@@ -30,9 +30,9 @@ def test_flat_and_dark_give_back_the_line_integrals_and_faults_are_counted():
     gain[2, 5] = gain[6] = 0
     stored = np.rint(dark + gain * np.exp(-truth)).astype(np.uint16)
     stored[3, 7:9], stored[4, 20] = 0, 65535
-    view, faults, _ = Correction(intensity=True, flats=[dark + gain], dark=dark)(stored, 0)
+    view, faults, _ = Correction(intensity=True, flats=[dark + gain], dark=dark, zingers=True)(stored, 0)
     np.testing.assert_allclose(view, truth, atol=2e-3)
-    assert faults == {"dead": 31, "zero or below": 2, "saturated": 1}
+    assert faults == {"dead": 31, "failed in one view": 2, "zingers": 1}
 
 
 @given(st.integers(0, 10**6), st.booleans(), st.booleans())
@@ -45,9 +45,9 @@ def test_no_input_gives_a_nan(seed, intensity, has_flat):
     ).all()
 
 
-def test_a_blank_view_is_refused():
+def test_a_view_with_no_number_in_it_is_refused():
     with pytest.raises(LfbpError, match="View 4 has no usable pixel"):
-        Correction(intensity=True)(np.zeros((3, 9), np.uint16), 4)
+        Correction(intensity=True)(np.full((3, 9), np.nan), 4)
 
 
 @pytest.mark.parametrize("radius", [9, 14], ids=["small", "filling the view"])

@@ -171,7 +171,7 @@ def test_a_wrong_flag_is_refused_before_any_scan_arrives(lfbp, tmp_path):
 
 def test_a_scan_that_failed_is_not_lost_to_another_of_the_same_name(bench, is_right, monkeypatch):
     monkeypatch.setattr(PreparedScan, "_leave_out_blanks", lambda *_: None)  # so it fails after it has a name
-    view = write_folder(bench.scans / "part", counts_of(VIEWS)) / "view_5.tif"
+    view = write_folder(bench.scans / "part", counts_of(VIEWS)) / "view_3.tif"
     whole = view.read_bytes()
     view.write_bytes(whole[:-50])
     np.save(bench.scans / "part.npy", 2 * VIEWS)
@@ -208,3 +208,21 @@ def test_a_blank_view_among_those_that_arrived_is_left_out(bench, caplog):
     assert bench.wait() == ["part.tif"]
     assert "left out: 5." in caplog.text
     assert "as they arrived" not in caplog.text
+
+
+def test_a_scans_name_is_made_plain_enough_for_a_header(tmp_path):
+    bench = Bench(tmp_path, MethodOptions(), ScanOptions(geometry=CONE), ".mhd")
+    for name in ("50% fill", "kV=120", "LIST"):
+        np.save(bench.scans / f"{name}.npy", VIEWS)
+    bench.wait()
+    assert sorted(path.stem for path in bench.volumes.glob("*.mhd")) == ["50_ fill", "_LIST", "kV_120"]
+
+
+def test_a_view_with_a_zinger_waits_for_its_neighbour_and_is_still_streamed(bench, is_right, caplog):
+    counts = counts_of(VIEWS)
+    counts[[5, 13, 23], 4, 3] = 65000
+    for index, view in enumerate(counts):
+        write_folder(bench.scans / "part", [view], first=index)
+        bench.wait()
+    assert "as they arrived" in caplog.text and "3 zingers" in caplog.text
+    assert is_right(bench.volumes / "part.tif")

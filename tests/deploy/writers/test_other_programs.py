@@ -65,6 +65,12 @@ def test_each_carries_its_voxel_size_and_origin(tmp_path, name, read, dtype):
     assert (volume.dtype, list(size), list(first)) == (dtype, SIZE, FIRST)
 
 
+@pytest.mark.parametrize(("name", "read"), [("v.nrrd", _nrrd), ("v.mhd", _mhd), ("v.vgi", _vgi)])
+def test_lengths_stay_in_millimetres_whatever_the_unit(tmp_path, name, read):
+    lengths = read(write_volume(tmp_path / name, VOLUME, KEYS, unit="um"))[1:]
+    np.testing.assert_allclose(np.multiply(lengths, 1000), [SIZE, FIRST])
+
+
 @pytest.mark.parametrize("name", ["50%d.mhd", "a\nName = b.vgi"])
 def test_a_name_that_would_change_a_header_is_refused(tmp_path, name):
     with pytest.raises(LfbpError, match="plainer"):

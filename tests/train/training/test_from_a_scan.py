@@ -123,3 +123,18 @@ def test_a_gpu_that_runs_out_of_memory_is_named(lfbp, tmp_path, monkeypatch):
 
     monkeypatch.setattr("lfbp_train.training.trainer.Trainer.fit", fail)
     lfbp("train", write_yaml(tmp_path / "g.yaml", CONE), "-o", tmp_path / "run", refused="--device cpu")
+
+
+def test_a_run_whose_check_was_interrupted_is_exported_and_checked_later(lfbp, tmp_path, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    np.save(tmp_path / "scan.npy", cluttered_scan(load_geometry(FAN), 12))
+    recipe = write_yaml(tmp_path / "r.yaml", {"geometry": FAN, "data": {"samples": 1}, "training": {"steps": 1}})
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("lfbp_train.api.check_on_scan", interrupted)
+        lfbp_train.train(recipe, tmp_path / "run", like=tmp_path / "scan.npy")
+    assert "has not been checked" in lfbp("export", tmp_path / "run", "-o", tmp_path / "model").err
+    said = lfbp("train", recipe, "--like", tmp_path / "scan.npy", "-o", tmp_path / "run").err
+    assert "already finished" in said and "Check 4 of 4" in said
+    assert "held_back" in read_run(tmp_path / "run").validation and not read_run(tmp_path / "run").awaits_check

@@ -1,0 +1,50 @@
+"""A scan's views as they are stored, for as long as its files stay the same."""
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lfbp_core import LfbpError, Scan
+from lfbp_core.support.arrays import Array
+from lfbp_deploy.readers.images import check_view_shape
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+class Stamps:
+    """The size and time of the files that hold the views. A change would mix two scans in one volume.
+
+    Headers are left out, since scanners add to them long afterwards.
+    """
+
+    def __init__(self, path: Path, scan: Scan) -> None:
+        self._scan = scan
+        self._shared = [] if scan.view_files else [each for each in (path, *scan.files) if each.is_file()]
+        self._stamps = {each: _stamp(each) for each in (*self._shared, *scan.view_files)}
+
+    def _read(self, view: int) -> Array:
+        scan = self._scan
+        assert scan.read_view
+        try:
+            return check_view_shape(np.asarray(scan.read_view(view)), scan.shape[1:], f"View {view}")
+        finally:  # also after an error, which a half-written file would give in other words
+            for path in [scan.view_files[view]] if scan.view_files else self._shared:
+                if _stamp(path) != self._stamps[path]:
+                    raise LfbpError(f"{path} changed while it was being read. Start again when it is complete.")
+
+    def guarded(self) -> Scan:
+        """The scan, with a check after each view that is read."""
+        return replace(self._scan, read_view=self._read)
+
+    def digest(self) -> str:
+        """The same on each machine that sees the same files, whatever the precision of its clock."""
+        rounded = [stamp and (stamp[0], stamp[1] // 10**9) for stamp in self._stamps.values()]
+        return hashlib.sha256(repr(rounded).encode()).hexdigest()
