@@ -10,9 +10,11 @@ import numpy as np
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.keys import Value, Values, kind_of, rank, tagged, untagged, with_edits_applied
 from lfbp_core.geometry.offset import widening
+from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import GEOMETRIES, Volume, reflection
-from lfbp_core.geometry.vectors import Geometry, VolumeGrid, describe_volume, pitch_at_origin
+from lfbp_core.geometry.vectors import Geometry, VolumeGrid, describe_volume, height_of_row, pitch_at_origin
+from lfbp_core.support.arrays import unit
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.schema import NO_FILES, validate
 
@@ -73,6 +75,13 @@ def mirrored_like(other: Geometry, geometry: Geometry) -> Geometry:
     return replace(geometry, vectors=geometry.vectors * signs[0] * signs[1])
 
 
+def _height_in_view(scanner: Geometry, voxel: float) -> float:
+    """In ordinary CT, the z that the detector's middle row sees, unless that is within a voxel of the origin."""
+    upright = np.abs(unit(scanner.vectors[:, 9:12])[:, 2]).min() > 0.9
+    height = height_of_row(scanner, (scanner.detector_shape[0] - 1) / 2) if upright else 0.0
+    return round(height, 12) if abs(height) >= voxel and trace_orbit(scanner).ordinary else 0.0
+
+
 def place_volume(scanner: Geometry, given: Volume) -> Geometry:
     """`scanner` with the volume that `given` asks for. What it leaves open follows from the detector."""
     rows, columns = scanner.detector_shape
@@ -88,6 +97,8 @@ def place_volume(scanner: Geometry, given: Volume) -> Geometry:
         if (helix := helix_of(scanner)) and helix.axis[2] > 0.99:
             extent = (extent[0] + helix.rise, width, width)
             center = center if given.center else (float(helix.heights.min()) + helix.rise / 2, 0.0, 0.0)
+        elif rows > 1 and not given.center:
+            center = (_height_in_view(scanner, size[0]), 0.0, 0.0)
         shape = tuple(max(1, round(side / step)) for side, step in zip(extent, size, strict=True))
     if len(shape) == 2 and rows > 1:
         raise LfbpError(f"volume.shape needs three numbers, (z, y, x), as the detector has {rows} rows.")

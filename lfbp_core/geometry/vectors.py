@@ -190,6 +190,12 @@ def ray_component(geometry: Geometry, view: int, direction: Float64) -> Float64:
     return np.asarray(((starts @ direction)[:, None] + columns * (across @ direction)) / np.sqrt(squared))
 
 
+def height_of_row(geometry: Geometry, row: float) -> float:
+    """In ordinary CT, the z at which the axis casts its shadow on that row."""
+    matrices = geometry.matrices
+    return float(np.median((row - matrices[:, 1, 3]) / (matrices[:, 1, 2] - row * matrices[:, 2, 2])))
+
+
 def rows_seen(geometry: Geometry) -> slice:
     """The detector rows that back-projection into the volume can touch. Never empty."""
     rows = geometry.detector_shape[0]

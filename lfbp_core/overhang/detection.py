@@ -1,22 +1,19 @@
 """Whether the object reaches past the volume, from the rays that miss the volume or only graze it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
 from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin, rows_seen, split_vectors
-from lfbp_core.support.arrays import Array, Float32, Float64, Indices, dot, length, spread_evenly, unit
-
-ReadViews = Callable[[Indices], Float32]  # line integrals (n, rows, columns) of the views with these indices
+from lfbp_core.overhang.silhouette import AIR, ReadViews, Silhouette
+from lfbp_core.support.arrays import Array, Float64, Indices, dot, length, spread_evenly, unit
 
 _VIEWS, _ROWS, _COLUMNS = 8, 64, 256  # enough rays for a mean
 _PIXEL_REACH = 1.5  # voxels; a pixel whose central ray passes this near still sees the volume
 _STEEP_ENOUGH = 1.5  # volume widths; if rays travel further sideways than this, few stay inside a plate
 _LEAST_CLIMB = np.sin(np.deg2rad(8))  # a slighter tilt is ordinary CT, however few its slices
 _LEVEL_ENOUGH = 0.7  # the sine of the steepest ray that still counts as running across the axis
-_AIR = 0.1  # of the usual attenuation; a poor flat field can leave this much in air
 _NOISE_REACH = 4  # median differences between neighbours, which are about one deviation each
 _SPILT = 0.003  # of all attenuation; less outside the volume leaves no visible trace
 _SHADOWED = 0.4  # of the usual attenuation; an object that just fills the volume leaves up to 0.3 at its edge
@@ -78,13 +75,14 @@ def _paths(geometry: Geometry, view: int, rows: Indices, columns: Indices) -> tu
 
 
 class _Rays:
-    """A sample of the rays of some views. Each array is (views, rows, columns)."""
+    """Some rays of some views, in the rows that show the object. Each array is (views, rows, columns)."""
 
     def __init__(self, geometry: Geometry, views: Indices, read: ReadViews) -> None:
-        rows, columns = (
-            np.unique(np.linspace(0, side - 1, most).round().astype(int))
-            for side, most in zip(geometry.detector_shape, (_ROWS, _COLUMNS), strict=True)
-        )
+        height, width = geometry.detector_shape
+        first, last = Silhouette.of_scan(read, geometry.views).rows[[0, -1]] if height > _ROWS else (0, height - 1)
+        self.span = slice(first, last + 1)
+        rows = np.unique(np.r_[0, np.linspace(first, last, _ROWS).round(), height - 1].astype(int))
+        columns = np.unique(np.linspace(0, width - 1, _COLUMNS).round().astype(int))
         self.values = np.concatenate([read(view[None])[:, rows[:, None], columns] for view in views]).astype(float)
         paths = [_paths(geometry, view, rows, columns) for view in views]  # one by one, to keep a small budget
         self.between_sides, self.chords = (np.stack(part) for part in zip(*paths, strict=True))
@@ -98,9 +96,9 @@ class _Rays:
         if not values.size:
             return False
         noise = _NOISE_REACH * float(np.median(np.abs(np.diff(values))) if values.size > 1 else 0)
-        if values.mean() > _AIR * self.usual + noise / np.sqrt(values.size):
+        if values.mean() > AIR * self.usual + noise / np.sqrt(values.size):
             return True
-        spilt = float(values[values > _AIR * self.usual + noise].sum())
+        spilt = float(values[values > AIR * self.usual + noise].sum())
         return spilt > _SPILT * self.usual * int(self.crossing.sum())
 
     def shadowed(self, values: Array, share: float = _SHADOWED) -> bool:
@@ -136,9 +134,11 @@ def _grazing_rays(geometry: Geometry) -> list[tuple[int, int]]:
     return [(view, column) for depth, view, column in best.values() if depth < _SHALLOW]
 
 
-def _at_the_sides(geometry: Geometry, read: ReadViews) -> Array:
+def _at_the_sides(geometry: Geometry, read: ReadViews, span: slice) -> Array:
     """The attenuation along the volume's two most shaded sides. A small part may touch one."""
-    rows = rows_seen(geometry)
+    seen = rows_seen(geometry)
+    both = slice(max(seen.start, span.start), min(seen.stop, span.stop))
+    rows = both if both.start < both.stop else seen
     edges = [read(np.array([view]))[0, rows, column].mean() for view, column in _grazing_rays(geometry)]
     return np.sort(edges)[-2:]
 
@@ -151,7 +151,7 @@ def _goes_on_past(end: int, geometry: Geometry, rays: _Rays) -> bool:
     if not rays.shadowed(rays.values[:, end]):
         return False
     grid, profile = geometry.volume, rays.values.mean(axis=(0, 2))
-    shaded = rays.values[:, end] > _AIR * rays.values[:, end].max()
+    shaded = rays.values[:, end] > AIR * rays.values[:, end].max()
     offsets = np.abs(rays.columns - np.median(geometry.matrices[:, 0, 3])) * np.median(
         pitch_at_origin(geometry)[:, 1]
     )
@@ -177,11 +177,12 @@ def find_overhang(geometry: Geometry, read: ReadViews, *, plate: bool) -> Overha
     if plate or not is_level(geometry):
         short = rays.crossing & (rays.chords < _SHORT * rays.chords.max())
         shadowed = any(
-            rays.shadowed(each, _PLATE_SHADOW) for each in (rays.values[short], _at_the_sides(geometry, read))
+            rays.shadowed(each, _PLATE_SHADOW)
+            for each in (rays.values[short], _at_the_sides(geometry, read, rays.span))
         )
         return Overhang(sideways=shadowed or rays.show_matter(~rays.crossing))
     beside = ~rays.between_sides & rays.crossing.any(axis=2, keepdims=True)
-    sideways = rays.show_matter(beside) or rays.shadowed(_at_the_sides(geometry, read))
+    sideways = rays.show_matter(beside) or rays.shadowed(_at_the_sides(geometry, read, rays.span))
     if geometry.detector_shape[0] == 1:
         return Overhang(sideways)
     goes_on = any(_goes_on_past(end, geometry, rays) for end in (0, -1))

@@ -9,7 +9,6 @@ import numpy as np
 from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin
 from lfbp_core.overhang.detection import (
     Overhang,
-    ReadViews,
     find_overhang,
     half_sizes,
     is_level,
@@ -17,6 +16,7 @@ from lfbp_core.overhang.detection import (
     sideways_travel,
 )
 from lfbp_core.overhang.mask import FADE, RayMask, detector_borders, shadow_of_edge
+from lfbp_core.overhang.silhouette import ReadViews
 from lfbp_core.support.arrays import Indices, fast_length, length, unit
 from lfbp_core.support.messages import log
 
@@ -161,16 +161,23 @@ def _deepened(geometry: Geometry, extent: VolumeGrid) -> Geometry:
     return geometry.with_volume(_grown(geometry.volume, (below, 0, 0), (above, 0, 0))[0])
 
 
-def frame_for(geometry: Geometry, overhang: Overhang, extent: VolumeGrid | None = None) -> Frame:
-    """`extent` is the whole volume of which this geometry's may be a part. A plate is as thick as that."""
+def frame_for(
+    geometry: Geometry, overhang: Overhang, extent: VolumeGrid | None = None, plate: bool | None = None
+) -> Frame:
+    """`extent` is the whole volume of which this geometry's may be a part. A plate is as thick as that.
+
+    plate: whether the object is one, if that is not left to the geometry.
+    """
     extent = extent or geometry.volume
-    if is_plate(geometry.with_volume(extent)):
+    if is_plate(geometry.with_volume(extent)) if plate is None else plate:
         return _plate_frame(geometry, overhang, extent)
     if not overhang:
         return Frame(geometry)
     return _ordinary_frame(geometry, overhang) if is_level(geometry) else _plain_frame(geometry)
 
 
-def overhang_of(geometry: Geometry, read: ReadViews, extent: VolumeGrid | None = None) -> Overhang:
-    plate = is_plate(geometry.with_volume(extent or geometry.volume))
+def overhang_of(
+    geometry: Geometry, read: ReadViews, extent: VolumeGrid | None = None, plate: bool | None = None
+) -> Overhang:
+    plate = is_plate(geometry.with_volume(extent or geometry.volume)) if plate is None else plate
     return find_overhang(_deepened(geometry, extent) if plate and extent else geometry, read, plate=plate)

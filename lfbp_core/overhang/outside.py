@@ -20,15 +20,14 @@ from lfbp_core.geometry.vectors import Geometry, VolumeGrid, pitch_at_origin, re
 from lfbp_core.operators.backend import Backend
 from lfbp_core.operators.descent import LeastSquares
 from lfbp_core.operators.projector import Projector
-from lfbp_core.overhang.detection import ReadViews
 from lfbp_core.overhang.frame import Frame, heights_crossed
+from lfbp_core.overhang.silhouette import AIR, ReadViews
 from lfbp_core.support.arrays import Float32, Float64, Indices, binned, ceil_div, dot, length, spread_evenly, unit
 
 _COLUMNS, _ROWS, _VIEWS = 96, 24, 96  # of the coarse scan; the outside matters through its low frequencies
 _ITERATIONS = 30
 _WIDEST = 3.0  # views; a flatter profile says nothing more of the width
 _ROOM = 1.25  # radii, for an object that is not round
-_TRUNCATED = 0.1  # of the middle of the profile; air at the detector's edges stays under this
 _CLEAR_OF_SOURCE = 0.7  # of its distance, so that even the grid's corners do not reach it
 
 
@@ -51,7 +50,7 @@ def _fit_cylinder(geometry: Geometry, sinogram: Float64) -> _Cylinder:
     offsets, (nx, ny) = dot(pixels, normals), np.moveaxis(normals, -1, 0)
     seen, profile = float(np.abs(offsets).max()), sinogram.mean(axis=0)
     outermost = np.abs(offsets).mean(axis=0) > 0.98 * np.abs(offsets).mean(axis=0).max()
-    if profile[outermost].max() <= _TRUNCATED * profile.max():
+    if profile[outermost].max() <= AIR * profile.max():
         return _Cylinder(np.zeros(2), seen, 0.0)
     scaled = offsets / seen
     terms = np.stack(

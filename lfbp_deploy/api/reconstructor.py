@@ -8,14 +8,19 @@ from numpy.typing import ArrayLike
 
 from lfbp_core import Backend, Geometry, LfbpError, load_geometry
 from lfbp_core.geometry.array_shapes import as_projections
+from lfbp_core.geometry.coverage import why_incomplete
 from lfbp_core.loading import GeometrySource
 from lfbp_core.support.arrays import Float32
+from lfbp_core.support.messages import log
+from lfbp_deploy.api.keywords import options_from
 from lfbp_deploy.methods.direct import DirectMethod, classical_fbp
+from lfbp_deploy.methods.framing import TRUNCATIONS, Framing
 from lfbp_deploy.methods.iterating import variation_method
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.least_squares import Nesterov
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.stream import ViewStream
+from lfbp_deploy.options import MethodOptions
 from lfbp_deploy.scans.geometry import geometry_beside
 
 
@@ -23,7 +28,7 @@ class Reconstructor:
     """Filters and back-projects the scans of one geometry. Make one with `load` or `classical`."""
 
     def __init__(self, method: Method) -> None:
-        self._method = method
+        self._method = _checked(method)
 
     @classmethod
     def load(
@@ -34,16 +39,21 @@ class Reconstructor:
         backend: str | Backend = "auto",
         provider: str = "auto",
         allow_drift: bool = False,
+        plate: bool | None = None,
+        truncation: str = "auto",
     ) -> "Reconstructor":
         """The reconstructor of an exported model.
 
         geometry: the scan's true geometry, if it is not the model's. A dict or a file may state only what
             differs. Past the limits of drift it is refused, unless `allow_drift` is set.
         provider: where onnxruntime filters: "auto", "cpu", "cuda" or "directml".
+        plate, truncation: the flags of those names, for a model with passes.
         """
         loaded = LoadedModel(Path(model), provider)
         actual = loaded.stored.geometry if geometry is None else geometry_beside(loaded.stored, geometry)
-        return Reconstructor(learned_method(loaded, actual, backend=backend, allow_drift=allow_drift))
+        method = learned_method(loaded, actual, backend=backend, allow_drift=allow_drift)
+        method.framing = _framing(plate, truncation)
+        return Reconstructor(method)
 
     @classmethod
     def classical(
@@ -92,6 +102,17 @@ class Reconstructor:
         return ViewStream(self._method)
 
 
+def _framing(plate: bool | None, truncation: str) -> Framing:
+    options = options_from({"plate": plate, "truncation": truncation}, MethodOptions)
+    return Framing(None, options.plate, TRUNCATIONS[options.truncation])
+
+
+def _checked(method: Method) -> Method:
+    if unmeasured := why_incomplete(method.geometry):
+        log.warning("%s", unmeasured)
+    return method
+
+
 def _run(method: Method, projections: ArrayLike) -> Float32:
     volume = method.run(as_projections(projections, method.geometry.projection_shape))
     return volume[0] if np.ndim(projections) == 2 and method.geometry.is_2d else volume
@@ -104,10 +125,13 @@ def nesterov(
     iterations: int = 50,
     nonnegative: bool = False,
     backend: str | Backend = "auto",
+    plate: bool | None = None,
+    truncation: str = "auto",
 ) -> Float32:
     """The least-squares volume after `iterations`. Shapes and units are those of `Reconstructor.reconstruct`."""
     method = Nesterov(load_geometry(geometry), iterations=iterations, nonnegative=nonnegative, backend=backend)
-    return _run(method, projections)
+    method.framing = _framing(plate, truncation)
+    return _run(_checked(method), projections)
 
 
 def total_variation(
@@ -117,10 +141,13 @@ def total_variation(
     strength: float = 1.0,
     iterations: int | None = None,
     backend: str | Backend = "auto",
+    plate: bool | None = None,
+    truncation: str = "auto",
 ) -> Float32:
     """The non-negative volume of `--method tv`. Shapes and units are those of `Reconstructor.reconstruct`.
 
     strength: multiplies the weight that is measured on the scan.
     """
     method = variation_method(load_geometry(geometry), strength=strength, iterations=iterations, backend=backend)
-    return _run(method, projections)
+    method.framing = _framing(plate, truncation)
+    return _run(_checked(method), projections)

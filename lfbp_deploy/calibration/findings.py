@@ -17,6 +17,7 @@ class Findings:
     """estimates: by key. The centre is a column.
     reverse: whether the opposite direction of rotation fits better, or None if the scan does not show it.
     horizontal: whether the views fit better transposed.
+    arc_factor: the true angles over the stated ones, if they differ. The other findings are for the true ones.
     height: of a slice with sharp detail, if one is known.
     """
 
@@ -25,6 +26,7 @@ class Findings:
     horizontal: bool = False
     height: float | None = None
     doubts: list[str] = field(default_factory=list)
+    arc_factor: Estimate | None = None
 
     def cross_check(self, parts: Mapping[str, Estimate]) -> None:
         """`parts` are two estimates of the centre from separate evidence, by name."""

@@ -7,16 +7,18 @@ from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import GEOMETRIES
 from lfbp_core.support.arrays import Float32
+from lfbp_deploy.calibration.arcs import measure_arc
 from lfbp_deploy.calibration.circles import fit_circle
 from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
 from lfbp_deploy.calibration.newton import Estimate
 from lfbp_deploy.calibration.opposites import is_circle
-from lfbp_deploy.calibration.orbits import fit_orbit, stated_value
+from lfbp_deploy.calibration.orbits import fit_orbit, stated_arc, stated_value, with_arc_scaled
 from lfbp_deploy.calibration.sample import Sample, take_sample
 
 BY_EYE = "Compare centres with `lfbp sweep`, and give --center COLUMN."
 _LEAST_COLUMNS, _LEAST_ROWS = 16, 12
 _FINEST = 0.05  # pixels; interpolation and a real detector allow no better, however little noise there is
+_RUINOUS = 0.1  # of the arc
 _TRANSPOSE = "The views fit better with rows and columns swapped. If the axis is horizontal, add --transpose."
 
 
@@ -33,7 +35,10 @@ def fit_geometry(sample: Sample, geometry: Geometry, keys: list[str]) -> Finding
     if geometry.views < 4 or geometry.detector_shape[1] < _LEAST_COLUMNS:
         raise LfbpError("The scan is too small to show its axis.")
     circular = is_circle(geometry) and set(keys) <= {CENTER, ROLL}
+    if factor := measure_arc(sample, geometry) if circular and "angles" in geometry.description else None:
+        geometry = with_arc_scaled(geometry, factor.value)
     findings = fit_circle(sample, geometry, rolls=ROLL in keys) if circular else fit_orbit(sample, geometry, keys)
+    findings.arc_factor = factor
     floors = {CENTER: _FINEST, ROLL: math.degrees(2 * _FINEST / max(geometry.detector_shape))}
     for key, estimate in findings.estimates.items():
         findings.estimates[key] = Estimate(estimate.value, math.hypot(estimate.uncertainty, floors.get(key, 0)))
@@ -46,7 +51,9 @@ def check_found(findings: Findings) -> None:
         raise LfbpError(f"No axis makes opposite views agree. {advice}")
 
 
-def find_axis(read: Callable[[int], Float32], geometry: Geometry) -> tuple[float, float | None, list[str]]:
+def find_axis(
+    read: Callable[[int], Float32], geometry: Geometry, budget: float = math.inf
+) -> tuple[float, float | None, list[str]]:
     """For `--center auto`: the centre's column, the roll if it differs from the stated one, and any doubts."""
     keys = [
         key
@@ -54,10 +61,19 @@ def find_axis(read: Callable[[int], Float32], geometry: Geometry) -> tuple[float
         if key == CENTER or (key == ROLL and geometry.origins.get(key) is not Origin.FLAG)
     ]
     try:
-        check_found(findings := fit_geometry(take_sample(read, geometry), geometry, keys))
+        check_found(findings := fit_geometry(take_sample(read, geometry, budget), geometry, keys))
     except LfbpError as error:
         raise LfbpError(f"{error} {BY_EYE}") from error
     doubts = [f"{doubt} {BY_EYE}" for doubt in findings.doubts] + [_TRANSPOSE] * findings.horizontal
+    if factor := findings.arc_factor:
+        arc = abs(stated_arc(geometry))
+        wrong = (
+            f"Opposite views show that the angles span {arc * factor.value:.1f} degrees, not {arc:.1f}. "
+            "Correct them, as with --set angles.stop=DEGREES, or let `lfbp calibrate` do it."
+        )
+        if abs(factor.value - 1) > _RUINOUS:
+            raise LfbpError(f"{wrong} If they are right, give --center COLUMN.")
+        doubts.append(wrong)
     if findings.reverse and not findings.horizontal:
         doubts.append(
             "The opposite direction of rotation fits better. Negate the angles, or let `lfbp calibrate` do it."

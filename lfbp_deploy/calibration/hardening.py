@@ -4,21 +4,25 @@ The image of y + a y^2 is that of y plus a times that of y^2. So the strength a 
 follows from two images, by least squares.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError, VolumeGrid
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import pitch_at_origin
-from lfbp_core.support.arrays import Array, Float32, ceil_div
-from lfbp_deploy.calibration.sample import Sample, coarsened, reduced
+from lfbp_core.geometry.vectors import height_of_row, pitch_at_origin, reframe, rows_seen
+from lfbp_core.overhang.silhouette import Silhouette, shaded_sides
+from lfbp_core.support.arrays import Array, Float32, binned_place, ceil_div
+from lfbp_core.support.threads import parallel_map
+from lfbp_deploy.calibration.sample import coarsened, reduced, sampled_views
+from lfbp_deploy.messages import progress
 from lfbp_deploy.methods.direct import windowed_fbp
 
 _SIDE, _SLICES = 160, 5
 _RIM = 3  # voxels at each surface, which the filter blurs
 _LEAST_VOXELS = 100
-_AT_THE_EDGE = 0.1  # of the thickest line integral; with more, the part is wider than the view
 _UNEVEN = 0.08  # of the material's value; what a second material leaves, beyond the noise
 _STATE_IT = "Give its strength instead, as in --beam-hardening 0.05."
 
@@ -30,32 +34,43 @@ def _eroded(flags: Array, voxels: int) -> Array:
     return flags
 
 
-def _middle_slices(geometry: Geometry, margins: int) -> VolumeGrid:
-    """A cone's other slices have a cupping of their own."""
+def _slices_through(geometry: Geometry, silhouette: Silhouette, binning: int) -> VolumeGrid:
+    """Through the part. In a cone, near the middle plane, since other slices have a cupping of their own."""
     (rows, columns), size = geometry.detector_shape, float(np.median(pitch_at_origin(geometry)[:, 1]))
-    level = geometry.volume.center[0] if geometry.beam == "parallel" or rows == 1 else 0
-    return VolumeGrid((min(rows, _SLICES), columns + margins, columns + margins), (size,) * 3, (level, 0, 0))
+    low, middle, high = (binned_place(float(row), binning) for row in silhouette.typical_rows(3))
+    wanted = middle if geometry.beam == "parallel" else np.clip(np.median(geometry.matrices[:, 1, 3]), low, high)
+    level = height_of_row(geometry, float(wanted)) if rows > 1 else geometry.volume.center[0]
+    side = columns + sum(classical_weights(geometry).margins)
+    return VolumeGrid((min(rows, _SLICES), side, side), (size,) * 3, (level, 0, 0))
 
 
-def _images(views: Float32, geometry: Geometry) -> tuple[Float32, Float32]:
-    margins = classical_weights(geometry).margins
-    geometry = geometry.with_volume(_middle_slices(geometry, sum(margins)))
-    middle = views[:, int(np.clip(np.median(geometry.matrices[:, 1, 3]), 0, views.shape[1] - 1))]
-    edges = [middle[:, side] for side, margin in zip((0, -1), margins, strict=True) if not margin]
-    if np.mean(edges, axis=1).max() > _AT_THE_EDGE * np.quantile(middle, 0.99):
+def _images(read: Callable[[int], Float32], geometry: Geometry) -> tuple[Float32, Float32]:
+    """Of y and of y^2, from a coarse copy of the few rows that see the slices."""
+    silhouette = Silhouette.of_scan(lambda views: read(int(views[0]))[None], geometry.views)
+    chosen, binning = sampled_views(geometry), ceil_div(geometry.detector_shape[1], _SIDE)
+    geometry = coarsened(geometry.select_views(chosen), binning)
+    geometry = geometry.with_volume(_slices_through(geometry, silhouette, binning))
+    rows, margins = rows_seen(geometry), classical_weights(geometry).margins
+    with progress("Sampling", len(chosen)) as advance:
+
+        def band(index: int) -> Float32:
+            advance(1)
+            return reduced(read(index)[None], binning)[0, rows].copy()
+
+        views = np.stack(parallel_map(band, chosen.tolist()))
+    if any(shaded and not margin for shaded, margin in zip(shaded_sides(views), margins, strict=True)):
         raise LfbpError(f"The part is wider than the view, which looks just like beam hardening. {_STATE_IT}")
+    geometry = reframe(geometry, rows=rows)
     method = windowed_fbp(geometry, classical_weights(geometry), "hann", cutoff=1.0, backend="cpu")
     return method.run(views), method.run(views * np.abs(views))
 
 
-def find_hardening(sample: Sample, geometry: Geometry) -> float:
+def find_hardening(read: Callable[[int], Float32], geometry: Geometry) -> float:
     """The strength a, per unit of line integral."""
     orbit = trace_orbit(geometry)
     if not orbit.ordinary or orbit.misses_wedge or helix_of(geometry):
         raise LfbpError(f"Beam hardening can be measured only on half a turn or more of ordinary CT. {_STATE_IT}")
-    binning = ceil_div(sample.small.shape[2], _SIDE)
-    geometry = coarsened(geometry.select_views(sample.views), sample.factor * binning)
-    plain, squared = _images(reduced(sample.small, binning), geometry)
+    plain, squared = _images(read, geometry)
     y, x = np.ogrid[-1 : 1 : 1j * plain.shape[1], -1 : 1 : 1j * plain.shape[2]]
     seen = np.broadcast_to(np.hypot(y, x) < 0.95, plain.shape)
     level = float(plain[seen].mean())

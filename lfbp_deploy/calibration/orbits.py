@@ -34,6 +34,29 @@ def reversed_angles(angles: Any) -> Any:
     return {"values": negated, "unit": stated.unit} if stated.unit else negated
 
 
+def stated_arc(geometry: Geometry) -> float:
+    """In degrees: from `start` to `stop`, or else from the first listed angle to the last."""
+    stated = validate(Angles, geometry.description["angles"], "angles")
+    if stated.values is None:
+        arc = stated.stop - stated.start
+        return float(np.rad2deg(arc) if stated.unit == "radians" else arc)
+    return float(stated.degrees()[-1] - stated.degrees()[0])
+
+
+def with_arc_scaled(geometry: Geometry, factor: float) -> Geometry:
+    """The first angle stays."""
+    angles = geometry.description["angles"]
+    stated = validate(Angles, angles, "angles")
+    if stated.values is None:
+        stop = stated.start + factor * (stated.stop - stated.start)
+        return change_geometry(
+            geometry, {"angles": {**angles, "stop": round(stop, 4 if stated.unit == "radians" else 2)}}
+        )
+    degrees = stated.degrees()
+    values = (degrees[0] + factor * (degrees - degrees[0])).round(4).tolist()
+    return change_geometry(geometry, {"angles": {"values": values, "unit": "degrees"}})
+
+
 def stated_value(geometry: Geometry, key: str) -> float:
     if key == CENTER:
         return float((geometry.description["detector"].get("center") or [(geometry.detector_shape[1] - 1) / 2])[-1])

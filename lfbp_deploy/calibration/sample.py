@@ -1,5 +1,6 @@
 """The part of a scan that calibration works on: some views, reduced so that any scan fits in memory."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -15,6 +16,7 @@ from lfbp_core.support.threads import parallel_map
 from lfbp_deploy.messages import progress
 
 _MOST_VIEWS, _MOST_BANDS, _MOST_SIDE = 360, 48, 512
+_LEAST_BANDS, _LEAST_SIDE, _COPIES = 16, 96, 6
 _LARGE_VIEW = 2**18  # pixels; fewer such views hold as much evidence
 _AT_EACH_END = 12  # in a half turn, only the first and the last views have opposites
 
@@ -55,20 +57,32 @@ class Sample:
         return replace(self, bands=bands, band_height=height, small=small, factor=1)
 
 
-def take_sample(read: Callable[[int], Float32], geometry: Geometry) -> Sample:
-    rows, columns = geometry.detector_shape
-    orbit, most = trace_orbit(geometry), _MOST_VIEWS // (2 if rows * columns > _LARGE_VIEW else 1)
+def sampled_views(geometry: Geometry) -> Indices:
+    orbit, most = (
+        trace_orbit(geometry),
+        _MOST_VIEWS // (2 if math.prod(geometry.detector_shape) > _LARGE_VIEW else 1),
+    )
     order = np.argsort(orbit.azimuths, kind="stable")
     places = np.unique(np.arange(most) * len(order) // most)
     ends = np.r_[order[:_AT_EACH_END], order[-_AT_EACH_END:]] if len(orbit.holes) else order[:0]
-    views = np.union1d(order[places], ends)
-    height, factor = ceil_div(rows, _MOST_BANDS), ceil_div(max(rows, columns), _MOST_SIDE)
+    return np.union1d(order[places], ends)
+
+
+def take_sample(read: Callable[[int], Float32], geometry: Geometry, budget: float = math.inf) -> Sample:
+    """A small `budget` of bytes makes the sample coarser, down to what still shows a roll."""
+    (rows, columns), views = geometry.detector_shape, sampled_views(geometry)
+    pixels = budget / (4 * _COPIES * len(views))
+    height = ceil_div(rows, int(np.clip(pixels / columns, _LEAST_BANDS, _MOST_BANDS)))
+    side = np.clip(math.sqrt(pixels * max(rows, columns) / min(rows, columns)), _LEAST_SIDE, _MOST_SIDE)
+    factor = ceil_div(max(rows, columns), int(side))
+    bands = np.empty((len(views), rows // height, columns), dtype=np.float32)
+    small = np.empty((len(views), max(1, rows // factor), max(1, columns // factor)), dtype=np.float32)
     with progress("Sampling", len(views)) as advance:
 
-        def reduce(index: int) -> tuple[Float32, Float32]:
-            view = read(index)
+        def reduce(at: int) -> None:
+            view = read(int(views[at]))
+            bands[at], small[at] = binned(view, height, 1), reduced(view[None], factor)[0]
             advance(1)
-            return binned(view, height, 1), reduced(view[None], factor)[0]
 
-        bands, small = map(np.stack, zip(*parallel_map(reduce, views.tolist()), strict=True))
+        parallel_map(reduce, range(len(views)))
     return Sample(views, bands, height, small, factor)

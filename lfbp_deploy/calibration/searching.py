@@ -14,6 +14,7 @@ _EDGE, _LEAST_OVERLAP = 8, 0.02  # of the width, the outer eighth is searched mo
 _INSIDE = 0.2  # of the width; short of a full turn, a scan with its axis nearer the edge is of no use
 _CHANCE = 4  # deviations that the best of some hundred chance correlations may reach
 _WEAK = 0.3
+_MEAN_COLUMNS, _PLAINLY = 64, 0.1  # one less the correlation of the mean view with its mirror image
 _SLOPES = np.tan(np.deg2rad(np.arange(-5, 5.1, 1)))
 _ARCS = 12
 
@@ -80,6 +81,19 @@ def _search(turn: Turn, columns: range, most: int, margin: float) -> Guess:
     return Guess(columns.start + unbinned_place(places[best], factor), evidence[best])
 
 
+def _symmetry_of_mean(turn: Turn) -> Guess:
+    """The mean of a full turn is symmetric about the axis, and far less noisy than any pair of views."""
+    factor = ceil_div(turn.values.shape[2], _MEAN_COLUMNS)
+    profile = turn.binned(factor).values.mean(axis=(0, 1), dtype=np.float64)
+    misfits = np.full(2 * len(profile) - 1, np.inf)
+    for doubled in range(len(profile) // 4, len(misfits) - len(profile) // 4):
+        overlap = profile[max(0, doubled - len(profile) + 1) : doubled + 1]
+        misfits[doubled] = np.var(overlap - overlap[::-1]) / (2 * np.var(overlap)) if np.ptp(overlap) else np.inf
+    best = int(misfits.argmin())
+    is_minimum = np.isfinite(misfits[max(best - 1, 0) : best + 2]).all()
+    return Guess(unbinned_place(best / 2, factor), _PLAINLY - misfits[best] if is_minimum else -1.0)
+
+
 def guess_axis(turn: Turn) -> Guess:
     """`turn` is `sliced`."""
     if len(turn.heights) > 3:
@@ -95,7 +109,8 @@ def guess_axis(turn: Turn) -> Guess:
         guesses += [_search(turn, edge, _FEW_COLUMNS, margin) for edge in edges]
     if max(guess.evidence for guess in guesses) < _WEAK:
         guesses.append(_search(turn, range(count), _FEW_COLUMNS, margin))
-    return max(guesses, key=lambda guess: guess.evidence)
+    best = max(guesses, key=lambda guess: guess.evidence)
+    return _symmetry_of_mean(turn) if best.evidence <= 0 and turn.is_closed else best
 
 
 def _reduced(turn: Turn, center: float, most: int) -> tuple[Turn, float]:

@@ -10,6 +10,7 @@ from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.operators.projector import Projector
 from lfbp_core.overhang.detection import is_plate
+from lfbp_core.overhang.silhouette import AIR
 from lfbp_core.support.arrays import Float32, Float64, Indices, ceil_div
 from lfbp_deploy.calibration.bands import detail, fading
 from lfbp_deploy.calibration.sample import coarsened, reduced
@@ -21,6 +22,7 @@ _COARSEST_SIDE, _MOST_BINNING = 16, 16  # the coarsest pixels set how large a sh
 _ROUNDS, _MEMORY = (24, 8), 6  # where they are cheap and where not; earlier rounds that each one draws on
 # Widths in pixels. Coarse detail shows a slow wander best, but in a plate it is mixed up with that of other layers.
 _BAND, _BAND_OF_A_PLATE = (0.6, 4.0), (0.6, 1.5)
+_SLOW_WAVES, _DEVIATIONS = 48, 2.5
 _SETTLED = 0.003  # binned pixels
 
 
@@ -111,6 +113,29 @@ class _Matcher:
         return shifts
 
 
+def _drift_of_centroids(views: Float32, geometry: Geometry, columns: Float64) -> Float64:
+    """What has to be added to the shifts `columns` for each view's centroid to follow the object's centre of mass.
+
+    In a parallel beam it must (Helgason and Ludwig's first condition). That shows the slow drift which matching
+    hardly sees, since a slightly distorted object explains it nearly as well.
+    """
+    lines, places = views.mean(axis=1, dtype=np.float64), np.arange(views.shape[2])
+    sides = max(1, len(places) // 32)
+    first, last = lines[:, :sides].mean(axis=1, keepdims=True), lines[:, -sides:].mean(axis=1, keepdims=True)
+    if max(first.max(), last.max()) > AIR * lines.max():  # the object leaves some views
+        return np.zeros(len(views))
+    lines = lines - (first + last) / 2
+    left = geometry.matrices[:, 0, 3] - columns - lines @ places / lines.sum(axis=1)
+    sinusoids = geometry.matrices[:, 0, :2]
+    left -= sinusoids @ np.linalg.lstsq(sinusoids, left, rcond=None)[0]
+    # Only those slow waves are kept that stand out from the noise.
+    order, count = np.argsort(trace_orbit(geometry).azimuths, kind="stable"), len(views)
+    waves = np.cos(np.pi * np.outer(np.argsort(order) + 0.5, np.arange(min(_SLOW_WAVES, count))) / count)
+    waves /= np.linalg.norm(waves, axis=0)
+    amounts, variance = left @ waves, np.mean(np.diff(left[order]) ** 2) / 2
+    return np.asarray(waves @ (amounts * (amounts**2 > _DEVIATIONS**2 * variance)))
+
+
 def find_shifts(views: Float32, geometry: Geometry) -> Float64:
     """(views, 2): by how many rows and columns the detector had moved in each view."""
     factors = [min(_MOST_BINNING, ceil_div(max(views.shape[1:]), _COARSEST_SIDE))]
@@ -124,4 +149,6 @@ def find_shifts(views: Float32, geometry: Geometry) -> Float64:
                 matcher.settle(shifts / factor, _ROUNDS[bool(index) and geometry.detector_shape[0] > 1]) * factor
             )
             advance(1)
+    if geometry.beam == "parallel" and trace_orbit(geometry).ordinary and views.mean() > 0:
+        shifts[:, 1] += _drift_of_centroids(views, geometry, shifts[:, 1])
     return shifts

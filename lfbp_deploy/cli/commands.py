@@ -70,7 +70,7 @@ def calibrate(
     shifts: Annotated[bool, Option("--shifts", help="Also find each view's own shift, and write vectors.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Measure the axis, the roll, the tilt and the direction of rotation, and write a geometry file."""
+    """Measure the axis, the roll, the tilt, the arc and the direction of rotation, and write a geometry file."""
     from lfbp_deploy.execution.calibrating import calibrate_files
 
     calibrate_files(scan, output, reading, shifts=shifts, overwrite=overwrite)

@@ -11,7 +11,9 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError, VolumeGrid
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.building import change_geometry, describe
+from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.overhang.silhouette import shaded_sides
 from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import check_target
@@ -20,7 +22,7 @@ from lfbp_core.support.threads import chunks
 from lfbp_core.support.yaml_files import dump_yaml
 from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
 from lfbp_deploy.calibration.fitting import check_found, fit_geometry, keys_to_fit
-from lfbp_deploy.calibration.orbits import reversed_angles, stated_value, with_values
+from lfbp_deploy.calibration.orbits import reversed_angles, stated_arc, stated_value, with_arc_scaled, with_values
 from lfbp_deploy.calibration.sample import Sample, coarsened, reduced, take_sample
 from lfbp_deploy.calibration.shifts import binning_for_shifts, find_shifts, shifted
 from lfbp_deploy.methods.direct import windowed_fbp
@@ -43,6 +45,8 @@ def _corrected(geometry: Geometry, findings: Findings, first_column: int = 0) ->
     """What the scan does not show stays as it was stated."""
     known = {key: each.value for key, each in findings.estimates.items() if math.isfinite(each.uncertainty)}
     values = {key: round(value + first_column * (key == CENTER), 3) for key, value in known.items()}
+    if findings.arc_factor:
+        geometry = with_arc_scaled(geometry, findings.arc_factor.value)
     if findings.reverse and "angles" in geometry.description:
         geometry = change_geometry(geometry, {"angles": reversed_angles(geometry.description["angles"])})
     return with_values(geometry, values)
@@ -76,6 +80,9 @@ def _sentences(findings: Findings, stated: Geometry, found: Geometry) -> list[st
     if ROLL not in findings.estimates:
         why = "vectors hold their own" if stated.description["kind"] == "vectors" else "too few rows cannot show it"
         lines.append(f"{ROLL}: not measured, since {why}.")
+    if factor := findings.arc_factor:
+        arcs = abs(stated_arc(found)), abs(stated_arc(stated))
+        lines.append(f"Arc: {arcs[0]:g} +- {arcs[1] * factor.uncertainty:.2g} degrees, in place of {arcs[1]:g}.")
     direction = {
         None: "the scan does not show it, so it stays as stated. The wrong one may give a mirror image",
         False: "as stated",
@@ -109,6 +116,10 @@ def calibrate_files(
         stated = resolve_geometry(scan.stored, scan.options, whole, Remarks()).geometry
         found, used = _corrected(stated, findings, scan.sampling.kept[1].start), _corrected(scan.geometry, findings)
         keys, lines = dict(found.description), _sentences(findings, stated, found)
+        if shifts and trace_orbit(used).ordinary and all(shaded_sides(sample.small)):
+            findings.doubts.append(
+                "The object is wider than the view, so its shifts may be far off. Check the preview."
+            )
         if shifts:
             moves = np.zeros((found.views, 2))
             moves[scan.present] = _shifts_of(scan, used)
@@ -130,10 +141,13 @@ def calibrate_files(
     panels = [("before", before, 1.0), ("after", _slice(sample, used, findings.height), 1.0)]
     save_beside(output, lambda: contact_sheet(panels, 2))
     log.info("Wrote %s.", output)
-    return {
+    values = {
         key: (stated_value(found, key), each.uncertainty) if math.isfinite(each.uncertainty) else None
         for key, each in findings.estimates.items()
     }
+    if factor := findings.arc_factor:
+        values["arc"] = abs(stated_arc(found)), abs(stated_arc(stated)) * factor.uncertainty
+    return values
 
 
 def _transposed(reading: ScanOptions, scan: PreparedScan) -> ScanOptions:

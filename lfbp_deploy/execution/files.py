@@ -15,7 +15,7 @@ def reconstruct_files(
 ) -> None:
     check_output(output, writing.overwrite, [scan, *reading.paths()])  # before any slow work
     choice = MethodChoice(method)
-    with closing(prepare_scan(scan, reading, model=choice.model)) as prepared:
+    with closing(prepare_scan(scan, reading, model=choice.model, memory=writing.memory)) as prepared:
         job = Job(prepared, choice)
         destination = job.destination(output, writing)
         if writing.scheduler:

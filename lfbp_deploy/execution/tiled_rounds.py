@@ -17,7 +17,6 @@ from lfbp_deploy.execution.tiles import Stored, TileWork
 from lfbp_deploy.iterative.memory import MemoryFilter, Update
 from lfbp_deploy.iterative.noise import Noise
 from lfbp_deploy.iterative.priors import Block, Cleaning, Iterate, blocks, clean_blocks, reach_of
-from lfbp_deploy.iterative.scales import measure_scales
 from lfbp_deploy.iterative.solver import run_rounds
 from lfbp_deploy.methods.iterating import RoundsMethod
 from lfbp_deploy.scans.prepared import PreparedScan
@@ -38,6 +37,7 @@ class RoundWork(TileWork):
         )
         super().__init__(scan, method, frame, widened, plan, scratch)
         self._rounds, self._first, self._parts = method.rounds, method.first, parts
+        self._scales = method.scales
         self.filter = MemoryFilter(frame)
         self._leads = ArrayFile(self._filtered.path, scan.shape)  # once the first image is made
 
@@ -84,7 +84,7 @@ class RoundWork(TileWork):
         return clean_blocks(cleaning, self.volume(target), self._iterate(last), self._iterate(new), chosen)
 
     def _reconstruct(self, run: Runner, noise: Noise) -> Stored:
-        scales = measure_scales(self._sample(), noise, self._frame.geometry)
+        scales = self._scales(self._frame, self._sample(), noise)
         run("Reading", "store_scan", [(group,) for group in self.groups()])
         state = _OnDisk(self, run, self.backprojected(run, "backproject" if self._first else "store_start", None))
         run_rounds(self._rounds, scales, state)

@@ -163,7 +163,7 @@ class TileWork(PiecewiseWork):
         noise, views = measure_noise(self._sample()), checked_views(self.scan.shape[0])
         result = self._reconstruct(run, noise)
         tasks = [(noise, result.name, views[part]) for part in chunks(len(views), self.plan.group)]
-        self._method.note_fit(fit_from(np.sum(run("Checking", "sum_fit", tasks), axis=0)))
+        self._method.note_fit(self._frame, fit_from(np.sum(run("Checking", "sum_fit", tasks), axis=0)))
         self.volume(result.name).path.replace(self.volume("result").path)
 
     def slab(self, slices: slice) -> Float32:

@@ -43,7 +43,19 @@ def _frame(scan: PreparedScan, method: Method) -> Frame:
     scan.take_faults()  # these views are read again, and would count twice
     if frame.geometry.volume != method.geometry.volume:
         shape = dimensions(frame.geometry.volume.shape)
-        scan.remarks.note(f"The object reaches past the volume, so the work is done on {shape} voxels.")
+        if method.framing.whole:
+            scan.remarks.note(
+                f"The rays through --box cross more than the box, so the work is done on {shape} voxels."
+            )
+        else:
+            scan.remarks.note(
+                f"The object reaches past the volume, so the work is done on {shape} voxels. "
+                "--truncation overrides that."
+            )
+    if method.framing.plate is None and method.framing.is_plate(method.geometry, method.extent):
+        scan.remarks.note(
+            "The object is taken for a plate that lies within the volume's depth. --no-plate overrides that."
+        )
     return frame
 
 

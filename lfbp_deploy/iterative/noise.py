@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfbp_core.overhang.detection import ReadViews
+from lfbp_core.overhang.silhouette import AIR, ReadViews, Silhouette
 from lfbp_core.support.arrays import Array, Float32, Float64, spread_evenly
 
 LEAST_SIDE = 16  # pixels, to take differences along
@@ -18,7 +18,6 @@ _MOST_DIFFERENCES = 2**15  # give a deviation to about a percent
 _NORMAL_MEDIAN = 0.6745
 _LEVELS, _LEAST_COUNT = 8, 50
 _THINNEST = 0.04  # of the range of the line integrals
-_AIR = 0.1  # of the largest line integral, at most; a poor flat leaves that much
 _UNTEXTURED, _CLEARLY_LESS = 1.05, 0.8
 _FLAT_SHARE = 0.1  # of a level's pixels; if more equal their neighbours, it was clipped or masked
 _DEEPEST = 8.0  # no photons are left past this line integral, so such a scan has no physical scale
@@ -50,13 +49,17 @@ def bell(width: float) -> Float64:
 
 
 def sample_of(read: ReadViews, shape: tuple[int, int, int]) -> Float32:
-    """`(runs, views, rows, columns)`: runs of neighbouring views. Of a large detector, a run has a band of rows."""
+    """`(runs, views, rows, columns)`: runs of neighbouring views. Of a large detector, a run has a band of rows.
+
+    The bands lie where the object is.
+    """
     views, rows, columns = shape
     length = min(_RUN, views)
     runs = min(int(np.clip(_MOST_PIXELS // (length * rows * columns), _LEAST_RUNS, _MOST_RUNS)), views // length)
     height = min(rows, max(LEAST_SIDE + 8, _MOST_PIXELS // (runs * length * columns)))
     firsts = np.linspace(0, views - length, runs).astype(int)
-    tops = ((np.arange(runs) + 0.5) / runs * (rows - height)).astype(int)
+    middles = Silhouette.of_scan(read, views).typical_rows(runs) if height < rows else np.zeros(runs, dtype=int)
+    tops = np.clip(middles - height // 2, 0, rows - height)
     return np.stack(
         [
             read(first + np.arange(length))[:, top : top + height].copy()
@@ -104,7 +107,7 @@ class _Levels:
             part.mean() if len(part) >= _LEAST_COUNT else 1 for part in self._split(flat[..., :-1], range(_LEVELS))
         ]
         self.usable = [level for level, share in enumerate(shares) if share < _FLAT_SHARE]
-        self.has_air = 0 in self.usable and low < _AIR * self.peak
+        self.has_air = 0 in self.usable and low < AIR * self.peak
         self.signals = np.array([part.mean() for part in self._split(self._signal, self.usable)])
 
     def _split(self, values: Array, levels: range | list[int]) -> list[Array]:

@@ -8,12 +8,12 @@ import numpy as np
 from lfbp_core import Geometry
 from lfbp_core.geometry.vectors import central_rays, pitch_at_origin
 from lfbp_core.overhang.detection import half_sizes
+from lfbp_core.overhang.silhouette import shadow_of
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_deploy.iterative.noise import Noise, bell
 from lfbp_deploy.iterative.priors import LEAST_DEPTH
 
 _BAND = (1 / 64, 1 / 4)  # cycles a voxel: finer than the object's outline, and coarser than most noise
-_SHADOW = 0.05  # of the largest line integral
 _LEAST_DETAIL = 0.05  # of the noise's power; an object that faint cannot be told from none
 _LEAST_CONTRAST = 0.003  # of the mean attenuation, for an object with no detail at all
 # These came closest to the best weights of four real scans and of simulated ones, from 20 to 54 dB.
@@ -37,13 +37,6 @@ def ray_length(geometry: Geometry) -> float:
     return float(ways.min(axis=1).mean())
 
 
-def shadow_of(views: Float32) -> Array:
-    """Which pixels lie behind the object."""
-    return np.asarray(
-        views > max(0.0, _SHADOW * float(np.quantile(views.ravel()[:: views.size // 2**16 | 1], 0.999)))
-    )
-
-
 def _band_power(power: Float32, frequencies: Float32, voxel: float) -> float:
     """By the Fourier slice theorem, a ring of the image's spectrum is a row's, times the ring's length."""
     chosen = (frequencies * voxel >= _BAND[0]) & (frequencies * voxel <= _BAND[1])
@@ -64,8 +57,16 @@ def _contrast(lines: Float32, shadow: Array, noise: Noise, voxel: float, chord: 
     return float(np.sqrt(detail / (widths * np.minimum(widths, chord)).sum()))
 
 
-def measure_scales(sample: Float32, noise: Noise, geometry: Geometry) -> Scales:
-    """`geometry` has the working grid.
+def _per_noise(depth: int, *, learned: bool) -> float:
+    """It falls with the share of voxels that have neighbours above and below. Models learned on top of a step."""
+    flatness = float(depth < LEAST_DEPTH) if learned else max(0.0, (LEAST_DEPTH / depth - 1) / (LEAST_DEPTH - 1))
+    return _PER_NOISE_IN_3D + flatness * (_PER_NOISE - _PER_NOISE_IN_3D)
+
+
+def measure_scales(
+    sample: Float32, noise: Noise, geometry: Geometry, *, depth: int = 1, learned: bool = False
+) -> Scales:
+    """`geometry` has the working grid. `depth` is the number of slices of which that may be a part.
 
     The weight is what the scan's errors come to in a back-projection. They are the noise, and what no voxel grid
     explains, such as beam hardening.
@@ -84,7 +85,7 @@ def measure_scales(sample: Float32, noise: Noise, geometry: Geometry) -> Scales:
     variance = noise.variance(lines[shadow]).mean() * np.prod([bell(blur).sum() for blur in noise.blur])
     averaged = max(1.0, wide) * (1.0 if geometry.is_2d else max(1.0, high))
     grain = np.sqrt(variance * geometry.views / averaged) / chord
-    per_noise = _PER_NOISE_IN_3D if geometry.volume.shape[0] >= LEAST_DEPTH else _PER_NOISE
+    per_noise = _per_noise(max(depth, geometry.volume.shape[0]), learned=learned)
     weight = math.hypot(
         per_noise * grain * (grain / contrast) ** _FAINTNESS,
         _PER_SIGNAL * signal * np.sqrt(min(geometry.views, _MANY_VIEWS)) / chord,

@@ -8,21 +8,28 @@ from lfbp_core import Backend, Geometry
 from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.operators.projector import Projector
 from lfbp_core.overhang.frame import Frame
+from lfbp_core.overhang.silhouette import shadow_of
 from lfbp_core.support.arrays import Float32, Float64, Indices, spread_evenly
 from lfbp_deploy.iterative.noise import Noise, convolved, gain_of
-from lfbp_deploy.iterative.scales import shadow_of
 
 _VIEWS = 8
+_DENSE = 2.0  # a line integral; a part that lets more through hardens the beam little
 # A sound image leaves the noise, and what no voxel grid explains: up to 2% on the scans that were tried.
 _NOISE_ALLOWED, _SIGNAL_ALLOWED = 2.0, 0.03
 
 
 class Fit(NamedTuple):
-    """Each is an RMS of slightly smoothed line integrals, behind the object."""
+    """The first three are each an RMS of slightly smoothed line integrals, behind the object.
+
+    negative: the same, of what lies below zero by more than the noise, anywhere.
+    dense: how many times as large the residual is behind the densest parts as elsewhere.
+    """
 
     residual: float
     noise: float
     signal: float
+    negative: float = 0.0
+    dense: float = 0.0
 
     @property
     def explains(self) -> bool:
@@ -31,7 +38,7 @@ class Fit(NamedTuple):
     def provenance(self) -> dict[str, Any]:
         return {
             "trust": {
-                **{key: float(f"{value:.4g}") for key, value in self._asdict().items()},
+                **{key: float(f"{getattr(self, key):.4g}") for key in ("residual", "noise", "signal")},
                 "explains_scan": self.explains,
             }
         }
@@ -61,24 +68,32 @@ def fit_sums(frame: Frame, noise: Noise, inside: Float32, residual: Float32, ind
     """What `fit_from` needs of some views (n, rows, columns). Those of several groups add up."""
     smoothings = _smoothings(frame.geometry).items()
     left_of_noise = np.prod([gain_of(taps, noise.blur[axis]) ** 2 for axis, taps in smoothings])
-    sums = np.zeros(4)
+    sums = np.zeros(7)
     for view, left, index in zip(inside, residual, indices, strict=True):
         weights = np.broadcast_to(frame.mask.weights(index) if frame.mask else 1.0, view.shape)
         for axis, taps in smoothings:
             view, left, weights = (convolved(each, taps, axis) for each in (view, left, weights))
         counted = shadow_of(view) & (weights > 0.99)
+        dense = counted & (view > max(_DENSE, view.max() / 2))
         parts = (
             np.square(left[counted]),
             left_of_noise * noise.variance(view[counted]),
             np.square(view[counted]),
+            np.square(np.minimum(view[weights > 0.99] + 3 * noise.sigma * np.sqrt(left_of_noise), 0)),
             counted,
+            np.square(left[dense]),
+            dense,
         )
         sums += [part.sum(dtype=np.float64) for part in parts]
     return sums
 
 
 def fit_from(sums: Float64) -> Fit:
-    return Fit(*np.sqrt(sums[:3] / max(sums[3], 1)).tolist())
+    count, on_dense, dense_count = sums[4:]
+    elsewhere = (sums[0] - on_dense) / max(count - dense_count, 1)
+    dense = float(np.sqrt(on_dense / max(dense_count, 1) / max(elsewhere, 1e-30)))
+    residual, noise, signal, negative = np.sqrt(sums[:4] / max(count, 1)).tolist()
+    return Fit(residual, noise, signal, negative, dense)
 
 
 def measure_fit(frame: Frame, backend: Backend, noise: Noise, inside: Float32, image: Float32) -> Fit:

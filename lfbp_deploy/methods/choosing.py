@@ -7,9 +7,11 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError, VolumeGrid
 from lfbp_core.fbp.filters import window
 from lfbp_core.model.manifest import Model
-from lfbp_deploy.methods.direct import classical_fbp
+from lfbp_core.support.messages import log
+from lfbp_deploy.methods.direct import DirectMethod, classical_fbp
+from lfbp_deploy.methods.framing import TRUNCATIONS, Framing
 from lfbp_deploy.methods.iterating import check_variation, variation_method
-from lfbp_deploy.methods.learned import LoadedModel, learned_method
+from lfbp_deploy.methods.learned import LoadedModel, UnrolledModel, learned_method
 from lfbp_deploy.methods.least_squares import DEFAULT_ITERATIONS, Nesterov
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.options import MethodOptions, parse_box
@@ -27,6 +29,18 @@ def _boxed(geometry: Geometry, box: str) -> Geometry:
         shape.append(len(places[first:last]))
         center.append(float(places[first:last].mean()))
     return geometry.with_volume(VolumeGrid(tuple(shape), grid.voxel_size, tuple(center)))  # type: ignore[arg-type]
+
+
+def _why_box_differs(method: Method) -> str | None:
+    whole, box = method.framing.whole, method.geometry.volume
+    if isinstance(method, DirectMethod) or whole is None:
+        return None
+    if method.framing.is_plate(method.geometry, method.extent):
+        cut = box.shape[1:] != whole.shape[1:]
+        return "a plate's slow changes of grey depend on what lies far beside the box" if cut else None
+    if isinstance(method, UnrolledModel) and box.shape[0] < whole.shape[0]:
+        return "the model's passes weigh each edge against those of the slices that are worked on"
+    return None
 
 
 class MethodChoice:
@@ -47,6 +61,14 @@ class MethodChoice:
     def method_for(self, whole: Geometry) -> Method:
         options = self.options
         geometry = _boxed(whole, options.box) if options.box else whole
+        method, is_box = self._method(geometry, whole), geometry.volume.shape != whole.volume.shape
+        method.framing = Framing(whole.volume if is_box else None, options.plate, TRUNCATIONS[options.truncation])
+        if is_box and (reason := _why_box_differs(method)):
+            log.warning("With --box, the image can differ from that part of the whole volume, as %s.", reason)
+        return method
+
+    def _method(self, geometry: Geometry, whole: Geometry) -> Method:
+        options = self.options
         if self._loaded:
             return learned_method(
                 self._loaded, geometry, backend=options.backend, allow_drift=options.allow_drift, whole=whole.volume

@@ -14,8 +14,8 @@ from lfbp_core import Backend, Geometry, LfbpError
 from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.operators.backend import choose_backend
-from lfbp_core.overhang.detection import ReadViews
 from lfbp_core.overhang.frame import Frame
+from lfbp_core.overhang.silhouette import ReadViews
 from lfbp_core.support.arrays import Float32, Indices
 from lfbp_core.support.messages import log
 from lfbp_deploy.methods.filtering import FilterStage, Ramp, voxel_footprint

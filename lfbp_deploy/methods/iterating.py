@@ -13,8 +13,8 @@ from lfbp_core.operators.backend import choose_backend
 from lfbp_core.overhang.frame import Frame
 from lfbp_core.overhang.outside import start_from
 from lfbp_core.support.arrays import Float32
-from lfbp_deploy.iterative.noise import measure_noise, sample_of
-from lfbp_deploy.iterative.scales import measure_scales
+from lfbp_deploy.iterative.noise import Noise, measure_noise, sample_of
+from lfbp_deploy.iterative.scales import Scales, measure_scales
 from lfbp_deploy.iterative.solver import InMemory, bytes_in_memory, run_rounds
 from lfbp_deploy.iterative.trust import measure_fit
 from lfbp_deploy.messages import progress
@@ -55,12 +55,16 @@ class RoundsMethod(Method):
             self.backend.add_backprojection(filtered[None], self.widened.with_volume(grid), image[None])
         return InMemory(frame, self.backend, inside, image)
 
+    def scales(self, frame: Frame, sample: Float32, noise: Noise) -> Scales:
+        depth = (self.framing.whole or frame.geometry.volume).shape[0]
+        return measure_scales(sample, noise, frame.geometry, depth=depth, learned=self.first is not None)
+
     def on_working_grid(self, frame: Frame, measured: Float32) -> Float32:
         sample = sample_of(measured.__getitem__, self.geometry.projection_shape)
         noise, state = measure_noise(sample), self._state(frame, measured)
         with progress("Iterating", self.rounds.passes) as advance:
-            run_rounds(self.rounds, measure_scales(sample, noise, frame.geometry), state, advance)
-        self.note_fit(measure_fit(frame, self.backend, noise, state.inside, state.image))
+            run_rounds(self.rounds, self.scales(frame, sample, noise), state, advance)
+        self.note_fit(frame, measure_fit(frame, self.backend, noise, state.inside, state.image))
         return state.image
 
     def run(self, measured: Float32) -> Float32:

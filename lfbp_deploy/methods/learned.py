@@ -103,7 +103,7 @@ class UnrolledModel(Method):
         operators = _OnOneScan(self, frame, measured)
         (volume,) = deque(run_steps(self.steps, operators), maxlen=1)
         noise = measure_noise(sample_of(measured.__getitem__, self.geometry.projection_shape))
-        self.note_fit(measure_fit(frame, self.backend, noise, operators.start.inside, volume))
+        self.note_fit(frame, measure_fit(frame, self.backend, noise, operators.start.inside, volume))
         return volume
 
     def run(self, measured: Float32) -> Float32:

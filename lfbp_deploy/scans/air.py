@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfbp_core.support.arrays import Float32, binned
+from lfbp_core.overhang.silhouette import Silhouette
+from lfbp_core.support.arrays import Float32, Indices, binned
 
 _BLOCKS = 32  # along each side
 _LEAST_BLOCK_SIDE = 4  # pixels; averages out noise that would raise the brightest block
@@ -31,14 +32,15 @@ class Mismatch(NamedTuple):
     certain: bool
 
 
-def _sides(view: Float32) -> tuple[float, float, float, float]:
+def _sides(view: Float32, object_rows: Indices) -> tuple[float, float, float, float]:
     """In line integrals: the sides' height, their rise inwards, the noise in that, and the object's height."""
     half = max(1, view.shape[1] // (2 * _SIDE_SHARE))
     lines = -np.log(view)
     outer, inner = (np.hstack([lines[:, at : at + half], lines[:, ::-1][:, at : at + half]]) for at in (0, half))
     rises, height = inner - outer, float(np.median(outer))
     noise = 1.5 * np.median(np.abs(rises - np.median(rises))) / np.sqrt(rises.size)
-    return height, float(np.median(rises)), float(noise), float(np.quantile(lines.mean(axis=0), 0.9)) - height
+    profile = lines[object_rows].mean(axis=0)
+    return height, float(np.median(rises)), float(noise), float(np.quantile(profile, 0.9)) - height
 
 
 def air_mismatch(views: Sequence[Float32]) -> Mismatch | None:
@@ -47,7 +49,8 @@ def air_mismatch(views: Sequence[Float32]) -> Mismatch | None:
     worst = float(levels[np.abs(levels).argmax()])
     if abs(worst) < _NOTICEABLE or views[0].shape[1] < _SIDE_SHARE:
         return None
-    heights, rises, noises, objects = np.array([_sides(view) for view in views]).T
+    rows = Silhouette(-np.log(view) - level for view, level in zip(views, levels, strict=True)).rows
+    heights, rises, noises, objects = np.array([_sides(view, rows) for view in views]).T
     rise = abs(rises.mean()) - 3 * noises.mean() / np.sqrt(len(views))
     looks_like_air = (
         rise < _LEVEL and (np.abs(heights - levels) < _NOTICEABLE).all() and (objects > _NOTICEABLE).all()

@@ -55,9 +55,10 @@ def find_dropouts(
     read, (rows, columns) = neighbours()
     reach, others = (rows + 1, columns + 1), read()
     repair(mended := view.copy(), empty)
+    abrupt &= runs.mean(mended[runs.pixels] > LIT * one_count) > 0.5
     if others:
         lingering = specks(empty) if has_opaque_parts else runs.flags(runs.length == 1)
-        darkest = np.min([np.where(lingering & (each < LIT * one_count), mended, each) for each in others], axis=0)
+        darkest = np.where(lingering, mended, np.min(others, axis=0))
         theirs, ours = (_least_within(each, reach)[runs.pixels] for each in (darkest, mended))
         abrupt &= runs.mean((theirs > _STEP * ours) & (theirs > _DARK * mended[runs.pixels])) > 0.5
     return runs.flags(abrupt) if abrupt.any() else None

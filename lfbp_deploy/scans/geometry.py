@@ -19,6 +19,7 @@ from lfbp_core.geometry.keys import Value, Values, is_edit, kind_of, known_to, r
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import GEOMETRIES, Detector
+from lfbp_core.geometry.vectors import height_of_row
 from lfbp_core.loading import GeometrySource, inline_files, values_in
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
@@ -140,11 +141,10 @@ def _compare_arcs(named: Sequence[float], stated: Float64, remarks: Remarks) -> 
 
 def _volume_behind_crop(uncropped: Geometry, sampling: Sampling) -> Values:
     """In ordinary CT, the rows that are kept choose the slices."""
-    rows, row_at_origin = sampling.kept[0], np.median(uncropped.matrices[:, 1, 3])
-    rows_per_height = float(np.median(uncropped.matrices[:, 1, 2] - row_at_origin * uncropped.matrices[:, 2, 2]))
+    rows = sampling.kept[0]
     if len(rows) == sampling.turned[0] or not trace_orbit(uncropped).ordinary or helix_of(uncropped):
         return {}
-    height = float((rows[0] + rows[-1]) / 2 - row_at_origin) / rows_per_height
+    height = height_of_row(uncropped, (rows[0] + rows[-1]) / 2)
     return {"volume.center": Value([height, 0.0, 0.0], Origin.DEFAULT)}
 
 

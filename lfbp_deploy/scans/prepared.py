@@ -15,6 +15,7 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError, Scan
 from lfbp_core.geometry.array_shapes import check_scan_shape
 from lfbp_core.geometry.building import describe
+from lfbp_core.geometry.coverage import why_incomplete
 from lfbp_core.geometry.keys import Values
 from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.geometry.origins import Origin
@@ -27,7 +28,7 @@ from lfbp_core.support.arrays import Array, Float32, Indices
 from lfbp_core.support.schema import validate
 from lfbp_core.support.threads import parallel_map, thread_count
 from lfbp_deploy.messages import progress
-from lfbp_deploy.options import ScanOptions, parse_skip
+from lfbp_deploy.options import ScanOptions, parse_bytes, parse_skip
 from lfbp_deploy.readers.frames import glance
 from lfbp_deploy.readers.raw import open_stored
 from lfbp_deploy.scans.blanks import blank_views, transmissions
@@ -223,10 +224,10 @@ class PreparedScan:
             )
             self.present = self.present[~blank]
 
-    def complete(self, survey: Survey = "all", seen: Sequence[Float32] = ()) -> None:
+    def complete(self, survey: Survey = "all", seen: Sequence[Float32] = (), memory: str | None = None) -> None:
         """Check that every view is there, leave out blank ones, and find the axis if that was asked for.
 
-        seen: the `glances` at the first views, if they are known.
+        seen: the `glances` at the first views, if they are known. memory: the flag.
         """
         if self._gap:
             raise LfbpError(f"{self._gap} If that view is lost, list the angles of the others: --set angles=FILE.")
@@ -240,7 +241,8 @@ class PreparedScan:
             from lfbp_deploy.calibration.fitting import find_axis
 
             geometry = self.planned if whole else only_views(self.planned, self.present)
-            column, roll, doubts = find_axis(lambda view: self._corrected(view)[0], geometry)
+            budget = parse_bytes(memory) if memory else math.inf
+            column, roll, doubts = find_axis(lambda view: self._corrected(view)[0], geometry, budget)
             self.planned = with_axis(self.planned, column, Origin.MEASURED, roll=roll)
             self._choose_correction(self.remarks, axis_is_known=True)
             rolled = "" if roll is None else f", rolled by {roll:.2f} degrees"
@@ -248,13 +250,12 @@ class PreparedScan:
             for doubt in doubts:
                 self.remarks.doubt(doubt)
         self.geometry = self.planned if whole else only_views(self.planned, self.present)
+        if unmeasured := why_incomplete(self.geometry):
+            self.remarks.doubt(unmeasured)
         if self.options.beam_hardening == "auto":
             from lfbp_deploy.calibration.hardening import find_hardening
-            from lfbp_deploy.calibration.sample import take_sample
 
-            strength = find_hardening(
-                take_sample(lambda view: self._corrected(view)[0], self.geometry), self.geometry
-            )
+            strength = find_hardening(lambda view: self._corrected(view)[0], self.geometry)
             self.correction = replace(self.correction, hardening=strength)
             self.remarks.note(f"The beam hardening has a strength of {strength:g}, if the part is of one material.")
 
@@ -355,12 +356,13 @@ def prepare_scan(
     recipe: Values | None = None,
     geometry: Geometry | None = None,
     survey: Survey = "all",
+    memory: str | None = None,
 ) -> PreparedScan:
     """The finished scan at `path`, which the caller closes."""
     stored = open_stored(path, options)
     try:
         scan = PreparedScan(path, stored, options, model=model, recipe=recipe, geometry=geometry)
-        scan.complete(survey)
+        scan.complete(survey, memory=memory)
     except BaseException:
         stored.close()
         raise

@@ -138,7 +138,8 @@ class Watcher:
                     and (stored.may_grow or not self._knows_view_count(scan))
                 ):
                     return False
-                scan.complete(seen=tracked.follower.glances_for(scan, files) if tracked.follower else ())
+                seen = tracked.follower.glances_for(scan, files) if tracked.follower else ()
+                scan.complete(seen=seen, memory=self._options.memory)
                 self._reconstruct(Job(scan, self._choice), tracked)
             return True
         except Exception as error:  # whatever one scan does, the next must still be served

@@ -29,7 +29,7 @@ class Exercise:
         self._first = operators.filtered_backprojection(FILTER_GRAPH)[0].cpu().numpy()
         self._first += 0 if start.image is None else start.image
         views = sample_of(read, geometry.projection_shape)
-        self._scales = measure_scales(views, measure_noise(views), self._frame.geometry)
+        self._scales = measure_scales(views, measure_noise(views), self._frame.geometry, learned=True)
         self._inside, self.truth, self.work = start.inside, sample.volume, work_of_a_round(self._frame.geometry)
 
     def image(self, rounds: Rounds) -> Float32:

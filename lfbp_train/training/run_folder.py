@@ -1,6 +1,6 @@
 """A run folder: the recipe, the geometry, and a checkpoint from which training resumes exactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -66,6 +66,8 @@ class Run:
         ours, trained = self.geometry, self.recipe
         if geometry.origins.get("detector.mirror") is Origin.SCAN:  # a reader's handedness may have been corrected
             geometry = mirrored_like(ours, geometry)
+        if geometry.origins.get("volume.center") is Origin.DEFAULT:  # earlier releases left it at the origin
+            geometry = geometry.with_volume(replace(geometry.volume, center=ours.volume.center))
         if self.recipe.training.reduction == "auto":  # today's runs store what was decided instead
             recipe, trained = without_measurements(as_first_released(recipe)), without_measurements(trained)
             geometry = mirrored_like(ours, geometry)  # no header stated a mirror then

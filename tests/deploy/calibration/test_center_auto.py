@@ -131,5 +131,5 @@ def test_the_neutron_sinogram_finds_its_centre_and_has_no_nan(data, lfbp, tmp_pa
     scan = data / "neutron/sinogram_360_neutron_image.tif"
     said = lfbp("reconstruct", scan, "--set", "angles.endpoint=true", "--center", "auto", "-o", tmp_path / "v.tif")
     assert _axis(said) == pytest.approx(244.95, abs=0.5)
-    assert "zero or below" in said.err
+    assert "214 failed in one view" in said.err and "starvation" not in said.err
     assert np.isfinite(tifffile.imread(tmp_path / "v.tif")).all()

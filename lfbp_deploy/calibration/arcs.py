@@ -1,0 +1,167 @@
+"""How far the stage really turned, from how many views it takes for the mirror image of a view to come round.
+
+Places along the scan are in stated degrees. So if the stated angles are right, half a turn is 180 of them.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lfbp_core import Geometry
+from lfbp_core.geometry.orbit import trace_orbit
+from lfbp_core.geometry.vectors import pitch_at_origin, split_vectors
+from lfbp_core.support.arrays import Float32, Float64, binned, ceil_div, dot, fast_length
+from lfbp_deploy.calibration.newton import Estimate, parabola
+from lfbp_deploy.calibration.sample import Sample
+
+_COLUMNS, _BANDS, _LEAST_VIEWS = 128, 3, 24
+_MOST_TURNS = 2.2
+_LEAST_OVERLAP = 0.15  # of the width
+_SEAM = 0.03  # of the views
+_CHANCE = 6  # deviations that the best of some thousand chance correlations may reach
+_CLEARLY, _TIED = 0.7, 1.3  # times another misfit
+_EXACT = 0.003  # a misfit; interpolation alone leaves this much
+_LEAST_ERROR, _DEVIATIONS = 0.5, 4  # degrees over the whole arc
+_PARTS, _STEPS, _CANDIDATES = 8, 5, 4
+
+
+class _Match(NamedTuple):
+    misfit: float  # one less the correlation, with an allowance for chance
+    half_turn: Estimate
+
+
+@dataclass(frozen=True)
+class _Sinograms:
+    """values: (bands, views, columns) of slopes along the rows, `step` degrees apart. fan: as in `Turn`."""
+
+    values: Float32
+    step: float
+    fan: float
+
+    @property
+    def seam(self) -> float:
+        """In degrees. With less overlap than this, only the ends meet, which shows no more than that."""
+        return self.step * max(2, _SEAM * self.values.shape[1])
+
+    def _pairs(self, half_turn: float, center: float) -> tuple[Float32, Float32]:
+        """Each (bands, rays): those that have an opposite, and minus that. Mirroring turns a slope over."""
+        _, views, columns = self.values.shape
+        fan = np.rad2deg(np.arctan((np.arange(columns) - center) * self.fan))
+        later = np.arange(views)[:, None] + half_turn * (1 - fan / 90) / self.step
+        mirror = np.broadcast_to(2 * center - np.arange(columns), later.shape)
+        known = (later <= views - 1 + 1e-6) & (mirror >= 0) & (mirror <= columns - 1)
+        (view, along), (column, across) = (
+            np.divmod(np.minimum(at[known], side - 1.0001), 1) for at, side in ((later, views), (mirror, columns))
+        )
+        theirs = sum(
+            self.values[:, view.astype(int) + down, column.astype(int) + right] * share * other_share
+            for down, share in enumerate((1 - along, along))
+            for right, other_share in enumerate((1 - across, across))
+        )
+        return self.values[:, known], -np.asarray(theirs)
+
+    def _terms(self, point: Float64) -> Float64:
+        """The misfit, in shares for some stretches of the scan."""
+        ours, theirs = self._pairs(*point)
+        parts = np.array_split(np.square(ours - theirs).sum(axis=0), _PARTS)
+        energy = np.square(ours).sum() + np.square(theirs).sum()
+        return np.array([part.sum() / energy if energy else 1 / _PARTS for part in parts])
+
+    def refined(self, half_turn: float, center: float, *, fixed: bool = False) -> _Match:
+        span = self.step * (self.values.shape[1] - 1)
+        fixed |= half_turn > span - self.seam
+        reached = min(half_turn, span)
+        point, steps = np.array([reached, center]), np.array([max(self.step, 0.5) / 2, 0.3])
+        for _ in range(_STEPS):
+            if fixed:
+                point[1:] += parabola(lambda at: self._terms(np.r_[reached, at]), point[1:], steps[1:]).move(
+                    2 * steps[1:]
+                )
+            else:
+                point += (shape := parabola(self._terms, point, steps)).move(3 * steps)
+        rays = self._pairs(*point)[0].size
+        misfit = self._terms(point).sum() * (1 + _CHANCE * np.sqrt(5 / max(rays, 1))) + _EXACT
+        return _Match(
+            misfit, Estimate(half_turn, self.step) if fixed else Estimate(point[0], shape.deviations()[0])
+        )
+
+    def coarse_misfits(self) -> Float64:
+        """(lags in views, twice the centre), for a beam that is taken to be parallel."""
+        _, views, columns = self.values.shape
+        shape = fast_length(2 * views), fast_length(2 * columns)
+
+        def paired(first: Float32, second: Float32) -> Float64:
+            spectra = np.fft.rfft2(first[:, ::-1], shape) * np.fft.rfft2(second, shape)
+            return np.fft.irfft2(spectra.sum(axis=0), shape)[views - 1 : 2 * views - 1, : 2 * columns - 1]
+
+        ones, squares = np.ones_like(self.values), self.values.astype(float) ** 2
+        rays, energy = np.maximum(paired(ones, ones), 1), paired(squares, ones) + paired(ones, squares)
+        floor = 0.02 * squares.mean() * rays + 1e-30  # an overlap of nothing but air is no match
+        misfits = (1 + 2 * paired(self.values, self.values) / (energy + floor)) * (1 + _CHANCE * np.sqrt(5 / rays))
+        overlap = columns - np.abs(np.arange(2 * columns - 1) - columns + 1)
+        return np.where(overlap >= _LEAST_OVERLAP * columns, misfits, np.inf)
+
+
+def _sinograms(sample: Sample, geometry: Geometry) -> _Sinograms | None:
+    """None unless the stage kept turning one way."""
+    sources, across = trace_orbit(geometry).sources, split_vectors(geometry)[2]
+    degrees = np.rad2deg(np.unwrap(np.arctan2(sources[:, 0], sources[:, 1])))
+    way = np.sign(degrees[-1] - degrees[0])
+    if (
+        geometry.views < _LEAST_VIEWS
+        or not (way * np.diff(degrees) > 0).all()
+        or np.ptp(degrees) > 360 * _MOST_TURNS
+    ):
+        return None
+    count, factor = sample.bands.shape[1], ceil_div(sample.bands.shape[2], _COLUMNS)
+    middle = sample.bands[:, count // 4 : count - count // 4]
+    lines = np.stack([binned(view, ceil_div(len(view), _BANDS), factor) for view in middle], axis=1)
+    places = way * (degrees[sample.views] - degrees[0])
+    even = np.interp(np.linspace(places[0], places[-1], len(places)), places, np.arange(len(places)))
+    before = np.minimum(even.astype(int), len(places) - 2)
+    lines = lines[:, before] + (even - before)[:, None] * (lines[:, before + 1] - lines[:, before])
+    # Blurred both ways, or else interpolation would favour the places halfway, where it averages noise.
+    for axis in (1, 2):
+        padded = np.moveaxis(np.pad(lines, [(int(axis == each),) * 2 for each in range(3)], "edge"), axis, 0)
+        lines = np.moveaxis(padded[:-2] + 2 * padded[1:-1] + padded[2:], 0, axis)
+    handedness = way * np.sign(dot(across, np.cross(sources, (0, 0, 1)))[0])
+    fan = (
+        0.0
+        if geometry.beam == "parallel"
+        else factor * pitch_at_origin(geometry)[0, 1] / np.linalg.norm(sources[0])
+    )
+    step = float(np.ptp(places)) / (len(places) - 1)
+    return _Sinograms(np.gradient(lines, axis=2).astype(np.float32), step, float(handedness * fan))
+
+
+def measure_arc(sample: Sample, geometry: Geometry) -> Estimate | None:
+    """The factor by which the true angles exceed the stated ones, if the scan clearly shows that it is not 1."""
+    if (found := _sinograms(sample, geometry)) is None:
+        return None
+    misfits, views = found.coarse_misfits(), found.values.shape[1]
+    best, centers = misfits.min(axis=1), misfits.argmin(axis=1) / 2
+    lags = [
+        lag
+        for lag in range(int(views / (2 * _MOST_TURNS)), views)
+        if best[lag] == best[max(0, lag - views // 16) : lag + views // 16 + 1].min()
+    ]
+    own = min(views - 1, round(180 / found.step))
+    either_way = [found, *[_Sinograms(found.values, found.step, -found.fan)] * bool(found.fan)]
+    stated = min(each.refined(180, centers[own], fixed=True).misfit for each in either_way)
+    matches = [
+        min((each.refined(lag * found.step, centers[lag]) for each in either_way), key=lambda match: match.misfit)
+        for lag in sorted(lags, key=best.__getitem__)[:_CANDIDATES]
+    ]
+    if not matches or (least := min(match.misfit for match in matches)) > _CLEARLY * min(stated, np.median(best)):
+        return None
+    # A part with a symmetry of its own matches at several lags.
+    half_turn = min(
+        (match.half_turn for match in matches if match.misfit <= _TIED * least),
+        key=lambda each: abs(each.value - 180),
+    )
+    span = found.step * (views - 1)
+    if half_turn.value > span - found.seam:  # half a turn, which usually stops a step short of its end
+        half_turn = Estimate(span * geometry.views / (geometry.views - 1), found.seam / _DEVIATIONS)
+    factor = Estimate(180 / half_turn.value, 180 * half_turn.uncertainty / half_turn.value**2)
+    return factor if abs(factor.value - 1) > max(_LEAST_ERROR / span, _DEVIATIONS * factor.uncertainty) else None
