@@ -1,9 +1,12 @@
 """The detector's defects: pixels that are dead, stuck or hot in views from all over the scan.
 
 The object's shadow moves as it turns. Only matter on the axis stays on its pixels, so what is found there is kept.
+In laminography and tomosynthesis a whole plane may stay, so only what no object could cause counts.
 """
 
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +19,17 @@ from lfbp_deploy.scans.zingers import bright_spots
 _MOSTLY, _SELDOM = 0.75, 0.25  # of the views
 _WIDEST, _WIDEST_SHARE = 8, 0.05  # pixels, or of the width: a gap between two modules
 _THICKEST = 3  # rows; without a flat, a thicker band could be a disc that stops the beam
-_NEAR_AXIS = 1.5  # pixels
+_LEAST_SIGHTINGS = 3  # a point of the object crosses a pixel twice in a turn
 _LOPSIDED = 4  # a tube's wall has air on one side, and its own shadow on the other
 _CLIPPED_AIR = 0.01  # of the detector
 _BELOW_THE_LIMIT = 0.8
+
+
+class Axis(NamedTuple):
+    """The columns within `margin` of `column` may show matter that does not move. NaN: they are not known yet."""
+
+    column: float
+    margin: float = 1.5
 
 
 def _isolated(runs: Runs, share: Array, level: Float32) -> Array:
@@ -33,22 +43,22 @@ def _narrow(runs: Runs, columns: int) -> Array:
     return np.asarray(runs.length <= max(_WIDEST, _WIDEST_SHARE * columns))
 
 
-def dead_pixels(share: Array, level: Float32, axis: float) -> Array:
-    """share: of the views in which each pixel counts nothing. level: its mean count. axis: a column, or NaN."""
+def dead_pixels(share: Array, level: Float32, axis: Axis) -> Array:
+    """share: of the views in which each pixel counts nothing. level: its mean count."""
     static = share >= _MOSTLY
     along, across = Runs(static), Runs(static.T)
-    on_axis = along.reach(axis, _NEAR_AXIS) & (along.length > 1) & (along.length < share.shape[1])
+    on_axis = along.reach(*axis) & (along.length > 1) & (along.length < share.shape[1])
     found = along.flags(_narrow(along, share.shape[1]) & _isolated(along, share, level))
     if len(share) > _THICKEST:
         found |= across.flags((across.length <= _THICKEST) & _isolated(across, share.T, level.T)).T
     return np.asarray(found & ~along.flags(on_axis))
 
 
-def stuck_pixels(share: Array, axis: float) -> Array:
+def stuck_pixels(share: Array, axis: Axis) -> Array:
     """`share` is of the views in which each pixel is saturated. If air saturates too, that shows nothing."""
     runs = Runs(share >= _MOSTLY)
     enclosed = (runs.beside(share) <= _SELDOM).all(axis=0)
-    found = runs.flags(_narrow(runs, share.shape[1]) & enclosed & ~runs.reach(axis, _NEAR_AXIS))
+    found = runs.flags(_narrow(runs, share.shape[1]) & enclosed & ~runs.reach(*axis))
     return np.asarray(found & (share[~found].sum() < _CLIPPED_AIR * share.size))
 
 
@@ -61,10 +71,15 @@ def stuck_in_flat(flat: Float32, limit: float) -> Array:
     return found
 
 
-def hot_pixels(views: Sequence[Float32], axis: float) -> Array:
-    """Spots that are bright in the same place in most of these finite intensities. A pore on the axis is too."""
+def hot_pixels(views: Sequence[Float32], axis: Axis, *, air_is_known: bool) -> Array:
+    """Spots that are bright in the same place in several of these finite intensities.
+
+    A pore on the axis is too, so there a spot must be brighter than air, which is 1 if it is known.
+    """
     seen = np.zeros(views[0].shape, dtype=np.uint8)
     for view in views:
-        row, column, above_air = bright_spots(view, lambda view=view: air_level(view))  # type: ignore[misc]
-        seen[row, column] += above_air | ~(np.abs(column - axis) <= _NEAR_AXIS + 1)
-    return np.asarray(seen >= _MOSTLY * len(views))
+        row, column, above_air = bright_spots(view, partial(float, 1) if air_is_known else partial(air_level, view))
+        seen[row, column] += (above_air & (air_is_known or axis.margin < np.inf)) | ~(
+            np.abs(column - axis.column) <= axis.margin + 1
+        )
+    return np.asarray(seen >= _LEAST_SIGHTINGS)

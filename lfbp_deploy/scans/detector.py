@@ -8,7 +8,7 @@ import numpy as np
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_deploy.scans.borders import soft_borders, unlit_borders
 from lfbp_deploy.scans.corrections import WHOLE_FRAME, Correction
-from lfbp_deploy.scans.defects import dead_pixels, hot_pixels, stuck_in_flat, stuck_pixels
+from lfbp_deploy.scans.defects import Axis, dead_pixels, hot_pixels, stuck_in_flat, stuck_pixels
 from lfbp_deploy.scans.dropouts import specks
 from lfbp_deploy.scans.remarks import Remarks
 
@@ -29,8 +29,7 @@ def _share(flags: Sequence[Array]) -> Float32:
     return np.asarray(np.sum(flags, axis=0, dtype=np.float32) / np.float32(len(flags)))
 
 
-def with_defects(correction: Correction, sample: Mapping[int, Array], axis: float) -> Correction:
-    """`axis` is the axis's column in the whole frame, or NaN if it is not known yet."""
+def with_defects(correction: Correction, sample: Mapping[int, Array], axis: Axis) -> Correction:
     whole, frames = replace(correction, region=WHOLE_FRAME, zingers=False), list(sample.values())
     if not correction.bad_pixels or len(frames) < _LEAST_VIEWS:
         return correction
@@ -50,7 +49,8 @@ def with_defects(correction: Correction, sample: Mapping[int, Array], axis: floa
         found |= stuck_pixels(_share([(frame >= limit) & ~found for frame in frames]), axis)
     if correction.intensity:
         mended = replace(whole, defects=found)
-        found = found | hot_pixels([mended.transmission(frame, index) for index, frame in sample.items()], axis)
+        views = [mended.transmission(frame, index) for index, frame in sample.items()]
+        found = found | hot_pixels(views, axis, air_is_known=not correction.own_air)
     return replace(correction, defects=found if found.any() else None, has_opaque_parts=opaque)
 
 

@@ -49,7 +49,10 @@ def find_dropouts(
     """
     runs = Runs(empty)
     borders = runs.beside(view)
-    abrupt = np.asarray(~((borders < LIT * one_count) | (borders < _STEP * runs.beside(view, 2))).any(axis=0))
+    abrupt = np.asarray(~(borders < LIT * one_count).any(axis=0))
+    if abrupt.any():
+        in_penumbra = (borders < _STEP * runs.beside(view, 2)).any(axis=0)
+        abrupt &= ~in_penumbra | specks(empty)[runs.row, runs.first]
     if not abrupt.any() or empty.all():
         return None
     read, (rows, columns) = neighbours()
@@ -60,5 +63,6 @@ def find_dropouts(
         lingering = specks(empty) if has_opaque_parts else runs.flags(runs.length == 1)
         darkest = np.where(lingering, mended, np.min(others, axis=0))
         theirs, ours = (_least_within(each, reach)[runs.pixels] for each in (darkest, mended))
-        abrupt &= runs.mean((theirs > _STEP * ours) & (theirs > _DARK * mended[runs.pixels])) > 0.5
+        around = np.fmin(mended[runs.pixels], np.repeat(np.fmin(*borders), runs.length))
+        abrupt &= runs.mean((theirs > _STEP * ours) & (theirs > _DARK * around)) > 0.5
     return runs.flags(abrupt) if abrupt.any() else None

@@ -19,6 +19,7 @@ from lfbp_deploy.readers.raw import RAW_SUFFIXES, open_stored
 from lfbp_deploy.scans.air import air_mismatch
 from lfbp_deploy.scans.blanks import blank_views
 from lfbp_deploy.scans.corrections import WHOLE_FRAME, Correction, as_counts
+from lfbp_deploy.scans.defects import Axis
 from lfbp_deploy.scans.detector import check_exposure, with_borders, with_defects
 from lfbp_deploy.scans.input_kind import guess_input
 from lfbp_deploy.scans.remarks import Remarks
@@ -195,7 +196,7 @@ def choose_correction(
     correction = _plain_correction(scan, options, sampling, views, recorded, remarks)
     if correction.intensity and not correction.flats and not options.keep_borders:
         correction = with_borders(correction, views, axis, not is_plate, remarks)
-    correction = with_defects(correction, sample, axis)
+    correction = with_defects(correction, sample, Axis(0, np.inf) if is_plate else Axis(axis))
     if not correction.intensity:
         return correction
     check_exposure(correction, views, remarks)

@@ -68,12 +68,16 @@ def _windows(image: Array, row: Indices, column: Indices, halves: tuple[int, int
     return np.asarray(np.lib.stride_tricks.sliding_window_view(image, sides)[tuple(corners)].reshape(len(row), -1))
 
 
-def _verdicts(own: Array, mended: Array, others: list[Array], air: float | None) -> tuple[Array, Array]:
-    """From `_windows`: whether each spot's light is surely new in this view, and whether it surely is not."""
-    light = np.log(own / mended).sum(axis=1)
-    gain = np.log(own) - np.mean(np.log(others), axis=0)
-    gain -= np.median(gain, axis=1, keepdims=True)  # the source's flicker
-    new, noise = gain.sum(axis=1), 1.5 * np.median(np.abs(gain), axis=1) * np.sqrt(gain.shape[1])
+def _verdicts(near: list[Array], wide: list[Array], air: float | None) -> tuple[Array, Array]:
+    """Whether each spot's light is surely new in this view, and whether it surely is not.
+
+    near, wide: `_windows` of the view, of the view with its spots filled in, and of each neighbour.
+    """
+    own, mended, *others = near
+    gain, around = (np.log(each[0]) - np.mean(np.log(each[2:]), axis=0) for each in (near, wide))
+    flicker = np.median(around, axis=1, keepdims=True)
+    light, new = np.log(own / mended).sum(axis=1), (gain - flicker).sum(axis=1)
+    noise = 1.5 * np.median(np.abs(around - flicker), axis=1) * np.sqrt(gain.shape[1])
     moves = (np.abs(new) < light / 3) & (light > 3 * noise)
     if air is not None:  # only refraction outshines air, and it does so in the next views too
         peaks = np.min([other.max(axis=1) for other in others], axis=0)
@@ -94,16 +98,17 @@ def find_zingers(
     flags = np.zeros(view.shape, dtype=bool)
     flags[row, column] = True
     read, reach = neighbours()
-    halves = (reach[0], 2 * reach[1] + 2 * _REACH)
-    area = min(2 * halves[0] + 1, len(view)) * (2 * halves[1] + 1)
+    columns = reach[1] + _REACH
+    area = min(2 * reach[0] + 1, len(view)) * (4 * columns + 1)
     is_zinger = above_air.copy()
     if area <= _LARGEST_WINDOW and (others := read()):
         repair(mended := view.copy(), flags)
         for part in chunks(len(row), _PIXELS_AT_ONCE // area):
-            own, plain, *beside = (
-                _windows(each, row[part], column[part], halves) for each in (view, mended, *others)
+            near, wide = (
+                [_windows(each, row[part], column[part], (reach[0], half)) for each in (view, mended, *others)]
+                for half in (columns, 2 * columns)
             )
-            is_new, moves = _verdicts(own, plain, beside, air() if air_is_known else None)
+            is_new, moves = _verdicts(near, wide, air() if air_is_known else None)
             is_zinger[part] = np.where(above_air[part], ~moves, is_new)
     flags[row, column] = is_zinger
     return flags if is_zinger.any() else None

@@ -70,7 +70,8 @@ def _is_large(recipe: Recipe, geometry: Geometry) -> bool:
     return work > _MOST_WORK or (passes + 1) * views * rows * columns > _MOST_VALUES
 
 
-def _choose(geometry: Geometry) -> Reduction:
+def _choose(geometry: Geometry, least: float = 1.0) -> Reduction:
+    """`least` is a lower bound for the factor on the width."""
     depth, height, width = geometry.volume.shape
     seen = (
         geometry.detector_shape[1]
@@ -80,20 +81,35 @@ def _choose(geometry: Geometry) -> Reduction:
     across = float(max(height, width, seen))
     if is_plate(geometry):
         path = max(1.0, depth / _PLATE_DEPTH)
-        factor = max(path, max(height, width, across / 1.5) / _PLATE_WIDTH)
+        factor = max(least, path, max(height, width, across / 1.5) / _PLATE_WIDTH)
     else:
-        path = factor = max(1.0, across / (_SLICE_WIDTH if _is_slicewise(geometry) else _CONE_WIDTH))
+        path = factor = max(least, across / (_SLICE_WIDTH if _is_slicewise(geometry) else _CONE_WIDTH))
     most = _VIEWS[1] * (_SLICE_WIDTH / _CONE_WIDTH if _is_slicewise(geometry) else 1)
     views = 4 * round(float(np.clip(geometry.views / path, _VIEWS[0], most)) / 4)  # fours suit the fastest kernel
     return Reduction(width=float(factor), path=path, views=max(1.0, geometry.views / views))
 
 
-def with_reduction_decided(recipe: Recipe, geometry: Geometry) -> Recipe:
+def _for_a_crop(geometry: Geometry, uncropped: Geometry) -> Reduction | str:
+    """The least reduction with which a cropped scan trains no slower than the miniature of the whole."""
+    whole = _choose(uncropped)
+    limit = work_of_a_round(_miniature_geometry(uncropped, whole, _LEAST_ROWS))
+    if work_of_a_round(geometry) <= limit:
+        return "none"
+    choices = [_choose(geometry, least) for least in np.geomspace(1, whole.width, 16).tolist()]
+    fitting = (
+        each for each in choices if work_of_a_round(_miniature_geometry(geometry, each, _LEAST_ROWS)) <= limit
+    )
+    return next(fitting, choices[-1])
+
+
+def with_reduction_decided(recipe: Recipe, geometry: Geometry, uncropped: Geometry | None = None) -> Recipe:
     """`recipe` with its reduction spelt out, so that a run means the same whatever later versions would choose."""
     asked: Any = recipe.training.reduction
     obstacle = why_irreducible(recipe, geometry)
     if obstacle and asked not in ("auto", "none"):
         raise LfbpError(f"training.reduction: this recipe cannot train on a miniature, as {obstacle}.")
+    if asked == "auto" and not obstacle and uncropped and _is_large(recipe, uncropped):
+        asked = _for_a_crop(geometry, uncropped)
     if asked in ("auto", "always"):
         asked = _choose(geometry) if asked == "always" or (not obstacle and _is_large(recipe, geometry)) else "none"
     return recipe.model_copy(update={"training": recipe.training.model_copy(update={"reduction": asked})})

@@ -38,6 +38,7 @@ class TrainingPlan(NamedTuple):
     reading: Reading | None = None  # of the scan, if there is one
     like: tuple[Path, ScanOptions] | None = None  # the scan that is imitated, and what reads it again
     inputs: Sequence[Path] = ()  # the files and folders that were read, which no output may replace
+    uncropped: Geometry | None = None  # the geometry without `--crop`, if that was given
 
 
 def _geometry_values(value: Any, folder: Path | None, source: str, *, transpose: bool) -> Values:
@@ -156,4 +157,8 @@ def plan_training(
         data = {**_imitate(scan, data), **data} if like else {**data, "reference": _reference(scan, values, data)}
     completed = validate(Recipe, {**content, "data": data}, source, folder).completed()
     imitated = (like, scan.settled_options()) if like else None
-    return TrainingPlan(completed, scan.planned, scan.record(), imitated, [*inputs, *scan.inputs])
+    uncropped = None
+    if scan.sampling.crop:
+        whole = replace(scan.sampling, crop=None)
+        uncropped = resolve_geometry(scan.stored, scan.options, whole, Remarks(), recipe=values).geometry
+    return TrainingPlan(completed, scan.planned, scan.record(), imitated, [*inputs, *scan.inputs], uncropped)

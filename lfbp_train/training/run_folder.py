@@ -1,5 +1,6 @@
 """A run folder: the recipe, the geometry, and a checkpoint from which training resumes exactly."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from lfbp_train.recipes.schema import Recipe, as_first_released, stored_recipe, 
 CHECKPOINT = "checkpoint.npz"
 RUN_LAYOUT = Layout(RUN_FILE, r"checkpoint\.npz|vectors\.npy", ("format_version", "recipe", "beam"))
 UNCHECKED = "check_unfinished"  # in `validation`, until the model has been tried on its scan
+_REMEASURED = 0.2
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 
 
@@ -34,6 +36,19 @@ class _RunFile(StoredScanner):
     validation: dict[str, Any] | None = None  # present once training has finished
     rounds: Rounds | None = None  # those of `passes: auto`, by then
     weighs_tilted_offset: bool = True
+
+
+def _about_equal(first: Any, second: Any, name: str = "") -> bool:
+    """What `--like` measures on a scan changes a little from release to release."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return all(_about_equal(first.get(key), second.get(key), key) for key in first.keys() | second.keys())
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(_about_equal, first, second))
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(
+            first, second, rel_tol=_REMEASURED, abs_tol=1e-6 if name == "sigma" else _REMEASURED / 2
+        )
+    return bool(first == second)
 
 
 def _grew(stored: Geometry, planned: Geometry) -> bool:
@@ -74,7 +89,8 @@ class Run:
             if geometry.origins.get("volume.shape") is Origin.DEFAULT:  # that default has grown for some orbits
                 geometry = geometry.with_volume(ours.volume) if _grew(ours, geometry) else geometry
         return (
-            trained.stored() == recipe.stored()
+            without_measurements(trained).stored() == without_measurements(recipe).stored()
+            and _about_equal(trained.stored(), recipe.stored())
             and (ours.beam, ours.projection_shape, ours.volume)
             == (geometry.beam, geometry.projection_shape, geometry.volume)
             and np.array_equal(ours.vectors, geometry.vectors)

@@ -103,3 +103,14 @@ def test_a_dense_part_on_the_axis_of_an_offset_scan_is_no_border(read, seed):
     counts = rng.poisson(30000 * np.exp(-lines)).astype("u2")
     views = read(counts, geometry=keys, air=30000)[0]
     np.testing.assert_allclose(views, -np.log(np.maximum(counts, 1) / 30000), atol=1e-4)
+
+
+def test_what_stays_on_its_pixels_in_a_plates_focal_plane_is_no_defect(read):
+    ways = [(30 * np.cos(turn), 30 * np.sin(turn), 100) for turn in np.linspace(0, 2 * np.pi, 24, endpoint=False)]
+    vectors = [[*np.negative(way), *way, 2, 0, 0, 0, 2, 0] for way in ways]
+    keys = {"kind": "vectors", "beam": "cone", "vectors": vectors, "detector": {"shape": [32, 48]}}
+    geometry = load_geometry(keys := {**keys, "volume": {"shape": [6, 24, 24], "voxel_size": 1}})
+    solder, void = (box_scan(geometry, (x, 4.5, 0), (half, half, 0.2)) for x, half in ((10, 2), (-9.5, 0.5)))
+    counts = np.rint(40000 * np.exp(-1.5 - 60 * solder + 3 * void)).astype("u2")
+    views = read(counts, np.full((1, 32, 48), 40000), geometry=keys)[0]
+    np.testing.assert_allclose(views, -np.log(np.maximum(counts, 1) / 40000), atol=1e-4)

@@ -133,3 +133,13 @@ def test_a_model_from_a_miniature_is_nearly_as_good_as_one_from_the_whole(tmp_pa
     assert errors[1] < 0.7 * sum(
         np.square(Reconstructor.classical(keys).reconstruct(s.noisy) - s.volume).mean() for s in samples
     )
+
+
+@pytest.mark.parametrize("passes", [0, 3, "auto"])
+@pytest.mark.parametrize("shape", [(100, 1000), (16, 400), (1000, 300), (200, 200), (24, 40)])
+def test_a_cropped_scan_never_trains_slower_than_the_whole(shape, passes):
+    keys = {key: value for key, value in EVERYDAY["cone"].items() if key != "volume"}
+    recipe, whole = Recipe(filter={"passes": passes}).completed(), load_geometry(keys)
+    cropped = load_geometry(merge(keys, {"detector.shape": list(shape)}))
+    ours, theirs = (miniature(with_reduction_decided(recipe, each, whole), each)[1] for each in (cropped, whole))
+    assert ours.views * math.prod(ours.volume.shape) <= 1.25 * theirs.views * math.prod(theirs.volume.shape)
