@@ -1,4 +1,4 @@
-"""Objects that are wider than the view, models that serve other scans, and training on a miniature."""
+"""Objects that are wider than the view, models that serve other scans, and training on a proxy."""
 
 import time
 from functools import partial
@@ -163,14 +163,14 @@ def settings(output: Path) -> Table:
     return table
 
 
-def miniature(output: Path) -> Table:
-    """The paper's laminography and objects with one shared filter, trained on a miniature and on everything."""
+def proxy(output: Path) -> Table:
+    """The paper's laminography and objects with one shared filter, trained on a proxy and on everything."""
     recipe = {key: value for key, value in read_yaml(EXAMPLES / "laminography.yaml").items() if key != "filter"}
     dataset = Dataset(*plan_training(recipe, ScanOptions())[:2])
     samples, table = [dataset.sample("test", index) for index in range(3)], []
     for reduction in ("always", "none"):
         model = Reconstructor.load(
-            trained({**recipe, "training": {"reduction": reduction}}, output / f"miniature-{reduction}")
+            trained({**recipe, "training": {"reduction": reduction}}, output / f"proxy-{reduction}")
         )
         table.append(
             {
@@ -182,4 +182,4 @@ def miniature(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [plates, interior, settings, miniature])
+    run_studies(__doc__, [plates, interior, settings, proxy])

@@ -6,13 +6,13 @@ import numpy as np
 
 from lfbp_core import Geometry, get_backend
 from lfbp_core.operators.projector import Projector
-from lfbp_core.overhang.frame import frame_for, overhang_of
-from lfbp_core.overhang.outside import start_from
 from lfbp_core.support.arrays import Float32
+from lfbp_core.truncation.padding import padded_grid, truncation_of
 from lfbp_deploy import total_variation
-from lfbp_deploy.iterative.memory import MemoryFilter
 from lfbp_deploy.iterative.noise import measure_noise, sample_of
+from lfbp_deploy.iterative.preconditioner import Preconditioner
 from lfbp_deploy.iterative.scales import measure_scales
+from lfbp_deploy.steps.exterior import start_from
 from lfbp_train.evaluation.baselines import best_factor
 
 _INNER_STEPS = 5  # of the dual problem, which starts from its last solution
@@ -28,15 +28,18 @@ def _divergence(field: Float32, axes: range) -> Float32:
 
 def plain_fista(views: Float32, geometry: Geometry, strength: float, iterations: int = 150) -> Float32:
     """The problem of `--method tv`, solved in the usual way: with our projector, NumPy, and no preconditioner."""
-    frame = frame_for(geometry, overhang_of(geometry, views.__getitem__))
-    projector, mask = Projector(get_backend(), frame.geometry), frame.mask.stacked() ** 2 if frame.mask else 1
-    inside, _, start = start_from(frame, get_backend(), views)
-    volume = ahead = np.zeros(frame.geometry.volume.shape, dtype=np.float32) if start is None else start
+    padded = padded_grid(geometry, truncation_of(geometry, views.__getitem__))
+    projector, mask = Projector(get_backend(), padded.geometry), padded.mask.stacked() ** 2 if padded.mask else 1
+    inside, _, start = start_from(padded, get_backend(), views)
+    volume = ahead = np.zeros(padded.geometry.volume.shape, dtype=np.float32) if start is None else start
     step, sample = (
         1 / projector.adjoint(mask * projector.forward(0 * volume[None] + 1)).max(),
         sample_of(views.__getitem__, views.shape),
     )
-    weight = measure_scales(sample, measure_noise(sample), frame.geometry).weight * MemoryFilter(frame).eigenvalue
+    weight = (
+        measure_scales(sample, measure_noise(sample), padded.geometry).weight
+        * Preconditioner(padded.geometry).eigenvalue
+    )
     limit, axes = np.float32(strength * weight * step), range(len(volume) == 1, 3)
     dual, pace = np.zeros((len(axes), *volume.shape), dtype=np.float32), 1.0
     for _ in range(iterations):
@@ -47,7 +50,7 @@ def plain_fista(views: Float32, geometry: Geometry, strength: float, iterations:
         latest, last_pace = np.maximum(target + _divergence(dual, axes), 0), pace
         pace = (1 + (1 + 4 * pace**2) ** 0.5) / 2
         ahead, volume = latest + (last_pace - 1) / pace * (latest - volume), latest
-    return volume[frame.crop]
+    return volume[padded.crop]
 
 
 def tuned_strength(views: Float32, geometry: Geometry, error: Callable[[Float32], float]) -> float:

@@ -6,8 +6,11 @@ from lfbp_core.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from lfbp_deploy.api.files import calibrate, reconstruct, write_volume
+    from lfbp_deploy.api.looking import inspect, sweep
     from lfbp_deploy.api.opening import OpenScan, open_scan
     from lfbp_deploy.api.reconstructor import Reconstructor, nesterov, total_variation
+    from lfbp_deploy.api.watching import watch
+    from lfbp_deploy.listening import Cancelled, DataConsistency, Listener
     from lfbp_deploy.methods.stream import ViewStream
     from lfbp_deploy.readers.folders import open_views
     from lfbp_deploy.readers.headers import Header, HeaderFacts, HeaderReader
@@ -17,8 +20,11 @@ else:
         __name__,
         {
             "api.files": ["calibrate", "reconstruct", "write_volume"],
+            "api.looking": ["inspect", "sweep"],
+            "api.watching": ["watch"],
             "api.opening": ["OpenScan", "open_scan"],
             "api.reconstructor": ["Reconstructor", "nesterov", "total_variation"],
+            "listening": ["Cancelled", "DataConsistency", "Listener"],
             "methods.stream": ["ViewStream"],
             "readers.folders": ["open_views"],
             "readers.headers": ["Header", "HeaderFacts", "HeaderReader"],
@@ -27,19 +33,25 @@ else:
     )
 
 __all__ = [
+    "Cancelled",
+    "DataConsistency",
     "Header",
     "HeaderFacts",
     "HeaderReader",
+    "Listener",
     "OpenScan",
     "Reconstructor",
     "ViewListing",
     "ViewStream",
     "calibrate",
+    "inspect",
     "list_views",
     "nesterov",
     "open_scan",
     "open_views",
     "reconstruct",
+    "sweep",
     "total_variation",
+    "watch",
     "write_volume",
 ]

@@ -1,70 +1,114 @@
-"""The user's choices, as plain values that can be stored or sent to another machine."""
+"""The user's choices. Each is stated once, here, and its flag, its Python keyword and its help follow from that.
+
+Their values are plain, so that they can be stored or sent to another machine.
+"""
 
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import Field, dataclass, field, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
-from lfbp_core.support.errors import LfbpError, suggest
+from lfbp_core import LfbpError
+from lfbp_core.support.errors import suggest
+from lfbp_deploy import option_values as forms
+from lfbp_deploy.option_values import Form, parse_box, parse_bytes, parse_crop, parse_raw, parse_skip
 
 if TYPE_CHECKING:
     from lfbp_core.loading import GeometrySource
 
-_UNITS = {
-    "": 1,
-    "k": 10**3,
-    "m": 10**6,
-    "g": 10**9,
-    "t": 10**12,
-    "ki": 2**10,
-    "mi": 2**20,
-    "gi": 2**30,
-    "ti": 2**40,
-}
+
+def _option(form: Form, text: str, default: Any = None, **details: Any) -> Any:
+    """details: any `metavar`, `choices`, `parse` that checks it, and `keyword` if that is not the field's name."""
+    return field(default=default, metadata={"form": form, "help": text, **details})
 
 
-def _choose(flag: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise LfbpError(f"{flag} cannot be '{value}'. {suggest(value, choices)}")
+def _switch(text: str, default: bool | None = False) -> Any:
+    return _option(forms.SWITCH, text, default)
+
+
+def _choice(text: str, *choices: str, default: str | None) -> Any:
+    return _option(forms.NAME, f"{text} One of: {', '.join(choices)}.", default, choices=choices)
+
+
+def keyword_of(option: Field[Any]) -> str:
+    return str(option.metadata.get("keyword", option.name))
+
+
+def flag_of(option: Field[Any]) -> str:
+    return "--" + keyword_of(option).replace("_", "-")
 
 
 @dataclass(frozen=True)
-class ScanOptions:
-    """How to get from files to line integrals and their geometry. Each field is the flag of that name.
+class Options:
+    title: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value, choices = getattr(self, option.name), option.metadata.get("choices")
+            parse: Callable[[Any], object] | None = option.metadata.get("parse")
+            if value is not None and choices and value not in choices:
+                raise LfbpError(f"{flag_of(option)} cannot be '{value}'. {suggest(value, choices)}")
+            if value is not None and parse:
+                parse(value)
+
+
+@dataclass(frozen=True)
+class ScanOptions(Options):
+    """How to get from files to line integrals and their geometry.
 
     Left at None, `transpose`, `crop`, `bin` and `every` follow the model, and with no model they change nothing.
     """
 
-    geometry: "GeometrySource | None" = None
-    settings: tuple[str, ...] = ()
-    input: str = "auto"
-    center: str | None = None
-    transpose: bool | None = None
-    bin: int | None = None
-    every: int | None = None
-    air: float | None = None
-    flat: str | None = None
-    dark: str | None = None
-    rings: bool = False
-    crop: str | None = None
-    skip: str | None = None
-    raw: str | None = None
-    keep_zingers: bool = False
-    trust_flat: bool = False
-    beam_hardening: str | None = None
-    keep_bad_pixels: bool = False
-    keep_blank_views: bool = False
-    keep_borders: bool = False
-    keep_odd_frames: bool = False
-    fill_starved: bool = False
-    average_flats: bool = False
-    sinograms: bool | None = None
+    title = "Reading the scan"
+    geometry: "GeometrySource | None" = _option(forms.GEOMETRY, "A geometry file, or a scanner's header.")
+    settings: tuple[str, ...] = _option(
+        forms.KEYS, "Change a geometry key, such as tilt=40. Repeatable.", (), keyword="set"
+    )
+    input: str = _choice("What the views hold.", "auto", "intensity", "attenuation", "inverted", default="auto")
+    center: str | None = _option(
+        forms.AUTO_OR_NUMBER,
+        "The centre of rotation: a column, counted from 0 before binning.",
+        metavar="auto|COLUMN",
+    )
+    transpose: bool | None = _switch(
+        "Swap rows and columns, for a horizontal axis. The default is the model's.", None
+    )
+    sinograms: bool | None = _switch("Each frame is a sinogram, not a view. The default is to detect it.", None)
+    bin: int | None = _option(forms.WHOLE_NUMBER, "Average N x N pixels. The default is the model's, or 1.")
+    every: int | None = _option(forms.WHOLE_NUMBER, "Use every N-th view. The default is the model's, or 1.")
+    crop: str | None = _option(
+        forms.RANGES,
+        "Keep these, such as :,8:-8. The default is the model's.",
+        metavar="ROWS,COLUMNS",
+        parse=parse_crop,
+    )
+    skip: str | None = _option(
+        forms.VIEWS, "Leave out views, counted from 0, such as 0,17,70:80.", parse=parse_skip
+    )
+    raw: str | None = _option(
+        forms.RAW, "For views with no header: ROWSxCOLUMNS:uint16[:HEADER_BYTES].", parse=parse_raw
+    )
+    air: float | None = _option(forms.NUMBER, "The intensity with nothing in the beam.")
+    flat: str | None = _option(forms.PATH, "Flat fields: images of the open beam.")
+    dark: str | None = _option(forms.PATH_OR_LEVEL, "Dark fields, or the level with no beam.")
+    rings: bool = _switch("Remove ring artefacts, with Algotom.")
+    beam_hardening: str | None = _option(
+        forms.AUTO_OR_NUMBER,
+        "Turn each line integral y into y + A y^2. The default is the model's.",
+        metavar="auto|A",
+    )
+    keep_zingers: bool = _switch("Leave bright spots as they are.")
+    keep_bad_pixels: bool = _switch("Leave dead, stuck and hot pixels as they are.")
+    keep_blank_views: bool = _switch("Use views that seem to be blank or to lack the beam.")
+    keep_borders: bool = _switch("Leave edge columns that seem to get no beam as they are.")
+    keep_odd_frames: bool = _switch("Use flats and darks that are unlike the others.")
+    fill_starved: bool = _switch("Fill in rays that counted nothing, as if their pixels were dead.")
+    average_flats: bool = _switch("Use the mean of all flats, and do not blend them from view to view.")
+    trust_flat: bool = _switch("Never check the flat field or the air level against the views.")
 
     def __post_init__(self) -> None:
-        _choose("--input", self.input, ("auto", "intensity", "attenuation", "inverted"))
-        for text, parse in ((self.crop, parse_crop), (self.skip, parse_skip), (self.raw, parse_raw)):
-            if text is not None:
-                parse(text)
+        super().__post_init__()
         if any(factor is not None and factor < 1 for factor in (self.bin, self.every)):
             raise LfbpError("--bin and --every must be 1 or more.")
         if self.air is not None and not 0 < self.air < float("inf"):
@@ -105,28 +149,39 @@ class ScanOptions:
 
 
 @dataclass(frozen=True)
-class MethodOptions:
+class MethodOptions(Options):
     """How to get from line integrals to a volume."""
 
-    model: str | None = None
-    method: str = "fbp"
-    filter: str | None = None
-    cutoff: float | None = None
-    iterations: int | None = None
-    nonnegative: bool = False
-    backend: str = "auto"
-    provider: str = "auto"
-    allow_drift: bool = False
-    box: str | None = None
-    strength: float | None = None
-    plate: bool | None = None
-    truncation: str = "auto"
+    title = "Method"
+    model: str | None = _option(forms.PATH, "A model folder from `lfbp export`.")
+    method: str = _choice("FBP, total variation or least squares.", "fbp", "tv", "nesterov", default="fbp")
+    filter: str | None = _option(forms.NAME, "ram-lak (the default), shepp-logan, cosine, hamming or hann.")
+    cutoff: float | None = _option(forms.NUMBER, "The window's cut-off, as a share of the Nyquist frequency.")
+    strength: float | None = _option(forms.NUMBER, "For tv: a factor on the regularization. Above 1 is smoother.")
+    iterations: int | None = _option(forms.WHOLE_NUMBER, "The default is 50 for nesterov, and 40 or 120 for tv.")
+    nonnegative: bool = _switch("For nesterov: allow no negative voxel.")
+    plate: bool | None = _switch("For iterations: the object is a plate within the volume's depth.", None)
+    truncation: str = _choice(
+        "For iterations: where the object reaches past the volume.",
+        "auto",
+        "none",
+        "lateral",
+        "axial",
+        "both",
+        default="auto",
+    )
+    box: str | None = _option(
+        forms.RANGES,
+        "Make only these voxels, such as 40:44 or :,100:200,300:400.",
+        metavar="Z,Y,X",
+        parse=parse_box,
+    )
+    backend: str = _option(forms.NAME, "auto, cpu, astra, tomosipo, or a plugin's.", "auto")
+    provider: str = _option(forms.NAME, "Where the model filters: auto, cpu, cuda or directml.", "auto")
+    allow_drift: bool = _switch("Use the model even far from the geometry that it was trained for.")
 
     def __post_init__(self) -> None:
-        if self.box is not None:
-            parse_box(self.box)
-        _choose("--method", self.method, ("fbp", "nesterov", "tv"))
-        _choose("--truncation", self.truncation, ("auto", "none", "lateral", "axial", "both"))
+        super().__post_init__()
         windowed, iterative = self.filter is not None or self.cutoff is not None, self.method != "fbp"
         if sum([self.model is not None, windowed, iterative]) > 1:
             raise LfbpError("Choose one of --model, --filter (with --cutoff) and --method nesterov or tv.")
@@ -137,74 +192,45 @@ class MethodOptions:
 
 
 @dataclass(frozen=True)
-class OutputOptions:
+class OutputOptions(Options):
     """How the volume is made and written."""
 
-    dtype: str = "float32"
-    window: tuple[float, float] | None = None
-    unit: str | None = None
-    preview: bool = True
-    memory: str | None = None
-    scheduler: str | None = None
-    overwrite: bool = False
+    title = "Output"
+    dtype: str = _choice("The voxels' type.", "float32", "uint16", default="float32")
+    window: tuple[float, float] | None = _option(forms.PAIR, "For uint16: the values that become 0 and 65535.")
+    unit: str | None = _choice(
+        "The volume's unit of length, by default mm.", "m", "cm", "mm", "um", "nm", "pixel", default=None
+    )
+    preview: bool = _switch("Write a PNG of the middle planes beside the volume.", True)
+    memory: str | None = _option(forms.SIZE, "Such as 2GB. The default is half of what is free.", parse=parse_bytes)
+    scheduler: str | None = _option(forms.ADDRESS, "Run on a Dask cluster, into Zarr.")
+    overwrite: bool = _switch("Replace the output if it exists.")
 
     def __post_init__(self) -> None:
-        _choose("--dtype", self.dtype, ("float32", "uint16"))
-        _choose("--unit", self.unit or "mm", ("m", "cm", "mm", "um", "nm", "pixel"))
+        super().__post_init__()
         if self.window and (
             self.dtype != "uint16" or not -float("inf") < self.window[0] < self.window[1] < float("inf")
         ):
             raise LfbpError("--window takes the lowest and then the highest value, and goes with --dtype uint16.")
-        if self.memory is not None:
-            parse_bytes(self.memory)
 
 
-def parse_bytes(text: str) -> int:
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([kmgt]i?)?b?", text.strip().lower())
-    if not match:
-        raise LfbpError(f"--memory takes a size such as 500MB or 2GB, not '{text}'.")
-    return int(float(match[1]) * _UNITS[match[2] or ""])
+Group = TypeVar("Group", bound=Options)
 
 
-def parse_box(text: str) -> list[tuple[int | None, int | None]]:
-    """The first voxel and the one past the last, along z, y and x. None stands for the volume's own end."""
-    parts = [re.fullmatch(r"(\d*)(:(\d*))?", part.replace(" ", "")) for part in text.split(",")]
-    if len(parts) > 3 or not all(part and part[0] for part in parts):
-        raise LfbpError(
-            f"--box takes ranges of voxels along z, y and x, such as 40:44 or :,100:200,300:400, not '{text}'."
-        )
-    ends = [(part[1], part[3] if part[2] else str(int(part[1]) + 1)) for part in parts if part]
-    return [(int(first) if first else None, int(last) if last else None) for first, last in ends]
+def check_keywords(keywords: Mapping[str, Any], *groups: type[Options], without: Collection[str] = ()) -> None:
+    known = {keyword_of(option) for group in groups for option in fields(group)} - set(without)
+    if unknown := keywords.keys() - known:
+        raise LfbpError(f"There is no keyword '{min(unknown)}'. {suggest(min(unknown), known)}")
 
 
-def parse_crop(text: str) -> tuple[slice, slice]:
-    """The rows and the columns that are kept. A negative number counts from the far edge."""
-    parts = [re.fullmatch(r"(-?\d+)?:(-?\d+)?", part.replace(" ", "")) for part in text.split(",")]
-    if len(parts) > 2 or not all(parts):
-        raise LfbpError(f"--crop takes the rows and the columns to keep, such as 100:900 or :,8:-8, not '{text}'.")
-    kept = [slice(*(None if end is None else int(end) for end in part.groups())) for part in parts if part]
-    return kept[0], kept[1] if len(kept) > 1 else slice(None)
-
-
-def parse_skip(text: str) -> list[range]:
-    parts = [re.fullmatch(r"(\d+)(?::(\d+))?", part.replace(" ", "")) for part in text.split(",")]
-    runs = [range(int(part[1]), int(part[2] or int(part[1]) + 1)) for part in parts if part]
-    if len(runs) < len(parts) or not all(runs):
-        raise LfbpError(
-            f"--skip takes views and ranges of views, counted from 0, such as 0,17,70:80, not '{text}'."
-        )
-    return runs
-
-
-def parse_raw(text: str) -> tuple[int, int, str, int]:
-    """Rows, columns, NumPy's name of the type, and the bytes before the pixels."""
-    match = re.fullmatch(
-        r"(\d+)x(\d+):(u?int(?:8|16|32)|float(?:32|64))([bl]e)?(?::(\d+))?", text.replace(" ", "").lower()
-    )
-    if not match:
-        raise LfbpError(
-            "--raw takes ROWSxCOLUMNS:TYPE, and then any bytes of header, such as 1024x2048:uint16 or "
-            f"1024x2048:float32be:512, not '{text}'."
-        )
-    dtype = f"{'>' if match[4] == 'be' else '<'}{match[3][0]}{int(match[3].lstrip('uintfloa')) // 8}"
-    return int(match[1]), int(match[2]), dtype, int(match[5] or 0)
+def options_from(keywords: Mapping[str, Any], group: type[Group]) -> Group:
+    """The `group` that its own keywords make. None stands for the default."""
+    values = {}
+    for option in fields(group):
+        if (value := keywords.get(keyword := keyword_of(option))) is not None:
+            form = option.metadata["form"]
+            try:
+                values[option.name] = form.convert(value)
+            except (TypeError, ValueError, OverflowError) as error:
+                raise LfbpError(f"`{keyword}` takes {form.words}, not {str(value)[:60]!r}.") from error
+    return group(**values)

@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lfbp_core.support.leftovers import hidden_folder
-from lfbp_deploy.api.keywords import check_keywords, options_from
-from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.options import ScanOptions, check_keywords, options_from
 from lfbp_train.evaluation.held_back import check_on_scan
 from lfbp_train.exporting.model_folder import write_model
 from lfbp_train.training.planning import RecipeSource, TrainingPlan, plan_training

@@ -68,6 +68,11 @@ def cluttered_scan(geometry, size, seed=0):
     return views
 
 
+def with_noise(views, snr_db, seed=0):
+    sigma = np.sqrt(np.mean(np.square(views))) * 10 ** (-snr_db / 20)
+    return (views + np.random.default_rng(seed).normal(0, sigma, views.shape)).astype(np.float32)
+
+
 def distances(geometry, center=(0, 0, 0)):
     return np.linalg.norm(voxel_centers(geometry) - center, axis=-1)
 

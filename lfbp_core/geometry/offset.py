@@ -1,7 +1,5 @@
 """Offset detectors, which see one half of the object at a time and need a full turn."""
 
-from dataclasses import fields
-
 import numpy as np
 
 from lfbp_core.geometry.orbit import Orbit, trace_orbit
@@ -12,16 +10,6 @@ _NEARLY_A_TURN = np.deg2rad(330)
 # Less than this is misalignment, not an offset scan: the weights would only add noise and rings.
 _LEAST_OFFSET_SHARE = 0.05
 _LEAST_OFFSET_PIXELS = 2
-
-
-class UnweightedTilt(Geometry):
-    """A tilted orbit whose offset detector gets no weights. Models and runs of format 1 learned on top of that."""
-
-
-def as_in_format_1(geometry: Geometry) -> Geometry:
-    if not any(widening(geometry)) or trace_orbit(geometry).in_plane:
-        return geometry
-    return UnweightedTilt(**{entry.name: getattr(geometry, entry.name) for entry in fields(geometry)})
 
 
 def axis_columns(geometry: Geometry) -> Float64:
@@ -40,7 +28,7 @@ def widening(geometry: Geometry) -> tuple[int, int]:
     if not max(_LEAST_OFFSET_SHARE * columns, _LEAST_OFFSET_PIXELS) <= abs(offset) < columns / 2:
         return 0, 0
     orbit = trace_orbit(geometry)
-    circles = orbit.in_plane or (orbit.level and not isinstance(geometry, UnweightedTilt))
+    circles = orbit.in_plane or (orbit.level and getattr(geometry, "weighs_tilted_offset", True))
     if not circles or orbit.coverage < _NEARLY_A_TURN or not columns_cross_axis(geometry, orbit):
         return 0, 0
     extra = int(np.ceil(2 * abs(offset) - 1e-6))

@@ -13,8 +13,9 @@ from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
 from lfbp_core.geometry.array_shapes import check_scan_shape
 from lfbp_core.geometry.building import mirrored_like
 from lfbp_core.geometry.helix import helix_of
-from lfbp_core.geometry.offset import UnweightedTilt, as_in_format_1, widening
+from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.vectors import Geometry, central_rays, pitch_at_origin, reframe, split_vectors
+from lfbp_core.model.legacy import UnweightedTilt, as_in_format_1
 from lfbp_core.support.arrays import Float32, Float64, Indices, dot, fast_length, unit
 from lfbp_core.support.threads import chunks
 

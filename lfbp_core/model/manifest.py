@@ -9,11 +9,10 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
-from lfbp_core.geometry.offset import as_in_format_1
 from lfbp_core.geometry.vectors import Geometry
-from lfbp_core.model.migration import migrate_manifest
-from lfbp_core.model.rounds import Rounds
-from lfbp_core.model.steps import FILTER_GRAPH, CorrectionPass, FilteredBackprojection, Step, graphs_of
+from lfbp_core.model.legacy import as_in_format_1, migrate_manifest
+from lfbp_core.model.primal_dual import PrimalDual
+from lfbp_core.model.steps import FILTER_GRAPH, CorrectionPass, FirstBackprojection, StoredStep, graphs_of
 from lfbp_core.model.stored import (
     RUN_FILE,
     VECTORS,
@@ -43,17 +42,15 @@ _SEALED = {
 }
 
 
-def _starts_from_the_scan(steps: tuple[Step, ...]) -> tuple[Step, ...]:
-    if [index for index, step in enumerate(steps) if isinstance(step, FilteredBackprojection)] != [0]:
+def _starts_from_the_scan(steps: tuple[StoredStep, ...]) -> tuple[StoredStep, ...]:
+    if [index for index, step in enumerate(steps) if isinstance(step, FirstBackprojection)] != [0]:
         raise ValueError("the first step, and no other, must be 'fbp'")
-    if len(steps) > 2 and any(isinstance(step, Rounds) for step in steps):
-        raise ValueError("'rounds' go with no other step but 'fbp'")
     return steps
 
 
 class Manifest(StoredScanner):
     margins: tuple[_Margin, _Margin]
-    steps: Annotated[tuple[Step, ...], AfterValidator(_starts_from_the_scan)]
+    steps: Annotated[tuple[StoredStep, ...], AfterValidator(_starts_from_the_scan)]
     files: dict[str, str]
     seal: str
     recipe: dict[str, Any]
@@ -74,9 +71,10 @@ class Model:
 
     @property
     def passes(self) -> int:
-        if isinstance(last := self.manifest.steps[-1], Rounds):
-            return last.passes
-        return sum(isinstance(step, CorrectionPass) for step in self.manifest.steps)
+        steps = self.manifest.steps
+        return sum(
+            step.passes if isinstance(step, PrimalDual) else isinstance(step, CorrectionPass) for step in steps
+        )
 
     @property
     def has_one_filter(self) -> bool:

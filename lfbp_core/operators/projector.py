@@ -120,16 +120,18 @@ class Projector:
         return views
 
     def before_backprojection(self, views: Float32) -> Float32:
-        """In 3D, what `adjoint` hands to the backend, which may back-project it slab by slab."""
+        """The first half of `adjoint`, which works on each view alone."""
         return self._spread(views * self._density)
 
+    def add_backprojection(self, prepared: Float32, volumes: Float32) -> None:
+        """The second half of `adjoint`. In 3D it is the backend's own, which can go slab by slab."""
+        if not self._depth_terms:
+            self._backend.add_backprojection(prepared, self._geometry, volumes)
+        for by_voxel, by_view in self._depth_terms:
+            self._backend.add_backprojection(prepared * by_view, self._geometry, term := np.zeros_like(volumes))
+            volumes += term * by_voxel
+
     def adjoint(self, views: Float32) -> Float32:
-        views = self.before_backprojection(views)
-        if self._depth_terms:
-            views = np.concatenate([views * by_view for _, by_view in self._depth_terms])
         volumes = np.zeros((len(views), *self._geometry.volume.shape), dtype=np.float32)
-        self._backend.add_backprojection(views, self._geometry, volumes)
-        if self._depth_terms:
-            parts = np.split(volumes, 3)
-            volumes = np.sum([part * term[0] for part, term in zip(parts, self._depth_terms, strict=True)], axis=0)
+        self.add_backprojection(self.before_backprojection(views), volumes)
         return volumes

@@ -1,5 +1,6 @@
 """Volumes and geometries on disk, from a scan's files or from an array."""
 
+from contextlib import closing
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,11 @@ from numpy.typing import ArrayLike
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.array_shapes import as_volume
 from lfbp_core.loading import GeometrySource
-from lfbp_deploy.api.keywords import check_keywords, options_from
-from lfbp_deploy.execution.calibrating import calibrate_files
-from lfbp_deploy.execution.files import reconstruct_files
-from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
-from lfbp_deploy.writers.destination import Destination, Slices, states_lengths
+from lfbp_deploy.execution.job import Job
+from lfbp_deploy.methods.choosing import MethodChoice
+from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions, check_keywords, options_from
+from lfbp_deploy.scans.prepared import prepare_scan
+from lfbp_deploy.writers.destination import Destination, Slices, check_output, states_lengths
 
 
 def reconstruct(scan: str | PathLike[str], output: str | PathLike[str], **options: Any) -> Path:
@@ -24,9 +25,20 @@ def reconstruct(scan: str | PathLike[str], output: str | PathLike[str], **option
         `geometry` may also be a dict or a `Geometry`, and `set` is a dict such as {"tilt": 40}.
     """
     check_keywords(options, ScanOptions, MethodOptions, OutputOptions)
-    reading, choice = options_from(options, ScanOptions), options_from(options, MethodOptions)
-    reconstruct_files(Path(scan), Path(output), reading, choice, options_from(options, OutputOptions))
-    return Path(output)
+    reading, method = options_from(options, ScanOptions), options_from(options, MethodOptions)
+    scan, output, writing = Path(scan), Path(output), options_from(options, OutputOptions)
+    check_output(output, writing.overwrite, [scan, *reading.paths()])  # before any slow work
+    choice = MethodChoice(method)
+    with closing(prepare_scan(scan, reading, model=choice.model, memory=writing.memory)) as prepared:
+        job = Job(prepared, choice)
+        destination = job.destination(output, writing)
+        if writing.scheduler:
+            from lfbp_deploy.execution.cluster import run_on_cluster
+
+            run_on_cluster(job, destination)
+        else:
+            job.run(destination)
+    return output
 
 
 def calibrate(
@@ -41,6 +53,8 @@ def calibrate(
 
     Returns each fitted key's value and standard deviation, or None for one that the scan does not show.
     """
+    from lfbp_deploy.execution.calibrating import calibrate_files
+
     check_keywords(reading, ScanOptions, without=["rings"])
     options = options_from(reading, ScanOptions)
     return calibrate_files(Path(scan), Path(output), options, shifts=shifts, overwrite=overwrite)

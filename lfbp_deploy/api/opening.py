@@ -10,8 +10,7 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.model.manifest import read_model
 from lfbp_core.support.arrays import Float32
-from lfbp_deploy.api.keywords import check_keywords, options_from
-from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.options import ScanOptions, check_keywords, options_from
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
 
 

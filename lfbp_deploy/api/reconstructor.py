@@ -12,15 +12,13 @@ from lfbp_core.geometry.coverage import why_incomplete
 from lfbp_core.loading import GeometrySource
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.messages import log
-from lfbp_deploy.api.keywords import options_from
-from lfbp_deploy.methods.direct import DirectMethod, classical_fbp
-from lfbp_deploy.methods.framing import TRUNCATIONS, Framing
-from lfbp_deploy.methods.iterating import variation_method
+from lfbp_deploy.listening import DataConsistency
+from lfbp_deploy.methods.classical import classical_fbp, nesterov_method, variation_method
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
-from lfbp_deploy.methods.least_squares import Nesterov
 from lfbp_deploy.methods.method import Method
+from lfbp_deploy.methods.padding import TRUNCATIONS, PaddingRules
 from lfbp_deploy.methods.stream import ViewStream
-from lfbp_deploy.options import MethodOptions
+from lfbp_deploy.options import MethodOptions, options_from
 from lfbp_deploy.scans.geometry import geometry_beside
 
 
@@ -51,9 +49,10 @@ class Reconstructor:
         """
         loaded = LoadedModel(Path(model), provider)
         actual = loaded.stored.geometry if geometry is None else geometry_beside(loaded.stored, geometry)
-        method = learned_method(loaded, actual, backend=backend, allow_drift=allow_drift)
-        method.framing = _framing(plate, truncation)
-        return Reconstructor(method)
+        padding = _padding_rules(plate, truncation)
+        return Reconstructor(
+            learned_method(loaded, actual, backend=backend, allow_drift=allow_drift, padding=padding)
+        )
 
     @classmethod
     def classical(
@@ -85,6 +84,11 @@ class Reconstructor:
         """The number of correction passes that follow the first back-projection."""
         return int(self._method.provenance().get("passes", 0))
 
+    @property
+    def consistency(self) -> DataConsistency | None:
+        """How well the latest image explains its scan, or None if the model has no passes."""
+        return self._method.consistency
+
     def reconstruct(self, projections: ArrayLike) -> Float32:
         """Attenuation per unit length (z, y, x), from line integrals (views, rows, columns).
 
@@ -94,7 +98,7 @@ class Reconstructor:
 
     def stream(self) -> "ViewStream":
         """Start a scan whose views are added as they arrive."""
-        if not isinstance(self._method, DirectMethod):
+        if self._method.needs_every_view:
             raise LfbpError(
                 f"This model has {self.passes} correction passes, which need the whole scan at once. "
                 "Use reconstruct(), or a model with passes: 0."
@@ -102,9 +106,9 @@ class Reconstructor:
         return ViewStream(self._method)
 
 
-def _framing(plate: bool | None, truncation: str) -> Framing:
+def _padding_rules(plate: bool | None, truncation: str) -> PaddingRules:
     options = options_from({"plate": plate, "truncation": truncation}, MethodOptions)
-    return Framing(None, options.plate, TRUNCATIONS[options.truncation])
+    return PaddingRules(None, options.plate, TRUNCATIONS[options.truncation])
 
 
 def _checked(method: Method) -> Method:
@@ -129,8 +133,10 @@ def nesterov(
     truncation: str = "auto",
 ) -> Float32:
     """The least-squares volume after `iterations`. Shapes and units are those of `Reconstructor.reconstruct`."""
-    method = Nesterov(load_geometry(geometry), iterations=iterations, nonnegative=nonnegative, backend=backend)
-    method.framing = _framing(plate, truncation)
+    geometry, padding = load_geometry(geometry), _padding_rules(plate, truncation)
+    method = nesterov_method(
+        geometry, iterations=iterations, nonnegative=nonnegative, backend=backend, padding=padding
+    )
     return _run(_checked(method), projections)
 
 
@@ -148,6 +154,6 @@ def total_variation(
 
     strength: multiplies the weight that is measured on the scan.
     """
-    method = variation_method(load_geometry(geometry), strength=strength, iterations=iterations, backend=backend)
-    method.framing = _framing(plate, truncation)
+    geometry, padding = load_geometry(geometry), _padding_rules(plate, truncation)
+    method = variation_method(geometry, strength=strength, iterations=iterations, backend=backend, padding=padding)
     return _run(_checked(method), projections)

@@ -7,10 +7,10 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.support.arrays import Float64, binned_place, unbinned_place
+from lfbp_deploy.calibration.conjugates import Turn, arrange
 from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
-from lfbp_deploy.calibration.matching import Match, match_opposites
+from lfbp_deploy.calibration.matching import Match, match_conjugates
 from lfbp_deploy.calibration.newton import Estimate
-from lfbp_deploy.calibration.opposites import Turn, arrange
 from lfbp_deploy.calibration.sample import Sample
 from lfbp_deploy.calibration.searching import guess_axis, guess_slope, misfit_of_neighbours, misfits
 
@@ -31,12 +31,12 @@ def _solve(turn: Turn, slope: float, *, rolls: bool) -> tuple[Match, Float64] | 
     # On a wide detector the guess is pixels off, and fine detail that repeats could hold the fit there.
     factor = len(turn.overlap(center)) // _COARSE_COLUMNS
     while factor > 1:
-        coarse = match_opposites(turn.binned(factor), binned_place(center, factor), slope, rolls=rolls)
+        coarse = match_conjugates(turn.binned(factor), binned_place(center, factor), slope, rolls=rolls)
         if coarse.center.uncertainty < 0.5:
             center = unbinned_place(coarse.center.value, factor)
             slope = coarse.slope.value if np.rad2deg(coarse.slope.uncertainty) < _KNOWN_ROLL else slope
         factor //= _REFINEMENT
-    match = match_opposites(turn, center, slope, rolls=rolls)
+    match = match_conjugates(turn, center, slope, rolls=rolls)
     return match, misfits(turn, match.center.value, match.slope.value)
 
 

@@ -9,9 +9,9 @@ from lfbp_core.geometry.specs import GEOMETRIES
 from lfbp_core.support.arrays import Float32
 from lfbp_deploy.calibration.arcs import measure_arc
 from lfbp_deploy.calibration.circles import fit_circle
+from lfbp_deploy.calibration.conjugates import is_circle
 from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
 from lfbp_deploy.calibration.newton import Estimate
-from lfbp_deploy.calibration.opposites import is_circle
 from lfbp_deploy.calibration.orbits import fit_orbit, stated_arc, stated_value, with_arc_scaled
 from lfbp_deploy.calibration.sample import Sample, take_sample
 

@@ -13,12 +13,12 @@ from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import height_of_row, pitch_at_origin, reframe, rows_seen
-from lfbp_core.overhang.silhouette import Silhouette, shaded_sides
 from lfbp_core.support.arrays import Array, Float32, binned_place, ceil_div
 from lfbp_core.support.threads import parallel_map
+from lfbp_core.truncation.silhouette import Silhouette, shaded_sides
 from lfbp_deploy.calibration.sample import coarsened, reduced, sampled_views
-from lfbp_deploy.messages import progress
-from lfbp_deploy.methods.direct import windowed_fbp
+from lfbp_deploy.listening import progress
+from lfbp_deploy.methods.classical import windowed_fbp
 
 _SIDE, _SLICES = 160, 5
 _RIM = 3  # voxels at each surface, which the filter blurs

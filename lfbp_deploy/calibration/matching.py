@@ -11,8 +11,8 @@ import numpy as np
 
 from lfbp_core.support.arrays import Array, Float32, Float64, Indices, fast_length, spread_evenly
 from lfbp_core.support.threads import parallel_map
+from lfbp_deploy.calibration.conjugates import Turn
 from lfbp_deploy.calibration.newton import Estimate, Parabola, parabola
-from lfbp_deploy.calibration.opposites import Turn
 
 _ROUNDS = 6
 _SEAM_VIEWS = 12
@@ -173,7 +173,7 @@ def _alone(part: Parabola, center: float) -> Estimate:
     return Estimate(center + float(part.step()[0]), float(part.deviations(_COUNTED_AGAIN)[0]))
 
 
-def match_opposites(turn: Turn, center: float, slope: float, *, rolls: bool) -> Match:
+def match_conjugates(turn: Turn, center: float, slope: float, *, rolls: bool) -> Match:
     """From a guess within a few pixels. Unless the axis `rolls`, its slope is kept."""
     point, reach = np.array([center, slope][: 1 + rolls]), max(np.abs(turn.heights).max(), turn.values.shape[2] / 4)
     for attempt in range(_ROUNDS):

@@ -13,11 +13,11 @@ from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import reframe
 from lfbp_core.support.arrays import Float64
 from lfbp_core.support.schema import validate
+from lfbp_deploy.calibration.conjugates import Turn, arrange
 from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
 from lfbp_deploy.calibration.focusing import Level, coarsest_binning, focus, level_of
-from lfbp_deploy.calibration.matching import match_opposites
+from lfbp_deploy.calibration.matching import match_conjugates
 from lfbp_deploy.calibration.newton import Estimate
-from lfbp_deploy.calibration.opposites import Turn, arrange
 from lfbp_deploy.calibration.sample import Sample, coarsened
 
 _SEARCHED = 0.3  # of the width, to each side of the middle
@@ -106,7 +106,7 @@ def _by_symmetry(sample: Sample, geometry: Geometry) -> Estimate | None:
     shares = np.diff(turn.angles, append=360) + np.diff(turn.angles, prepend=turn.angles[-1] - 360)
     mean = np.einsum("bvc,v->bc", turn.values, (shares / shares.sum()).astype(np.float32))
     still = Turn(np.repeat(mean[:, None], 8, axis=1), np.arange(8) * 45.0, turn.heights, 0.0)
-    found = match_opposites(
+    found = match_conjugates(
         still, column, float(np.tan(np.deg2rad(stated_value(geometry, ROLL)))), rolls=False
     ).center
     return replace(found, value=found.value - column + stated_value(geometry, CENTER))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lfbp_core.support.arrays import Float64, Indices, binned_place, ceil_div, spread_evenly, unbinned_place
-from lfbp_deploy.calibration.opposites import Turn
+from lfbp_deploy.calibration.conjugates import Turn
 
 _COLUMNS, _FEW_COLUMNS, _PAIRS = 128, 32, 96
 _LAG = 2  # differences across this many columns are compared, which ignores slow drifts of the beam

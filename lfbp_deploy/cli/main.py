@@ -12,7 +12,7 @@ from lfbp_core import LfbpError
 from lfbp_core.plugins.registry import COMMANDS, registry
 from lfbp_core.support.messages import log
 from lfbp_core.support.windows import check_windows_runtime
-from lfbp_deploy.messages import show_messages
+from lfbp_deploy.cli.terminal import ProgressBars, show_messages
 
 _INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
@@ -54,7 +54,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     show_messages()
     try:
-        _application()(arguments, prog_name="lfbp", windows_expand_args=False)  # or vol[1].npy could mean vol1.npy
+        with ProgressBars():
+            # Expanded, vol[1].npy could mean vol1.npy.
+            _application()(arguments, prog_name="lfbp", windows_expand_args=False)
     except SystemExit as stop:
         if stop.code == _INTERRUPTED:
             log.error("Stopped. No file was left half written.")

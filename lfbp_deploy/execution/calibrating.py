@@ -13,19 +13,19 @@ from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.building import change_geometry, describe
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import pitch_at_origin
-from lfbp_core.overhang.silhouette import shaded_sides
 from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import check_target
 from lfbp_core.support.staging import staged
 from lfbp_core.support.threads import chunks
 from lfbp_core.support.yaml_files import dump_yaml
+from lfbp_core.truncation.silhouette import shaded_sides
 from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
 from lfbp_deploy.calibration.fitting import check_found, fit_geometry, keys_to_fit
 from lfbp_deploy.calibration.orbits import reversed_angles, stated_arc, stated_value, with_arc_scaled, with_values
 from lfbp_deploy.calibration.sample import Sample, coarsened, reduced, take_sample
 from lfbp_deploy.calibration.shifts import binning_for_shifts, find_shifts, shifted
-from lfbp_deploy.methods.direct import windowed_fbp
+from lfbp_deploy.methods.classical import windowed_fbp
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.readers.moving import with_shifts
 from lfbp_deploy.scans.geometry import resolve_geometry

@@ -1,5 +1,7 @@
-"""The same pieces, on a Dask cluster whose machines all see the scan, the model and the output at one path."""
+"""A workspace's tasks, on a Dask cluster whose machines all see the scan, the model and the output at one path."""
 
+import io
+import pickle
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,15 +15,14 @@ from lfbp_core.support.files import remove
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.execution.job import Job
-from lfbp_deploy.execution.pieces import PiecewiseWork
-from lfbp_deploy.execution.scratch import scratch_folder
-from lfbp_deploy.execution.work import check_shareable, plan_shared_work
-from lfbp_deploy.messages import progress
+from lfbp_deploy.execution.work import Work
+from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions, ScanOptions
 from lfbp_deploy.scans.prepared import prepare_scan
+from lfbp_deploy.workspace.arrays import Stack, scratch_folder
 from lfbp_deploy.writers.destination import Destination
-from lfbp_deploy.writers.grey_window import Encoding, Window, range_of
+from lfbp_deploy.writers.grey_window import Encoding, range_of
 from lfbp_deploy.writers.ome_zarr import CoarserLevels, ZarrWriter, create_zarr
 from lfbp_deploy.writers.zarr_arrays import ZarrArray
 
@@ -44,7 +45,7 @@ class _Order:
 
 
 @lru_cache(maxsize=1)
-def _work(order: _Order) -> PiecewiseWork:
+def _work(order: _Order) -> Work:
     if not order.scratch.is_dir():
         raise LfbpError(
             f"A worker cannot see {order.scratch.parent}. All machines must share the scan and the output."
@@ -56,20 +57,33 @@ def _work(order: _Order) -> PiecewiseWork:
         raise LfbpError(
             f"A worker finds {order.scan} changed since the run began. Start again when it is complete."
         )
-    return plan_shared_work(job.scan, job.method, order.budget, order.scratch, parts=order.parts)
+    return Work(job.scan, job.method, order.budget, order.scratch, order.parts)
 
 
-def _run_task(order: _Order, name: str, arguments: tuple[Any, ...]) -> tuple[Any, Counter[str]]:
+def _packed(task: Callable[[Any], Any], work: Work) -> bytes:
+    """A task, with mere names for the workspace and the scan, of which each worker has its own."""
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, thing: Any) -> str | None:
+            return "space" if thing is work.space else "scan" if thing is work.scan else None
+
+    Pickler(packed := io.BytesIO()).dump(task)
+    return packed.getvalue()
+
+
+def _run_task(order: _Order, packed: bytes, part: Any) -> tuple[Any, Counter[str]]:
     work = _work(order)
-    return getattr(work, name)(*arguments), work.scan.take_faults()
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, name: str) -> Any:
+            return getattr(work, name)
+
+    return Unpickler(io.BytesIO(packed)).load()(part), work.scan.take_faults()
 
 
-def _slice_range(order: _Order, index: int) -> Window:
-    return range_of(_work(order).slab(slice(index, index + 1)))
-
-
-def _write_slab(order: _Order, target: Path, encoding: Encoding, slices: slice) -> int:
-    slab, array = _work(order).slab(slices), ZarrArray.open(target / "0")
+def _write_slab(volume: Stack, target: Path, encoding: Encoding, slices: slice) -> int:
+    slab, array = volume[slices], ZarrArray.open(target / "0")
     for index, image in enumerate(slab, slices.start):
         array[index] = encoding(image)
         if not (target / ZarrWriter.marker).exists():  # the run was stopped, and that write made its folder anew
@@ -123,29 +137,31 @@ def run_on_cluster(job: Job, destination: Destination) -> None:
         raise LfbpError(
             "--scheduler writes Zarr only, which many machines can fill at once. End the output in .zarr."
         )
-    check_shareable(job.method)
     with _connect(options.scheduler) as client, scratch_folder(destination.path) as scratch:
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         shares = [(worker["memory_limit"] or budget_bytes(None)) // (2 * worker["nthreads"]) for worker in workers]
         threads = sum(worker["nthreads"] for worker in workers)
         order = _order(job, budget_bytes(options.memory) if options.memory else min(shares), threads, scratch)
-        work = plan_shared_work(job.scan, job.method, order.budget, scratch, parts=threads)
+        work = Work(job.scan, job.method, order.budget, scratch, threads)
         destination.check_space(work.scratch_bytes)
         job.announce()
 
-        def run(label: str, name: str, tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
-            answers = _each(client, label, partial(_run_task, order, name), tasks)
+        def run(label: str, task: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
+            answers = _each(client, label, partial(_run_task, order, _packed(task, work)), parts)
             job.scan.faults += sum((faults for _, faults in answers), Counter())
             return [result for result, _ in answers]
 
-        work.prepare(run)
+        work.space.cluster = run
+        volume = work.volume()
         job.report()
 
-        encoding = destination.encoding(partial(_each, client, "Windowing", partial(_slice_range, order)))
-        slabs = chunks(depth, min(work.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads)))
+        encoding = destination.encoding(
+            partial(run, "Windowing", lambda index: range_of(volume[index : index + 1]))
+        )
+        slabs = chunks(depth, min(work.space.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads)))
         with destination.staged() as target:
             levels = create_zarr(target, destination.info(job.provenance(), encoding))
-            clipped = _each(client, "Writing", partial(_write_slab, order, target, encoding), slabs)
+            clipped = run("Writing", partial(_write_slab, volume, target, encoding), slabs)
             coarser = CoarserLevels(levels)
             for index in range(depth):
                 destination.preview.add(index, image := levels[0][index])

@@ -7,11 +7,11 @@ from typing import Any
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.messages import log
 from lfbp_deploy.execution.budget import budget_bytes
-from lfbp_deploy.execution.scratch import scratch_folder
-from lfbp_deploy.execution.work import plan_work
+from lfbp_deploy.execution.work import Work
 from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import OutputOptions
 from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.workspace.arrays import scratch_folder
 from lfbp_deploy.writers.destination import Destination, Slices, states_lengths
 
 
@@ -48,8 +48,8 @@ class Job:
     def report(self) -> None:
         """What the work has found."""
         self.scan.report_faults()
-        if (fit := self.method.fit) and fit.explains:
-            log.info("The image explains the scan, but for a residual of %s.", fit)
+        if (consistency := self.method.consistency) and consistency.explains_scan:
+            log.info("The image explains the scan, but for a residual of %s.", consistency)
 
     def write(self, destination: Destination, slices: Slices, guard: Callable[[], None] = lambda: None) -> None:
         self.report()
@@ -57,7 +57,7 @@ class Job:
 
     def run(self, destination: Destination, guard: Callable[[], None] = lambda: None) -> None:
         with scratch_folder(destination.path) as scratch:
-            work = plan_work(self.scan, self.method, budget_bytes(destination.options.memory), scratch)
+            work = Work(self.scan, self.method, budget_bytes(destination.options.memory), scratch)
             destination.check_space(work.scratch_bytes)
             self.announce()
             self.write(destination, work.slices(), guard)

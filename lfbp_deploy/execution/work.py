@@ -1,97 +1,106 @@
-"""How a method is run within a memory budget: whole, or in pieces."""
+"""Runs a method on a scan within a memory budget."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Protocol
 
-from lfbp_core import LfbpError
-from lfbp_core.overhang.frame import Frame
+import numpy as np
+
+from lfbp_core import CudaBackend
+from lfbp_core.support.arrays import Float32
 from lfbp_core.support.errors import dimensions
-from lfbp_deploy.execution.budget import too_small
-from lfbp_deploy.execution.pieces import PiecewiseWork
-from lfbp_deploy.execution.slabs import SlabWork
-from lfbp_deploy.execution.tiled_passes import PassWork
-from lfbp_deploy.execution.tiled_rounds import RoundWork
-from lfbp_deploy.methods.direct import DirectMethod
-from lfbp_deploy.methods.iterating import RoundsMethod
-from lfbp_deploy.methods.learned import UnrolledModel
+from lfbp_core.support.messages import log
+from lfbp_core.support.threads import chunks
+from lfbp_core.truncation.padding import PaddedGrid
+from lfbp_deploy.execution.budget import plan_slabs, plan_tiles
+from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.scans.rings import RemoveRings, ring_remover
+from lfbp_deploy.steps.step import State
+from lfbp_deploy.workspace.arrays import Computed, Stack
+from lfbp_deploy.workspace.plan import Plan
+from lfbp_deploy.workspace.workspace import Workspace, indices_of
 from lfbp_deploy.writers.destination import Slices
 
 
-class Work(Protocol):
+def _padded_grid(scan: PreparedScan, method: Method) -> PaddedGrid:
+    padded, rules = method.padded_grid(scan.read), method.padding
+    scan.take_faults()  # these views are read again, and would count twice
+    if padded.geometry.volume != method.geometry.volume:
+        why = (
+            "The rays through --box cross more than the box"
+            if rules.whole
+            else "The object reaches past the volume"
+        )
+        shape = dimensions(padded.geometry.volume.shape)
+        scan.remarks.note(f"{why}, so the work is done on {shape} voxels. --truncation overrides that.")
+    if method.projects and rules.plate is None and rules.is_plate(method.geometry):
+        scan.remarks.note("The object is taken for a plate within the volume's depth. --no-plate overrides that.")
+    return padded
+
+
+class Work:
+    """`parts` is the number of tasks that a cluster can run at once. All its machines make the same plan."""
+
+    def __init__(
+        self, scan: PreparedScan, method: Method, budget: int, scratch: Path, parts: int | None = None
+    ) -> None:
+        self.scan, self._method, self._padded = scan, method, _padded_grid(scan, method)
+        self.on_gpu = isinstance(method.backend, CudaBackend)
+        if scan.options.rings:
+            ring_remover(scan.shape[2])  # which says at once if Algotom is missing
+        plan = self._plan(budget, parts)
+        self.space = Workspace(self._padded, method.backend, method.filters, plan, scratch if plan else None)
+
+    def _plan(self, budget: int, parts: int | None) -> Plan | None:
+        """None if all of it fits in memory."""
+        method, rings, grid = self._method, self.scan.options.rings, self._padded.geometry.volume
+        widened, model_bytes = method.widened.with_volume(grid), method.model_bytes
+        if not method.buffers()[1]:
+            all_views = method.backend.whole_sinograms
+            plan = plan_slabs(
+                widened, budget, model_bytes=model_bytes, rings=rings, on_gpu=self.on_gpu, all_views=all_views
+            )
+            return replace(plan, holds_volume=False) if parts else plan
+        if not parts and budget >= method.memory_needed(grid):
+            return None
+        halo = max(step.halo for step in method.steps)
+        return plan_tiles(widened, budget, model_bytes=model_bytes, rings=rings, parts=parts or 1, halo=halo)
+
     @property
     def scratch_bytes(self) -> int:
         """The disk that it needs beside the output."""
+        scans, volumes = (0, 0) if self.space.plan.holds_volume else self._method.buffers()
+        scans = max(scans, RemoveRings.view_buffers * self.scan.options.rings) if self.space.scratch else 0
+        voxels = math.prod(self._padded.geometry.volume.shape)
+        return 4 * (scans * math.prod(self._method.widened.projection_shape) + volumes * voxels)
 
-    def slices(self) -> Slices: ...
-
-
-@dataclass(frozen=True)
-class WholeWork:
-    scan: PreparedScan
-    method: Method
-    scratch_bytes: int = 0
+    def volume(self) -> Stack:
+        """Run the steps. What is left to do for each slice of the result can be done on any machine."""
+        scan, (slices, rows, columns) = self.scan, self._padded.crop
+        state = State(Computed(scan.shape, lambda part: scan.read(indices_of(part))))
+        if scan.options.rings:
+            RemoveRings().apply(self.space, state)
+        image, first = self._method.apply(self.space, state), slices.start or 0
+        return Computed(
+            self._method.geometry.volume.shape,
+            lambda part: np.ascontiguousarray(image[first + part.start : first + part.stop, rows][:, :, columns]),
+        )
 
     def slices(self) -> Slices:
-        return Slices.of(self.method.run(self.scan.read_whole()))
+        depth, plan = self._method.geometry.volume.shape[0], self.space.plan
+        if plan.holds_volume:
+            return Slices.of(self.volume()[:])
+        log.info("To fit the memory budget, slabs of %d slices are made in turn.", min(plan.slab, depth))
+        volume = self.volume()
 
+        def in_order() -> Iterator[Float32]:
+            with progress("Writing", depth) as advance:
+                for run in chunks(depth, plan.slab):
+                    # Copies, or the last slice would keep its slab alive beside the next one.
+                    yield from map(np.copy, volume[run])
+                    advance(run.stop - run.start)
 
-def _frame(scan: PreparedScan, method: Method) -> Frame:
-    frame = method.frame(scan.read)
-    scan.take_faults()  # these views are read again, and would count twice
-    if frame.geometry.volume != method.geometry.volume:
-        shape = dimensions(frame.geometry.volume.shape)
-        if method.framing.whole:
-            scan.remarks.note(
-                f"The rays through --box cross more than the box, so the work is done on {shape} voxels."
-            )
-        else:
-            scan.remarks.note(
-                f"The object reaches past the volume, so the work is done on {shape} voxels. "
-                "--truncation overrides that."
-            )
-    if method.framing.plate is None and method.framing.is_plate(method.geometry, method.extent):
-        scan.remarks.note(
-            "The object is taken for a plate that lies within the volume's depth. --no-plate overrides that."
-        )
-    return frame
-
-
-def _has_tiles(method: Method) -> bool:
-    return isinstance(method, UnrolledModel | RoundsMethod) and not method.geometry.is_2d
-
-
-def _tiled(
-    scan: PreparedScan, method: Method, frame: Frame, budget: int, scratch: Path, *, parts: int
-) -> PiecewiseWork:
-    if isinstance(method, RoundsMethod):
-        return RoundWork(scan, method, frame, budget, scratch, parts=parts)
-    assert isinstance(method, UnrolledModel)
-    return PassWork(scan, method, frame, budget, scratch, parts=parts)
-
-
-def plan_work(scan: PreparedScan, method: Method, budget: int, scratch: Path) -> Work:
-    if isinstance(method, DirectMethod):
-        return SlabWork(scan, method, budget, scratch)
-    frame = _frame(scan, method)
-    if budget >= (needed := method.memory_needed(frame)):
-        return WholeWork(scan, method)
-    if _has_tiles(method):
-        return _tiled(scan, method, frame, budget, scratch, parts=1)
-    raise too_small(budget, needed, method.needs("the whole scan and volume in memory at once"))
-
-
-def check_shareable(method: Method) -> None:
-    if not isinstance(method, DirectMethod) and not _has_tiles(method):
-        raise LfbpError(f"--scheduler cuts the volume into slabs, but {method.needs('all of it at once')}.")
-
-
-def plan_shared_work(
-    scan: PreparedScan, method: Method, budget: int, scratch: Path, *, parts: int
-) -> PiecewiseWork:
-    """Work in `parts` pieces or more. Each machine of a cluster arrives at the same plan."""
-    if isinstance(method, DirectMethod):
-        return SlabWork(scan, method, budget, scratch, shared=True)
-    return _tiled(scan, method, _frame(scan, method), budget, scratch, parts=parts)
+        return Slices(in_order(), lambda index: volume[index : index + 1][0])

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfbp_core.overhang.silhouette import AIR, ReadViews, Silhouette
 from lfbp_core.support.arrays import Array, Float32, Float64, spread_evenly
+from lfbp_core.truncation.silhouette import AIR, ReadViews, Silhouette
 
 LEAST_SIDE = 16  # pixels, to take differences along
 _RUN, _LEAST_RUNS, _MOST_RUNS = 3, 6, 20  # the sample is runs of neighbouring views

@@ -7,11 +7,11 @@ import numpy as np
 
 from lfbp_core import Geometry
 from lfbp_core.geometry.vectors import central_rays, pitch_at_origin
-from lfbp_core.overhang.detection import half_sizes
-from lfbp_core.overhang.silhouette import shadow_of
 from lfbp_core.support.arrays import Array, Float32
+from lfbp_core.truncation.detection import half_sizes
+from lfbp_core.truncation.silhouette import shadow_of
 from lfbp_deploy.iterative.noise import Noise, bell
-from lfbp_deploy.iterative.priors import LEAST_DEPTH
+from lfbp_deploy.iterative.proximal import LEAST_DEPTH
 
 _BAND = (1 / 64, 1 / 4)  # cycles a voxel: finer than the object's outline, and coarser than most noise
 _LEAST_DETAIL = 0.05  # of the noise's power; an object that faint cannot be told from none

@@ -1,4 +1,4 @@
-"""The prior of total variation: the x >= 0 that minimises |x - z|^2 / 2 + weight * sum |grad x|.
+"""TV denoising: the x >= 0 that minimises |x - z|^2 / 2 + weight * sum |grad x|.
 
 Beck and Teboulle's fast gradient projection (2009) finds it as x = max(z + div p, 0), where no vector of the
 field p is longer than the weight. Each call goes on from the last one's p, so a few steps suffice.
@@ -59,8 +59,8 @@ def _ascend(image: Float32, field: Float32, ahead: Float32, weight: float, momen
                     last[x] = latest
 
 
-def flatten(target: Float32, field: Float32, weight: float) -> Float32:
-    """x for the z of `target` (z, y, x). `field` (axes, z, y, x) is p along x, y and z, moved on in place."""
+def denoise(target: Float32, field: Float32, weight: float) -> Float32:
+    """The denoised `target` (z, y, x). `field` (axes, z, y, x) is p along x, y and z, and is updated in place."""
     for axis, part in enumerate(field):
         part.swapaxes(0, 2 - axis)[-1] = 0
     image, ahead = np.empty_like(target), field.copy()

@@ -8,13 +8,12 @@ from lfbp_core import Geometry, LfbpError, VolumeGrid
 from lfbp_core.fbp.filters import window
 from lfbp_core.model.manifest import Model
 from lfbp_core.support.messages import log
-from lfbp_deploy.methods.direct import DirectMethod, classical_fbp
-from lfbp_deploy.methods.framing import TRUNCATIONS, Framing
-from lfbp_deploy.methods.iterating import check_variation, variation_method
-from lfbp_deploy.methods.learned import LoadedModel, UnrolledModel, learned_method
-from lfbp_deploy.methods.least_squares import DEFAULT_ITERATIONS, Nesterov
+from lfbp_deploy.methods.classical import check_iterations, classical_fbp, nesterov_method, variation_method
+from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.method import Method
-from lfbp_deploy.options import MethodOptions, parse_box
+from lfbp_deploy.methods.padding import TRUNCATIONS, PaddingRules
+from lfbp_deploy.option_values import parse_box
+from lfbp_deploy.options import MethodOptions
 
 
 def _boxed(geometry: Geometry, box: str) -> Geometry:
@@ -31,14 +30,12 @@ def _boxed(geometry: Geometry, box: str) -> Geometry:
     return geometry.with_volume(VolumeGrid(tuple(shape), grid.voxel_size, tuple(center)))  # type: ignore[arg-type]
 
 
-def _why_box_differs(method: Method) -> str | None:
-    whole, box = method.framing.whole, method.geometry.volume
-    if isinstance(method, DirectMethod) or whole is None:
-        return None
-    if method.framing.is_plate(method.geometry, method.extent):
+def _why_box_differs(method: Method, whole: VolumeGrid) -> str | None:
+    box = method.geometry.volume
+    if method.padding.is_plate(method.geometry):
         cut = box.shape[1:] != whole.shape[1:]
         return "a plate's slow changes of grey depend on what lies far beside the box" if cut else None
-    if isinstance(method, UnrolledModel) and box.shape[0] < whole.shape[0]:
+    if box.shape[0] < whole.shape[0] and not all(step.is_local for step in method.steps):
         return "the model's passes weigh each edge against those of the slices that are worked on"
     return None
 
@@ -51,7 +48,7 @@ class MethodChoice:
         self._window, self._cutoff = options.filter or "ram-lak", 1.0 if options.cutoff is None else options.cutoff
         window(self._window.lower(), np.zeros(1), self._cutoff)
         self._strength = 1.0 if options.strength is None else options.strength
-        check_variation(self._strength, options.iterations)
+        check_iterations(options.iterations, self._strength)
         self._loaded = LoadedModel(Path(options.model), options.provider) if options.model else None
 
     @property
@@ -61,33 +58,25 @@ class MethodChoice:
     def method_for(self, whole: Geometry) -> Method:
         options = self.options
         geometry = _boxed(whole, options.box) if options.box else whole
-        method, is_box = self._method(geometry, whole), geometry.volume.shape != whole.volume.shape
-        method.framing = Framing(whole.volume if is_box else None, options.plate, TRUNCATIONS[options.truncation])
-        if is_box and (reason := _why_box_differs(method)):
+        is_box = geometry.volume.shape != whole.volume.shape
+        padding = PaddingRules(whole.volume if is_box else None, options.plate, TRUNCATIONS[options.truncation])
+        method = self._method(geometry, padding)
+        if is_box and method.projects and (reason := _why_box_differs(method, whole.volume)):
             log.warning("With --box, the image can differ from that part of the whole volume, as %s.", reason)
         return method
 
-    def _method(self, geometry: Geometry, whole: Geometry) -> Method:
-        options = self.options
+    def _method(self, geometry: Geometry, padding: PaddingRules) -> Method:
+        options, backend, iterations = self.options, self.options.backend, self.options.iterations
         if self._loaded:
             return learned_method(
-                self._loaded, geometry, backend=options.backend, allow_drift=options.allow_drift, whole=whole.volume
+                self._loaded, geometry, backend=backend, allow_drift=options.allow_drift, padding=padding
             )
         if options.method == "tv":
             return variation_method(
-                geometry,
-                strength=self._strength,
-                iterations=options.iterations,
-                backend=options.backend,
-                extent=whole.volume,
+                geometry, strength=self._strength, iterations=iterations, backend=backend, padding=padding
             )
         if options.method == "nesterov":
-            iterations = DEFAULT_ITERATIONS if options.iterations is None else options.iterations
-            return Nesterov(
-                geometry,
-                iterations=iterations,
-                nonnegative=options.nonnegative,
-                backend=options.backend,
-                extent=whole.volume,
+            return nesterov_method(
+                geometry, iterations=iterations, nonnegative=options.nonnegative, backend=backend, padding=padding
             )
-        return classical_fbp(geometry, self._window, cutoff=self._cutoff, backend=options.backend)
+        return classical_fbp(geometry, self._window, cutoff=self._cutoff, backend=backend)

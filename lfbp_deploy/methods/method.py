@@ -1,77 +1,105 @@
-"""The one interface behind which every way of reconstructing stands."""
+"""A method is a list of steps, with the geometry, the backend and the filters that they use."""
 
 import math
-from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from lfbp_core import Backend, Geometry, VolumeGrid
-from lfbp_core.overhang.frame import Frame
-from lfbp_core.overhang.silhouette import ReadViews
+from lfbp_core.operators.backend import choose_backend
 from lfbp_core.support.arrays import Float32
-from lfbp_core.support.messages import log
-from lfbp_deploy.iterative.trust import Fit
-from lfbp_deploy.methods.framing import Framing
+from lfbp_core.support.threads import thread_count
+from lfbp_core.truncation.padding import PaddedGrid
+from lfbp_core.truncation.silhouette import ReadViews
+from lfbp_deploy.filtering import FilterStage, check_finite
+from lfbp_deploy.listening import DataConsistency
+from lfbp_deploy.methods.padding import AUTOMATIC, PaddingRules
+from lfbp_deploy.steps.step import State, Step, run_steps
+from lfbp_deploy.workspace.arrays import Stack
+from lfbp_deploy.workspace.blocks import BLOCK_COPIES
+from lfbp_deploy.workspace.plan import in_one_piece
+from lfbp_deploy.workspace.workspace import Workspace
 
-_EXPLAINS, _STANDS_OUT = 0.3, 1.25  # of the residual; a wrong axis leaves no more behind dense parts than elsewhere
-_SCAN_COPIES = 5  # the scan, a projection, its filtered residual, and the backend's own layouts of two
-_VOLUME_COPIES = 6  # the last two images, the next, an update, and the backend's own layouts of two
+_PASSING_SCANS, _PASSING_VOLUMES = 3, 2  # beside a step's buffers: its temporary arrays, and the backend's layouts
 
 
-class Method(ABC):
-    """Reconstructs the scans of one geometry on one backend."""
+@dataclass
+class Method:
+    """Reconstructs the scans of one geometry.
 
+    name: for messages, such as "total variation".
+    description: what an output's provenance says of it.
+    model_bytes: the memory that a model's graphs hold.
+    consistency: that of the latest image, if a step checks it.
+    """
+
+    name: str
     geometry: Geometry
-    backend: Backend
-    extent: VolumeGrid | None = None  # the whole volume, if `geometry` has only a part of it
-    framing = Framing()
-    held_bytes = 0  # a model's graphs
-    fit: Fit | None = None  # of the latest image, if the method has a prior
+    steps: Sequence[Step]
+    wanted_backend: str | Backend
+    description: Mapping[str, Any]
+    filters: Mapping[str, FilterStage] = field(default_factory=dict)
+    padding: PaddingRules = AUTOMATIC
+    model_bytes: int = 0
+    consistency: DataConsistency | None = None
 
-    @abstractmethod
-    def run(self, measured: Float32) -> Float32:
+    def __post_init__(self) -> None:
+        self.backend = choose_backend(self.wanted_backend, self.widened, projecting=self.projects)
+
+    @cached_property
+    def widened(self) -> Geometry:
+        """The geometry of the filtered views."""
+        return next((stage.widened(self.geometry) for stage in self.filters.values()), self.geometry)
+
+    @property
+    def projects(self) -> bool:
+        return any(step.projects for step in self.steps)
+
+    @property
+    def needs_every_view(self) -> bool:
+        return any(step.needs_every_view for step in self.steps)
+
+    def buffers(self) -> tuple[int, int]:
+        """How many stored copies of the scan, and of the volume, exist at once."""
+        return max(step.view_buffers for step in self.steps), max(step.volume_buffers for step in self.steps)
+
+    def padded_grid(self, read: ReadViews) -> PaddedGrid:
+        """The volume, with the padding that it takes to project it into the scan that `read` gives."""
+        return self.padding.padded_grid(self.geometry, read) if self.projects else PaddedGrid(self.geometry)
+
+    def memory_needed(self, volume: VolumeGrid) -> int:
+        """Bytes to work in one piece on that grid, with the input and the result."""
+        (scans, volumes), voxels = self.buffers(), math.prod(volume.shape)
+        filtered = min(voxels, thread_count() * in_one_piece(self.geometry.with_volume(volume)).block)
+        values = (scans + _PASSING_SCANS) * math.prod(self.widened.projection_shape)
+        values += (volumes + _PASSING_VOLUMES) * voxels + BLOCK_COPIES * filtered * any(
+            step.halo for step in self.steps
+        )
+        return self.model_bytes + 4 * values
+
+    def apply(self, space: Workspace, state: State) -> Stack:
+        """The image on the workspace's padded grid."""
+        image = run_steps(self.steps, space, state)
+        self.consistency = state.consistency
+        return image
+
+    def run_on(self, padded: PaddedGrid, measured: Float32, ray_weights: Float32 | None = None) -> Float32:
+        """The same, in memory."""
+        return self.apply(Workspace(padded, self.backend, self.filters), State(measured, ray_weights))[:]
+
+    def run(self, measured: Float32, ray_weights: Float32 | None = None) -> Float32:
         """Attenuation per unit length (z, y, x), from line integrals (views, rows, columns)."""
+        if self.projects:
+            check_finite(measured, np.arange(len(measured)))
+        padded = self.padded_grid(measured.__getitem__)
+        return np.ascontiguousarray(self.run_on(padded, measured, ray_weights)[padded.crop])
 
-    @abstractmethod
     def provenance(self) -> dict[str, Any]:
-        """What an output's header should say of the method."""
-
-    @abstractmethod
-    def needs(self, what: str) -> str:
-        """A clause for messages, such as "Nesterov needs" and then `what`."""
-
-    def _likely_cause(self, frame: Frame, fit: Fit) -> str:
-        if fit.negative > _EXPLAINS * fit.residual:
-            return (
-                "Some line integrals are negative, which an image without negative voxels cannot give. That comes "
-                "of phase contrast, or of a flat field or air level that is too dark."
-            )
-        if fit.dense > _STANDS_OUT:
-            return "It is largest behind dense parts: metal hardens the beam or stops it. Try --beam-hardening."
-        if self.framing.whole and frame.mask and self.framing.is_plate(self.geometry, self.extent):
-            return "Matter outside --box may be the cause. Try a larger box."
-        if frame.has_outside:
-            return (
-                "The object is wider than the volume, and what lies outside is only estimated. Try a wider volume."
-            )
-        return ""
-
-    def note_fit(self, frame: Frame, fit: Fit) -> None:
-        self.fit = fit
-        if not fit.explains:
-            cause = self._likely_cause(frame, fit)
-            log.warning(
-                "The image does not explain the scan: it leaves a residual of %s. %s the axis, the direction of "
-                "rotation, the distances and the flat field. Compare the image with a classical filter's.",
-                fit,
-                f"{cause} If that is not it, check" if cause else "Check",
-            )
-
-    def frame(self, read: ReadViews) -> Frame:
-        """The working grid for the scan that `read` gives: the volume, and the halo that it needs."""
-        return self.framing.frame(self.geometry, read, self.extent)
-
-    def memory_needed(self, frame: Frame) -> int:
-        """Bytes for `run`, with its input and its result."""
-        scan, volume = math.prod(self.geometry.projection_shape), math.prod(frame.geometry.volume.shape)
-        copies = _SCAN_COPIES + (frame.mask is not None) + 2 * frame.has_outside
-        return self.held_bytes + 4 * (copies * scan + _VOLUME_COPIES * volume)
+        keys = {**self.description, "backend": self.backend.name}
+        if found := self.consistency:
+            keys["trust"] = {name: float(f"{getattr(found, name):.4g}") for name in ("residual", "noise", "signal")}
+            keys["trust"]["explains_scan"] = found.explains_scan
+        return keys

@@ -9,14 +9,18 @@ from numpy.typing import ArrayLike
 from lfbp_core import LfbpError
 from lfbp_core.geometry.array_shapes import as_projections
 from lfbp_core.support.arrays import Float32
-from lfbp_deploy.methods.direct import DirectMethod
+from lfbp_core.truncation.padding import PaddedGrid
+from lfbp_deploy.methods.method import Method
+from lfbp_deploy.steps.step import State, run_steps
+from lfbp_deploy.workspace.workspace import Workspace
 
 
 class ViewStream:
     """One scan, reconstructed as its views arrive, in any order. Get one from `Reconstructor.stream`."""
 
-    def __init__(self, method: DirectMethod) -> None:
-        self._method = method
+    def __init__(self, method: Method) -> None:
+        """`method` starts with its filtered back-projection, and any later step works on the volume alone."""
+        self._method, self._filter = method, next(iter(method.filters.values()))
         self._volume = np.zeros(method.geometry.volume.shape, dtype=np.float32)
         self._seen = np.zeros(method.geometry.views, dtype=bool)
         self._lock = threading.Lock()  # all views add to the same voxels
@@ -40,11 +44,17 @@ class ViewStream:
         with self._lock:
             if self._seen[indices].any() or len(set(indices)) < len(indices):
                 raise LfbpError(f"A view can be added only once, but {index} repeats one.")
-            self._method.add_views(views, indices, self._volume)
+            geometry = self._method.widened.select_views(indices)
+            self._method.backend.add_backprojection(
+                self._filter(views, indices)[None], geometry, self._volume[None]
+            )
             self._seen[indices] = True
 
     def finish(self) -> Float32:
         """The volume (z, y, x), once every view is in."""
         if missing := self.missing:
             raise LfbpError(f"{len(missing)} of {len(self._seen)} views are missing, the first being {missing[0]}.")
-        return self._volume
+        space = Workspace(PaddedGrid(self._method.geometry), self._method.backend)
+        return run_steps(self._method.steps[1:], space, State(np.empty((0, 0, 0), np.float32), image=self._volume))[
+            :
+        ]

@@ -12,7 +12,8 @@ from lfbp_core.formats.finding import find_reader, read_scan
 from lfbp_core.support.arrays import Array
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.limits import check_scan_size
-from lfbp_deploy.options import ScanOptions, parse_raw
+from lfbp_deploy.option_values import parse_raw
+from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.readers.folders import open_listing
 from lfbp_deploy.readers.frames import KEEP_ODD_FRAMES
 from lfbp_deploy.readers.images import decoding

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfbp_core.overhang.silhouette import Silhouette
 from lfbp_core.support.arrays import Float32, Indices, binned
+from lfbp_core.truncation.silhouette import Silhouette
 
 _BLOCKS = 32  # along each side
 _LEAST_BLOCK_SIDE = 4  # pixels; averages out noise that would raise the brightest block

@@ -23,12 +23,13 @@ from lfbp_core.loading import files_named
 from lfbp_core.model.drift import check_detector_fits
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
-from lfbp_core.overhang.detection import is_plate
 from lfbp_core.support.arrays import Array, Float32, Indices
 from lfbp_core.support.schema import validate
 from lfbp_core.support.threads import parallel_map, thread_count
-from lfbp_deploy.messages import progress
-from lfbp_deploy.options import ScanOptions, parse_bytes, parse_skip
+from lfbp_core.truncation.detection import is_plate
+from lfbp_deploy.listening import progress
+from lfbp_deploy.option_values import parse_bytes, parse_skip
+from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.readers.frames import glance
 from lfbp_deploy.readers.raw import open_stored
 from lfbp_deploy.scans.blanks import blank_views, transmissions

@@ -6,8 +6,10 @@ import numpy as np
 
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Float32
-from lfbp_core.support.threads import parallel_map
+from lfbp_core.support.threads import chunks, parallel_map
 from lfbp_deploy.scans.bad_pixels import repair
+from lfbp_deploy.steps.step import State, Step
+from lfbp_deploy.workspace.workspace import Workspace
 
 _DEVIATIONS, _SMOOTHED_VIEWS = 3.0, 10  # Algotom's defaults
 
@@ -59,3 +61,20 @@ def ring_remover(columns: int) -> Callable[[Float32], None]:
         parallel_map(clean, range(views.shape[1]))
 
     return remove
+
+
+class RemoveRings(Step):
+    """Stripe removal works on whole sinograms, so the views are stored first and then read row by row."""
+
+    needs_every_view = True
+    view_buffers = 2
+
+    def apply(self, space: Workspace, state: State) -> None:
+        (_, height, width), views = state.views.shape, space.stored_views("Reading", state.views)
+        state.views = cleaned = space.new(views.shape)
+
+        def clean(rows: slice) -> None:
+            ring_remover(width)(sinograms := np.require(views[:, rows], requirements="O"))
+            cleaned[:, rows] = sinograms
+
+        space.run("Removing rings", clean, chunks(height, space.plan.sinograms))

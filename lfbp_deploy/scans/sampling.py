@@ -17,7 +17,8 @@ from lfbp_core.model.stored import Reading
 from lfbp_core.support.arrays import Array, Float64, binned_place, ceil_div, unbinned_place
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.schema import validate
-from lfbp_deploy.options import ScanOptions, parse_crop
+from lfbp_deploy.option_values import parse_crop
+from lfbp_deploy.options import ScanOptions
 
 
 def center_of(detector: Detector) -> Float64:

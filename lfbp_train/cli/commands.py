@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from lfbp_core import LfbpError, hookimpl
-from lfbp_deploy.cli.flags import BackendName, Output, Overwrite, Settings, grouped
+from lfbp_deploy.cli.flags import BackendName, Output, Overwrite, Settings, with_flags
 from lfbp_deploy.options import ScanOptions
 
 _NEEDED = ("torch", "onnx", "scipy", "skimage", "matplotlib", "jinja2")
@@ -52,10 +52,9 @@ def simulate(
     write_pairs(plan.recipe, plan.geometry, output, count=samples, overwrite=overwrite, inputs=plan.inputs)
 
 
-@grouped("rings")
+@with_flags(ScanOptions, without=["rings"])
 def train(
     output: Output,
-    reading: ScanOptions,
     recipe: Annotated[Path | None, Argument(help="A recipe, or a geometry file.", show_default=False)] = None,
     like: Annotated[
         Path | None, Option(metavar="SCAN", help="Match this scan's geometry, noise and object.")
@@ -69,14 +68,23 @@ def train(
     backend: BackendName = "auto",
     device: Annotated[str, Option(metavar="NAME", help="Where torch runs: auto, cpu or cuda.")] = "auto",
     overwrite: Overwrite = False,
+    **reading: Any,
 ) -> None:
     """Learn a filter and weights. Repeat the command to resume a run that was stopped."""
     _require_training_extra()
-    from lfbp_train.api import train_and_check
-    from lfbp_train.training.planning import plan_training
+    from lfbp_train import api
 
-    plan = plan_training(recipe, reading, like=like, reference=reference, passes=passes)
-    train_and_check(plan, output, backend=backend, device=device, overwrite=overwrite)
+    api.train(
+        recipe,
+        output,
+        like=like,
+        reference=reference,
+        passes=passes,
+        backend=backend,
+        device=device,
+        overwrite=overwrite,
+        **reading,
+    )
 
 
 def export(

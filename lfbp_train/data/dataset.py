@@ -11,18 +11,18 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core.overhang.detection import Overhang
-from lfbp_core.overhang.frame import overhang_of
 from lfbp_core.support.arrays import Float32, spread_evenly
+from lfbp_core.truncation.detection import Truncation
+from lfbp_core.truncation.padding import truncation_of
 from lfbp_train.data.measuring import peak_of
 from lfbp_train.data.noise import add_noise
-from lfbp_train.data.overhangs import overhangs_for, region_with
 from lfbp_train.data.pairs import Pair, folder_pairs
 from lfbp_train.data.parts import draw_phantom
 from lfbp_train.data.phantoms import region_of
 from lfbp_train.data.reference_scan import reference_pairs
 from lfbp_train.data.resemblance import most_alike
 from lfbp_train.data.shapes import line_integrals, voxelise
+from lfbp_train.data.truncations import region_with, truncations_for
 from lfbp_train.recipes.schema import MOST_SAMPLES, Recipe
 
 _USUAL_BLUR = 0.6  # pixels at most, unless the recipe says; from a photon counter to a thin scintillator
@@ -51,13 +51,13 @@ class Dataset:
     def __init__(self, recipe: Recipe, geometry: Geometry, only_testing: bool = False) -> None:
         self._recipe, self._geometry = recipe, geometry
         self._kept: dict[tuple[Split, int], Pair] = {}
-        self._found: dict[tuple[Split, int], Overhang] = {}
+        self._found: dict[tuple[Split, int], Truncation] = {}
         self._room = psutil.virtual_memory().available // 4
         data = recipe.data
         self._makers: dict[str, list[Callable[[], Pair]]]
         if data.simulated:
             self._region = region_of(geometry, data, recipe.filter)
-            self._overhangs = overhangs_for(recipe, geometry, self._region)
+            self._truncations = truncations_for(recipe, geometry, self._region)
             counts = (data.samples, max(1, round(data.samples * data.validation)), MOST_SAMPLES, MOST_SAMPLES)
             self._makers = {
                 split: [partial(self._simulate, split, index) for index in range(count)]
@@ -80,12 +80,12 @@ class Dataset:
     def count(self, split: Split) -> int:
         return len(self._makers[split])
 
-    def overhang(self, index: int, split: Split = "training") -> Overhang:
+    def truncation(self, index: int, split: Split = "training") -> Truncation:
         """How the object of this pair reaches past the volume. Of a given pair, only its views can tell."""
         if self._recipe.data.simulated:
-            return self._overhangs[index % len(self._overhangs)]
+            return self._truncations[index % len(self._truncations)]
         if (split, index) not in self._found:
-            self._found[split, index] = overhang_of(self._geometry, self.pair(split, index)[0].__getitem__)
+            self._found[split, index] = truncation_of(self._geometry, self.pair(split, index)[0].__getitem__)
         return self._found[split, index]
 
     def is_kept(self, index: int) -> bool:
@@ -98,7 +98,7 @@ class Dataset:
     def _simulate(self, split: Split, index: int) -> Pair:
         data = self._recipe.data
         rng = generator(self._recipe.training.seed, split, index)
-        region = region_with(self.overhang(index), self._region, self._geometry, rng)
+        region = region_with(self.truncation(index), self._region, self._geometry, rng)
         shapes = most_alike(partial(draw_phantom, region, data, rng), data.specimen, self._geometry, data.blur)
         projections, volume = line_integrals(shapes, self._geometry), voxelise(shapes, self._geometry.volume)
         if blur := rng.uniform(0, _USUAL_BLUR) if data.blur is None and data.phantom == "parts" else data.blur:

@@ -7,8 +7,8 @@ from scipy.ndimage import uniform_filter
 
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.vectors import pitch_at_origin
-from lfbp_core.overhang.silhouette import ReadViews
 from lfbp_core.support.arrays import Array, Float32, Float64
+from lfbp_core.truncation.silhouette import ReadViews
 from lfbp_deploy.iterative.noise import LEAST_SIDE, measure_noise, sample_of
 from lfbp_train.data.noise import blur_taps, blur_width
 from lfbp_train.recipes.schema import MeasuredNoise, Specimen

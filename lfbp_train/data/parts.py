@@ -1,6 +1,6 @@
 """The default phantoms: made parts and natural materials, with detail down to the voxel.
 
-Sizes are in voxels, so a miniature and its scan show the same detail.
+Sizes are in voxels, so a proxy and its scan show the same detail.
 """
 
 from dataclasses import replace

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 from lfbp_core import Geometry
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import pitch_at_origin
-from lfbp_core.overhang.detection import is_plate
 from lfbp_core.support.arrays import Float64
+from lfbp_core.truncation.detection import is_plate
 from lfbp_train.data.shapes import Form, Shape, upright
 from lfbp_train.recipes.schema import DISC_PHANTOMS, Circles, Data, Filter
 

@@ -12,7 +12,7 @@ from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import Layout
 from lfbp_core.support.staging import staged
 from lfbp_core.support.yaml_files import dump_yaml
-from lfbp_deploy.messages import progress
+from lfbp_deploy.listening import progress
 from lfbp_train.data.dataset import Dataset
 from lfbp_train.recipes.schema import Recipe
 

@@ -11,8 +11,7 @@ from lfbp_core import Backend, Geometry
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.array_shapes import as_projections
 from lfbp_core.support.arrays import Float32
-from lfbp_deploy.methods.direct import windowed_fbp
-from lfbp_deploy.methods.iterating import variation_method
+from lfbp_deploy.methods.classical import variation_method, windowed_fbp
 from lfbp_train.evaluation.scores import mse
 
 _CUTOFFS = (0.004, 8.0)  # past 1, a window tends to Ram-Lak

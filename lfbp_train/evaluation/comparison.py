@@ -17,7 +17,6 @@ from lfbp_core.geometry.building import change_geometry, describe
 from lfbp_core.geometry.keys import merge
 from lfbp_core.loading import GeometrySource, files_named, inline_files
 from lfbp_core.model.manifest import Model
-from lfbp_core.overhang.frame import Frame
 from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.files import byte_size
 from lfbp_core.support.messages import log
@@ -25,17 +24,16 @@ from lfbp_core.support.outputs import Layout, check_target
 from lfbp_core.support.schema import validate
 from lfbp_core.support.staging import staged
 from lfbp_deploy.execution.budget import budget_bytes
-from lfbp_deploy.messages import progress
-from lfbp_deploy.methods.direct import windowed_fbp
-from lfbp_deploy.methods.iterating import variation_method
+from lfbp_deploy.listening import progress
+from lfbp_deploy.methods.classical import nesterov_method, variation_method, windowed_fbp
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
-from lfbp_deploy.methods.least_squares import Nesterov
 from lfbp_deploy.scans.geometry import geometry_beside
 from lfbp_train.data.dataset import Dataset, Sample, Split
 from lfbp_train.evaluation.baselines import tune_strength, tune_window
 from lfbp_train.evaluation.report import write_report
 from lfbp_train.evaluation.scores import SSIM_SETTINGS, Planes, middle_planes, mse, ssim
-from lfbp_train.recipes.schema import NOISE_KEYS, PHANTOM_KEYS, RIVAL_KEYS, Recipe, stored_recipe
+from lfbp_train.recipes.schema import NOISE_KEYS, PHANTOM_KEYS, RIVAL_KEYS, Recipe
+from lfbp_train.training.legacy import stored_recipe
 
 RESULTS, REPORT = "results.json", "report.html"
 _LAYOUT = Layout(RESULTS, r"report\.html", ('"model_fingerprint"', '"methods"'))
@@ -110,7 +108,7 @@ def _rivals(
     if iterations:
 
         def iterating(nonnegative: bool) -> Callable[[Float32], Float32]:
-            return Nesterov(geometry, iterations=iterations, nonnegative=nonnegative, backend=backend).run
+            return nesterov_method(geometry, iterations=iterations, nonnegative=nonnegative, backend=backend).run
 
         settings = {"iterations": iterations}
         rivals["nesterov"] = Contender("Nesterov", iterating(False), False, settings)
@@ -118,7 +116,7 @@ def _rivals(
         few = pairs[: min(_MOST_TV_PAIRS, ceil_div(count, _MOST_TV_PAIRS))]
         strength = tune_strength(few, tuned_on, backend)
         tv = variation_method(geometry, strength=strength, backend=backend)
-        settings_of_tv = {"iterations": tv.rounds.passes, "strength": strength, "tuned_on": len(few)}
+        settings_of_tv = {"iterations": tv.description["iterations"], "strength": strength, "tuned_on": len(few)}
         rivals["tv"] = Contender("Tuned TV", tv.run, False, settings_of_tv)
     return rivals
 
@@ -182,7 +180,7 @@ def evaluate(
     recipe = stored_recipe(stored.manifest.recipe, f"The recipe in {model}")
     actual = _test_geometry(stored, {} if geometry is None else geometry)
     learned = learned_method(loaded, actual, backend=backend, allow_drift=allow_drift)
-    if (needed := learned.memory_needed(Frame(actual))) > budget_bytes(None):
+    if (needed := learned.memory_needed(actual.volume)) > budget_bytes(None):
         raise LfbpError(
             f"Evaluation simulates whole scans, and each needs {byte_size(needed)} here. Try the model on a few "
             "slices of a real scan instead, with `lfbp reconstruct --box`."

@@ -14,20 +14,19 @@ from lfbp_core import Geometry, VolumeGrid
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.vectors import reframe, rows_seen
 from lfbp_core.operators.projector import Projector
-from lfbp_core.overhang.detection import is_plate
-from lfbp_core.overhang.frame import Frame, frame_for, overhang_of
-from lfbp_core.overhang.outside import CoarseObject
 from lfbp_core.support.arrays import Float32, Indices
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
-from lfbp_deploy.messages import progress
-from lfbp_deploy.methods.direct import windowed_fbp
-from lfbp_deploy.methods.iterating import RoundsMethod, variation_method
-from lfbp_deploy.methods.learned import LoadedModel, UnrolledModel, learned_method
+from lfbp_core.truncation.detection import is_plate
+from lfbp_core.truncation.padding import PaddedGrid, padded_grid, truncation_of
+from lfbp_deploy.listening import progress
+from lfbp_deploy.methods.classical import variation_method, windowed_fbp
+from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
-from lfbp_train.recipes.miniature import work_of_a_round
+from lfbp_deploy.steps.exterior import ExteriorEstimate
+from lfbp_train.recipes.proxy import work_of_an_iteration
 
 _EVERY, _MOST_HELD, _LEAST_VIEWS = 8, 12, 12
 _SLICES, _PLATE_WIDTH = 8, 128  # voxels of the part that is reconstructed
@@ -49,9 +48,9 @@ def _middle_part(geometry: Geometry) -> Geometry:
     return geometry.with_volume(VolumeGrid((shape[0], shape[1], shape[2]), grid.voxel_size, grid.center))
 
 
-def _error(frame: Frame, residual: Float32) -> float:
-    if frame.mask:
-        frame.mask.apply(residual, np.arange(len(residual)))
+def _error(padded: PaddedGrid, residual: Float32) -> float:
+    if padded.mask:
+        padded.mask.apply(residual, np.arange(len(residual)))
     steps = np.diff(residual, axis=2)  # a difference and this filter make the root of a ramp with a Hann window
     frequencies = np.fft.rfftfreq(steps.shape[2])[1:]
     weights = frequencies / np.tan(np.pi * frequencies) ** 2
@@ -60,11 +59,11 @@ def _error(frame: Frame, residual: Float32) -> float:
 
 def _errors(model: LoadedModel, scan: PreparedScan, backend: str) -> dict[str, float] | None:
     whole, part = scan.geometry, _middle_part(scan.geometry)
-    overhang = overhang_of(part, scan.read, whole.volume)
-    working = frame_for(part, overhang, whole.volume).geometry
+    truncation = truncation_of(part, scan.read, whole.volume)
+    working = padded_grid(part, truncation, whole.volume).geometry
     rows = rows_seen(working)
     part = reframe(part, rows=rows)
-    if work_of_a_round(working) > _MOST_WORK or np.prod(part.projection_shape) > _MOST_PIXELS:
+    if work_of_an_iteration(working) > _MOST_WORK or np.prod(part.projection_shape) > _MOST_PIXELS:
         return None
     views = np.empty(part.projection_shape, dtype=np.float32)
     with progress("Reading the scan", whole.views) as advance:
@@ -73,13 +72,13 @@ def _errors(model: LoadedModel, scan: PreparedScan, backend: str) -> dict[str, f
             advance(run.stop - run.start)
     held = _held(whole.views)
     kept = np.setdiff1d(np.arange(whole.views), held)
-    frame = frame_for(part, overhang, whole.volume)
-    given, tested = frame.select_views(kept), frame.select_views(held)
+    padded = padded_grid(part, truncation, whole.volume)
+    given, tested = padded.select_views(kept), padded.select_views(held)
 
     tv = variation_method(given.geometry, backend=backend)
     measured, expected = views[kept], views[held]
-    if given.has_outside:
-        expected -= CoarseObject(frame, tv.backend, views.__getitem__).outside_views(held)
+    if given.has_exterior:
+        expected -= ExteriorEstimate(padded, tv.backend, views.__getitem__).exterior_views(held)
     learned = learned_method(model, given.geometry, backend=backend, allow_drift=True, quiet=True)
     weights = classical_weights(given.geometry)
     methods: dict[str, Method] = {"the model": learned, _RIVALS["tv"]: tv}
@@ -88,8 +87,7 @@ def _errors(model: LoadedModel, scan: PreparedScan, backend: str) -> dict[str, f
     projector, errors = Projector(tv.backend, tested.geometry), []
     for step, (name, method) in enumerate(methods.items(), 1):
         log.info("Check %d of %d: reconstructing with %s.", step, len(methods), name)
-        iterates = isinstance(method, RoundsMethod | UnrolledModel)
-        image = method.on_working_grid(given, measured) if iterates else method.run(measured)  # type: ignore[attr-defined]
+        image = method.run_on(given if method.projects else PaddedGrid(given.geometry), measured)
         errors.append(_error(tested, expected - projector.forward(image[None])[0]))
     return {"model": errors[0], "tv": errors[1], "classical": min(errors[2:])}
 

@@ -1,8 +1,8 @@
-"""Carries what was learned on a miniature over to the scan's own size.
+"""Carries what was learned on a proxy over to the scan's own size.
 
-Near the Nyquist frequency, the filter is the miniature's at the same cycles per pixel. At the lowest frequencies,
+Near the Nyquist frequency, the filter is the proxy's at the same cycles per pixel. At the lowest frequencies,
 what counts is cycles per ray instead, and a ray crosses `path` times as many voxels. So the scan's change from the
-ramp at f is the miniature's at s(f) * f, over s(f), where the stretch s falls from `path` to 1.
+ramp at f is the proxy's at s(f) * f, over s(f), where the stretch s falls from `path` to 1.
 """
 
 import numpy as np
@@ -11,8 +11,8 @@ from scipy.ndimage import map_coordinates
 from torch.nn.functional import interpolate
 
 from lfbp_core import Geometry
-from lfbp_core.overhang.detection import is_plate
 from lfbp_core.support.arrays import Float64
+from lfbp_core.truncation.detection import is_plate
 from lfbp_train.network.learned_filter import LearnedFilter
 from lfbp_train.network.unrolled import Network
 from lfbp_train.recipes.schema import Reduction

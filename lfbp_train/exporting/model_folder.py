@@ -13,7 +13,7 @@ import torch
 
 from lfbp_core import LfbpError
 from lfbp_core.model.manifest import MODEL_LAYOUT, SUMMARY, write_manifest
-from lfbp_core.model.steps import FILTER_GRAPH, Step
+from lfbp_core.model.steps import FILTER_GRAPH, StoredStep
 from lfbp_core.support.arrays import ceil_div
 from lfbp_core.support.messages import log
 from lfbp_core.support.staging import staged
@@ -22,7 +22,7 @@ from lfbp_train.exporting.enlarging import enlarge
 from lfbp_train.exporting.graph import write_graph
 from lfbp_train.network.learned_filter import BakedFilter, LearnedFilter
 from lfbp_train.network.unrolled import Network
-from lfbp_train.recipes.miniature import miniature
+from lfbp_train.recipes.proxy import proxy
 from lfbp_train.recipes.schema import Reduction
 from lfbp_train.training.run_folder import Run, read_run
 
@@ -67,13 +67,13 @@ def _write_summary(path: Path, stage: LearnedFilter, baked: BakedFilter, losses:
     )
 
 
-def _stored(step: Step) -> dict[str, Any]:
+def _stored(step: StoredStep) -> dict[str, Any]:
     return {key: value.item() if isinstance(value, torch.Tensor) else value for key, value in step}
 
 
 def write_model(run: Run, folder: Path, *, verified: bool) -> float:
     """Fill an empty folder. Returns how far onnxruntime is from torch, or 0 if that is not `verified`."""
-    network = Network(miniature(run.recipe, run.geometry)[1], run.recipe.filter)
+    network = Network(proxy(run.recipe, run.geometry)[1], run.recipe.filter)
     losses = run.restore(network)
     if isinstance(reduction := run.recipe.training.reduction, Reduction):
         network = enlarge(network, run.geometry, reduction)

@@ -1,9 +1,7 @@
 """A whole model in torch. `lfbp_core.model.steps` has its equations."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,15 +10,14 @@ from lfbp_core import Backend, Geometry
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.model.steps import (
     FILTER_GRAPH,
+    ClipStep,
     CorrectionPass,
     EdgeStep,
-    Step,
+    StoredStep,
     arrange_steps,
-    extrapolate,
-    run_steps,
 )
 from lfbp_core.operators.projector import Projector
-from lfbp_core.overhang.frame import Frame
+from lfbp_core.truncation.padding import PaddedGrid
 from lfbp_train.network.autograd import backproject, project
 from lfbp_train.network.edge_prior import LearnedEdgeStep, rebuild_from_edges
 from lfbp_train.network.learned_filter import LearnedFilter
@@ -45,7 +42,7 @@ class Network(nn.Module):
         self.edge_steps = [LearnedEdgeStep() for _ in range(options.unrolled * options.edge_prior)]
         self.edges = nn.ModuleList(self.edge_steps)
 
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[StoredStep]:
         """The model's steps, with tensors for their numbers, so that gradients reach them."""
         passes = [
             CorrectionPass.model_construct(graph=graph, momentum=momentum)
@@ -56,12 +53,20 @@ class Network(nn.Module):
 
     def forward(self, measured: Tensor, backend: Backend) -> tuple[list[Tensor], Tensor]:
         """Each stage's volumes (batch, z, y, x), from (batch, views, rows, columns), and the stages' roughness."""
-        working = WorkingGrid(Frame(self.geometry), backend, measured.device)
+        working = WorkingGrid(PaddedGrid(self.geometry), backend, measured.device)
         return self.run(OnOneBatch(self, working, measured, measured))
 
     def run(self, operators: "OnOneBatch") -> tuple[list[Tensor], Tensor]:
-        """The same, for objects that may overhang."""
-        return list(run_steps(self.steps(), operators)), torch.stack(operators.roughness).mean()
+        """The same, for objects that may be truncated. A stage is a filter, and the steps up to the next one."""
+        stages, volume = list[Tensor](), operators.filtered_backprojection(FILTER_GRAPH)
+        for step in self.steps()[1:]:
+            if isinstance(step, CorrectionPass):
+                ahead = volume + step.momentum * (volume - stages[-1] if stages else volume)
+                stages.append(volume)
+                volume = operators.corrected(step.graph, ahead)
+            else:
+                volume = volume.relu() if isinstance(step, ClipStep) else rebuild_from_edges(volume, dict(step))
+        return [*stages, volume], torch.stack(operators.roughness).mean()
 
     def paced_parameters(self) -> list[tuple[nn.Parameter, float]]:
         """Each parameter with its share of the learning rate."""
@@ -73,23 +78,23 @@ class Network(nn.Module):
 
 
 class WorkingGrid:
-    """A frame, with what training needs of it in every step."""
+    """A padded grid, with what training needs of it in every step."""
 
-    def __init__(self, frame: Frame, backend: Backend, device: torch.device) -> None:
-        self.frame, self.backend = frame, backend
-        self.mask = torch.from_numpy(frame.mask.stacked()).to(device) if frame.mask else None
+    def __init__(self, padded: PaddedGrid, backend: Backend, device: torch.device) -> None:
+        self.padded, self.backend = padded, backend
+        self.mask = torch.from_numpy(padded.mask.stacked()).to(device) if padded.mask else None
 
     @cached_property
     def projector(self) -> Projector:
-        return Projector(self.backend, self.frame.geometry)
+        return Projector(self.backend, self.padded.geometry)
 
     def output(self, volumes: Tensor) -> Tensor:
-        return volumes[(slice(None), *self.frame.crop)]
+        return volumes[(slice(None), *self.padded.crop)]
 
 
 @dataclass
 class OnOneBatch:
-    """The `Operators` of training. `roughness` collects that of each filter that has run.
+    """Filters and back-projects a batch of scans, with gradients. `roughness` collects each filter's penalty.
 
     `inside`, `unexplained` and `image` are a batch of `Start`. With no passes, only `slices` need be made.
     """
@@ -107,23 +112,15 @@ class OnOneBatch:
         widened = nn.functional.pad(views, classical.margins) if any(classical.margins) else views
         filtered, roughness = self.network.by_graph[graph](widened)
         self.roughness.append(roughness)
-        geometry = classical.geometry.with_volume(self.working.frame.geometry.volume.slab(self.slices))
+        geometry = classical.geometry.with_volume(self.working.padded.geometry.volume.slab(self.slices))
         return backproject(filtered, self.working.backend, geometry)
 
     def filtered_backprojection(self, graph: str) -> Tensor:
         volume = self._filtered_backprojection(graph, self.unexplained)
         return volume if self.image is None else volume + self.image
 
-    extrapolated = staticmethod(extrapolate)
-
     def corrected(self, graph: str, volume: Tensor) -> Tensor:
         residual = self.inside - project(volume, self.working.projector)
         if self.working.mask is not None:
             residual = residual * self.working.mask
         return volume + self._filtered_backprojection(graph, residual)
-
-    def rebuilt_from_edges(self, numbers: Mapping[str, Any], volume: Tensor) -> Tensor:
-        return rebuild_from_edges(volume, numbers)
-
-    def clipped(self, volume: Tensor) -> Tensor:
-        return volume.relu()

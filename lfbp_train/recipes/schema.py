@@ -1,6 +1,5 @@
 """What a recipe can say."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
@@ -115,7 +114,7 @@ class Filter(Schema):
 
 
 class Reduction(Schema):
-    """By how much a miniature is smaller than the scan."""
+    """By how much a proxy is smaller than the scan."""
 
     width: Annotated[Number, Field(ge=1)]  # the detector's sides, and the volume's in x and y
     path: Annotated[Number, Field(ge=1)]  # the voxels along a ray, and so the volume's depth
@@ -150,29 +149,3 @@ class Recipe(Schema):
     def completed(self) -> "Recipe":
         """This recipe as a run would give it back, with the default noise filled in."""
         return validate(Recipe, self.stored(), "The recipe")
-
-
-def stored_recipe(keys: Any, source: str, folder: Path | None = None) -> Recipe:
-    """The recipe of a run or a model. Keys that its version did not have take the value that it worked with."""
-    recipe = validate(Recipe, keys, source, folder)
-    if recipe.filter.unrolled and "edge_prior" not in recipe.filter.model_fields_set:
-        recipe = recipe.model_copy(update={"filter": recipe.filter.model_copy(update={"edge_prior": False})})
-    return recipe
-
-
-def as_first_released(recipe: Recipe) -> Recipe:
-    """What the same words meant before there were `parts` and miniatures."""
-    keys = recipe.stored()
-    keys["data"].get("specimen", {}).pop("overhang", None)
-    if keys["data"].get("phantom") == "parts":
-        keys["data"]["phantom"] = "mixed"
-    del keys["training"]["reduction"]
-    return validate(Recipe, keys, "The recipe")
-
-
-def without_measurements(recipe: Recipe) -> Recipe:
-    """Less what `--like` measures differently from the first release. The object's size still names the scan."""
-    keys = recipe.stored()
-    if keys["data"].get("specimen", {}).pop("spectrum", None):
-        keys["data"] = {key: value for key, value in keys["data"].items() if key not in ("noise", "blur")}
-    return validate(Recipe, keys, "The recipe")

@@ -11,11 +11,11 @@ import torch
 from numpy.random import Generator
 
 from lfbp_core import Backend, Geometry, LfbpError, get_backend
-from lfbp_core.overhang.detection import Overhang, is_plate
-from lfbp_core.overhang.frame import Frame, frame_for
-from lfbp_core.overhang.outside import Start, start_from
 from lfbp_core.support.arrays import Array, Float32
-from lfbp_deploy.messages import progress
+from lfbp_core.truncation.detection import Truncation, is_plate
+from lfbp_core.truncation.padding import PaddedGrid, padded_grid
+from lfbp_deploy.listening import progress
+from lfbp_deploy.steps.exterior import Start, start_from
 from lfbp_train.data.dataset import Dataset, Sample, generator
 from lfbp_train.network.autograd import backproject
 from lfbp_train.network.unrolled import Network, OnOneBatch, WorkingGrid
@@ -56,7 +56,7 @@ class Batches:
         fills_corners = recipe.data.simulated and recipe.data.phantom in DISC_PHANTOMS
         self._scores_corners = not network.classical.orbit.ordinary or fills_corners
         self._geometry = geometry
-        self._grids: dict[Overhang, WorkingGrid] = {}
+        self._grids: dict[Truncation, WorkingGrid] = {}
         self._starts: dict[int, Start] = {}
 
         self._depth, height, width = geometry.volume.shape
@@ -96,16 +96,18 @@ class Batches:
         """Those of the volume (z, y, x) whose errors count."""
         return np.asarray(self._field_of_view.cpu().numpy() | self._scores_corners)
 
-    def _working(self, overhang: Overhang) -> WorkingGrid:
-        overhang = overhang if self._recipe.filter.unrolled else Overhang()
-        if overhang not in self._grids:
-            self._grids[overhang] = WorkingGrid(frame_for(self._geometry, overhang), self._backend, self._device)
-        return self._grids[overhang]
+    def _working(self, truncation: Truncation) -> WorkingGrid:
+        truncation = truncation if self._recipe.filter.unrolled else Truncation()
+        if truncation not in self._grids:
+            self._grids[truncation] = WorkingGrid(
+                padded_grid(self._geometry, truncation), self._backend, self._device
+            )
+        return self._grids[truncation]
 
-    def _start(self, index: int, sample: Sample, frame: Frame) -> Start:
+    def _start(self, index: int, sample: Sample, padded: PaddedGrid) -> Start:
         """The coarse object hardly depends on the noise, so it is found once for each pair that is kept."""
         views = self.dataset.pair("training", index)[0]
-        start = self._starts.get(index) or start_from(frame, self._backend, views)
+        start = self._starts.get(index) or start_from(padded, self._backend, views)
         if self.dataset.is_kept(index):
             self._starts[index] = start
         noise = sample.noisy - views
@@ -113,7 +115,7 @@ class Batches:
 
     def _operators(self, working: WorkingGrid, starts: list[Start]) -> OnOneBatch:
         inside = self._tensor([start.inside for start in starts])
-        if not working.frame.has_outside:
+        if not working.padded.has_exterior:
             return OnOneBatch(self.network, working, inside, inside)
         unexplained, image = (self._tensor([start[part] for start in starts]) for part in (1, 2))
         return OnOneBatch(self.network, working, inside, unexplained, image)
@@ -126,7 +128,7 @@ class Batches:
             return int(generator(seed, "order", place // count).permutation(count)[place % count])
 
         chosen = [pair_at(step * self.batch + n) for n in range(self.batch)]
-        kinds = [self._working(self.dataset.overhang(index)) for index in range(count)]
+        kinds = [self._working(self.dataset.truncation(index)) for index in range(count)]
         if all(kinds[index] is kinds[chosen[0]] for index in chosen):
             return chosen
         alike = [index for index in range(count) if kinds[index] is kinds[chosen[0]]]
@@ -141,18 +143,18 @@ class Batches:
         )
         slices = slice(first, first + self._slab) if self._slab < self._depth else slice(None)
 
-        working = self._working(self.dataset.overhang(chosen[0]))
+        working = self._working(self.dataset.truncation(chosen[0]))
         starts = [
-            self._start(index, sample, working.frame)
-            if working.frame.has_outside
+            self._start(index, sample, working.padded)
+            if working.padded.has_exterior
             else Start(sample.noisy, sample.noisy, None)
             for index, sample in zip(chosen, samples, strict=True)
         ]
         operators = replace(self._operators(working, starts), slices=slices)
         truth = self._tensor([sample.volume[slices] for sample in samples])
         # Passes clear the corners of a volume that holds its object.
-        everywhere = self._scores_corners or (self._recipe.filter.unrolled and not working.frame.has_outside)
-        is_endless_plate = is_plate(self._geometry) and self.dataset.overhang(chosen[0]).sideways
+        everywhere = self._scores_corners or (self._recipe.filter.unrolled and not working.padded.has_exterior)
+        is_endless_plate = is_plate(self._geometry) and self.dataset.truncation(chosen[0]).lateral
 
         def error_of(volumes: torch.Tensor) -> torch.Tensor:
             error = working.output(volumes) - truth
@@ -166,14 +168,14 @@ class Batches:
         """One pair, and its true volume."""
         sample, working = (
             self.dataset.sample("validation", index),
-            self._working(self.dataset.overhang(index, "validation")),
+            self._working(self.dataset.truncation(index, "validation")),
         )
-        return self._operators(working, [start_from(working.frame, self._backend, sample.noisy)]), sample.volume
+        return self._operators(working, [start_from(working.padded, self._backend, sample.noisy)]), sample.volume
 
     def seconds_a_step(self) -> float:
         """From the time that this machine takes for one back-projection, and for filtering one scan."""
         sample = self.dataset.sample("training", 0)
-        geometry = self._working(self.dataset.overhang(0)).frame.geometry
+        geometry = self._working(self.dataset.truncation(0)).padded.geometry
         geometry = (
             geometry if self._slab == self._depth else geometry.with_volume(geometry.volume.slab(slice(self._slab)))
         )

@@ -16,10 +16,10 @@ from lfbp_core.geometry.keys import Values, plain, rank, tagged
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.loading import GeometrySource, files_named, inline_files, values_in
 from lfbp_core.model.stored import Reading
-from lfbp_core.overhang.frame import overhang_of
 from lfbp_core.support.messages import log
 from lfbp_core.support.schema import resolve_path, validate
 from lfbp_core.support.yaml_files import lower_keys, read_yaml
+from lfbp_core.truncation.padding import truncation_of
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.geometry import parse_settings, resolve_geometry, values_of_file
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
@@ -70,9 +70,9 @@ def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
         specimen.radius,
         specimen.peak,
     )
-    overhang = overhang_of(scan.geometry, scan.read)
+    truncation = truncation_of(scan.geometry, scan.read)
     found: dict[str, Any] = {
-        "specimen": {**specimen.model_dump(mode="json"), "overhang": [overhang.sideways, overhang.along_axis]}
+        "specimen": {**specimen.model_dump(mode="json"), "overhang": [truncation.lateral, truncation.axial]}
     }
     if blur := blur_of(noise):
         log.info("The detector blurs by %.2f pixels.", blur)

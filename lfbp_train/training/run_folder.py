@@ -1,7 +1,6 @@
 """A run folder: the recipe, the geometry, and a checkpoint from which training resumes exactly."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -10,50 +9,28 @@ import numpy as np
 import torch
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core.geometry.building import mirrored_like
-from lfbp_core.geometry.helix import helix_of
-from lfbp_core.geometry.offset import UnweightedTilt, as_in_format_1
-from lfbp_core.geometry.origins import Origin
-from lfbp_core.model.migration import migrate_run
-from lfbp_core.model.rounds import Rounds
+from lfbp_core.model.legacy import UnweightedTilt, as_in_format_1, migrate_run
+from lfbp_core.model.primal_dual import PrimalDual
 from lfbp_core.model.stored import RUN_FILE, Reading, StoredScanner, read_versioned, restore_geometry, store_scanner
 from lfbp_core.support.outputs import Layout
 from lfbp_core.support.schema import validate
 from lfbp_core.support.staging import staged
 from lfbp_core.support.yaml_files import dump_yaml
 from lfbp_train.network.unrolled import Network
-from lfbp_train.recipes.schema import Recipe, as_first_released, stored_recipe, without_measurements
+from lfbp_train.recipes.schema import Recipe
+from lfbp_train.training.legacy import as_planned_then, is_same_recipe, stored_recipe
 
 CHECKPOINT = "checkpoint.npz"
 RUN_LAYOUT = Layout(RUN_FILE, r"checkpoint\.npz|vectors\.npy", ("format_version", "recipe", "beam"))
 UNCHECKED = "check_unfinished"  # in `validation`, until the model has been tried on its scan
-_REMEASURED = 0.2
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 
 
 class _RunFile(StoredScanner):
     recipe: dict[str, Any]
     validation: dict[str, Any] | None = None  # present once training has finished
-    rounds: Rounds | None = None  # those of `passes: auto`, by then
+    rounds: PrimalDual | None = None  # those of `passes: auto`, by then
     weighs_tilted_offset: bool = True
-
-
-def _about_equal(first: Any, second: Any, name: str = "") -> bool:
-    """What `--like` measures on a scan changes a little from release to release."""
-    if isinstance(first, dict) and isinstance(second, dict):
-        return all(_about_equal(first.get(key), second.get(key), key) for key in first.keys() | second.keys())
-    if isinstance(first, list) and isinstance(second, list):
-        return len(first) == len(second) and all(map(_about_equal, first, second))
-    if isinstance(first, float) and isinstance(second, float):
-        return math.isclose(
-            first, second, rel_tol=_REMEASURED, abs_tol=1e-6 if name == "sigma" else _REMEASURED / 2
-        )
-    return bool(first == second)
-
-
-def _grew(stored: Geometry, planned: Geometry) -> bool:
-    resized = isinstance(stored, UnweightedTilt) or helix_of(stored) is not None
-    return resized and stored.volume.voxel_size == planned.volume.voxel_size
 
 
 @dataclass(frozen=True)
@@ -63,7 +40,7 @@ class Run:
     geometry: Geometry
     reading: Reading | None = None
     validation: dict[str, Any] | None = None
-    rounds: Rounds | None = None
+    rounds: PrimalDual | None = None
 
     @property
     def awaits_check(self) -> bool:
@@ -78,19 +55,9 @@ class Run:
             path.write_text(dump_yaml(keys), encoding="utf-8")
 
     def trains(self, recipe: Recipe, geometry: Geometry) -> bool:
-        ours, trained = self.geometry, self.recipe
-        if geometry.origins.get("detector.mirror") is Origin.SCAN:  # a reader's handedness may have been corrected
-            geometry = mirrored_like(ours, geometry)
-        if geometry.origins.get("volume.center") is Origin.DEFAULT:  # earlier releases left it at the origin
-            geometry = geometry.with_volume(replace(geometry.volume, center=ours.volume.center))
-        if self.recipe.training.reduction == "auto":  # today's runs store what was decided instead
-            recipe, trained = without_measurements(as_first_released(recipe)), without_measurements(trained)
-            geometry = mirrored_like(ours, geometry)  # no header stated a mirror then
-            if geometry.origins.get("volume.shape") is Origin.DEFAULT:  # that default has grown for some orbits
-                geometry = geometry.with_volume(ours.volume) if _grew(ours, geometry) else geometry
+        ours, geometry = self.geometry, as_planned_then(geometry, self.geometry, self.recipe)
         return (
-            without_measurements(trained).stored() == without_measurements(recipe).stored()
-            and _about_equal(trained.stored(), recipe.stored())
+            is_same_recipe(self.recipe, recipe)
             and (ours.beam, ours.projection_shape, ours.volume)
             == (geometry.beam, geometry.projection_shape, geometry.volume)
             and np.array_equal(ours.vectors, geometry.vectors)

@@ -7,9 +7,9 @@ import psutil
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.vectors import reframe
 from lfbp_core.support.files import byte_size
-from lfbp_deploy.iterative.priors import LEAST_DEPTH
+from lfbp_deploy.iterative.proximal import LEAST_DEPTH
 from lfbp_train.data.phantoms import is_stack
-from lfbp_train.recipes.miniature import why_irreducible
+from lfbp_train.recipes.proxy import why_irreducible
 from lfbp_train.recipes.schema import Recipe
 
 _STACK_ROWS = 4  # enough for objects to differ from row to row
@@ -36,7 +36,7 @@ def check_memory(geometry: Geometry, recipe: Recipe) -> None:
     needed = 4 * ((recipe.filter.unrolled + 1) * per_stage + edge_steps * _EDGE_STEP_COPIES * voxels)
     if needed > psutil.virtual_memory().total:
         raise LfbpError(
-            f"A training step needs about {byte_size(needed)}, more than this machine has, and no miniature can "
+            f"A training step needs about {byte_size(needed)}, more than this machine has, and no proxy can "
             f"stand in, as {why_irreducible(recipe, geometry) or 'training.reduction rules it out'}. "
             "Change that, or bin the detector."
         )

@@ -15,7 +15,7 @@ from lfbp_core.support.locks import exclusively
 from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import check_target
 from lfbp_core.support.staging import staged
-from lfbp_train.recipes.miniature import miniature, with_reduction_decided
+from lfbp_train.recipes.proxy import proxy, with_reduction_decided
 from lfbp_train.recipes.schema import Recipe
 from lfbp_train.training.planning import TrainingPlan
 from lfbp_train.training.run_folder import RUN_LAYOUT, UNCHECKED, Run, read_run
@@ -71,7 +71,7 @@ def carry_out(
         return folder
     if run:  # with the defaults and the weights of the release that began it
         recipe, geometry = run.recipe, replace(run.geometry, origins=geometry.origins)
-    lesson, reduced = miniature(recipe, geometry)
+    lesson, reduced = proxy(recipe, geometry)
     reduced = training_geometry(reduced, lesson)
     check_memory(reduced, lesson)
     engine, place = get_backend(backend, reduced, projecting=True), _device(device)
@@ -88,9 +88,9 @@ def carry_out(
             log.info("Training on the device '%s', with the backend '%s'.", place, engine.name)
             if lesson is not recipe:
                 sizes = dimensions(reduced.volume.shape), reduced.views
-                log.info("The scan is large, so a miniature of %s voxels and %d views stands in for it.", *sizes)
+                log.info("The scan is large, so a proxy of %s voxels and %d views stands in for it.", *sizes)
             trainer.fit(run)
-            rounds = trainer.fit_rounds() if recipe.filter.passes == "auto" else None
+            rounds = trainer.tune_iterations() if recipe.filter.passes == "auto" else None
             scores = trainer.validate(rounds)
             run = replace(run, rounds=rounds, validation={**scores, **({UNCHECKED: True} if check else {})})
             run.write()

@@ -14,19 +14,19 @@ import numpy as np
 import torch
 
 from lfbp_core import Backend, Geometry, LfbpError
-from lfbp_core.model.rounds import Rounds
+from lfbp_core.model.primal_dual import PrimalDual
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import thread_count
-from lfbp_deploy.messages import progress
+from lfbp_deploy.listening import progress
 from lfbp_train.data.dataset import generator
 from lfbp_train.network.unrolled import Network, OnOneBatch
 from lfbp_train.recipes.schema import Recipe
-from lfbp_train.rounds.exercise import Exercise
-from lfbp_train.rounds.fitting import fit_rounds, seconds_to_fit
 from lfbp_train.training.batches import Batches, ErrorOf
 from lfbp_train.training.losses import grain_like, log_error, loss_of_stages
 from lfbp_train.training.run_folder import CHECKPOINT, Run
+from lfbp_train.tuning.cases import TrainingCase
+from lfbp_train.tuning.fitting import seconds_to_fit, tune_iterations
 
 _CHECKPOINT_SECONDS = 20  # as much as a kill may lose
 _WARM_UP = 10  # steps, while Adam learns the size of the gradients
@@ -133,18 +133,20 @@ class Trainer:
                     raise KeyboardInterrupt
         run.save(self.network, None, self.losses)
 
-    def fit_rounds(self) -> Rounds:
-        return fit_rounds(self._recipe, self.network, self.dataset, self._backend, self.batches.scored_voxels())
+    def tune_iterations(self) -> PrimalDual:
+        return tune_iterations(
+            self._recipe, self.network, self.dataset, self._backend, self.batches.scored_voxels()
+        )
 
-    def _validation_pair(self, index: int, rounds: Rounds | None) -> tuple[Float32, Float32]:
+    def _validation_pair(self, index: int, rounds: PrimalDual | None) -> tuple[Float32, Float32]:
         if rounds:
-            exercise = Exercise(self.dataset.sample("validation", index), self.network, self._backend)
+            exercise = TrainingCase(self.dataset.sample("validation", index), self.network, self._backend)
             return exercise.image(rounds), exercise.truth
         operators, truth = self.batches.for_validation(index)
         return operators.working.output(self.network.run(operators)[0][-1])[0].cpu().numpy(), truth
 
     @torch.no_grad()
-    def validate(self, rounds: Rounds | None = None) -> dict[str, Any]:
+    def validate(self, rounds: PrimalDual | None = None) -> dict[str, Any]:
         """The model's error on pairs that training never used."""
         errors, powers = [], []
         for index in range(self.dataset.count("validation")):

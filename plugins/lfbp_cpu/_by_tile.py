@@ -6,18 +6,15 @@ from itertools import product
 import numpy as np
 
 from lfbp_core import Geometry
-from lfbp_core.support.arrays import Float32, Float64, Indices, ceil_div
+from lfbp_core.support.arrays import Float32, Float64, ceil_div
 from lfbp_core.support.threads import chunks, parallel_map, shares, thread_count
 
-from . import _general, _quarter_turns, _upright
+from . import _general, _upright
 from ._layout import NEGLIGIBLE, aligned_zeros, bordered, index_matrices, writable
-from ._shadows import BORDER, SHEET
 from ._simd import LANES
 from ._tiles import Triple, tile_count
 from ._upright import END_BORDER, SIDE_BORDER
 
-_PACKED_BYTES = 2**26
-_VIEW_SETS_AT_ONCE = 9  # a tile's shadows in this many stay in the second-level cache
 _UPRIGHT_VIEWS = 64  # enough to make light of reading the volume
 _MOST_SUMS = 2**26  # floats for each thread
 _LEAST_PILLAR = 4 * LANES  # slices; shorter pillars are not worth setting up
@@ -31,10 +28,6 @@ class _Upright:
     order: int
     least_pitch: float
     tile: Triple
-
-    @property
-    def rolled(self) -> bool:
-        return bool(self.matrices[:, 0, 2].any())
 
 
 def _as_upright(matrices: Float64, shape: tuple[int, ...], rows: int) -> _Upright | None:
@@ -91,33 +84,6 @@ def _transpose_upright(volume: Float32, upright: _Upright, views: Float32) -> No
     parallel_map(fill, chunks(count, ceil_div(count, thread_count() * ceil_div(count, thread_count() * most))))
 
 
-def _backproject_quarter_turns(views: Float32, matrices: Float64, view_sets: Indices, volume: Float32) -> None:
-    shape = (*(side + BORDER for side in views.shape[1:]), 4)
-    count = min(len(view_sets), _VIEW_SETS_AT_ONCE, max(2, _PACKED_BYTES // (4 * int(np.prod(shape)))))
-    packed, matrices = aligned_zeros((count, *shape)), bordered(matrices, 1, 1)
-
-    def add(group: Indices) -> None:
-        parallel_map(lambda at: _quarter_turns.pack(views, group[at], packed[at]), range(len(group)))
-        turns = matrices[group.T.ravel()]
-        parallel_map(
-            lambda tiles: _quarter_turns.backproject_tiles(packed, turns, volume, tiles.start, tiles.stop),
-            shares(_quarter_turns.tile_count(volume.shape)),
-        )
-
-    for group in np.array_split(view_sets, ceil_div(len(view_sets), len(packed))):
-        add(group)
-
-
-def _transpose_quarter_turns(volume: Float32, matrices: Float64, view_sets: Indices, views: Float32) -> None:
-    tiles, matrices = _quarter_turns.tile_count(volume.shape), bordered(matrices, 1, 1)
-    folded = aligned_zeros((tiles, min(len(volume), _quarter_turns.TILE_Z), 4 * SHEET))
-    parallel_map(lambda run: _quarter_turns.fold(volume, folded, run.start, run.stop), shares(tiles, 1))
-    parallel_map(
-        lambda run: _quarter_turns.transpose_view_sets(folded, volume.shape, matrices, view_sets[run], views),
-        shares(len(view_sets), 8),
-    )
-
-
 def _general_tile(geometry: Geometry) -> Triple:
     matrices = geometry.matrices
     per_length = matrices[:, :2, :3] - matrices[:, :2, 3:] * matrices[:, 2:, :3]
@@ -126,35 +92,25 @@ def _general_tile(geometry: Geometry) -> Triple:
 
 def add_backprojection(views: Float32, geometry: Geometry, volume: Float32) -> None:
     views, matrices = writable(views), index_matrices(geometry)
-    upright = _as_upright(matrices, volume.shape, views.shape[1])
-    view_sets = _quarter_turns.find(matrices, volume.shape)
-    if upright and not (upright.rolled and view_sets.size):
+    if upright := _as_upright(matrices, volume.shape, views.shape[1]):
         _backproject_upright(views, upright, volume)
         return
-    if view_sets.size:
-        _backproject_quarter_turns(views, matrices, view_sets, volume)
-    if view_sets.size < len(views):
-        rest, tile = slice(view_sets.size, None), _general_tile(geometry)
-        parallel_map(
-            lambda run: _general.backproject_tiles(views[rest], matrices[rest], tile, volume, run.start, run.stop),
-            shares(tile_count(volume.shape, tile), 16),
-        )
+    tile = _general_tile(geometry)
+    parallel_map(
+        lambda run: _general.backproject_tiles(views, matrices, tile, volume, run.start, run.stop),
+        shares(tile_count(volume.shape, tile), 16),
+    )
 
 
 def fill_transpose(volume: Float32, geometry: Geometry, views: Float32) -> None:
     """`views` start as zeros."""
     volume, matrices = writable(volume), index_matrices(geometry)
     upright = _as_upright(matrices, volume.shape, views.shape[1])
-    view_sets = _quarter_turns.find(matrices, volume.shape)
-    if upright and upright.least_pitch > _upright.LEAST_PITCH and not (upright.rolled and view_sets.size):
+    if upright and upright.least_pitch > _upright.LEAST_PITCH:
         _transpose_upright(volume, upright, views)
         return
-    if view_sets.size:
-        _transpose_quarter_turns(volume, matrices, view_sets, views)
-    views, matrices, tile = views[view_sets.size :], matrices[view_sets.size :], _general_tile(geometry)
-    if len(views):
-        tiles = tile_count(volume.shape, tile)
-        parallel_map(
-            lambda run: _general.transpose_views(volume, matrices[run], tile, tiles, views[run]),
-            shares(len(views), 1),
-        )
+    tile = _general_tile(geometry)
+    tiles = tile_count(volume.shape, tile)
+    parallel_map(
+        lambda run: _general.transpose_views(volume, matrices[run], tile, tiles, views[run]), shares(len(views), 1)
+    )

@@ -5,7 +5,6 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.ccallback import CFunc
 
 from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.kernel_cache import enable_cache
@@ -25,16 +24,6 @@ def inline(function: Function) -> Function:
     """A helper that becomes part of the kernels that call it."""
     # Without numba's runtime it cannot allocate, but nor does it count references, which threads fight over.
     return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
-
-
-def c_function(signature: Any, function: Callable[..., None], *, cache: bool) -> Any:
-    """Compile now, to a function that takes C's types."""
-    options = {name: value for name, value in _OPTIONS.items() if name != "nogil"}
-    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=options)
-    if cache:
-        enable_cache(compiled)
-    compiled.compile()
-    return compiled
 
 
 @kernel

@@ -4,14 +4,11 @@
 more than `WINDOW` zeros on each side. A sample weighs 1 / w^`falloff`: 0 for parallel rays.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import carray, types
 
 from lfbp_core.support.arrays import Float32, Float64
 
-from ._jit import c_function, inline
+from ._jit import inline, kernel
 from ._layout import BAND
 from ._simd import (
     LANES,
@@ -96,11 +93,13 @@ def _gathered_sample(pixels: Float32, at: int, width: int, column: Vector, depth
     return (left + (u - to_floats(index)) * (gather(pixels, at + 1, index) - left)) * _weight(inverse, falloff)
 
 
-@inline
-def _backproject(
-    sinograms: Float32, matrices: Float64, falloff: int, slices: Float32, work: Float32, start: int, stop: int
+@kernel
+def backproject_bands(
+    sinograms: Float32, matrices: Float64, falloff: int, slices: Float32, start: int, stop: int
 ) -> None:
+    """Add `sinograms` (n, views, padded columns) to some bands of rows of `slices` (n, y, x)."""
     count, views, width = sinograms.shape
+    work = np.empty(7 * views + 64, dtype=np.float32)
     lanes = lane_numbers()
     lane_y = floor(lanes / TILE_X)
     lane_x = lanes - lane_y * TILE_X
@@ -144,26 +143,3 @@ def _backproject(
                 for row in range(min(TILE_Y, slices.shape[1] - y)):
                     for column in range(min(TILE_X, slices.shape[2] - x)):
                         slices[level, y + row, x + column] += sums[row * TILE_X + column]
-
-
-def backproject_bands(sizes: Any, sinograms: Any, matrices: Any, slices: Any, work: Any) -> None:
-    """Add `sinograms` (n, views, padded columns) to some bands of `slices` (n, y, x). All arguments are pointers.
-
-    sizes: n, views, padded columns, y, x, the falloff, the first band, and the one to stop at.
-    work: room for 7 floats a view, and 64 more.
-    """
-    count, views = sizes[0], sizes[1]
-    _backproject(
-        carray(sinograms, (count, views, sizes[2])),
-        carray(matrices, (2, 3, views)),
-        sizes[5],
-        carray(slices, (count, sizes[3], sizes[4])),
-        carray(work, 7 * views + 64),
-        sizes[6],
-        sizes[7],
-    )
-
-
-def compile_bands(*, cache: bool) -> Any:
-    pointers = (types.int64, types.float32, types.float64, types.float32, types.float32)
-    return c_function(types.void(*map(types.CPointer, pointers)), backproject_bands, cache=cache)

@@ -13,8 +13,8 @@ from lfbp_core import Geometry, LfbpError, VolumeGrid, get_backend, load_geometr
 from lfbp_core.conformance import check_backend
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, reconstruct
-from lfbp_deploy.execution.tiles import TileWork
-from lfbp_deploy.methods.iterating import RoundsMethod
+from lfbp_deploy.methods.method import Method
+from lfbp_deploy.workspace.workspace import Workspace
 from lfbp_tomosipo._backend import CACHED_OPERATORS
 from support import CONE, FAN, LAMINOGRAPHY, box_scan, relative_error, stored_scan
 
@@ -197,8 +197,8 @@ def test_tiles_leave_no_seam_with_a_ray_driven_projector(on_gpu, tmp_path, monke
     np.save(tmp_path / "scan.npy", box_scan(load_geometry(keys), (0, 0, 0), (6, 5, 99), 0.05))
     options = {"geometry": keys, "method": "tv", "iterations": 4, "backend": on_gpu.name}
     whole = np.load(reconstruct(tmp_path / "scan.npy", tmp_path / "whole.npy", **options))
-    monkeypatch.setattr(RoundsMethod, "memory_needed", lambda *_: 2**60)
-    monkeypatch.setattr(TileWork, "slabs", lambda *_: [slice(0, 4), slice(4, 8), slice(8, 12)])
+    monkeypatch.setattr(Method, "memory_needed", lambda *_: 2**60)
+    monkeypatch.setattr(Workspace, "slabs", lambda *_: [slice(0, 4), slice(4, 8), slice(8, 12)])
     assert (
         relative_error(np.load(reconstruct(tmp_path / "scan.npy", tmp_path / "tiles.npy", **options)), whole) < 1e-3
     )

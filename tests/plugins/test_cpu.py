@@ -15,9 +15,8 @@ from lfbp_core import Geometry, VolumeGrid, get_backend, load_geometry
 from lfbp_core.conformance import check_backend
 from lfbp_core.operators import reference
 from lfbp_core.operators.projector import Projector
-from lfbp_cpu import _by_tile, _layout, _quarter_turns
-from lfbp_deploy import Reconstructor
-from support import CONE, FAN, stored_scan
+from lfbp_cpu import _by_tile, _layout
+from support import CONE
 
 
 def _random_geometry(rng):
@@ -144,15 +143,6 @@ def test_the_projector_has_an_exact_adjoint(seed):
     )
 
 
-@pytest.mark.parametrize(
-    ("angles", "count"),
-    [({"count": 24}, 6), ({"count": 25, "stop": -360, "endpoint": True}, 6), ({"count": 26}, 0)],
-)
-def test_views_a_quarter_turn_apart_are_found_where_they_exist(angles, count):
-    geometry = load_geometry({**CONE, "angles": angles})
-    assert len(_quarter_turns.find(_layout.index_matrices(geometry), geometry.volume.shape)) == count
-
-
 def test_the_thread_count_does_not_change_the_result(monkeypatch):
     geometry = load_geometry({**CONE, "volume": {"shape": [12, 70, 70], "voxel_size": 0.4}})
     views, results = np.random.default_rng(0).normal(size=geometry.projection_shape), []
@@ -205,28 +195,3 @@ def test_compiled_code_is_cached_when_the_install_folder_is_read_only(tmp_path):
         b"0",
         b"1",
     ]
-
-
-def test_one_slice_needs_no_numba_once_compiled_and_a_damaged_cache_is_made_anew(tmp_path):
-    from lfbp_cpu._simd import INSTRUCTION_SET
-
-    if INSTRUCTION_SET == "plain":
-        pytest.skip("numba's own cache serves this processor")
-    scan, _, keys = stored_scan(tmp_path, FAN)
-    script = (
-        "import sys, lfbp_deploy;"
-        "lfbp_deploy.reconstruct(*sys.argv[1:3], geometry=sys.argv[3], input='attenuation', overwrite=True);"
-        "print('numba' in sys.modules)"
-    )
-
-    def loads_numba():
-        command = [sys.executable, "-c", script, scan, tmp_path / "slice.npy", keys]
-        said = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
-        np.testing.assert_allclose(np.load(tmp_path / "slice.npy"), expected, atol=1e-5 * expected.max())
-        return said.strip() == b"True"
-
-    expected = Reconstructor.classical(FAN).reconstruct(np.load(scan))[0]
-    assert [loads_numba(), loads_numba()] == [True, False]
-    (code,) = (tmp_path / "cache").glob("*.code")
-    code.write_bytes(code.read_bytes()[:-100])
-    assert loads_numba()

@@ -8,8 +8,7 @@ from scipy.ndimage import gaussian_filter
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, calibrate, open_scan
-from objects import with_noise
-from support import CONE, ball_scan, brief_model, cluttered_scan, relative_error, write_yaml
+from support import CONE, ball_scan, brief_model, cluttered_scan, relative_error, with_noise, write_yaml
 
 PLATE = {
     "kind": "laminography",

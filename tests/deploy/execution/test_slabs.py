@@ -68,7 +68,7 @@ def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed(lfbp, models,
     ]
     lfbp(*arguments, "-o", tmp_path / "alone.zarr")
     with cluster_that_loses_a_worker(
-        tmp_path, lambda: 60 <= len(list(tmp_path.glob(".*partial/new/*/0/c/*"))) < 250
+        tmp_path, lambda: 60 <= len(list(tmp_path.glob("**/shared.zarr/0/c/*"))) < 250
     ) as address:
         arguments += ["--scheduler", address, "--memory", "12MB"]
         lfbp(*arguments, "-o", tmp_path / "shared.tif", refused="Zarr only")
@@ -81,7 +81,7 @@ def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed(lfbp, models,
 def test_workers_leave_nothing_behind_a_run_that_was_stopped(lfbp, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     written, stopped, finished = threading.Event(), threading.Event(), threading.Event()
-    encode, write = Encoding.__call__, cluster._write_slab
+    encode = Encoding.__call__
 
     def slowly(encoding, image):
         written.set()
@@ -94,7 +94,7 @@ def test_workers_leave_nothing_behind_a_run_that_was_stopped(lfbp, tmp_path, mon
                 function(next(iter(items)))
             finished.set()
 
-        if getattr(function, "func", None) is not write:
+        if label != "Writing":
             return [function(item) for item in items]
         threading.Thread(target=late).start()
         assert written.wait(60)

@@ -89,7 +89,7 @@ def test_a_small_budget_is_kept_and_gives_the_same_volume(lfbp, scanned, tmp_pat
 
 
 @pytest.fixture(scope="module")
-def with_rounds(tmp_path_factory):
+def primal_dual(tmp_path_factory):
     """Scans that are tall or deep enough for the prior to need several blocks."""
 
     @cache
@@ -116,11 +116,11 @@ def _with_provenance(path):
 
 
 @pytest.mark.parametrize(("name", "megabytes"), [("board", 32), ("rod", 12)])
-def test_rounds_keep_a_small_budget_and_give_the_same_volume(
-    lfbp, with_rounds, tmp_path, monkeypatch, name, megabytes
+def test_primal_dual_iterations_keep_a_small_budget_and_give_the_same_volume(
+    lfbp, primal_dual, tmp_path, monkeypatch, name, megabytes
 ):
     monkeypatch.setenv("LFBP_THREADS", "1")
-    arguments = with_rounds(name)
+    arguments = primal_dual(name)
     assert "slabs of" not in lfbp(*arguments, "-o", tmp_path / "whole.h5").err
     tracemalloc.start()
     said = lfbp(*arguments, "--memory", f"{megabytes}MB", "-o", tmp_path / "tiles.h5")
@@ -136,10 +136,10 @@ def test_rounds_keep_a_small_budget_and_give_the_same_volume(
     assert not list(tmp_path.glob(".*"))
 
 
-def test_rounds_survive_the_loss_of_a_worker(lfbp, with_rounds, tmp_path):
-    arguments = with_rounds("rod")
+def test_primal_dual_iterations_survive_the_loss_of_a_worker(lfbp, primal_dual, tmp_path, caplog):
+    arguments = primal_dual("rod")
     lfbp(*arguments, "-o", tmp_path / "whole.npy")
-    with cluster_that_loses_a_worker(tmp_path, lambda: any(tmp_path.glob(".*partial/array-8"))) as address:
+    with cluster_that_loses_a_worker(tmp_path, lambda: "Pass 2." in caplog.text) as address:
         lfbp(*arguments, "--scheduler", address, "--memory", "40MB", "-o", tmp_path / "shared.zarr")
     assert relative_error(zarr.open_array(tmp_path / "shared.zarr/0")[:], np.load(tmp_path / "whole.npy")) < 1e-3
 
@@ -152,9 +152,9 @@ def test_a_box_of_a_long_part_needs_only_its_own_rows(lfbp, scanned, tmp_path):
     assert relative_error(np.load(tmp_path / "tiles.npy"), np.load(tmp_path / "whole.npy")) < 1e-3
 
 
-def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed_in_a_pass(lfbp, scanned, tmp_path):
+def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed_in_a_pass(lfbp, scanned, tmp_path, caplog):
     arguments = scanned("board", 300)
     lfbp(*arguments, "-o", tmp_path / "whole.npy")
-    with cluster_that_loses_a_worker(tmp_path, lambda: any(tmp_path.glob(".*partial/array-3"))) as address:
+    with cluster_that_loses_a_worker(tmp_path, lambda: "Pass 1." in caplog.text) as address:
         lfbp(*arguments, "--scheduler", address, "--memory", "30MB", "-o", tmp_path / "shared.zarr")
     assert relative_error(zarr.open_array(tmp_path / "shared.zarr/0")[:], np.load(tmp_path / "whole.npy")) < 1e-3

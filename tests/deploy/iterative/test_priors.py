@@ -4,10 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from skimage.restoration import denoise_tv_chambolle
 
-from lfbp_core.model.rounds import Shrinkage
-from lfbp_deploy.iterative.priors import Cleaning, Iterate, blocks, clean_blocks, least_block
+from lfbp_core.model.primal_dual import Shrinkage
+from lfbp_deploy.iterative.proximal import Iterate, Prior, apply_prior
 from lfbp_deploy.iterative.shrinkage import Level, shrink
-from lfbp_deploy.iterative.variation import flatten
+from lfbp_deploy.iterative.variation import denoise
+from lfbp_deploy.workspace.blocks import blocks, least_block
 from support import relative_error
 
 
@@ -18,10 +19,10 @@ def _noisy_ball(shape, sigma=0.1):
 
 
 @pytest.mark.parametrize("shape", [(1, 24, 31), (9, 14, 17)])
-def test_flattening_converges_to_scikit_images_total_variation(shape):
+def test_denoising_converges_to_scikit_images_total_variation(shape):
     noisy, field = _noisy_ball(shape)[1], np.zeros((2 + (shape[0] > 1), *shape), dtype=np.float32)
     for _ in range(100):
-        found = flatten(noisy, field, 0.15)
+        found = denoise(noisy, field, 0.15)
     expected = denoise_tv_chambolle(noisy.squeeze().astype(float), 0.15, eps=1e-12, max_num_iter=12000)
     assert np.abs(found.squeeze() - expected).max() < 0.005
 
@@ -47,13 +48,13 @@ def test_blocks_cover_a_volume_once_and_keep_their_size(shape, reach, most, thre
 
 def test_blocks_leave_no_seam():
     target = _noisy_ball((50, 52, 12))[1]
-    prior = Shrinkage(levels=(1, 0.6), depth_weight=1.3, twist_weight=0.5, sharpness=1.5, pull=0.2)
-    cleaning, images = Cleaning(0.05, prior, 0.1, 0.1), []
+    shrinkage = Shrinkage(levels=(1, 0.6), depth_weight=1.3, twist_weight=0.5, sharpness=1.5, pull=0.2)
+    prior, images = Prior(0.05, shrinkage, 0.1, 0.1), []
     for most in (target.size, 1):
-        last, chosen = Iterate(target), blocks(target.shape, cleaning.reach, most)
+        last, chosen = Iterate(target), blocks(target.shape, prior.reach, most)
         for _ in range(2):
             before, last = last, Iterate(np.empty_like(target), [np.empty_like(target) for _ in range(3)])
-            change = clean_blocks(cleaning, target, before, last, chosen)
+            change = sum(apply_prior(prior, target, before, *last, block) for block in chosen)
         assert change == pytest.approx(np.square(last.image - before.image).sum(), rel=1e-4)
         images.append(last.image)
     assert len(chosen) == 16

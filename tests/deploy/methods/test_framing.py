@@ -5,8 +5,8 @@ import pytest
 
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
-from lfbp_core.overhang.detection import Overhang
-from lfbp_core.overhang.frame import overhang_of
+from lfbp_core.truncation.detection import Truncation
+from lfbp_core.truncation.padding import truncation_of
 from lfbp_deploy import total_variation
 from lfbp_deploy.iterative.noise import measure_noise, sample_of
 from lfbp_deploy.iterative.scales import measure_scales
@@ -35,7 +35,7 @@ def test_a_thin_part_anywhere_on_a_tall_detector_sets_the_weight_as_if_it_were_a
 def test_a_thin_part_that_is_wider_than_the_view_is_noticed():
     views = np.zeros((20, 900, 128), np.float32)
     views[:, 447:453] = ball_scan(load_geometry(merge(TALL, {"detector.shape": 128})), radius=100, value=0.01)
-    assert overhang_of(load_geometry(TALL), _noisy(views).__getitem__) == Overhang(sideways=True)
+    assert truncation_of(load_geometry(TALL), _noisy(views).__getitem__) == Truncation(lateral=True)
 
 
 def test_the_weight_changes_smoothly_with_the_number_of_slices():

@@ -9,10 +9,9 @@ from scipy.optimize import minimize
 from lfbp_core import LfbpError, get_backend, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.operators.projector import Projector
-from lfbp_core.overhang.frame import Frame
 from lfbp_deploy import Reconstructor, total_variation
-from lfbp_deploy.iterative.memory import MemoryFilter
 from lfbp_deploy.iterative.noise import measure_noise, sample_of
+from lfbp_deploy.iterative.preconditioner import Preconditioner
 from lfbp_deploy.iterative.scales import measure_scales
 from lfbp_train.data.shapes import line_integrals, upright, voxelise
 from support import (
@@ -44,9 +43,7 @@ def test_it_converges_to_the_minimum_that_scipy_finds():
         sample_of(views.__getitem__, views.shape),
         np.vstack([np.diff(np.eye(16), axis=0), np.zeros(16)]),
     )
-    weight = (
-        measure_scales(sample, measure_noise(sample), geometry).weight * MemoryFilter(Frame(geometry)).eigenvalue
-    )
+    weight = measure_scales(sample, measure_noise(sample), geometry).weight * Preconditioner(geometry).eigenvalue
     slopes = np.stack([np.kron(steps, np.eye(16)), np.kron(np.eye(16), steps)])
 
     def cost(image):
@@ -93,7 +90,7 @@ def test_a_step_that_is_far_too_long_is_shortened(monkeypatch):
     geometry = load_geometry(FAN)
     views = _noisy(cluttered_scan(geometry, 11))
     expected = total_variation(views, geometry)
-    monkeypatch.setattr("lfbp_deploy.iterative.memory._USUAL_EXCESS", 0.15)
+    monkeypatch.setattr("lfbp_deploy.iterative.preconditioner._USUAL_EXCESS", 0.15)
     assert relative_error(total_variation(views, geometry, strength=10), expected) < 0.03
 
 

@@ -8,7 +8,7 @@ from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, open_scan
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
-from lfbp_deploy.watch.watcher import Watcher
+from lfbp_deploy.watching.watcher import Watcher
 from support import (
     CONE,
     FAN,

@@ -93,7 +93,7 @@ def test_a_phantom_that_no_ray_crosses_is_never_the_most_alike():
 def test_the_views_of_a_thin_parallel_stack_match_its_volume(keys):
     geometry = load_geometry({"kind": "parallel", "angles": {"count": 9}, "detector": {"shape": [2, 96]}})
     dataset = Dataset(Recipe.model_validate(keys), geometry)
-    for index in (index for index in range(8) if not dataset.overhang(index)):
+    for index in (index for index in range(8) if not dataset.truncation(index)):
         views, volume = dataset.pair("training", index)
         assert relative_error(views[0].sum(axis=1), volume.sum(axis=(1, 2))) < 0.02
 
@@ -106,4 +106,4 @@ def test_given_pairs_overhang_each_in_its_own_way(tmp_path):
         np.save(tmp_path / f"{index}.volume.npy", voxelise(shapes, geometry.volume))
     dataset = Dataset(Recipe(data={"pairs": str(tmp_path)}), geometry)
     for index in range(dataset.count("training")):
-        assert dataset.overhang(index).sideways == bool(dataset.pair("training", index)[1][3, 0, 0])
+        assert dataset.truncation(index).lateral == bool(dataset.pair("training", index)[1][3, 0, 0])

@@ -1,0 +1,185 @@
+"""The grid that a method works on: the volume that was asked for, and the halo that its scan needs."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin
+from lfbp_core.support.arrays import Indices, fast_length, length, unit
+from lfbp_core.support.messages import log
+from lfbp_core.truncation.detection import (
+    Truncation,
+    find_truncation,
+    half_sizes,
+    is_level,
+    is_plate,
+    sideways_travel,
+)
+from lfbp_core.truncation.mask import FADE, RayMask, detector_borders, shadow_of_edge
+from lfbp_core.truncation.silhouette import ReadViews
+
+_WIDEST_HALO = 0.5  # of the volume's width; the rays through its middle need no more
+_SIDE_HALO, _LEAST_SIDE_HALO = 0.08, 8  # a share of the width, and voxels, to absorb errors of the coarse outside
+_MOST_SPARE = 0.02  # of the width; more voxels would cost more than a slow FFT
+_PLAIN_HALO = 0.25  # of each side
+_Triple = tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class PaddedGrid:
+    """`geometry` has the working grid, of which `crop` is the output. With no `mask`, every ray counts.
+
+    has_exterior: rays cross matter beside the working grid, which has to be estimated and subtracted.
+    """
+
+    geometry: Geometry
+    crop: tuple[slice, slice, slice] = (slice(None),) * 3
+    mask: RayMask | None = None
+    has_exterior: bool = False
+
+    def select_views(self, views: Indices) -> "PaddedGrid":
+        mask = self.mask and replace(self.mask, lines=self.mask.lines[views])
+        return replace(self, geometry=self.geometry.select_views(views), mask=mask)
+
+
+def _grown(grid: VolumeGrid, before: _Triple, after: _Triple) -> tuple[VolumeGrid, tuple[slice, slice, slice]]:
+    shift = np.subtract(after, before) / 2 * grid.voxel_size
+    z, y, x = (slice(start, start + count) for start, count in zip(before, grid.shape, strict=True))
+    shape = np.add(grid.shape, np.add(before, after))
+    return VolumeGrid(tuple(shape), grid.voxel_size, tuple(grid.center + shift)), (z, y, x)
+
+
+def _voxels(length: float, size: float) -> int:
+    return max(0, math.ceil(length / size - 1e-6))
+
+
+def _quick_halo(side: int, halo: int) -> int:
+    """`halo`, or a little more if that gives the edge step's FFTs a length with only small factors."""
+    spare = (fast_length(side + 2 * halo) - side) // 2 - halo
+    return halo + spare if halo and side % 2 == 0 and spare <= _MOST_SPARE * side else halo
+
+
+def _fade_length(geometry: Geometry) -> float:
+    return float(FADE * pitch_at_origin(geometry).max())
+
+
+def _extra_depth(grid: VolumeGrid, extent: VolumeGrid) -> tuple[int, int]:
+    """The slices below and above `grid` that it takes to hold the depth of `extent`."""
+    shift, spare = extent.center[0] - grid.center[0], half_sizes(extent)[2] - half_sizes(grid)[2]
+    below, above = (
+        _voxels(length - grid.voxel_size[0] / 2, grid.voxel_size[0]) for length in (spare - shift, spare + shift)
+    )
+    return below, above
+
+
+def _plate_padded(geometry: Geometry, truncation: Truncation, extent: VolumeGrid) -> PaddedGrid:
+    """Every ray crosses a plate's whole depth, and only a stretch of its width. That stretch is the halo."""
+    grid, (below, above), halo = geometry.volume, _extra_depth(geometry.volume, extent), 0.0
+    if truncation.lateral:
+        widest = _WIDEST_HALO * 2 * max(half_sizes(extent)[:2].min(), half_sizes(grid)[:2].min())
+        deep = geometry.with_volume(_grown(grid, (below, 0, 0), (above, 0, 0))[0])
+        halo = min(sideways_travel(deep), widest) + _fade_length(geometry)
+    sides = (
+        _quick_halo(grid.shape[1], _voxels(halo, grid.voxel_size[1])),
+        _quick_halo(grid.shape[2], _voxels(halo, grid.voxel_size[2])),
+    )
+    working, crop = _grown(grid, (below, *sides), (above, *sides))
+    if not truncation.lateral:
+        return PaddedGrid(geometry.with_volume(working) if below or above else geometry, crop)
+    center, halves = np.array(working.center[::-1]), half_sizes(working)
+    ring = np.array([(-1, -1, 0), (1, -1, 0), (1, 1, 0), (-1, 1, 0)]) * halves
+    lines = detector_borders(geometry, rows=True, columns=True)
+    for face in (center - halves * (0, 0, 1), center + halves * (0, 0, 1)):
+        lines += [shadow_of_edge(geometry, face + ring[at - 1], face + ring[at], face) for at in range(4)]
+    return PaddedGrid(
+        geometry.with_volume(working), crop, RayMask(np.stack(lines, axis=1), geometry.detector_shape)
+    )
+
+
+def heights_crossed(geometry: Geometry, radius: float) -> tuple[float, float]:
+    """The lowest and highest z of the rays through the volume, within `radius` of its middle along their way."""
+    grid, sources = geometry.volume, geometry.vectors[:, :3]
+    center, halves, rays = np.array(grid.center[::-1]), half_sizes(grid), central_rays(geometry)
+    own = min(float(halves[:2].max()), radius)
+    faces = center[2] + halves[2] * np.array([-1, 1])[:, None, None]
+    if geometry.beam == "parallel":
+        climb = (radius + own) * float(np.abs(rays[:, 2] / np.hypot(rays[:, 0], rays[:, 1])).max())
+        return float(faces.min() - climb), float(faces.max() + climb)
+    distance = length((center - sources)[:, :2])
+    near, far = np.maximum(distance - own, 0.2 * distance), distance + own
+    stretches = np.stack([(distance + radius) / near, np.maximum(distance - radius, 0) / far])
+    heights = sources[:, 2] + (faces - sources[:, 2]) * stretches
+    return float(min(heights.min(), faces.min())), float(max(heights.max(), faces.max()))
+
+
+def _ordinary_padded(geometry: Geometry, truncation: Truncation) -> PaddedGrid:
+    """Rays cross the whole slice, and only a stretch of the height. That stretch is the halo along the axis."""
+    grid, rays = geometry.volume, central_rays(geometry)
+    side = max(_LEAST_SIDE_HALO, round(_SIDE_HALO * max(grid.shape[1:]))) if truncation.lateral else 0
+    radius = float((half_sizes(grid)[:2] + side * np.array(grid.voxel_size[:0:-1])).max())
+    below = above = 0
+    if truncation.axial:
+        low, high = heights_crossed(geometry, radius)
+        spare = (grid.center[0] - half_sizes(grid)[2] - low, high - grid.center[0] - half_sizes(grid)[2])
+        # No halo is thicker than the slices are wide: rays that steep say little of them anyway.
+        below, above = (_voxels(min(each, radius) + _fade_length(geometry), grid.voxel_size[0]) for each in spare)
+    working, crop = _grown(grid, (below, side, side), (above, side, side))
+
+    center, halves, up = np.array(working.center[::-1]), half_sizes(working), np.array([0, 0, 1.0])
+    ahead = unit((center - geometry.vectors[:, :3] if geometry.beam == "cone" else rays) * (1, 1, 0))
+    aside = np.cross(ahead, up) * radius
+    # The ramp runs along the rows, so only the ends of those would ring.
+    lines = detector_borders(geometry, rows=False, columns=truncation.lateral)
+    if truncation.axial:
+        for end, way in product((-1, 1), repeat=2):
+            edge = center + end * halves[2] * up + way * radius * ahead
+            lines.append(shadow_of_edge(geometry, edge - aside, edge + aside, edge - end * halves[2] * up))
+    if truncation.lateral:
+        across = np.cross(ahead, up)
+        reach = across * (np.abs(across) @ (halves - side / 2 * np.array(grid.voxel_size[::-1])))[:, None]
+        lines += [
+            shadow_of_edge(geometry, center + way * reach, center + way * reach + halves * up, center)
+            for way in (-1, 1)
+        ]
+    mask = RayMask(np.stack(lines, axis=1), geometry.detector_shape)
+    return PaddedGrid(geometry.with_volume(working), crop, mask, has_exterior=truncation.lateral)
+
+
+def _plain_padded(geometry: Geometry) -> PaddedGrid:
+    """For an orbit about x or y, which has neither a mask nor a coarse outside."""
+    log.warning(
+        "The object reaches past the volume. With an axis other than z, lfbp can only add a margin, so grey values "
+        "may be wrong. Enlarge the volume, or state the geometry with its axis along z."
+    )
+    z, y, x = (math.ceil(_PLAIN_HALO * side) for side in geometry.volume.shape)
+    working, crop = _grown(geometry.volume, (z, y, x), (z, y, x))
+    return PaddedGrid(geometry.with_volume(working), crop)
+
+
+def _deepened(geometry: Geometry, extent: VolumeGrid) -> Geometry:
+    below, above = _extra_depth(geometry.volume, extent)
+    return geometry.with_volume(_grown(geometry.volume, (below, 0, 0), (above, 0, 0))[0])
+
+
+def padded_grid(
+    geometry: Geometry, truncation: Truncation, extent: VolumeGrid | None = None, plate: bool | None = None
+) -> PaddedGrid:
+    """`extent` is the whole volume of which this geometry's may be a part. A plate is as thick as that.
+
+    plate: whether the object is one, if that is not left to the geometry.
+    """
+    extent = extent or geometry.volume
+    if is_plate(geometry.with_volume(extent)) if plate is None else plate:
+        return _plate_padded(geometry, truncation, extent)
+    if not truncation:
+        return PaddedGrid(geometry)
+    return _ordinary_padded(geometry, truncation) if is_level(geometry) else _plain_padded(geometry)
+
+
+def truncation_of(
+    geometry: Geometry, read: ReadViews, extent: VolumeGrid | None = None, plate: bool | None = None
+) -> Truncation:
+    plate = is_plate(geometry.with_volume(extent or geometry.volume)) if plate is None else plate
+    return find_truncation(_deepened(geometry, extent) if plate and extent else geometry, read, plate=plate)

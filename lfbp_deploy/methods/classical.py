@@ -1,0 +1,96 @@
+"""The methods that need no model: filtered back-projection, total variation and least squares."""
+
+import numpy as np
+
+from lfbp_core import Backend, Geometry, LfbpError
+from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
+from lfbp_core.geometry.helix import helix_of
+from lfbp_core.geometry.orbit import trace_orbit
+from lfbp_core.model.primal_dual import Iteration, PrimalDual
+from lfbp_core.support.messages import log
+from lfbp_deploy.filtering import FilterStage, Ramp, voxel_footprint
+from lfbp_deploy.methods.method import Method
+from lfbp_deploy.methods.padding import AUTOMATIC, PaddingRules
+from lfbp_deploy.steps.fbp import FilteredBackprojection, StoreImage
+from lfbp_deploy.steps.nesterov import Nesterov
+from lfbp_deploy.steps.preparation import CheckConsistency, PrepareViews
+from lfbp_deploy.steps.primal_dual import PrimalDualIterations
+
+_HALF_TURN = 0.98 * np.pi  # less a view or two, which no one would miss
+_NESTEROV_ITERATIONS = 50
+_TV_ITERATIONS, _WEDGE_ITERATIONS = 40, 120  # only the prior fills a missing wedge, a little in each iteration
+# The primal step sizes, times the contrast. Long steps fill in what was not measured, and short ones converge.
+_FIRST_THRESHOLD, _WEDGE_THRESHOLD, _LAST_THRESHOLD = 1.0, 4.0, 0.3
+_STRENGTHS = (1e-6, 1e6)  # past these, single precision gives out
+
+
+def windowed_fbp(
+    geometry: Geometry, weights: ClassicalWeights, name: str, *, cutoff: float, backend: str | Backend
+) -> Method:
+    filters = {name: FilterStage(Ramp(weights, name, cutoff, voxel_footprint(geometry)), weights.margins)}
+    description = {"method": "fbp", "filter": name, "cutoff": cutoff}
+    return Method("FBP", geometry, [FilteredBackprojection(name)], backend, description, filters)
+
+
+def check_not_helical(geometry: Geometry) -> None:
+    if helix_of(geometry):
+        raise LfbpError("The scan is helical, which filtered back-projection cannot handle. Use --method tv.")
+
+
+def classical_fbp(geometry: Geometry, name: str, *, cutoff: float, backend: str | Backend) -> Method:
+    """`windowed_fbp`, with a warning where the scan does not suit it."""
+    check_not_helical(geometry)
+    weights = classical_weights(geometry)
+    if not weights.orbit.level:
+        log.warning("This orbit has no textbook filter, so grey values are rough. A trained model does better.")
+    elif weights.orbit.coverage < _HALF_TURN:
+        log.warning(
+            "The views cover only %.0f degrees, so some edges are lost.", np.rad2deg(weights.orbit.coverage)
+        )
+    return windowed_fbp(geometry, weights, name.lower(), cutoff=cutoff, backend=backend)
+
+
+def check_iterations(iterations: int | None, strength: float = 1.0) -> None:
+    if not _STRENGTHS[0] <= strength <= _STRENGTHS[1]:
+        raise LfbpError(f"--strength is a positive factor on the weight, such as 2, not {strength:g}.")
+    if iterations is not None and iterations < 1:
+        raise LfbpError(f"The number of iterations must be 1 or more, not {iterations}.")
+
+
+def variation_method(
+    geometry: Geometry,
+    *,
+    strength: float = 1.0,
+    iterations: int | None = None,
+    backend: str | Backend = "auto",
+    padding: PaddingRules = AUTOMATIC,
+) -> Method:
+    check_iterations(iterations, strength)
+    has_wedge = trace_orbit(geometry).misses_wedge
+    iterations = iterations or (_WEDGE_ITERATIONS if has_wedge else _TV_ITERATIONS)
+    thresholds = np.geomspace(_WEDGE_THRESHOLD if has_wedge else _FIRST_THRESHOLD, _LAST_THRESHOLD, iterations + 1)
+    schedule = PrimalDual(
+        rounds=tuple(Iteration(threshold=each, strength=strength) for each in thresholds.tolist())
+    )
+    steps = [
+        PrepareViews(),
+        StoreImage(),
+        PrimalDualIterations(schedule, depth=(padding.whole or geometry.volume).shape[0]),
+        CheckConsistency(padding.is_box_of_plate(geometry)),
+    ]
+    description = {"method": "tv", "strength": strength, "iterations": iterations}
+    return Method("total variation", geometry, steps, backend, description, padding=padding)
+
+
+def nesterov_method(
+    geometry: Geometry,
+    *,
+    iterations: int | None,
+    nonnegative: bool,
+    backend: str | Backend,
+    padding: PaddingRules = AUTOMATIC,
+) -> Method:
+    check_iterations(iterations)
+    step = Nesterov(iterations or _NESTEROV_ITERATIONS, nonnegative)
+    description = {"method": "nesterov", "iterations": step.iterations, "nonnegative": nonnegative}
+    return Method("Nesterov", geometry, [PrepareViews(), StoreImage(), step], backend, description, padding=padding)

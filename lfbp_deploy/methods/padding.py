@@ -1,0 +1,72 @@
+"""The padded grid of a method that projects, given what the user has said of the object and of `--box`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lfbp_core import Geometry, LfbpError, VolumeGrid
+from lfbp_core.geometry.vectors import central_rays
+from lfbp_core.truncation.detection import Truncation, half_sizes, is_plate
+from lfbp_core.truncation.padding import PaddedGrid, padded_grid, truncation_of
+from lfbp_core.truncation.silhouette import ReadViews
+
+TRUNCATIONS = {
+    "auto": None,
+    "none": Truncation(),
+    "lateral": Truncation(lateral=True),
+    "axial": Truncation(axial=True),
+    "both": Truncation(lateral=True, axial=True),
+}
+_PRIOR_REACH = 8  # slices
+
+
+def _first_voxel(part: VolumeGrid, whole: VolumeGrid) -> list[int]:
+    pairs = zip(part.coordinates(), whole.coordinates(), whole.voxel_size, strict=True)
+    return [round((ours[0] - theirs[0]) / size) for ours, theirs, size in pairs]
+
+
+@dataclass(frozen=True)
+class PaddingRules:
+    """whole: the volume, if only a box of it is wanted.
+    plate, truncation: None leaves them to the geometry and the scan.
+    trained: a model's own volume. A plate is at least that thick, however few slices are asked for.
+    """
+
+    whole: VolumeGrid | None = None
+    plate: bool | None = None
+    truncation: Truncation | None = None
+    trained: VolumeGrid | None = None
+
+    def _extent(self, geometry: Geometry) -> VolumeGrid:
+        grids = filter(None, (self.trained, self.whole or geometry.volume))
+        return max(grids, key=lambda grid: half_sizes(grid)[2])
+
+    def is_plate(self, geometry: Geometry) -> bool:
+        if self.plate and np.abs(central_rays(geometry)[:, 2]).min() < 0.01:
+            raise LfbpError("--plate is for rays that cross the volume from bottom to top, but these run level.")
+        return is_plate(geometry.with_volume(self._extent(geometry))) if self.plate is None else self.plate
+
+    def is_box_of_plate(self, geometry: Geometry) -> bool:
+        return self.whole is not None and self.is_plate(geometry)
+
+    def padded_grid(self, geometry: Geometry, read: ReadViews) -> PaddedGrid:
+        """In ordinary CT every ray crosses the whole slice, so a box is worked out in whole slices."""
+        plate, extent, box, whole = self.is_plate(geometry), self._extent(geometry), geometry.volume, self.whole
+        if whole and not plate:
+            first = _first_voxel(box, whole)[0]
+            geometry = geometry.with_volume(
+                whole.slab(slice(max(0, first - _PRIOR_REACH), first + box.shape[0] + _PRIOR_REACH))
+            )
+        truncation = truncation_of(geometry, read, extent, plate) if self.truncation is None else self.truncation
+        if whole and self.truncation is not None:  # what was said holds for the whole, and a box ends inside that
+            cut = np.not_equal(geometry.volume.shape, whole.shape)
+            truncation = Truncation(truncation.lateral or bool(cut[1:].any()), truncation.axial or bool(cut[0]))
+        if geometry.detector_shape[0] == 1:
+            truncation = replace(truncation, axial=False)
+        padded = padded_grid(geometry, truncation, extent, plate)
+        firsts = _first_voxel(box, padded.geometry.volume)
+        z, y, x = (slice(first, first + count) for first, count in zip(firsts, box.shape, strict=True))
+        return replace(padded, crop=(z, y, x))
+
+
+AUTOMATIC = PaddingRules()

@@ -1,0 +1,125 @@
+"""The primal-dual iterations of total variation and of `passes: auto`.
+
+`lfbp_core.model.primal_dual` has their equations and names their symbols.
+"""
+
+import math
+from dataclasses import dataclass
+
+from lfbp_core.model.primal_dual import PrimalDual
+from lfbp_core.support.arrays import Float32
+from lfbp_core.support.messages import log
+from lfbp_deploy.iterative.preconditioner import DualStep, Preconditioner
+from lfbp_deploy.iterative.proximal import Iterate, Prior, apply_prior, reach_of
+from lfbp_deploy.iterative.scales import Scales, measure_scales
+from lfbp_deploy.listening import Advance, progress
+from lfbp_deploy.steps.nesterov import filled
+from lfbp_deploy.steps.step import State, Step, weigh
+from lfbp_deploy.workspace.arrays import Stack
+from lfbp_deploy.workspace.workspace import Workspace, indices_of
+
+# The iterations converge while their load, gain * (1 + 2 lead) times the true eigenvalue over L, stays under 4.
+_SAFE_LOAD, _HIGH_LOAD = 3.0, 3.45
+_HOPELESS_LOAD = 6.0  # such a step has spoiled the image
+_ROUNDING = 1e-4  # of the contrast; a smaller change says nothing of L
+
+
+def preconditioner_of(space: Workspace) -> Preconditioner:
+    return Preconditioner(space.geometry)
+
+
+class _Solver:
+    """The primal variable, which is the image, and the dual variable, which has a value for each ray."""
+
+    def __init__(self, space: Workspace, state: State, first: Stack) -> None:
+        self._space, self._views, self._weights = space, state.views, state.ray_weights
+        self.iterate, self._target = Iterate(first), first
+        self._dual, self._last_residual = space.new(state.views.shape), space.new(state.views.shape)
+
+    def dual_step(self, step: DualStep) -> float:
+        """Move the dual variable, and back-project it. Returns <A c, M D M A c> for the image's last change c."""
+        space, views, weights = self._space, self._views, self._weights
+        old = self._dual, self._last_residual
+        new = self._dual, self._last_residual = space.successor(old[0]), space.successor(old[1])
+        extrapolated = space.new(views.shape)
+
+        def move(part: slice, projected: Float32) -> float:
+            residual, dual, last = views[part] - projected, old[0][part], old[1][part]
+            weigh(space, weights, residual, part, 0.5)
+            energy = space.once(preconditioner_of).move_dual(step, residual, dual, last, indices_of(part))
+            new[0][part], new[1][part] = dual, last
+            weigh(space, weights, residual, part, 0.5)
+            extrapolated[part] = space.projector(part).before_backprojection(residual)
+            return energy
+
+        energy = sum(space.map_projections(self.iterate.image, move))
+        self._target = space.stored_volume(
+            "Back-projecting", space.backprojection(extrapolated, self.iterate.image)
+        )
+        return energy
+
+    def proximal_step(self, prior: Prior) -> float:
+        """Apply the prior, which gives the next image. Returns <c, c> for its change c."""
+        space, target, last = self._space, self._target, self.iterate
+        image, *field = (space.new(target.shape) for _ in range(1 + prior.field_count(target.shape)))
+        self.iterate, self._target = Iterate(image, field), image
+        return sum(
+            space.map_blocks(
+                "Applying the prior",
+                lambda block: apply_prior(prior, target, last, image, field, block),
+                prior.reach,
+            )
+        )
+
+
+def iterate(
+    space: Workspace, state: State, schedule: PrimalDual, scales: Scales, advance: Advance = lambda count: None
+) -> Stack:
+    """Each change c of the image tests the estimate of L at no cost, since <A c, M D M A c> <= L <c, c>."""
+    first = filled(space, 0) if state.image is None else state.image
+    eigenvalue = estimate = space.once(preconditioner_of).eigenvalue
+    contrast, weight = scales if scales.contrast else (1.0, 1.0)  # any will do for an empty scan
+    solver, index, change = _Solver(space, state, first), 0, 0.0
+    while index < len(schedule.rounds):
+        each = schedule.rounds[index]
+        threshold = each.threshold * contrast * (weight / contrast) ** each.blend
+        if index > 0:
+            if space.scratch:
+                log.info("Pass %d.", index)
+            damping = each.strength * weight / threshold * estimate / eigenvalue
+            energy = solver.dual_step(DualStep(each.gain, each.lead, damping, eigenvalue))
+            telling = index > 1 and change > math.prod(first.shape) * (_ROUNDING * contrast) ** 2
+            if telling and (load := each.gain * (1 + 2 * each.lead) * energy / change / eigenvalue) > _HIGH_LOAD:
+                eigenvalue *= load / _SAFE_LOAD
+                if load > _HOPELESS_LOAD:
+                    advance(1 - index)
+                    solver, index = _Solver(space, state, first), 0
+                    continue
+            advance(1)
+        index += 1
+        put_back = schedule.last_word if index == len(schedule.rounds) else 0.0
+        change = solver.proximal_step(Prior(each.variation * threshold, each.shrinkage, threshold, put_back))
+    return solver.iterate.image
+
+
+@dataclass(frozen=True)
+class PrimalDualIterations(Step):
+    """learned: the schedule is a model's. depth: the slices of the whole volume, of which this may be a part."""
+
+    schedule: PrimalDual
+    learned: bool = False
+    depth: int = 1
+    projects = needs_every_view = True
+    # The first image, the last, the next, what the prior is given, and two fields of three.
+    view_buffers, volume_buffers = 6, 10
+
+    @property
+    def halo(self) -> int:
+        return max(reach_of(each.variation, each.shrinkage) for each in self.schedule.rounds)
+
+    def apply(self, space: Workspace, state: State) -> None:
+        assert state.sample is not None
+        scales = measure_scales(state.sample, state.noise, space.geometry, depth=self.depth, learned=self.learned)
+        state.image_views = None
+        with progress("Iterating", self.schedule.passes) as advance:
+            state.image = iterate(space, state, self.schedule, scales, advance)

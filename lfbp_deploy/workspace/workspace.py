@@ -1,0 +1,207 @@
+"""The operations that every step is written in, whether its arrays are in memory, on disk or on a cluster.
+
+Projection and back-projection are sums, so they can be cut anywhere: a group of views is projected from one slab
+after another, and a slab is back-projected from one group after another. That is the same arithmetic as in one
+piece, so slabs need no overlap and leave no seam.
+
+A task is a function of one part, such as a group of views. It writes only its own part of an array, so a cluster
+can run it anywhere, and run it again if a worker is lost. A cluster pickles the task with all that it refers to, so
+a task should reach large or unpicklable things, such as filters, only through the workspace.
+"""
+
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
+from itertools import count
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lfbp_core import Backend, Geometry
+from lfbp_core.geometry.vectors import reframe, rows_reached, rows_seen
+from lfbp_core.operators.projector import Projector
+from lfbp_core.support.arrays import Float32, Indices, ceil_div
+from lfbp_core.support.files import remove
+from lfbp_core.support.threads import chunks, parallel_map, thread_count
+from lfbp_core.truncation.padding import PaddedGrid
+from lfbp_deploy.filtering import FilterStage
+from lfbp_deploy.listening import progress
+from lfbp_deploy.workspace.arrays import ArrayFile, Computed, Shape, Stack, WritableStack
+from lfbp_deploy.workspace.blocks import Block, blocks
+from lfbp_deploy.workspace.plan import Plan, in_one_piece
+
+Result = TypeVar("Result")
+Runner = Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]  # a label, a task and its parts to results
+_BORDER_ROWS = 3  # that a backend adds to each view
+
+
+def indices_of(part: slice) -> Indices:
+    return np.arange(part.start, part.stop)
+
+
+def _within(part: slice, size: int) -> list[slice]:
+    return [slice(part.start + run.start, part.start + run.stop) for run in chunks(part.stop - part.start, size)]
+
+
+def _select(geometry: Geometry, views: slice) -> Geometry:
+    return geometry if views.stop - views.start == geometry.views else geometry.select_views(views)
+
+
+def _run_here(label: str, task: Callable[[Any], Result], parts: Sequence[Any]) -> list[Result]:
+    results = []
+    with progress(label, len(parts), shown=len(parts) > 1) as advance:
+        for part in parts:
+            results.append(task(part))
+            advance(1)
+    return results
+
+
+class Workspace:
+    """padded: the grid that is worked on. filters: the method's, by name.
+
+    With no `plan` and no `scratch` folder, everything is held in memory and done in one piece.
+    """
+
+    def __init__(
+        self,
+        padded: PaddedGrid,
+        backend: Backend,
+        filters: Mapping[str, FilterStage] | None = None,
+        plan: Plan | None = None,
+        scratch: Path | None = None,
+    ) -> None:
+        self.padded, self.geometry, self.backend, self.filters = padded, padded.geometry, backend, filters or {}
+        self.plan, self.scratch = plan or in_one_piece(padded.geometry), scratch
+        self.cluster: Runner | None = None
+        self._numbers = count()
+        self._made: dict[Any, Any] = {}
+
+    def once(self, make: Callable[..., Result], *arguments: Any) -> Result:
+        """`make(workspace, *arguments)`, worked out once on each machine."""
+        if make not in self._made:
+            self._made[make] = make(self, *arguments)
+        return self._made[make]  # type: ignore[no-any-return, unused-ignore]
+
+    def new(self, shape: Shape, dtype: str = "float32") -> WritableStack:
+        """Zeros. Their scratch file goes when nothing refers to them any more."""
+        if self.scratch is None:
+            return np.zeros(shape, dtype)
+        file = ArrayFile(self.scratch / f"array-{next(self._numbers)}", shape, dtype)
+        file.create()
+        weakref.finalize(file, remove, file.path)
+        return file
+
+    def successor(self, stack: WritableStack) -> WritableStack:
+        """Where to write the next values of `stack`. A task that may be run again must not overwrite its input."""
+        return self.new(stack.shape) if self.cluster else stack
+
+    def run(self, label: str, task: Callable[[Any], Result], parts: Sequence[Any]) -> list[Result]:
+        return (self.cluster or _run_here)(label, task, parts)
+
+    def slabs(self, most: int | None = None) -> list[slice]:
+        depth = self.geometry.volume.shape[0]
+        return chunks(depth, ceil_div(depth, ceil_div(depth, most or self.plan.slab)))
+
+    def stored(self, label: str, source: Stack, parts: Sequence[slice], at_once: int) -> Stack:
+        """A `Computed` stack, worked out once and kept. Each task computes its part `at_once` images at a time."""
+        if self.scratch is None:
+            return source[:]
+        target = self.new(source.shape)
+
+        def store(part: slice) -> None:
+            for run in _within(part, at_once):
+                target[run] = source[run]
+
+        self.run(label, store, parts)
+        return target
+
+    def stored_views(self, label: str, views: Stack) -> Stack:
+        return self.stored(label, views, chunks(views.shape[0], self.plan.group), self.plan.batch)
+
+    def stored_volume(self, label: str, volume: Stack) -> Stack:
+        # With no copy for the backend to project from, a slab can be twice as thick.
+        thickness = self.plan.slab * (1 if self.cluster else 2)
+        return self.stored(label, volume, self.slabs(thickness), thickness)
+
+    def map_voxels(self, label: str, function: Callable[..., Float32], *volumes: Stack) -> Stack:
+        """A new volume, of which each voxel is `function` of the same voxel of `volumes`."""
+        result = Computed(volumes[0].shape, lambda slices: function(*(volume[slices] for volume in volumes)))
+        return self.stored(label, result, self.slabs(), 1)
+
+    def map_blocks(self, label: str, task: Callable[[Block], Result], halo: int) -> list[Result]:
+        """Run `task` on blocks of the volume that overlap by `halo` voxels."""
+        every = blocks(self.geometry.volume.shape, halo, self.plan.block, self.plan.parts * thread_count())
+        groups = [every[run] for run in chunks(len(every), thread_count() if self.scratch else len(every))]
+        return [
+            each for group in self.run(label, lambda group: parallel_map(task, group), groups) for each in group
+        ]
+
+    @cached_property
+    def _projectors(self) -> Callable[[int, int], Projector]:
+        geometry, backend = self.geometry, self.backend
+        return lru_cache(1)(lambda *ends: Projector(backend, _select(geometry, slice(*ends)), part_of=geometry))
+
+    def projector(self, views: slice) -> Projector:
+        return self._projectors(views.start, views.stop)
+
+    def _transposed(self, volume: Stack, views: slice) -> Float32:
+        geometry = _select(self.geometry, views)
+        total = np.zeros(geometry.projection_shape, dtype=np.float32)
+        for slices in self.slabs():
+            slab = geometry.with_volume(geometry.volume.slab(slices))
+            rows = rows_reached(slab)
+            total[:, rows] += self.backend.compute_transpose(volume[slices][None], reframe(slab, rows=rows))[0]
+        return total
+
+    def map_projections(
+        self, volume: Stack, task: Callable[[slice, Float32], Result], groups: Sequence[slice] | None = None
+    ) -> list[Result]:
+        """Project `volume`, and run `task` on each batch of views with its line integrals, which it may change."""
+
+        def project(group: slice) -> list[Result]:
+            batches = _within(group, self.plan.batch)
+            if self.scratch is None or self.geometry.is_2d:
+                return [task(batch, self.projector(batch).forward(volume[:][None])[0]) for batch in batches]
+            sums = self._transposed(volume, group)
+            parts = (sums[batch.start - group.start : batch.stop - group.start] for batch in batches)
+            return [
+                task(at, self.projector(at).line_integrals(part)) for at, part in zip(batches, parts, strict=True)
+            ]
+
+        groups = groups or chunks(self.geometry.views, self.plan.group)
+        return [each for results in self.run("Projecting", project, groups) for each in results]
+
+    def _start(self, start: Stack | None, slices: slice) -> Float32:
+        if start is None:
+            return np.zeros(self.geometry.volume.slab(slices).shape, dtype=np.float32)
+        return np.require(start[slices], requirements=("C", "O"))  # a copy, if that is a part of an array
+
+    def backprojection(self, views: Stack, start: Stack | None, filter_name: str | None = None) -> Computed:
+        """`start` plus the back-projection of `views`, which have been through that filter.
+
+        With no filter, they have been through `Projector.before_backprojection`, and this is the adjoint.
+        """
+
+        def slab(slices: slice) -> Float32:
+            volume, geometry = self._start(start, slices), self.geometry
+            geometry = self.filters[filter_name].widened(geometry) if filter_name else geometry
+            rows, size = slice(None), self.plan.backprojected
+            if not self.plan.holds_volume:
+                geometry = geometry.with_volume(geometry.volume.slab(slices))
+                geometry = reframe(geometry, rows=(rows := rows_seen(geometry)))
+                size *= max(1, views.shape[1] // (geometry.detector_shape[0] + _BORDER_ROWS))
+            groups = chunks(geometry.views, size)
+            with progress(
+                "Reconstructing", geometry.views, shown=self.plan.holds_volume and len(groups) > 1
+            ) as advance:
+                for group in groups:
+                    band = np.ascontiguousarray(views[group, rows])[None]
+                    if filter_name is None and self.geometry.is_2d:
+                        self.projector(group).add_backprojection(band, volume[None])
+                    else:
+                        self.backend.add_backprojection(band, _select(geometry, group), volume[None])
+                    advance(group.stop - group.start)
+            return volume
+
+        return Computed(self.geometry.volume.shape, slab)

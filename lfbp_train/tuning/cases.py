@@ -1,0 +1,43 @@
+"""One pair, made ready for many trials of the rounds."""
+
+import torch
+
+from lfbp_core import Backend
+from lfbp_core.model.primal_dual import PrimalDual
+from lfbp_core.model.steps import FILTER_GRAPH
+from lfbp_core.support.arrays import Float32
+from lfbp_core.truncation.padding import padded_grid, truncation_of
+from lfbp_deploy.iterative.noise import measure_noise, sample_of
+from lfbp_deploy.iterative.scales import measure_scales
+from lfbp_deploy.steps.exterior import start_from
+from lfbp_deploy.steps.primal_dual import iterate
+from lfbp_deploy.steps.step import State
+from lfbp_deploy.workspace.workspace import Workspace
+from lfbp_train.data.dataset import Sample
+from lfbp_train.network.unrolled import Network, OnOneBatch, WorkingGrid
+from lfbp_train.recipes.proxy import work_of_an_iteration
+
+
+class TrainingCase:
+    """All that does not depend on the rounds is worked out once."""
+
+    @torch.no_grad()
+    def __init__(self, sample: Sample, network: Network, backend: Backend) -> None:
+        geometry, read, device = network.geometry, sample.noisy.__getitem__, network.momenta.device
+        self._padded, self._backend = padded_grid(geometry, truncation_of(geometry, read)), backend
+        start = start_from(self._padded, backend, sample.noisy)
+        inside, unexplained = (torch.from_numpy(views[None]).to(device) for views in start[:2])
+        operators = OnOneBatch(network, WorkingGrid(self._padded, backend, device), inside, unexplained)
+        self._first = operators.filtered_backprojection(FILTER_GRAPH)[0].cpu().numpy()
+        self._first += 0 if start.image is None else start.image
+        views = sample_of(read, geometry.projection_shape)
+        self._scales = measure_scales(views, measure_noise(views), self._padded.geometry, learned=True)
+        self._inside, self.truth, self.work = (
+            start.inside,
+            sample.volume,
+            work_of_an_iteration(self._padded.geometry),
+        )
+
+    def image(self, rounds: PrimalDual) -> Float32:
+        space, state = Workspace(self._padded, self._backend), State(self._inside, image=self._first)
+        return iterate(space, state, rounds, self._scales)[:][self._padded.crop]

@@ -1,0 +1,117 @@
+"""From a few numbers to all the rounds. Names with `_first` and `_last` are the ends of a geometric series."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfbp_core import Geometry
+from lfbp_core.geometry.orbit import trace_orbit
+from lfbp_core.model.primal_dual import Iteration, PrimalDual, Shrinkage
+from lfbp_core.support.arrays import Float64
+from lfbp_deploy.iterative.proximal import LEAST_DEPTH
+
+_LAST_BLEND = 0.6  # early rounds remove streaks, which grow with the contrast, and late ones remove noise
+_USUAL_WEIGHT = 0.1  # over the contrast; the thresholds below hold there
+_LAST_WORD = 0.1  # not learned, or phantoms with no faint flaw would teach it away
+_SHARPEST = 2.0
+# Fitted, these would go to the edge of stability for the pairs, and past it for another scan.
+_FIXED = ("gain", "lead")
+
+# The best found on a few real scans and simulated plates. A fit to given pairs starts here, and is drawn back.
+_WHOLE_ORBIT = {
+    "threshold_first": 0.5,
+    "threshold_last": 0.18,
+    "strength_first": 2.2,
+    "strength_last": 1.4,
+    "variation_first": 0.45,
+    "variation_last": 0.2,
+    "shrinkage_first": 0.7,
+    "shrinkage_last": 0.65,
+    "gain": 1.5,
+    "lead": 0.8,
+    "coarser": 0.65,  # each level's threshold over that of the finer one
+    "twist_weight": 0.55,
+    "sharpness": 2.0,
+    "pull": 0.01,
+    "depth_weight": 1.0,
+}
+_MISSING_CONE = _WHOLE_ORBIT | {
+    "threshold_first": 0.4,
+    "threshold_last": 0.115,
+    "strength_first": 2.0,
+    "strength_last": 1.8,
+    "variation_first": 0.15,
+    "variation_last": 0.27,
+    "shrinkage_last": 0.43,
+    "coarser": 0.16,
+    "twist_weight": 0.26,
+    "pull": 0.7,
+    "depth_weight": 1.4,
+}
+_MISSING_WEDGE = _WHOLE_ORBIT | {
+    "threshold_first": 2.5,
+    "threshold_last": 0.2,
+    "strength_first": 2.8,
+    "strength_last": 2.0,
+    "variation_last": 0.3,
+    "shrinkage_first": 0.15,
+    "gain": 1.2,
+    "lead": 1.5,
+    "coarser": 0.8,
+    "sharpness": 1.6,
+    "pull": 0.1,
+}
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`moves` have an entry for each of `usual`: the logarithm of a factor on it."""
+
+    usual: Mapping[str, float]
+    counts: tuple[int, ...]  # of passes, to choose from
+    levels: int
+    is_deep: bool
+
+    @property
+    def free(self) -> list[int]:
+        fixed = _FIXED if self.is_deep else (*_FIXED, "depth_weight")
+        return [index for index, name in enumerate(self.usual) if name not in fixed]
+
+    def rounds(self, moves: Float64, passes: int) -> PrimalDual:
+        numbers = {
+            name: value * float(np.exp(move)) for (name, value), move in zip(self.usual.items(), moves, strict=True)
+        }
+        numbers["sharpness"] = min(numbers["sharpness"], _SHARPEST)
+
+        def one(progress: float) -> Iteration:
+            threshold, strength, variation, shrinkage = (
+                numbers[f"{name}_first"] ** (1 - progress) * numbers[f"{name}_last"] ** progress
+                for name in ("threshold", "strength", "variation", "shrinkage")
+            )
+            shape = {name: numbers[name] for name in ("depth_weight", "twist_weight", "sharpness", "pull")}
+            levels = tuple(shrinkage * numbers["coarser"] ** level for level in range(self.levels))
+            return Iteration(
+                gain=numbers["gain"],
+                lead=numbers["lead"],
+                threshold=threshold / _USUAL_WEIGHT ** (_LAST_BLEND * progress),
+                blend=_LAST_BLEND * progress,
+                strength=strength,
+                variation=variation,
+                shrinkage=Shrinkage(levels=levels, **shape),
+            )
+
+        return PrimalDual(rounds=tuple(one(index / passes) for index in range(passes + 1)), last_word=_LAST_WORD)
+
+
+def schedule_for(geometry: Geometry) -> Schedule:
+    """What was never measured is filled in slowly, so such orbits may have more passes.
+
+    Fewer than these can have as low an MSE, but leave cracks fainter than total variation does.
+    """
+    orbit, is_deep = trace_orbit(geometry), geometry.volume.shape[0] >= LEAST_DEPTH
+    if not orbit.in_plane:
+        return Schedule(_MISSING_CONE, (7, 14, 28), 2, is_deep)
+    if orbit.misses_wedge:
+        return Schedule(_MISSING_WEDGE, (15, 30, 60), 3, is_deep)
+    return Schedule(_WHOLE_ORBIT, (7, 11), 3 if is_deep else 4, is_deep)
