@@ -1,5 +1,6 @@
-"""How well a scan calibrates itself. Only the `large` scan guided the design."""
+"""How well a scan calibrates itself."""
 
+import runpy
 import time
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from common import Table, run_studies
+from common import EXAMPLES, Table, run_studies
 from lfbp_core import Geometry, LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.support.arrays import Float32
@@ -16,8 +17,7 @@ from lfbp_deploy.calibration.fitting import find_axis
 from lfbp_deploy.calibration.shifts import shifted
 from lfbp_train.data.shapes import line_integrals, upright
 from objects import with_noise
-from overhang import PLATE
-from random_scans import random_scan
+from truncation import PLATE
 from wide_objects import Maker, board, real_slab, trace_plate
 
 SNR_DB, SEED = 30, 11
@@ -96,7 +96,8 @@ def shifts(output: Path) -> Table:
 
 
 def axes(output: Path) -> Table:
-    """`--center auto` on 200 random scans. Each one that is in doubt or wrong is listed."""
+    """`--center auto` on 200 of the tests' random scans. Each one that is in doubt or wrong is listed."""
+    random_scan = runpy.run_path(str(EXAMPLES.parent / "tests/random_scans.py"))["random_scan"]
     table, errors = [], []
     for seed in range(200):
         views, geometry, center, what = random_scan(seed)

@@ -61,5 +61,7 @@ def best_time(work: Callable[[], Any], seconds: float = 3.0) -> float:
 
 def scan_folder() -> Path:
     if "LFBP_TEST_DATA" not in os.environ:
-        raise SystemExit("Set LFBP_TEST_DATA to the folder of real scans. docs/development.md describes it.")
+        raise SystemExit(
+            "Set LFBP_TEST_DATA to the folder of real scans. docs/project/contributing.md describes it."
+        )
     return Path(os.environ["LFBP_TEST_DATA"])

@@ -53,7 +53,7 @@ def circuit_board(grid: VolumeGrid) -> list[Shape]:
     return shapes
 
 
-def slopes(grid: VolumeGrid) -> list[Shape]:
+def lens(grid: VolumeGrid) -> list[Shape]:
     """A wide lens and a gently tilted sheet. Nearly all of their surface lies in laminography's missing cone."""
     depth, _, width = np.multiply(grid.shape, grid.voxel_size)
     axes = Rotation.from_euler("yz", [np.arctan(depth / width), TURN]).as_matrix()

@@ -19,7 +19,7 @@ from lfbp_train.data.shapes import Shape, upright, voxelise
 from lfbp_train.evaluation.figures import plane_grid
 from lfbp_train.evaluation.scores import middle_planes, mse
 from lfbp_train.training.planning import plan_training
-from objects import brick, circuit_board, open_views, slopes, with_noise
+from objects import brick, circuit_board, lens, open_views, with_noise
 from total_variation import tuned_strength
 
 RECIPE = read_yaml(EXAMPLES / "passes.yaml")
@@ -48,7 +48,7 @@ def errors(output: Path) -> Table:
     grid, tests = geometry.volume, {}
     for name, data in (("mixed", RECIPE["data"]), ("discs", DISCS)):
         tests[name] = Dataset(*plan_training({**RECIPE, "data": data}, ScanOptions())[:2]).sample("test", 0)
-    objects = {"brick": brick(grid, True), "board": circuit_board(grid), "slopes": slopes(grid)}
+    objects = {"brick": brick(grid, True), "board": circuit_board(grid), "lens": lens(grid)}
     tests |= {name: open_views(shapes, geometry, SNR_DB) for name, shapes in objects.items()}
     table: dict[str, dict[str, float]] = {}
     for name, sample in tests.items():

@@ -1,42 +1,23 @@
-"""Scans as scanners make them, beside an earlier lfbp. Set LFBP_BASELINE to the Python that has that one installed.
+"""Scans as scanners make them, and the cost of each method. Needs about 10 GB of disk."""
 
-Needs about 16 GB of disk.
-"""
-
-import os
-import subprocess
-import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
-from common import Table, run_studies
+from common import Table, best_time, run_studies, trained
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.support.yaml_files import dump_yaml
+from lfbp_deploy import Reconstructor, nesterov, total_variation
 from lfbp_train.data.shapes import line_integrals, upright
+from objects import with_noise
 from scale import stored_noise, timed_command
 from speed import KEYS, untrained
 
 _AIR = 50000
-_TIME_FDK = """
-import sys, time, numpy, lfbp_core, lfbp_deploy
-geometry = lfbp_core.load_geometry(sys.argv[1])
-views, times = numpy.ones(geometry.projection_shape, "float32"), []
-for _ in range(2):
-    start = time.perf_counter()
-    lfbp_deploy.Reconstructor.classical(geometry).reconstruct(views)
-    times.append(time.perf_counter() - start)
-print(min(times))
-"""
-
-
-def _pythons() -> dict[str, str]:
-    if "LFBP_BASELINE" not in os.environ:
-        raise SystemExit(__doc__)
-    return {"now": sys.executable, "baseline": os.environ["LFBP_BASELINE"]}
 
 
 def _from_encoder(count: int) -> list[float]:
@@ -52,15 +33,28 @@ def angles(output: Path) -> Table:
         "359 views": {"angles.count": 359},
         "encoder angles, rolled": {"angles": _from_encoder(360), "detector.roll": 0.5},
     }
-    table: Table = [{"scan": label} for label in scans]
-    for _ in range(2):
-        for row, changes in zip(table, scans.values(), strict=True):
-            (path := output / "angles.yaml").write_text(dump_yaml(merge(KEYS["cone"], changes)), encoding="utf-8")
-            for name, python in _pythons().items():
-                if name == "now" or row in table[:2]:
-                    seconds = float(subprocess.check_output([python, "-I", "-c", _TIME_FDK, path]))
-                    row[name] = min(seconds, row.get(name, seconds))
-    return table
+    seconds: dict[str, float] = {}
+    for label, changes in 2 * list(scans.items()):
+        fdk = Reconstructor.classical(merge(KEYS["cone"], changes))
+        work = partial(fdk.reconstruct, np.ones(fdk.geometry.projection_shape, np.float32))
+        seconds[label] = min(best_time(work), seconds.get(label, np.inf))
+    return [{"scan": label, "seconds": best} for label, best in seconds.items()]
+
+
+def methods(output: Path) -> Table:
+    """Each method at its defaults, on a ball with a hole: 128^3 voxels from 180 views, in memory."""
+    keys = {**CONE, "angles": {"count": 180}, "detector": {"shape": [128, 128], "pixel_size": 1.6}}
+    keys["volume"] = {"shape": [128, 128, 128], "voxel_size": 0.4}
+    ball = [upright("ellipsoid", (0, 0, 0), [19] * 3, 0.05), upright("ellipsoid", (6, 0, 0), [4] * 3, -0.05)]
+    views = with_noise(line_integrals(ball, load_geometry(keys)), 30)
+    work = {"FDK": Reconstructor.classical(keys).reconstruct}
+    for passes in (0, 3, "auto"):
+        recipe = {"geometry": keys, "data": {"samples": 2, "snr_db": 30}, "training": {"steps": 2}}
+        model = Reconstructor.load(trained(recipe, output / f"cost-{passes}", passes=passes))
+        work[f"passes: {passes} ({model.passes})"] = model.reconstruct
+    work |= {"TV": partial(total_variation, geometry=keys), "Nesterov": partial(nesterov, geometry=keys)}
+    seconds = {name: best_time(partial(method, views), 6) for name, method in work.items()}
+    return [{"method": name, "seconds": best, "FDKs": best / seconds["FDK"]} for name, best in seconds.items()]
 
 
 def _write_scan(keys: dict[str, Any], folder: Path) -> None:
@@ -89,13 +83,7 @@ def _from_files(name: str, keys: dict[str, Any], output: Path) -> Table:
     if not folder.exists():
         _write_scan(keys, folder)
     arguments = ["reconstruct", folder, "--geometry", geometry, "--air", _AIR, "--memory", "4GB", "--overwrite"]
-    table = [
-        timed_command(label, *arguments, "-o", output / f"{name}-{label}.npy", python=python)
-        for label, python in _pythons().items()
-    ]
-    now, baseline = (np.load(output / f"{name}-{label}.npy", mmap_mode="r")[::37] for label in _pythons())
-    table[0]["difference"] = float(np.linalg.norm(now - baseline) / np.linalg.norm(baseline))
-    return table
+    return [timed_command(name, *arguments, "-o", output / f"{name}.npy")]
 
 
 CONE = {
@@ -118,18 +106,16 @@ def laminography(output: Path) -> Table:
 
 
 def start_up(output: Path) -> Table:
-    """A slice of 400 x 400 from 360 views, from start to exit. The best of ten runs each, in turns."""
-    folder, table = output / "start-up", []
+    """A slice of 400 x 400 from 360 views, from start to exit. The best of ten runs each."""
+    folder = output / "start-up"
     arguments = [*stored_noise(KEYS["parallel"], folder), "-o", folder / "slice.tif"]
-    for label, command in {"--help": ["--help"], "one slice": arguments}.items():
-        runs = [
-            timed_command(name, *command, python=python) for _ in range(10) for name, python in _pythons().items()
-        ]
-        table += [{**min(runs[at::2], key=lambda row: row["seconds"]), "work": label} for at in range(2)]
-    model = untrained(KEYS["parallel"], {}, folder)
-    runs = [timed_command("now", *arguments, "--model", model) for _ in range(10)]
-    return [*table, {**min(runs, key=lambda row: row["seconds"]), "work": "one slice, with a model"}]
+    with_model = [*arguments, "--model", untrained(KEYS["parallel"], {}, folder)]
+    commands = {"--help": ["--help"], "one slice": arguments, "one slice, with a model": with_model}
+    return [
+        min((timed_command(label, *command) for _ in range(10)), key=lambda row: row["seconds"])
+        for label, command in commands.items()
+    ]
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [angles, cone, laminography, start_up])
+    run_studies(__doc__, [methods, angles, cone, laminography, start_up])

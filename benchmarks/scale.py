@@ -25,9 +25,9 @@ LEGO = merge(
 )
 
 
-def timed_command(label: str, *arguments: Any, python: str = sys.executable) -> dict[str, Any]:
+def timed_command(label: str, *arguments: Any) -> dict[str, Any]:
     start = time.perf_counter()
-    command = [python, "-I", "-m", "lfbp_deploy", *map(str, arguments)]
+    command = [sys.executable, "-I", "-m", "lfbp_deploy", *map(str, arguments)]
     with (
         subprocess.Popen(command, stdout=subprocess.DEVNULL) as process,
         peak_memory(psutil.Process(process.pid)) as sizes,

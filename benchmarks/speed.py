@@ -50,10 +50,8 @@ _KERNEL_SCANS = {
     "one fan slice": KEYS["fan"],
     "16 parallel slices": KEYS["parallel"],
     "16 fan slices": KEYS["fan"],
-    "cone, 60 views": merge(KEYS["cone"], {"angles.count": 60}),
     "cone, 59 views": merge(KEYS["cone"], {"angles.count": 59}),
     "cone, 59 views, rolled": merge(KEYS["cone"], {"angles.count": 59, "detector.roll": 0.5}),
-    "laminography, 100 views": KEYS["laminography"],
     "laminography, 99 views": KEYS["laminography, 99 views"],
 }
 
@@ -146,7 +144,7 @@ def astra(output: Path) -> Table:
 
 def rtk(output: Path) -> Table:
     table, threads = [], thread_count()
-    for name in ("laminography", "laminography, 99 views"):
+    for name in ("laminography, 99 views",):
         views, geometry = scan(name)
         theirs = peers.rtk(views, geometry, False, threads)
         table.append(

@@ -80,7 +80,7 @@ def _scales(weights: ClassicalWeights) -> Float32:
     return weights.scales if weights.scales.shape[2] == 1 else weights.scales[:, :, before : -after or None]
 
 
-def _overhang(trained: Geometry, actual: Geometry) -> float:
+def _reach_past(trained: Geometry, actual: Geometry) -> float:
     """How far the volume reaches past the trained one, in percent of that one's size."""
     old, new = (np.multiply(g.volume.shape, g.volume.voxel_size) for g in (trained, actual))
     beyond = np.abs(np.subtract(actual.volume.center, trained.volume.center)) + (new - old) / 2
@@ -212,7 +212,7 @@ def measure_drift(trained: Geometry, actual: Geometry, *, shared: bool) -> Drift
         Difference("the redundancy weights differ", 100 * lost, 5, "%"),
         Difference("the scan is helical, and its rise differs", abs(_rise(actual) - _rise(trained)), 10, "%"),
         Difference("the voxel size differs", _percent(voxels), 100, "%"),
-        Difference("the volume reaches past the trained one", _overhang(trained, actual), 50, "%"),
+        Difference("the volume reaches past the trained one", _reach_past(trained, actual), 50, "%"),
     )
     noticeable = tuple(found for found in differences if found.amount > _NOTICEABLE * found.limit)
     return Drift(noticeable, Adaptation(stand_ins, factors.astype(np.float32), padding, _damping(trained, actual)))

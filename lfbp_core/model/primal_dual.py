@@ -1,18 +1,25 @@
-"""The rounds of total variation and of `passes: auto`: a primal-dual method (Chambolle and Pock, 2011).
+"""The stored schedule of a preconditioned primal-dual method (Chambolle and Pock, 2011).
 
-Each round but the first brings the image x closer to the scan y, and each then applies a prior P:
+It serves total variation and `passes: auto`. The image x is the primal variable. The dual variable m has one value
+for each ray, and accumulates the residuals, so what the prior takes from a true feature is given back later. The
+first iteration applies only the prior P. Each later one is:
 
-    d = gain * D / (1 + leak * D) * (M (y - A x) - leak * m)
+    d = gain * D / (1 + damping * D) * (M (y - A x) - damping * m)    the dual step
     m = m + d
-    x = max(P(x + A' M (m + lead * d) / L), 0)
+    x = max(P(x + A' M (m + lead * d) / L), 0)                        the primal step, with the proximal step P
 
-m remembers the residuals, so what the prior takes from a true feature is given back. D is a ramp along the rows
-that levels off where neighbouring views no longer overlap, and L is the largest eigenvalue of A' M D M A.
+y is the scan, A the projector, and M weights the rays. The preconditioner D is a ramp filter along the rows, and L
+is the largest eigenvalue of A' M D M A. Of the stored keys, `gain` is the dual step size, `lead` the extrapolation,
+and `rounds` the list of iterations.
 
-Two scales are measured on each scan, in the units of the image: its contrast, and the weight that its noise calls
-for. With t = threshold * contrast * (weight / contrast)^blend, leak is strength * weight / t. P is a step of total
-variation and then a shrinkage, both in proportion to t. With no shrinkage, the rounds converge to the x >= 0 that
-minimises |M (y - A x)|^2 / 2L + strength * weight * TV(x).
+The stored numbers have no unit, because they are relative to two scales that are measured on each scan: its
+contrast, and the regularization weight that its noise calls for.
+
+    t = threshold * contrast * (weight / contrast)^blend
+    damping = strength * weight / t
+
+P is TV denoising and then wavelet shrinkage, both in proportion to t. With no shrinkage, the iterations converge to
+the x >= 0 that minimises |M (y - A x)|^2 / 2L + strength * weight * TV(x).
 """
 
 from typing import Annotated, Literal
@@ -25,11 +32,11 @@ _Share = Annotated[Number, Field(ge=0, le=1)]
 
 
 class Shrinkage(Schema):
-    """Slopes are kept where their neighbours agree with them."""
+    """Haar wavelet shrinkage, guided by the structure tensor. `lfbp_deploy.iterative.shrinkage` has the formula."""
 
     levels: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=4)]  # times t, finest first
-    depth_weight: Positive  # how much more a slope along z counts
-    twist_weight: Positive
+    depth_weight: Positive  # how much more a gradient along z counts
+    twist_weight: Positive  # how readily the diagonal details are kept
     sharpness: Annotated[Number, Field(ge=0, le=2)]
     pull: Annotated[Number, Field(ge=0)]
 
@@ -47,7 +54,7 @@ class Iteration(Schema):
 class PrimalDual(Schema):
     step: Literal["rounds"] = "rounds"
     rounds: Annotated[tuple[Iteration, ...], Field(min_length=2)]
-    last_word: _Share = 0.0  # of what the last prior took is put back
+    last_word: _Share = 0.0  # this share of the last proximal step is undone, to keep faint flaws
 
     @property
     def passes(self) -> int:

@@ -1,7 +1,7 @@
 """The edge step: each slice is rebuilt from its strong edges.
 
 A scan that misses a cone or wedge of frequencies still shows an object's edges in the right place, but not the
-even grey between them. This is smoothing in the gradient domain: drop the weak slopes w, and solve the screened
+even grey between them. This is smoothing in the gradient domain: drop the weak gradients w, and solve the screened
 Poisson equation for the rest, x <- x + gain * (stiffness - Laplacian)^-1 div(w).
 """
 
@@ -19,7 +19,7 @@ DEPTH_REACH = 20  # slices; an edge casts its streaks about this far
 _CHUNK_VOXELS = 2**17
 
 
-def _slopes(library: ModuleType, slices: Any) -> tuple[Any, Any]:
+def _gradients(library: ModuleType, slices: Any) -> tuple[Any, Any]:
     return library.roll(slices, -1, -2) - slices, library.roll(slices, -1, -1) - slices
 
 
@@ -47,12 +47,12 @@ def _window_sums(values: Float64, axis: int, reach: int) -> Float64:
 
 
 def edge_moments(volume: Float32) -> Float64:
-    """`(z, 2, blocks, blocks)`: each block's sum of squared slopes, and of their squares."""
+    """`(z, 2, blocks, blocks)`: each block's sum of squared gradients, and of their squares."""
 
     def moments(run: slice) -> Float64:
         slices = volume[run]
         peak = float(max(slices.max(), -slices.min())) or 1.0  # fourth powers would leave float32's range
-        down, across = _slopes(np, slices / np.float32(peak))
+        down, across = _gradients(np, slices / np.float32(peak))
         squares = down * down + across * across
         sums = np.stack([_block_sums(squares), _block_sums(squares * squares)], axis=1)
         return np.asarray(sums * np.array([peak**2, peak**4])[:, None, None])
@@ -65,7 +65,7 @@ def moments_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def nearby_strengths(moments: Float64, wanted: slice = slice(None)) -> Float32:
-    """The typical squared slope of the strongest edges near each block of the `wanted` slices."""
+    """The typical squared gradient of the strongest edges near each block of the `wanted` slices."""
     sums = _window_sums(moments, 0, DEPTH_REACH)[wanted]
     for axis in (2, 2, 3, 3):
         sums = _window_sums(sums, axis, 1)
@@ -93,7 +93,7 @@ def curvatures(shape: tuple[int, ...]) -> Float32:
         4 * np.sin(np.pi * axis) ** 2 for axis in (np.fft.fftfreq(shape[-2]), np.fft.rfftfreq(shape[-1]))
     )
     curvature = np.asarray(down[:, None] + across, dtype=np.float32)
-    curvature[0, 0] = 1  # slopes say nothing of a slice's mean, so only rounding errors land here
+    curvature[0, 0] = 1  # gradients say nothing of a slice's mean, so only rounding errors land here
     return curvature
 
 
@@ -101,7 +101,7 @@ def edge_change(
     library: ModuleType, slices: Any, strengths: tuple[Any, Any], curvature: Any, numbers: Mapping[str, Any]
 ) -> Any:
     """What the step adds to `slices` (..., y, x). `library` is numpy or torch, so training runs this very code."""
-    down, across = _slopes(library, slices)
+    down, across = _gradients(library, slices)
     ratio = (down * down + across * across) / (
         numbers["threshold"] * strengths[0] + numbers["floor"] * strengths[1]
     )

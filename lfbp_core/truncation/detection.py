@@ -144,9 +144,10 @@ def _at_the_sides(geometry: Geometry, read: ReadViews, span: slice) -> Array:
 
 
 def _goes_on_past(end: int, geometry: Geometry, rays: _Rays) -> bool:
-    """Whether the object goes on where the rays of the first or last row have left the volume.
+    """Whether the object continues past the volume's bottom (`end` 0) or top (-1).
 
-    If it ended there, they would cross only a share of it, and so show less than the nearest row that stays inside.
+    In a cone, the rays of the outermost row leave the volume part of the way through the object. If the object
+    ended there too, that row would show less attenuation than the nearest row whose rays stay inside.
     """
     if not rays.shadowed(rays.values[:, end]):
         return False

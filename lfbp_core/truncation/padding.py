@@ -1,4 +1,4 @@
-"""The grid that a method works on: the volume that was asked for, and the halo that its scan needs."""
+"""The grid that a method works on: the volume that was asked for, and the padding that its scan needs."""
 
 import math
 from dataclasses import dataclass, replace
@@ -20,18 +20,21 @@ from lfbp_core.truncation.detection import (
 from lfbp_core.truncation.mask import FADE, RayMask, detector_borders, shadow_of_edge
 from lfbp_core.truncation.silhouette import ReadViews
 
-_WIDEST_HALO = 0.5  # of the volume's width; the rays through its middle need no more
-_SIDE_HALO, _LEAST_SIDE_HALO = 0.08, 8  # a share of the width, and voxels, to absorb errors of the coarse outside
+_WIDEST_PADDING = 0.5  # of the volume's width; the rays through its middle need no more
+_SIDE_PADDING, _LEAST_SIDE_PADDING = (
+    0.08,
+    8,
+)  # a share of the width, and voxels, for errors of the exterior estimate
 _MOST_SPARE = 0.02  # of the width; more voxels would cost more than a slow FFT
-_PLAIN_HALO = 0.25  # of each side
+_PLAIN_PADDING = 0.25  # of each side
 _Triple = tuple[int, int, int]
 
 
 @dataclass(frozen=True)
 class PaddedGrid:
-    """`geometry` has the working grid, of which `crop` is the output. With no `mask`, every ray counts.
+    """`geometry` has the padded grid, of which `crop` is the output. With no `mask`, every ray counts.
 
-    has_exterior: rays cross matter beside the working grid, which has to be estimated and subtracted.
+    has_exterior: rays cross matter beside the padded grid, which has to be estimated and subtracted.
     """
 
     geometry: Geometry
@@ -55,10 +58,10 @@ def _voxels(length: float, size: float) -> int:
     return max(0, math.ceil(length / size - 1e-6))
 
 
-def _quick_halo(side: int, halo: int) -> int:
-    """`halo`, or a little more if that gives the edge step's FFTs a length with only small factors."""
-    spare = (fast_length(side + 2 * halo) - side) // 2 - halo
-    return halo + spare if halo and side % 2 == 0 and spare <= _MOST_SPARE * side else halo
+def _quick_padding(side: int, padding: int) -> int:
+    """`padding`, or a little more if that gives the edge step's FFTs a length with only small factors."""
+    spare = (fast_length(side + 2 * padding) - side) // 2 - padding
+    return padding + spare if padding and side % 2 == 0 and spare <= _MOST_SPARE * side else padding
 
 
 def _fade_length(geometry: Geometry) -> float:
@@ -74,16 +77,16 @@ def _extra_depth(grid: VolumeGrid, extent: VolumeGrid) -> tuple[int, int]:
     return below, above
 
 
-def _plate_padded(geometry: Geometry, truncation: Truncation, extent: VolumeGrid) -> PaddedGrid:
-    """Every ray crosses a plate's whole depth, and only a stretch of its width. That stretch is the halo."""
-    grid, (below, above), halo = geometry.volume, _extra_depth(geometry.volume, extent), 0.0
+def _for_a_plate(geometry: Geometry, truncation: Truncation, extent: VolumeGrid) -> PaddedGrid:
+    """A ray crosses a plate's whole depth, but moves only a little sideways. The grid is padded by that much."""
+    grid, (below, above), padding = geometry.volume, _extra_depth(geometry.volume, extent), 0.0
     if truncation.lateral:
-        widest = _WIDEST_HALO * 2 * max(half_sizes(extent)[:2].min(), half_sizes(grid)[:2].min())
+        widest = _WIDEST_PADDING * 2 * max(half_sizes(extent)[:2].min(), half_sizes(grid)[:2].min())
         deep = geometry.with_volume(_grown(grid, (below, 0, 0), (above, 0, 0))[0])
-        halo = min(sideways_travel(deep), widest) + _fade_length(geometry)
+        padding = min(sideways_travel(deep), widest) + _fade_length(geometry)
     sides = (
-        _quick_halo(grid.shape[1], _voxels(halo, grid.voxel_size[1])),
-        _quick_halo(grid.shape[2], _voxels(halo, grid.voxel_size[2])),
+        _quick_padding(grid.shape[1], _voxels(padding, grid.voxel_size[1])),
+        _quick_padding(grid.shape[2], _voxels(padding, grid.voxel_size[2])),
     )
     working, crop = _grown(grid, (below, *sides), (above, *sides))
     if not truncation.lateral:
@@ -114,16 +117,16 @@ def heights_crossed(geometry: Geometry, radius: float) -> tuple[float, float]:
     return float(min(heights.min(), faces.min())), float(max(heights.max(), faces.max()))
 
 
-def _ordinary_padded(geometry: Geometry, truncation: Truncation) -> PaddedGrid:
-    """Rays cross the whole slice, and only a stretch of the height. That stretch is the halo along the axis."""
+def _for_ordinary_ct(geometry: Geometry, truncation: Truncation) -> PaddedGrid:
+    """A ray crosses the whole slice, but rises or falls only a little. The grid is padded in z by that much."""
     grid, rays = geometry.volume, central_rays(geometry)
-    side = max(_LEAST_SIDE_HALO, round(_SIDE_HALO * max(grid.shape[1:]))) if truncation.lateral else 0
+    side = max(_LEAST_SIDE_PADDING, round(_SIDE_PADDING * max(grid.shape[1:]))) if truncation.lateral else 0
     radius = float((half_sizes(grid)[:2] + side * np.array(grid.voxel_size[:0:-1])).max())
     below = above = 0
     if truncation.axial:
         low, high = heights_crossed(geometry, radius)
         spare = (grid.center[0] - half_sizes(grid)[2] - low, high - grid.center[0] - half_sizes(grid)[2])
-        # No halo is thicker than the slices are wide: rays that steep say little of them anyway.
+        # No padding is thicker than the slices are wide: rays that steep say little of them anyway.
         below, above = (_voxels(min(each, radius) + _fade_length(geometry), grid.voxel_size[0]) for each in spare)
     working, crop = _grown(grid, (below, side, side), (above, side, side))
 
@@ -147,13 +150,13 @@ def _ordinary_padded(geometry: Geometry, truncation: Truncation) -> PaddedGrid:
     return PaddedGrid(geometry.with_volume(working), crop, mask, has_exterior=truncation.lateral)
 
 
-def _plain_padded(geometry: Geometry) -> PaddedGrid:
-    """For an orbit about x or y, which has neither a mask nor a coarse outside."""
+def _for_another_axis(geometry: Geometry) -> PaddedGrid:
+    """For an orbit about x or y, which has neither a mask nor an exterior estimate."""
     log.warning(
         "The object reaches past the volume. With an axis other than z, lfbp can only add a margin, so grey values "
         "may be wrong. Enlarge the volume, or state the geometry with its axis along z."
     )
-    z, y, x = (math.ceil(_PLAIN_HALO * side) for side in geometry.volume.shape)
+    z, y, x = (math.ceil(_PLAIN_PADDING * side) for side in geometry.volume.shape)
     working, crop = _grown(geometry.volume, (z, y, x), (z, y, x))
     return PaddedGrid(geometry.with_volume(working), crop)
 
@@ -172,10 +175,10 @@ def padded_grid(
     """
     extent = extent or geometry.volume
     if is_plate(geometry.with_volume(extent)) if plate is None else plate:
-        return _plate_padded(geometry, truncation, extent)
+        return _for_a_plate(geometry, truncation, extent)
     if not truncation:
         return PaddedGrid(geometry)
-    return _ordinary_padded(geometry, truncation) if is_level(geometry) else _plain_padded(geometry)
+    return _for_ordinary_ct(geometry, truncation) if is_level(geometry) else _for_another_axis(geometry)
 
 
 def truncation_of(

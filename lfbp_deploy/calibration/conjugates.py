@@ -1,4 +1,7 @@
-"""On a level circle, each ray measures the same line as the one that runs the opposite way. This pairs them."""
+"""Conjugate rays: on a level circle, each ray measures the same line as one that runs the opposite way.
+
+The ray at the view angle b and the fan angle g has its conjugate at b + 180 - 2 g and -g.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

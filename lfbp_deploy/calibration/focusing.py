@@ -21,9 +21,9 @@ from lfbp_deploy.calibration.sample import Sample, coarsened, reduced
 _SECTORS, _BLOCKS = 6, 4
 _COARSEST_SIDE, _MOST_VIEWS = 64, 120
 _SHARPNESS = 4  # the power of a slice's semblance by which it counts among the others
-_SLICES = 12  # that are kept round the best one, once it is known
+_SLICES = 12  # that are kept around the best one, once it is known
 _STEP = 0.35  # pixels by which a trial moves the shadows
-_ROUNDS = 5
+_ITERATIONS = 5
 Build = Callable[[Float64], Geometry]  # from the keys' values
 
 
@@ -144,7 +144,7 @@ def _climb(level: Level, build: Build, point: Float64) -> tuple[Float64, Float64
     def costs(values: Float64) -> Float64:
         return -level.scores(_held_still(build(values), base, level.grid))
 
-    for _ in range(_ROUNDS):
+    for _ in range(_ITERATIONS):
         shape = parabola(costs, point, steps)
         move, deviations = shape.move(3 * steps), shape.deviations()
         point = point + move

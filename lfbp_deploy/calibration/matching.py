@@ -1,7 +1,8 @@
-"""A circle's axis to a fraction of a pixel, by generalised least squares on the spectra of opposite rays.
+"""The centre of rotation to a fraction of a pixel, by weighted least squares on the spectra of conjugate rays.
 
-Each frequency is weighted by how well the two sides agree there (Knapp and Carter, 1976). So noise, rings and a
-drifting beam each lose their say at the frequencies that they spoil, and no scan needs a setting of its own.
+This is the generalised cross-correlation of Knapp and Carter (1976). Each frequency is weighted by its signal over
+its noise, both estimated from the sum and the difference of the two sides. So frequencies that noise, rings or a
+drifting beam spoil get little weight, and no scan needs a setting of its own.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from lfbp_core.support.threads import parallel_map
 from lfbp_deploy.calibration.conjugates import Turn
 from lfbp_deploy.calibration.newton import Estimate, Parabola, parabola
 
-_ROUNDS = 6
+_ITERATIONS = 6
 _SEAM_VIEWS = 12
 _MOST_RAYS = 2**19  # of the views that are matched; more would add little
 _TIED = 3  # neighbouring frequencies, which the window ties together
@@ -53,7 +54,10 @@ class _Rays:
         return np.fft.rfft((lines - level) * self.window, fast_length(len(self.columns)), norm="ortho")[:, 1:]
 
     def _at_the_seam(self, turn: Turn, center: float, degree: int) -> Array:
-        """The first and the last views, carried on to where they meet. Coarse detail is slow, and takes more."""
+        """The spectra of a half turn's first and last views, extrapolated to the angle at which they would meet.
+
+        Low frequencies change slowly with the angle, so their polynomial of `degree` is fitted to more views.
+        """
         last, meeting = len(turn.angles) - 1 - self.views, (turn.angles[-1] - 180) / 2
         ours = self._spectra(turn.values[self.band][self.views][:, self.columns])
         theirs = self._spectra(turn.mirrored(self.band, last[:, None], self.columns, center))
@@ -77,7 +81,7 @@ class _Rays:
         return [both - (shared := both.mean(axis=1, keepdims=True)), shared] if turn.is_closed else [both]
 
     def doubt(self, turn: Turn, center: float) -> Float64 | float:
-        """The power by which carrying views on along a straight line may be wrong."""
+        """The error of linear extrapolation, as a power, from how much a quadratic one differs."""
         if not turn.meets_only_at_its_ends:
             return 0.0
         change = self._at_the_seam(turn, center, 2) - self._at_the_seam(turn, center, 1)
@@ -113,7 +117,7 @@ def _smoothed(power: Float64, pairs: int) -> tuple[Float64, Float64]:
 
 
 def _weights(spectra: Array, doubt: Float64 | float) -> tuple[Float64, Float64]:
-    """Each frequency's weight, and what it tells of a shift."""
+    """Each frequency's weight, and its Fisher information on a shift."""
     pairs, (ours, theirs) = spectra.shape[1], spectra
     total, count = _smoothed((np.abs(ours + theirs) ** 2).mean(axis=0) / 4, pairs)
     noise = _smoothed((np.abs(ours - theirs) ** 2).mean(axis=0), pairs)[0]
@@ -146,9 +150,8 @@ class _Fit:
             second += [np.zeros_like(finer), np.ones_like(finer)] if turn.is_closed else [finer]
         self.second = np.concatenate(second) if second else np.zeros(0, dtype=bool)
         self.starts = np.cumsum([0, *map(len, second)])[: -1 : 1 + turn.is_closed]  # of each slice's terms
-        self.step = float(
-            np.clip(0.3 * np.sqrt(moments[0] / moments[1]), 0.25, 8)
-        )  # a sixth of the waves that count
+        # The step of the finite differences, in pixels: 0.3 radians of the frequency that has the most weight.
+        self.step = float(np.clip(0.3 * np.sqrt(moments[0] / moments[1]), 0.25, 8))
 
     def terms(self, point: Float64, slope: float) -> Float64:
         if slope not in self._levels:
@@ -176,7 +179,7 @@ def _alone(part: Parabola, center: float) -> Estimate:
 def match_conjugates(turn: Turn, center: float, slope: float, *, rolls: bool) -> Match:
     """From a guess within a few pixels. Unless the axis `rolls`, its slope is kept."""
     point, reach = np.array([center, slope][: 1 + rolls]), max(np.abs(turn.heights).max(), turn.values.shape[2] / 4)
-    for attempt in range(_ROUNDS):
+    for attempt in range(_ITERATIONS):
         start, fit = point, _Fit(turn, float(point[0]), float(point[1]) if rolls else slope)
         if not len(fit.second):
             return Match(Estimate(center, np.inf), Estimate(slope, np.inf), {})

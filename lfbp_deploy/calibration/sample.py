@@ -50,7 +50,7 @@ class Sample:
     factor: int
 
     def transposed(self) -> Self:
-        """For a detector that has been made as small as `small`."""
+        """The sample with rows and columns swapped. Its detector is the binned one of `small`."""
         small = np.ascontiguousarray(self.small.swapaxes(1, 2))
         height = ceil_div(small.shape[1], _MOST_BANDS)
         bands = np.stack([binned(view, height, 1) for view in small])

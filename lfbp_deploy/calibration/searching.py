@@ -33,7 +33,10 @@ def _blurred(turn: Turn) -> Turn:
 
 
 def _products(turn: Turn, views: Indices, center: float, slope: float) -> tuple[Float64, int]:
-    """For each view, its product with its opposite and their mean square; the same without what all views share."""
+    """The sums (4, views) that give each view's correlation with its conjugate rays, and the number of rays.
+
+    They are the product of the two and their mean square, and then both again with the mean view taken off.
+    """
     sums, count = np.zeros((4, len(views))), 0
     for band, height in enumerate(turn.heights):
         if len(columns := turn.overlap(center + slope * height)) > _LAG + 1:
@@ -50,7 +53,7 @@ def _products(turn: Turn, views: Indices, center: float, slope: float) -> tuple[
 
 
 def _evidence(turn: Turn, views: Indices, center: float, slope: float, floor: float) -> float:
-    """The `floor` keeps an overlap of nothing but air from counting as a match."""
+    """The correlation of conjugate rays, less what chance allows. `floor` keeps bare air from being a match."""
     sums, count = _products(turn, views, center, slope)
     totals = sums.sum(axis=1)
     correlations = np.clip(totals[::2] / (totals[1::2] + floor * count + 1e-30), -0.999, 0.999)
@@ -95,7 +98,7 @@ def _symmetry_of_mean(turn: Turn) -> Guess:
 
 
 def guess_axis(turn: Turn) -> Guess:
-    """`turn` is `sliced`."""
+    """The best centre to half a coarse pixel. `turn` has been reduced to a few slices by `Turn.sliced`."""
     if len(turn.heights) > 3:
         middle = slice(len(turn.heights) // 2 - 1, len(turn.heights) // 2 + 2)
         near = guess_axis(replace(turn, values=turn.values[middle], heights=turn.heights[middle]))

@@ -19,7 +19,7 @@ from lfbp_deploy.listening import progress
 
 _MOST_WORK = 2e9  # voxels times views
 _COARSEST_SIDE, _MOST_BINNING = 16, 16  # the coarsest pixels set how large a shift is found
-_ROUNDS, _MEMORY = (24, 8), 6  # where they are cheap and where not; earlier rounds that each one draws on
+_ITERATIONS, _HISTORY = (24, 8), 6  # where they are cheap and where not; the earlier ones that each draws on
 # Widths in pixels. Coarse detail shows a slow wander best, but in a plate it is mixed up with that of other layers.
 _BAND, _BAND_OF_A_PLATE = (0.6, 4.0), (0.6, 1.5)
 _SLOW_WAVES, _DEVIATIONS = 48, 2.5
@@ -97,19 +97,19 @@ class _Matcher:
             shifts[tested] += _offsets(self._views[tested], expected, self._window)
         return shifts - (self._moves @ (self._unmoves @ shifts.ravel())).reshape(-1, 2)
 
-    def settle(self, shifts: Float64, rounds: int) -> Float64:
-        """A slow wander shows only faintly, so the rounds are extrapolated (Anderson, 1965)."""
+    def settle(self, shifts: Float64, iterations: int) -> Float64:
+        """Repeat `improved`. A slow drift converges slowly, so this uses Anderson acceleration (1965)."""
         results, changes = [], []
-        for count in range(rounds):
+        for count in range(iterations):
             results.append(self.improved(shifts))
             changes.append((results[-1] - shifts).ravel())
             shifts = results[-1]
             if np.sqrt(np.mean(changes[-1] ** 2)) < _SETTLED:
                 break
-            if count > 2 and count < rounds - 1:
-                differences = np.diff(changes[2:][-_MEMORY:], axis=0)
+            if count > 2 and count < iterations - 1:
+                differences = np.diff(changes[2:][-_HISTORY:], axis=0)
                 shares = np.linalg.lstsq(differences.T, changes[-1], rcond=1e-3)[0]
-                shifts = shifts - np.tensordot(shares, np.diff(results[2:][-_MEMORY:], axis=0), 1).clip(-0.5, 0.5)
+                shifts = shifts - np.tensordot(shares, np.diff(results[2:][-_HISTORY:], axis=0), 1).clip(-0.5, 0.5)
         return shifts
 
 
@@ -146,7 +146,8 @@ def find_shifts(views: Float32, geometry: Geometry) -> Float64:
         for index, factor in enumerate(factors):
             matcher = _Matcher(reduced(views, factor), coarsened(geometry, factor))
             shifts = (
-                matcher.settle(shifts / factor, _ROUNDS[bool(index) and geometry.detector_shape[0] > 1]) * factor
+                matcher.settle(shifts / factor, _ITERATIONS[bool(index) and geometry.detector_shape[0] > 1])
+                * factor
             )
             advance(1)
     if geometry.beam == "parallel" and trace_orbit(geometry).ordinary and views.mean() > 0:

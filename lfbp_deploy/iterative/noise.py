@@ -133,7 +133,7 @@ def _between_views(values: Array) -> Array:
 
 
 def _most_blur(sample: Float32, levels: _Levels, axis: int) -> float:
-    """Differences between views show all of the noise. Blur cannot have taken more of it than is missing."""
+    """An upper bound on the blur, from how much of the noise between views is missing between pixels."""
     if sample.shape[1] < _RUN:
         return np.inf
     changes = _between_views(sample)
@@ -144,9 +144,11 @@ def _most_blur(sample: Float32, levels: _Levels, axis: int) -> float:
 
 
 def _blur(sample: Float32, levels: _Levels, axis: int) -> float:
-    """Blur takes more from differences between neighbours than from those two pixels apart.
+    """The width, in pixels, of the Gaussian that correlates the noise along `axis`.
 
-    So does texture. But blurred noise grows little more from there to three pixels apart, and texture does.
+    Blurred noise differs less between neighbours than between pixels two apart, and that ratio gives the width.
+    An object's texture does the same, but its differences go on growing at three pixels apart, which tells the two
+    apart.
     """
     if sample.shape[axis] < LEAST_SIDE:
         return 0.0
@@ -171,7 +173,7 @@ def _blur(sample: Float32, levels: _Levels, axis: int) -> float:
 
 
 def measure_noise(sample: Float32) -> Noise:
-    """From `sample_of` a scan. A scan that is too narrow to tell has none."""
+    """Fit the noise model to a sample from `sample_of`. A detector that is too narrow to tell gives no noise."""
     if sample.shape[3] < LEAST_SIDE or not (levels := _Levels(sample)).usable:
         return Noise(0.0)
     blur = (_blur(sample, levels, 2), _blur(sample, levels, 3))

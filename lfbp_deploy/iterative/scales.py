@@ -1,4 +1,4 @@
-"""What the numbers of a round are measured against, from a sample of the scan."""
+"""The contrast of a scan's object, and the regularization weight that its noise calls for."""
 
 import math
 from typing import NamedTuple
@@ -31,10 +31,10 @@ class Scales(NamedTuple):
 
 
 def ray_length(geometry: Geometry) -> float:
-    """The mean way of a central ray through the volume."""
+    """The mean path length of a central ray through the volume."""
     axes = 2 if geometry.is_2d else 3
-    ways = 2 * half_sizes(geometry.volume)[:axes] / np.maximum(np.abs(central_rays(geometry)[:, :axes]), 1e-12)
-    return float(ways.min(axis=1).mean())
+    lengths = 2 * half_sizes(geometry.volume)[:axes] / np.maximum(np.abs(central_rays(geometry)[:, :axes]), 1e-12)
+    return float(lengths.min(axis=1).mean())
 
 
 def _band_power(power: Float32, frequencies: Float32, voxel: float) -> float:
@@ -44,7 +44,11 @@ def _band_power(power: Float32, frequencies: Float32, voxel: float) -> float:
 
 
 def _contrast(lines: Float32, shadow: Array, noise: Noise, voxel: float, chord: float) -> float:
-    """Per pixel of the way. `lines` are detector rows, and `voxel` and `chord` are in pixels."""
+    """The RMS of the object's detail, as attenuation per pixel of path length.
+
+    It is the rows' power in `_BAND`, less the noise's, spread over the area that the object covers. `lines` are
+    detector rows, and `voxel` and `chord` are lengths in pixels.
+    """
     if lines.shape[1] < 4:
         return 0.0
     steps = np.diff(lines, axis=1)  # flattens the spectrum, so that little leaks
@@ -58,7 +62,7 @@ def _contrast(lines: Float32, shadow: Array, noise: Noise, voxel: float, chord: 
 
 
 def _per_noise(depth: int, *, learned: bool) -> float:
-    """It falls with the share of voxels that have neighbours above and below. Models learned on top of a step."""
+    """The weight per unit of noise falls as more slices share it. Models were trained with a jump at 8 slices."""
     flatness = float(depth < LEAST_DEPTH) if learned else max(0.0, (LEAST_DEPTH / depth - 1) / (LEAST_DEPTH - 1))
     return _PER_NOISE_IN_3D + flatness * (_PER_NOISE - _PER_NOISE_IN_3D)
 
@@ -66,10 +70,10 @@ def _per_noise(depth: int, *, learned: bool) -> float:
 def measure_scales(
     sample: Float32, noise: Noise, geometry: Geometry, *, depth: int = 1, learned: bool = False
 ) -> Scales:
-    """`geometry` has the working grid. `depth` is the number of slices of which that may be a part.
+    """`geometry` has the padded grid. `depth` is the number of slices of which that may be a part.
 
-    The weight is what the scan's errors come to in a back-projection. They are the noise, and what no voxel grid
-    explains, such as beam hardening.
+    The weight matches the size of the scan's errors after back-projection. Those are the noise, and what no voxel
+    grid can explain, such as beam hardening. They add as squares.
     """
     lines = sample[:, 0].reshape(-1, sample.shape[3])
     shadow = shadow_of(lines)

@@ -1,13 +1,14 @@
-"""The prior of `passes: auto`: slopes are kept where their neighbours agree with them, at three scales.
+"""The prior of `passes: auto`: wavelet shrinkage that keeps a gradient where its neighbours agree with it.
 
-Each cell of 2 x 2 x 2 voxels is split into its mean, its slopes g and its twists: an undecimated Haar transform.
-The means are treated likewise, with cells twice as wide. With S the mean of g g' around a cell (the structure
-tensor), and t the threshold,
+An undecimated Haar transform splits each cell of 2 x 2 x 2 voxels into its mean, its gradient g and its diagonal
+details. The means are split again, with cells twice as wide. With the structure tensor S, which is the mean of g g'
+around a cell, and the threshold t, the shrinkage is a Wiener filter in the directions of S:
 
-    U = S / (S + t^2 + pull * t * sqrt(trace S)),    g <- ((1 - sharpness) U + sharpness * step(U)) g
+    U = S / (S + t^2 + pull * t * sqrt(trace S))
+    g <- ((1 - sharpness) U + sharpness * step(U)) g,    step(U) = 10 U^3 - 15 U^4 + 6 U^5
 
-So an edge keeps its slope across itself, and is smoothed along itself. `step` is a polynomial from 0 to 1. `pull`
-takes a fixed amount off strong edges too, as total variation does, which fills in what the scan did not measure.
+So an edge stays sharp across itself, and is smoothed along itself. `step` makes it nearer a hard threshold.
+`pull` takes a fixed amount off strong edges too, as total variation does, which fills in what was not measured.
 
 The loops run over padded volumes as one line of voxels. What wraps around a row's end lands in the padding.
 """
@@ -28,8 +29,8 @@ _STEADY = _F(1e-3)  # of the trace is added to t^2, so that single precision can
 
 class Level(NamedTuple):
     threshold: float  # in the units of the volume
-    depth_weight: float  # how much more a slope along z counts
-    twist_weight: float
+    depth_weight: float  # how much more a gradient along z counts
+    diagonal_weight: float
     sharpness: float
     pull: float
 
@@ -41,14 +42,14 @@ def reach_of(levels: int) -> int:
 
 @inlined
 def _store_square(work: Float32, at: int, a: np.float32, b: np.float32, c: np.float32, d: np.float32) -> None:
-    """From a square's corners to its mean, its slopes along x and y and its twist. Done again, it undoes that."""
+    """The Haar transform of a square, and its inverse: from corners to mean, x and y gradients and diagonal."""
     a, b, c, d = _F(0.25) * (a + b), _F(0.25) * (a - b), _F(0.25) * (c + d), _F(0.25) * (c - d)
     work[at], work[at + _RUN], work[at + 2 * _RUN], work[at + 3 * _RUN] = a + c, b + d, a - c, b - d
 
 
 @inlined
 def _mix_squares(work: Float32) -> None:
-    """The same along z, between a cube's two squares. Row 4 then holds the slope along z."""
+    """The same along z, between a cube's two squares. Row 4 then holds the gradient along z."""
     for at in range(4 * _RUN):
         lower, upper = _F(0.5) * work[at], _F(0.5) * work[at + 4 * _RUN]
         work[at], work[at + 4 * _RUN] = lower + upper, lower - upper
@@ -82,7 +83,7 @@ def _add_corners(work: Float32, strides: Indices, sums: Float32) -> None:
 
 @compiled
 def _analyse(voxels: Float32, strides: Indices, cells: int, parts: Float32, work: Float32) -> None:
-    """`parts` (1 + axes, n) gets each cell's mean and slopes."""
+    """`parts` (1 + axes, n) gets each cell's mean and gradients."""
     for start in range(0, cells, _RUN):
         _split(voxels[start:], strides, work)
         for part in range(len(parts)):
@@ -109,18 +110,18 @@ def _add_moments(parts: Float32, start: int, weight: np.float32, work: Float32) 
 
 @inlined
 def _weights(sharpness: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
-    """Of U, U^3, U^4 and U^5."""
+    """The coefficients of U, U^3, U^4 and U^5 in the shrinkage polynomial."""
     return _F(1) - sharpness, _F(10) * sharpness, _F(-15) * sharpness, _F(6) * sharpness
 
 
 @inlined
 def _shrink_in_2d(work: Float32, numbers: Float32) -> None:
-    twist_weight, pull, (first, third, fourth, fifth) = numbers[2], numbers[4], _weights(numbers[3])
+    diagonal_weight, pull, (first, third, fourth, fifth) = numbers[2], numbers[4], _weights(numbers[3])
     for at in range(_RUN):  # short loops, so that the processor overlaps their turns
-        trace, twist = work[at + 8 * _RUN] + work[at + 10 * _RUN], work[at + 3 * _RUN]
+        trace, diagonal = work[at + 8 * _RUN] + work[at + 10 * _RUN], work[at + 3 * _RUN]
         work[at] = floor = _F(1) + pull * np.sqrt(trace) + _STEADY * trace
-        strength = twist_weight * (trace + twist * twist)
-        work[at + 3 * _RUN] = twist * strength / (strength + floor)
+        strength = diagonal_weight * (trace + diagonal * diagonal)
+        work[at + 3 * _RUN] = diagonal * strength / (strength + floor)
     for at in range(_RUN):
         floor = work[at]
         xx, xy, yy = work[at + 8 * _RUN] + floor, work[at + 9 * _RUN], work[at + 10 * _RUN] + floor
@@ -138,7 +139,7 @@ def _shrink_in_2d(work: Float32, numbers: Float32) -> None:
 
 @inlined
 def _shrink_in_3d(work: Float32, numbers: Float32) -> None:
-    depth_weight, twist_weight, pull = numbers[1], numbers[2], numbers[4]
+    depth_weight, diagonal_weight, pull = numbers[1], numbers[2], numbers[4]
     first, third, fourth, fifth = _weights(numbers[3])
     for at in range(_RUN):
         xx, xy, yy = work[at + 8 * _RUN], work[at + 9 * _RUN], work[at + 10 * _RUN]
@@ -147,7 +148,7 @@ def _shrink_in_3d(work: Float32, numbers: Float32) -> None:
         trace = xx + yy + zz
         floor = _F(1) + pull * np.sqrt(trace) + _STEADY * trace
         p, q, r, s = work[at + 3 * _RUN], work[at + 5 * _RUN], work[at + 6 * _RUN], work[at + 7 * _RUN]
-        strength = twist_weight * (trace + p * p + q * q + r * r + s * s)
+        strength = diagonal_weight * (trace + p * p + q * q + r * r + s * s)
         kept = strength / (strength + floor)
         work[at + 3 * _RUN], work[at + 5 * _RUN] = kept * p, kept * q
         work[at + 6 * _RUN], work[at + 7 * _RUN] = kept * r, kept * s

@@ -140,7 +140,7 @@ class Correction:
         return np.asarray((signal <= 0) & (signal > -np.inf) if self.intensity else signal == np.inf)
 
     def _levelled(self, stored: Array, index: int) -> tuple[Float32, Array | None, Counter[str]]:
-        """The view over its flat, with the faults mended that need no other view. Also flags for empty pixels."""
+        """The view over its flat, with the faults repaired that need no other view. Also flags for empty pixels."""
         view, empty = self.signal(stored), None
         faults = {} if self.dead is None else {"dead": self.dead}
         if not (view.min() > (0 if self.intensity else -np.inf) and view.max() < np.inf):

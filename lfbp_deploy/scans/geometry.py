@@ -60,7 +60,10 @@ def values_of_file(options: ScanOptions, *, transpose: bool = False) -> Values:
 
 
 def _remembered(model: Model, *, replaced: bool) -> Values:
-    """A model's values, as they rank for another scan. If a whole geometry has `replaced` them, few remain."""
+    """A model's values, ranked for use with another scan.
+
+    If the user has `replaced` the whole geometry, only the model's volume and its measured values remain.
+    """
     values = {}
     for key, value in values_of(model.geometry).items():
         if not replaced or key.startswith("volume.") or value.origin is Origin.MEASURED:

@@ -1,12 +1,12 @@
-"""What lies beside the working grid in ordinary CT, where every ray crosses some of it.
+"""An estimate of the exterior: the matter beside the padded grid, which in ordinary CT every ray also crosses.
 
 The whole object is reconstructed on a coarse grid, by non-negative least squares. The projection of its part
-outside the working grid is then subtracted from the scan. A scan does not determine matter that only some views
+outside the padded grid is then subtracted from the scan. A scan does not determine matter that only some views
 see, so the search starts from the uniform cylinder that fits the scan best, as in water-cylinder extrapolation
 (Hsieh et al., 2004).
 
-The coarse image is also where a method starts from. What it leaves of the scan is small at the detector's edges,
-and so filters with no bright rim.
+The coarse image is also where a method starts from. Its residual is small at the detector's edges, so the ramp
+filter gives it no bright rim.
 """
 
 import math
@@ -135,11 +135,11 @@ class ExteriorEstimate:
         return self._views(self._whole - self._outside, indices)
 
     def exterior_views(self, indices: Indices) -> Float32:
-        """The same, through its part beside the working grid."""
+        """The same, through its part beside the padded grid."""
         return self._views(self._outside, indices)
 
     def image(self, slices: slice = slice(None)) -> Float32:
-        """Its values in some slices of the working grid."""
+        """Its values in some slices of the padded grid."""
         grid = self._coarse.volume
         z, y, x = (
             _interpolation((fine - coarse[0]) / size, len(coarse))
@@ -151,7 +151,7 @@ class ExteriorEstimate:
 
 
 def _share_inside(coarse: VolumeGrid, working: VolumeGrid) -> Float32:
-    """`(y, x)`: how much of each coarse voxel lies between the sides of the working grid."""
+    """`(y, x)`: how much of each coarse voxel lies between the sides of the padded grid."""
     y, x = (
         np.clip(
             (
@@ -171,9 +171,9 @@ def _share_inside(coarse: VolumeGrid, working: VolumeGrid) -> Float32:
 class Start(NamedTuple):
     """What training begins with, as `PrepareViews` gives it to the runtime. With no exterior, there is no image."""
 
-    inside: Float32  # the scan, less what lies beside the working grid
+    inside: Float32  # the scan, less what lies beside the padded grid
     unexplained: Float32  # the scan, less all of the coarse object
-    image: Float32 | None  # the coarse object on the working grid
+    image: Float32 | None  # the coarse object on the padded grid
 
 
 def start_from(padded: PaddedGrid, backend: Backend, measured: Float32) -> Start:

@@ -55,8 +55,7 @@ class CheckConsistency(Step):
             weigh(space, weights, counted := np.ones_like(projected), part)
             return residual_sums(space.geometry, noise, views[part], projected, counted)
 
-        groups = [slice(view, view + 1) for view in checked_views(views.shape[0])]
-        sums = np.sum(space.map_projections(state.image, compare, groups), axis=0)
+        sums = np.sum(space.map_projections(state.image, compare, checked_views(views.shape[0])), axis=0)
         other_cause = ""
         if self.is_box_of_plate and space.padded.mask:
             other_cause = "Matter outside --box may be the cause. Try a larger box."

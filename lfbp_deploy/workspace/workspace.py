@@ -34,6 +34,7 @@ from lfbp_deploy.workspace.plan import Plan, in_one_piece
 Result = TypeVar("Result")
 Runner = Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]  # a label, a task and its parts to results
 _BORDER_ROWS = 3  # that a backend adds to each view
+_VOXELWISE_COPIES = 4  # that a function of voxels may make of its input
 
 
 def indices_of(part: slice) -> Indices:
@@ -127,7 +128,7 @@ class Workspace:
     def map_voxels(self, label: str, function: Callable[..., Float32], *volumes: Stack) -> Stack:
         """A new volume, of which each voxel is `function` of the same voxel of `volumes`."""
         result = Computed(volumes[0].shape, lambda slices: function(*(volume[slices] for volume in volumes)))
-        return self.stored(label, result, self.slabs(), 1)
+        return self.stored(label, result, self.slabs(), ceil_div(self.plan.slab, _VOXELWISE_COPIES))
 
     def map_blocks(self, label: str, task: Callable[[Block], Result], halo: int) -> list[Result]:
         """Run `task` on blocks of the volume that overlap by `halo` voxels."""
@@ -145,8 +146,8 @@ class Workspace:
     def projector(self, views: slice) -> Projector:
         return self._projectors(views.start, views.stop)
 
-    def _transposed(self, volume: Stack, views: slice) -> Float32:
-        geometry = _select(self.geometry, views)
+    def _transposed(self, volume: Stack, views: range) -> Float32:
+        geometry = self.geometry.select_views(np.asarray(views))
         total = np.zeros(geometry.projection_shape, dtype=np.float32)
         for slices in self.slabs():
             slab = geometry.with_volume(geometry.volume.slab(slices))
@@ -155,21 +156,26 @@ class Workspace:
         return total
 
     def map_projections(
-        self, volume: Stack, task: Callable[[slice, Float32], Result], groups: Sequence[slice] | None = None
+        self, volume: Stack, task: Callable[[slice, Float32], Result], views: range | None = None
     ) -> list[Result]:
-        """Project `volume`, and run `task` on each batch of views with its line integrals, which it may change."""
+        """Project `volume` into all views or some, and run `task` on each batch of them.
 
-        def project(group: slice) -> list[Result]:
-            batches = _within(group, self.plan.batch)
-            if self.scratch is None or self.geometry.is_2d:
+        The task gets the batch and its line integrals, which it may change.
+        """
+        views = views or range(self.geometry.views)
+
+        def project(group: range) -> list[Result]:
+            runs = chunks(len(group), self.plan.batch if group.step == 1 else 1)
+            batches = [slice(group[run][0], group[run][-1] + 1) for run in runs]
+            if self.geometry.is_2d or (self.scratch is None and len(runs) == 1):
                 return [task(batch, self.projector(batch).forward(volume[:][None])[0]) for batch in batches]
-            sums = self._transposed(volume, group)
-            parts = (sums[batch.start - group.start : batch.stop - group.start] for batch in batches)
+            sums = self._transposed(volume, group)  # one reading of the volume serves the whole group
             return [
-                task(at, self.projector(at).line_integrals(part)) for at, part in zip(batches, parts, strict=True)
+                task(batch, self.projector(batch).line_integrals(sums[run]))
+                for batch, run in zip(batches, runs, strict=True)
             ]
 
-        groups = groups or chunks(self.geometry.views, self.plan.group)
+        groups = [views[run] for run in chunks(len(views), self.plan.group)]
         return [each for results in self.run("Projecting", project, groups) for each in results]
 
     def _start(self, start: Stack | None, slices: slice) -> Float32:

@@ -41,7 +41,7 @@ def region_of(geometry: Geometry, data: Data, options: Filter) -> Region:
     grid = geometry.volume
     center, half_sizes = np.array(grid.center[::-1]), np.multiply(grid.shape, grid.voxel_size)[::-1] / 2
     # In ordinary CT an object may fill the view, however small the volume; weights trained on less would
-    # suppress the rest of the detector. Passes learn objects that overhang apart from those that fit.
+    # suppress the rest of the detector. Passes learn truncated objects apart from those that fit.
     bounded = bool(options.unrolled) or data.phantom in DISC_PHANTOMS or not trace_orbit(geometry).ordinary
     if not bounded:
         axis = geometry.matrices[:, 0, 3]

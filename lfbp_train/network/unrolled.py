@@ -53,7 +53,7 @@ class Network(nn.Module):
 
     def forward(self, measured: Tensor, backend: Backend) -> tuple[list[Tensor], Tensor]:
         """Each stage's volumes (batch, z, y, x), from (batch, views, rows, columns), and the stages' roughness."""
-        working = WorkingGrid(PaddedGrid(self.geometry), backend, measured.device)
+        working = TrainingGrid(PaddedGrid(self.geometry), backend, measured.device)
         return self.run(OnOneBatch(self, working, measured, measured))
 
     def run(self, operators: "OnOneBatch") -> tuple[list[Tensor], Tensor]:
@@ -77,7 +77,7 @@ class Network(nn.Module):
         ]
 
 
-class WorkingGrid:
+class TrainingGrid:
     """A padded grid, with what training needs of it in every step."""
 
     def __init__(self, padded: PaddedGrid, backend: Backend, device: torch.device) -> None:
@@ -100,7 +100,7 @@ class OnOneBatch:
     """
 
     network: Network
-    working: WorkingGrid
+    working: TrainingGrid
     inside: Tensor
     unexplained: Tensor
     image: Tensor | None = None

@@ -1,4 +1,4 @@
-"""A small stand-in for a large scan, so that the cost of training does not grow with the scan.
+"""A downscaled proxy for a large scan, so that the cost of training does not grow with the scan.
 
 A proxy keeps the orbit, the cone angle, and the size of a voxel beside a pixel, but has fewer of both. Where
 rays cross fewer voxels, it also has fewer views and more noise, so that a voxel sees as much of both streaks and
@@ -29,7 +29,7 @@ _LARGEST_DISC = 0.25  # of the width, as a radius
 # A scan is trained as it is if a step takes no more than about 3 seconds and 2 GB.
 _MOST_WORK = 6e9  # voxels times views, over all of a step's projections and back-projections
 _MOST_VALUES = 6e7  # pixels of the scan, over all stages
-_MOST_ITERATION_WORK = 6e7  # fitting `passes: auto` takes some thousand rounds
+_MOST_ITERATION_WORK = 6e7  # fitting `passes: auto` takes some thousand iterations
 _PRIOR_VIEWS, _SLICES_FOR_ONE = 100, 4
 _SLICES_A_STEP = 16
 _OPERATIONS_A_PASS = 5  # a projection and a back-projection, the gradient of each, and a share of the last filter's
@@ -85,7 +85,7 @@ def _choose(geometry: Geometry, least: float = 1.0) -> Reduction:
     else:
         path = factor = max(least, across / (_SLICE_WIDTH if _is_slicewise(geometry) else _CONE_WIDTH))
     most = _VIEWS[1] * (_SLICE_WIDTH / _CONE_WIDTH if _is_slicewise(geometry) else 1)
-    views = 4 * round(float(np.clip(geometry.views / path, _VIEWS[0], most)) / 4)  # fours suit the fastest kernel
+    views = 4 * round(float(np.clip(geometry.views / path, _VIEWS[0], most)) / 4)
     return Reduction(width=float(factor), path=path, views=max(1.0, geometry.views / views))
 
 

@@ -1,4 +1,4 @@
-"""What each step is given: its pairs, their working grid, and the error that counts."""
+"""What each step is given: its pairs, their padded grid, and the error that counts."""
 
 import time
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from lfbp_deploy.listening import progress
 from lfbp_deploy.steps.exterior import Start, start_from
 from lfbp_train.data.dataset import Dataset, Sample, generator
 from lfbp_train.network.autograd import backproject
-from lfbp_train.network.unrolled import Network, OnOneBatch, WorkingGrid
+from lfbp_train.network.unrolled import Network, OnOneBatch, TrainingGrid
 from lfbp_train.recipes.schema import DISC_PHANTOMS, Recipe
 from lfbp_train.training.losses import without_even_layers
 
@@ -56,7 +56,7 @@ class Batches:
         fills_corners = recipe.data.simulated and recipe.data.phantom in DISC_PHANTOMS
         self._scores_corners = not network.classical.orbit.ordinary or fills_corners
         self._geometry = geometry
-        self._grids: dict[Truncation, WorkingGrid] = {}
+        self._grids: dict[Truncation, TrainingGrid] = {}
         self._starts: dict[int, Start] = {}
 
         self._depth, height, width = geometry.volume.shape
@@ -96,10 +96,10 @@ class Batches:
         """Those of the volume (z, y, x) whose errors count."""
         return np.asarray(self._field_of_view.cpu().numpy() | self._scores_corners)
 
-    def _working(self, truncation: Truncation) -> WorkingGrid:
+    def _working(self, truncation: Truncation) -> TrainingGrid:
         truncation = truncation if self._recipe.filter.unrolled else Truncation()
         if truncation not in self._grids:
-            self._grids[truncation] = WorkingGrid(
+            self._grids[truncation] = TrainingGrid(
                 padded_grid(self._geometry, truncation), self._backend, self._device
             )
         return self._grids[truncation]
@@ -113,7 +113,7 @@ class Batches:
         noise = sample.noisy - views
         return Start(start.inside + noise, start.unexplained + noise, start.image)
 
-    def _operators(self, working: WorkingGrid, starts: list[Start]) -> OnOneBatch:
+    def _operators(self, working: TrainingGrid, starts: list[Start]) -> OnOneBatch:
         inside = self._tensor([start.inside for start in starts])
         if not working.padded.has_exterior:
             return OnOneBatch(self.network, working, inside, inside)
@@ -121,7 +121,7 @@ class Batches:
         return OnOneBatch(self.network, working, inside, unexplained, image)
 
     def _choose(self, step: int) -> list[int]:
-        """Each pair once in each epoch. But a batch has one working grid, so all overhang as its first does."""
+        """Each pair once in each epoch. But a batch has one padded grid, so all are truncated alike."""
         seed, count = self._recipe.training.seed, self.dataset.count("training")
 
         def pair_at(place: int) -> int:
@@ -137,7 +137,7 @@ class Batches:
     def for_step(self, step: int, rng: Generator) -> tuple[OnOneBatch, ErrorOf]:
         chosen = self._choose(step)
         samples = [self.dataset.sample("training", index, rng) for index in chosen]
-        # Slabs may overhang before they are clipped, so that the outer slices are not neglected.
+        # Slabs may reach past the volume before they are clipped, so that the outer slices are not neglected.
         first = int(
             np.clip(rng.integers(-self._slab // 2, self._depth - self._slab // 2), 0, self._depth - self._slab)
         )

@@ -71,11 +71,11 @@ def carry_out(
         return folder
     if run:  # with the defaults and the weights of the release that began it
         recipe, geometry = run.recipe, replace(run.geometry, origins=geometry.origins)
-    lesson, reduced = proxy(recipe, geometry)
-    reduced = training_geometry(reduced, lesson)
-    check_memory(reduced, lesson)
+    proxy_recipe, reduced = proxy(recipe, geometry)
+    reduced = training_geometry(reduced, proxy_recipe)
+    check_memory(reduced, proxy_recipe)
     engine, place = get_backend(backend, reduced, projecting=True), _device(device)
-    trainer = Trainer(lesson, reduced, engine, place)
+    trainer = Trainer(proxy_recipe, reduced, engine, place)
     folder.resolve().parent.mkdir(parents=True, exist_ok=True)
     # Beside the folder, since --overwrite replaces the folder itself.
     lock = folder.resolve().with_name(f".{folder.resolve().name}.lock")
@@ -86,9 +86,11 @@ def carry_out(
                     Run(new, recipe, geometry, plan.reading).write()
             run = Run(folder, recipe, geometry, plan.reading)
             log.info("Training on the device '%s', with the backend '%s'.", place, engine.name)
-            if lesson is not recipe:
+            if proxy_recipe is not recipe:
                 sizes = dimensions(reduced.volume.shape), reduced.views
-                log.info("The scan is large, so a proxy of %s voxels and %d views stands in for it.", *sizes)
+                log.info(
+                    "The scan is large, so a downscaled proxy of %s voxels and %d views stands in for it.", *sizes
+                )
             trainer.fit(run)
             rounds = trainer.tune_iterations() if recipe.filter.passes == "auto" else None
             scores = trainer.validate(rounds)

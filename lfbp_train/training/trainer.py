@@ -64,7 +64,7 @@ class Trainer:
         self.losses: list[float] = []
 
     def _teach_last_filter(self, operators: OnOneBatch, start: torch.Tensor, error_of: ErrorOf) -> None:
-        """Its only gradient comes from mending `start`, so that it puts back whatever the scan shows.
+        """Its only gradient comes from correcting `start`, so that it puts back whatever the scan shows.
 
         Trained with the rest, it would learn that phantoms have no faint detail, and leave erased flaws erased.
         """

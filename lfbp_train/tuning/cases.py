@@ -1,4 +1,4 @@
-"""One pair, made ready for many trials of the rounds."""
+"""One training pair, made ready for many trials of a primal-dual schedule."""
 
 import torch
 
@@ -14,12 +14,12 @@ from lfbp_deploy.steps.primal_dual import iterate
 from lfbp_deploy.steps.step import State
 from lfbp_deploy.workspace.workspace import Workspace
 from lfbp_train.data.dataset import Sample
-from lfbp_train.network.unrolled import Network, OnOneBatch, WorkingGrid
+from lfbp_train.network.unrolled import Network, OnOneBatch, TrainingGrid
 from lfbp_train.recipes.proxy import work_of_an_iteration
 
 
 class TrainingCase:
-    """All that does not depend on the rounds is worked out once."""
+    """All that does not depend on the schedule is worked out once."""
 
     @torch.no_grad()
     def __init__(self, sample: Sample, network: Network, backend: Backend) -> None:
@@ -27,7 +27,7 @@ class TrainingCase:
         self._padded, self._backend = padded_grid(geometry, truncation_of(geometry, read)), backend
         start = start_from(self._padded, backend, sample.noisy)
         inside, unexplained = (torch.from_numpy(views[None]).to(device) for views in start[:2])
-        operators = OnOneBatch(network, WorkingGrid(self._padded, backend, device), inside, unexplained)
+        operators = OnOneBatch(network, TrainingGrid(self._padded, backend, device), inside, unexplained)
         self._first = operators.filtered_backprojection(FILTER_GRAPH)[0].cpu().numpy()
         self._first += 0 if start.image is None else start.image
         views = sample_of(read, geometry.projection_shape)
@@ -38,6 +38,6 @@ class TrainingCase:
             work_of_an_iteration(self._padded.geometry),
         )
 
-    def image(self, rounds: PrimalDual) -> Float32:
+    def image(self, schedule: PrimalDual) -> Float32:
         space, state = Workspace(self._padded, self._backend), State(self._inside, image=self._first)
-        return iterate(space, state, rounds, self._scales)[:][self._padded.crop]
+        return iterate(space, state, schedule, self._scales)[:][self._padded.crop]

@@ -39,7 +39,7 @@ def seconds_to_fit(recipe: Recipe, geometry: Geometry) -> float:
 
 
 def _errors(case: TrainingCase, scored: Array, schedule: Schedule, passes: int, moves: Float64) -> Array:
-    errors = (case.image(schedule.rounds(moves, passes)) - case.truth)[scored]
+    errors = (case.image(schedule.spelt_out(moves, passes)) - case.truth)[scored]
     return np.asarray(errors[spread_evenly(len(errors), _MOST_ERRORS)])
 
 
@@ -97,8 +97,8 @@ def tune_iterations(
 
     # Phantoms are sharper and more even than real objects, and numbers fitted to them do worse on those.
     if recipe.data.simulated or len(cases) < few:
-        return schedule.rounds(moves, passes)
+        return schedule.spelt_out(moves, passes)
     turns = min(_MOST_IMPROVEMENTS, round(affordable / (trials * passes * len(cases))))
     with progress("Fitting the passes", 1):
         moves = fit_moves(objects[passes], len(moves), schedule.free, turns) if turns else moves
-    return schedule.rounds(moves, passes)
+    return schedule.spelt_out(moves, passes)

@@ -1,4 +1,4 @@
-"""From a few numbers to all the rounds. Names with `_first` and `_last` are the ends of a geometric series."""
+"""From a few numbers to a whole schedule. Names with `_first` and `_last` are the ends of a geometric series."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from lfbp_core.model.primal_dual import Iteration, PrimalDual, Shrinkage
 from lfbp_core.support.arrays import Float64
 from lfbp_deploy.iterative.proximal import LEAST_DEPTH
 
-_LAST_BLEND = 0.6  # early rounds remove streaks, which grow with the contrast, and late ones remove noise
+_LAST_BLEND = 0.6  # early iterations remove streaks, which grow with the contrast, and late ones remove noise
 _USUAL_WEIGHT = 0.1  # over the contrast; the thresholds below hold there
 _LAST_WORD = 0.1  # not learned, or phantoms with no faint flaw would teach it away
 _SHARPEST = 2.0
@@ -78,7 +78,7 @@ class Schedule:
         fixed = _FIXED if self.is_deep else (*_FIXED, "depth_weight")
         return [index for index, name in enumerate(self.usual) if name not in fixed]
 
-    def rounds(self, moves: Float64, passes: int) -> PrimalDual:
+    def spelt_out(self, moves: Float64, passes: int) -> PrimalDual:
         numbers = {
             name: value * float(np.exp(move)) for (name, value), move in zip(self.usual.items(), moves, strict=True)
         }

@@ -17,7 +17,7 @@ from ._upright import END_BORDER, SIDE_BORDER
 
 _UPRIGHT_VIEWS = 64  # enough to make light of reading the volume
 _MOST_SUMS = 2**26  # floats for each thread
-_LEAST_PILLAR = 4 * LANES  # slices; shorter pillars are not worth setting up
+_LEAST_DEPTH = 4 * LANES  # slices; shorter voxel columns are not worth setting up
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def _as_upright(matrices: Float64, shape: tuple[int, ...], rows: int) -> _Uprigh
     depth, height, width = shape
     distances = matrices[:, 2] @ np.array([(x, y, 0, 1) for x, y in product((0, width - 1), (0, height - 1))]).T
     leaning = np.abs(matrices[:, 2, 2]).max() * depth * max(rows, width)
-    if depth < _LEAST_PILLAR or distances.min() < 0.01 or leaning > NEGLIGIBLE:
+    if depth < _LEAST_DEPTH or distances.min() < 0.01 or leaning > NEGLIGIBLE:
         return None
     order, matrices = 1 if matrices[0, 1, 2] > 0 else -1, bordered(matrices, SIDE_BORDER, 0)
     if order < 0:

@@ -1,8 +1,8 @@
 """Kernels for a detector that stands upright, as in ordinary cone-beam CT. It may be rolled by a few degrees.
 
-A pillar of voxels, along z, is then at one distance from the source, and its shadow is an evenly spaced line of
-points that runs down two or three columns. So a run of voxels shares one load from each, and a permute hands every
-lane its pixels. The views may lie at any angles.
+A line of voxels along z, called a voxel column here, is then at one distance from the source. It projects to evenly
+spaced points that run down two or three detector columns. So a run of voxels needs only one load from each of
+those, and a permute hands every SIMD lane its pixels. The views may lie at any angles.
 
 `matrices` take a voxel's index (x, y, z, 1) to a detector whose rows rise with z, and that has `SIDE_BORDER`
 columns of zeros on each side.
@@ -30,8 +30,8 @@ from ._simd import (
 from ._tiles import Triple, coordinate, tile_bounds
 
 SIDE_BORDER = 3
-END_BORDER = LANES + 3  # zeros above and below a column or a pillar: more than a run reads
-TILE_X, TILE_Y, TILE_Z = 16, 8, 1024  # tall, since setting up a pillar costs as much as 100 voxels
+END_BORDER = LANES + 3  # zeros above and below a column or a voxel column: more than a run reads
+TILE_X, TILE_Y, TILE_Z = 16, 8, 1024  # tall, since setting up a voxel column costs as much as 100 voxels
 _PILLARS = TILE_X * TILE_Y
 LEAST_PITCH, MOST_PITCH = 2 / 3, 2  # rows from voxel to voxel; below it, a pixel would get more than three voxels
 MOST_SLANT = 1 / (LANES + 2)  # columns from voxel to voxel; beyond it, a run could touch four
@@ -49,7 +49,7 @@ _run_length = inline(run_length)
 
 @inline
 def _most_pitch(matrices: Float64, first: Triple, size: Triple) -> float:
-    """Of a tile's pillars, in any view."""
+    """Of a tile's voxel columns, in any view."""
     most = 0.0
     for view in range(len(matrices)):
         nearest = coordinate(matrices, view, 2, first)
@@ -67,7 +67,7 @@ def _pick(values: Float32, at: int, indices: Vector) -> Vector:
 
 @inline
 def _find_shadows(matrices: Float64, view: int, first: Triple, table: Float32) -> None:
-    """For each pillar: the column and row of its first voxel, the step of each along z, and its weight."""
+    """For each voxel column: the column and row of its first voxel, the step of each along z, and its weight."""
     (x, y, z), lanes = first, lane_numbers()
     for at in range(0, _PILLARS, LANES):
         voxel = (x + at % TILE_X, y + at // TILE_X, z)
@@ -80,8 +80,14 @@ def _find_shadows(matrices: Float64, view: int, first: Triple, table: Float32) -
 
 
 @inline
-def _shadow(table: Float32, pillar: int) -> Shadow:
-    return table[0, pillar], table[1, pillar], table[2, pillar], table[3, pillar], table[4, pillar]
+def _shadow(table: Float32, voxel_column: int) -> Shadow:
+    return (
+        table[0, voxel_column],
+        table[1, voxel_column],
+        table[2, voxel_column],
+        table[3, voxel_column],
+        table[4, voxel_column],
+    )
 
 
 @inline
@@ -103,10 +109,10 @@ def _between_rows(lines: Float32, at: int, top: Vector, down: Vector) -> Vector:
 
 
 @inline
-def _sample_pillar(
+def _sample_voxel_column(
     lines: Float32, view: int, shadow: Shadow, run: int, runs: int, work: Work, sums: Float32, total: int
 ) -> None:
-    """Add a pillar's samples of one view to `runs` vectors of `sums`, from `total` on."""
+    """Add a voxel column's samples of one view to `runs` vectors of `sums`, from `total` on."""
     (_, columns, rows), (u, v, slant, pitch, weight), (places, _, rights, downs) = lines.shape, shadow, work
     lanes = lane_numbers()
     back = min(np.float32(0), slant * np.float32(run - 1))  # from a run's first voxel to its leftmost
@@ -144,24 +150,31 @@ def _sample_pillar(
 
 @inline
 def _shares(
-    pillars: Float32, first: int, index: Vector, rest: Vector, pitch: float
+    voxel_columns: Float32, first: int, index: Vector, rest: Vector, pitch: float
 ) -> tuple[Vector, Vector, Vector]:
     """What three voxels in turn give to each pixel. The first is `1 - rest` voxels past the row before it."""
     before, two = rest * pitch, np.float32(2)
-    a, b = _pick(pillars, first, index), _pick(pillars, first + 1, index)
+    a, b = _pick(voxel_columns, first, index), _pick(voxel_columns, first + 1, index)
     falling = before + (two - two * pitch)
     if pitch >= 1:
         return a * at_most(pitch - before, falling + pitch), b * at_least(falling, 0), splat(-0.0)
-    c = _pick(pillars, first + 2, index)
+    c = _pick(voxel_columns, first + 2, index)
     return a * (pitch - before), b * at_most(two * pitch - before, falling), c * at_least(falling - pitch, 0)
 
 
 @inline
-def _drop_pillar(
-    pillars: Float32, pillar: int, slices: int, shadow: Shadow, run: int, work: Work, sums: Float32, view: int
+def _drop_voxel_column(
+    voxel_columns: Float32,
+    voxel_column: int,
+    slices: int,
+    shadow: Shadow,
+    run: int,
+    work: Work,
+    sums: Float32,
+    view: int,
 ) -> None:
-    """The transpose of `_sample_pillar`. Here a run is of pixels, and each gathers the voxels that reach it."""
-    (_, columns, runs, _), length = sums.shape, pillars.shape[1]
+    """The transpose of `_sample_voxel_column`. A run is of pixels, and each gathers the voxels that reach it."""
+    (_, columns, runs, _), length = sums.shape, voxel_columns.shape[1]
     (u, v, slant, pitch, weight), (places, firsts, rights, rests), lanes = shadow, work, lane_numbers()
     begin = int(min(max(v / run, 0.0), runs))
     count = int(min(max((v + pitch * (slices - 1) + 1) / run + 1, 0.0), runs)) - begin
@@ -172,7 +185,7 @@ def _drop_pillar(
         first = truncate(reach)
         leftmost = clamp(to_floats(first) * slant + (u + back - slant * END_BORDER), columns - SIDE_BORDER)
         left = truncate(leftmost)
-        store(firsts, at, first + pillar * length)
+        store(firsts, at, first + voxel_column * length)
         store(places, at, (left + view * columns) * stride + (truncate(lanes) + (at + begin)) * LANES)
         store(rights, at, leftmost - to_floats(left))
         store(rests, at, reach - to_floats(first))
@@ -183,7 +196,7 @@ def _drop_pillar(
         at, place = int(places[each]), along + rests[each]
         index = truncate(place)
         offset = to_floats(index)
-        a, b, c = _shares(pillars, int(firsts[each]), index, place - offset, pitch)
+        a, b, c = _shares(voxel_columns, int(firsts[each]), index, place - offset, pitch)
         whole = a + b + c
         if slant == 0:
             _add(sums, at, whole * near)
@@ -220,10 +233,10 @@ def backproject_tiles(
         sums[: _PILLARS * runs * LANES] = 0
         for view in range(len(matrices)):
             _find_shadows(matrices, view, (x, y, z), table)
-            for pillar in range(height * TILE_X):
-                shadow = _shadow(table, pillar)
-                if pillar % TILE_X < width and not _misses(shadow, slices, lines.shape[1]):
-                    _sample_pillar(lines, view, shadow, run, runs, work, sums, pillar * runs * LANES)
+            for voxel_column in range(height * TILE_X):
+                shadow = _shadow(table, voxel_column)
+                if voxel_column % TILE_X < width and not _misses(shadow, slices, lines.shape[1]):
+                    _sample_voxel_column(lines, view, shadow, run, runs, work, sums, voxel_column * runs * LANES)
         for level in range(slices):
             entry = level // run * LANES + level % run
             for line in range(height):
@@ -236,22 +249,22 @@ def backproject_tiles(
 def transpose_views(volume: Float32, matrices: Float64, run: int, size: Triple, tiles: int, sums: Float32) -> None:
     """Add the transpose to `sums` (views, bordered columns, runs, LANES). A vector holds `run` rows."""
     work, length = _workspace(sums.shape[2]), size[2] + 2 * END_BORDER + 1
-    table, pillars = (
+    table, voxel_columns = (
         aligned(5 * _PILLARS).reshape(5, _PILLARS),
         aligned(_PILLARS * length).reshape(_PILLARS, length),
     )
     for tile in range(tiles):
         (x, y, z), (width, height, slices) = tile_bounds(tile, volume.shape, size)
         if slices < size[2]:
-            pillars[:] = 0
+            voxel_columns[:] = 0
         for level in range(slices):
             for line in range(height):
                 for step in range(width):
                     value = volume[z + level, y + line, np.uint64(x + step)]
-                    pillars[line * TILE_X + step, END_BORDER + level] = value
+                    voxel_columns[line * TILE_X + step, END_BORDER + level] = value
         for view in range(len(matrices)):
             _find_shadows(matrices, view, (x, y, z), table)
-            for pillar in range(height * TILE_X):
-                shadow = _shadow(table, pillar)
-                if pillar % TILE_X < width and not _misses(shadow, slices, sums.shape[1]):
-                    _drop_pillar(pillars, pillar, slices, shadow, run, work, sums, view)
+            for voxel_column in range(height * TILE_X):
+                shadow = _shadow(table, voxel_column)
+                if voxel_column % TILE_X < width and not _misses(shadow, slices, sums.shape[1]):
+                    _drop_voxel_column(voxel_columns, voxel_column, slices, shadow, run, work, sums, view)

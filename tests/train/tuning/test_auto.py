@@ -13,6 +13,7 @@ from lfbp_core.geometry.keys import merge
 from lfbp_core.model.manifest import read_model
 from lfbp_deploy import Reconstructor, open_scan, total_variation
 from lfbp_train.data.shapes import line_integrals, upright, voxelise
+from lfbp_train.evaluation.held_back import _CLEARLY
 from lfbp_train.training.run_folder import read_run
 from lfbp_train.tuning.fitting import fit_moves
 from support import FAN, LAMINOGRAPHY, LARGE_FAN, brief_model, cluttered_scan, distances, relative_error, write_yaml
@@ -126,7 +127,7 @@ def test_like_says_when_total_variation_predicts_the_scan_better(lfbp, tmp_path,
     said = lfbp("train", recipe, "--like", tmp_path / "scan.npy", "--passes", passes, "-o", tmp_path / "run")
     check = read_model(lfbp_train.export(tmp_path / "run", tmp_path / "model")).manifest.validation["held_back"]
     warned = "Warning: The model predicts this scan's views worse than total variation." in said.err
-    assert warned == (check["over_tv"] > 1.05) == (passes == 0)
+    assert warned == (check["over_tv"] > _CLEARLY) == (passes == 0)
     assert passes == 0 or check["over_classical"] < 0.5
     assert not list((tmp_path / "run").glob(".*"))
 

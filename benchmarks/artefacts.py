@@ -1,0 +1,100 @@
+"""Draws the pictures of the troubleshooting page: each artefact in a simulated scan, and its cure."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+import lfbp_deploy
+from common import Table, run_studies
+from lfbp_core import load_geometry
+from lfbp_core.geometry.keys import merge
+from lfbp_core.support.arrays import Float32
+from lfbp_train.data.shapes import Shape, line_integrals, upright, voxelise
+
+FAN = {
+    "kind": "fan",
+    "source_origin": 500,
+    "source_detector": 1000,
+    "angles": {"count": 400},
+    "detector": {"shape": 256, "pixel_size": 2},
+    "volume": {"shape": [256, 256], "voxel_size": 1},
+}
+_GREY, _AIR = 0.012, 50000
+_HOLES = ((-45, 30, 22), (50, 40, 10), (70, -10, 5), (-20, -70, 3), (-60, -35, 2))
+PART = [
+    upright("cylinder", (0, 0, 0), (104, 104, 50), _GREY),
+    upright("box", (25, -45, 0), (28, 7, 50), -_GREY, 0.5),
+    *(upright("cylinder", (x, y, 0), (radius, radius, 50), -_GREY) for x, y, radius in _HOLES),
+]
+
+
+class Case(NamedTuple):
+    """`faulty` and `cured` are the keywords of `reconstruct` for the two pictures."""
+
+    counts: Float32
+    cured: dict[str, Any]
+    faulty: dict[str, Any]
+
+
+def _scan(changes: dict[str, Any], shapes: list[Shape] = PART, air: float = _AIR, hardening: float = 0) -> Float32:
+    """Counts from a beam of two energies, whose attenuations differ from the mean by the share `hardening`."""
+    paths = line_integrals(shapes, load_geometry(merge(FAN, changes)))
+    passed = (np.exp(-paths * (1 + hardening)) + np.exp(-paths * (1 - hardening))) / 2
+    return np.random.default_rng(0).poisson(air * passed).astype(np.float32)
+
+
+def _cases() -> dict[str, Case]:
+    rng, struck = np.random.default_rng(1), _scan({})
+    struck[rng.integers(0, 400, 6), 0, rng.integers(60, 200, 6)] = 2 * _AIR
+    gains = 1 + 0.1 * rng.standard_normal(256) * (rng.random(256) < 0.1)
+    pins = [upright("cylinder", (x, y, 0), (7, 7, 50), 0.9) for x, y in ((10, 65), (-5, -15))]
+    few, narrow = {"set": {"angles.count": 40}}, {"set": {"volume.shape": [128, 128]}, "method": "tv"}
+    return {
+        "centre": Case(_scan({"detector.center": 132.0}), {"center": "auto"}, {}),
+        "direction": Case(_scan({"angles.stop": -360}), {"set": {"angles.stop": -360}}, {}),
+        "rings": Case(_scan({}) * gains.astype(np.float32), {"rings": True}, {}),
+        "cupping": Case(_scan({}, hardening=0.6), {"beam_hardening": "auto"}, {}),
+        "noise": Case(_scan({}, air=1000), {"air": 1000, "method": "tv"}, {"air": 1000}),
+        "few-views": Case(_scan(few["set"]), {**few, "method": "tv"}, few),
+        "zingers": Case(struck, {}, {"keep_zingers": True}),
+        "truncation": Case(_scan({}), narrow, {**narrow, "truncation": "none"}),
+        "metal": Case(_scan({}, [*PART, *pins], hardening=0.6), {"method": "tv"}, {}),
+    }
+
+
+def _title(keywords: dict[str, Any], other: dict[str, Any]) -> str:
+    """The flags in which one picture differs from the other."""
+    flags = []
+    for name, value in keywords.items():
+        if other.get(name) != value:
+            shown = " ".join(f"{key}={each}" for key, each in value.items()) if name == "set" else value
+            flags.append(f"--{name.replace('_', '-')} {'' if value is True else shown}".strip())
+    return " ".join(flags) or "default"
+
+
+def pictures(output: Path) -> Table:
+    """Also gives each picture's RMS error inside the part, over the material's grey value."""
+    table = []
+    for name, case in _cases().items():
+        np.save(scan := output / "artefact-scan.npy", case.counts)
+        figure, row = Figure(figsize=(6.4, 3.45), dpi=100, layout="constrained"), {"artefact": name}
+        pair = {"faulty": (case.faulty, case.cured), "cured": (case.cured, case.faulty)}
+        for axes, (label, (keywords, other)) in zip(figure.subplots(1, 2), pair.items(), strict=True):
+            options = {"geometry": FAN, "air": _AIR, "overwrite": True, "preview": False, **keywords}
+            image = np.load(lfbp_deploy.reconstruct(scan, output / "artefact.npy", **options))
+            truth = voxelise(PART, load_geometry(merge(FAN, keywords.get("set", {}))).volume)[0]
+            row[label] = float(np.sqrt(np.mean((image - truth)[truth > 0] ** 2)) / _GREY)
+            axes.imshow(image, cmap="gray", vmin=0.2 * _GREY, vmax=1.4 * _GREY)
+            axes.set_title(_title(keywords, other), family="monospace")
+            axes.set_axis_off()
+        figure.savefig(path := output / f"artefact-{name}.png")
+        Image.open(path).convert("L").save(path, optimize=True)
+        table.append(row)
+    return table
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, [pictures])
