@@ -1,6 +1,5 @@
 """How well a scan calibrates itself."""
 
-import runpy
 import time
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from common import EXAMPLES, Table, run_studies
+from common import Table, from_tests, run_studies
 from lfbp_core import Geometry, LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.support.arrays import Float32
@@ -97,7 +96,7 @@ def shifts(output: Path) -> Table:
 
 def axes(output: Path) -> Table:
     """`--center auto` on 200 of the tests' random scans. Each one that is in doubt or wrong is listed."""
-    random_scan = runpy.run_path(str(EXAMPLES.parent / "tests/random_scans.py"))["random_scan"]
+    random_scan = from_tests("random_scans", "random_scan")
     table, errors = [], []
     for seed in range(200):
         views, geometry, center, what = random_scan(seed)

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import runpy
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -57,6 +58,11 @@ def best_time(work: Callable[[], Any], seconds: float = 3.0) -> float:
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def from_tests(module: str, name: str) -> Any:
+    """A helper that the tests own, and a benchmark uses on a larger scale."""
+    return runpy.run_path(str(EXAMPLES.parent / "tests" / f"{module}.py"))[name]
 
 
 def scan_folder() -> Path:

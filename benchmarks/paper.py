@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from common import EXAMPLES, Table, run_studies, trained
-from exact_filter import excess_loss
+from common import EXAMPLES, Table, from_tests, run_studies, trained
 from lfbp_core import Geometry, get_backend
 from lfbp_core.fbp.filters import WINDOWS
 from lfbp_core.fbp.weights import classical_weights
@@ -102,7 +101,7 @@ def least_squares(output: Path) -> Table:
     """Adam against the exact minimiser. With no weights, the loss is quadratic in the filter."""
     folder = trained(_recipe("parallel", snr_db=25), output / "parallel-25").with_name("run")
     with torch.no_grad():
-        return [excess_loss(read_run(folder))]
+        return [from_tests("exact_filter", "excess_loss")(read_run(folder))]
 
 
 def _case(name: str, recipe: dict[str, Any], output: Path, count: int) -> Table:

@@ -43,7 +43,7 @@ def _pad_edges(views: Float32, padded: int) -> Float32:
 
 
 def voxel_footprint(geometry: Geometry) -> tuple[float, float]:
-    """The rows and the columns to average over, for voxels whose shadow is more than two pixels across."""
+    """The rows and the columns to average over, for voxels that project onto more than two pixels."""
     size, steps = np.array(geometry.volume.voxel_size[::-1]), split_vectors(geometry)[:1:-1]
     rows, columns = (
         min(float(np.median(length(unit(step) * size) / pitch)), side)

@@ -33,7 +33,7 @@ def _arc_score(orbit: Orbit, azimuths: Float64) -> Float64:
 
 
 class Redundancy:
-    """Worked out for the views that are asked for, since a table of all of them can be larger than memory."""
+    """Computes the weights only for the views that are asked for, since a table of them all can exceed memory."""
 
     def __init__(self, geometry: Geometry, orbit: Orbit) -> None:
         self._geometry, self._orbit, self._radii = geometry, orbit, orbit.radii

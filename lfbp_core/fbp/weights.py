@@ -37,14 +37,14 @@ class ClassicalWeights:
     gains: Float64  # (views,), in 1 / length
     redundancy: Redundancy
     ramp_directions: Float64 | None  # (views, 2) as (row, column); None when the ramp runs along each row
-    _sweeps: Float64  # (views, 3): a ray's component along this is its profile
+    _sweeps: Float64  # (views, 3): a ray's weight profile is its component along this vector
 
     @cached_property
     def uniform(self) -> bool:
         """Whether all views have the same profile, as on any circle."""
         source, middle, across, down = split_vectors(self.geometry)
         ray = unit(source) if self.geometry.beam == "parallel" else middle - source
-        # Scalar products fix each view's shape, whichever way it is turned.
+        # A view's dot products describe its shape, however the view is rotated.
         frame = np.stack([unit(ray), unit(across), unit(down), self._sweeps], axis=1)
         products = (frame @ frame.transpose(0, 2, 1)).reshape(len(frame), -1)
         sizes = np.log(np.stack([length(across), length(down)], axis=1) / length(ray)[:, None])
@@ -85,7 +85,7 @@ def classical_weights(geometry: Geometry) -> ClassicalWeights:
     source, _, across, down = split_vectors(geometry)
     normal, ray = detector_normals(geometry), central_rays(geometry)
 
-    # The ramp runs along the shadow of the source's motion.
+    # The ramp runs along the source's velocity, as projected onto the detector.
     motion = unit(orbit.velocities - ray * (dot(orbit.velocities, normal) / dot(ray, normal))[:, None])
     along, directions = unit(across), None
     if geometry.detector_shape[0] > 1 and np.abs(dot(motion, along)).min() < _NEARLY_ALONG_COLUMNS:

@@ -25,7 +25,7 @@ def stated_values(scan: Scan, *, transpose: bool) -> Values:
 
 
 def lacks_view_count(values: Values) -> bool:
-    """Whether the angles are a range that only counting the images can divide."""
+    """Whether the angles are a range with no count, so that the number of images has to supply it."""
     angles = untagged(values).get("angles")
     return isinstance(angles, dict) and not lower_keys(angles).keys() & {"count", "values"}
 

@@ -123,7 +123,7 @@ def _check_placement(geometry: Geometry) -> None:
 
 
 def describe(geometry: Geometry) -> dict[str, Any]:
-    """Keys that `load_geometry` turns back into this geometry, with the volume spelt out."""
+    """The keys from which `load_geometry` rebuilds this geometry, with the volume's defaults filled in."""
     described = dict(geometry.description) or {
         "kind": "vectors",
         "beam": geometry.beam,

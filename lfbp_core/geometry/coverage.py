@@ -12,7 +12,10 @@ _NOTICEABLE = np.deg2rad(15)
 
 
 def _points(geometry: Geometry) -> Float64:
-    """(heights, points, 3) as (x, y, z), in the cylinder that the volume holds. No one expects its corners."""
+    """Test points (heights, points, 3) as (x, y, z), in the volume's inscribed cylinder.
+
+    The corners are not tested.
+    """
     grid = geometry.volume
     halves = (np.array(grid.shape) - 1) * grid.voxel_size / 2
     z, y, x = ((np.arange(count) + 0.5) * 2 / count - 1 for count in (min(grid.shape[0], _HEIGHTS), _SIDE, _SIDE))
@@ -21,7 +24,7 @@ def _points(geometry: Geometry) -> Float64:
 
 
 def _seen(geometry: Geometry, points: Float64) -> Array:
-    """(views, points): whether each shadow falls on the detector."""
+    """(views, points): whether each point projects onto the detector."""
     shadows = geometry.matrices @ np.c_[points, np.ones(len(points))].T
     offsets = (
         shadows[:, 1::-1] / np.maximum(shadows[:, 2:], 1e-9) - (np.array(geometry.detector_shape)[:, None] - 1) / 2
@@ -30,7 +33,7 @@ def _seen(geometry: Geometry, points: Float64) -> Array:
 
 
 def _widest_gaps(geometry: Geometry, points: Float64, seen: Array) -> Float64:
-    """(points,): the widest range of directions in the slice, in radians, along which no ray passes each."""
+    """(points,): for each point, the widest range of directions in which no ray was measured, in radians."""
     rays = points - geometry.vectors[:, None, :3] if geometry.beam == "cone" else central_rays(geometry)[:, None]
     directions = np.broadcast_to(np.arctan2(rays[..., 1], rays[..., 0]) % np.pi, seen.shape)
     ordered = (np.sort(each[flags]) for each, flags in zip(directions.T, seen.T, strict=True))

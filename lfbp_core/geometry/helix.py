@@ -22,7 +22,10 @@ class Helix(NamedTuple):
 
 
 def helix_of(geometry: Geometry) -> Helix | None:
-    """The axis is the one that the detector turns about, since a steep helix itself lies in no plane."""
+    """The helix that the scan follows, if any.
+
+    Its axis comes from the detector's rotation, since a steep helix has no plane to fit.
+    """
     normals = detector_normals(geometry)
     spreads, directions = np.linalg.eigh(np.cov(normals.T)) if geometry.views > 3 else (np.zeros(3), np.eye(3))
     if spreads[1] < 1e-6:

@@ -71,14 +71,14 @@ def kind_of(values: Values) -> str:
 
 
 def known_to(kind: str, values: Values) -> Values:
-    """Those of `values` that `kind` has a use for. Without its plugin, all of them."""
+    """The `values` that this kind of geometry accepts. If its plugin is missing, all are kept."""
     offer = GEOMETRIES.offers().get(kind)
     if offer is None:
         return values
     known = {field.alias or name for name, field in offer.value.model_fields.items()}
-    if kind == "vectors":  # they already hold the detector's pixel size and centre
+    if kind == "vectors":  # vectors already hold the detector's pixel size and centre
         known.remove("detector")
-    if kind == "parallel":  # a laminography's tilt is not meant for a parallel scan that names none
+    if kind == "parallel":  # a parallel scan must not inherit the tilt of a laminography
         known.remove("tilt")
     return {key: value for key, value in values.items() if key.partition(".")[0] in known}
 
@@ -111,6 +111,8 @@ def _displaces(new: Value, old: Value | None) -> bool:
 
 
 def with_edits_applied(values: Values) -> Values:
-    """`values` with edits that found nothing to change, such as a lone `angles.stop`, made into whole values."""
+    """`values`, with each edit that has no value to change, such as a lone `angles.stop`, turned into a whole
+    value.
+    """
     empty = {key.partition(".")[0]: Value({}, Origin.DEFAULT) for key in values if is_edit(key)}
     return rank(empty, values)

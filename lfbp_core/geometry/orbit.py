@@ -8,8 +8,8 @@ from lfbp_core.geometry.vectors import Geometry, central_rays
 from lfbp_core.support.arrays import Float64, dot, length, unit
 
 TURN = 2 * np.pi
-_SAME_STATION = 0.02  # of the usual gap; a repeated angle comes back within this
-_GAPS_IN_A_HOLE = 2.5  # one dropped view, which leaves two gaps, is shared by its neighbours instead
+_SAME_STATION = 0.02  # of the usual angular step; a repeated angle comes back within this
+_GAPS_IN_A_HOLE = 2.5  # usual steps; a single dropped view leaves 2, and its neighbours share its weight
 _LEAST_COVERAGE = np.deg2rad(165)
 _SMALLEST_HOLE = np.deg2rad(3)  # in a dense scan, neighbours can bridge this much too
 
@@ -31,7 +31,7 @@ class Orbit:
 
     @property
     def misses_wedge(self) -> bool:
-        """Whether the views fall so far short of half a turn that whole edges are lost."""
+        """Whether this is a limited-angle scan, which leaves a wedge of frequencies unmeasured."""
         return self.coverage < _LEAST_COVERAGE
 
     @property
@@ -86,7 +86,10 @@ def _usual_gap(azimuths: Float64) -> float:
 
 
 class _Stations:
-    """Views at nearly the same angle, as on repeated turns, form one station. Stations are in order of angle."""
+    """Groups the views that share nearly one angle, as on repeated turns.
+
+    Each group is a station, in order of angle.
+    """
 
     def __init__(self, azimuths: Float64) -> None:
         self.usual_gap = _usual_gap(azimuths)
@@ -103,7 +106,9 @@ class _Stations:
         return np.asarray(np.bincount(self.of_view, values) / self.counts)
 
     def reaches(self) -> tuple[Float64, Float64]:
-        """The angle that each station stands for, before and after it: half a gap, but never half a hole."""
+        """The angular range that each station covers, before and after it: half the step to its neighbour, unless a
+        hole lies between.
+        """
         after, before, hole_before = self.gap_after, np.roll(self.gap_after, 1), np.roll(self.hole_after, 1)
         return (
             np.where(hole_before, np.where(self.hole_after, self.usual_gap, after), before) / 2,
@@ -115,7 +120,7 @@ class _Stations:
         return np.asarray((np.add(*self.reaches()) / self.counts)[self.of_view])
 
     def holes(self) -> Float64:
-        """`(n, 2)`: the start and width of what no station stands for."""
+        """`(n, 2)`: the start and the width of each range of angles that no station covers."""
         before, after = self.reaches()
         spans = np.stack([self.angles + after, self.gap_after - after - np.roll(before, -1)], axis=1)
         return np.asarray(spans[self.hole_after])

@@ -93,7 +93,10 @@ class Detector(Schema):
 
 
 def reflection(mirror: str) -> Float64:
-    """Signs `(12,)` for vectors. The whole scanner is mirrored with its detector, so no other key has to change."""
+    """The signs `(12,)` that apply `mirror` to a view's vectors.
+
+    They mirror the whole scanner, so no other key has to change.
+    """
     return np.tile([-1.0 if mirror in ("columns", "both") else 1, 1, -1 if mirror in ("rows", "both") else 1], 4)
 
 

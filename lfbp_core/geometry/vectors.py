@@ -191,7 +191,7 @@ def ray_component(geometry: Geometry, view: int, direction: Float64) -> Float64:
 
 
 def height_of_row(geometry: Geometry, row: float) -> float:
-    """In ordinary CT, the z at which the axis casts its shadow on that row."""
+    """In ordinary CT, the z of the point on the axis that projects onto that row."""
     matrices = geometry.matrices
     return float(np.median((row - matrices[:, 1, 3]) / (matrices[:, 1, 2] - row * matrices[:, 2, 2])))
 

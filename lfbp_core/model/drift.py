@@ -1,7 +1,8 @@
-"""How a model's graphs serve a scan that is not the one it was trained on, and how far that may go.
+"""Geometry mismatch: how a model is applied to a scan that differs from its training scan, and the limits of that.
 
-A graph takes views of its own detector, and weights each by its index. So a cropped view is padded out to that
-detector, each view is sent as a trained view that is like it, and a factor turns that view's weight into its own.
+A graph accepts only views of the trained detector, and weights each by its index. So a cropped view is padded to
+that detector. Each view is given the index of the most similar trained view, and a factor converts that view's
+classical weight to its own.
 """
 
 import math
@@ -21,8 +22,9 @@ from lfbp_core.support.threads import chunks
 
 _NOTICEABLE = 1e-4  # of a limit
 _MOST_TURN = 10  # degrees
-_OVERLAP = 1 / (2 * np.pi)  # cycles per ray length for each view, up to which the views of a turn overlap
-_MOST_GAIN = 10  # times the usual factor; where the model's own weight has faded to nothing, none brings a ray back
+# Cycles per ray length, per view: neighbouring views' spectra overlap up to this frequency.
+_OVERLAP = 1 / (2 * np.pi)
+_MOST_GAIN = 10  # times the usual factor; a ray that the model weights by nearly 0 cannot be restored
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def _rise(geometry: Geometry) -> float:
 
 
 def _padding(trained: Geometry, actual: Geometry) -> tuple[tuple[int, int], tuple[int, int]]:
-    """Where a cropped detector lies on the model's: so that the origin's shadow falls on the same pixel."""
+    """The padding that turns a cropped detector into the model's, with the origin projected onto the same pixel."""
     spare = np.subtract(trained.detector_shape, actual.detector_shape)
     old, new = (np.median(each.matrices[:, 1::-1, 3], axis=0) for each in (trained, actual))
     top, left = np.clip(np.round(old - new), 0, spare).astype(int).tolist()
@@ -110,7 +112,7 @@ def _padding(trained: Geometry, actual: Geometry) -> tuple[tuple[int, int], tupl
 
 
 def _stand_ins(trained: Geometry, actual: Geometry, scales: Float32, *, alike: bool) -> Indices:
-    if alike:  # any would do, but at the end of a short arc a view has lost some of its weight
+    if alike:  # any view could stand in, but those at the ends of a short arc have reduced weights
         return np.full(actual.views, scales.min(axis=(1, 2)).argmax())
     old, new = central_rays(trained), central_rays(actual)
     if len(old) == len(new) and _degrees_between(old, new).max() <= _MOST_TURN:
@@ -119,8 +121,11 @@ def _stand_ins(trained: Geometry, actual: Geometry, scales: Float32, *, alike: b
 
 
 def _damping(trained: Geometry, actual: Geometry) -> Float32 | None:
-    """Above some frequency, neighbouring views no longer overlap in the spectrum, and weighting each by its angular
-    step is too much. A model has learned that for its own views. With fewer, it sets in sooner, and passes diverge.
+    """A low-pass filter for a scan with fewer views than the model was trained on.
+
+    Above some frequency, neighbouring views no longer overlap in the spectrum, and the angular step overweights
+    them. The model has learned that frequency for its own views. With fewer views it is lower, and without this
+    filter the passes would diverge.
     """
     if actual.views >= trained.views:
         return None
@@ -138,7 +143,10 @@ def damped_length(columns: int) -> int:
 
 
 def _useful_arc(weights: ClassicalWeights) -> float:
-    """In degrees. In ordinary CT, what lies past half a turn and the fan only measures the same lines again."""
+    """The arc in degrees.
+
+    In ordinary CT it stops at half a turn plus the fan angle, since the rest measures the same lines again.
+    """
     enough = 180 + 2 * _cone_angle(weights.geometry) if weights.orbit.in_plane and not any(weights.margins) else 360
     return min(float(np.rad2deg(weights.orbit.coverage)), enough)
 
@@ -169,7 +177,7 @@ def _turns(
 
 
 def measure_drift(trained: Geometry, actual: Geometry, *, shared: bool) -> Drift:
-    """`shared` says that the model has one filter for all views."""
+    """Compare a scan's geometry with the trained one. `shared` says that the model has one filter for all views."""
     check_detector_fits(actual.detector_shape, trained)
     actual = mirrored_like(trained, actual)  # a mirror changes only how the volume is laid out
     actual = as_in_format_1(actual) if isinstance(trained, UnweightedTilt) else actual

@@ -41,7 +41,10 @@ def _section(keys: Any, *names: str) -> dict[str, Any]:
 
 
 def _origins_of_format_1(content: dict[str, Any]) -> dict[str, Origin]:
-    """It kept no origins. No header states a roll, so a centre that comes with one was measured or given."""
+    """Format 1 stored no origins, so they are inferred.
+
+    No header states a roll, so a centre that comes with a roll was measured or given by the user.
+    """
     detector = _section(content, "geometry", "detector")
     origins = {"detector.center": Origin.HINT} if "center" in detector and "roll" not in detector else {}
     if _section(content, "geometry").get("kind") == "parallel" and "pixel_size" not in detector:

@@ -27,10 +27,11 @@ class Reading(Schema):
     crop: str | None = None
     bin: _Factor = 1
     every: _Factor = 1
-    input: Literal["intensity", "attenuation", "inverted"] | None = None  # if the user had to say
-    exposure_flags: tuple[Literal["air", "flat", "dark"], ...] = ()  # given by hand, and for that scan alone
+    input: Literal["intensity", "attenuation", "inverted"] | None = None  # set only if the user gave --input
+    # Flags that were given for the training scan, and do not carry over to others.
+    exposure_flags: tuple[Literal["air", "flat", "dark"], ...] = ()
     beam_hardening: Annotated[Number, Field(ge=0)] = 0.0
-    overruled: dict[str, Any] = Field(default_factory=dict)  # what its files stated, and the user corrected
+    overruled: dict[str, Any] = Field(default_factory=dict)  # header values that the user overrode
 
 
 class StoredScanner(Schema):
@@ -62,7 +63,7 @@ def store_scanner(geometry: Geometry, reading: Reading | None, folder: Path) -> 
     """Write the vectors, and return the keys of a `StoredScanner`."""
     np.save(folder / VECTORS, geometry.vectors)
     described = describe(geometry)
-    # The file's vectors are already shifted and mirrored, so with either the given table has to stay.
+    # The stored vectors already include any shift or mirror, so the user's original table has to be kept as well.
     if described["kind"] == "vectors" and not described["detector"].keys() & {"center", "mirror"}:
         described["vectors"] = VECTORS
     return {

@@ -39,7 +39,9 @@ def has_nvidia_driver() -> bool:
 
 
 def _finely_sliced(geometry: Geometry) -> Geometry:
-    """A 2D geometry with thin rows that cover the slice's whole shadow, whose height goes as 1 / L."""
+    """A 2D geometry, with detector rows thin enough to cover the slice's whole projection, whose height goes as 1 /
+    L.
+    """
     depths = np.clip(geometry.corner_shadows[:, 2], 0.1, None)
     steps = geometry.volume.voxel_size[0] * geometry.magnification / (_ROWS_PER_SLICE * depths.max())
     vectors = geometry.vectors.copy()
@@ -112,7 +114,10 @@ class CudaBackend(Backend):
         return result
 
     def _checked(self, forward: bool, geometry: Geometry, given: Float32) -> Float32:
-        """ASTRA can fail without a word. Then the NaNs are still there, or even ones give nothing but zeros."""
+        """Guard against ASTRA's silent failures.
+
+        After one, the NaNs in the output are still there, or an input of ones gives only zeros.
+        """
         result = self._run(forward, geometry, given)
         unwritten = np.isnan(result.max()) and np.isfinite(given).all()
         if not unwritten and not result.any() and given.any() and _middle_is_seen(geometry):
@@ -128,7 +133,8 @@ class CudaBackend(Backend):
         # ASTRA weighs by (voxel volume / pixel area) * (D / L)^2, and we by (L0 / L)^2.
         area = length(np.cross(*split_vectors(geometry)[2:]))
         factors = (area / (np.prod(geometry.volume.voxel_size) * geometry.magnification**2)).astype(np.float32)
-        # It overwrites its output, so that is a copy. In pieces no larger than the views, the budget allows for it.
+        # ASTRA overwrites its output, so it gets a copy. Pieces no larger than the views keep that within the
+        # budget.
         for slices in chunks(volumes.shape[1], min(filtered[0].nbytes, _PIECE_BYTES) // volumes[0, 0].nbytes):
             piece = geometry.with_volume(geometry.volume.slab(slices))
             rows = rows_seen(piece)

@@ -7,7 +7,7 @@ import numpy as np
 from lfbp_core.geometry.vectors import Geometry, detector_normals, ray_component, split_vectors
 from lfbp_core.support.arrays import Float32, length
 
-_LEAST_STRIPED_SPACING = 1.15  # pixels a voxel; below it, a blur would cost more than the stripes do
+_LEAST_STRIPED_SPACING = 1.15  # pixels per voxel; below this, the stripes do less harm than a blur would
 
 
 class Engine(Protocol):
@@ -25,10 +25,12 @@ class FanEngine(Protocol):
 
 
 def ray_density(geometry: Geometry, *, in_2d: bool = False) -> Float32:
-    """What turns the transpose into line integrals. Broadcastable to (views, rows, columns), in length units.
+    """The factor that turns the transpose of back-projection into line integrals, in length units.
 
-    The transpose drops each voxel's value on the detector. A line integral is the voxel's content over
-    the cross-section, at that voxel, of the pixel's beam. In 2D, rays have no height.
+    It is broadcastable to (views, rows, columns).
+
+    The transpose deposits each voxel's value on the detector. The line integral is that value times the voxel's
+    volume, divided by the cross-section of the pixel's beam at the voxel. In 2D, rays have no height.
     """
     _, _, across, down = split_vectors(geometry)
     if in_2d:
@@ -75,7 +77,10 @@ class Projector:
     """`forward` and `adjoint` work on batches: (batch, z, y, x) and (batch, views, rows, columns)."""
 
     def __init__(self, backend: Engine, geometry: Geometry, *, part_of: Geometry | None = None) -> None:
-        """With `part_of`, the result is exactly that geometry's for the views and voxels of this one."""
+        """`part_of` is a larger geometry that contains this one's views and voxels.
+
+        The results then match its projector's exactly.
+        """
         self._backend = backend
         self._geometry = geometry
         self._density = ray_density(geometry, in_2d=geometry.is_2d)
@@ -114,7 +119,10 @@ class Projector:
         return self.line_integrals(views)
 
     def line_integrals(self, transposed: Float32) -> Float32:
-        """In 3D, what `forward` makes of the backend's transpose, which may be a sum over slabs. It is changed."""
+        """Turn the backend's 3D transpose into line integrals, overwriting it.
+
+        The transpose may have been summed over slabs.
+        """
         views = self._spread(transposed)
         views *= self._density
         return views

@@ -46,7 +46,7 @@ class Catalogue(Generic[Offered]):
         return registry().offers(self)
 
     def values(self) -> list[Offered]:
-        """Ours first."""
+        """Everything that is offered, with lfbp's built-in plugins first."""
         return [offer.value for offer in self.offers().values()]
 
     def find(self, name: str) -> Offered:
@@ -77,7 +77,7 @@ class Registry:
 
     @staticmethod
     def _load(point: EntryPoint) -> pluggy.PluginManager:
-        # A manager each: pluggy leaves a rejected plugin half registered, and this one can be dropped whole.
+        # Each plugin gets its own manager, since pluggy leaves a rejected plugin half registered.
         manager = pluggy.PluginManager("lfbp")
         manager.add_hookspecs(hooks)
         plugin = point.load()

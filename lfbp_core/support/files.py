@@ -1,4 +1,4 @@
-"""Small things to know about files and disks."""
+"""Checksums, removal, and checks of free disk space."""
 
 import errno
 import hashlib

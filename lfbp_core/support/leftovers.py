@@ -43,7 +43,10 @@ def _start_times(process: int) -> list[float]:
 
 
 def _is_in_use(folder: Path, process: int) -> bool:
-    """The system gives a dead process's number out again, so its start has to match too."""
+    """Whether the process that made a folder is still running.
+
+    Process numbers are reused, so its start time has to match too.
+    """
     import psutil
 
     try:
@@ -54,7 +57,10 @@ def _is_in_use(folder: Path, process: int) -> bool:
 
 
 def clear_leftovers(folder: Path) -> None:
-    """Remove what dead processes of this machine left in `folder`. Name what may belong to another's live one."""
+    """Remove the folders that this machine's dead processes left in `folder`.
+
+    Report those of other machines, which may be in use.
+    """
     for path in folder.glob(".*.partial"):
         if not (match := _NAME.fullmatch(path.name)) or path in _named:
             continue
@@ -80,7 +86,8 @@ def hidden_folder(target: Path) -> Iterator[Path]:
         yield folder
     finally:
         if not (folder / KEEP).exists():
-            with suppress(OSError):  # at one stroke, so that a cluster's workers see that it has gone
+            # A rename is atomic, so a cluster's workers see at once that the folder has gone.
+            with suppress(OSError):
                 folder = folder.rename(_new_name(target.resolve()))
             remove(folder)
             if folder.exists():

@@ -13,7 +13,7 @@ from lfbp_core.support.messages import log
 
 
 def _has_locks(beside: Path) -> bool:
-    """Some shares refuse every lock with the error that means "taken". No one else can hold a new file's."""
+    """Whether the disk supports locks. Some shares report every lock as taken, so this tries one on a new file."""
     probe = beside.with_name(f"{beside.name}-{secrets.token_hex(4)}")
     try:
         probe.touch()

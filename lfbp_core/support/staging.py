@@ -69,7 +69,8 @@ def _replace_files(new: Path, target: Path, old: Path, companions: Sequence[str]
     if not companions:
         _move(new, target)
         return
-    names = [*companions, target.name]  # the header goes first and comes last, so it never names another's data
+    # The header is removed first and written last, so it never points to the wrong data.
+    names = [*companions, target.name]
     _move_all_or_none(
         [(target.with_name(name), old / name) for name in reversed(names) if target.with_name(name).exists()]
         + [(new.with_name(name), target.with_name(name)) for name in names]
@@ -98,7 +99,7 @@ def _replace_folder(new: Path, target: Path, old: Path, layout: Layout) -> None:
 
 
 def _kept(new: Path, target: Path, *, alone: bool) -> Path:
-    """Where a finished output stays, when its own name cannot be had."""
+    """Move a finished output to another name, because its own cannot be replaced."""
     names = (f"new{f'-{count}' if count > 1 else ''}-{target.name}" for count in itertools.count(1))
     free = next(path for name in names if not (path := target.with_name(name)).exists())
     try:

@@ -89,7 +89,7 @@ def _counts_up(column: Float64) -> bool:
 
 
 def _pairs_are_columns(path: Path, texts: list[str]) -> bool:
-    """Whether lines such as `1,15` hold two whole numbers, rather than one with a decimal comma."""
+    """Whether lines such as `1,15` hold two whole numbers, rather than one number with a decimal comma."""
     pairs = [text.split(",") for text in texts]
     if any(len(pair) != 2 or re.match(r"0\d", pair[1]) for pair in pairs):
         return False
@@ -122,7 +122,7 @@ def _splitter(path: Path, titles: list[str], lines: list[_Line]) -> _Split:
 
 
 def _spans_a_turn(column: Float64) -> bool:
-    """Or half a turn, with or without its last step."""
+    """Whether the values span a whole turn or half a turn, with or without the last step."""
     span = float(np.ptp(column))
     return any(
         abs(each / whole - 1) < 0.005 for each in (span, span * (1 + 1 / (len(column) - 1))) for whole in (180, 360)
@@ -136,7 +136,7 @@ def _angle_column(path: Path, titles: list[list[str]], table: Float64) -> int:
     columns = {at: column for at, column in enumerate(table.T) if not _OTHER_TITLE.search(names[at])}
     varying = [at for at, column in columns.items() if np.ptp(column) > 0 and column.min() < _CLOCK]
     if len(varying) > 1 and _counts_up(columns[varying[0]]):
-        # Whole degrees count up too, so the other column has to look like angles.
+        # Angles in whole degrees look like an index, so one is dropped only if another column looks like angles.
         rest = max(float(np.ptp(columns[at])) for at in varying[1:])
         is_index = rest > _NEARLY_HALF_A_TURN or not _spans_a_turn(columns[varying[0]])
         varying = varying[1:] if is_index else []

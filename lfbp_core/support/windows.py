@@ -1,4 +1,4 @@
-"""What a fresh Windows lacks."""
+"""Checks for the Visual C++ runtime, which a fresh Windows lacks."""
 
 import ctypes
 import sys

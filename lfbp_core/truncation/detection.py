@@ -15,10 +15,10 @@ _STEEP_ENOUGH = 1.5  # volume widths; if rays travel further sideways than this,
 _LEAST_CLIMB = np.sin(np.deg2rad(8))  # a slighter tilt is ordinary CT, however few its slices
 _LEVEL_ENOUGH = 0.7  # the sine of the steepest ray that still counts as running across the axis
 _NOISE_REACH = 4  # median differences between neighbours, which are about one deviation each
-_SPILT = 0.003  # of all attenuation; less outside the volume leaves no visible trace
+_SPILT = 0.003  # of all attenuation; if less lies outside the volume, it causes no visible artefact
 _SHADOWED = 0.4  # of the usual attenuation; an object that just fills the volume leaves up to 0.3 at its edge
-_SHORT = 0.4  # of the longest path through the volume; an object inside leaves little on a shorter one
-_HARMLESS = 0.85  # of a ray's path through the object; with more inside the volume, the rest leaves no trace
+_SHORT = 0.4  # of the longest path through the volume; a shorter ray meets little of an object that fits
+_HARMLESS = 0.85  # of a ray's path through the object; if more lies inside the volume, the rest does no harm
 _PLATE_SHADOW = 0.75  # of the usual attenuation; a wide plate is about as thick everywhere
 _SHALLOW = 0.2  # of the half width; a deeper ray says nothing of the volume's side
 
@@ -106,7 +106,7 @@ class _Rays:
 
 
 def _telling_views(geometry: Geometry) -> Indices:
-    """A spread of views, and those that look along a side of the volume, and so see what is just beside it."""
+    """The views to test: an even spread, and those whose rays run along a side of the volume."""
     views = list(np.arange(geometry.views)[spread_evenly(geometry.views, _VIEWS)])
     for axis, way in product((0, 1), (-1, 1)):
         side = geometry.volume.center[2 - axis] + way * half_sizes(geometry.volume)[axis]
@@ -135,7 +135,10 @@ def _grazing_rays(geometry: Geometry) -> list[tuple[int, int]]:
 
 
 def _at_the_sides(geometry: Geometry, read: ReadViews, span: slice) -> Array:
-    """The attenuation along the volume's two most shaded sides. A small part may touch one."""
+    """The attenuation along the two sides of the volume that have most.
+
+    Two are used, since a small part may touch one.
+    """
     seen = rows_seen(geometry)
     both = slice(max(seen.start, span.start), min(seen.stop, span.stop))
     rows = both if both.start < both.stop else seen

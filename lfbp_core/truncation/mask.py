@@ -1,4 +1,7 @@
-"""The rays that stay inside a working volume. On each view they fill a polygon, bounded by the shadows of edges."""
+"""The mask of rays that stay inside the padded grid.
+
+On each view these rays fill a polygon, whose sides are the projections of the grid's edges.
+"""
 
 from dataclasses import dataclass
 
@@ -46,7 +49,7 @@ class RayMask:
 
 
 def shadow_of_edge(geometry: Geometry, start: Float64, end: Float64, inside: Float64) -> Float64:
-    """`(views, 3)`: the line through the shadows of two points, positive towards that of a third.
+    """`(views, 3)`: the detector line through the projections of two points. It is positive on the side of a third.
 
     Each point is (x, y, z), for all views or for each.
     """

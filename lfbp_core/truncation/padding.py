@@ -126,14 +126,14 @@ def _for_ordinary_ct(geometry: Geometry, truncation: Truncation) -> PaddedGrid:
     if truncation.axial:
         low, high = heights_crossed(geometry, radius)
         spare = (grid.center[0] - half_sizes(grid)[2] - low, high - grid.center[0] - half_sizes(grid)[2])
-        # No padding is thicker than the slices are wide: rays that steep say little of them anyway.
+        # The padding is at most as thick as the slices are wide, since steeper rays tell little about them.
         below, above = (_voxels(min(each, radius) + _fade_length(geometry), grid.voxel_size[0]) for each in spare)
     working, crop = _grown(grid, (below, side, side), (above, side, side))
 
     center, halves, up = np.array(working.center[::-1]), half_sizes(working), np.array([0, 0, 1.0])
     ahead = unit((center - geometry.vectors[:, :3] if geometry.beam == "cone" else rays) * (1, 1, 0))
     aside = np.cross(ahead, up) * radius
-    # The ramp runs along the rows, so only the ends of those would ring.
+    # The ramp filter runs along the rows, so only the rows' ends need to fade.
     lines = detector_borders(geometry, rows=False, columns=truncation.lateral)
     if truncation.axial:
         for end, way in product((-1, 1), repeat=2):
@@ -169,9 +169,10 @@ def _deepened(geometry: Geometry, extent: VolumeGrid) -> Geometry:
 def padded_grid(
     geometry: Geometry, truncation: Truncation, extent: VolumeGrid | None = None, plate: bool | None = None
 ) -> PaddedGrid:
-    """`extent` is the whole volume of which this geometry's may be a part. A plate is as thick as that.
+    """The padded grid and the mask for an object with this truncation.
 
-    plate: whether the object is one, if that is not left to the geometry.
+    extent: the whole volume, of which this geometry's may be a box. A plate is taken to be that thick.
+    plate: whether the object is a plate, or None to decide from the geometry.
     """
     extent = extent or geometry.volume
     if is_plate(geometry.with_volume(extent)) if plate is None else plate:

@@ -29,9 +29,10 @@ def shaded_sides(views: Float32) -> tuple[bool, bool]:
 
 
 class Silhouette:
-    """From some views of line integrals. Each row is kept, so that a part only a few rows high is not missed.
+    """The rows that show the object, found from some views of line integrals.
 
-    Means of blocks along each row keep the noise out.
+    Every row is examined, so that a part only a few rows high is not missed. Block means along the rows suppress
+    noise.
     """
 
     def __init__(self, views: Iterable[Float32]) -> None:
@@ -42,7 +43,7 @@ class Silhouette:
         noise = float(np.median(np.abs(steps))) if steps.size else 0.0
         margin = np.clip(_DEVIATIONS * noise, _SHADOW * (peak - air), (peak - air) / 2)
         matter = blocks > air + margin
-        # Noise and zingers reach a row in one view. With no object to find, every row counts.
+        # Noise and zingers darken a row in only one view. If no object is found, every row counts.
         seen = np.count_nonzero(matter.any(axis=2), axis=0) >= min(2, len(blocks))
         weights = ((blocks - air) * matter).sum(axis=(0, 2), dtype=np.float64) * seen
         self._weights: Float64 = weights if weights.any() else np.ones(len(weights))
@@ -53,7 +54,7 @@ class Silhouette:
 
     @property
     def rows(self) -> Indices:
-        """Those that show the object."""
+        """The indices of the rows that show the object."""
         return np.flatnonzero(self._weights)
 
     def typical_rows(self, count: int) -> Indices:

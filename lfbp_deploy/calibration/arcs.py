@@ -1,6 +1,8 @@
-"""How far the stage really turned, from how many views it takes for the mirror image of a view to come round.
+"""Measures the arc through which the stage really turned.
 
-Places along the scan are in stated degrees. So if the stated angles are right, half a turn is 180 of them.
+Half a turn after any view, the scan shows that view's mirror image. So the lag at which the sinogram best matches
+its own mirror image (its conjugate rays) is a true half turn. Lags are counted in the stated degrees: if the stated
+angles are right, the best lag is 180.
 """
 
 from dataclasses import dataclass
@@ -18,22 +20,28 @@ from lfbp_deploy.calibration.sample import Sample
 _COLUMNS, _BANDS, _LEAST_VIEWS = 128, 3, 24
 _MOST_TURNS = 2.2
 _LEAST_OVERLAP = 0.15  # of the width
-_SEAM = 0.03  # of the views
+_SEAM = 0.03  # of the views; see `_Sinograms.seam`
 _CHANCE = 6  # deviations that the best of some thousand chance correlations may reach
-_CLEARLY, _TIED = 0.7, 1.3  # times another misfit
+# A misfit under the first factor of another is clearly better; under the second, it is a tie.
+_CLEARLY, _TIED = 0.7, 1.3
 _EXACT = 0.003  # a misfit; interpolation alone leaves this much
-_LEAST_ERROR, _DEVIATIONS = 0.5, 4  # degrees over the whole arc
+# A reported error exceeds both this many degrees over the arc, and this many deviations.
+_LEAST_ERROR, _DEVIATIONS = 0.5, 4
 _PARTS, _STEPS, _CANDIDATES = 8, 5, 4
 
 
 class _Match(NamedTuple):
-    misfit: float  # one less the correlation, with an allowance for chance
+    misfit: float  # 1 - correlation, raised to allow for chance
     half_turn: Estimate
 
 
 @dataclass(frozen=True)
 class _Sinograms:
-    """values: (bands, views, columns) of slopes along the rows, `step` degrees apart. fan: as in `Turn`."""
+    """A few sinograms, differentiated along the detector and resampled to even angles.
+
+    values: (bands, views, columns). step: degrees between views. fan: the tangent of the angle that one column
+    spans.
+    """
 
     values: Float32
     step: float
@@ -41,11 +49,17 @@ class _Sinograms:
 
     @property
     def seam(self) -> float:
-        """In degrees. With less overlap than this, only the ends meet, which shows no more than that."""
+        """In degrees.
+
+        If the scan exceeds half a turn by less than this, only its two ends match, and the lag cannot be refined.
+        """
         return self.step * max(2, _SEAM * self.values.shape[1])
 
     def _pairs(self, half_turn: float, center: float) -> tuple[Float32, Float32]:
-        """Each (bands, rays): those that have an opposite, and minus that. Mirroring turns a slope over."""
+        """The rays that have a conjugate at this lag and centre, and those conjugates. Each is (bands, rays).
+
+        The conjugates are negated, because mirroring changes the sign of a derivative.
+        """
         _, views, columns = self.values.shape
         fan = np.rad2deg(np.arctan((np.arange(columns) - center) * self.fan))
         later = np.arange(views)[:, None] + half_turn * (1 - fan / 90) / self.step
@@ -62,7 +76,9 @@ class _Sinograms:
         return self.values[:, known], -np.asarray(theirs)
 
     def _terms(self, point: Float64) -> Float64:
-        """The misfit, in shares for some stretches of the scan."""
+        """The misfit at `point` (lag, centre), split over stretches of the scan so that its uncertainty can be
+        estimated.
+        """
         ours, theirs = self._pairs(*point)
         parts = np.array_split(np.square(ours - theirs).sum(axis=0), _PARTS)
         energy = np.square(ours).sum() + np.square(theirs).sum()
@@ -87,7 +103,10 @@ class _Sinograms:
         )
 
     def coarse_misfits(self) -> Float64:
-        """(lags in views, twice the centre), for a beam that is taken to be parallel."""
+        """The misfit of every lag and centre, by FFT cross-correlation, as if the beam were parallel.
+
+        The first axis is the lag in views, and the second is twice the centre's column.
+        """
         _, views, columns = self.values.shape
         shape = fast_length(2 * views), fast_length(2 * columns)
 
@@ -104,7 +123,7 @@ class _Sinograms:
 
 
 def _sinograms(sample: Sample, geometry: Geometry) -> _Sinograms | None:
-    """None unless the stage kept turning one way."""
+    """The sinograms to match, or None if the views are too few or the stage changed direction."""
     sources, across = trace_orbit(geometry).sources, split_vectors(geometry)[2]
     degrees = np.rad2deg(np.unwrap(np.arctan2(sources[:, 0], sources[:, 1])))
     way = np.sign(degrees[-1] - degrees[0])
@@ -121,7 +140,7 @@ def _sinograms(sample: Sample, geometry: Geometry) -> _Sinograms | None:
     even = np.interp(np.linspace(places[0], places[-1], len(places)), places, np.arange(len(places)))
     before = np.minimum(even.astype(int), len(places) - 2)
     lines = lines[:, before] + (even - before)[:, None] * (lines[:, before + 1] - lines[:, before])
-    # Blurred both ways, or else interpolation would favour the places halfway, where it averages noise.
+    # Blur along both axes. Otherwise interpolation would favour half-pixel shifts, where it averages the noise.
     for axis in (1, 2):
         padded = np.moveaxis(np.pad(lines, [(int(axis == each),) * 2 for each in range(3)], "edge"), axis, 0)
         lines = np.moveaxis(padded[:-2] + 2 * padded[1:-1] + padded[2:], 0, axis)
@@ -155,13 +174,14 @@ def measure_arc(sample: Sample, geometry: Geometry) -> Estimate | None:
     ]
     if not matches or (least := min(match.misfit for match in matches)) > _CLEARLY * min(stated, np.median(best)):
         return None
-    # A part with a symmetry of its own matches at several lags.
+    # A symmetric part matches at several lags, so the one nearest to the stated arc is taken.
     half_turn = min(
         (match.half_turn for match in matches if match.misfit <= _TIED * least),
         key=lambda each: abs(each.value - 180),
     )
     span = found.step * (views - 1)
-    if half_turn.value > span - found.seam:  # half a turn, which usually stops a step short of its end
+    # A scan of half a turn, which usually stops one step short of 180 degrees.
+    if half_turn.value > span - found.seam:
         half_turn = Estimate(span * geometry.views / (geometry.views - 1), found.seam / _DEVIATIONS)
     factor = Estimate(180 / half_turn.value, 180 * half_turn.uncertainty / half_turn.value**2)
     return factor if abs(factor.value - 1) > max(_LEAST_ERROR / span, _DEVIATIONS * factor.uncertainty) else None

@@ -1,4 +1,4 @@
-"""Views reduced to their fine detail."""
+"""Band-pass filters that keep only the views' fine detail."""
 
 import numpy as np
 

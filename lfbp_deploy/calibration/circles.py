@@ -1,4 +1,4 @@
-"""Calibrates ordinary CT on a circle, from its opposite rays."""
+"""Calibrates ordinary CT on a circle, from its conjugate rays."""
 
 from dataclasses import replace
 
@@ -15,11 +15,12 @@ from lfbp_deploy.calibration.sample import Sample
 from lfbp_deploy.calibration.searching import guess_axis, guess_slope, misfit_of_neighbours, misfits
 
 _LEAST_BANDS = 12  # to show a roll
-_LEAST_FAN = np.deg2rad(0.5)  # half its angle; a narrower one looks the same in either direction
+_LEAST_FAN = np.deg2rad(0.5)  # half the fan angle; a narrower fan looks the same in both directions of rotation
 _GOOD_MISFIT, _POOR_MISFIT = 0.15, 0.3
 _CLEARLY, _DEVIATIONS = 0.7, 4
 _KNOWN_ROLL = 0.25  # degrees
-_COARSE_COLUMNS, _REFINEMENT = 256, 3  # a fit reaches a few of its own pixels
+# Each fit can move by only a few of its own pixels, so it goes from coarse to fine.
+_COARSE_COLUMNS, _REFINEMENT = 256, 3
 
 
 def _solve(turn: Turn, slope: float, *, rolls: bool) -> tuple[Match, Float64] | None:
@@ -41,7 +42,10 @@ def _solve(turn: Turn, slope: float, *, rolls: bool) -> tuple[Match, Float64] | 
 
 
 def _reverse_is_better(turn: Turn, stated: Float64, reverse: Float64) -> bool | None:
-    """In a full turn both directions pair the same views, so each arc is a test of its own."""
+    """Whether the opposite direction of rotation fits better.
+
+    Both directions pair the same views in a full turn, so each arc gives an independent vote.
+    """
     gains = stated - reverse if turn.is_closed else np.zeros(1)
     sure = abs(gains.mean()) > max(_DEVIATIONS * gains.std() / np.sqrt(len(gains)), 0.01 * stated.mean(), 1e-5)
     least, most = sorted((stated.mean(), reverse.mean()))
@@ -76,7 +80,7 @@ def fit_circle(sample: Sample, geometry: Geometry, *, rolls: bool) -> Findings:
     if found is None:
         return findings
     match = found[0]
-    # For `vectors`, the key counts from wherever the table has put the axis.
+    # For `vectors`, `detector.center` is an offset from wherever the table puts the axis.
     shift = (detector.get("center") or [(columns - 1) / 2])[-1] - float(np.median(axis_columns(geometry)))
     findings.estimates[CENTER] = replace(match.center, value=match.center.value + shift)
     if rolls:

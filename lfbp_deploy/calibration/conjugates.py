@@ -38,10 +38,10 @@ def is_circle(geometry: Geometry) -> bool:
 
 @dataclass(frozen=True)
 class Turn:
-    """Views in order of angle.
+    """Sinograms with their views in order of angle.
 
     values: (bands, views, columns).
-    angles: degrees from 0, in the direction in which a fan's opposite ray lies at 180 less twice its fan angle.
+    angles: degrees from 0, signed so that a ray's conjugate lies 180 degrees less twice its fan angle later.
     heights: of the bands above the central ray, in columns' widths.
     fan: the tangent of the angle that one column spans.
     """
@@ -95,7 +95,7 @@ class Turn:
         return replace(self, values=values, heights=heights)
 
     def mirrored(self, band: int, views: Indices, columns: Indices, center: float) -> Float32:
-        """Those views at the columns on the other side of `center`."""
+        """Those views, mirrored about the column `center`."""
         places = np.clip(2 * center - columns, 0, self.values.shape[2] - 1.001)
         left = places.astype(np.int64)
         flat, share = self.values[band].ravel(), (places - left).astype(np.float32)
@@ -103,7 +103,7 @@ class Turn:
         return np.asarray(flat[at] * (1 - share) + flat[at + 1] * share)
 
     def opposite(self, band: int, views: Indices, columns: Indices, center: float) -> tuple[Float32, Array]:
-        """What the opposite of each ray measured, (views, columns), and flags for those that were measured."""
+        """What each ray's conjugate measured, (views, columns), and flags for the rays that have one."""
         angles = np.append(self.angles, 360) if self.is_closed else self.angles
         slack = 0 if self.is_closed else max(_REACH * self.step, _LEAST_REACH * self.meets_only_at_its_ends)
         fan = np.rad2deg(np.arctan((columns - center) * self.fan)) if self.fan else np.zeros(1)
@@ -116,7 +116,7 @@ class Turn:
         return first + share * (second - first), np.broadcast_to(known, first.shape)
 
     def paired_views(self) -> Indices:
-        """Those in which some rays have an opposite."""
+        """The views in which some rays have a conjugate."""
         count = self.values.shape[2]
         known = self.opposite(0, np.arange(len(self.angles)), np.array([0, count // 2, count - 1]), count / 2)[1]
         return np.flatnonzero(known.any(axis=1))
@@ -128,7 +128,7 @@ class Turn:
 
 
 def arrange(sample: Sample, geometry: Geometry) -> Turn:
-    """Repeated angles are averaged. The first view is the one after the widest gap."""
+    """Sort the views by angle into a `Turn`, starting after the widest gap. Repeated angles are averaged."""
     sources, across = trace_orbit(geometry).sources[sample.views], split_vectors(geometry)[2][sample.views]
     handedness = np.sign(dot(across, np.cross(sources, (0, 0, 1)))[0])
     degrees = np.rad2deg(np.arctan2(sources[:, 0], sources[:, 1])) * handedness % 360

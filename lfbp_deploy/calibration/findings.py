@@ -29,7 +29,9 @@ class Findings:
     arc_factor: Estimate | None = None
 
     def cross_check(self, parts: Mapping[str, Estimate]) -> None:
-        """`parts` are two estimates of the centre from separate evidence, by name."""
+        """Record a doubt if the centre is uncertain, or if `parts`, two independent estimates of it by name,
+        disagree.
+        """
         center = self.estimates[CENTER]
         if len(parts) == 2:
             (name, one), (other_name, other) = parts.items()

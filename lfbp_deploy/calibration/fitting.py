@@ -31,7 +31,7 @@ def keys_to_fit(geometry: Geometry) -> list[str]:
 
 
 def fit_geometry(sample: Sample, geometry: Geometry, keys: list[str]) -> Findings:
-    """`keys` start with the centre."""
+    """Fit the geometry's `keys`, of which the first is the centre of rotation."""
     if geometry.views < 4 or geometry.detector_shape[1] < _LEAST_COLUMNS:
         raise LfbpError("The scan is too small to show its axis.")
     circular = is_circle(geometry) and set(keys) <= {CENTER, ROLL}

@@ -29,7 +29,7 @@ Build = Callable[[Float64], Geometry]  # from the keys' values
 
 @dataclass(frozen=True)
 class Level:
-    """The sample's detail, binned by `factor` in all, in sectors of the orbit."""
+    """One scale of the search: the sample's fine detail, binned by `factor` and split into sectors of the orbit."""
 
     factor: int
     sectors: Sequence[tuple[np.ndarray, Float32]]  # the views' indices in the scan, and their detail
@@ -65,7 +65,10 @@ def _by_block(volume: Float32) -> Float64:
 
 
 def _grid(geometry: Geometry, factor: int, height: float | None) -> VolumeGrid:
-    """As wide as the view, whatever volume was asked for. Until the best `height` is known, as deep too."""
+    """The grid on which focus is measured.
+
+    It is as wide as the view and, until the best `height` is known, as deep.
+    """
     rows, columns = coarsened(geometry, factor).detector_shape
     size = float(np.median(pitch_at_origin(geometry)[:, 1])) * factor
     if rows == 1:
@@ -78,7 +81,10 @@ def _grid(geometry: Geometry, factor: int, height: float | None) -> VolumeGrid:
 
 
 def level_of(sample: Sample, geometry: Geometry, binning: int, height: float | None = None) -> Level:
-    """What all views share is left out: it holds the detector's own pattern, and says nothing of the tilt."""
+    """The `Level` at one scale.
+
+    The mean view is subtracted: it holds the detector's fixed pattern, and says nothing of the tilt.
+    """
     azimuths = trace_orbit(geometry).azimuths[sample.views]
     order = np.argsort(azimuths)[spread_evenly(len(azimuths), _MOST_VIEWS)]
     views = reduced(sample.small[order], binning)
@@ -101,13 +107,13 @@ def _points(grid: VolumeGrid) -> Float64:
 
 
 def _shadows(geometry: Geometry, points: Float64) -> Float64:
-    """(views, 2, points)."""
+    """(views, 2, points): where the points project onto the detector."""
     shadows = geometry.matrices @ points.T
     return np.asarray(shadows[:, :2] / shadows[:, 2:])
 
 
 def _held_still(trial: Geometry, base: Geometry, grid: VolumeGrid) -> Geometry:
-    """`trial`, with space so moved and stretched that the image stays where `base` has it.
+    """`trial`, with its coordinates moved and stretched so that the image stays where `base` puts it.
 
     A roll mostly turns a plate's image, and a tilt stretches it. Detail would then cross from block to block, which
     changes the scores by more than the focus does.
@@ -125,7 +131,7 @@ def _held_still(trial: Geometry, base: Geometry, grid: VolumeGrid) -> Geometry:
 
 
 def _pixels_per_unit(build: Build, point: Float64, grid: VolumeGrid) -> Float64:
-    """How far each key blurs the shadows of the grid, as an RMS in unbinned pixels."""
+    """How far a unit change of each key moves the grid's projection, as an RMS in unbinned pixels."""
     base, points, nudges = build(point), _points(grid), 1e-3 * np.maximum(np.abs(point), 1)
     trials = [build(point + move) for move in np.diag(nudges)]
     moved, blurred = (
@@ -136,7 +142,10 @@ def _pixels_per_unit(build: Build, point: Float64, grid: VolumeGrid) -> Float64:
 
 
 def _climb(level: Level, build: Build, point: Float64) -> tuple[Float64, Float64]:
-    """The best values and their deviations. One that leaves the shadows more than a pixel in doubt is not known."""
+    """Maximise the focus by Newton's method.
+
+    Gives the values and their deviations; one that is uncertain by more than a pixel counts as unknown.
+    """
     steps = _STEP * level.factor / _pixels_per_unit(build, point, level.grid)
 
     base = build(point)

@@ -35,7 +35,10 @@ def _eroded(flags: Array, voxels: int) -> Array:
 
 
 def _slices_through(geometry: Geometry, silhouette: Silhouette, binning: int) -> VolumeGrid:
-    """Through the part. In a cone, near the middle plane, since other slices have a cupping of their own."""
+    """The slices to fit on.
+
+    In a cone beam they lie near the middle plane, since others have a cupping of their own.
+    """
     (rows, columns), size = geometry.detector_shape, float(np.median(pitch_at_origin(geometry)[:, 1]))
     low, middle, high = (binned_place(float(row), binning) for row in silhouette.typical_rows(3))
     wanted = middle if geometry.beam == "parallel" else np.clip(np.median(geometry.matrices[:, 1, 3]), low, high)
@@ -45,7 +48,7 @@ def _slices_through(geometry: Geometry, silhouette: Silhouette, binning: int) ->
 
 
 def _images(read: Callable[[int], Float32], geometry: Geometry) -> tuple[Float32, Float32]:
-    """Of y and of y^2, from a coarse copy of the few rows that see the slices."""
+    """The images of y and of y^2, from a coarse copy of the few rows that see the slices."""
     silhouette = Silhouette.of_scan(lambda views: read(int(views[0]))[None], geometry.views)
     chosen, binning = sampled_views(geometry), ceil_div(geometry.detector_shape[1], _SIDE)
     geometry = coarsened(geometry.select_views(chosen), binning)
@@ -74,14 +77,14 @@ def find_hardening(read: Callable[[int], Float32], geometry: Geometry) -> float:
     y, x = np.ogrid[-1 : 1 : 1j * plain.shape[1], -1 : 1 : 1j * plain.shape[2]]
     seen = np.broadcast_to(np.hypot(y, x) < 0.95, plain.shape)
     level = float(plain[seen].mean())
-    for _ in range(8):  # halfway between air and the material
+    for _ in range(8):  # the threshold settles halfway between air and the material
         level = float(np.median(plain[seen & (plain >= level / 2)]))
     matter = _eroded(seen & (plain > level / 2), _RIM)
     if matter.sum() < _LEAST_VOXELS:
         raise LfbpError(f"The part is too thin or too porous to show its beam hardening. {_STATE_IT}")
     values, terms = plain[matter], np.stack([np.ones(matter.sum()), -squared[matter]], axis=1)
-    # Both images hold the same noise and the same pores, which would pass for a negative strength. The squared one
-    # less that share has neither, and so serves as an instrument.
+    # Both images hold the same noise and pores, which would bias the fit towards a negative strength. The squared
+    # image less its share of the first has neither, so it serves as an instrumental variable.
     fine = [np.diff(image, 2, axis=2)[matter[..., 1:-1]] for image in (plain, squared)]
     shared = float(fine[0] @ fine[1] / (fine[0] @ fine[0] + 1e-30))
     instruments = np.stack([terms[:, 0], squared[matter] - shared * values], axis=1)

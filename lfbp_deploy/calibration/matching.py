@@ -19,7 +19,8 @@ _ITERATIONS = 6
 _SEAM_VIEWS = 12
 _MOST_RAYS = 2**19  # of the views that are matched; more would add little
 _TIED = 3  # neighbouring frequencies, which the window ties together
-_COUNTED_AGAIN = 3.0  # each pair is met from both sides, and windows and slices overlap
+# How often the evidence is counted: each pair from both sides, in windows and slices that overlap.
+_COUNTED_AGAIN = 3.0
 _EXACTNESS = 1e-4  # no two rays agree better than this share of their power
 _TAPER = 0.1  # of the overlap, at each end
 
@@ -61,7 +62,8 @@ class _Rays:
         last, meeting = len(turn.angles) - 1 - self.views, (turn.angles[-1] - 180) / 2
         ours = self._spectra(turn.values[self.band][self.views][:, self.columns])
         theirs = self._spectra(turn.mirrored(self.band, last[:, None], self.columns, center))
-        # Matter at the edge of the view moves one radian of each wave in this many steps.
+        # After this many angular steps, matter at the edge of the view has shifted each frequency's phase by a
+        # radian.
         step = np.deg2rad(turn.angles[self.views[-1]] / self.views[-1])
         still = 2 * ours.shape[1] / (np.pi * np.arange(1, ours.shape[1] + 1) * turn.values.shape[2] * step)
         counts = np.clip(still + degree, degree + 1, len(self.views)).astype(np.int64)
@@ -71,7 +73,10 @@ class _Rays:
         )
 
     def groups(self, turn: Turn, center: float) -> list[Array]:
-        """Spectra (2, pairs, frequencies). In a full turn, what all views share is apart: it holds the rings."""
+        """Spectra (2, pairs, frequencies) of the rays and their conjugates.
+
+        In a full turn the mean view is a separate group, since it holds the rings.
+        """
         if turn.meets_only_at_its_ends:
             return [self._at_the_seam(turn, center, 1)]
         theirs = turn.opposite(self.band, self.views, self.columns, center)[0]
@@ -81,7 +86,7 @@ class _Rays:
         return [both - (shared := both.mean(axis=1, keepdims=True)), shared] if turn.is_closed else [both]
 
     def doubt(self, turn: Turn, center: float) -> Float64 | float:
-        """The error of linear extrapolation, as a power, from how much a quadratic one differs."""
+        """The power of the error of linear extrapolation, estimated by comparing it with a quadratic one."""
         if not turn.meets_only_at_its_ends:
             return 0.0
         change = self._at_the_seam(turn, center, 2) - self._at_the_seam(turn, center, 1)
@@ -117,7 +122,7 @@ def _smoothed(power: Float64, pairs: int) -> tuple[Float64, Float64]:
 
 
 def _weights(spectra: Array, doubt: Float64 | float) -> tuple[Float64, Float64]:
-    """Each frequency's weight, and its Fisher information on a shift."""
+    """Each frequency's weight, and its Fisher information about a shift."""
     pairs, (ours, theirs) = spectra.shape[1], spectra
     total, count = _smoothed((np.abs(ours + theirs) ** 2).mean(axis=0) / 4, pairs)
     noise = _smoothed((np.abs(ours - theirs) ** 2).mean(axis=0), pairs)[0]
@@ -177,7 +182,7 @@ def _alone(part: Parabola, center: float) -> Estimate:
 
 
 def match_conjugates(turn: Turn, center: float, slope: float, *, rolls: bool) -> Match:
-    """From a guess within a few pixels. Unless the axis `rolls`, its slope is kept."""
+    """Refine a guess that is within a few pixels. The axis's slope is fitted too if it `rolls`."""
     point, reach = np.array([center, slope][: 1 + rolls]), max(np.abs(turn.heights).max(), turn.values.shape[2] / 4)
     for attempt in range(_ITERATIONS):
         start, fit = point, _Fit(turn, float(point[0]), float(point[1]) if rolls else slope)

@@ -1,4 +1,4 @@
-"""The minimum of a sum of terms, and how far it can be trusted."""
+"""Newton's method for a sum of terms, with the uncertainty of its minimum."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

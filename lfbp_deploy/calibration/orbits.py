@@ -1,4 +1,4 @@
-"""Calibrates any other geometry, by bringing its detail into focus."""
+"""Calibrates any orbit but a level circle, by autofocus."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -44,7 +44,7 @@ def stated_arc(geometry: Geometry) -> float:
 
 
 def with_arc_scaled(geometry: Geometry, factor: float) -> Geometry:
-    """The first angle stays."""
+    """The geometry with its angles stretched about the first one."""
     angles = geometry.description["angles"]
     stated = validate(Angles, angles, "angles")
     if stated.values is None:
@@ -69,7 +69,7 @@ def stated_value(geometry: Geometry, key: str) -> float:
 
 
 def with_values(geometry: Geometry, values: dict[str, float]) -> Geometry:
-    """The centre is a column, and any stated row stays."""
+    """The geometry with these keys set. The centre is a column, and any stated row is kept."""
     changes: dict[str, Any] = dict(values)
     if CENTER in values:
         changes[CENTER] = [*(geometry.description["detector"].get("center") or [])[:-1], values[CENTER]]
@@ -98,7 +98,7 @@ def _fits_transposed(sample: Sample, trials: Sequence[Geometry], score: float) -
 
 
 def _by_symmetry(sample: Sample, geometry: Geometry) -> Estimate | None:
-    """Over a full turn, the mean of all views is its own mirror image about the axis."""
+    """An estimate of the centre from the mean of all views, which in a full turn is symmetric about the axis."""
     orbit, column = trace_orbit(geometry), float(np.median(axis_columns(geometry)))
     if len(orbit.holes) or not orbit.level or abs(orbit.axis[2]) < 0.99 or np.ptp(axis_columns(geometry)) > 0.1:
         return None
@@ -113,7 +113,7 @@ def _by_symmetry(sample: Sample, geometry: Geometry) -> Estimate | None:
 
 
 def fit_orbit(sample: Sample, geometry: Geometry, keys: Sequence[str]) -> Findings:
-    """`keys` start with the centre."""
+    """Fit the geometry's `keys`, of which the first is the centre of rotation."""
     trials = [geometry]
     if "angles" in geometry.description:
         trials.append(change_geometry(geometry, {"angles": reversed_angles(geometry.description["angles"])}))

@@ -18,7 +18,7 @@ from lfbp_deploy.listening import progress
 _MOST_VIEWS, _MOST_BANDS, _MOST_SIDE = 360, 48, 512
 _LEAST_BANDS, _LEAST_SIDE, _COPIES = 16, 96, 6
 _LARGE_VIEW = 2**18  # pixels; fewer such views hold as much evidence
-_AT_EACH_END = 12  # in a half turn, only the first and the last views have opposites
+_AT_EACH_END = 12  # views; in a half turn, only the first and the last ones have conjugate rays
 
 
 def coarsened(geometry: Geometry, factor: int) -> Geometry:

@@ -1,4 +1,4 @@
-"""A first guess at a circle's axis: where opposite rays correlate best, on a coarse detector."""
+"""A first guess at the centre of rotation: where conjugate rays correlate best, on a coarse detector."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +14,7 @@ _EDGE, _LEAST_OVERLAP = 8, 0.02  # of the width, the outer eighth is searched mo
 _INSIDE = 0.2  # of the width; short of a full turn, a scan with its axis nearer the edge is of no use
 _CHANCE = 4  # deviations that the best of some hundred chance correlations may reach
 _WEAK = 0.3
-_MEAN_COLUMNS, _PLAINLY = 64, 0.1  # one less the correlation of the mean view with its mirror image
+_MEAN_COLUMNS, _PLAINLY = 64, 0.1  # the second bounds 1 - correlation between the mean view and its mirror image
 _SLOPES = np.tan(np.deg2rad(np.arange(-5, 5.1, 1)))
 _ARCS = 12
 
@@ -27,7 +27,7 @@ class Guess(NamedTuple):
 
 
 def _blurred(turn: Turn) -> Turn:
-    """Interpolation would otherwise favour half pixels, where it averages noise."""
+    """A slight blur, without which interpolation would favour half pixels, where it averages noise."""
     padded = np.pad(turn.values, [(0, 0), (0, 0), (1, 1)], "edge")
     return replace(turn, values=np.asarray((padded[..., :-2] + 2 * turn.values + padded[..., 2:]) / 4, np.float32))
 
@@ -57,8 +57,8 @@ def _evidence(turn: Turn, views: Indices, center: float, slope: float, floor: fl
     sums, count = _products(turn, views, center, slope)
     totals = sums.sum(axis=1)
     correlations = np.clip(totals[::2] / (totals[1::2] + floor * count + 1e-30), -0.999, 0.999)
-    # Each pair is met from both sides, and the blur ties neighbouring columns together. What all views of a turn
-    # share, rings included, is only one piece of evidence.
+    # The rays are not independent. Each pair is met from both sides, and the blur ties neighbouring columns. What
+    # all views of a turn share, rings included, counts as only one piece of evidence.
     independent = np.maximum([count / len(views) if turn.is_closed else count, count], 1) / 5
     return float(np.tanh(np.arctanh(correlations) - _CHANCE / np.sqrt(independent)).max())
 
@@ -122,7 +122,7 @@ def _reduced(turn: Turn, center: float, most: int) -> tuple[Turn, float]:
 
 
 def guess_slope(turn: Turn, center: float, stated: float) -> float:
-    """The stated slope, unless another is clearly better."""
+    """The axis's slope on the detector: the stated one, unless another is clearly better."""
     coarse, center = _reduced(turn, center, _COLUMNS)
 
     def misfit(slope: float) -> float:
@@ -135,7 +135,7 @@ def guess_slope(turn: Turn, center: float, stated: float) -> float:
 
 
 def misfits(turn: Turn, center: float, slope: float) -> Float64:
-    """One less the correlation of opposite rays, for each of some arcs of the turn."""
+    """1 - correlation of conjugate rays, for each of some arcs of the turn."""
     coarse, center = _reduced(turn, center, 2 * _COLUMNS)
     sums = _products(coarse.sliced(center, slope), coarse.paired_views(), center, slope)[0][2:]
     arcs = np.array([part.sum(axis=1) for part in np.array_split(sums, min(_ARCS, sums.shape[1]), axis=1)])
@@ -143,7 +143,10 @@ def misfits(turn: Turn, center: float, slope: float) -> Float64:
 
 
 def misfit_of_neighbours(turn: Turn, center: float) -> float:
-    """Like the mean of `misfits`, between each view and those beside it: what noise and coarse steps cost."""
+    """The misfit between neighbouring views.
+
+    It shows how much of `misfits` is due to noise and coarse angular steps.
+    """
     coarse, center = _reduced(turn, center, 2 * _COLUMNS)
     values = coarse.sliced(center, 0).values[..., coarse.overlap(center)]
     values = values[..., _LAG:] - values[..., :-_LAG]

@@ -19,7 +19,8 @@ from lfbp_deploy.listening import progress
 
 _MOST_WORK = 2e9  # voxels times views
 _COARSEST_SIDE, _MOST_BINNING = 16, 16  # the coarsest pixels set how large a shift is found
-_ITERATIONS, _HISTORY = (24, 8), 6  # where they are cheap and where not; the earlier ones that each draws on
+# Iterations on a small and on a large scan; how many earlier ones Anderson acceleration uses.
+_ITERATIONS, _HISTORY = (24, 8), 6
 # Widths in pixels. Coarse detail shows a slow wander best, but in a plate it is mixed up with that of other layers.
 _BAND, _BAND_OF_A_PLATE = (0.6, 4.0), (0.6, 1.5)
 _SLOW_WAVES, _DEVIATIONS = 48, 2.5
@@ -27,7 +28,7 @@ _SETTLED = 0.003  # binned pixels
 
 
 def _volume(geometry: Geometry) -> VolumeGrid:
-    """All that the views show, whatever volume was asked for. Only a plate keeps its stated depth."""
+    """The volume to reconstruct for matching: all that the views show. Only a plate keeps its stated depth."""
     (rows, columns), grid = geometry.detector_shape, geometry.volume
     size = float(np.median(pitch_at_origin(geometry)[:, 1]))
     width = int(2 * np.abs(np.median(geometry.matrices[:, 0, 3]) - (columns - 1) / 2)) + columns
@@ -59,7 +60,7 @@ def _offsets(views: Float32, expected: Float32, window: Float32) -> Float64:
     )
     stiffness = np.einsum("varc,vbrc->vab", slopes[0] * window, slopes[1]).astype(np.float64)
     stiffness += stiffness.swapaxes(1, 2)
-    # A view that is far off has hardly any stiffness, and a long part has none along its axis.
+    # The curvature nearly vanishes for a view that is far off, and along the axis of a long part.
     values, directions = np.linalg.eigh(stiffness)
     usual = np.quantile(values, 0.75, axis=0)
     values = np.maximum(values, np.maximum(0.5 * usual, 0.02 * usual.max()) + 1e-30)
@@ -81,7 +82,7 @@ class _Matcher:
             weights = classical_weights(self._geometry.select_views(half))
             stage = FilterStage(Ramp(weights, "hann", 1.0), weights.margins)
             self._halves.append((half, stage, stage(self._views[half], np.arange(len(half)))))
-        # How a shift of the whole object moves each view, which no scan can tell from its true place.
+        # How a shift of the whole object would move each view. No scan can show such a shift, so it is removed.
         moves = (
             geometry.matrices[:, 1::-1, :3] - geometry.matrices[:, 1::-1, 3:] * geometry.matrices[:, 2:, :3]
         ).reshape(-1, 3)
@@ -128,7 +129,7 @@ def _drift_of_centroids(views: Float32, geometry: Geometry, columns: Float64) ->
     left = geometry.matrices[:, 0, 3] - columns - lines @ places / lines.sum(axis=1)
     sinusoids = geometry.matrices[:, 0, :2]
     left -= sinusoids @ np.linalg.lstsq(sinusoids, left, rcond=None)[0]
-    # Only those slow waves are kept that stand out from the noise.
+    # Keep only the low harmonics that stand out from the noise.
     order, count = np.argsort(trace_orbit(geometry).azimuths, kind="stable"), len(views)
     waves = np.cos(np.pi * np.outer(np.argsort(order) + 0.5, np.arange(min(_SLOW_WAVES, count))) / count)
     waves /= np.linalg.norm(waves, axis=0)

@@ -55,7 +55,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     show_messages()
     try:
         with ProgressBars():
-            # Expanded, vol[1].npy could mean vol1.npy.
+            # No wildcard expansion: it could turn vol[1].npy into vol1.npy.
             _application()(arguments, prog_name="lfbp", windows_expand_args=False)
     except SystemExit as stop:
         if stop.code == _INTERRUPTED:
@@ -80,7 +80,7 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):  # a Windows code page cannot show every name
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
-    # numba brings so many objects that collecting among them, on import and at exit, would slow a short run.
+    # numba makes so many objects that garbage collection, on import and at exit, would slow a short run.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status = run()
     gc.freeze()

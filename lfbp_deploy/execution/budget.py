@@ -14,7 +14,7 @@ from lfbp_deploy.workspace.blocks import BLOCK_COPIES, least_block
 from lfbp_deploy.workspace.plan import Plan
 
 _SHARE_OF_FREE = 0.5  # the rest is for the file cache and the scanner's own software
-_GROUP_BYTES, _GROUP_VIEWS = 2**27, 64  # a group that has both makes light of reading the volume
+_GROUP_BYTES, _GROUP_VIEWS = 2**27, 64  # with groups this large, the cost of reading the volume for each is small
 _COPIES_PER_VIEW = 4  # line integrals, filtered, the backend's own layout, and the allocator's slack
 _COPIES_PER_SLICE = 4  # while one is converted and written
 _WORK_PER_VIEW = {"classical": 8, "graph": 24}  # each thread corrects and filters a view, and holds its spectra
@@ -60,9 +60,11 @@ def _ring_work(geometry: Geometry) -> int:
 def plan_slabs(
     widened: Geometry, budget: int, *, model_bytes: int, rings: bool, on_gpu: bool = False, all_views: bool = False
 ) -> Plan:
-    """For filtered back-projection alone. A GPU copies the slab back after each group, so it gets large ones.
+    """The plan for filtered back-projection alone.
 
-    all_views: slabs are so thin that one group holds their rows of every view, as gridding needs.
+    A GPU gets large groups of views, since it copies the slab back after each.
+
+    all_views: make slabs so thin that one group holds their rows of every view, as gridding needs.
     """
     views, rows, columns = widened.projection_shape
     view, sinogram = 4 * rows * columns, 4 * views * columns
@@ -93,9 +95,10 @@ def plan_slabs(
 
 
 def plan_tiles(widened: Geometry, budget: int, *, model_bytes: int, rings: bool, parts: int, halo: int) -> Plan:
-    """`widened` has the padded grid. A group is held twice: as a sum over slabs, and as one slab's share.
+    """The plan for an iterative method. `widened` has the padded grid.
 
-    halo: that of the blocks in which a prior filters the volume, or 0 if there is none.
+    Memory for each group of views is counted twice: for the sum over slabs, and for one slab's share.
+    halo: the overlap of the blocks in which a prior filters the volume, or 0 if there is none.
     """
     views, rows, columns = widened.projection_shape
     view, sinogram = 4 * rows * columns, 4 * views * columns

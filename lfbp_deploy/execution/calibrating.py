@@ -42,7 +42,7 @@ def _fit(scan: PreparedScan) -> tuple[Sample, Findings]:
 
 
 def _corrected(geometry: Geometry, findings: Findings, first_column: int = 0) -> Geometry:
-    """What the scan does not show stays as it was stated."""
+    """The geometry with the measured values. Those that the scan does not show stay as they were stated."""
     known = {key: each.value for key, each in findings.estimates.items() if math.isfinite(each.uncertainty)}
     values = {key: round(value + first_column * (key == CENTER), 3) for key, value in known.items()}
     if findings.arc_factor:
@@ -151,7 +151,7 @@ def calibrate_files(
 
 
 def _transposed(reading: ScanOptions, scan: PreparedScan) -> ScanOptions:
-    """What was stated of the detector as it is stored holds for it turned, but for its centre and its roll."""
+    """The stated values for a detector that turns out to be transposed. Its centre and roll no longer apply."""
     detector, middle = scan.geometry.description["detector"], [(side - 1) / 2 for side in scan.shape[:0:-1]]
     turned = {key: detector[key][::-1] for key in ("shape", "pixel_size") if key in detector}
     turned |= {key: value for key, value in (("center", middle), ("roll", 0)) if key in detector}

@@ -32,7 +32,7 @@ _SLABS_PER_THREAD = 3
 
 @dataclass(frozen=True)
 class _Order:
-    """All that a worker needs to rebuild the work. Its scratch folder alone tells it from any other."""
+    """All that a worker needs to rebuild the `Work`. The scratch folder identifies the job."""
 
     scratch: Path
     scan: Path = field(compare=False)
@@ -61,7 +61,7 @@ def _work(order: _Order) -> Work:
 
 
 def _packed(task: Callable[[Any], Any], work: Work) -> bytes:
-    """A task, with mere names for the workspace and the scan, of which each worker has its own."""
+    """Pickle a task. The workspace and the scan are replaced by names, since each worker has its own."""
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -93,7 +93,7 @@ def _write_slab(volume: Stack, target: Path, encoding: Encoding, slices: slice) 
 
 
 def _order(job: Job, budget: int, parts: int, scratch: Path) -> _Order:
-    """What was decided here, such as the axis, is sent along, so that no worker decides otherwise."""
+    """The `_Order` for a job. It includes what was measured here, such as the axis, so that all workers agree."""
     method = job.choice.options
     method = replace(method, model=method.model and str(Path(method.model).resolve()))
     scan, stamps = job.scan, job.scan.stamps.digest()
@@ -101,7 +101,10 @@ def _order(job: Job, budget: int, parts: int, scratch: Path) -> _Order:
 
 
 def _each(client: Any, label: str, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """Dask runs a dead worker's tasks again elsewhere. That is safe, as each only overwrites its own part."""
+    """Run a task for each part.
+
+    Dask repeats a lost worker's tasks, which is safe, as each overwrites only its own part.
+    """
     from distributed import KilledWorker, as_completed
 
     futures, results = client.map(function, list(items), pure=False), []

@@ -20,7 +20,7 @@ def _scene(geometry: Geometry) -> tuple[Float64, list[Line]]:
     rows, columns = geometry.detector_shape
     half = np.multiply(geometry.volume.shape, geometry.volume.voxel_size)[::-1] / 2
     middle, rays = middles[0], central_rays(geometry)
-    if geometry.beam == "parallel":  # neither end has a place, so set both just outside the volume
+    if geometry.beam == "parallel":  # parallel rays have no source, so both ends are drawn just outside the volume
         reach = 1.5 * max(np.linalg.norm(half), np.linalg.norm(across[0]) * columns / 2)
         sources, middle = -reach * rays, middle + rays[0] * (reach - middle @ rays[0])
     signs = ((-1, -1), (1, -1), (1, 1), (-1, 1))

@@ -1,4 +1,4 @@
-"""One scan's way from its files to a volume on disk."""
+"""The reconstruction of one scan, from its files to a volume on disk."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -46,7 +46,7 @@ class Job:
         return {**self.scan.provenance(), **self.method.provenance()}
 
     def report(self) -> None:
-        """What the work has found."""
+        """Log what was found while the views were read."""
         self.scan.report_faults()
         if (consistency := self.method.consistency) and consistency.explains_scan:
             log.info("The image explains the scan, but for a residual of %s.", consistency)

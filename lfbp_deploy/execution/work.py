@@ -99,7 +99,8 @@ class Work:
         def in_order() -> Iterator[Float32]:
             with progress("Writing", depth) as advance:
                 for run in chunks(depth, plan.slab):
-                    # Copies, or the last slice would keep its slab alive beside the next one.
+                    # The slices are copied, or the last one would keep its whole slab in memory beside the next
+                    # slab.
                     yield from map(np.copy, volume[run])
                     advance(run.stop - run.start)
 

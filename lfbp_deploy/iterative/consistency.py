@@ -22,7 +22,10 @@ def checked_views(views: int) -> range:
 
 
 def _smoothings(geometry: Geometry) -> dict[int, Float64]:
-    """By the detector's axis, a Gaussian of a pixel or a voxel. No grid explains a scan's finest detail."""
+    """For each detector axis, a Gaussian as wide as a pixel or a voxel.
+
+    It removes detail that no voxel grid could explain.
+    """
     spans = np.array(geometry.volume.voxel_size[::2]) / np.median(pitch_at_origin(geometry), axis=0)
     found = {}
     for axis, width in enumerate(np.maximum(spans, 1)):

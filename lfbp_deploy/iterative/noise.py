@@ -1,7 +1,8 @@
-"""A scan's noise, told from the texture of its object.
+"""Estimates a scan's noise, as distinct from the texture of its object.
 
-Both show as fine grain in a view. But noise is new in each row and each view, where texture carries over. It also
-shows in air, from where it can grow no faster than photons are lost. Each gives an upper bound. The least holds.
+Both look like fine grain in a view. Three measurements each give an upper bound on the noise, and the lowest is
+taken: differences between rows, differences between views, and the noise in air, extrapolated by photon statistics.
+Texture repeats from row to row and from view to view, and is absent in air.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,8 @@ _UNTEXTURED, _CLEARLY_LESS = 1.05, 0.8
 _FLAT_SHARE = 0.1  # of a level's pixels; if more equal their neighbours, it was clipped or masked
 _DEEPEST = 8.0  # no photons are left past this line integral, so such a scan has no physical scale
 _BLURS = np.linspace(0.25, 1.05, 17)  # pixels; the last gives neighbours a correlation of 0.8
-_CURVE, _STENCIL = np.array([1.0, -2, 1]), np.array([1.0, -4, 6, -4, 1])  # blind to lines, and to cubics
+# Second and fourth differences, which cancel straight lines and cubics.
+_CURVE, _STENCIL = np.array([1.0, -2, 1]), np.array([1.0, -4, 6, -4, 1])
 
 
 class Noise(NamedTuple):
@@ -69,7 +71,7 @@ def sample_of(read: ReadViews, shape: tuple[int, int, int]) -> Float32:
 
 
 def convolved(values: Array, taps: Float64, axis: int) -> Array:
-    """Only where all of the symmetric `taps` fit."""
+    """Convolution by the symmetric `taps`, only where they all fit (NumPy's mode "valid")."""
     lines = np.moveaxis(values, axis, -1)
     count = lines.shape[-1] - len(taps) + 1
     total = sum(float(tap) * lines[..., at : at + count] for at, tap in enumerate(taps) if tap)
@@ -77,12 +79,12 @@ def convolved(values: Array, taps: Float64, axis: int) -> Array:
 
 
 def _deviation(values: Array) -> float:
-    """A median, so that edges do not count as noise."""
+    """A robust standard deviation, from the median, so that edges do not count as noise."""
     return float(np.median(np.abs(values[spread_evenly(len(values), _MOST_DIFFERENCES)]))) / _NORMAL_MEDIAN
 
 
 def gain_of(taps: Float64, blur: float) -> float:
-    """The deviation that `taps` leave of unit noise with this blur."""
+    """The standard deviation that `taps` give for unit noise with this blur."""
     return float(np.linalg.norm(np.convolve(taps, bell(blur))))
 
 
@@ -116,7 +118,9 @@ class _Levels:
         return [values[level == index] for index in levels]
 
     def deviations(self, values: Array, count: int | None = None) -> Float64:
-        """Of `values` in the first `count` usable levels, or infinity where there are too few."""
+        """The standard deviation of `values` in each of the first `count` usable levels, or infinity where there
+        are too few.
+        """
         parts = self._split(values, self.usable[:count])
         return np.array([_deviation(part) if len(part) >= _LEAST_COUNT else np.inf for part in parts])
 
@@ -152,7 +156,7 @@ def _blur(sample: Float32, levels: _Levels, axis: int) -> float:
     """
     if sample.shape[axis] < LEAST_SIDE:
         return 0.0
-    # Differences across the other axis take the object out, and leave the correlation along this one.
+    # Differences along the other axis remove the object, and keep the noise's correlation along this one.
     other = 5 - axis
     values = convolved(sample, _CURVE, other) if sample.shape[other] >= LEAST_SIDE else sample
     candidates = [values]

@@ -29,7 +29,7 @@ class DualStep(NamedTuple):
 
 
 class Preconditioner:
-    """`eigenvalue` is an estimate of L."""
+    """The filter D for one geometry. `eigenvalue` is an estimate of L."""
 
     def __init__(self, geometry: Geometry) -> None:
         weights, chord = classical_weights(geometry), ray_length(geometry)
@@ -38,7 +38,7 @@ class Preconditioner:
         # Where a voxel spans several pixels, each of them measures it.
         self.eigenvalue = _USUAL_EXCESS * chord * float(per_pixel)
         self._views = geometry.views
-        # In cycles a pixel; below it, neighbouring views measure the same waves.
+        # In cycles per pixel. Below it, neighbouring views measure the same frequencies.
         self._overlap = self._views / min(weights.orbit.coverage, np.pi) / (chord / pitches[1])
         self._directions = weights.ramp_directions
         self._padded = tuple(fast_length(_PADDING * side) for side in geometry.detector_shape)
@@ -61,10 +61,11 @@ class Preconditioner:
         return np.asarray(padded[:, : views.shape[1], : views.shape[2]], dtype=np.float32)
 
     def move_dual(self, step: DualStep, residual: Float32, dual: Float32, last: Float32, indices: Indices) -> float:
-        """The dual step, in place on some views (n, rows, columns). Returns the residual's change's energy under D.
+        """The dual step, in place on some views (n, rows, columns). Returns <c, D c> for the residual's change c.
 
-        residual: M (y - A x), which becomes (m + extrapolation * d) / L.
-        dual: m. last: the residual of the iteration before. Both are moved on.
+        residual: M (y - A x) on entry, and (m + extrapolation * d) / L on return.
+        dual: m, which is updated.
+        last: the previous iteration's residual, which is replaced by this one's.
         """
         size, extrapolation, damping, eigenvalue = step
 

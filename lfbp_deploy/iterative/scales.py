@@ -19,8 +19,8 @@ _LEAST_CONTRAST = 0.003  # of the mean attenuation, for an object with no detail
 # These came closest to the best weights of four real scans and of simulated ones, from 20 to 54 dB.
 _PER_NOISE, _PER_NOISE_IN_3D = 1.1, 0.55  # a voxel with more neighbours needs less
 _PER_SIGNAL, _PER_CONTRAST = 0.0105, 0.025
-_FAINTNESS = 0.25  # the power of the noise over the contrast: strong detail is worth more noise
-_MANY_VIEWS = 100  # more would not average out what the grid cannot explain, so no more weight is due
+_FAINTNESS = 0.25  # the exponent on noise / contrast: a faint object needs more weight for the same noise
+_MANY_VIEWS = 100  # past this, more views do not average out model errors, so the weight stops following them
 
 
 class Scales(NamedTuple):
@@ -62,7 +62,10 @@ def _contrast(lines: Float32, shadow: Array, noise: Noise, voxel: float, chord: 
 
 
 def _per_noise(depth: int, *, learned: bool) -> float:
-    """The weight per unit of noise falls as more slices share it. Models were trained with a jump at 8 slices."""
+    """The regularization weight per unit of noise.
+
+    It falls gradually with the number of slices, except for models, which were trained with a jump at 8.
+    """
     flatness = float(depth < LEAST_DEPTH) if learned else max(0.0, (LEAST_DEPTH / depth - 1) / (LEAST_DEPTH - 1))
     return _PER_NOISE_IN_3D + flatness * (_PER_NOISE - _PER_NOISE_IN_3D)
 
@@ -85,7 +88,7 @@ def measure_scales(
     contrast = _contrast(lines, shadow, noise, max(1.0, wide), chord / pitches[1]) / pitches[1]
     contrast = max(contrast, _LEAST_CONTRAST * signal / chord)
 
-    # Blur gathers noise at the low frequencies. Half of that counts, as it smooths the object too.
+    # Blur concentrates the noise at low frequencies. Only half of that counts, since it smooths the object too.
     variance = noise.variance(lines[shadow]).mean() * np.prod([bell(blur).sum() for blur in noise.blur])
     averaged = max(1.0, wide) * (1.0 if geometry.is_2d else max(1.0, high))
     grain = np.sqrt(variance * geometry.views / averaged) / chord

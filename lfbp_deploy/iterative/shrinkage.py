@@ -24,7 +24,7 @@ from lfbp_deploy.iterative.jit import compiled, inlined
 _RUN = 384  # cells at a time; their rows of work then stay in the first cache
 _MOMENTS, _ROWS = 8, 14  # the work holds a cell's 8 parts, and then the 6 moments of S
 _F = np.float32
-_STEADY = _F(1e-3)  # of the trace is added to t^2, so that single precision can invert S + t^2
+_STEADY = _F(1e-3)  # this share of the trace is added to t^2, so that single precision can invert S + t^2
 
 
 class Level(NamedTuple):
@@ -117,7 +117,7 @@ def _weights(sharpness: np.float32) -> tuple[np.float32, np.float32, np.float32,
 @inlined
 def _shrink_in_2d(work: Float32, numbers: Float32) -> None:
     diagonal_weight, pull, (first, third, fourth, fifth) = numbers[2], numbers[4], _weights(numbers[3])
-    for at in range(_RUN):  # short loops, so that the processor overlaps their turns
+    for at in range(_RUN):  # short loops let the processor overlap their iterations
         trace, diagonal = work[at + 8 * _RUN] + work[at + 10 * _RUN], work[at + 3 * _RUN]
         work[at] = floor = _F(1) + pull * np.sqrt(trace) + _STEADY * trace
         strength = diagonal_weight * (trace + diagonal * diagonal)

@@ -51,7 +51,10 @@ def available_providers() -> list[str]:
 
 @contextmanager
 def _utf8_name(path: Path) -> Iterator[str]:
-    """onnxruntime takes no other. Linux allows such names, and can name any folder by a descriptor instead."""
+    """The folder's name in UTF-8, which onnxruntime requires.
+
+    On Linux, a folder with any other name is reached through its descriptor.
+    """
     if sys.platform != "linux" or os.fsencode(path) == str(path).encode(errors="replace"):
         yield str(path)
         return

@@ -58,7 +58,8 @@ class PaddingRules:
                 whole.slab(slice(max(0, first - _PRIOR_REACH), first + box.shape[0] + _PRIOR_REACH))
             )
         truncation = truncation_of(geometry, read, extent, plate) if self.truncation is None else self.truncation
-        if whole and self.truncation is not None:  # what was said holds for the whole, and a box ends inside that
+        # The user's verdict is about the whole volume, and a box is truncated within that.
+        if whole and self.truncation is not None:
             cut = np.not_equal(geometry.volume.shape, whole.shape)
             truncation = Truncation(truncation.lateral or bool(cut[1:].any()), truncation.axial or bool(cut[0]))
         if geometry.detector_shape[0] == 1:

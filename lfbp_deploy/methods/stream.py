@@ -55,6 +55,5 @@ class ViewStream:
         if missing := self.missing:
             raise LfbpError(f"{len(missing)} of {len(self._seen)} views are missing, the first being {missing[0]}.")
         space = Workspace(PaddedGrid(self._method.geometry), self._method.backend)
-        return run_steps(self._method.steps[1:], space, State(np.empty((0, 0, 0), np.float32), image=self._volume))[
-            :
-        ]
+        state = State(np.empty((0, 0, 0), np.float32), image=self._volume)
+        return run_steps(self._method.steps[1:], space, state)[:]

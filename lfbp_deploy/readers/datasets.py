@@ -1,4 +1,4 @@
-"""HDF5 datasets: their units, and what has to be there before they can be read."""
+"""Helpers for HDF5 datasets: units, links, and checks that their data can be read."""
 
 import os
 from collections.abc import Sequence
@@ -49,14 +49,14 @@ def millimetres(dataset: Any, default_unit: str = "") -> float | None:
 
 
 def stated_angles(values: Array, dataset: Any, path: Path) -> Any:
-    """The key `angles`, for some of a dataset's values."""
+    """The geometry key `angles`, from `values` that were read from `dataset`."""
     unit = attribute(dataset, "units", "unit")
     if unit and not unit.startswith(("deg", "rad", "\xb0")):
         raise LfbpError(
             f"{path}: the angles in {dataset.name} are in '{unit}', which is neither degrees nor radians."
         )
     degrees = np.rad2deg(values.astype(float)) if unit.startswith("rad") else values.astype(float)
-    # Narrow angles with no unit are passed on bare, so that the geometry questions them.
+    # If small angles state no unit, none is passed on, so that the geometry asks whether they are radians.
     return (
         {"values": degrees.tolist(), "unit": "degrees"}
         if unit and looks_like_radians(degrees)
@@ -76,7 +76,10 @@ def linked(group: Any, name: str, path: Path) -> Any:
 
 
 def release(datasets: Sequence[Any]) -> None:
-    """One that lies in a linked file keeps that open, and on Windows locked, after the scan's own is closed."""
+    """Close the datasets.
+
+    One in a linked file would keep that file open, and on Windows locked, after the scan's own is closed.
+    """
     for dataset in datasets:
         if dataset.id.valid:
             dataset.id.close()

@@ -26,7 +26,10 @@ def _stamped(paths: list[Path]) -> _Stamped:
 def _calibration(
     before: _Stamped, after: _Stamped, darks: _Stamped, shape: tuple[int, ...], read: _Read, keeps_odd: bool
 ) -> dict[str, Any]:
-    """Remembered by size and time, since a folder that is being followed is opened again and again."""
+    """The flats and darks.
+
+    They are cached by file size and time, since `lfbp watch` opens a growing folder many times.
+    """
 
     def frames(files: _Stamped) -> list[Frame]:
         return [(partial(read, path), str(path)) for path, _, _ in files]

@@ -1,4 +1,4 @@
-"""Flats and darks: many frames make one."""
+"""Combines flat-field and dark-field frames into their means."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
@@ -14,7 +14,7 @@ Frame = tuple[Callable[[], Array], str]  # what reads it, and its name for messa
 KEEP_ODD_FRAMES = ContextVar("keep_odd_frames", default=False)  # a reader's `open` takes no options
 _MARKER = 2.0**31 - 256  # counting detectors write the ends of 32 bits into gaps and masked pixels
 _GLANCE_BLOCKS, _GLANCE_ROWS = (4, 16), 64
-_SPIKE = 8  # times the usual lead of a pixel's brightest frame over its others
+_SPIKE = 8  # a zinger makes a pixel's brightest frame exceed its others by this many times the usual margin
 _LEAST_SPIKE = 0.1  # of the level; the beam's own pattern moves by less
 _UNLIT = 0.2  # of the brightest set of flats
 _OTHER_LEVEL = 1.25  # a factor between flats that no drift of the source explains
@@ -35,7 +35,10 @@ def without_markers(stored: Array) -> Float32:
 
 
 def glance(frame: Array) -> Float32:
-    """Block means of some rows, flattened. What is not finite counts as 0, unless all is."""
+    """A cheap summary of a frame: block means of some rows, flattened.
+
+    Values that are not finite count as 0, unless all are so.
+    """
     rows = without_markers(frame[spread_evenly(len(frame), _GLANCE_ROWS)])
     if not (finite := np.isfinite(rows)).all():
         rows[~finite] = 0 if finite.any() else np.nan
@@ -48,7 +51,10 @@ def _level(frame: Array) -> float:
 
 
 def _odd_flats(glances: Float32) -> Array:
-    """Those with no beam, another exposure, or an object's shadow. Of two, the brighter is believed."""
+    """The flats with no beam, another exposure, or an object's shadow.
+
+    Of only two that differ, the brighter is kept.
+    """
     usual = np.quantile(glances, 0.5, axis=0, method="higher")
     if not (lit := usual > 0.1 * usual.max()).any():
         return np.zeros(len(glances), dtype=bool)
@@ -61,7 +67,7 @@ def _odd_flats(glances: Float32) -> Array:
 
 
 def _odd_darks(glances: Float32, noise: float) -> Array:
-    """Those that got some beam. Of two, the darker is believed."""
+    """The darks that got some beam. Of only two that differ, the darker is kept."""
     usual = np.quantile(glances, 0.5, axis=0, method="lower")
     leaks = np.quantile(glances - usual, 0.75, axis=1)
     return np.asarray(leaks > max(_LEAK * abs(float(np.median(usual))), noise))
@@ -70,7 +76,10 @@ def _odd_darks(glances: Float32, noise: float) -> Array:
 def mean_frame(
     frames: Sequence[Frame], shape: tuple[int, ...], role: str, doubts: list[str], *, keep_odd: bool = False
 ) -> Float32:
-    """The mean, without any pixel's one value that a zinger raised. `role` is "flat" or "dark"."""
+    """The mean of the frames, leaving out a pixel's highest value if a zinger caused it.
+
+    `role` is "flat" or "dark".
+    """
     total, top = np.zeros(shape, dtype=np.float32), np.full(shape, -np.inf, dtype=np.float32)
     glances, noise = [], np.inf
     for read, name in frames:

@@ -94,7 +94,10 @@ def _choose_series(series: list[list[Path]], prefix: str, folder: Path) -> list[
 
 
 def _without_ours(series: list[Path]) -> list[Path]:
-    """Opening every view would be slow, so in a long series only the two ends are looked at."""
+    """`files` without lfbp's own outputs.
+
+    Opening every view would be slow, so in a long series only the two ends are checked.
+    """
     looked_at = (
         series if len(series) <= _FEW else [series[0], max(series, key=lambda path: (len(path.name), path.name))]
     )
@@ -137,7 +140,7 @@ def list_files(folder: Path, prefix: str, suffixes: Collection[str]) -> ViewList
         if paths:
             more = f" and {len(paths) - 3} more" if len(paths) > 3 else ""
             listing.notes.append(f"Taken as {kind}: {', '.join(path.name for path in paths[:3])}{more}.")
-    # Without a header's word on the views' name, a run of other images may be more views, as m45 is beside p45.
+    # If no header names the views, another series of images may belong to them, as m45.tif does beside p45.tif.
     for pattern, count in Counter(pattern_of(path.stem) for path in strays).items():
         if not prefix and "/" in pattern and count > max(2, len(views) / _STRAY_SHARE):
             example = next(path.name for path in strays if pattern_of(path.stem) == pattern)

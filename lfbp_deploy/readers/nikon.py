@@ -20,7 +20,7 @@ def _angle_lists(header: Header) -> list[Path]:
 
 
 def _angles(header: Header, views: int, notes: list[str]) -> Any:
-    """Negated, as CIL and TIGRE both do."""
+    """The header's angles, negated as by CIL and TIGRE."""
     start, step = header.number(_MAIN, "InitialAngle", 0), header.number(_MAIN, "AngularStep")
     lists = _angle_lists(header)
     own = [

@@ -17,9 +17,11 @@ def pattern_of(stem: str) -> str:
 
 
 def _column(parts: Sequence[tuple[str, str, str]]) -> Column:
-    if len({(signs, whole) for signs, whole, _ in parts}) == 1:  # as in scan2.17, where 17 counts
+    # As in scan2.17, where the dot is a separator and 17 the counter.
+    if len({(signs, whole) for signs, whole, _ in parts}) == 1:
         return [Decimal(fraction or 0) for _, _, fraction in parts]
-    separators = min(signs.count("-") for signs, _, _ in parts)  # a dash that every name has is no sign
+    # A dash that every name has is a separator, not a minus sign.
+    separators = min(signs.count("-") for signs, _, _ in parts)
     return [
         Decimal(f"{'-' * (signs.count('-') > separators)}{whole}{'.' * bool(fraction)}{fraction}")
         for signs, whole, fraction in parts
@@ -38,7 +40,10 @@ def _changing(files: Sequence[Path]) -> list[Column]:
 
 
 def view_numbers(files: Sequence[Path]) -> Column:
-    """Of several numbers in a name, the view's is the one that counts up without repeats."""
+    """Each file's view number.
+
+    Of several numbers in a name, it is the one with the fewest repeats, and a counter if possible.
+    """
     return min(
         _changing(files),
         key=lambda column: (-len(set(column)), not _counts(column), max(column) - min(column)),
@@ -47,7 +52,7 @@ def view_numbers(files: Sequence[Path]) -> Column:
 
 
 def angles_in_names(files: Sequence[Path]) -> list[float] | None:
-    """In degrees. Only a sign or a decimal point tells an angle from a counter."""
+    """The angles in degrees, if the names hold them. Only a sign or decimals tell an angle from a counter."""
     likely = [
         column
         for column in _changing(files)

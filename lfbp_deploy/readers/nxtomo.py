@@ -46,7 +46,10 @@ def detector_of(entry: Any) -> Any:
 
 
 def _angles_of(entry: Any, frames: int) -> Any:
-    """Diamond keeps them beside the frames, under the motor's name. Its readback is better than its set value."""
+    """The dataset of angles.
+
+    Diamond keeps it beside the frames, under the motor's name, and its readback is better than its set value.
+    """
     if (angles := entry.get("sample/rotation_angle")) is not None:
         return angles
     named = [
@@ -61,7 +64,10 @@ def _angles_of(entry: Any, frames: int) -> Any:
 
 
 def _is_mcstas(entry: Any, detector: Any) -> bool:
-    """NeXus has y upright. The ESRF's files had z upright before their version 1.5, and did not say so."""
+    """Whether the file uses NeXus's McStas axes, with y upright.
+
+    The ESRF's files had z upright before their version 1.5.
+    """
     if declared := attribute(entry, "NeXus_Coordinate_System"):
         return declared == "mcstas"
     return "transformations/rz" not in detector and not "0" < attribute(entry, "version") < "1.5"
@@ -98,7 +104,7 @@ def _beam(entry: Any, detector: Any, columns: int, notes: list[str]) -> dict[str
 
 
 def _axis(detector: Any, columns: int, mirrored: bool, doubts: list[str]) -> float | None:
-    """nabu counts it from the middle of the frame. The standard counts from its edge."""
+    """The centre of rotation. nabu counts it from the middle of the frame, and the standard from its edge."""
     half = "field_of_view" in detector and as_text(detector["field_of_view"][()]) == "half"
     half = half or ("half_acquisition" in detector and bool(np.any(detector["half_acquisition"][()])))
     stated = (scalar(detector.get(name)) for name in ("x_rotation_axis_pixel_position", "estimated_cor_from_motor"))

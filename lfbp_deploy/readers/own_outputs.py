@@ -1,4 +1,4 @@
-"""Knows lfbp's own volumes and pictures again, so that one written into a scan's folder is not taken for a view."""
+"""Recognises lfbp's own volumes and pictures, so that one written into a scan's folder is not taken for a view."""
 
 from functools import lru_cache
 from pathlib import Path
@@ -8,7 +8,7 @@ from lfbp_core.support.outputs import Layout
 PROVENANCE = "provenance.json"
 VOLUME_FOLDER = Layout(PROVENANCE, signature=('"lfbp":', '"voxel_size":'))
 PNG_SOFTWARE = "lfbp"
-# Simulators write a .mhd beside each view. ITK's has other lines among these.
+# Simulators write a .mhd beside each view too. ITK's headers differ from ours in the lines between these.
 _MHD_START = b"ObjectType = Image\nNDims = 3\nBinaryData = True\nBinaryDataByteOrderMSB = False\nTransformMatrix"
 
 

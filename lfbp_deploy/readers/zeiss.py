@@ -64,7 +64,7 @@ def _geometry(file: _Container, shape: tuple[int, int, int], notes: list[str]) -
     geometry["detector"] = {"shape": list(shape[1:]), "pixel_size": pitch / 1000, "mirror": "none"}
     across, down = (file.values(f"Alignment/{axis}-Shifts", "<f4", shape[0], 0).astype(float) for axis in "XY")
     center_shift = next(filter(None, (file.number(f"{storage}/CenterShift") for storage in _SETTINGS)), 0.0)
-    # What all views share is the axis's place, which --center can then replace.
+    # The shift that all views share goes into the centre of rotation, so that --center can replace it.
     if offset := center_shift + float(np.median(across)):
         geometry["detector"]["center"] = (shape[2] - 1) / 2 - offset
         notes.append(CENTER_HINT)
@@ -75,7 +75,10 @@ def _geometry(file: _Container, shape: tuple[int, int, int], notes: list[str]) -
 
 
 def _exposed_for(seconds: float, image: Array, own_seconds: float) -> Array:
-    """The scanner has already taken the dark field off, so counts grow in proportion to the exposure."""
+    """Scale counts to another exposure time.
+
+    The scanner has already subtracted the dark field, so they are proportional to it.
+    """
     known = min(seconds, own_seconds) > 0
     return image * np.float32(seconds / own_seconds) if known and seconds != own_seconds else image
 

@@ -26,14 +26,19 @@ def air_level(view: Float32) -> float:
 
 
 class Mismatch(NamedTuple):
-    """level: what air lets through, where it should be 1. certain: it is air, and not a wide object."""
+    """Air that does not match the flat field.
+
+    level: its transmission, which should be 1. certain: it is surely air, and not a wide object.
+    """
 
     level: float
     certain: bool
 
 
 def _sides(view: Float32, object_rows: Indices) -> tuple[float, float, float, float]:
-    """In line integrals: the sides' height, their rise inwards, the noise in that, and the object's height."""
+    """As line integrals: the level at the detector's sides, its rise inwards, the noise in that rise, and the
+    object's level.
+    """
     half = max(1, view.shape[1] // (2 * _SIDE_SHARE))
     lines = -np.log(view)
     outer, inner = (np.hstack([lines[:, at : at + half], lines[:, ::-1][:, at : at + half]]) for at in (0, half))
@@ -44,7 +49,7 @@ def _sides(view: Float32, object_rows: Indices) -> tuple[float, float, float, fl
 
 
 def air_mismatch(views: Sequence[Float32]) -> Mismatch | None:
-    """Whether the air in some views, which are already divided by the flat field, does not let all through."""
+    """The `Mismatch` in views that are already divided by the flat field, or None if their air transmits all."""
     levels = -np.log([air_level(view) for view in views])
     worst = float(levels[np.abs(levels).argmax()])
     if abs(worst) < _NOTICEABLE or views[0].shape[1] < _SIDE_SHARE:

@@ -44,7 +44,10 @@ def _sudden(flags: Array, normal: Array) -> Array:
 
 
 def _unless_gradual(flags: Array, fading: Array) -> Array:
-    """The runs of `flags`, but for those with a `fading` view on both sides. The scan's ends count as joined."""
+    """The runs of `flags`, except those with a `fading` view on both sides.
+
+    The scan's two ends count as neighbours.
+    """
     kept = flags.copy()
     lit = np.flatnonzero(~flags)
     for start, stop in _runs(flags) if len(lit) else ():

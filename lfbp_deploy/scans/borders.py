@@ -9,7 +9,8 @@ from lfbp_core.support.arrays import Array, Float64
 _UNLIT = (0.03, 0.1)  # of the brightest, for rows and for columns; the stage darkens the lowest rows too
 _PENUMBRA = 8  # pixels, at most
 _LIT = 0.95  # of the level beyond the penumbra
-_SOFT = ((0.5, 0.98), (0.85, 0.96))  # depth and plateau; the second could also be the wall of a thin tube
+# (depth, plateau) of a sure and a possible penumbra; the second could be the wall of a thin tube.
+_SOFT = ((0.5, 0.98), (0.85, 0.96))
 _SOFT_SHARE, _NOISE = 8, 0.05  # a penumbra takes an eighth of the width at most
 _JUMP = 4  # an object's own edge does not brighten so suddenly, and in every view at the same place
 
@@ -25,7 +26,9 @@ def _unlit_start(profile: Float64, share: float) -> int:
 
 
 def _soft_start(profile: Float64, depth: float, plateau: float) -> int:
-    """A steady rise from under `depth` of the brightest to a `plateau` of air. No object has air inside it."""
+    """The width of a penumbra at the start of a row: a steady rise from under `depth` of the brightest level to a
+    `plateau` of air.
+    """
     air = np.quantile(profile, 0.95)
     reached = int(np.argmax(profile >= plateau * air))
     rises = (np.diff(profile[: reached + 1]) > -_NOISE * air).all()

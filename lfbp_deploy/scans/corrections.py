@@ -32,7 +32,7 @@ def as_counts(inverted: Array) -> Array:
 
 
 class Beside(NamedTuple):
-    """The views next to one in angle: their indices, what reads one as stored, and `Neighbours.reach`."""
+    """A view's neighbours in angle: their indices, a function that reads one as stored, and `Neighbours.reach`."""
 
     indices: Sequence[int] = ()
     read: Callable[[int], Array] = np.asarray
@@ -131,7 +131,7 @@ class Correction:
         return view
 
     def counts(self, stored: Array) -> Float32:
-        """The `signal` as a multiple of the least that can be told from none. NaN where it is marked as bad."""
+        """The `signal` in units of `one_count`. It is NaN where the detector marked a pixel as bad."""
         signal = self.signal(stored)
         return signal / np.float32(self.one_count) if self.intensity else np.exp((_OPAQUE - signal).clip(-80, 80))
 
@@ -179,7 +179,7 @@ class Correction:
         return cache(lambda rows: replace(self, region=(spread_evenly(rows, _ROWS_FOR_AIR), slice(None))))
 
     def _own_air(self, stored: Array, index: int, levelled: Float32) -> float:
-        """A crop may have left no air in the region."""
+        """The air level of one view. It is measured on the whole frame, since a crop may have left no air."""
         if levelled.shape == stored.shape:
             return air_level(levelled)
         whole = self._for_air(len(stored)).transmission(stored, index)

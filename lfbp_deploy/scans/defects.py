@@ -26,7 +26,10 @@ _BELOW_THE_LIMIT = 0.8
 
 
 class Axis(NamedTuple):
-    """The columns within `margin` of `column` may show matter that does not move. NaN: they are not known yet."""
+    """Where the axis projects.
+
+    Columns within `margin` of `column` may show matter that does not move. NaN means not yet known.
+    """
 
     column: float
     margin: float = 1.5
@@ -44,7 +47,10 @@ def _narrow(runs: Runs, columns: int) -> Array:
 
 
 def dead_pixels(share: Array, level: Float32, axis: Axis) -> Array:
-    """share: of the views in which each pixel counts nothing. level: its mean count."""
+    """Flags for dead pixels.
+
+    `share` is the share of the views in which each counts nothing, and `level` its mean count.
+    """
     static = share >= _MOSTLY
     along, across = Runs(static), Runs(static.T)
     on_axis = along.reach(*axis) & (along.length > 1) & (along.length < share.shape[1])
@@ -55,7 +61,10 @@ def dead_pixels(share: Array, level: Float32, axis: Axis) -> Array:
 
 
 def stuck_pixels(share: Array, axis: Axis) -> Array:
-    """`share` is of the views in which each pixel is saturated. If air saturates too, that shows nothing."""
+    """Flags for stuck pixels.
+
+    `share` is the share of the views in which each is saturated. If air saturates too, none are flagged.
+    """
     runs = Runs(share >= _MOSTLY)
     enclosed = (runs.beside(share) <= _SELDOM).all(axis=0)
     found = runs.flags(_narrow(runs, share.shape[1]) & enclosed & ~runs.reach(*axis))

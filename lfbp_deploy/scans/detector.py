@@ -48,8 +48,8 @@ def with_defects(correction: Correction, sample: Mapping[int, Array], axis: Axis
             found |= stuck_in_flat(np.asarray(flat), limit)
         found |= stuck_pixels(_share([(frame >= limit) & ~found for frame in frames]), axis)
     if correction.intensity:
-        mended = replace(whole, defects=found)
-        views = [mended.transmission(frame, index) for index, frame in sample.items()]
+        repaired = replace(whole, defects=found)
+        views = [repaired.transmission(frame, index) for index, frame in sample.items()]
         found = found | hot_pixels(views, axis, air_is_known=not correction.own_air)
     return replace(correction, defects=found if found.any() else None, has_opaque_parts=opaque)
 
@@ -78,7 +78,10 @@ def _within(borders: Sequence[int], kept: range, side: int) -> bool:
 def with_borders(
     correction: Correction, sample: Sequence[Array], axis: float, soft: bool, remarks: Remarks
 ) -> Correction:
-    """For a scan with no flat field. `soft`: also look for a penumbra, which needs air inside it to be seen."""
+    """The correction with any unlit borders filled in, for a scan with no flat field.
+
+    soft: also look for a collimator's penumbra, which shows only if there is air next to it.
+    """
     whole = replace(correction, region=WHOLE_FRAME)
     views, (height, width) = [whole.signal(view) for view in sample], sample[0].shape
     kept_rows, kept_columns = range(height)[correction.region[0]], range(width)[correction.region[1]]

@@ -18,7 +18,7 @@ _DARK = 0.1  # of the light around the zeros
 
 
 def _least_within(image: Float32, reach: tuple[int, int]) -> Float32:
-    """The minimum filter, by doubling."""
+    """The minimum filter, computed with windows that double in width."""
     image = image.copy()
     for lines, half in ((image, reach[0]), (image.T, reach[1])):
         done = 0
@@ -57,12 +57,12 @@ def find_dropouts(
         return None
     read, (rows, columns) = neighbours()
     reach, others = (rows + 1, columns + 1), read()
-    repair(mended := view.copy(), empty)
-    abrupt &= runs.mean(mended[runs.pixels] > LIT * one_count) > 0.5
+    repair(repaired := view.copy(), empty)
+    abrupt &= runs.mean(repaired[runs.pixels] > LIT * one_count) > 0.5
     if others:
         lingering = specks(empty) if has_opaque_parts else runs.flags(runs.length == 1)
-        darkest = np.where(lingering, mended, np.min(others, axis=0))
-        theirs, ours = (_least_within(each, reach)[runs.pixels] for each in (darkest, mended))
-        around = np.fmin(mended[runs.pixels], np.repeat(np.fmin(*borders), runs.length))
+        darkest = np.where(lingering, repaired, np.min(others, axis=0))
+        theirs, ours = (_least_within(each, reach)[runs.pixels] for each in (darkest, repaired))
+        around = np.fmin(repaired[runs.pixels], np.repeat(np.fmin(*borders), runs.length))
         abrupt &= runs.mean((theirs > _STEP * ours) & (theirs > _DARK * around)) > 0.5
     return runs.flags(abrupt) if abrupt.any() else None

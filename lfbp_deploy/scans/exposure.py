@@ -88,7 +88,7 @@ def sample_views(read_view: Callable[[int], Array], indices: Sequence[int], pixe
 
 
 def _guess(choices: Sequence[Sequence[Array]], recorded: Reading, remarks: Remarks) -> tuple[str, str]:
-    """From the first of the sets of views that leaves no doubt."""
+    """The kind of input, from the first set of views that leaves no doubt."""
     try:
         kind, reason = guess_input(choices[0])
     except LfbpError:
@@ -105,7 +105,10 @@ def _guess(choices: Sequence[Sequence[Array]], recorded: Reading, remarks: Remar
 
 
 def _one_count(correction: Correction, sample: Sequence[Array]) -> float:
-    """Fractions do not say what one photon adds, so a ten-thousandth of the open beam stands in for it."""
+    """What one photon adds to a pixel.
+
+    Floating-point views do not show that, so a ten-thousandth of the open beam is used.
+    """
     brightest = max(float(np.nan_to_num(glance(frame)).max()) for frame in (*sample, *correction.flats))
     return 1.0 if sample[0].dtype.kind in "iu" or brightest > _SURELY_COUNTS else 1e-4 * max(brightest, 1e-20)
 
@@ -113,7 +116,10 @@ def _one_count(correction: Correction, sample: Sequence[Array]) -> float:
 def _checked_against_air(
     correction: Correction, sample: Mapping[int, Array], options: ScanOptions, wide: bool, remarks: Remarks
 ) -> Correction:
-    """`wide` says that the object is meant to fill the view."""
+    """Check the flat field or air level against the air in the views.
+
+    `wide` says that the object is meant to fill the view.
+    """
     whole = replace(correction, region=WHOLE_FRAME)
     mismatch = air_mismatch([whole.transmission(view, index) for index, view in sample.items()])
     if mismatch is None or (wide and mismatch.level < 1):
@@ -191,7 +197,11 @@ def choose_correction(
     axis: float,
     is_plate: bool,
 ) -> Correction:
-    """sample: from `sample_views`, whole and turned. recorded: the model's. axis: a column of those, or NaN."""
+    """Decide how stored views become line integrals.
+
+    sample: whole, transposed frames from `sample_views`. recorded: how a model's scan was read.
+    axis: the centre of rotation as a column of those frames, or NaN.
+    """
     views = list(sample.values())
     correction = _plain_correction(scan, options, sampling, views, recorded, remarks)
     if correction.intensity and not correction.flats and not options.keep_borders:

@@ -73,7 +73,7 @@ def _remembered(model: Model, *, replaced: bool) -> Values:
 
 
 def _still_news(stated: Values, model: Model, notes: list[str]) -> Values:
-    """`stated`, less what the model's own scan stated too and its user corrected."""
+    """`stated`, without the header values that the user overrode when the model was trained."""
     overruled = model.manifest.reading.overruled if model.manifest.reading else {}
     repeated = {key for key, value in stated.items() if key in overruled and overruled[key] == value.content}
     news = {key: value for key, value in stated.items() if key not in repeated}
@@ -143,7 +143,7 @@ def _compare_arcs(named: Sequence[float], stated: Float64, remarks: Remarks) -> 
 
 
 def _volume_behind_crop(uncropped: Geometry, sampling: Sampling) -> Values:
-    """In ordinary CT, the rows that are kept choose the slices."""
+    """The volume of a cropped scan. In ordinary CT, the rows that are kept decide which slices it has."""
     rows = sampling.kept[0]
     if len(rows) == sampling.turned[0] or not trace_orbit(uncropped).ordinary or helix_of(uncropped):
         return {}
@@ -166,7 +166,7 @@ def resolve_geometry(
     if model and "kind" not in own and "angles" not in model.geometry.description:
         own = {}  # bare angles cannot change a model's vectors
     sources = [own, recipe or {}, values_of_file(options, transpose=sampling.transpose)]
-    # A header counts as the scan's own word, wherever it was named.
+    # A header ranks as stated by the scan, even if it was given with --geometry.
     stated = rank(
         *({key: value for key, value in each.items() if value.origin in _FROM_A_SCAN} for each in sources)
     )
@@ -210,7 +210,10 @@ def resolve_geometry(
 
 
 def geometry_beside(model: Model, source: GeometrySource) -> Geometry:
-    """`source` as the geometry of views that are ready for `model`. What it leaves open is the model's."""
+    """The geometry `source`, completed from `model`.
+
+    It describes views that are already binned and cropped for the model.
+    """
     if isinstance(source, Geometry):
         return source
     shape = model.geometry.projection_shape
@@ -237,7 +240,9 @@ def has_a_source(scan: Scan, options: ScanOptions) -> bool:
 
 
 def with_stated_transpose(options: ScanOptions, recipe: Values | None) -> ScanOptions:
-    """`detector.transpose`, which `lfbp calibrate` writes, stands for the flag unless that is given."""
+    """The options, with a geometry file's `detector.transpose` standing in for `--transpose` if that flag is not
+    given.
+    """
     stated = rank(recipe or {}, values_of_file(options), parse_settings(options.settings)).get("detector.transpose")
     return replace(options, transpose=stated.content is True) if stated and options.transpose is None else options
 
@@ -253,7 +258,7 @@ def states_view_count(scan: Scan, options: ScanOptions) -> bool:
 
 
 def lists_views(options: ScanOptions, recipe: Values | None) -> bool:
-    """Whether the user gives each view's own angle or vectors, which holds even where files are lost."""
+    """Whether the user gives each view's own angle or vectors. A gap in the files' numbers is then allowed."""
     keys = untagged(rank(recipe or {}, values_of_file(options), parse_settings(options.settings)))
     angles = keys.get("angles")
     return "vectors" in keys or isinstance(angles, list) or (isinstance(angles, dict) and "values" in angles)

@@ -54,7 +54,10 @@ def _look(sample: Array) -> _Look:
 
 
 def _within_borders(look: _Look, lit: Array) -> _Look:
-    """Inside an unlit border lies air, which is level. Inside the air of line integrals may lie a tube."""
+    """The views without any unlit border.
+
+    Such a border has flat air next to it, which tells it from the air around a tube.
+    """
     inside = _look(lit)
     if inside.darker <= inside.inner:
         return look
@@ -89,7 +92,7 @@ def _of_fractions(look: _Look) -> tuple[str, str] | None:
     ):
         return "intensity", "they are brightest at the sides"
     elif look.darker < _EMPTY_SIDE and abs(low) < _NEAR_ZERO * high and high < _THICKEST:
-        # Half an object in transmission has the same outline, but there it is the bright side that is even.
+        # Intensities of half an object have the same outline, but there the bright side is the flat one.
         is_air = not could_be_transmission or look.spreads[0] < min(_EVEN, look.spreads[1])
         return ("attenuation", "they fall to zero at one side") if is_air else None
     return None

@@ -115,7 +115,7 @@ class PreparedScan:
             self.planned = with_axis(self.planned, sampling.binned_column(float(options.center)), Origin.FLAG)
         self.geometry = self.planned
         self._order = AngularOrder(self.planned, sampling.binning), np.arange(self.planned.views)
-        # What is said of the correction waits for the axis, since that tells a defect from a part on the axis.
+        # The correction is reported only once the axis is known, since a part on the axis can look like a defect.
         self._choose_correction(Remarks() if options.center == "auto" else remarks, options.center != "auto")
 
     def _choose_correction(self, remarks: Remarks, axis_is_known: bool) -> None:
@@ -149,7 +149,10 @@ class PreparedScan:
         return np.flatnonzero(wanted[:: self.sampling.every])
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
-        """Nothing shows which views are missing, or where a detector was cropped. So that has to be stated."""
+        """Refuse images that do not match the geometry.
+
+        They cannot show which views are missing, or where a detector was cropped.
+        """
         expected = self.planned.projection_shape
         if not (self._model and expected == self._model.geometry.projection_shape):
             swapped = shape != expected and self.stored.shape[1] == expected[0]
@@ -170,7 +173,10 @@ class PreparedScan:
             raise LfbpError(f"{error} {advice}") from error
 
     def _reader_of(self, scan: Scan) -> Callable[[int], Array]:
-        """From a stored index to its whole frame, turned. The latest are kept for their neighbours' sake."""
+        """A function from a stored index to its whole frame, transposed if need be.
+
+        Recent frames are cached, as neighbours need them.
+        """
         read = scan.read_view
         assert read
 
@@ -183,7 +189,7 @@ class PreparedScan:
         return frame
 
     def _beside(self, view: int) -> Beside:
-        """`view` counts among the `planned` ones."""
+        """The neighbours in angle of one of the `planned` views."""
         order, members = self._order
         at = int(np.searchsorted(members, view))
         return Beside((members[order.beside(at)] * self.sampling.every).tolist(), self._frame, order.reach(at))
@@ -323,7 +329,10 @@ class PreparedScan:
         self.faults, self.air_levels = other.faults, other.air_levels
 
     def settled_options(self) -> ScanOptions:
-        """With the `planned` geometry, they read this scan again in the same way, and decide nothing anew."""
+        """Options that read this scan again in the same way, with nothing left on `auto`.
+
+        They go with the `planned` geometry.
+        """
         kind = (
             "inverted" if self.correction.inverted else "intensity" if self.correction.intensity else "attenuation"
         )

@@ -15,7 +15,7 @@ _DEVIATIONS, _SMOOTHED_VIEWS = 3.0, 10  # Algotom's defaults
 
 
 def _restlessness(sinogram: Float32, width: int) -> Float32:
-    """How much each column flickers from view to view, over how much its neighbours do. A dead one hardly does."""
+    """How much each column varies from view to view, relative to its neighbours. A dead column hardly varies."""
     from scipy import ndimage  # which comes with Algotom
 
     flicker = np.abs(sinogram - ndimage.uniform_filter1d(sinogram, _SMOOTHED_VIEWS, axis=0)).sum(axis=0)
@@ -40,10 +40,10 @@ def ring_remover(columns: int) -> Callable[[Float32], None]:
         )
         bad = np.zeros(sinogram.shape, dtype=bool)
         bad[:, odd[(odd >= 2) & (odd < columns - 2)]] = True
-        mended = sinogram.copy()
+        repaired = sinogram.copy()
         if bad[0].sum() < columns // 3:
-            repair(mended, bad)
-        return mended
+            repair(repaired, bad)
+        return repaired
 
     def remove(views: Float32) -> None:
         def clean(row: int) -> None:

@@ -113,7 +113,10 @@ class Sampling:
 
 
 def choose_sampling(scan: Scan, options: ScanOptions, model: Model | None, notes: list[str]) -> Sampling:
-    """What the flags say. Where they are silent, as the model's scan was read, unless this one fits as it is."""
+    """The sampling that the flags ask for.
+
+    Flags that are not given follow the model, unless the scan already has the model's shape.
+    """
     recorded = (model and model.manifest.reading) or Reading()
     every_choices = usual_every(model), recorded.every, 1
     candidates = [
@@ -149,7 +152,10 @@ def choose_sampling(scan: Scan, options: ScanOptions, model: Model | None, notes
 
 
 def usual_every(model: Model | None) -> int:
-    """A model from `--reference` is meant for scans that were made with few views in the first place."""
+    """The model's `--every`.
+
+    One from `--reference` has none, since it is meant for scans that are made with few views.
+    """
     if model is None or model.manifest.reading is None or model.manifest.recipe.get("data", {}).get("reference"):
         return 1
     return model.manifest.reading.every

@@ -1,4 +1,4 @@
-"""A scan's views as they are stored, for as long as its files stay the same."""
+"""Detects a scan whose files change while they are read."""
 
 import hashlib
 from dataclasses import replace
@@ -45,6 +45,9 @@ class Stamps:
         return replace(self._scan, read_view=self._read)
 
     def digest(self) -> str:
-        """The same on each machine that sees the same files, whatever the precision of its clock."""
+        """A checksum of the stamps.
+
+        It is the same on every machine that sees the same files, whatever the precision of its clock.
+        """
         rounded = [stamp and (stamp[0], stamp[1] // 10**9) for stamp in self._stamps.values()]
         return hashlib.sha256(repr(rounded).encode()).hexdigest()

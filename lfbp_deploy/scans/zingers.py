@@ -69,21 +69,22 @@ def _windows(image: Array, row: Indices, column: Indices, halves: tuple[int, int
 
 
 def _verdicts(near: list[Array], wide: list[Array], air: float | None) -> tuple[Array, Array]:
-    """Whether each spot's light is surely new in this view, and whether it surely is not.
+    """Two flags for each spot: it is surely a zinger, and it is surely a feature of the object.
 
+    A zinger adds light that the neighbouring views lack, and a feature only moves its light.
     near, wide: `_windows` of the view, of the view with its spots filled in, and of each neighbour.
     """
-    own, mended, *others = near
+    own, repaired, *others = near
     gain, around = (np.log(each[0]) - np.mean(np.log(each[2:]), axis=0) for each in (near, wide))
     flicker = np.median(around, axis=1, keepdims=True)
-    light, new = np.log(own / mended).sum(axis=1), (gain - flicker).sum(axis=1)
+    light, new = np.log(own / repaired).sum(axis=1), (gain - flicker).sum(axis=1)
     noise = 1.5 * np.median(np.abs(around - flicker), axis=1) * np.sqrt(gain.shape[1])
     moves = (np.abs(new) < light / 3) & (light > 3 * noise)
     if air is not None:  # only refraction outshines air, and it does so in the next views too
         peaks = np.min([other.max(axis=1) for other in others], axis=0)
         moves &= (peaks - air > (own.max(axis=1) - air) / 2) & (len(others) > 1)
     # A hole as thin as a pixel is sampled too coarsely for its sum to hold, but leaves a peak in both neighbours.
-    own_peak, *traces = ((each / mended).max(axis=1) for each in (own, *others))
+    own_peak, *traces = ((each / repaired).max(axis=1) for each in (own, *others))
     is_alone = np.min(traces, axis=0) < own_peak**_TRACE
     return (new > np.maximum(light / 2, 2 * noise)) & is_alone, moves
 
@@ -102,10 +103,10 @@ def find_zingers(
     area = min(2 * reach[0] + 1, len(view)) * (4 * columns + 1)
     is_zinger = above_air.copy()
     if area <= _LARGEST_WINDOW and (others := read()):
-        repair(mended := view.copy(), flags)
+        repair(repaired := view.copy(), flags)
         for part in chunks(len(row), _PIXELS_AT_ONCE // area):
             near, wide = (
-                [_windows(each, row[part], column[part], (reach[0], half)) for each in (view, mended, *others)]
+                [_windows(each, row[part], column[part], (reach[0], half)) for each in (view, repaired, *others)]
                 for half in (columns, 2 * columns)
             )
             is_new, moves = _verdicts(near, wide, air() if air_is_known else None)

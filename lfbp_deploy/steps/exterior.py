@@ -27,7 +27,7 @@ from lfbp_deploy.workspace.workspace import Workspace
 
 _COLUMNS, _ROWS, _VIEWS = 96, 24, 96  # of the coarse scan; the outside matters through its low frequencies
 _ITERATIONS = 30
-_WIDEST = 3.0  # views; a flatter profile says nothing more of the width
+_WIDEST = 3.0  # widths of the view; a flatter profile does not show how wide the object is
 _ROOM = 1.25  # radii, for an object that is not round
 _CLEAR_OF_SOURCE = 0.7  # of its distance, so that even the grid's corners do not reach it
 

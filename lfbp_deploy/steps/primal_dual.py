@@ -110,7 +110,7 @@ class PrimalDualIterations(Step):
     learned: bool = False
     depth: int = 1
     projects = needs_every_view = True
-    # The first image, the last, the next, what the prior is given, and two fields of three.
+    # The volumes: the first image, the last, the next, the prior's input, and two TV dual fields of three each.
     view_buffers, volume_buffers = 6, 10
 
     @property

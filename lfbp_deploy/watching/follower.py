@@ -1,7 +1,7 @@
 """Filters and back-projects a folder's views while the scanner is still writing it.
 
-This is a wager that the finished scan will look as it does now. `volume_for` checks, and if anything has
-changed, the scan is simply done again from its files.
+This assumes that the finished scan will have the geometry and corrections that it seems to have now. `volume_for`
+checks that. If anything has changed, the scan is reconstructed again from its files.
 """
 
 from collections.abc import Sequence
@@ -69,7 +69,7 @@ class Follower:
         """Take in the views that have stopped changing."""
         if self._declined:
             return
-        # An error means half-written so far. If it stays so, the attempt on the whole scan says why.
+        # An error here usually means a half-written file. If it lasts, the attempt on the whole scan reports it.
         with suppress(LfbpError), closing(open_stored(self._folder, self._reading)) as scan:
             if len(scan.view_files) < _LEAST_VIEWS or scan.gap:
                 return

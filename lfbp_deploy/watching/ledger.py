@@ -13,7 +13,7 @@ FOLDER = ".lfbp-watch"
 
 
 def name_within(scan: Path, path: Path) -> str:
-    """The key of a file in the snapshot of `scan`. For a file elsewhere, one that no snapshot has."""
+    """The key of a file in the snapshot of `scan`. A file outside the scan gets a key that no snapshot has."""
     return path.relative_to(scan).as_posix() if path.is_relative_to(scan) else ""
 
 
@@ -35,7 +35,7 @@ def snapshot(scan: Path) -> Snapshot:
 
 @dataclass
 class Entry:
-    """Written before the output is, so that an output can always be traced to its scan."""
+    """The record of one scan. It is written before the output, so that every output can be traced to its scan."""
 
     scan: str
     output: str
@@ -70,13 +70,16 @@ class Ledger:
         """The scan's entry, if its volume was made from files that have not changed since."""
         if (entry := _read(self._path(scan))) is None:
             return None
-        if not entry.done and (self._outputs / entry.output).exists():  # killed between the two
+        # Killed after writing the output, before recording that.
+        if not entry.done and (self._outputs / entry.output).exists():
             entry.done = True
             self.write(entry)
         return entry if entry.done and entry.still_describes(now) else None
 
     def free_name(self, scan: str, stem: str, ending: str) -> Path:
-        """Never one that another scan has claimed, or our output would pass for that scan's."""
+        """A name for the output that no other scan has claimed, so that one scan's volume never passes for
+        another's.
+        """
         entries = filter(None, map(_read, (self._outputs / FOLDER).glob("*.json")))
         claimed = {entry.output.lower() for entry in entries if entry.done or entry.scan != scan}
         names = (f"{stem}{f'-{count}' if count > 1 else ''}{ending}" for count in range(1, 10**6))

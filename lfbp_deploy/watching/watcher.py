@@ -66,7 +66,7 @@ class Watcher:
                 "The output folder cannot be the watched folder itself: volumes would be taken for scans."
             )
         writer_for(Path(f"volume{ending}"))
-        # Mistakes that would fail every scan are better told now than in the log at night.
+        # Check now for mistakes that would fail every scan, while someone is still watching.
         self._choice = MethodChoice(method)
         get_backend(method.backend)
         parse_settings(reading.settings)
@@ -132,7 +132,7 @@ class Watcher:
             tracked.tried = True
             with closing(open_stored(path, self._reading)) as stored:
                 scan = PreparedScan(path, stored, self._reading, model=self._choice.model)
-                # With no count to reach, only a long silence shows that the last view is in.
+                # If nothing states the number of views, only a long pause shows that the last one has arrived.
                 if (
                     path.is_dir()
                     and quiet < self._patience
@@ -156,7 +156,7 @@ class Watcher:
 
     def _knows_view_count(self, scan: PreparedScan) -> bool:
         model = self._choice.model
-        # A scan that fits only without the model's --every may just be the start of one that fits with it.
+        # A scan that fits the model without its --every may be only the start of one that fits with it.
         by_model = model is not None and scan.sampling.every == (self._reading.every or usual_every(model))
         return by_model or states_view_count(scan.stored, self._reading)
 

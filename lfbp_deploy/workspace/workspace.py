@@ -33,8 +33,8 @@ from lfbp_deploy.workspace.plan import Plan, in_one_piece
 
 Result = TypeVar("Result")
 Runner = Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]  # a label, a task and its parts to results
-_BORDER_ROWS = 3  # that a backend adds to each view
-_VOXELWISE_COPIES = 4  # that a function of voxels may make of its input
+_BORDER_ROWS = 3  # rows of padding that a backend adds to each view
+_VOXELWISE_COPIES = 4  # copies of its input that a function of voxels may make
 
 
 def indices_of(part: slice) -> Indices:
@@ -85,7 +85,7 @@ class Workspace:
         return self._made[make]  # type: ignore[no-any-return, unused-ignore]
 
     def new(self, shape: Shape, dtype: str = "float32") -> WritableStack:
-        """Zeros. Their scratch file goes when nothing refers to them any more."""
+        """A new stack of zeros. Any scratch file behind it is removed when nothing refers to it any more."""
         if self.scratch is None:
             return np.zeros(shape, dtype)
         file = ArrayFile(self.scratch / f"array-{next(self._numbers)}", shape, dtype)

@@ -56,7 +56,7 @@ def _layout_of(path: Path) -> Layout | None:
 
 
 def check_image(path: Path, inputs: Sequence[Path]) -> None:
-    """An image that lies among a scan's files may be a part of it, even one that is not used."""
+    """Refuse to write over an image among a scan's files, since even an unused one may belong to the scan."""
     if path.suffix.lower() in SUFFIXES and path.is_file() and not is_ours(path):
         beside = path.resolve().parent
         if any(each.is_dir() and beside.is_relative_to(each.resolve()) for each in inputs):

@@ -34,7 +34,10 @@ def _first_voxel(info: VolumeInfo) -> list[float]:
 
 
 class _HeaderBesideRaw(VolumeWriter):
-    """Their readers take every length for millimetres, so the header is always in those."""
+    """A text header with a `.raw` file beside it.
+
+    Their readers take every length for millimetres, so the header uses those.
+    """
 
     def companions(self, path: Path) -> Sequence[str]:
         # In the header, these would end the name or turn it into a pattern.

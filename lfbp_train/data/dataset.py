@@ -26,13 +26,13 @@ from lfbp_train.data.truncations import region_with, truncations_for
 from lfbp_train.recipes.schema import MOST_SAMPLES, Recipe
 
 _USUAL_BLUR = 0.6  # pixels at most, unless the recipe says; from a photon counter to a thin scintillator
-# `simulate` writes the test split, so a model that learned from pairs may have seen it. None has seen the last.
+# `simulate` writes the test split, so a model that learned from pairs may have seen it. The last split is unseen.
 Split = Literal["training", "validation", "test", "unwritten"]
 _SPLITS: tuple[Split, ...] = ("training", "validation", "test", "unwritten")
 
 
 def generator(seed: int, purpose: str, index: int) -> Generator:
-    """Each purpose and index has a stream of its own, so that a resumed run draws what a whole one would."""
+    """A random stream for each purpose and index, so a resumed run draws the same numbers as an unbroken one."""
     return np.random.default_rng([seed, int.from_bytes(purpose.encode()), index])
 
 

@@ -79,7 +79,7 @@ class _Part:
         return shape
 
     def pores(self) -> None:
-        """One to a cell of a turned lattice, so that none overlap."""
+        """Add pores, one to each cell of a rotated lattice so that none overlap."""
         cell = self._voxel * log_uniform(self._rng, 4, 14)
         cell *= max(1, self._room(cell) / (2 * _MOST_SHAPES)) ** (1 / 3)
         turned = upright("box", (0, 0, 0), (cell,) * 3, 0, self._turn).axes
@@ -90,14 +90,17 @@ class _Part:
             self._add("ellipsoid", center, size * cell * self._rng.uniform(0.6, 1, 3), -self._density)
 
     def grains(self) -> None:
-        """They overlap, and so make a texture of many grey levels."""
+        """Add grains. They overlap, and so make a texture of many grey levels."""
         size, contrast = self._voxel * log_uniform(self._rng, 1.5, 7), log_uniform(self._rng, 0.1, 1)
         for center in self._places(self._room(2 * size) * self._rng.uniform(0.3, 3)):
             halves = log_uniform(self._rng, size / 2.5, 1.5 * size) * self._rng.uniform(0.5, 1, 3)
             self._add(_FORMS[self._rng.integers(4)], center, halves, self._density * contrast * self._rng.random())
 
     def thin_layer(self) -> None:
-        """Strips and patches of one thickness. On a plate they lie at one depth, and elsewhere upright."""
+        """Add strips and patches of one thickness.
+
+        On a plate they lie at one depth, and elsewhere they stand upright.
+        """
         half, value = self._voxel * log_uniform(self._rng, 0.3, 1.2), log_uniform(self._rng, 0.4, 3)
         width = self._voxel * log_uniform(self._rng, 0.8, 4)
         area = float((self._high - self._low)[:2].prod()) / (60 * width**2)
@@ -109,7 +112,7 @@ class _Part:
             self._add("box", center, halves, value, self._turn + np.pi / 2 * self._rng.integers(2), outside=True)
 
     def tubes_and_beads(self) -> None:
-        """Dense and round, and often hollow."""
+        """Add dense, round shapes, which are often hollow."""
         form: Form = "cylinder" if self._rng.random() < 0.5 else "ellipsoid"
         radius, value = self._voxel * log_uniform(self._rng, 1.5, 7), log_uniform(self._rng, 0.5, 3)
         height = radius * (self._rng.uniform(1, 5) if form == "cylinder" else self._rng.uniform(0.6, 1))

@@ -124,7 +124,7 @@ def draw_body(region: Region, rng: Generator) -> Shape:
 
 
 def _cavity(body: Shape, region: Region, rng: Generator) -> Shape:
-    """What leaves a wall of `body`, with or without a floor and a lid."""
+    """The shape that hollows `body` out to a wall, with or without a floor and a lid."""
     inner = 1 - log_uniform(rng, 0.03, 0.3)
     floor, lid = rng.uniform(0.05, 0.25, 2) * (rng.random(2) < 0.5) * (not region.extruded)
     center = body.center + body.axes[:, 2] * (floor - lid)

@@ -31,9 +31,10 @@ def _turned_onto(vectors: Float64, start: int, geometry: Geometry) -> Float64:
 def subset_pairs(
     views: Float32, slow: Geometry, fast: Geometry, every: int, present: Indices
 ) -> list[Callable[[], Pair]]:
-    """A subset that starts at a later view is a fast scan too, of the part turned a little.
+    """Training pairs from subsets of the slow scan's views.
 
-    views: those of `slow` that are `present`.
+    A subset that starts at a later view is a fast scan too, of the part turned a little.
+    views: the line integrals of those views of `slow` that are `present`.
     """
 
     def make(subset: Indices, turned: Geometry) -> Pair:

@@ -20,7 +20,7 @@ _CLEAR_OF_SOURCE = 0.6  # of its distance
 
 
 def truncations_for(recipe: Recipe, geometry: Geometry, region: Region) -> tuple[Truncation, ...]:
-    """Phantoms take these in turn."""
+    """The truncations that the training phantoms take in turn."""
     if recipe.data.phantom != "parts":
         return (_FITS,)
     if measured := recipe.data.specimen.overhang:

@@ -51,7 +51,7 @@ def _middle_part(geometry: Geometry) -> Geometry:
 def _error(padded: PaddedGrid, residual: Float32) -> float:
     if padded.mask:
         padded.mask.apply(residual, np.arange(len(residual)))
-    steps = np.diff(residual, axis=2)  # a difference and this filter make the root of a ramp with a Hann window
+    steps = np.diff(residual, axis=2)  # with the filter below, this makes the square root of a Hann-windowed ramp
     frequencies = np.fft.rfftfreq(steps.shape[2])[1:]
     weights = frequencies / np.tan(np.pi * frequencies) ** 2
     return float((np.abs(np.fft.rfft(steps)[..., 1:]) ** 2 * weights).mean())

@@ -1,8 +1,8 @@
-"""Carries what was learned on a proxy over to the scan's own size.
+"""Scales a filter that was learned on a proxy up to the scan's own size.
 
-Near the Nyquist frequency, the filter is the proxy's at the same cycles per pixel. At the lowest frequencies,
-what counts is cycles per ray instead, and a ray crosses `path` times as many voxels. So the scan's change from the
-ramp at f is the proxy's at s(f) * f, over s(f), where the stretch s falls from `path` to 1.
+Near the Nyquist frequency, the filter equals the proxy's at the same cycles per pixel. At the lowest frequencies it
+must match at the same cycles per ray instead, and a ray crosses `path` times as many voxels. With c the learned
+change from the ramp, c_scan(f) = c_proxy(s(f) * f) / s(f), where the stretch s falls from `path` to 1 as f rises.
 """
 
 import numpy as np

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lfbp_core.priors.edges import by_voxel, curvatures, edge_change, edge_strengths
 
-# Each number's first value, and how fast its logarithm moves. Runs store only the moves, so neither may change.
+# Each parameter's first value, and its learning rate. Runs store only the changes, so neither may be edited.
 _NUMBERS = {"threshold": (0.06, 1.0), "floor": (0.005, 1.0), "stiffness": (1e-4, 2.0), "gain": (1.0, 0.5)}
 
 
@@ -25,7 +25,7 @@ class LearnedEdgeStep(nn.Module):
         return {name: first * (pace * move).exp() for (name, (first, pace)), move in pairs}
 
     def take_over(self, other: "LearnedEdgeStep", stretch: float) -> None:
-        """Become `other`, for objects that are `stretch` times as many voxels wide."""
+        """Copy the parameters of `other`, rescaled for objects that are `stretch` times as many voxels wide."""
         self.moves.copy_(other.moves)
         self.moves[list(_NUMBERS).index("stiffness")] -= 2 * math.log(stretch) / _NUMBERS["stiffness"][1]
 

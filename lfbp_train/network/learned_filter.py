@@ -45,10 +45,10 @@ def _hats(positions: Float64, knots: int) -> Tensor:
 
 
 class _Surface(nn.Module):
-    """A learned function on a grid: a coarse part that moves fast, plus detail and per-view parts that move slowly.
+    """A learned function on a grid: the sum of a coarse part, a detailed part and any part for each view.
 
-    Adam moves every number at about the same pace, so the paces decide what is learned first, and how much
-    noise a batch leaves behind.
+    Adam moves every parameter at about the same rate, so each part is scaled to set its own learning rate. The
+    coarse part learns fast. The others learn slowly, which keeps the noise of a batch out of them.
     """
 
     down: Tensor
@@ -83,7 +83,7 @@ class _Surface(nn.Module):
 def _padded_shape(shape: tuple[int, int], dimensions: int, padding: Padding, correcting: bool) -> tuple[int, int]:
     rows, columns = shape
     if padding != "none":
-        # A 2D correction acts on a small residual, where wrapping round costs less than the time to avoid it.
+        # A 2D pass filters a small residual, so wrap-round does little harm and is not worth more padding.
         brief = correcting and dimensions == 2
         rows, columns = fast_length(rows * (1 if brief else 1.25)), fast_length(columns * (1 if brief else 2))
     return (rows if dimensions == 2 else 1, columns)
@@ -133,11 +133,11 @@ class LearnedFilter(nn.Module):
         self._directions = classical.ramp_directions
         own_views = geometry.views if options.sharing == "per_view" else 1
 
-        # Where the ramp runs along the rows, nothing tells up from down, so half the rows of the filter do.
+        # If the ramp runs along the rows, the filter is symmetric from top to bottom, so half of it is stored.
         down = np.fft.fftfreq(self.padded[0]) if self._directions is not None else np.fft.rfftfreq(self.padded[0])
         across = np.fft.rfftfreq(self.padded[1])
         start = self._classical_response(len(down))
-        # Steps scale with the ramp. Other orbits miss low frequencies, and need far more gain there.
+        # The learning rate scales with the ramp. Other orbits miss low frequencies, and need far more gain there.
         stride = np.hypot(across, down[:, None])[None] + (
             1 / self.view_shape[1] if classical.orbit.ordinary else 0.05
         )
@@ -228,7 +228,10 @@ class LearnedFilter(nn.Module):
 
     @torch.no_grad()
     def bake(self) -> BakedFilter:
-        """The stage, with its free scale fixed: the weights match the standard profile in the mean."""
+        """The stage as plain arrays.
+
+        Only the product of filter and weights is fixed, so the weights are scaled to the classical mean.
+        """
         _, weights, response, _ = next(self._runs(self._views))
         gain = (weights * self.profile).mean(dim=(1, 2), keepdim=True) / (self.profile**2).mean(
             dim=(1, 2), keepdim=True

@@ -20,9 +20,9 @@ from lfbp_core.truncation.detection import is_plate
 from lfbp_deploy.iterative.proximal import LEAST_DEPTH
 from lfbp_train.recipes.schema import Data, Recipe, Reduction
 
-_PLATE_DEPTH, _PLATE_WIDTH = 24, 112  # voxels; room for thin layers, and for a halo that is the smaller part
+_PLATE_DEPTH, _PLATE_WIDTH = 24, 112  # voxels; room for thin layers, and for padding that does not dominate
 _CONE_WIDTH, _SLICE_WIDTH = 80, 256  # voxels; a step then takes about a second
-_VIEWS = (16, 120)  # at least and at most; more only average the noise, as less noise would
+_VIEWS = (16, 120)  # at least and at most; more views would only average the noise, which is lowered instead
 _LEAST_ROWS = 4
 _LEAST_PHOTONS = 100  # fewer would bias the logarithm
 _LARGEST_DISC = 0.25  # of the width, as a radius
@@ -50,7 +50,7 @@ def why_irreducible(recipe: Recipe, geometry: Geometry) -> str | None:
 
 
 def work_of_an_iteration(geometry: Geometry) -> float:
-    """Voxels times views, with the prior counted as so many views."""
+    """The cost of one iteration in voxels times views. The prior counts as some extra views."""
     depth, height, width = geometry.volume.shape
     # The planar kernels take about as long for one slice as for several.
     return float(height * width * (max(depth, _SLICES_FOR_ONE) * geometry.views + depth * _PRIOR_VIEWS))
@@ -103,7 +103,7 @@ def _for_a_crop(geometry: Geometry, uncropped: Geometry) -> Reduction | str:
 
 
 def with_reduction_decided(recipe: Recipe, geometry: Geometry, uncropped: Geometry | None = None) -> Recipe:
-    """`recipe` with its reduction spelt out, so that a run means the same whatever later versions would choose."""
+    """`recipe` with `reduction: auto` replaced by the factors, so that later versions resume the run unchanged."""
     asked: Any = recipe.training.reduction
     obstacle = why_irreducible(recipe, geometry)
     if obstacle and asked not in ("auto", "none"):
@@ -162,7 +162,7 @@ def _proxy_data(data: Data, reduction: Reduction) -> Data:
     if data.specimen.spectrum:  # along a shorter ray, fine detail averages out less
         spectrum = tuple(level + math.log(reduction.path) for level in data.specimen.spectrum)
         changes["specimen"] = data.specimen.model_copy(update={"spectrum": spectrum})
-    # Discs are sized as shares of the width. A window on a plate shows fewer of them, and each as a larger share.
+    # Discs are sized as shares of the width. A plate's proxy is a small window, so it has fewer and larger ones.
     window, discs = reduction.width / reduction.path, data.circles
     changes["circles"] = discs.model_copy(
         update={

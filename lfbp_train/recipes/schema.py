@@ -109,7 +109,7 @@ class Filter(Schema):
 
     @property
     def unrolled(self) -> int:
-        """The passes that have filters of their own. Those of `auto` have none."""
+        """The number of passes with filters of their own. It is 0 for `passes: auto`."""
         return 0 if self.passes == "auto" else self.passes
 
 

@@ -52,7 +52,7 @@ class Batches:
         self._recipe, self.network, self._backend, self._device = recipe, network, backend, device
         geometry = network.geometry
         self.dataset = Dataset(recipe, geometry)
-        # In ordinary CT, errors outside the field of view would be paid for with wrong grey values inside it.
+        # In ordinary CT, scoring voxels outside the field of view would bias the grey values inside it.
         fills_corners = recipe.data.simulated and recipe.data.phantom in DISC_PHANTOMS
         self._scores_corners = not network.classical.orbit.ordinary or fills_corners
         self._geometry = geometry
@@ -93,7 +93,7 @@ class Batches:
         return field_of_view(self.network.classical.geometry).to(self._device)
 
     def scored_voxels(self) -> Array:
-        """Those of the volume (z, y, x) whose errors count."""
+        """Flags (z, y, x) for the voxels whose errors count."""
         return np.asarray(self._field_of_view.cpu().numpy() | self._scores_corners)
 
     def _working(self, truncation: Truncation) -> TrainingGrid:
@@ -105,7 +105,10 @@ class Batches:
         return self._grids[truncation]
 
     def _start(self, index: int, sample: Sample, padded: PaddedGrid) -> Start:
-        """The coarse object hardly depends on the noise, so it is found once for each pair that is kept."""
+        """The exterior estimate of one pair.
+
+        It hardly depends on the noise, so it is cached for each pair that is kept.
+        """
         views = self.dataset.pair("training", index)[0]
         start = self._starts.get(index) or start_from(padded, self._backend, views)
         if self.dataset.is_kept(index):
@@ -121,7 +124,10 @@ class Batches:
         return OnOneBatch(self.network, working, inside, unexplained, image)
 
     def _choose(self, step: int) -> list[int]:
-        """Each pair once in each epoch. But a batch has one padded grid, so all are truncated alike."""
+        """The pairs of one batch.
+
+        Each pair comes once an epoch, and those of a batch share their truncation and so their grid.
+        """
         seed, count = self._recipe.training.seed, self.dataset.count("training")
 
         def pair_at(place: int) -> int:
@@ -152,7 +158,7 @@ class Batches:
         ]
         operators = replace(self._operators(working, starts), slices=slices)
         truth = self._tensor([sample.volume[slices] for sample in samples])
-        # Passes clear the corners of a volume that holds its object.
+        # Passes are also scored on the corners, which they can clear if the object fits the volume.
         everywhere = self._scores_corners or (self._recipe.filter.unrolled and not working.padded.has_exterior)
         is_endless_plate = is_plate(self._geometry) and self.dataset.truncation(chosen[0]).lateral
 
@@ -173,7 +179,7 @@ class Batches:
         return self._operators(working, [start_from(working.padded, self._backend, sample.noisy)]), sample.volume
 
     def seconds_a_step(self) -> float:
-        """From the time that this machine takes for one back-projection, and for filtering one scan."""
+        """An estimate, from the time that this machine takes for one back-projection and for filtering one scan."""
         sample = self.dataset.sample("training", 0)
         geometry = self._working(self.dataset.truncation(0)).padded.geometry
         geometry = (

@@ -25,7 +25,7 @@ def stored_recipe(keys: Any, source: str, folder: Path | None = None) -> Recipe:
 
 
 def _as_first_released(recipe: Recipe) -> Recipe:
-    """What the same words meant before there were `parts` and proxies."""
+    """The recipe as the first release read it, before the phantom `parts` and proxies existed."""
     keys = recipe.stored()
     keys["data"].get("specimen", {}).pop("overhang", None)
     if keys["data"].get("phantom") == "parts":
@@ -35,7 +35,10 @@ def _as_first_released(recipe: Recipe) -> Recipe:
 
 
 def _without_measurements(recipe: Recipe) -> Recipe:
-    """Less what `--like` measures differently from the first release. The object's size still names the scan."""
+    """The recipe without the values that `--like` now measures differently.
+
+    The object's size still identifies the scan.
+    """
     keys = recipe.stored()
     if keys["data"].get("specimen", {}).pop("spectrum", None):
         keys["data"] = {key: value for key, value in keys["data"].items() if key not in ("noise", "blur")}
@@ -43,7 +46,7 @@ def _without_measurements(recipe: Recipe) -> Recipe:
 
 
 def _about_equal(first: Any, second: Any, name: str = "") -> bool:
-    """What `--like` measures on a scan changes a little from release to release."""
+    """Whether two recipes agree, allowing for small changes between releases in what `--like` measures."""
     if isinstance(first, dict) and isinstance(second, dict):
         return all(_about_equal(first.get(key), second.get(key), key) for key in first.keys() | second.keys())
     if isinstance(first, list) and isinstance(second, list):

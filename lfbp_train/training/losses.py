@@ -1,4 +1,4 @@
-"""What correction passes are trained to do. Volumes are (batch, z, y, x)."""
+"""The losses for unrolled iterations. Volumes are (batch, z, y, x)."""
 
 from collections.abc import Sequence
 
@@ -13,12 +13,15 @@ _GRAIN = 0.6  # voxels; about the smallest flaw
 
 
 def log_error(errors: Tensor, power: float) -> Tensor:
-    """Logarithms keep the largest objects from deciding everything."""
+    """The logarithm of each object's error, so that the largest objects do not dominate the loss."""
     return (errors.square().mean(dim=(1, 2, 3)) / power + 1e-7).log().mean()
 
 
 def loss_of_stages(errors: list[Tensor], power: float) -> Tensor:
-    """Scoring the earlier stages makes each a fair image. Otherwise passes learn tricks that fail elsewhere."""
+    """The loss over all stages (deep supervision).
+
+    Scoring only the last would teach tricks that fail on other objects.
+    """
     scores = torch.stack([log_error(error, power) for error in errors])
     return scores[-1] + _EARLIER_STAGES * scores[:-1].mean()
 
@@ -31,5 +34,8 @@ def grain_like(errors: Tensor, shape: Sequence[int], rng: Generator) -> Tensor:
 
 
 def without_even_layers(errors: Tensor) -> Tensor:
-    """No view shows at what depth an even, endless layer lies. Scoring that would drown what can be learned."""
+    """The errors, less how their mean differs from slice to slice.
+
+    No view shows the depth of a uniform, endless layer, so that error would swamp what can be learned.
+    """
     return errors - errors.mean(dim=(2, 3), keepdim=True) + errors.mean(dim=(1, 2, 3), keepdim=True)

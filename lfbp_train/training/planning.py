@@ -36,7 +36,8 @@ class TrainingPlan(NamedTuple):
     recipe: Recipe
     geometry: Geometry
     reading: Reading | None = None  # of the scan, if there is one
-    like: tuple[Path, ScanOptions] | None = None  # the scan that is imitated, and what reads it again
+    # The scan that --like imitates, and the options that read it again.
+    like: tuple[Path, ScanOptions] | None = None
     inputs: Sequence[Path] = ()  # the files and folders that were read, which no output may replace
     uncropped: Geometry | None = None  # the geometry without `--crop`, if that was given
 
@@ -55,7 +56,7 @@ def _geometry_values(value: Any, folder: Path | None, source: str, *, transpose:
 
 
 def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
-    """The `data` keys that the scan shows and the recipe leaves open."""
+    """The `data` keys that are measured from the scan. Noise is left out if the recipe states its own."""
     views, rows, columns = scan.shape
     chosen = np.unique(np.linspace(0, views - 1, np.clip(_MEASURED_PIXELS // (rows * columns), 8, 128)).astype(int))
     sample = scan.read(chosen)
@@ -81,7 +82,7 @@ def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
 
 
 def _reference(scan: PreparedScan, values: Values, data: dict[str, Any]) -> dict[str, Any]:
-    """What reads the slow scan in the same way from any folder. The run holds the rest of its geometry."""
+    """The recipe's `data.reference`: the slow scan's absolute path, its reading options and its views."""
     if scan.sampling.every == 1 and not data.keys() & NOISE_KEYS:
         raise LfbpError("Say how the fast scan differs from --reference: --every K, or noise in the recipe's data.")
     slow = resolve_geometry(

@@ -29,7 +29,7 @@ _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 class _RunFile(StoredScanner):
     recipe: dict[str, Any]
     validation: dict[str, Any] | None = None  # present once training has finished
-    rounds: PrimalDual | None = None  # those of `passes: auto`, by then
+    rounds: PrimalDual | None = None  # the fitted schedule of `passes: auto`, once training has finished
     weighs_tilted_offset: bool = True
 
 

@@ -41,7 +41,8 @@ def _resumable(folder: Path, recipe: Recipe, plan: TrainingPlan, overwrite: bool
         check_target(folder, overwrite, RUN_LAYOUT, plan.inputs)
         return None
     run = read_run(folder)
-    as_released = with_reduction_decided(plan.recipe, plan.geometry)  # which took no account of a crop
+    # The last release chose its proxy without regard to a crop.
+    as_released = with_reduction_decided(plan.recipe, plan.geometry)
     if not any(run.trains(each, plan.geometry) for each in (recipe, as_released)):
         raise LfbpError(f"{folder} holds a run of another recipe. Choose another name, or add --overwrite.")
     return run
@@ -61,7 +62,10 @@ def carry_out(
     overwrite: bool = False,
     check: Check | None = None,
 ) -> Path:
-    """`check` tries the finished run, and its findings are stored. If it is interrupted, the run stays finished."""
+    """Train or resume a run.
+
+    `check` then tests it on its scan; if that is interrupted, the run still counts as finished.
+    """
     recipe, geometry = with_reduction_decided(plan.recipe, plan.geometry, plan.uncropped), plan.geometry
     run = _resumable(folder, recipe, plan, overwrite)
     if run and run.validation is not None:

@@ -59,18 +59,19 @@ class Trainer:
         self.batches = Batches(recipe, self.network, backend, device)
         self.dataset, self.power = self.batches.dataset, self.batches.power
         groups = [{"params": [value], "pace": pace} for value, pace in self.network.paced_parameters()]
-        # A short memory, because the first gradients are far larger than the later ones.
+        # Adam's second moment forgets quickly here, because the first gradients are far larger than the later ones.
         self.optimiser = torch.optim.Adam(groups, betas=(0.85, 0.95), eps=1e-14, fused=True)
         self.losses: list[float] = []
 
     def _teach_last_filter(self, operators: OnOneBatch, start: torch.Tensor, error_of: ErrorOf) -> None:
-        """Its only gradient comes from correcting `start`, so that it puts back whatever the scan shows.
+        """Train the last filter only on correcting `start` from the scan, so that it restores whatever the scan
+        shows.
 
         Trained with the rest, it would learn that phantoms have no faint detail, and leave erased flaws erased.
         """
         self.network.stages[-1].zero_grad()
-        mended, (rough,) = operators.corrected(list(self.network.by_graph)[-1], start), operators.roughness
-        (log_error(error_of(mended), self.power) + self._recipe.filter.smoothness * rough).backward()
+        corrected, (rough,) = operators.corrected(list(self.network.by_graph)[-1], start), operators.roughness
+        (log_error(error_of(corrected), self.power) + self._recipe.filter.smoothness * rough).backward()
 
     def step(self) -> None:
         options, step = self._recipe.training, len(self.losses)
@@ -140,8 +141,8 @@ class Trainer:
 
     def _validation_pair(self, index: int, rounds: PrimalDual | None) -> tuple[Float32, Float32]:
         if rounds:
-            exercise = TrainingCase(self.dataset.sample("validation", index), self.network, self._backend)
-            return exercise.image(rounds), exercise.truth
+            case = TrainingCase(self.dataset.sample("validation", index), self.network, self._backend)
+            return case.image(rounds), case.truth
         operators, truth = self.batches.for_validation(index)
         return operators.working.output(self.network.run(operators)[0][-1])[0].cpu().numpy(), truth
 

@@ -1,4 +1,4 @@
-"""Chooses the number of passes once the first filter is trained, and fits their numbers to real pairs."""
+"""Fits `passes: auto` once its first filter is trained: the number of passes and, for real pairs, the prior."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -19,19 +19,19 @@ from lfbp_train.recipes.schema import Recipe
 from lfbp_train.tuning.cases import TrainingCase
 from lfbp_train.tuning.schedule import Schedule, schedule_for
 
-_WORK_A_STEP = 4e8  # of the recipe's `training.steps`; fitting then takes a few minutes
+_WORK_A_STEP = 4e8  # voxels times views for each of the recipe's `training.steps`; fitting then takes a few minutes
 _WORK_A_SECOND = 8e8  # on one core
 _MOST_OBJECTS, _FEW_OBJECTS, _MOST_IMPROVEMENTS = 6, 3, 2
 _AS_GOOD = 0.03  # of the MSE; more passes must gain more than this
 _MOST_ERRORS = 2**17  # voxels of an object that are scored
-_PROBE = 0.1  # of the finite differences: wide enough to look past the prior's thresholds
+_PROBE = 0.1  # the step of the finite differences, wide enough to see past the prior's thresholds
 _PULL = 0.03  # changing a number by a factor of e must lower the MSE by this share, or it keeps its usual value
 _MOST_MOVE = 2.0
-Errors = Callable[[Float64], Array]  # from the moves to one object's errors
+Errors = Callable[[Float64], Array]  # from the parameters' log factors (`moves`) to one object's errors
 
 
 def seconds_to_fit(recipe: Recipe, geometry: Geometry) -> float:
-    """Roughly, on a usual PC."""
+    """A rough estimate of the time that fitting takes on a usual PC."""
     work = _WORK_A_STEP * recipe.training.steps
     if recipe.data.simulated:
         work = min(work, _MOST_OBJECTS * sum(schedule_for(geometry).counts) * work_of_an_iteration(geometry))
@@ -39,7 +39,7 @@ def seconds_to_fit(recipe: Recipe, geometry: Geometry) -> float:
 
 
 def _errors(case: TrainingCase, scored: Array, schedule: Schedule, passes: int, moves: Float64) -> Array:
-    errors = (case.image(schedule.spelt_out(moves, passes)) - case.truth)[scored]
+    errors = (case.image(schedule.expanded(moves, passes)) - case.truth)[scored]
     return np.asarray(errors[spread_evenly(len(errors), _MOST_ERRORS)])
 
 
@@ -48,15 +48,16 @@ def _mean_squares(objects: Sequence[Errors], moves: Float64) -> Float64:
 
 
 def fit_moves(objects: Sequence[Errors], count: int, free: Sequence[int], steps: int) -> Float64:
-    """`count` moves, of which those at `free` lower the objects' relative errors, by Tikhonov-damped least squares.
+    """Fit `count` log factors, of which only those at `free` vary, by Tikhonov-damped least squares on the objects'
+    relative errors.
 
-    The Jacobian comes from finite differences of the runtime's own code, so that needs no twin with gradients.
+    The Jacobian comes from finite differences of the runtime's own solver, so that needs no differentiable copy.
     """
     scales = np.sqrt(_mean_squares(objects, np.zeros(count)) * len(objects))
 
     def all_moves(shifted: Float64) -> Float64:
         moves = np.zeros(count)
-        moves[free] = shifted - 1  # SciPy's differences are relative, so its numbers start at 1
+        moves[free] = shifted - 1  # SciPy's finite differences are relative, so its parameters start at 1, not 0
         return moves
 
     def residuals(shifted: Float64) -> Float64:
@@ -90,15 +91,15 @@ def tune_iterations(
     objects = {
         passes: [partial(_errors, each, scored, schedule, passes) for each in cases] for passes in schedule.counts
     }
-    # Logarithms keep the hardest objects from deciding everything.
+    # Logarithms keep the hardest objects from dominating.
     scores = {passes: np.log(_mean_squares(each, moves)).mean() for passes, each in objects.items()}
     passes = min(passes for passes, score in scores.items() if score <= min(scores.values()) + _AS_GOOD)
     log.info("Training chooses %d passes, of up to %d.", passes, schedule.counts[-1])
 
     # Phantoms are sharper and more even than real objects, and numbers fitted to them do worse on those.
     if recipe.data.simulated or len(cases) < few:
-        return schedule.spelt_out(moves, passes)
+        return schedule.expanded(moves, passes)
     turns = min(_MOST_IMPROVEMENTS, round(affordable / (trials * passes * len(cases))))
     with progress("Fitting the passes", 1):
         moves = fit_moves(objects[passes], len(moves), schedule.free, turns) if turns else moves
-    return schedule.spelt_out(moves, passes)
+    return schedule.expanded(moves, passes)

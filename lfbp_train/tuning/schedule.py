@@ -1,4 +1,7 @@
-"""From a few numbers to a whole schedule. Names with `_first` and `_last` are the ends of a geometric series."""
+"""Expands a few parameters into the settings of every primal-dual iteration.
+
+Parameters that end in `_first` and `_last` are the two ends of a geometric series.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,13 +15,13 @@ from lfbp_core.support.arrays import Float64
 from lfbp_deploy.iterative.proximal import LEAST_DEPTH
 
 _LAST_BLEND = 0.6  # early iterations remove streaks, which grow with the contrast, and late ones remove noise
-_USUAL_WEIGHT = 0.1  # over the contrast; the thresholds below hold there
-_LAST_WORD = 0.1  # not learned, or phantoms with no faint flaw would teach it away
+_USUAL_WEIGHT = 0.1  # the regularization weight over the contrast, for which the thresholds below are stated
+_LAST_WORD = 0.1  # fixed: phantoms have no faint flaws, so a fit would set it to 0
 _SHARPEST = 2.0
-# Fitted, these would go to the edge of stability for the pairs, and past it for another scan.
+# These are never fitted. A fit would take them to the edge of stability, and they would diverge on another scan.
 _FIXED = ("gain", "lead")
 
-# The best found on a few real scans and simulated plates. A fit to given pairs starts here, and is drawn back.
+# Defaults that suit real scans and plates. A fit to the user's pairs starts from them, and is damped towards them.
 _WHOLE_ORBIT = {
     "threshold_first": 0.5,
     "threshold_last": 0.18,
@@ -66,7 +69,7 @@ _MISSING_WEDGE = _WHOLE_ORBIT | {
 
 @dataclass(frozen=True)
 class Schedule:
-    """`moves` have an entry for each of `usual`: the logarithm of a factor on it."""
+    """The parameters of one kind of orbit. `moves` holds the logarithm of a factor on each value in `usual`."""
 
     usual: Mapping[str, float]
     counts: tuple[int, ...]  # of passes, to choose from
@@ -78,7 +81,7 @@ class Schedule:
         fixed = _FIXED if self.is_deep else (*_FIXED, "depth_weight")
         return [index for index, name in enumerate(self.usual) if name not in fixed]
 
-    def spelt_out(self, moves: Float64, passes: int) -> PrimalDual:
+    def expanded(self, moves: Float64, passes: int) -> PrimalDual:
         numbers = {
             name: value * float(np.exp(move)) for (name, value), move in zip(self.usual.items(), moves, strict=True)
         }
@@ -105,9 +108,9 @@ class Schedule:
 
 
 def schedule_for(geometry: Geometry) -> Schedule:
-    """What was never measured is filled in slowly, so such orbits may have more passes.
+    """The `Schedule` for a geometry. Orbits with missing data converge slowly, so they get more passes.
 
-    Fewer than these can have as low an MSE, but leave cracks fainter than total variation does.
+    Fewer passes than these can reach as low an MSE, but leave cracks fainter than total variation does.
     """
     orbit, is_deep = trace_orbit(geometry), geometry.volume.shape[0] >= LEAST_DEPTH
     if not orbit.in_plane:

@@ -11,7 +11,7 @@ from ._layout import BAND, MARGIN, MOST_SLICES, bordered, index_matrices, writab
 from ._sinograms import Sinograms
 from ._windows import backproject_bands
 
-_VIEWS_AT_ONCE = 256  # enough to make light of reading the slices, and their windows stay in the first-level cache
+_VIEWS_AT_ONCE = 256  # enough that reading the slices costs little, and few enough for the first-level cache
 _LEAST_STACK = 4  # with fewer slices, most lanes would idle
 
 
@@ -47,6 +47,6 @@ def add_transpose(volumes: Float32, geometry: Geometry, sinograms: Sinograms, fa
                 levels, views, _by_stack.transpose(slices[levels], matrices[:, :, views], falloff, columns)
             )
 
-    # A view goes in each lane, so a thread takes whole vectors of them.
+    # Each SIMD lane takes a view, so a thread's share of views is a multiple of the lanes.
     rounds = thread_count() * ceil_div(geometry.views, thread_count() * _VIEWS_AT_ONCE // 2)
     parallel_map(add, chunks(geometry.views, 8 * ceil_div(geometry.views, 8 * rounds)))

@@ -15,7 +15,7 @@ from ._tiles import tile_count
 
 
 def _in_lanes(matrices: Float64) -> Float32:
-    """Filled up to whole vectors with views that see nothing."""
+    """The matrices, padded to a multiple of `LANES` views with views that see nothing."""
     filled = np.zeros((2, 3, ceil_div(matrices.shape[2], LANES) * LANES), dtype=np.float32)
     filled[:, :, : matrices.shape[2]] = matrices
     return filled
@@ -39,7 +39,7 @@ def backproject(sinograms: Float32, matrices: Float64, falloff: int, slices: Flo
 
 
 def transpose(slices: Float32, matrices: Float64, falloff: int, columns: int) -> Float32:
-    """On one thread."""
+    """The transpose of back-projection, on one thread."""
     forms, (count, views) = _in_lanes(matrices), (len(slices), matrices.shape[2])
     if count > 2:
         stack = _stack(forms.shape[2], columns, count)

@@ -15,7 +15,7 @@ from ._simd import LANES
 from ._tiles import Triple, tile_count
 from ._upright import END_BORDER, SIDE_BORDER
 
-_UPRIGHT_VIEWS = 64  # enough to make light of reading the volume
+_UPRIGHT_VIEWS = 64  # enough that reading the volume costs little
 _MOST_SUMS = 2**26  # floats for each thread
 _LEAST_DEPTH = 4 * LANES  # slices; shorter voxel columns are not worth setting up
 
@@ -103,7 +103,7 @@ def add_backprojection(views: Float32, geometry: Geometry, volume: Float32) -> N
 
 
 def fill_transpose(volume: Float32, geometry: Geometry, views: Float32) -> None:
-    """`views` start as zeros."""
+    """Add the transpose of back-projection to `views`, which start as zeros."""
     volume, matrices = writable(volume), index_matrices(geometry)
     upright = _as_upright(matrices, volume.shape, views.shape[1])
     if upright and upright.least_pitch > _upright.LEAST_PITCH:

@@ -1,9 +1,9 @@
 """Kernels for any geometry.
 
-The patch of pixels under a tile's shadow is laid out in cache, with a cell of four floats for each square between
-pixels. Within the square, the bilinear sample is `a + b * right + (c + d * right) * down`. So one load fetches all
-that a voxel needs, which is several times cheaper than gathers. Coarse voxels would use too few of those cells, and
-read the image itself.
+The patch of pixels onto which a tile of voxels projects is laid out in cache, with a cell of four floats for each
+square between pixels. Within the square, the bilinear sample is `a + b * right + (c + d * right) * down`. So one
+load fetches all that a voxel needs, which is several times cheaper than gathers. Coarse voxels would use too few of
+those cells, so they read the image itself.
 
 `matrices` take a voxel's index (x, y, z, 1) to (column * w, row * w, w).
 """
@@ -37,7 +37,10 @@ def tile_size(pitch: float) -> Triple:
 
 @inline
 def _find_patch(matrices: Float64, view: int, first: Triple, size: Triple, shape: tuple[int, ...]) -> Patch:
-    """It may reach past the detector. Its height is `_UNSEEN` or `_TOO_LARGE` where there is none to use."""
+    """The patch onto which a tile projects, which may reach past the detector.
+
+    Its height is `_UNSEEN` or `_TOO_LARGE` if it is of no use.
+    """
     left, right, top, bottom = np.inf, -np.inf, np.inf, -np.inf
     for corner in range(8):
         x = first[0] + corner % 2 * (runs_in(size[0], LANES) * LANES - 1)
@@ -58,7 +61,7 @@ def _find_patch(matrices: Float64, view: int, first: Triple, size: Triple, shape
 
 @inline
 def _is_sparse(patch: Patch, size: Triple, image: Float32) -> bool:
-    """Whether to use the image in place. That needs room for four floats at each place, counted in float32."""
+    """Whether the voxels are so coarse that the image is read in place. Its offsets must be exact in float32."""
     (column, row, width, height), (rows, columns) = patch, image.shape
     inside = column >= 0 and row >= 0 and column + width + 3 <= columns and row + height < rows
     return inside and 0 < height * columns < 2**24 and width * height > _SPARSE * size[0] * size[1] * size[2]
@@ -80,7 +83,10 @@ def _form(matrices: Float64, view: int, axis: int, first: Triple, origin: int) -
 def _note_shadows(
     u: Vector, v: Vector, w: Vector, width: int, floats: int, places: Array, shares: Float32, at: int
 ) -> None:
-    """Set `places` to each voxel's cell of so many floats, and `shares` to its (right, down, weight)."""
+    """Project a strip of voxels.
+
+    `places` gets each one's offset into the cells, and `shares` its (right, down, weight).
+    """
     inverse = 1.0 / w
     column, row = u * inverse, v * inverse
     left, top = floor(column), floor(row)
@@ -94,7 +100,10 @@ def _note_shadows(
 def _exchange(
     backward: bool, cells: Float32, stride: int, work: tuple[Array, Float32], at: int, voxels: Float32, to: int
 ) -> None:
-    """With a `stride`, `cells` are the image's own pixels, in rows of that length."""
+    """Back-project the cells into a strip of voxels, or the transpose.
+
+    With a `stride`, `cells` are the image itself.
+    """
     places, shares = work
     right, down, weight = load(shares, 3 * at), load(shares, 3 * at + LANES), load(shares, 3 * at + 2 * LANES)
     if backward:
@@ -129,7 +138,7 @@ def _sweep(
     (first, (width, lines, slices)), (places, shares) = tile, work
     column, row = _form(matrices, view, 0, first, patch[0]), _form(matrices, view, 1, first, patch[1])
     depth, waiting = _form(matrices, view, 2, first, 0), -1
-    # Each strip's shadows are found while those of the one before are used, so that neither waits for the other.
+    # Each strip is projected while the one before is sampled, so that neither waits for the other.
     for level in range(slices):
         for start in range(0, width, LANES):
             x, z = lane_numbers() + start, np.float32(level)
@@ -155,7 +164,7 @@ def _entry(x: int, y: int, z: int) -> int:
 def _one_by_one(
     backward: bool, matrices: Float64, view: int, tile: tuple[Triple, Triple], image: Float32, voxels: Float32
 ) -> None:
-    """What `_sweep` does, for a tile with no patch."""
+    """What `_sweep` does, voxel by voxel, for a tile with no patch."""
     (x, y, z), (width, lines, slices) = tile
     rows, columns = image.shape
     for level in range(slices):

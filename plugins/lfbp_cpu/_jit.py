@@ -22,7 +22,7 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A helper that becomes part of the kernels that call it."""
-    # Without numba's runtime it cannot allocate, but nor does it count references, which threads fight over.
+    # Without numba's runtime it cannot allocate. It also skips reference counting, over which threads contend.
     return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 

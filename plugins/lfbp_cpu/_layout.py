@@ -29,7 +29,7 @@ def writable(array: Float32) -> Float32:
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> Float32:
-    """They start on a cache line."""
+    """An array of zeros that starts on a cache line."""
     count = int(np.prod(shape))
     block = np.zeros(count + 16, dtype=np.float32)
     skip = -block.ctypes.data % 64 // 4

@@ -40,9 +40,11 @@ def _note_line(
     places: Array,
     shares: Float32,
 ) -> None:
-    """For `count` voxels along x, in each view: the pixel left of the shadow, and the weights of it and the next.
+    """Project `count` voxels along x into each view.
 
-    sinogram: its columns, and the floats in each.
+    Stores the pixel to the left of each, and the weights of that pixel and the next.
+
+    sinogram: its number of columns, and the floats in each.
     """
     (u_x, u_y, u_1, w_x, w_y, w_1), (width, depth) = forms, sinogram
     column, distance = u_y * first[1] + u_1, w_y * first[1] + w_1

@@ -21,7 +21,7 @@ def tile_bounds(index: int, shape: tuple[int, ...], tile: Triple) -> tuple[Tripl
 
 @inline
 def coordinate(matrices: Float64, view: int, axis: int, voxel: Triple) -> float:
-    """One homogeneous coordinate of a voxel's shadow."""
+    """One homogeneous coordinate of a voxel's projection."""
     x, y, z = voxel
     return (
         matrices[view, axis, 0] * x

@@ -32,7 +32,7 @@ from ._tiles import Triple, coordinate, tile_bounds
 SIDE_BORDER = 3
 END_BORDER = LANES + 3  # zeros above and below a column or a voxel column: more than a run reads
 TILE_X, TILE_Y, TILE_Z = 16, 8, 1024  # tall, since setting up a voxel column costs as much as 100 voxels
-_PILLARS = TILE_X * TILE_Y
+_VOXEL_COLUMNS = TILE_X * TILE_Y
 LEAST_PITCH, MOST_PITCH = 2 / 3, 2  # rows from voxel to voxel; below it, a pixel would get more than three voxels
 MOST_SLANT = 1 / (LANES + 2)  # columns from voxel to voxel; beyond it, a run could touch four
 Shadow = tuple[float, float, float, float, float]  # see `_find_shadows`
@@ -49,7 +49,7 @@ _run_length = inline(run_length)
 
 @inline
 def _most_pitch(matrices: Float64, first: Triple, size: Triple) -> float:
-    """Of a tile's voxel columns, in any view."""
+    """The largest spacing, in detector rows, between the projections of a tile's voxels along z, in any view."""
     most = 0.0
     for view in range(len(matrices)):
         nearest = coordinate(matrices, view, 2, first)
@@ -69,14 +69,14 @@ def _pick(values: Float32, at: int, indices: Vector) -> Vector:
 def _find_shadows(matrices: Float64, view: int, first: Triple, table: Float32) -> None:
     """For each voxel column: the column and row of its first voxel, the step of each along z, and its weight."""
     (x, y, z), lanes = first, lane_numbers()
-    for at in range(0, _PILLARS, LANES):
+    for at in range(0, _VOXEL_COLUMNS, LANES):
         voxel = (x + at % TILE_X, y + at // TILE_X, z)
         inverse = 1.0 / (lanes * matrices[view, 2, 0] + coordinate(matrices, view, 2, voxel))
         for axis in range(2):
             place = lanes * matrices[view, axis, 0] + coordinate(matrices, view, axis, voxel)
-            store(table, axis * _PILLARS + at, place * inverse)
-            store(table, (2 + axis) * _PILLARS + at, inverse * matrices[view, axis, 2])
-        store(table, 4 * _PILLARS + at, inverse * inverse)
+            store(table, axis * _VOXEL_COLUMNS + at, place * inverse)
+            store(table, (2 + axis) * _VOXEL_COLUMNS + at, inverse * matrices[view, axis, 2])
+        store(table, 4 * _VOXEL_COLUMNS + at, inverse * inverse)
 
 
 @inline
@@ -152,7 +152,10 @@ def _sample_voxel_column(
 def _shares(
     voxel_columns: Float32, first: int, index: Vector, rest: Vector, pitch: float
 ) -> tuple[Vector, Vector, Vector]:
-    """What three voxels in turn give to each pixel. The first is `1 - rest` voxels past the row before it."""
+    """The shares that three consecutive voxels give to each pixel.
+
+    The first voxel lies `1 - rest` voxels past the previous row.
+    """
     before, two = rest * pitch, np.float32(2)
     a, b = _pick(voxel_columns, first, index), _pick(voxel_columns, first + 1, index)
     falling = before + (two - two * pitch)
@@ -225,12 +228,15 @@ def backproject_tiles(
 ) -> None:
     """Add `lines` (views, columns, rows), with both borders, to some tiles."""
     work, most_runs = _workspace(size[2]), runs_in(size[2], _run_length(MOST_PITCH + 0.01))
-    table, sums = aligned(5 * _PILLARS).reshape(5, _PILLARS), aligned(_PILLARS * most_runs * LANES)
+    table, sums = (
+        aligned(5 * _VOXEL_COLUMNS).reshape(5, _VOXEL_COLUMNS),
+        aligned(_VOXEL_COLUMNS * most_runs * LANES),
+    )
     for tile in range(start, stop):
         (x, y, z), (width, height, slices) = tile_bounds(tile, volume.shape, size)
         run = _run_length(_most_pitch(matrices, (x, y, z), (width, height, slices)))  # voxels in a vector
         runs = runs_in(slices, run)
-        sums[: _PILLARS * runs * LANES] = 0
+        sums[: _VOXEL_COLUMNS * runs * LANES] = 0
         for view in range(len(matrices)):
             _find_shadows(matrices, view, (x, y, z), table)
             for voxel_column in range(height * TILE_X):
@@ -250,8 +256,8 @@ def transpose_views(volume: Float32, matrices: Float64, run: int, size: Triple, 
     """Add the transpose to `sums` (views, bordered columns, runs, LANES). A vector holds `run` rows."""
     work, length = _workspace(sums.shape[2]), size[2] + 2 * END_BORDER + 1
     table, voxel_columns = (
-        aligned(5 * _PILLARS).reshape(5, _PILLARS),
-        aligned(_PILLARS * length).reshape(_PILLARS, length),
+        aligned(5 * _VOXEL_COLUMNS).reshape(5, _VOXEL_COLUMNS),
+        aligned(_VOXEL_COLUMNS * length).reshape(_VOXEL_COLUMNS, length),
     )
     for tile in range(tiles):
         (x, y, z), (width, height, slices) = tile_bounds(tile, volume.shape, size)

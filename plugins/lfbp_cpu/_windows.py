@@ -1,7 +1,7 @@
-"""Back-projection of one or two slices. The few pixels under a tile's shadow are held in registers.
+"""Back-projection of one to three slices. The few pixels onto which a tile projects are held in registers.
 
-`matrices` are `(2, 3, views)`. They take a voxel's index (x, y, 1) to (column * w, w) on a detector with
-more than `WINDOW` zeros on each side. A sample weighs 1 / w^`falloff`: 0 for parallel rays.
+`matrices` are `(2, 3, views)`. They take a voxel's index (x, y, 1) to (column * w, w) on a detector with more than
+`WINDOW` zeros on each side. A sample weighs 1 / w^`falloff`: 0 for parallel rays.
 """
 
 import numpy as np
@@ -46,7 +46,7 @@ def _place_windows(matrices: Float64, x: int, y: int, width: int, starts: Float3
         u, w = u_x[view] * x + u_y[view] * y + u_1[view], w_x[view] * x + w_y[view] * y + w_1[view]
         du_x, du_y = u_x[view] * (TILE_X - 1), u_y[view] * (TILE_Y - 1)
         dw_x, dw_y = w_x[view] * (TILE_X - 1), w_y[view] * (TILE_Y - 1)
-        # The shadow of the tile's middle, and a bound on how far any other voxel's lies from it.
+        # The projection of the tile's middle, and a bound on how far any other voxel's lies from it.
         nearest = w + min(dw_x, 0.0) + min(dw_y, 0.0)
         middle = (u + 0.5 * (du_x + du_y)) / (w + 0.5 * (dw_x + dw_y))
         reach = 0.5 * (abs(du_x - middle * dw_x) + abs(du_y - middle * dw_y)) / nearest + _SLACK

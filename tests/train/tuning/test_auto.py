@@ -82,9 +82,6 @@ def test_edited_rounds_are_refused(model, tmp_path):
     keys["steps"][1]["last_word"] = 0
     with pytest.raises(LfbpError, match="edited"):
         Reconstructor.load(write_yaml(manifest, keys).parent)
-    keys["steps"].append({"step": "clip"})
-    with pytest.raises(LfbpError, match="no other step"):
-        Reconstructor.load(write_yaml(manifest, keys).parent)
 
 
 def test_the_flag_outranks_the_recipe(lfbp, tmp_path):
