@@ -207,6 +207,7 @@ class Workspace:
                         self.projector(group).add_backprojection(band, volume[None])
                     else:
                         self.backend.add_backprojection(band, _select(geometry, group), volume[None])
+                    del band  # or it would stay in memory while the next group is read
                     advance(group.stop - group.start)
             return volume
 
