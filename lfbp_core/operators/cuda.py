@@ -23,9 +23,8 @@ _PIECE_BYTES = 2**28  # enough to keep a GPU busy
 _ROWS_PER_SLICE = 4  # sums the interpolated profile to within 1%
 # ASTRA copies each launch's geometry into the GPU's one constant memory, and takes no lock of its own.
 _ONE_LAUNCH = threading.Lock()
-_SPEED_IN_2D = (
-    0.5  # the host's copying for a batch of slices takes twice as long as all of the `cpu` backend's work
-)
+# The host's copying for a batch of slices takes twice as long as all of the `cpu` backend's work.
+_SPEED_IN_2D = 0.5
 
 
 @cache
@@ -39,9 +38,7 @@ def has_nvidia_driver() -> bool:
 
 
 def _finely_sliced(geometry: Geometry) -> Geometry:
-    """A 2D geometry, with detector rows thin enough to cover the slice's whole projection, whose height goes as 1 /
-    L.
-    """
+    """A 2D geometry, with thin rows that cover the slice's whole projection. Its height goes as 1 / L."""
     depths = np.clip(geometry.corner_shadows[:, 2], 0.1, None)
     steps = geometry.volume.voxel_size[0] * geometry.magnification / (_ROWS_PER_SLICE * depths.max())
     vectors = geometry.vectors.copy()

@@ -21,10 +21,8 @@ from lfbp_core.truncation.mask import FADE, RayMask, detector_borders, shadow_of
 from lfbp_core.truncation.silhouette import ReadViews
 
 _WIDEST_PADDING = 0.5  # of the volume's width; the rays through its middle need no more
-_SIDE_PADDING, _LEAST_SIDE_PADDING = (
-    0.08,
-    8,
-)  # a share of the width, and voxels, for errors of the exterior estimate
+_SIDE_PADDING = 0.08  # of the width; it takes up the errors of the exterior estimate
+_LEAST_SIDE_PADDING = 8  # voxels
 _MOST_SPARE = 0.02  # of the width; more voxels would cost more than a slow FFT
 _PLAIN_PADDING = 0.25  # of each side
 _Triple = tuple[int, int, int]

@@ -13,7 +13,8 @@ import numpy as np
 from lfbp_core import Geometry
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import pitch_at_origin, split_vectors
-from lfbp_core.support.arrays import Float32, Float64, binned, ceil_div, dot, fast_length
+from lfbp_core.support.arrays import Float32, Float64, binned, ceil_div, fast_length
+from lfbp_deploy.calibration.conjugates import handedness_of
 from lfbp_deploy.calibration.newton import Estimate, parabola
 from lfbp_deploy.calibration.sample import Sample
 
@@ -144,7 +145,7 @@ def _sinograms(sample: Sample, geometry: Geometry) -> _Sinograms | None:
     for axis in (1, 2):
         padded = np.moveaxis(np.pad(lines, [(int(axis == each),) * 2 for each in range(3)], "edge"), axis, 0)
         lines = np.moveaxis(padded[:-2] + 2 * padded[1:-1] + padded[2:], 0, axis)
-    handedness = way * np.sign(dot(across, np.cross(sources, (0, 0, 1)))[0])
+    handedness = way * handedness_of(sources, across)
     fan = (
         0.0
         if geometry.beam == "parallel"

@@ -127,10 +127,15 @@ class Turn:
         return np.arange(max(0, int(np.ceil(2 * center - count + 1))), min(count, int(np.floor(2 * center)) + 1))
 
 
+def handedness_of(sources: Float64, across: Float64) -> float:
+    """1 or -1: the way in which the columns run around the z axis. Both arguments are (views, 3)."""
+    return float(np.sign(dot(across, np.cross(sources, (0, 0, 1)))[0]))
+
+
 def arrange(sample: Sample, geometry: Geometry) -> Turn:
     """Sort the views by angle into a `Turn`, starting after the widest gap. Repeated angles are averaged."""
     sources, across = trace_orbit(geometry).sources[sample.views], split_vectors(geometry)[2][sample.views]
-    handedness = np.sign(dot(across, np.cross(sources, (0, 0, 1)))[0])
+    handedness = handedness_of(sources, across)
     degrees = np.rad2deg(np.arctan2(sources[:, 0], sources[:, 1])) * handedness % 360
     ordered = np.sort(degrees)
     gaps = np.diff(ordered, append=ordered[0] + 360)

@@ -25,9 +25,8 @@ _ROWS_BESIDE_SLAB = 6  # that interpolation and the backend's border add
 _EDGE_WORK = 12  # slices for each thread: gradients, weights and spectra
 _MOMENT_WORK = 12  # slices; the moments of the 40 slices around a slab, and their sums
 _SLAB_COPIES = 3  # the slab, the backend's own layout, and its moments or a cropped copy
-_BATCH_COPIES = (
-    5  # line integrals, the residual, a blurred copy, a mask, and the filtered view; a dual variable adds two
-)
+# Line integrals, the residual, a blurred copy, a mask, and the filtered view. A dual variable adds two.
+_BATCH_COPIES = 5
 _SHARE_FOR_VIEWS = 0.55  # each group reads the whole volume, so groups should be large
 _CGROUP = Path("/sys/fs/cgroup/memory.max")
 

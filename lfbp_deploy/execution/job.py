@@ -46,7 +46,7 @@ class Job:
         return {**self.scan.provenance(), **self.method.provenance()}
 
     def report(self) -> None:
-        """Log what was found while the views were read."""
+        """Log the repaired pixels, and a data-consistency check that passed."""
         self.scan.report_faults()
         if (consistency := self.method.consistency) and consistency.explains_scan:
             log.info("The image explains the scan, but for a residual of %s.", consistency)

@@ -51,7 +51,7 @@ def available_providers() -> list[str]:
 
 @contextmanager
 def _utf8_name(path: Path) -> Iterator[str]:
-    """The folder's name in UTF-8, which onnxruntime requires.
+    """The path in UTF-8, which onnxruntime requires.
 
     On Linux, a folder with any other name is reached through its descriptor.
     """

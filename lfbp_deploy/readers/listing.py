@@ -94,7 +94,7 @@ def _choose_series(series: list[list[Path]], prefix: str, folder: Path) -> list[
 
 
 def _without_ours(series: list[Path]) -> list[Path]:
-    """`files` without lfbp's own outputs.
+    """`series` without lfbp's own outputs.
 
     Opening every view would be slow, so in a long series only the two ends are checked.
     """

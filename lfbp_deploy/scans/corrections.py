@@ -39,6 +39,11 @@ class Beside(NamedTuple):
     reach: tuple[int, int] = (0, 0)
 
 
+def _transmitted(line_integrals: Float32) -> Float32:
+    """exp(-y), clipped to stay within the range of float32."""
+    return np.exp(-line_integrals.clip(-80, 80))
+
+
 def _equal(first: Any, second: Any) -> bool:
     arrays = isinstance(first, np.ndarray | list) and isinstance(second, np.ndarray | list)
     return bool(np.array_equal(first, second, equal_nan=arrays))
@@ -133,7 +138,7 @@ class Correction:
     def counts(self, stored: Array) -> Float32:
         """The `signal` in units of `one_count`. It is NaN where the detector marked a pixel as bad."""
         signal = self.signal(stored)
-        return signal / np.float32(self.one_count) if self.intensity else np.exp((_OPAQUE - signal).clip(-80, 80))
+        return signal / np.float32(self.one_count) if self.intensity else _transmitted(signal - _OPAQUE)
 
     def is_empty(self, signal: Float32) -> Array:
         """Which pixels got no photon."""
@@ -172,7 +177,7 @@ class Correction:
     def transmission(self, stored: Array, index: int) -> Float32:
         """The share of the stated open beam that reached each pixel. Faults of a single view are still there."""
         view = self._levelled(stored, index)[0]
-        return view / np.float32(self._stated_air or 1) if self.intensity else np.exp(-view.clip(-80, 80))
+        return view / np.float32(self._stated_air or 1) if self.intensity else _transmitted(view)
 
     @cached_property
     def _for_air(self) -> Callable[[int], "Correction"]:
@@ -196,7 +201,7 @@ class Correction:
     def _dropouts(self, view: Float32, empty: Array, neighbours: Callable[[], Neighbours]) -> Array | None:
         if self.fill_starved or not self.bad_pixels:
             return empty if self.fill_starved else None
-        counts = view if self.intensity else np.exp(-view.clip(-80, 80))
+        counts = view if self.intensity else _transmitted(view)
         floor = self.one_count / self._responses[2] if self.intensity else float(counts[empty].max())
         return find_dropouts(counts, empty, floor, neighbours, has_opaque_parts=self.has_opaque_parts)
 

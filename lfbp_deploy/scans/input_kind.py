@@ -54,7 +54,7 @@ def _look(sample: Array) -> _Look:
 
 
 def _within_borders(look: _Look, lit: Array) -> _Look:
-    """The views without any unlit border.
+    """The `_Look` of the `lit` part, if what lies outside it is an unlit border.
 
     Such a border has flat air next to it, which tells it from the air around a tube.
     """

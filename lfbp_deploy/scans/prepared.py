@@ -3,17 +3,15 @@
 import math
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
-from itertools import groupby
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError, Scan
-from lfbp_core.geometry.array_shapes import check_scan_shape
 from lfbp_core.geometry.building import describe
 from lfbp_core.geometry.coverage import why_incomplete
 from lfbp_core.geometry.keys import Values
@@ -28,12 +26,11 @@ from lfbp_core.support.schema import validate
 from lfbp_core.support.threads import parallel_map, thread_count
 from lfbp_core.truncation.detection import is_plate
 from lfbp_deploy.listening import progress
-from lfbp_deploy.option_values import parse_bytes, parse_skip
+from lfbp_deploy.option_values import parse_bytes
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.readers.frames import glance
 from lfbp_deploy.readers.raw import open_stored
-from lfbp_deploy.scans.blanks import blank_views, transmissions
-from lfbp_deploy.scans.corrections import Beside, as_counts
+from lfbp_deploy.scans.corrections import Beside
 from lfbp_deploy.scans.exposure import calibration_files, choose_correction, sample_views
 from lfbp_deploy.scans.geometry import (
     lists_views,
@@ -44,10 +41,12 @@ from lfbp_deploy.scans.geometry import (
     with_stated_transpose,
 )
 from lfbp_deploy.scans.neighbours import AngularOrder
+from lfbp_deploy.scans.omitted import as_skip_ranges, find_blanks, not_skipped
 from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.repairs import report_air, report_repairs
 from lfbp_deploy.scans.rings import ring_remover
 from lfbp_deploy.scans.sampling import choose_sampling
+from lfbp_deploy.scans.shape_check import check_views_match
 from lfbp_deploy.scans.sinograms import in_view_order
 from lfbp_deploy.scans.stamps import Stamps
 
@@ -57,14 +56,6 @@ _SMALL_PIXELS, _GLANCES_AT_ONCE = 2**28, 64
 _SAMPLING = ("transpose", "crop", "bin", "every")
 _KEPT_FRAMES = 2  # for each thread
 _THREADED_PIXELS = 2**13  # on smaller views, threads would only wait for each other
-
-
-def _as_ranges(views: Iterable[int], step: int) -> str:
-    """In the form that `--skip` takes."""
-    runs = [
-        [view for _, view in run] for _, run in groupby(enumerate(views), lambda pair: pair[1] - step * pair[0])
-    ]
-    return ",".join(f"{run[0]}:{run[-1] + 1}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 class PreparedScan:
@@ -100,7 +91,7 @@ class PreparedScan:
         self.options = replace(
             options, sinograms=sinograms, **{name: getattr(sampling, name) for name in _SAMPLING}
         )
-        self.present = self._not_skipped()
+        self.present = not_skipped(options.skip, stored.shape[0], sampling.every)
         if model:
             check_detector_fits(self.shape[1:], model.geometry)
         self.planned, self._overruled = (
@@ -138,39 +129,8 @@ class PreparedScan:
     def shape(self) -> tuple[int, int, int]:
         return (len(self.present), *self.sampling.shape[1:])
 
-    def _not_skipped(self) -> Indices:
-        wanted = np.ones(self.stored.shape[0], dtype=bool)
-        for run in parse_skip(self.options.skip) if self.options.skip else ():
-            if run.stop > len(wanted):
-                raise LfbpError(f"--skip names view {run.stop - 1}, but the views run from 0 to {len(wanted) - 1}.")
-            wanted[run.start : run.stop] = False
-        if not wanted[:: self.sampling.every].any():
-            raise LfbpError("--skip leaves no view.")
-        return np.flatnonzero(wanted[:: self.sampling.every])
-
     def _check_shape(self, shape: tuple[int, ...]) -> None:
-        """Refuse images that do not match the geometry.
-
-        They cannot show which views are missing, or where a detector was cropped.
-        """
-        expected = self.planned.projection_shape
-        if not (self._model and expected == self._model.geometry.projection_shape):
-            swapped = shape != expected and self.stored.shape[1] == expected[0]
-            try:
-                check_scan_shape(shape, expected)
-            except LfbpError as error:
-                raise LfbpError(f"{error}{' If its frames are sinograms, add --sinograms.' * swapped}") from error
-            return
-        try:
-            check_scan_shape(shape, expected, "the model")
-        except LfbpError as error:
-            rows, columns = self.sampling.unbinned
-            advice = (
-                f"If it is cropped evenly, add --set detector.shape=[{rows},{columns}]."
-                if shape[1:] != expected[1:]
-                else f"If none is lost, state its angles, as in --set angles.count={self.stored.shape[0]}."
-            )
-            raise LfbpError(f"{error} {advice}") from error
+        check_views_match(shape, self.planned, self.sampling, self._model)
 
     def _reader_of(self, scan: Scan) -> Callable[[int], Array]:
         """A function from a stored index to its whole frame, transposed if need be.
@@ -207,24 +167,15 @@ class PreparedScan:
         return self._for_each(lambda at: glance(self._frame(int(indices[at]))[self.sampling.region]), len(indices))
 
     def _leave_out_blanks(self, seen: Sequence[Float32]) -> None:
-        glances, correction = list(seen), self.correction
+        glances = list(seen)
         with progress("Checking views", self.shape[0], len(glances)) as advance:
             while unseen := range(self.shape[0])[len(glances) :][:_GLANCES_AT_ONCE]:
                 glances += self.glances(unseen)
                 advance(len(unseen))
-        values = np.stack(glances)
-        if correction.inverted:
-            values = as_counts(np.zeros(1, self._frame(0).dtype)) - values
-        if correction.intensity:
-            flat, dark = (
-                None if frame is None else frame[correction.region]
-                for frame in (correction.flats[0] if correction.flats else None, correction.dark)
-            )
-            values = transmissions(values, flat, dark)
         order = AngularOrder(self.planned.select_views(self.present)).views
-        blank = blank_views(values, order, intensity=correction.intensity, own_air=correction.own_air)
+        blank = find_blanks(np.stack(glances), order, self.correction, lambda: self._frame(0))
         if blank.any() and not blank.all():
-            named = _as_ranges((self.present[blank] * self.sampling.every).tolist(), self.sampling.every)
+            named = as_skip_ranges((self.present[blank] * self.sampling.every).tolist(), self.sampling.every)
             self.remarks.doubt(
                 f"{blank.sum()} view(s) are blank or lack the beam, and are left out: {named[:200]}. "
                 "--keep-blank-views keeps them."
@@ -342,7 +293,7 @@ class PreparedScan:
             center=None,
             input=kind,
             geometry=None,
-            skip=_as_ranges(absent.tolist(), self.sampling.every) or None,
+            skip=as_skip_ranges(absent.tolist(), self.sampling.every) or None,
             beam_hardening=str(self.correction.hardening),
             trust_flat=not self.correction.own_air,
         ).with_absolute_paths()
