@@ -18,14 +18,14 @@ from flaws import contrast, draw_flaws, false_spot
 from lfbp_core import Geometry, get_backend
 from lfbp_core.fbp.filters import WINDOWS
 from lfbp_core.geometry.building import describe
+from lfbp_core.operators.field_of_view import field_of_view
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_deploy import Reconstructor, nesterov, open_scan, total_variation
 from lfbp_train.evaluation.scores import mse
-from lfbp_train.training.batches import field_of_view
 from total_variation import plain_fista, tuned_strength
 
-_CYLINDER = {
+CYLINDER = {
     "kind": "cone",
     "source_origin": 308.7,
     "source_detector": 457.7,
@@ -49,7 +49,7 @@ def _source(name: str) -> tuple[Path, dict[str, Any]]:
             "woodsino_0200.tif",
             {"geometry": _turn(625), "center": 283.7, "input": "attenuation", "every": 11},
         ),
-        "cylinder": ("", {"set": _CYLINDER, "center": 176.8, "transpose": True, "every": 8}),
+        "cylinder": ("", {"set": CYLINDER, "center": 176.8, "transpose": True, "every": 8}),
         "neutron": ("*.tif", {"geometry": _turn(459), "center": 244.95, "air": 46900, "every": 9}),
     }[name]
     return next((data / name).glob(file)) if file else data / name, reading
@@ -82,7 +82,7 @@ def _sparse(name: str) -> _Case:
         reference = nesterov(views, geometry, iterations=200, nonnegative=True)
     else:
         reference = Reconstructor.classical(geometry).reconstruct(views)
-    return _Case(name, *_read(name), reference, field_of_view(whole).numpy())
+    return _Case(name, *_read(name), reference, field_of_view(whole))
 
 
 def _model(name: str, passes: int | str, output: Path) -> Reconstructor:
@@ -205,7 +205,7 @@ def limited_angle(output: Path) -> Table:
     for degrees in (90, 60):
         chosen, folder = slice(0, 2 * degrees + 1, degrees // 30), output / f"helsinki-{degrees}-degrees"
         views, geometry = every_view[chosen], whole.select_views(chosen)
-        case = _Case("helsinki", views, geometry, reference, field_of_view(whole).numpy())
+        case = _Case("helsinki", views, geometry, reference, field_of_view(whole))
         folder.mkdir(exist_ok=True)
         np.save(folder / "views.npy", views)
         model = trained(

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from lfbp_deploy.api.files import calibrate, reconstruct, write_volume
     from lfbp_deploy.api.looking import inspect, sweep
     from lfbp_deploy.api.opening import OpenScan, open_scan
+    from lfbp_deploy.api.qualifying import qualify
     from lfbp_deploy.api.reconstructor import Reconstructor, nesterov, total_variation
     from lfbp_deploy.api.watching import watch
     from lfbp_deploy.listening import Cancelled, DataConsistency, Listener
@@ -21,6 +22,7 @@ else:
         {
             "api.files": ["calibrate", "reconstruct", "write_volume"],
             "api.looking": ["inspect", "sweep"],
+            "api.qualifying": ["qualify"],
             "api.watching": ["watch"],
             "api.opening": ["OpenScan", "open_scan"],
             "api.reconstructor": ["Reconstructor", "nesterov", "total_variation"],
@@ -49,6 +51,7 @@ __all__ = [
     "nesterov",
     "open_scan",
     "open_views",
+    "qualify",
     "reconstruct",
     "sweep",
     "total_variation",

@@ -157,7 +157,7 @@ class MethodOptions(Options):
     method: str = _choice("FBP, total variation or least squares.", "fbp", "tv", "nesterov", default="fbp")
     filter: str | None = _option(forms.NAME, "ram-lak (the default), shepp-logan, cosine, hamming or hann.")
     cutoff: float | None = _option(forms.NUMBER, "The window's cut-off, as a share of the Nyquist frequency.")
-    strength: float | None = _option(forms.NUMBER, "For tv: a factor on the regularization. Above 1 is smoother.")
+    strength: float | None = _option(forms.NUMBER, "For tv or a denoiser: 0.5 is gentler, and 2 smoother.")
     iterations: int | None = _option(forms.WHOLE_NUMBER, "The default is 50 for nesterov, and 40 or 120 for tv.")
     nonnegative: bool = _switch("For nesterov: allow no negative voxel.")
     plate: bool | None = _switch("For iterations: the object is a plate within the volume's depth.", None)
@@ -187,8 +187,8 @@ class MethodOptions(Options):
             raise LfbpError("Choose one of --model, --filter (with --cutoff) and --method nesterov or tv.")
         if not iterative and (self.iterations is not None or self.nonnegative):
             raise LfbpError("--iterations and --nonnegative go with --method nesterov or tv.")
-        if self.strength is not None and self.method != "tv":
-            raise LfbpError("--strength goes with --method tv.")
+        if self.strength is not None and self.method != "tv" and self.model is None:
+            raise LfbpError("--strength goes with --method tv, or with a model that was trained with --denoise.")
 
 
 @dataclass(frozen=True)
@@ -214,6 +214,7 @@ class OutputOptions(Options):
             raise LfbpError("--window takes the lowest and then the highest value, and goes with --dtype uint16.")
 
 
+VOLUME_FILE_OPTIONS = ("dtype", "window", "unit", "preview", "scheduler")  # of no use where no volume is written
 Group = TypeVar("Group", bound=Options)
 
 

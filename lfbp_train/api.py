@@ -1,11 +1,14 @@
 """All that `lfbp train` does."""
 
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from lfbp_core.support.leftovers import hidden_folder
+from lfbp_core.support.messages import log
 from lfbp_deploy.options import ScanOptions, check_keywords, options_from
+from lfbp_train.denoising.adding import add_denoiser, qualify_run
 from lfbp_train.evaluation.held_back import check_on_scan
 from lfbp_train.exporting.model_folder import write_model
 from lfbp_train.training.planning import RecipeSource, TrainingPlan, plan_training
@@ -26,8 +29,13 @@ def train_and_check(
             found = check_on_scan(temporary, *plan.like, run.geometry, backend)
         return {"held_back": found} if found else {}
 
-    check = try_on_scan if plan.like else None
-    return carry_out(plan, folder, backend=backend, device=device, overwrite=overwrite, check=check)
+    denoises = plan.recipe.filter.denoise
+    check = (partial(qualify_run, plan, backend) if denoises else try_on_scan) if plan.like else None
+    denoiser = partial(add_denoiser, plan, backend)
+    carry_out(plan, folder, backend=backend, device=device, overwrite=overwrite, add_denoiser=denoiser, check=check)
+    if denoises and not plan.like:
+        log.warning("The denoiser has not been qualified. Run `lfbp qualify` with it on a scan of your part.")
+    return folder
 
 
 def train(
@@ -37,6 +45,7 @@ def train(
     like: str | PathLike[str] | None = None,
     reference: str | PathLike[str] | None = None,
     passes: int | str | None = None,
+    denoise: bool = False,
     backend: str = "auto",
     device: str = "auto",
     overwrite: bool = False,
@@ -48,9 +57,10 @@ def train(
     like: a scan whose noise and object the phantoms imitate, and on whose views the model is checked.
     reference: a slow, good scan, from which fast scans of the same kind of part are learned.
     passes: a number or "auto", in place of the recipe's `filter.passes`.
+    denoise: add a denoising network, as the recipe's `filter.denoise` does.
     reading: how that scan is read, with the keywords of `lfbp_deploy.open_scan` but for `rings`.
     """
     check_keywords(reading, ScanOptions, without=["rings"])
     scans = {"like": Path(like) if like else None, "reference": Path(reference) if reference else None}
-    plan = plan_training(recipe, options_from(reading, ScanOptions), passes=passes, **scans)
+    plan = plan_training(recipe, options_from(reading, ScanOptions), passes=passes, denoise=denoise, **scans)
     return train_and_check(plan, Path(output), backend=backend, device=device, overwrite=overwrite)

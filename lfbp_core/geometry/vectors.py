@@ -43,6 +43,17 @@ class VolumeGrid:
         )
         return z, y, x
 
+    def first_voxel_in(self, whole: "VolumeGrid") -> tuple[int, int, int]:
+        """The index that this grid's first voxel has in a grid with the same voxels."""
+        pairs = zip(self.coordinates(), whole.coordinates(), whole.voxel_size, strict=True)
+        z, y, x = (round((ours[0] - theirs[0]) / size) for ours, theirs, size in pairs)
+        return z, y, x
+
+    def box(self, region: tuple[slice, ...]) -> "VolumeGrid":
+        """The grid of `volume[region]`, for three slices."""
+        z, y, x = (places[run] for places, run in zip(self.coordinates(), region, strict=True))
+        return VolumeGrid((len(z), len(y), len(x)), self.voxel_size, (z.mean(), y.mean(), x.mean()))
+
     def slab(self, slices: slice) -> "VolumeGrid":
         """The grid of `volume[slices]`."""
         heights = self.coordinates()[0][slices]

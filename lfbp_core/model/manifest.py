@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field
 
 from lfbp_core.geometry.vectors import Geometry
+from lfbp_core.model.denoiser import DenoiseStep
 from lfbp_core.model.legacy import as_in_format_1, migrate_manifest
 from lfbp_core.model.primal_dual import PrimalDual
 from lfbp_core.model.steps import FILTER_GRAPH, CorrectionPass, FirstBackprojection, StoredStep, graphs_of
@@ -32,19 +33,24 @@ from lfbp_core.support.yaml_files import dump_yaml, parse_yaml
 MANIFEST = "manifest.yaml"
 SUMMARY = "summary.npz"
 MODEL_LAYOUT = Layout(
-    MANIFEST, r"(filter|pass_\d+)\.(onnx|data)|summary\.npz|vectors\.npy", ("format_version", "seal", "margins")
+    MANIFEST,
+    r"(filter|denoiser|pass_\d+)\.(onnx|data)|summary\.npz|vectors\.npy",
+    ("format_version", "seal", "margins"),
 )
 _Margin = Annotated[int, Field(ge=0, le=MAX_SIDE)]
 # By format version: the keys that shape the image.
 _SEALED = {
     1: ("geometry", "beam", "margins", "passes", "nonnegative"),
     2: ("geometry", "beam", "origins", "reading", "margins", "steps"),
+    3: ("geometry", "beam", "origins", "reading", "margins", "steps"),
 }
 
 
 def _starts_from_the_scan(steps: tuple[StoredStep, ...]) -> tuple[StoredStep, ...]:
     if [index for index, step in enumerate(steps) if isinstance(step, FirstBackprojection)] != [0]:
         raise ValueError("the first step, and no other, must be 'fbp'")
+    if any(isinstance(step, DenoiseStep) for step in steps[:-1]):
+        raise ValueError("only the last step can be 'denoise'")
     return steps
 
 
@@ -75,6 +81,10 @@ class Model:
         return sum(
             step.passes if isinstance(step, PrimalDual) else isinstance(step, CorrectionPass) for step in steps
         )
+
+    @property
+    def denoiser(self) -> DenoiseStep | None:
+        return last if isinstance(last := self.manifest.steps[-1], DenoiseStep) else None
 
     @property
     def has_one_filter(self) -> bool:
@@ -116,7 +126,8 @@ def read_model(path: Path) -> Model:
     manifest = validate(Manifest, migrate_manifest(content, str(source)), str(source))
     for name, checksum in manifest.files.items():
         _check_file(folder, name, checksum)
-    for name in (VECTORS, *graphs_of(manifest.steps)):
+    networks = [step.graph for step in manifest.steps if isinstance(step, DenoiseStep)]
+    for name in (VECTORS, *graphs_of(manifest.steps), *networks):
         if name not in manifest.files:
             raise LfbpError(f"The model {folder} is damaged: its manifest has no checksum for '{name}'.")
     if manifest.seal.lower() != _seal(content):

@@ -7,6 +7,7 @@ With the scan y, the projector A, back-projection A' and each graph's learned fi
     edges    x = E(x), smoothing in the gradient domain
     clip     x = max(x, 0)
     rounds   primal-dual iterations, starting from x
+    denoise  x = x - a network's estimate of its errors
 
 M masks the rays that leave the padded grid. The passes are an unrolled FISTA (Beck and Teboulle, 2009), with B as
 its preconditioner.
@@ -18,6 +19,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from lfbp_core.model.denoiser import DenoiseStep
 from lfbp_core.model.primal_dual import PrimalDual
 from lfbp_core.support.schema import Number, Positive, Schema
 
@@ -48,7 +50,8 @@ class ClipStep(Schema):
 
 
 StoredStep = Annotated[
-    FirstBackprojection | CorrectionPass | EdgeStep | ClipStep | PrimalDual, Field(discriminator="step")
+    FirstBackprojection | CorrectionPass | EdgeStep | ClipStep | PrimalDual | DenoiseStep,
+    Field(discriminator="step"),
 ]
 
 
@@ -64,4 +67,5 @@ def arrange_steps(
 
 
 def graphs_of(steps: Sequence[StoredStep]) -> list[str]:
+    """The graphs that filter views."""
     return [step.graph for step in steps if isinstance(step, FirstBackprojection | CorrectionPass)]

@@ -15,7 +15,7 @@ from lfbp_core.support.schema import Number, Schema, Whole, validate
 from lfbp_core.support.tables import read_numbers
 from lfbp_core.support.yaml_files import read_yaml
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RUN_FILE, VECTORS = "run.yaml", "vectors.npy"
 _Factor = Annotated[Whole, Field(ge=1)]
 

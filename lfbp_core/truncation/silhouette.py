@@ -48,9 +48,13 @@ class Silhouette:
         weights = ((blocks - air) * matter).sum(axis=(0, 2), dtype=np.float64) * seen
         self._weights: Float64 = weights if weights.any() else np.ones(len(weights))
 
+    @staticmethod
+    def views_read(views: int) -> Indices:
+        return np.arange(views)[spread_evenly(views, _VIEWS)]
+
     @classmethod
     def of_scan(cls, read: ReadViews, views: int) -> Self:
-        return cls(read(view[None])[0] for view in np.arange(views)[spread_evenly(views, _VIEWS)])
+        return cls(read(view[None])[0] for view in cls.views_read(views))
 
     @property
     def rows(self) -> Indices:

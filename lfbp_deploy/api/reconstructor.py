@@ -39,6 +39,7 @@ class Reconstructor:
         allow_drift: bool = False,
         plate: bool | None = None,
         truncation: str = "auto",
+        strength: float | None = None,
     ) -> "Reconstructor":
         """The reconstructor of an exported model.
 
@@ -46,12 +47,15 @@ class Reconstructor:
             differs. Past the limits of drift it is refused, unless `allow_drift` is set.
         provider: where onnxruntime filters: "auto", "cpu", "cuda" or "directml".
         plate, truncation: the flags of those names, for a model with passes.
+        strength: for a model with a denoiser, 0.5 is gentler and 2 smoother.
         """
         loaded = LoadedModel(Path(model), provider)
         actual = loaded.stored.geometry if geometry is None else geometry_beside(loaded.stored, geometry)
         padding = _padding_rules(plate, truncation)
         return Reconstructor(
-            learned_method(loaded, actual, backend=backend, allow_drift=allow_drift, padding=padding)
+            learned_method(
+                loaded, actual, backend=backend, allow_drift=allow_drift, padding=padding, strength=strength
+            )
         )
 
     @classmethod

@@ -10,7 +10,7 @@ import lfbp_deploy
 from lfbp_core import LfbpError
 from lfbp_core.support.messages import printable
 from lfbp_deploy.cli.flags import Output, Overwrite, with_flags
-from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy.options import VOLUME_FILE_OPTIONS, MethodOptions, OutputOptions, ScanOptions
 
 ScanPath = Annotated[
     Path, Argument(help="A scanner's folder or header, or a TIFF, .npy, HDF5 or .txrm file.", show_default=False)
@@ -26,6 +26,13 @@ def reconstruct(scan: ScanPath, output: Output, **options: Any) -> None:
     folder of slices.
     """
     lfbp_deploy.reconstruct(scan, output, **options)
+
+
+@with_flags(ScanOptions, MethodOptions, OutputOptions, without=VOLUME_FILE_OPTIONS)
+def qualify(scan: ScanPath, output: Output, **options: Any) -> None:
+    """Add simulated flaws to a scan, and report whether a method finds them about as well as plain FBP."""
+    results = lfbp_deploy.qualify(scan, output, **options)
+    print("\n".join([f"Verdict: {results['verdict']}.", *results["reasons"]]))
 
 
 @with_flags(ScanOptions, MethodOptions, OutputOptions, without=["scheduler", "overwrite"])
@@ -116,4 +123,4 @@ def plugins(
         raise LfbpError(f"The check failed for {' and '.join(failed)}. Name another with --backend or --provider.")
 
 
-RUNTIME_COMMANDS = [reconstruct, watch, inspect, calibrate, sweep, plugins]
+RUNTIME_COMMANDS = [reconstruct, qualify, watch, inspect, calibrate, sweep, plugins]

@@ -57,13 +57,21 @@ def _ring_work(geometry: Geometry) -> int:
 
 
 def plan_slabs(
-    widened: Geometry, budget: int, *, model_bytes: int, rings: bool, on_gpu: bool = False, all_views: bool = False
+    widened: Geometry,
+    budget: int,
+    *,
+    model_bytes: int,
+    rings: bool,
+    on_gpu: bool = False,
+    all_views: bool = False,
+    slab_copies: int = 1,
 ) -> Plan:
-    """The plan for filtered back-projection alone.
+    """The plan for a method that does not project.
 
     A GPU gets large groups of views, since it copies the slab back after each.
 
     all_views: make slabs so thin that one group holds their rows of every view, as gridding needs.
+    slab_copies: how many arrays the size of a slab exist at once.
     """
     views, rows, columns = widened.projection_shape
     view, sinogram = 4 * rows * columns, 4 * views * columns
@@ -71,6 +79,7 @@ def plan_slabs(
     fixed = model_bytes + _filtering_work(view, model_bytes) + _COPIES_PER_SLICE * one_slice
     if all_views:
         fixed += (min(thread_count(), depth) + 1) * _GRIDDING_WORK * (sinogram + one_slice)
+    one_slice *= slab_copies
     ring_work = _ring_work(widened) if rings else 0
     least = fixed + max(_COPIES_PER_VIEW * view + one_slice, ring_work + sinogram)
     if budget < least:

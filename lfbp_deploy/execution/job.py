@@ -32,15 +32,25 @@ class Job:
             f" and onnxruntime on '{provider}'" if provider else "",
         )
 
-    def destination(self, output: Path, options: OutputOptions) -> Destination:
+    @property
+    def in_mm(self) -> bool:
+        """Whether the geometry's lengths are known to be millimetres."""
         model, stored = self.choice.model, self.scan.stored
         # A plugin's reader may state its lengths in any unit.
         in_mm = states_lengths(self.scan.planned) and (
             stored.unit == "mm" or not stored.geometry.keys() - {"angles"}
         )
-        in_mm |= model is not None and states_lengths(model.geometry) and self.scan.options.geometry is None
-        inputs = [*self.scan.inputs, *([model.folder, *model.files] if model else [])]
-        return Destination(output, options, self.geometry, inputs, in_mm=in_mm)
+        return in_mm or (
+            model is not None and states_lengths(model.geometry) and self.scan.options.geometry is None
+        )
+
+    @property
+    def inputs(self) -> list[Path]:
+        model = self.choice.model
+        return [*self.scan.inputs, *([model.folder, *model.files] if model else [])]
+
+    def destination(self, output: Path, options: OutputOptions) -> Destination:
+        return Destination(output, options, self.geometry, self.inputs, in_mm=self.in_mm)
 
     def provenance(self) -> dict[str, Any]:
         return {**self.scan.provenance(), **self.method.provenance()}

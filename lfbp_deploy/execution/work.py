@@ -14,13 +14,13 @@ from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
 from lfbp_core.truncation.padding import PaddedGrid
 from lfbp_deploy.execution.budget import plan_slabs, plan_tiles
+from lfbp_deploy.iterative.noise import sample_of
 from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.rings import RemoveRings, ring_remover
 from lfbp_deploy.steps.step import State
 from lfbp_deploy.workspace.arrays import Computed, Stack
-from lfbp_deploy.workspace.plan import Plan
 from lfbp_deploy.workspace.workspace import Workspace, indices_of
 from lfbp_deploy.writers.destination import Slices
 
@@ -28,7 +28,7 @@ from lfbp_deploy.writers.destination import Slices
 def _padded_grid(scan: PreparedScan, method: Method) -> PaddedGrid:
     padded, rules = method.padded_grid(scan.read), method.padding
     scan.take_faults()  # these views are read again, and would count twice
-    if padded.geometry.volume != method.geometry.volume:
+    if method.projects and padded.geometry.volume != method.geometry.volume:
         why = (
             "The rays through --box cross more than the box"
             if rules.whole
@@ -41,6 +41,30 @@ def _padded_grid(scan: PreparedScan, method: Method) -> PaddedGrid:
     return padded
 
 
+def workspace_for(
+    method: Method, padded: PaddedGrid, budget: int, scratch: Path, *, rings: bool, parts: int | None = None
+) -> Workspace:
+    """A workspace that keeps the method within `budget` bytes. It uses `scratch` only if it has to."""
+    grid = padded.geometry.volume
+    widened, fixed = method.widened.with_volume(grid), method.fixed_bytes(grid)
+    if not method.buffers()[1]:
+        plan = plan_slabs(
+            widened,
+            budget,
+            model_bytes=fixed,
+            rings=rings,
+            on_gpu=isinstance(method.backend, CudaBackend),
+            all_views=method.backend.whole_sinograms,
+            slab_copies=max(step.slab_copies for step in method.steps),
+        )
+        return method.workspace(padded, replace(plan, holds_volume=False) if parts else plan, scratch)
+    if not parts and budget >= method.memory_needed(grid):
+        return method.workspace(padded)
+    halo = max(step.halo for step in method.steps)
+    plan = plan_tiles(widened, budget, model_bytes=fixed, rings=rings, parts=parts or 1, halo=halo)
+    return method.workspace(padded, plan, scratch)
+
+
 class Work:
     """`parts` is the number of tasks that a cluster can run at once. All its machines make the same plan."""
 
@@ -51,23 +75,7 @@ class Work:
         self.on_gpu = isinstance(method.backend, CudaBackend)
         if scan.options.rings:
             ring_remover(scan.shape[2])  # which says at once if Algotom is missing
-        plan = self._plan(budget, parts)
-        self.space = Workspace(self._padded, method.backend, method.filters, plan, scratch if plan else None)
-
-    def _plan(self, budget: int, parts: int | None) -> Plan | None:
-        """None if all of it fits in memory."""
-        method, rings, grid = self._method, self.scan.options.rings, self._padded.geometry.volume
-        widened, model_bytes = method.widened.with_volume(grid), method.model_bytes
-        if not method.buffers()[1]:
-            all_views = method.backend.whole_sinograms
-            plan = plan_slabs(
-                widened, budget, model_bytes=model_bytes, rings=rings, on_gpu=self.on_gpu, all_views=all_views
-            )
-            return replace(plan, holds_volume=False) if parts else plan
-        if not parts and budget >= method.memory_needed(grid):
-            return None
-        halo = max(step.halo for step in method.steps)
-        return plan_tiles(widened, budget, model_bytes=model_bytes, rings=rings, parts=parts or 1, halo=halo)
+        self.space = workspace_for(method, self._padded, budget, scratch, rings=scan.options.rings, parts=parts)
 
     @property
     def scratch_bytes(self) -> int:
@@ -81,6 +89,9 @@ class Work:
         """Run the steps. What is left to do for each slice of the result can be done on any machine."""
         scan, (slices, rows, columns) = self.scan, self._padded.crop
         state = State(Computed(scan.shape, lambda part: scan.read(indices_of(part))))
+        if self._method.needs_sample and not self._method.needs_every_view:
+            state.sample = sample_of(scan.read, scan.shape)
+            scan.take_faults()
         if scan.options.rings:
             RemoveRings().apply(self.space, state)
         image, first = self._method.apply(self.space, state), slices.start or 0

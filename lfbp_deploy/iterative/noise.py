@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfbp_core.support.arrays import Array, Float32, Float64, spread_evenly
+from lfbp_core.support.arrays import Array, Float32, Float64, Indices, spread_evenly
 from lfbp_core.truncation.silhouette import AIR, ReadViews, Silhouette
 
 LEAST_SIDE = 16  # pixels, to take differences along
@@ -50,24 +50,29 @@ def bell(width: float) -> Float64:
     return np.asarray(taps / np.linalg.norm(taps))
 
 
+def _runs(shape: tuple[int, int, int]) -> Indices:
+    """The indices `(runs, views)` of the sample's views."""
+    views, rows, columns = shape
+    length = min(_RUN, views)
+    runs = min(int(np.clip(_MOST_PIXELS // (length * rows * columns), _LEAST_RUNS, _MOST_RUNS)), views // length)
+    return np.linspace(0, views - length, runs).astype(np.int64)[:, None] + np.arange(length)
+
+
+def views_sampled(shape: tuple[int, int, int]) -> set[int]:
+    """Every view that `sample_of` may read."""
+    return {*_runs(shape).ravel().tolist(), *Silhouette.views_read(shape[0]).tolist()}
+
+
 def sample_of(read: ReadViews, shape: tuple[int, int, int]) -> Float32:
     """`(runs, views, rows, columns)`: runs of neighbouring views. Of a large detector, a run has a band of rows.
 
     The bands lie where the object is.
     """
-    views, rows, columns = shape
-    length = min(_RUN, views)
-    runs = min(int(np.clip(_MOST_PIXELS // (length * rows * columns), _LEAST_RUNS, _MOST_RUNS)), views // length)
-    height = min(rows, max(LEAST_SIDE + 8, _MOST_PIXELS // (runs * length * columns)))
-    firsts = np.linspace(0, views - length, runs).astype(int)
-    middles = Silhouette.of_scan(read, views).typical_rows(runs) if height < rows else np.zeros(runs, dtype=int)
+    (views, rows, columns), runs = shape, _runs(shape)
+    height = min(rows, max(LEAST_SIDE + 8, _MOST_PIXELS // (runs.size * columns)))
+    middles = Silhouette.of_scan(read, views).typical_rows(len(runs)) if height < rows else 0 * runs[:, 0]
     tops = np.clip(middles - height // 2, 0, rows - height)
-    return np.stack(
-        [
-            read(first + np.arange(length))[:, top : top + height].copy()
-            for first, top in zip(firsts, tops, strict=True)
-        ]
-    )
+    return np.stack([read(run)[:, top : top + height].copy() for run, top in zip(runs, tops, strict=True)])
 
 
 def convolved(values: Array, taps: Float64, axis: int) -> Array:

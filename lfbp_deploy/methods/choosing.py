@@ -16,18 +16,15 @@ from lfbp_deploy.option_values import parse_box
 from lfbp_deploy.options import MethodOptions
 
 
-def _boxed(geometry: Geometry, box: str) -> Geometry:
-    grid, shape, center = geometry.volume, [], []
-    for axis, places, (first, last) in zip(
-        "zyx", grid.coordinates(), [*parse_box(box), (None, None), (None, None)], strict=False
-    ):
-        if not (first or 0) < (len(places) if last is None else last) <= len(places):
+def box_of(grid: VolumeGrid, box: str) -> VolumeGrid:
+    """The voxels that `--box` names."""
+    ranges = [*parse_box(box), (None, None), (None, None)][:3]
+    for axis, side, (first, last) in zip("zyx", grid.shape, ranges, strict=True):
+        if not (first or 0) < (side if last is None else last) <= side:
             raise LfbpError(
-                f"--box {box} does not lie within the volume, which runs from 0 to {len(places)} along {axis}."
+                f"--box {box} does not lie within the volume, which runs from 0 to {side} along {axis}."
             )
-        shape.append(len(places[first:last]))
-        center.append(float(places[first:last].mean()))
-    return geometry.with_volume(VolumeGrid(tuple(shape), grid.voxel_size, tuple(center)))  # type: ignore[arg-type]
+    return grid.box(tuple(slice(*each) for each in ranges))
 
 
 def _why_box_differs(method: Method, whole: VolumeGrid) -> str | None:
@@ -56,20 +53,27 @@ class MethodChoice:
         return self._loaded.stored if self._loaded else None
 
     def method_for(self, whole: Geometry) -> Method:
-        options = self.options
-        geometry = _boxed(whole, options.box) if options.box else whole
-        is_box = geometry.volume.shape != whole.volume.shape
-        padding = PaddingRules(whole.volume if is_box else None, options.plate, TRUNCATIONS[options.truncation])
-        method = self._method(geometry, padding)
-        if is_box and method.projects and (reason := _why_box_differs(method, whole.volume)):
+        box = self.options.box
+        method = self.method_in(whole, box_of(whole.volume, box) if box else whole.volume)
+        if method.padding.whole and method.projects and (reason := _why_box_differs(method, whole.volume)):
             log.warning("With --box, the image can differ from that part of the whole volume, as %s.", reason)
         return method
 
-    def _method(self, geometry: Geometry, padding: PaddingRules) -> Method:
+    def method_in(self, whole: Geometry, box: VolumeGrid, *, checked: bool = False) -> Method:
+        """The method for a box of the volume. checked: the model has already been accepted for this scan."""
         options, backend, iterations = self.options, self.options.backend, self.options.iterations
+        is_box = box.shape != whole.volume.shape
+        geometry = whole.with_volume(box) if is_box else whole
+        padding = PaddingRules(whole.volume if is_box else None, options.plate, TRUNCATIONS[options.truncation])
         if self._loaded:
             return learned_method(
-                self._loaded, geometry, backend=backend, allow_drift=options.allow_drift, padding=padding
+                self._loaded,
+                geometry,
+                backend=backend,
+                allow_drift=options.allow_drift or checked,
+                padding=padding,
+                quiet=checked,
+                strength=options.strength,
             )
         if options.method == "tv":
             return variation_method(

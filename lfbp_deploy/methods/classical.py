@@ -50,9 +50,13 @@ def classical_fbp(geometry: Geometry, name: str, *, cutoff: float, backend: str 
     return windowed_fbp(geometry, weights, name.lower(), cutoff=cutoff, backend=backend)
 
 
-def check_iterations(iterations: int | None, strength: float = 1.0) -> None:
+def check_strength(strength: float) -> None:
     if not _STRENGTHS[0] <= strength <= _STRENGTHS[1]:
-        raise LfbpError(f"--strength is a positive factor on the weight, such as 2, not {strength:g}.")
+        raise LfbpError(f"--strength is a positive factor on the smoothing, such as 2, not {strength:g}.")
+
+
+def check_iterations(iterations: int | None, strength: float = 1.0) -> None:
+    check_strength(strength)
     if iterations is not None and iterations < 1:
         raise LfbpError(f"The number of iterations must be 1 or more, not {iterations}.")
 

@@ -2,8 +2,10 @@
 
 import os
 import sys
+import threading
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from lfbp_core import LfbpError
-from lfbp_core.support.arrays import Float32, Indices
+from lfbp_core.model.denoiser import DenoiseStep
+from lfbp_core.support.arrays import Array, Float32, Indices
 from lfbp_core.support.errors import dimensions, suggest
 from lfbp_core.support.messages import log
 from lfbp_core.support.windows import check_windows_runtime
@@ -85,10 +88,12 @@ def _open_session(path: Path, provider: str) -> Any:
     return session
 
 
-class Graph:
-    """One filter graph. `provider` is the one that onnxruntime really gave us."""
+class _OnProvider(ABC):
+    """One graph. `provider` is the one that onnxruntime really gave us."""
 
-    def __init__(self, path: Path, view_shape: tuple[int, int], provider: str = "auto") -> None:
+    _OUTPUT: str
+
+    def __init__(self, path: Path, provider: str) -> None:
         provider, available = provider.lower(), available_providers()
         if provider not in ("auto", *PROVIDERS):
             raise LfbpError(f"There is no provider '{provider}'. {suggest(provider, ['auto', *PROVIDERS])}")
@@ -96,25 +101,30 @@ class Graph:
             advice = package_clash() or "It needs onnxruntime-gpu or onnxruntime-directml in place of onnxruntime."
             raise LfbpError(f"This onnxruntime has no '{provider}' provider. {advice}")
         self._path, self.provider, self._session = path, "cpu", _open_session(path, "cpu")
-        shapes = {port.name: port.shape[1:] for port in self._session.get_inputs()}
-        if shapes != {"projections": list(view_shape), "view_index": []}:
-            raise LfbpError(f"{path} does not take views of {dimensions(view_shape)}, as its manifest says.")
+        self._check({port.name: port.shape for port in self._session.get_inputs()})
         if (wanted := available[0] if provider == "auto" else provider) != "cpu":
             try:
-                self._session, self.provider = self._tried(wanted, view_shape), wanted
+                self._session, self.provider = self._tried(wanted), wanted
             except LfbpError as error:
                 problem = f"onnxruntime could not start '{wanted}': {error}. Check the GPU's driver and libraries."
                 if provider != "auto":
                     raise LfbpError(problem) from error
                 log.warning("%s Filtering runs on 'cpu' instead.", problem)
 
-    def _tried(self, provider: str, view_shape: tuple[int, int]) -> Any:
-        """A session that filters a trial view as the CPU does. On an unsupported card, only running it fails."""
+    @abstractmethod
+    def _check(self, shapes: dict[str, list[Any]]) -> None:
+        """Refuse a graph whose inputs are not those that its manifest describes."""
+
+    @abstractmethod
+    def _trial(self, rng: np.random.Generator) -> dict[str, Array]: ...
+
+    def _tried(self, provider: str) -> Any:
+        """A session that gives the CPU's answer to a trial. On an unsupported card, only running it fails."""
         session = _open_session(self._path, provider)
         if session.get_providers()[0] != PROVIDERS[provider]:
             raise LfbpError("it fell back to the CPU")
-        trial = np.random.default_rng(0).random((1, *view_shape), dtype=np.float32), np.zeros(1, dtype=np.int64)
-        found, expected = self._run(session, *trial), self(*trial)
+        trial = self._trial(np.random.default_rng(0))
+        found, expected = self._run(session, trial), self._run(self._session, trial)
         if not np.linalg.norm(found - expected) <= _TRIAL_TOLERANCE * np.linalg.norm(expected):
             raise LfbpError("it filtered a trial view wrongly")
         return session
@@ -124,12 +134,62 @@ class Graph:
         """DirectML allows one call at a time, and a GPU gains nothing from more."""
         return self.provider == "cpu"
 
-    def __call__(self, views: Float32, indices: Indices) -> Float32:
-        return self._run(self._session, views, indices)
-
-    def _run(self, session: Any, views: Float32, indices: Indices) -> Float32:
+    def _run(self, session: Any, inputs: dict[str, Array]) -> Float32:
         try:
-            (filtered,) = session.run(["filtered"], {"projections": views, "view_index": indices})
+            (result,) = session.run([self._OUTPUT], inputs)
         except Exception as error:
             raise LfbpError(f"onnxruntime failed on {self._path}: {error}") from error
-        return np.asarray(filtered, dtype=np.float32)
+        return np.asarray(result, dtype=np.float32)
+
+
+class Graph(_OnProvider):
+    """A graph that filters views."""
+
+    _OUTPUT = "filtered"
+
+    def __init__(self, path: Path, view_shape: tuple[int, int], provider: str = "auto") -> None:
+        self._view_shape = view_shape
+        super().__init__(path, provider)
+
+    def _check(self, shapes: dict[str, list[Any]]) -> None:
+        if {name: shape[1:] for name, shape in shapes.items()} != {
+            "projections": [*self._view_shape],
+            "view_index": [],
+        }:
+            raise LfbpError(
+                f"{self._path} does not take views of {dimensions(self._view_shape)}, as its manifest says."
+            )
+
+    def _trial(self, rng: np.random.Generator) -> dict[str, Array]:
+        return {"projections": rng.random((1, *self._view_shape), np.float32), "view_index": np.zeros(1, np.int64)}
+
+    def __call__(self, views: Float32, indices: Indices) -> Float32:
+        return self._run(self._session, {"projections": views, "view_index": indices})
+
+
+class DenoiserGraph(_OnProvider):
+    """A graph that estimates the errors (z, y, x) in a tile of channels (n, z, y, x)."""
+
+    _OUTPUT = "correction"
+
+    def __init__(self, path: Path, step: DenoiseStep, provider: str = "auto") -> None:
+        self._tiling, self._channels, self._turn = step.tiling, 1 + step.sees_first_image, threading.Lock()
+        super().__init__(path, provider)
+
+    def _check(self, shapes: dict[str, list[Any]]) -> None:
+        if shapes.keys() != {"image"} or shapes["image"][:2] != [1, self._channels]:
+            raise LfbpError(
+                f"{self._path} does not take an image of {self._channels} channel(s), as its manifest says."
+            )
+
+    def _trial(self, rng: np.random.Generator) -> dict[str, Array]:
+        depth, height, width = self._tiling.stride
+        shape = (1, self._channels, depth + 2 * self._tiling.context, 8 * height, 8 * width)
+        return {"image": rng.standard_normal(shape, np.float32)}
+
+    def __call__(self, channels: Float32) -> Float32:
+        with nullcontext() if self.threaded else self._turn:
+            correction = self._run(self._session, {"image": channels[None]})[0]
+        if not np.isfinite(correction).all():
+            raise LfbpError(f"The denoiser {self._path} gives NaN or infinity for this scan. Use another model.")
+        return correction

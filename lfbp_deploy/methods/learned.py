@@ -4,21 +4,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import assert_never
 
-from lfbp_core import Backend, Geometry, LfbpError
+from lfbp_core import Backend, Geometry, LfbpError, VolumeGrid
 from lfbp_core.model import steps as stored_steps
+from lfbp_core.model.denoiser import DenoiseStep
 from lfbp_core.model.drift import measure_drift
 from lfbp_core.model.manifest import Model, read_model
 from lfbp_core.model.primal_dual import PrimalDual
 from lfbp_core.support.messages import log
 from lfbp_deploy.filtering import FilterStage
+from lfbp_deploy.methods.classical import check_strength
 from lfbp_deploy.methods.graph_files import check_side_files
-from lfbp_deploy.methods.graphs import Graph, package_clash
+from lfbp_deploy.methods.graphs import DenoiserGraph, Graph, package_clash
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.padding import AUTOMATIC, PaddingRules
+from lfbp_deploy.steps.denoise import Denoise, KeepFirstImage
 from lfbp_deploy.steps.fbp import Clip, FilteredBackprojection, RebuildFromEdges, StoreImage, UnrolledIteration
 from lfbp_deploy.steps.preparation import CheckConsistency, PrepareViews
 from lfbp_deploy.steps.primal_dual import PrimalDualIterations
 from lfbp_deploy.steps.step import Step
+from lfbp_deploy.workspace.workspace import Network
 
 
 class LoadedModel:
@@ -35,9 +39,15 @@ class LoadedModel:
             check_side_files(self.stored.folder / name, manifest.files)
         self.graphs = {name: Graph(self.stored.folder / name, shape, provider) for name in names}
         self.provider = self.graphs[names[0]].provider
+        self.networks: dict[str, Network] = {}
+        if step := self.stored.denoiser:
+            check_side_files(self.stored.folder / step.graph, manifest.files)
+            self.networks[step.graph] = DenoiserGraph(self.stored.folder / step.graph, step, provider)
+        if manifest.validation.get("qualification") == "fail":
+            log.warning("This model failed `lfbp qualify` on its own training scan, so it may hide flaws.")
 
 
-def _runnable(stored: stored_steps.StoredStep, graphs: list[str], depth: int) -> Step:
+def _runnable(stored: stored_steps.StoredStep, graphs: list[str], whole: VolumeGrid, strength: float) -> Step:
     match stored:
         case stored_steps.FirstBackprojection():
             return FilteredBackprojection(stored.graph)
@@ -48,7 +58,9 @@ def _runnable(stored: stored_steps.StoredStep, graphs: list[str], depth: int) ->
         case stored_steps.ClipStep():
             return Clip()
         case PrimalDual():
-            return PrimalDualIterations(stored, learned=True, depth=depth)
+            return PrimalDualIterations(stored, learned=True, depth=whole.shape[0])
+        case DenoiseStep():
+            return Denoise(stored, whole, strength)
     assert_never(stored)
 
 
@@ -60,8 +72,13 @@ def learned_method(
     allow_drift: bool,
     padding: PaddingRules = AUTOMATIC,
     quiet: bool = False,
+    strength: float | None = None,
 ) -> Method:
     stored, manifest = model.stored, model.stored.manifest
+    if strength is not None and not stored.denoiser:
+        raise LfbpError("--strength goes with --method tv, or with a model that was trained with --denoise.")
+    strength = 1.0 if strength is None else strength
+    check_strength(strength)
     drift = measure_drift(stored.geometry, geometry, shared=stored.has_one_filter)
     if drift.excesses and not allow_drift:
         raise LfbpError(
@@ -76,6 +93,7 @@ def learned_method(
         "model": stored.folder.resolve().name,
         "model_fingerprint": stored.fingerprint,
         "passes": stored.passes,
+        **({"denoised": True, "strength": strength} if stored.denoiser else {}),
         "provider": model.provider,
         "drift": [str(difference) for difference in drift.differences],
     }
@@ -83,10 +101,11 @@ def learned_method(
         name: FilterStage(graph, manifest.margins, drift.adaptation, correcting=index > 0)
         for index, (name, graph) in enumerate(model.graphs.items())
     }
-    padding, depth = replace(padding, trained=stored.geometry.volume), (padding.whole or geometry.volume).shape[0]
-    first, *later = (_runnable(step, list(stages), depth) for step in manifest.steps)
-    steps = [first, StoreImage(), *later] if later else [first]
+    padding, whole = replace(padding, trained=stored.geometry.volume), padding.whole or geometry.volume
+    first, *later = (_runnable(step, list(stages), whole, strength) for step in manifest.steps)
+    kept = [KeepFirstImage()] if stored.denoiser and stored.denoiser.sees_first_image else []
+    steps = [first, *([StoreImage()] if any(step.volume_buffers for step in later) else []), *kept, *later]
     if any(step.projects for step in steps):
-        steps = [PrepareViews(), *steps, CheckConsistency(padding.is_box_of_plate(geometry))]
+        steps = [PrepareViews(), *steps, StoreImage(), CheckConsistency(padding.is_box_of_plate(geometry))]
     name = f"a model with {stored.passes} correction passes" if stored.passes else "the model"
-    return Method(name, geometry, steps, backend, provenance, stages, padding, stored.size)
+    return Method(name, geometry, steps, backend, provenance, stages, padding, stored.size, model.networks)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,12 @@ from lfbp_core.truncation.silhouette import ReadViews
 from lfbp_deploy.filtering import FilterStage, check_finite
 from lfbp_deploy.listening import DataConsistency
 from lfbp_deploy.methods.padding import AUTOMATIC, PaddingRules
+from lfbp_deploy.steps.denoise import KeepFirstImage
 from lfbp_deploy.steps.step import State, Step, run_steps
 from lfbp_deploy.workspace.arrays import Stack
 from lfbp_deploy.workspace.blocks import BLOCK_COPIES
-from lfbp_deploy.workspace.plan import in_one_piece
-from lfbp_deploy.workspace.workspace import Workspace
+from lfbp_deploy.workspace.plan import Plan, in_one_piece
+from lfbp_deploy.workspace.workspace import Network, Workspace
 
 _PASSING_SCANS, _PASSING_VOLUMES = 3, 2  # beside a step's buffers: its temporary arrays, and the backend's layouts
 
@@ -44,6 +46,7 @@ class Method:
     filters: Mapping[str, FilterStage] = field(default_factory=dict)
     padding: PaddingRules = AUTOMATIC
     model_bytes: int = 0
+    networks: Mapping[str, Network] = field(default_factory=dict)
     consistency: DataConsistency | None = None
 
     def __post_init__(self) -> None:
@@ -62,13 +65,30 @@ class Method:
     def needs_every_view(self) -> bool:
         return any(step.needs_every_view for step in self.steps)
 
+    @property
+    def needs_sample(self) -> bool:
+        return any(step.needs_sample for step in self.steps)
+
     def buffers(self) -> tuple[int, int]:
         """How many stored copies of the scan, and of the volume, exist at once."""
-        return max(step.view_buffers for step in self.steps), max(step.volume_buffers for step in self.steps)
+        kept = any(isinstance(step, KeepFirstImage) for step in self.steps)
+        return max(step.view_buffers for step in self.steps), max(step.volume_buffers for step in self.steps) + kept
+
+    def fixed_bytes(self, volume: VolumeGrid) -> int:
+        """The memory that it needs on that grid, however the work is cut."""
+        return self.model_bytes + max(step.working_bytes(volume) for step in self.steps)
+
+    @property
+    def direct_grid(self) -> PaddedGrid:
+        """The padded grid of a method that does not project, which does not depend on the scan."""
+        return self.padding.with_margin(self.geometry, max(step.margin for step in self.steps))
+
+    def workspace(self, padded: PaddedGrid, plan: Plan | None = None, scratch: Path | None = None) -> Workspace:
+        return Workspace(padded, self.backend, self.filters, plan, scratch, self.networks)
 
     def padded_grid(self, read: ReadViews) -> PaddedGrid:
         """The volume, with the padding that it takes to project it into the scan that `read` gives."""
-        return self.padding.padded_grid(self.geometry, read) if self.projects else PaddedGrid(self.geometry)
+        return self.padding.padded_grid(self.geometry, read) if self.projects else self.direct_grid
 
     def memory_needed(self, volume: VolumeGrid) -> int:
         """Bytes to work in one piece on that grid, with the input and the result."""
@@ -78,7 +98,7 @@ class Method:
         values += (volumes + _PASSING_VOLUMES) * voxels + BLOCK_COPIES * filtered * any(
             step.halo for step in self.steps
         )
-        return self.model_bytes + 4 * values
+        return self.fixed_bytes(volume) + 4 * values
 
     def apply(self, space: Workspace, state: State) -> Stack:
         """The image on the workspace's padded grid."""
@@ -88,7 +108,7 @@ class Method:
 
     def run_on(self, padded: PaddedGrid, measured: Float32, ray_weights: Float32 | None = None) -> Float32:
         """The same, in memory."""
-        return self.apply(Workspace(padded, self.backend, self.filters), State(measured, ray_weights))[:]
+        return self.apply(self.workspace(padded), State(measured, ray_weights))[:]
 
     def run(self, measured: Float32, ray_weights: Float32 | None = None) -> Float32:
         """Attenuation per unit length (z, y, x), from line integrals (views, rows, columns)."""

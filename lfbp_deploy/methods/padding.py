@@ -1,5 +1,6 @@
-"""The padded grid of a method that projects, given what the user has said of the object and of `--box`."""
+"""The padded grid of a method, given what the user has said of the object and of `--box`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,9 +21,9 @@ TRUNCATIONS = {
 _PRIOR_REACH = 8  # slices
 
 
-def _first_voxel(part: VolumeGrid, whole: VolumeGrid) -> list[int]:
-    pairs = zip(part.coordinates(), whole.coordinates(), whole.voxel_size, strict=True)
-    return [round((ours[0] - theirs[0]) / size) for ours, theirs, size in pairs]
+def _region_of(box: VolumeGrid, grid: VolumeGrid) -> tuple[slice, slice, slice]:
+    z, y, x = (slice(first, first + side) for first, side in zip(box.first_voxel_in(grid), box.shape, strict=True))
+    return z, y, x
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class PaddingRules:
         """In ordinary CT every ray crosses the whole slice, so a box is worked out in whole slices."""
         plate, extent, box, whole = self.is_plate(geometry), self._extent(geometry), geometry.volume, self.whole
         if whole and not plate:
-            first = _first_voxel(box, whole)[0]
+            first = box.first_voxel_in(whole)[0]
             geometry = geometry.with_volume(
                 whole.slab(slice(max(0, first - _PRIOR_REACH), first + box.shape[0] + _PRIOR_REACH))
             )
@@ -65,9 +66,15 @@ class PaddingRules:
         if geometry.detector_shape[0] == 1:
             truncation = replace(truncation, axial=False)
         padded = padded_grid(geometry, truncation, extent, plate)
-        firsts = _first_voxel(box, padded.geometry.volume)
-        z, y, x = (slice(first, first + count) for first, count in zip(firsts, box.shape, strict=True))
-        return replace(padded, crop=(z, y, x))
+        return replace(padded, crop=_region_of(box, padded.geometry.volume))
+
+    def with_margin(self, geometry: Geometry, margin: Sequence[int]) -> PaddedGrid:
+        """For a method that only filters the image: a box with `margin` voxels of the whole volume around it."""
+        if self.whole is None or not any(margin):
+            return PaddedGrid(geometry)
+        region = zip(_region_of(geometry.volume, self.whole), margin, strict=True)
+        grid = self.whole.box(tuple(slice(max(0, run.start - more), run.stop + more) for run, more in region))
+        return PaddedGrid(geometry.with_volume(grid), _region_of(geometry.volume, grid))
 
 
 AUTOMATIC = PaddingRules()

@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 from lfbp_core import LfbpError
 from lfbp_core.geometry.array_shapes import as_projections
 from lfbp_core.support.arrays import Float32
-from lfbp_core.truncation.padding import PaddedGrid
+from lfbp_deploy.iterative.noise import sample_of, views_sampled
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.steps.step import State, run_steps
-from lfbp_deploy.workspace.workspace import Workspace
 
 
 class ViewStream:
@@ -21,7 +20,11 @@ class ViewStream:
     def __init__(self, method: Method) -> None:
         """`method` starts with its filtered back-projection, and any later step works on the volume alone."""
         self._method, self._filter = method, next(iter(method.filters.values()))
-        self._volume = np.zeros(method.geometry.volume.shape, dtype=np.float32)
+        self._padded = method.direct_grid
+        self._widened = method.widened.with_volume(self._padded.geometry.volume)
+        self._volume = np.zeros(self._widened.volume.shape, dtype=np.float32)
+        self._wanted = views_sampled(method.geometry.projection_shape) if method.needs_sample else set()
+        self._kept: dict[int, Float32] = {}
         self._seen = np.zeros(method.geometry.views, dtype=bool)
         self._lock = threading.Lock()  # all views add to the same voxels
 
@@ -44,16 +47,22 @@ class ViewStream:
         with self._lock:
             if self._seen[indices].any() or len(set(indices)) < len(indices):
                 raise LfbpError(f"A view can be added only once, but {index} repeats one.")
-            geometry = self._method.widened.select_views(indices)
+            geometry = self._widened.select_views(indices)
             self._method.backend.add_backprojection(
                 self._filter(views, indices)[None], geometry, self._volume[None]
             )
+            self._kept |= {
+                at: each.copy() for at, each in zip(indices.tolist(), views, strict=True) if at in self._wanted
+            }
             self._seen[indices] = True
 
     def finish(self) -> Float32:
         """The volume (z, y, x), once every view is in."""
         if missing := self.missing:
             raise LfbpError(f"{len(missing)} of {len(self._seen)} views are missing, the first being {missing[0]}.")
-        space = Workspace(PaddedGrid(self._method.geometry), self._method.backend)
         state = State(np.empty((0, 0, 0), np.float32), image=self._volume)
-        return run_steps(self._method.steps[1:], space, state)[:]
+        if self._kept:
+            shape = self._method.geometry.projection_shape
+            state.sample = sample_of(lambda indices: np.stack([self._kept[at] for at in indices]), shape)
+        image = run_steps(self._method.steps[1:], self._method.workspace(self._padded), state)
+        return np.ascontiguousarray(image[:][self._padded.crop])

@@ -22,12 +22,13 @@ def _estimate_exterior(space: Workspace, views: Stack) -> ExteriorEstimate:
 class PrepareViews(Step):
     """Store the views, measure their noise, and subtract the matter that lies beside the padded grid."""
 
-    needs_every_view = True
+    needs_every_view = needs_sample = True
     view_buffers = 2
 
     def apply(self, space: Workspace, state: State) -> None:
         state.views = measured = space.stored_views("Reading", state.views)
-        state.sample = sample_of(reader_of(measured), space.geometry.projection_shape)
+        if state.sample is None:
+            state.sample = sample_of(reader_of(measured), space.geometry.projection_shape)
         state.noise = measure_noise(state.sample)
         if not space.padded.has_exterior:
             return

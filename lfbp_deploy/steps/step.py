@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from lfbp_core import VolumeGrid
 from lfbp_core.support.arrays import Float32
 from lfbp_deploy.iterative.noise import Noise
 from lfbp_deploy.listening import DataConsistency
@@ -22,6 +23,7 @@ class State:
     image: Stack | None = None  # None stands for zeros
     image_views: Stack | None = None  # A x, if the image is a first estimate whose projection is known
     previous_image: Stack | None = None  # the image with which the last unrolled iteration began
+    first_image: Stack | None = None  # the image before any iteration, if a later step wants it
     sample: Float32 | None = None  # a few of the views as they were measured
     noise: Noise = _NO_NOISE
     consistency: DataConsistency | None = None
@@ -33,12 +35,23 @@ class Step(ABC):
     projects = False  # whether it applies A
     needs_every_view = False  # if not, it can work on views as they arrive
     is_local = True  # whether a voxel's result is independent of slices that are far away
+    needs_sample = False  # whether it measures the scan's noise
+    slab_copies = 1  # of the slab that it is asked for, if it works slab by slab
     view_buffers = 0  # stored copies of the scan that exist at once while it runs
     volume_buffers = 0  # the same for the volume
 
     @property
     def halo(self) -> int:
         """The overlap, in voxels, of the blocks in which it filters the volume."""
+        return 0
+
+    @property
+    def margin(self) -> tuple[int, int, int]:
+        """The voxels (z, y, x) around a box that it reads, if it works on the image alone."""
+        return 0, 0, 0
+
+    def working_bytes(self, grid: VolumeGrid) -> int:
+        """The memory that it needs on that grid beside its buffers and slabs."""
         return 0
 
     @abstractmethod

@@ -33,6 +33,7 @@ from lfbp_deploy.workspace.plan import Plan, in_one_piece
 
 Result = TypeVar("Result")
 Runner = Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]  # a label, a task and its parts to results
+Network = Callable[[Float32], Float32]  # from channels (n, z, y, x) to a correction (z, y, x)
 _BORDER_ROWS = 3  # rows of padding that a backend adds to each view
 _VOXELWISE_COPIES = 4  # copies of its input that a function of voxels may make
 
@@ -59,7 +60,7 @@ def _run_here(label: str, task: Callable[[Any], Result], parts: Sequence[Any]) -
 
 
 class Workspace:
-    """padded: the grid that is worked on. filters: the method's, by name.
+    """padded: the grid that is worked on. filters, networks: the method's, by name.
 
     With no `plan` and no `scratch` folder, everything is held in memory and done in one piece.
     """
@@ -71,9 +72,10 @@ class Workspace:
         filters: Mapping[str, FilterStage] | None = None,
         plan: Plan | None = None,
         scratch: Path | None = None,
+        networks: Mapping[str, Network] | None = None,
     ) -> None:
         self.padded, self.geometry, self.backend, self.filters = padded, padded.geometry, backend, filters or {}
-        self.plan, self.scratch = plan or in_one_piece(padded.geometry), scratch
+        self.plan, self.scratch, self.networks = plan or in_one_piece(padded.geometry), scratch, networks or {}
         self.cluster: Runner | None = None
         self._numbers = count()
         self._made: dict[Any, Any] = {}

@@ -65,6 +65,9 @@ def train(
     passes: Annotated[
         str | None, Option(metavar="N|auto", help="Correction passes. auto is best; 0, the default, is one filter.")
     ] = None,
+    denoise: Annotated[
+        bool, Option("--denoise", help="Add a denoising network, and qualify it on the scan.")
+    ] = False,
     backend: BackendName = "auto",
     device: Annotated[str, Option(metavar="NAME", help="Where torch runs: auto, cpu or cuda.")] = "auto",
     overwrite: Overwrite = False,
@@ -80,6 +83,7 @@ def train(
         like=like,
         reference=reference,
         passes=passes,
+        denoise=denoise,
         backend=backend,
         device=device,
         overwrite=overwrite,

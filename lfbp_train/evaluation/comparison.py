@@ -192,7 +192,7 @@ def evaluate(
 
     tuning, tuned_on, source = _tuning_data(recipe, tested, stored.geometry, actual, pairs)
     log.info("Tuning the rivals on %s.", source)
-    contenders = {"learned": Contender("Learned", learned.run, linear=not stored.passes)}
+    contenders = {"learned": Contender("Learned", learned.run, linear=not (stored.passes or stored.denoiser))}
     contenders |= _rivals(tuning, tuned_on, actual, backend, iterations)
     learned.run(pairs[0].noisy)  # so that no time includes compiling
     scores, planes = {}, {"Truth": middle_planes(pairs[0].volume, pairs[0].volume)}

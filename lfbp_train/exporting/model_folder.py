@@ -18,6 +18,7 @@ from lfbp_core.support.arrays import ceil_div
 from lfbp_core.support.messages import log
 from lfbp_core.support.staging import staged
 from lfbp_deploy.methods.graphs import Graph
+from lfbp_train.exporting.denoiser_graph import verify_denoiser, write_denoiser
 from lfbp_train.exporting.enlarging import enlarge
 from lfbp_train.exporting.graph import write_graph
 from lfbp_train.network.learned_filter import BakedFilter, LearnedFilter
@@ -86,13 +87,17 @@ def write_model(run: Run, folder: Path, *, verified: bool) -> float:
         del baked
         if verified:
             difference = max(difference, _verify(stage, folder / name, run.geometry.views, shared=shared))
+    if run.denoiser:
+        write_denoiser(denoiser := run.restore_denoiser(), path := folder / run.denoiser.graph)
+        difference = max(difference, verify_denoiser(denoiser, run.denoiser, path) if verified else 0)
+    later = [step.model_dump(mode="json") for step in (run.rounds, run.denoiser) if step]
     versions = {name: version(name) for name in ("lfbp", "numpy", "onnx", "torch")}
     write_manifest(
         folder,
         run.geometry,
         run.reading,
         margins=list(network.classical.margins),
-        steps=[*map(_stored, network.steps()), *([run.rounds.model_dump(mode="json")] if run.rounds else [])],
+        steps=[*map(_stored, network.steps()), *later],
         recipe=run.recipe.stored(),
         versions={**versions, "python": platform.python_version()},
         validation={**(run.validation or {}), "export_difference": difference},

@@ -8,7 +8,7 @@ from lfbp_core.fbp.filters import Padding
 from lfbp_core.support.schema import AnyCase, Number, Positive, Schema, Whole, resolve_path, validate
 
 DEFAULT_SNR_DB = 25.0
-MOST_SAMPLES = 20_000
+USUAL_STEPS, MOST_SAMPLES = 300, 20_000
 _MOST_PASSES = 32
 NOISE_KEYS = {"snr_db", "photons", "noise"}
 RIVAL_KEYS = (NOISE_KEYS, {"phantom", "pairs", "reference"})  # `data` takes one of each set
@@ -100,6 +100,7 @@ class Filter(Schema):
     passes: Annotated[int | Literal["auto"], BeforeValidator(_count_of_passes)] = 0
     nonnegative: bool = True
     edge_prior: bool = True
+    denoise: bool = False
 
     @model_validator(mode="after")
     def _auto_has_its_priors(self) -> Self:
@@ -122,7 +123,7 @@ class Reduction(Schema):
 
 
 class Training(Schema):
-    steps: Annotated[Whole, Field(ge=0, le=10_000_000)] = 300
+    steps: Annotated[Whole, Field(ge=0, le=10_000_000)] = USUAL_STEPS
     seed: Annotated[Whole, Field(ge=0)] = 0
     learning_rate: Positive = 0.1
     batch: Count | None = None

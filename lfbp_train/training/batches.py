@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
-from lfbp_core import Backend, Geometry, LfbpError, get_backend
+from lfbp_core import Backend, LfbpError
+from lfbp_core.operators.field_of_view import field_of_view
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_core.truncation.detection import Truncation, is_plate
 from lfbp_core.truncation.padding import PaddedGrid, padded_grid
@@ -29,20 +30,7 @@ _BATCH_WORK = 3e7  # voxels times views; in a smaller step, torch's overhead wou
 _LARGEST_3D_BATCH = 4  # a volume already averages over many slices
 _TRIALS_A_STEP, _TRIALS_A_PASS = 3.5, 5  # times one filtered back-projection, as measured on two cores
 _PAIRS_FOR_POWER = 8  # the loss needs only a rough scale
-_ALWAYS_SEEN = 0.995  # of the weight that all views would give; allows for the detector's faded last pixel
-_LEAST_SEEN_SHARE = 0.05  # of the volume; a loss on less would be too noisy
 ErrorOf = Callable[[torch.Tensor], torch.Tensor]
-
-
-def field_of_view(geometry: Geometry) -> torch.Tensor:
-    """Which voxels (z, y, x) every view sees, or all of them if hardly any are."""
-    vast = Geometry(geometry.beam, geometry.vectors * np.repeat([1, 1, 1e5, 1e5], 3), (2, 2), geometry.volume)
-    seen, possible = (
-        get_backend("cpu").backproject(np.ones(each.projection_shape, np.float32), each)
-        for each in (geometry, vast)
-    )
-    inside = seen > _ALWAYS_SEEN * possible
-    return torch.from_numpy(inside | (inside.mean() < _LEAST_SEEN_SHARE))
 
 
 class Batches:
@@ -90,7 +78,7 @@ class Batches:
 
     @cached_property
     def _field_of_view(self) -> torch.Tensor:
-        return field_of_view(self.network.classical.geometry).to(self._device)
+        return torch.from_numpy(field_of_view(self.network.classical.geometry)).to(self._device)
 
     def scored_voxels(self) -> Array:
         """Flags (z, y, x) for the voxels whose errors count."""

@@ -121,13 +121,16 @@ def plan_training(
     like: Path | None = None,
     reference: Path | None = None,
     passes: int | str | None = None,
+    denoise: bool = False,
 ) -> TrainingPlan:
     content, source, folder = _read_recipe(recipe)
     stated = content.pop("geometry", {})
+    flags: dict[str, Any] = {"denoise": True} if denoise else {}
     if passes is not None:
+        flags["passes"] = validate(Filter, {"passes": passes}, "--passes").passes
+    if flags:
         validate(Recipe, content, source, folder)
-        passes = validate(Filter, {"passes": passes}, "--passes").passes
-        content["filter"] = {**lower_keys(content.get("filter", {})), "passes": passes}
+        content["filter"] = {**lower_keys(content.get("filter", {})), **flags}
     parsed = validate(Recipe, content, source, folder)
     values = _geometry_values(stated, folder, source, transpose=bool(options.transpose))
     scan_path = like or reference

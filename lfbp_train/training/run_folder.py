@@ -1,5 +1,7 @@
 """A run folder: the recipe, the geometry, and a checkpoint from which training resumes exactly."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ import numpy as np
 import torch
 
 from lfbp_core import Geometry, LfbpError
+from lfbp_core.model.denoiser import DenoiseStep
 from lfbp_core.model.legacy import UnweightedTilt, as_in_format_1, migrate_run
 from lfbp_core.model.primal_dual import PrimalDual
 from lfbp_core.model.stored import RUN_FILE, Reading, StoredScanner, read_versioned, restore_geometry, store_scanner
@@ -16,12 +19,17 @@ from lfbp_core.support.outputs import Layout
 from lfbp_core.support.schema import validate
 from lfbp_core.support.staging import staged
 from lfbp_core.support.yaml_files import dump_yaml
+from lfbp_train.network.denoisers import Denoiser, denoiser_for
 from lfbp_train.network.unrolled import Network
 from lfbp_train.recipes.schema import Recipe
 from lfbp_train.training.legacy import as_planned_then, is_same_recipe, stored_recipe
 
-CHECKPOINT = "checkpoint.npz"
-RUN_LAYOUT = Layout(RUN_FILE, r"checkpoint\.npz|vectors\.npy", ("format_version", "recipe", "beam"))
+CHECKPOINT, QUALIFICATION, _DENOISER = "checkpoint.npz", "qualification", "denoiser.npz"
+RUN_LAYOUT = Layout(
+    RUN_FILE,
+    r"(checkpoint|denoiser)\.npz|vectors\.npy|qualification/(report\.html|results\.json)",
+    ("format_version", "recipe", "beam"),
+)
 UNCHECKED = "check_unfinished"  # in `validation`, until the model has been tried on its scan
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 
@@ -30,6 +38,7 @@ class _RunFile(StoredScanner):
     recipe: dict[str, Any]
     validation: dict[str, Any] | None = None  # present once training has finished
     rounds: PrimalDual | None = None  # the fitted schedule of `passes: auto`, once training has finished
+    denoiser: DenoiseStep | None = None  # once training has finished
     weighs_tilted_offset: bool = True
 
 
@@ -41,6 +50,7 @@ class Run:
     reading: Reading | None = None
     validation: dict[str, Any] | None = None
     rounds: PrimalDual | None = None
+    denoiser: DenoiseStep | None = None
 
     @property
     def awaits_check(self) -> bool:
@@ -50,7 +60,8 @@ class Run:
         with staged(self.folder / RUN_FILE, overwrite=True) as path:
             keys = store_scanner(self.geometry, self.reading, self.folder)
             keys |= {"recipe": self.recipe.stored(), "validation": self.validation}
-            keys |= {"rounds": self.rounds.model_dump(mode="json")} if self.rounds else {}
+            steps = {"rounds": self.rounds, "denoiser": self.denoiser}
+            keys |= {name: step.model_dump(mode="json") for name, step in steps.items() if step}
             keys |= {"weighs_tilted_offset": False} if isinstance(self.geometry, UnweightedTilt) else {}
             path.write_text(dump_yaml(keys), encoding="utf-8")
 
@@ -69,32 +80,52 @@ class Run:
             arrays[name] = parameter.detach().cpu().numpy()
             for key, value in optimiser.state.get(parameter, {}).items() if optimiser else ():
                 arrays[f"{name}:{key}"] = value.cpu().numpy()
-        with staged(self.folder / CHECKPOINT, overwrite=True) as path, path.open("wb") as file:
+        self._store(CHECKPOINT, arrays)
+
+    def _store(self, name: str, arrays: dict[str, Any]) -> None:
+        with staged(self.folder / name, overwrite=True) as path, path.open("wb") as file:
             np.savez(file, **arrays)
 
-    def restore(self, network: Network, optimiser: torch.optim.Optimizer | None = None) -> list[float]:
-        """Load the checkpoint, and return the loss of each step so far."""
-        path = self.folder / CHECKPOINT
+    @contextmanager
+    def _loaded(self, name: str, network: torch.nn.Module) -> Iterator[Any]:
+        """The arrays of that file, from which `network` has got its weights."""
+        path = self.folder / name
         try:
             with np.load(path, allow_pickle=False) as arrays:
                 network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in network.state_dict()})
-                for name, parameter in network.named_parameters():
-                    if optimiser and f"{name}:step" in arrays:
-                        optimiser.state[parameter] = {
-                            key: torch.from_numpy(arrays[f"{name}:{key}"]).to(parameter.device)
-                            for key in _ADAM_STATE
-                        }
-                return [float(loss) for loss in arrays["losses"]]
+                yield arrays
         except (OSError, ValueError, KeyError, EOFError, RuntimeError, BadZipFile) as error:
             raise LfbpError(f"The checkpoint {path} is damaged ({error}). Train again with --overwrite.") from error
+
+    def restore(self, network: Network, optimiser: torch.optim.Optimizer | None = None) -> list[float]:
+        """Load the checkpoint, and return the loss of each step so far."""
+        with self._loaded(CHECKPOINT, network) as arrays:
+            for name, parameter in network.named_parameters():
+                if optimiser and f"{name}:step" in arrays:
+                    optimiser.state[parameter] = {
+                        key: torch.from_numpy(arrays[f"{name}:{key}"]).to(parameter.device) for key in _ADAM_STATE
+                    }
+            return [float(loss) for loss in arrays["losses"]]
+
+    def save_denoiser(self, network: Denoiser) -> None:
+        self._store(_DENOISER, {name: value.cpu().numpy() for name, value in network.state_dict().items()})
+
+    def restore_denoiser(self) -> Denoiser:
+        assert self.denoiser
+        network = denoiser_for(
+            after_passes=self.denoiser.sees_first_image, in_3d=self.denoiser.tiling.stride[0] > 1
+        )
+        with self._loaded(_DENOISER, network):
+            return network
 
 
 def read_run(folder: Path) -> Run:
     path = folder / RUN_FILE
     stored = validate(_RunFile, migrate_run(read_versioned(path, "run")), str(path), folder)
     recipe = stored_recipe(stored.recipe, f"{path}: recipe", folder)
-    if stored.validation is not None and (recipe.filter.passes == "auto") != bool(stored.rounds):
-        raise LfbpError(f"{path} is damaged: its passes do not match its recipe. Train again with --overwrite.")
+    has_steps = bool(stored.rounds), bool(stored.denoiser)
+    if stored.validation is not None and (recipe.filter.passes == "auto", recipe.filter.denoise) != has_steps:
+        raise LfbpError(f"{path} is damaged: its steps do not match its recipe. Train again with --overwrite.")
     geometry = restore_geometry(stored, path)
     geometry = geometry if stored.weighs_tilted_offset else as_in_format_1(geometry)
-    return Run(folder, recipe, geometry, stored.reading, stored.validation, stored.rounds)
+    return Run(folder, recipe, geometry, stored.reading, stored.validation, stored.rounds, stored.denoiser)

@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from lfbp_core import LfbpError, get_backend
+from lfbp_core import Geometry, LfbpError, get_backend
+from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.files import remove
@@ -23,6 +24,25 @@ from lfbp_train.training.sizing import check_memory, training_geometry
 from lfbp_train.training.trainer import Trainer
 
 Check = Callable[[Run], dict[str, Any]]
+AddDenoiser = Callable[[Run, Trainer, torch.device], Run]
+
+
+def _keeps_ramp(recipe: Recipe, geometry: Geometry) -> bool:
+    """Whether the filter stays the classical one.
+
+    In ordinary CT, a learned filter is a window that trades detail for noise. A denoiser makes a better trade, and
+    needs that detail.
+    """
+    options, weights = recipe.filter, classical_weights(geometry)
+    is_plain = weights.orbit.ordinary and weights.ramp_directions is None and not weights.orbit.misses_wedge
+    return options.denoise and not options.passes and recipe.data.simulated and is_plain
+
+
+def _decided(plan: TrainingPlan) -> Recipe:
+    recipe = plan.recipe
+    if _keeps_ramp(recipe, plan.geometry) and recipe.filter.dimensions == "auto":  # the ramp needs only the rows
+        recipe = recipe.model_copy(update={"filter": recipe.filter.model_copy(update={"dimensions": 1})})
+    return with_reduction_decided(recipe, plan.geometry, plan.uncropped)
 
 
 def _device(name: str) -> torch.device:
@@ -60,13 +80,14 @@ def carry_out(
     backend: str = "auto",
     device: str = "auto",
     overwrite: bool = False,
+    add_denoiser: AddDenoiser | None = None,
     check: Check | None = None,
 ) -> Path:
     """Train or resume a run.
 
     `check` then tests it on its scan; if that is interrupted, the run still counts as finished.
     """
-    recipe, geometry = with_reduction_decided(plan.recipe, plan.geometry, plan.uncropped), plan.geometry
+    recipe, geometry = _decided(plan), plan.geometry
     run = _resumable(folder, recipe, plan, overwrite)
     if run and run.validation is not None:
         log.info("The run %s has already finished.", folder)
@@ -90,15 +111,22 @@ def carry_out(
                     Run(new, recipe, geometry, plan.reading).write()
             run = Run(folder, recipe, geometry, plan.reading)
             log.info("Training on the device '%s', with the backend '%s'.", place, engine.name)
-            if proxy_recipe is not recipe:
+            if proxy_recipe is not recipe and not _keeps_ramp(recipe, geometry):
                 sizes = dimensions(reduced.volume.shape), reduced.views
                 log.info(
                     "The scan is large, so a downscaled proxy of %s voxels and %d views stands in for it.", *sizes
                 )
-            trainer.fit(run)
+            if _keeps_ramp(recipe, geometry):
+                run.save(trainer.network, None, [])
+            else:
+                trainer.fit(run)
             rounds = trainer.tune_iterations() if recipe.filter.passes == "auto" else None
-            scores = trainer.validate(rounds)
-            run = replace(run, rounds=rounds, validation={**scores, **({UNCHECKED: True} if check else {})})
+            run = replace(run, rounds=rounds)
+            if recipe.filter.denoise:
+                assert add_denoiser
+                run = add_denoiser(run, trainer, place)
+            scores = run.validation or trainer.validate(rounds)
+            run = replace(run, validation={**scores, **({UNCHECKED: True} if check else {})})
             run.write()
             if check:
                 log.info("Training has finished, and %s can be exported.", folder)

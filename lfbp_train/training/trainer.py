@@ -54,7 +54,7 @@ def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
 class Trainer:
     def __init__(self, recipe: Recipe, geometry: Geometry, backend: Backend, device: torch.device) -> None:
         torch.set_num_threads(thread_count())
-        self._recipe, self._backend = recipe, backend
+        self.recipe, self.backend = recipe, backend
         self.network = Network(geometry, recipe.filter).to(device)
         self.batches = Batches(recipe, self.network, backend, device)
         self.dataset, self.power = self.batches.dataset, self.batches.power
@@ -71,15 +71,15 @@ class Trainer:
         """
         self.network.stages[-1].zero_grad()
         corrected, (rough,) = operators.corrected(list(self.network.by_graph)[-1], start), operators.roughness
-        (log_error(error_of(corrected), self.power) + self._recipe.filter.smoothness * rough).backward()
+        (log_error(error_of(corrected), self.power) + self.recipe.filter.smoothness * rough).backward()
 
     def step(self) -> None:
-        options, step = self._recipe.training, len(self.losses)
+        options, step = self.recipe.training, len(self.losses)
         rng = generator(options.seed, "step", step)
         operators, error_of = self.batches.for_step(step, rng)
         volumes, rough = self.network.run(operators)
         errors = [error_of(volume) for volume in volumes]
-        penalty = self._recipe.filter.smoothness * rough
+        penalty = self.recipe.filter.smoothness * rough
         loss = errors[-1].square().mean() / self.power + penalty
         if not math.isfinite(loss.item()):
             raise LfbpError(f"Training diverged at step {step + 1}. Lower training.learning_rate.")
@@ -100,20 +100,20 @@ class Trainer:
 
     def _make_pairs(self) -> None:
         """Say how long training will take, and make the pairs that memory can keep."""
-        steps, count = self._recipe.training.steps - len(self.losses), self.dataset.count("training")
+        steps, count = self.recipe.training.steps - len(self.losses), self.dataset.count("training")
         count = min(count, steps * self.batches.batch)
         seconds = steps * self.batches.seconds_a_step() + count * self.batches.seconds_a_pair
-        if self._recipe.filter.passes == "auto":
-            seconds += seconds_to_fit(self._recipe, self.network.geometry)
+        if self.recipe.filter.passes == "auto":
+            seconds += seconds_to_fit(self.recipe, self.network.geometry)
         log.info("This will take about %s.", f"{seconds / 60:.0f} minutes" if seconds > 90 else "a minute or less")
-        with progress("Making phantoms" if self._recipe.data.simulated else "Reading pairs", count) as advance:
+        with progress("Making phantoms" if self.recipe.data.simulated else "Reading pairs", count) as advance:
             for index in takewhile(lambda _: not self.dataset.is_full, range(count)):
                 self.dataset.pair("training", index)
                 advance(1)
 
     def fit(self, run: Run) -> None:
         """Train to the recipe's last step, from the run's checkpoint if it has one."""
-        steps = self._recipe.training.steps
+        steps = self.recipe.training.steps
         if (run.folder / CHECKPOINT).exists():
             self.losses = run.restore(self.network, self.optimiser)
             log.info("Resuming at step %d of %d.", len(self.losses), steps)
@@ -135,13 +135,11 @@ class Trainer:
         run.save(self.network, None, self.losses)
 
     def tune_iterations(self) -> PrimalDual:
-        return tune_iterations(
-            self._recipe, self.network, self.dataset, self._backend, self.batches.scored_voxels()
-        )
+        return tune_iterations(self.recipe, self.network, self.dataset, self.backend, self.batches.scored_voxels())
 
     def _validation_pair(self, index: int, rounds: PrimalDual | None) -> tuple[Float32, Float32]:
         if rounds:
-            case = TrainingCase(self.dataset.sample("validation", index), self.network, self._backend)
+            case = TrainingCase(self.dataset.sample("validation", index), self.network, self.backend)
             return case.image(rounds), case.truth
         operators, truth = self.batches.for_validation(index)
         return operators.working.output(self.network.run(operators)[0][-1])[0].cpu().numpy(), truth

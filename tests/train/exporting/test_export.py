@@ -102,7 +102,7 @@ def test_a_graph_that_differs_from_torch_is_not_written(models, tmp_path, monkey
 
 
 def test_large_weights_go_to_a_checked_side_file(models, tmp_path, monkeypatch):
-    monkeypatch.setattr("lfbp_train.exporting.graph.INLINE_BYTES", 100)
+    monkeypatch.setattr("lfbp_train.exporting.builder.INLINE_BYTES", 100)
     model = lfbp_train.export(models("cone").with_name("run"), tmp_path / "model")
     views = cluttered_scan(load_geometry(CONE), 9)
     np.testing.assert_array_equal(

@@ -1,0 +1,51 @@
+"""Evidence that a method hides no flaw."""
+
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from lfbp_core.support.messages import log, noting_warnings
+from lfbp_core.support.outputs import check_target
+from lfbp_core.support.staging import staged
+from lfbp_deploy.execution.budget import budget_bytes
+from lfbp_deploy.execution.excerpt import Excerpt
+from lfbp_deploy.execution.job import Job
+from lfbp_deploy.methods.choosing import MethodChoice
+from lfbp_deploy.options import (
+    VOLUME_FILE_OPTIONS,
+    MethodOptions,
+    OutputOptions,
+    ScanOptions,
+    check_keywords,
+    options_from,
+)
+from lfbp_deploy.qualification.study import REPORT, REPORT_LAYOUT, check_qualifiable, tested_box, write_study
+from lfbp_deploy.scans.prepared import prepare_scan
+from lfbp_deploy.workspace.arrays import scratch_folder
+
+
+def qualify(scan: str | PathLike[str], output: str | PathLike[str], **options: Any) -> dict[str, Any]:
+    """Do what `lfbp qualify SCAN -o OUTPUT` does, and return the contents of its `results.json`.
+
+    Their "verdict" is "pass" or "fail". options: the keywords of `reconstruct` that choose the scan's reading and
+    the method, and also `memory` and `overwrite`.
+    """
+    check_keywords(options, ScanOptions, MethodOptions, OutputOptions, without=VOLUME_FILE_OPTIONS)
+    reading, method = options_from(options, ScanOptions), options_from(options, MethodOptions)
+    scan, output, writing = Path(scan), Path(output), options_from(options, OutputOptions)
+    check_target(output, writing.overwrite, REPORT_LAYOUT, [scan, *reading.paths()])
+    with noting_warnings() as warnings:
+        choice = MethodChoice(method)
+        with closing(prepare_scan(scan, reading, model=choice.model, memory=writing.memory)) as prepared:
+            job = Job(prepared, choice)
+            check_qualifiable(job)
+            prepared.remarks.tell()
+            with (
+                staged(output, writing.overwrite, REPORT_LAYOUT, job.inputs) as folder,
+                scratch_folder(output) as scratch,
+            ):
+                excerpt = Excerpt(prepared, choice, tested_box(job), budget_bytes(writing.memory), scratch)
+                results = write_study(job, excerpt, folder, warnings)
+    log.info("Wrote %s.", output / REPORT)
+    return results

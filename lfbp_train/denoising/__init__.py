@@ -1,0 +1,1 @@
+"""`--denoise`: the training examples of a denoiser, and its training."""

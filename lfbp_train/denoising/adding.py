@@ -1,0 +1,114 @@
+"""Adds a denoiser to a run whose filter has been trained, and qualifies the result."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lfbp_core import LfbpError
+from lfbp_core.support.leftovers import hidden_folder
+from lfbp_core.support.messages import log, noting_warnings
+from lfbp_core.support.staging import staged
+from lfbp_deploy.execution.budget import budget_bytes
+from lfbp_deploy.execution.excerpt import Excerpt, telling_box
+from lfbp_deploy.execution.job import Job
+from lfbp_deploy.iterative.proximal import LEAST_DEPTH
+from lfbp_deploy.methods.choosing import MethodChoice
+from lfbp_deploy.options import MethodOptions
+from lfbp_deploy.qualification.study import REPORT, REPORT_LAYOUT, check_qualifiable, tested_box, write_study
+from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
+from lfbp_train.data.dataset import generator
+from lfbp_train.denoising.examples import Examples
+from lfbp_train.denoising.fitting import fit, patch_shape, stored_step
+from lfbp_train.denoising.from_pairs import PairExamples
+from lfbp_train.denoising.from_scan import ScanExamples
+from lfbp_train.exporting.model_folder import write_model
+from lfbp_train.network.denoisers import denoiser_for
+from lfbp_train.recipes.proxy import work_of_an_iteration
+from lfbp_train.recipes.schema import USUAL_STEPS
+from lfbp_train.training.planning import TrainingPlan
+from lfbp_train.training.run_folder import QUALIFICATION, Run
+from lfbp_train.training.trainer import Trainer
+
+# At the recipe's usual number of steps. The steps are by whether the network follows passes, and whether it is 3D.
+_STEPS = {(False, True): 4000, (False, False): 4000, (True, True): 1500, (True, False): 3000}
+_PAIR_WORK, _PAIRS = 6e10, (4, 200)  # voxels times views, for all simulated scans; the least and the most of them
+_TEXTURE_COST = 8  # iterations, to make and project a texture
+_SAMPLE, _FLAT_SAMPLE = (40, 448, 448), (LEAST_DEPTH, 2048, 2048)  # voxels of the scan, at most
+_MOST_BYTES = 2 * 10**9
+
+
+def _budget() -> int:
+    return min(_MOST_BYTES, budget_bytes(None))
+
+
+@contextmanager
+def _as_model(run: Run, backend: str) -> Iterator[tuple[MethodChoice, Path]]:
+    """The run as it stands, in the runtime, and a scratch folder."""
+    with hidden_folder(run.folder / "model") as hidden:
+        (folder := hidden / run.folder.resolve().name).mkdir()
+        write_model(run, folder, verified=False)
+        yield MethodChoice(MethodOptions(model=str(folder), backend=backend)), hidden
+
+
+def _opened(plan: TrainingPlan, run: Run) -> closing[PreparedScan]:
+    assert plan.like
+    return closing(prepare_scan(*plan.like, geometry=run.geometry, survey="none"))
+
+
+def add_denoiser(plan: TrainingPlan, backend: str, run: Run, trainer: Trainer, device: torch.device) -> Run:
+    """With no passes, it learns from the scan that `--like` names. Otherwise it learns from pairs."""
+    recipe, proxy = run.recipe, trainer.network.geometry
+    has_passes, effort = bool(recipe.filter.passes), recipe.training.steps / USUAL_STEPS
+    from_scan, rng = plan.like and not has_passes, generator(recipe.training.seed, "patches", 0)
+    depth = (run.geometry if from_scan else proxy).volume.shape[0]
+    in_3d = depth >= LEAST_DEPTH
+    with torch.random.fork_rng([]):
+        torch.manual_seed(recipe.training.seed)
+        network = denoiser_for(after_passes=has_passes, in_3d=in_3d).to(device)
+    shape = patch_shape(network, depth)
+    examples: Examples
+    log.info("The denoiser learns from %s, which takes a few minutes.", "the scan" if from_scan else "pairs")
+    if from_scan:
+        with _as_model(run, backend) as (choice, scratch), _opened(plan, run) as scan:
+            box = telling_box(scan, _SAMPLE if in_3d else _FLAT_SAMPLE)
+            examples = ScanExamples(Excerpt(scan, choice, box, _budget(), scratch), choice, shape, rng)
+    else:
+        unreduced = trainer.recipe.training.model_copy(update={"reduction": "none"})
+        of_proxy = replace(run, recipe=trainer.recipe.model_copy(update={"training": unreduced}), geometry=proxy)
+        with _as_model(of_proxy, backend) as (choice, _):
+            assert choice.model
+            cost = (choice.model.passes + _TEXTURE_COST) * work_of_an_iteration(proxy)
+            count = max(_PAIRS[0], math.ceil(effort * min(_PAIR_WORK / cost, _PAIRS[1])))
+            examples = PairExamples(trainer, choice.method_for(proxy), count, shape)
+    fit(network, examples, shape, math.ceil(effort * _STEPS[has_passes, in_3d]), rng)
+    run.save_denoiser(network)
+    step = stored_step(network, examples, has_scale=bool(from_scan) or not recipe.data.simulated)
+    return replace(run, denoiser=step, validation={"samples": 0})
+
+
+def qualify_run(plan: TrainingPlan, backend: str, run: Run) -> dict[str, Any]:
+    """Qualify the model on the scan that `--like` names. Returns the keys for the run's `validation`."""
+    output = run.folder / QUALIFICATION
+    with noting_warnings() as warnings, _as_model(run, backend) as (choice, scratch), _opened(plan, run) as scan:
+        try:
+            check_qualifiable(job := Job(scan, choice))
+            excerpt = Excerpt(scan, choice, tested_box(job), _budget(), scratch)
+            with staged(output, True, REPORT_LAYOUT) as folder:
+                results = write_study(job, excerpt, folder, warnings, fewer_views=False)
+        except LfbpError as error:
+            log.warning("The model could not be qualified. %s", error)
+            return {}
+    if results["verdict"] == "pass":
+        log.info("The model passes its qualification on this scan. See %s.", output / REPORT)
+    else:
+        log.warning(
+            "The model FAILS its qualification on this scan. %s See %s, and qualify it with --strength 0.5.",
+            " ".join(results["reasons"]),
+            output / REPORT,
+        )
+    return {"qualification": results["verdict"]}

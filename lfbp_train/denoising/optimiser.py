@@ -1,0 +1,42 @@
+"""Muon (Jordan and others, 2024): momentum, with each layer's update made orthogonal.
+
+A small network learns several times as fast with it as with Adam. torch's own Muon takes no convolutions, and
+works in bfloat16, which most CPUs only emulate.
+"""
+
+import torch
+from torch import Tensor, nn
+
+_MOMENTUM, _PACE = 0.9, 7.0  # the pace is the learning rate over Adam's
+_NEWTON_SCHULZ, _ITERATIONS = (3.4445, -4.775, 2.0315), 5
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    if matrix.shape[0] > matrix.shape[1]:
+        return _orthogonalised(matrix.T).T
+    (first, third, fifth), matrix = _NEWTON_SCHULZ, matrix / (matrix.norm() + 1e-12)
+    for _ in range(_ITERATIONS):
+        square = matrix @ matrix.T
+        matrix = first * matrix + (third * square + fifth * square @ square) @ matrix
+    return matrix
+
+
+class Muon:
+    """Biases, and the layers whose names start with "last", are left to Adam."""
+
+    def __init__(self, network: nn.Module) -> None:
+        named = dict(network.named_parameters())
+        hidden = {name for name, value in named.items() if value.dim() > 1 and not name.startswith("last")}
+        self._momenta = [(value, torch.zeros_like(value)) for name, value in named.items() if name in hidden]
+        others = [value for name, value in named.items() if name not in hidden]
+        self._adam = torch.optim.Adam(others, betas=(_MOMENTUM, 0.99))
+
+    @torch.no_grad()
+    def step(self, rate: float) -> None:
+        self._adam.param_groups[0]["lr"] = rate
+        self._adam.step()
+        for weights, momentum in self._momenta:
+            assert weights.grad is not None
+            momentum.lerp_(weights.grad, 1 - _MOMENTUM)
+            update = _orthogonalised(weights.grad.lerp(momentum, _MOMENTUM).reshape(len(weights), -1))
+            weights.sub_(update.reshape(weights.shape), alpha=rate * _PACE)
