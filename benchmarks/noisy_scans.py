@@ -82,7 +82,7 @@ class Case:
 
 
 def prepared(name: str, output: Path) -> Case:
-    """The bones get noise, and their reference has none. Other scans give their even views, and are judged by the odd."""
+    """The bones get noise, and their reference has none. Of other scans, the odd views judge the even ones."""
     path, reading = _source(name)
     with open_scan(path, **reading) as scan:
         whole, geometry = scan.read(), scan.geometry

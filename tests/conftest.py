@@ -4,12 +4,15 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
+from lfbp_core import load_geometry
 from lfbp_core.plugins.registry import registry
 from lfbp_deploy.cli.main import run
-from support import CONE, FAN, LAMINOGRAPHY
+from support import CONE, FAN, LAMINOGRAPHY, NOISY_CONE, noisy_block
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # torch's idle threads would spin on the other workers' cores
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
@@ -75,6 +78,26 @@ def models(tmp_path_factory):
         return lfbp_train.export(folder / "run", folder / "model")
 
     return model
+
+
+@pytest.fixture(scope="session")
+def denoising(tmp_path_factory):
+    """A folder with `scan.npy` of a noisy block, and the `run` and the `model` of a briefly trained denoiser.
+
+    All of pytest's workers share it.
+    """
+    import lfbp_train
+
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "denoising"
+    with FileLock(folder.with_suffix(".lock")):
+        if not (folder / "model").exists():
+            folder.mkdir(exist_ok=True)
+            np.save(folder / "scan.npy", noisy_block(load_geometry(NOISY_CONE))[0])
+            recipe = {"geometry": NOISY_CONE, "training": {"steps": 20}}
+            lfbp_train.train(recipe, folder / "run", like=folder / "scan.npy", denoise=True)
+            lfbp_train.export(folder / "run", folder / "model")
+    return folder
 
 
 @pytest.fixture

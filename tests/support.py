@@ -73,6 +73,27 @@ def with_noise(views, snr_db, seed=0):
     return (views + np.random.default_rng(seed).normal(0, sigma, views.shape)).astype(np.float32)
 
 
+NOISY_CONE = merge(
+    CONE,
+    {
+        "angles.count": 90,
+        "detector.shape": [28, 72],
+        "volume.shape": [22, 62, 62],
+        "source_origin": 300,
+        "source_detector": 600,
+    },
+)
+
+
+def noisy_block(geometry, photons=300, seed=0):
+    """A tall block with an attenuation of 0.03 and a hole, as line integrals with Poisson noise. And without it."""
+    size = geometry.volume.shape[2]
+    clean = box_scan(geometry, (0, 0, 0), (0.33 * size, 0.3 * size, 500), 0.03, 20)
+    clean -= box_scan(geometry, (0.15 * size, 0, 0), (3, 4, 500), 0.03, 50)
+    counts = np.random.default_rng(seed).poisson(photons * np.exp(-clean))
+    return np.log(photons / np.maximum(counts, 0.5)).astype(np.float32), clean
+
+
 def distances(geometry, center=(0, 0, 0)):
     return np.linalg.norm(voxel_centers(geometry) - center, axis=-1)
 

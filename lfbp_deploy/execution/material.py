@@ -34,4 +34,4 @@ def material_in(smooth: Float32, geometry: Geometry) -> Array:
     top, peak = np.quantile(smooth[seen], (_DENSEST, 0.999))
     values = np.clip(smooth[seen], 0, max(top, _LEAST_TOP * peak, 0))
     # With no air in view, Otsu's threshold would cut through the material.
-    return np.asarray(seen & (smooth > min(_otsu_threshold(values), float(values.max()) / 2)))
+    return np.asarray(seen & (smooth > np.clip(_otsu_threshold(values), 0, values.max() / 2)))

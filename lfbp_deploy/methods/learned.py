@@ -97,8 +97,11 @@ def learned_method(
         "provider": model.provider,
         "drift": [str(difference) for difference in drift.differences],
     }
+    adaptation = drift.adaptation
+    if adaptation and stored.denoiser and not stored.passes:  # the denoiser answers for the noise of fewer views
+        adaptation = replace(adaptation, damping=None)
     stages = {
-        name: FilterStage(graph, manifest.margins, drift.adaptation, correcting=index > 0)
+        name: FilterStage(graph, manifest.margins, adaptation, correcting=index > 0)
         for index, (name, graph) in enumerate(model.graphs.items())
     }
     padding, whole = replace(padding, trained=stored.geometry.volume), padding.whole or geometry.volume

@@ -76,11 +76,21 @@ def _summary(results: dict[str, Any]) -> str:
             both(lambda each: f"{each['false_calls']:.2%}"),
         ]
 
-    head = ["Flaw", "Contrast kept", "Detectability d'", "d' over FBP's", "Found", "a90", "a90/95", "False calls"]
+    head = [
+        "Flaw",
+        "Contrast kept",
+        "Detectability d'",
+        "Share of FBP's d'",
+        "Found",
+        "a90",
+        "a90/95",
+        "False calls",
+    ]
     note = (
         'Each entry is <span class="method">the method</span> / <span class="fbp">plain FBP</span>. '
         f"Sizes are in voxels, and a voxel is {results['voxel_size']:.4g} {results['unit']} wide. "
         "d' is a flaw's signal over the standard deviation of the background. "
+        "Its share is a mean over the sizes that FBP can show, in which none counts as more than 1. "
         f"A flaw is found if it stands {results['threshold']:g} such deviations out. "
         "False calls are the untouched places that stand out as far, and they include any real flaws. "
         "a90 is the size that is found 90% of the time, and a90/95 its upper 95% confidence bound."

@@ -12,7 +12,7 @@ from lfbp_deploy.qualification.pod import fit_pod
 from lfbp_deploy.qualification.trial import EDGES, Images, Trial
 
 NAMES = ("method", "fbp")
-# The first three are shares of plain FBP's. A Hann window or total variation at its usual weight is within them.
+# The first three are shares of plain FBP's. A Hann window is within them.
 LIMITS = {"detectability": 0.7, "contrast": 0.2, "sharpness": 0.3, "more_false_calls": 0.02}
 _FINDABLE, _LEAST_JUDGED = 2.0, 3  # sizes are judged from this d' of FBP on, and the largest few in any case
 _CURVE_POINTS, _NYQUIST = 40, 0.5
@@ -64,9 +64,9 @@ def _of_kind(readings: dict[tuple[str, int], Readings], chosen: Array, all_sizes
     judged = _by_size(of("fbp", 1).detectability, sizes) >= _FINDABLE
     judged[-_LEAST_JUDGED:] = True
     found = {name: _of_method(of(name, 1), sizes, judged) for name in NAMES}
-    # Each size counts alike, or the large flaws, which any method finds, would decide.
+    # No size counts as better than in FBP, or a gain on large flaws could hide the loss of small ones.
     ratios = {
-        key: float(np.divide(*(found[name]["by_size"][key] for name in NAMES))[judged].mean())
+        key: float(np.minimum(np.divide(*(found[name]["by_size"][key] for name in NAMES)), 1)[judged].mean())
         for key in ("contrast", "detectability")
     }
     for name, every in readings:

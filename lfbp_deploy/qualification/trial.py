@@ -73,13 +73,18 @@ def _with_flaws(excerpt: Excerpt, flaws: Sequence[Flaw]) -> Stack:
     return excerpt.stored("Adding flaws", Computed(excerpt.views.shape, views))
 
 
+def _most_rounds(excerpt: Excerpt, cost: int) -> int:
+    """cost: of the method, in back-projections."""
+    return int(np.clip(_WORK / (cost * math.prod(excerpt.box.shape) * excerpt.geometry.views), *_ROUNDS))
+
+
 def _graded_sizes(
     excerpt: Excerpt, fbp: MethodChoice, untouched: Float32, sites: Sites, rng: Generator
 ) -> list[Float64]:
     """For each kind, sizes from one that FBP cannot show to one that it shows clearly, found by a pilot trial."""
     wanted = [(kind, size) for kind in KINDS for size in np.geomspace(*kind.sizes, _SIZES).tolist()] * _PILOTS
     flaws, flawed = [], []
-    for each in sites.arrange(wanted, _ROUNDS[0], rng):
+    for each in sites.arrange(wanted, _most_rounds(excerpt, 1), rng):
         image = excerpt.image(fbp, _with_flaws(excerpt, each))
         flaws += each
         flawed += [image[flaw.region].copy() for flaw in each]
@@ -106,8 +111,7 @@ def run_trial(excerpt: Excerpt, choices: dict[str, MethodChoice], *, fewer_views
         iterates = choices["method"].method_in(geometry, excerpt.box, checked=True).projects
     wanted = [(kind, size) for kind, sizes in zip(KINDS, graded, strict=True) for size in sizes.tolist()] * _EACH
     wanted += [(EDGES, size) for size in np.linspace(*EDGES.sizes, 2 * _SIZES).tolist()]
-    work = math.prod(excerpt.box.shape) * geometry.views * (_ITERATIVE_COST if iterates else 1)
-    rounds = sites.arrange(wanted, int(np.clip(_WORK / work, *_ROUNDS)), rng)
+    rounds = sites.arrange(wanted, _most_rounds(excerpt, _ITERATIVE_COST if iterates else 1), rng)
     flaws = [flaw for each in rounds for flaw in each]
     if min(sum(flaw.kind is kind for flaw in flaws) for kind in KINDS) < _LEAST_FLAWS or all(
         flaw.kind is not EDGES for flaw in flaws

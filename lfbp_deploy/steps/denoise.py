@@ -40,14 +40,15 @@ class _Slab:
 
     def take(self, region: _Region) -> Float32:
         """The voxels of a region. Past its ends, the volume is mirrored."""
-        result = self.voxels
-        for axis, (run, side) in enumerate(zip(region, (self.depth, *self.voxels.shape[1:]), strict=True)):
-            first, period = self.first * (axis == 0), max(1, 2 * side - 2)
-            if run.start >= 0 and run.stop <= side:
-                result = result[(*[slice(None)] * axis, slice(run.start - first, run.stop - first))]
-            else:
-                places = np.asarray(run) % period
-                result = result.take(np.minimum(places, period - places) - first, axis)
+        spans, mirrored = [], []
+        for run, side, first in zip(region, (self.depth, *self.voxels.shape[1:]), (self.first, 0, 0), strict=True):
+            period = max(1, 2 * side - 2)
+            places = np.minimum(np.mod(run, period), np.mod(np.negative(run), period)) - first
+            spans.append(slice(places.min(), places.max() + 1))
+            mirrored.append(None if run.start >= 0 and run.stop <= side else places - places.min())
+        result = self.voxels[tuple(spans)]
+        for axis, order in enumerate(mirrored):
+            result = result if order is None else result.take(order, axis)
         return result
 
 

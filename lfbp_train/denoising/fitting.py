@@ -21,7 +21,7 @@ _RATE, _WARM_UP, _DECAY = 3e-3, 20, 2 / 3  # the rate falls to 0 over that share
 _BATCH_VOXELS = {True: 70_000, False: 20_000}  # by whether the network is 3D
 # For each scale: the limit, in standard deviations if the errors were Gaussian, and the share that is always kept.
 # A tight limit on single voxels would leave the noise's peaks standing as specks.
-_FLOOR = ((5.0, 0.0), (2.5, 0.2), (2.0, 0.25))
+_FLOOR = ((5.0, 0.0), (2.5, 0.28), (2.0, 0.25))
 _SAMPLED = 3.0  # deviations; a sample shows no quantile much beyond this
 
 

@@ -1,0 +1,117 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+import yaml
+
+import lfbp_train
+from lfbp_core import LfbpError, load_geometry
+from lfbp_core.geometry.keys import merge
+from lfbp_deploy import Reconstructor, reconstruct
+from lfbp_deploy.execution.excerpt import Excerpt
+from lfbp_deploy.methods.choosing import MethodChoice
+from lfbp_deploy.options import MethodOptions, ScanOptions
+from lfbp_deploy.qualification.results import LIMITS
+from lfbp_deploy.scans.prepared import prepare_scan
+from lfbp_train.denoising.from_scan import _bootstrap_noise
+from lfbp_train.network.denoisers import denoiser_for
+from support import (
+    FAN,
+    LAMINOGRAPHY,
+    LARGE_FAN,
+    NOISY_CONE,
+    box_scan,
+    brief_model,
+    noisy_block,
+    relative_error,
+    with_noise,
+)
+
+_BRIEF = {"data": {"samples": 2}, "training": {"steps": 2}}
+
+
+def test_training_ends_with_a_report_whose_verdict_the_model_keeps(denoising):
+    results = json.loads((denoising / "run/qualification/results.json").read_text(encoding="utf-8"))
+    manifest = yaml.safe_load((denoising / "model/manifest.yaml").read_text(encoding="utf-8"))
+    assert manifest["validation"]["qualification"] == results["verdict"]
+    assert [step["step"] for step in manifest["steps"]] == ["fbp", "denoise"]
+    assert manifest["format_version"] == 3
+
+
+def test_a_model_that_fails_says_so_in_training_and_whenever_it_is_used(tmp_path, monkeypatch, caplog):
+    monkeypatch.setitem(LIMITS, "contrast", 5)
+    np.save(tmp_path / "scan.npy", noisy_block(load_geometry(LARGE_FAN))[0])
+    model = brief_model(tmp_path, {"geometry": LARGE_FAN}, like=tmp_path / "scan.npy", denoise=True)
+    assert "FAILS its qualification" in caplog.text
+    Reconstructor.load(model)
+    assert "may hide flaws" in caplog.text
+
+
+def test_bootstrap_noise_is_like_the_true_noise_in_any_order_of_the_views(tmp_path):
+    order = np.random.default_rng(0).permutation(360)
+    keys = merge(LARGE_FAN, {"angles": order.tolist()})
+    views, clean = noisy_block(load_geometry(keys), photons=1000)
+    np.save(tmp_path / "scan.npy", views)
+    scan, choice = prepare_scan(tmp_path / "scan.npy", ScanOptions(geometry=keys)), MethodChoice(MethodOptions())
+    excerpt = Excerpt(scan, choice, scan.geometry.volume, 10**9, tmp_path)
+    true, drawn = (
+        excerpt.image(choice, views - clean),
+        excerpt.image(choice, _bootstrap_noise(excerpt, np.random.default_rng(0))),
+    )
+    for region in (np.s_[:, 60:100, 50:90], np.s_[:, :20, 50:110]):  # in the block, and in air
+        assert drawn[region].std() == pytest.approx(true[region].std(), rel=0.1)
+    assert abs(np.corrcoef(true.ravel(), drawn.ravel())[0, 1]) < 0.1
+
+
+@pytest.mark.parametrize("after_passes", [False, True])
+@pytest.mark.parametrize("in_3d", [False, True])
+def test_no_network_looks_further_than_its_tiling_says(after_passes, in_3d):
+    torch.manual_seed(0)
+    network = denoiser_for(after_passes=after_passes, in_3d=in_3d)
+    tiling = network.tiling
+    depth = tiling.stride[0] + 2 * (tiling.context + tiling.reach[0]) + 4 * bool(tiling.reach[0])
+    tile = torch.randn(1, 1 + after_passes, depth, 52, 52, requires_grad=True)
+    first = tiling.reach[0] + 2 * bool(tiling.reach[0])
+    network(tile)[0, first : first + tiling.stride[0], 24:28, 24:28].sum().backward()
+    places = np.argwhere(tile.grad[0].abs().sum(0).numpy())
+    reach = np.maximum((first, 24, 24) - places.min(axis=0), places.max(axis=0) + 1 - (depth - first, 28, 28))
+    assert (reach <= tiling.reach).all()
+
+
+def test_after_passes_it_gives_the_same_image_in_tiles(tmp_path, monkeypatch, caplog):
+    keys = merge(LAMINOGRAPHY, {"volume.shape": [9, 22, 26]})
+    model = brief_model(tmp_path, {"geometry": keys, **_BRIEF}, passes="auto", denoise=True)
+    assert "has not been qualified" in caplog.text
+    np.save(tmp_path / "scan.npy", views := with_noise(box_scan(load_geometry(keys), (1, 0, 1), (6, 4, 2)), 25))
+    whole = Reconstructor.load(model).reconstruct(views)
+    assert 1e-3 < relative_error(whole, Reconstructor.load(model, strength=1e-6).reconstruct(views)) < 0.3
+    monkeypatch.setattr("lfbp_deploy.steps.denoise._DEEP_TILE", (2, 8, 12))
+    monkeypatch.setattr("lfbp_deploy.methods.method.Method.memory_needed", lambda *_: 10**15)
+    reconstruct(tmp_path / "scan.npy", tmp_path / "v.npy", model=model)
+    assert relative_error(np.load(tmp_path / "v.npy"), whole) < 1e-3
+
+
+@pytest.mark.parametrize("source", ["phantoms", "passes", "reference"])
+def test_it_trains_from_every_source_and_the_same_seed_gives_the_same_model(tmp_path, source):
+    np.save(tmp_path / "scan.npy", views := noisy_block(load_geometry(FAN))[0])
+    recipe, options = {"geometry": FAN, **_BRIEF}, {"passes": int(source == "passes")}
+    if source == "reference":
+        recipe, options, views = {"geometry": FAN}, {"reference": tmp_path / "scan.npy", "every": 2}, views[::2]
+    first, second = (
+        Reconstructor.load(brief_model(tmp_path / name, recipe, denoise=True, **options)) for name in "ab"
+    )
+    assert np.array_equal(first.reconstruct(views), second.reconstruct(views))
+
+
+def test_a_finished_run_is_kept_and_a_damaged_one_refused(denoising, tmp_path, caplog):
+    run = shutil.copytree(denoising / "run", tmp_path / "run")
+    recipe, before = {"geometry": NOISY_CONE, "training": {"steps": 20}}, (run / "denoiser.npz").read_bytes()
+    lfbp_train.train(recipe, run, like=denoising / "scan.npy", denoise=True)
+    assert (run / "denoiser.npz").read_bytes() == before
+    with pytest.raises(LfbpError, match="another recipe"):
+        lfbp_train.train(recipe, run, like=denoising / "scan.npy")
+    (run / "denoiser.npz").write_bytes(before[:1000])
+    with pytest.raises(LfbpError, match=r"denoiser\.npz is damaged"):
+        lfbp_train.export(run, tmp_path / "model")
