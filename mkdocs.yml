@@ -26,6 +26,7 @@ nav:
       - how-to/calibrate.md
       - how-to/large-scans.md
       - how-to/train.md
+      - how-to/denoise.md
       - how-to/watch.md
       - how-to/gpu.md
       - how-to/python.md
@@ -40,6 +41,8 @@ nav:
       - reference/calibration.md
       - reference/iterative.md
       - reference/training.md
+      - reference/denoising.md
+      - reference/qualification.md
       - reference/backends.md
       - reference/formats.md
       - reference/python.md

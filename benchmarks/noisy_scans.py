@@ -31,8 +31,9 @@ _FLAWS, _APART, _PLACES = 180, 12, 100
 _TV_ITERATIONS = 30  # more change its error by under 1% on scans with so many views
 
 
-def _source(name: str) -> tuple[Path, dict[str, Any]]:
+def source(name: str) -> tuple[Path, dict[str, Any]]:
     data = scan_folder()
+    whole_height = {key: value for key, value in CYLINDER.items() if key != "volume.shape"}
     stack = {
         "geometry": data / "stack/geometry.yaml",
         "flat": data / "stack/flats.tif",
@@ -40,7 +41,7 @@ def _source(name: str) -> tuple[Path, dict[str, Any]]:
     }
     file, reading = {
         "stack": ("stack/views.tif", {**stack, "center": 399.1}),
-        "cylinder": ("cylinder", {"set": CYLINDER, "center": 176.8, "transpose": True}),
+        "cylinder": ("cylinder", {"set": whole_height, "center": 176.8, "transpose": True}),
         "motor": ("castings/motor.tif", {"geometry": data / "castings/motor.yaml", "center": 345.9}),
         "bones": ("bones/views.tif", {"geometry": data / "bones/geometry.yaml", "center": 75.0}),
     }[name]
@@ -83,7 +84,7 @@ class Case:
 
 def prepared(name: str, output: Path) -> Case:
     """The bones get noise, and their reference has none. Of other scans, the odd views judge the even ones."""
-    path, reading = _source(name)
+    path, reading = source(name)
     with open_scan(path, **reading) as scan:
         whole, geometry = scan.read(), scan.geometry
     folder, rng = output / f"noisy-{name}", np.random.default_rng(0)
@@ -96,10 +97,6 @@ def prepared(name: str, output: Path) -> Case:
         )
         reference = _fbp(*_middle_slab(whole, geometry, _SLICES[name]))
         return Case(name, *_middle_slab(noisy, geometry, _SLICES[name]), reference, 0.0, reference, model)
-    if name == "cylinder":  # its model learns from the whole height
-        reading["set"] = {key: value for key, value in CYLINDER.items() if key != "volume.shape"}
-        with open_scan(path, **reading) as scan:
-            geometry = scan.geometry
     model = trained(None, folder, like=path, every=2, denoise=True, **reading)
     views, slab = _middle_slab(whole, geometry, _SLICES[name])
     odd, judging = views[1::2], slab.select_views(slice(1, None, 2))
@@ -271,5 +268,29 @@ def bones(output: Path) -> Table:
     return _compare("bones", output, np.s_[15:125, 25:135])
 
 
+def mbirtorch(output: Path) -> Table:
+    """The stack's middle slices, which are all that mbirtorch can finish on a CPU. It has its default settings."""
+    import mbirtorch
+
+    case, middle = prepared("stack", output), slice(6, 10)
+    geometry, views = case.geometry, np.ascontiguousarray(case.views[:, middle])
+    angles = np.arctan2(-geometry.vectors[:, 6], geometry.vectors[:, 7])
+    model = mbirtorch.ParallelBeamModel(views.shape, angles)
+    model.set_params(det_channel_offset=float(geometry.matrices[0, 0, 3]) - (views.shape[2] - 1) / 2, verbose=0)
+    model.set_params(recon_shape=(*case.reference.shape[1:], len(views[0])))
+    start = time.perf_counter()
+    found = np.asarray(
+        model.recon(views, logfile_path=str(output / "mbirtorch.log"), print_logs=False)[0]
+    ).transpose(2, 0, 1)
+    seconds, inside, reference = time.perf_counter() - start, case.inside[middle], case.reference[middle]
+    images = {"mbirtorch": found, "Tuned TV": _tuned_tv(case, output / "noisy-stack")[1][middle]}
+    images["Denoiser"] = Reconstructor.load(case.model, geometry=geometry).reconstruct(case.views)[middle]
+    draw(output / "mbirtorch.png", images | {"Reference": reference}, np.s_[:, :])
+    errors = {label: float(np.square(image - reference)[inside].mean()) for label, image in images.items()}
+    table: Table = [{"method": label, "over TV": error / errors["Tuned TV"]} for label, error in errors.items()]
+    table[0]["seconds"] = seconds
+    return table
+
+
 if __name__ == "__main__":
-    run_studies(__doc__, [stack, cylinder, motor, bones])
+    run_studies(__doc__, [stack, cylinder, motor, bones, mbirtorch])

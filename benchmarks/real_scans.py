@@ -85,9 +85,9 @@ def _sparse(name: str) -> _Case:
     return _Case(name, *_read(name), reference, field_of_view(whole))
 
 
-def _model(name: str, passes: int | str, output: Path) -> Reconstructor:
-    path, reading = _source(name)
-    return Reconstructor.load(trained(None, output / f"{name}-{passes}", like=path, passes=passes, **reading))
+def _model(name: str, passes: int | str, output: Path, *, denoise: bool = False) -> Reconstructor:
+    (path, reading), folder = _source(name), output / f"{name}-{passes}{'-denoise' * denoise}"
+    return Reconstructor.load(trained(None, folder, like=path, passes=passes, denoise=denoise, **reading))
 
 
 def _svmbir(views: Float32, geometry: Geometry) -> Float32:
@@ -146,6 +146,7 @@ def _compare(name: str, output: Path) -> Table:
         "Best window": min(windows, key=lambda method: case.error(method(views))),
         "Learned filter": _model(name, 0, output).reconstruct,
         "passes: auto": auto.reconstruct,
+        "With a denoiser": _model(name, "auto", output, denoise=True).reconstruct,
         "TV": partial(total_variation, geometry=geometry),
         "Tuned TV": partial(total_variation, geometry=geometry, strength=strength),
         "Tuned TV, plain FISTA": partial(plain_fista, geometry=geometry, strength=strength),
@@ -159,7 +160,7 @@ def _compare(name: str, output: Path) -> Table:
         image, seconds = _timed(method, views)
         row = {"method": label, "MSE": case.error(image), "seconds": seconds}
         row["seconds"] = best_time(partial(method, views), 2) if seconds < 10 else seconds
-        if label in ("Learned filter", "passes: auto", "TV", "Tuned TV"):
+        if label in ("Learned filter", "passes: auto", "With a denoiser", "TV", "Tuned TV"):
             images[label] = method(flawed)
             row |= {kind: contrast(flaw, images[label] - image) for kind, flaw in flaws.items()}
             row["false spot"] = false_spot(image, case.reference, case.inside)

@@ -37,9 +37,9 @@ FAN = {
 SNR_DB, SEED = 35, 1
 
 
-def _model(output: Path, name: str, keys: dict[str, Any], passes: int | str) -> Path:
-    recipe = {"geometry": keys, "data": {"snr_db": SNR_DB}, "filter": {"passes": passes}}
-    return trained(recipe, output / f"truncation-{name}-{passes}")
+def _model(output: Path, name: str, keys: dict[str, Any], passes: int | str, *, denoise: bool = False) -> Path:
+    recipe = {"geometry": keys, "data": {"snr_db": SNR_DB}, "filter": {"passes": passes, "denoise": denoise}}
+    return trained(recipe, output / f"truncation-{name}-{passes}{'-denoise' * denoise}")
 
 
 def plates(output: Path) -> Table:
@@ -50,6 +50,7 @@ def plates(output: Path) -> Table:
         "No passes": Reconstructor.load(_model(output, "plate", PLATE, 0)).reconstruct,
         "3 passes": Reconstructor.load(_model(output, "plate", PLATE, 3)).reconstruct,
         "passes: auto": Reconstructor.load(_model(output, "plate", PLATE, "auto")).reconstruct,
+        "With a denoiser": Reconstructor.load(_model(output, "plate", PLATE, "auto", denoise=True)).reconstruct,
         "TV": partial(total_variation, geometry=geometry),
     }
     figure, table = Figure((10, 7.2), layout="constrained"), []
@@ -69,7 +70,7 @@ def plates(output: Path) -> Table:
             row["MSE"] = mse(image, plate.truth) / float(plate.truth.var())
             row["void"] = plate.void_contrast(image, method(plate.solid_views))
             table.append(row | {"false spot": false_spot(image, plate.truth, np.ones(image.shape, dtype=bool))})
-        for axes, label in zip(panels, ("Truth", "No passes", "passes: auto", "Tuned TV"), strict=True):
+        for axes, label in zip(panels, ("Truth", "passes: auto", "With a denoiser", "Tuned TV"), strict=True):
             cuts = np.vstack(
                 [images[label][12, :50], images[label][6, 50:], np.full((2, 100), np.nan), images[label][:, 50]]
             )

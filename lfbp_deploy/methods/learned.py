@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import assert_never
+from typing import Any, assert_never
 
 from lfbp_core import Backend, Geometry, LfbpError, VolumeGrid
 from lfbp_core.model import steps as stored_steps
@@ -43,8 +43,6 @@ class LoadedModel:
         if step := self.stored.denoiser:
             check_side_files(self.stored.folder / step.graph, manifest.files)
             self.networks[step.graph] = DenoiserGraph(self.stored.folder / step.graph, step, provider)
-        if manifest.validation.get("qualification") == "fail":
-            log.warning("This model failed `lfbp qualify` on its own training scan, so it may hide flaws.")
 
 
 def _runnable(stored: stored_steps.StoredStep, graphs: list[str], whole: VolumeGrid, strength: float) -> Step:
@@ -64,6 +62,13 @@ def _runnable(stored: stored_steps.StoredStep, graphs: list[str], whole: VolumeG
     assert_never(stored)
 
 
+def _warn_if_unqualified(validation: dict[str, Any], strength: float) -> None:
+    passing = validation.get("passing_strength")
+    if validation.get("qualification") == "fail" and not (isinstance(passing, float) and strength <= passing):
+        advice = f" It passed with --strength {passing}." if passing else ""
+        log.warning("This model failed `lfbp qualify` on its own training scan, so it may hide flaws.%s", advice)
+
+
 def learned_method(
     model: LoadedModel,
     geometry: Geometry,
@@ -79,6 +84,8 @@ def learned_method(
         raise LfbpError("--strength goes with --method tv, or with a model that was trained with --denoise.")
     strength = 1.0 if strength is None else strength
     check_strength(strength)
+    if not quiet:
+        _warn_if_unqualified(manifest.validation, strength)
     drift = measure_drift(stored.geometry, geometry, shared=stored.has_one_filter)
     if drift.excesses and not allow_drift:
         raise LfbpError(

@@ -13,8 +13,6 @@ from lfbp_core.support.messages import log, printable
 from lfbp_core.support.outputs import Layout
 from lfbp_deploy.execution.excerpt import Excerpt, telling_box
 from lfbp_deploy.execution.job import Job
-from lfbp_deploy.methods.choosing import MethodChoice
-from lfbp_deploy.options import MethodOptions
 from lfbp_deploy.qualification.report import report_page
 from lfbp_deploy.qualification.results import results_of
 from lfbp_deploy.qualification.trial import run_trial
@@ -41,12 +39,11 @@ def write_study(
     job: Job, excerpt: Excerpt, folder: Path, warnings: list[str], *, fewer_views: bool = True
 ) -> dict[str, Any]:
     """Write the results and the report into `folder`, and return the results. `warnings` may still grow."""
-    box, choice = excerpt.box, job.choice
+    box = excerpt.box
     firsts = box.first_voxel_in(job.scan.geometry.volume)
     named = ",".join(f"{first}:{first + side}" for first, side in zip(firsts, box.shape, strict=True))
     log.info("Qualifying on %s voxels, which are --box %s.", dimensions(box.shape), named)
-    choices = {"method": choice, "fbp": MethodChoice(MethodOptions(backend=choice.options.backend))}
-    trial = run_trial(excerpt, choices, fewer_views=fewer_views)
+    trial = run_trial(excerpt, job.choice, fewer_views=fewer_views)
     results = results_of(trial) | {
         "scan_name": printable(job.scan.path.resolve().name),
         "method_name": printable(_name_of(job.method.provenance())),

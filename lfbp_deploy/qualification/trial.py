@@ -16,6 +16,7 @@ from lfbp_deploy.iterative.noise import bell, convolved, measure_noise
 from lfbp_deploy.iterative.smoothing import smoothed
 from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.choosing import MethodChoice
+from lfbp_deploy.options import MethodOptions
 from lfbp_deploy.qualification.flaws import KINDS, Flaw, Kind, Sites, volume_of
 from lfbp_deploy.qualification.observer import read_flaws
 from lfbp_deploy.workspace.arrays import Computed, Stack
@@ -100,9 +101,10 @@ def _graded_sizes(
     return graded
 
 
-def run_trial(excerpt: Excerpt, choices: dict[str, MethodChoice], *, fewer_views: bool = True) -> Trial:
-    """choices: "method" and "fbp". Only the first reconstruction may warn, since the others would repeat it."""
+def run_trial(excerpt: Excerpt, choice: MethodChoice, *, fewer_views: bool = True) -> Trial:
+    """Only the first reconstruction may warn, since the others would repeat it."""
     rng, geometry = np.random.default_rng(0), excerpt.geometry
+    choices = {"method": choice, "fbp": MethodChoice(MethodOptions(backend=choice.options.backend))}
     images = {("method", 1): Images(excerpt.image(choices["method"]))}
     with quietly():
         images["fbp", 1] = Images(fbp := excerpt.image(choices["fbp"]))

@@ -178,7 +178,8 @@ def resolve_geometry(
     overruled = {key: value.content for key, value in stated.items() if values.get(key) is not value}
 
     # Beside a model, `--set angles.start=3` changes the model's angles, unless it states them anew for --every.
-    anew = whole or (sampling.every > 1 and not lacks_view_count(values))
+    restated = not lacks_view_count(values) or "kind" in parse_settings(options.settings)
+    anew = whole or (sampling.every > 1 and restated)
     edits = {} if anew else {key: value for key, value in values.items() if is_edit(key)}
     values = {key: value for key, value in values.items() if key not in edits}
     shape_is_stated = "detector.shape" in values

@@ -11,7 +11,7 @@ import torch
 
 from lfbp_core import LfbpError
 from lfbp_core.support.leftovers import hidden_folder
-from lfbp_core.support.messages import log, noting_warnings
+from lfbp_core.support.messages import log, noting_warnings, quietly
 from lfbp_core.support.staging import staged
 from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.execution.excerpt import Excerpt, telling_box
@@ -19,7 +19,9 @@ from lfbp_deploy.execution.job import Job
 from lfbp_deploy.iterative.proximal import LEAST_DEPTH
 from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions
+from lfbp_deploy.qualification.results import results_of
 from lfbp_deploy.qualification.study import REPORT, REPORT_LAYOUT, check_qualifiable, tested_box, write_study
+from lfbp_deploy.qualification.trial import run_trial
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
 from lfbp_train.data.dataset import generator
 from lfbp_train.denoising.examples import Examples
@@ -39,6 +41,7 @@ _STEPS = {(False, True): 4000, (False, False): 4000, (True, True): 1500, (True, 
 _PAIR_WORK, _PAIRS = 6e10, (4, 200)  # voxels times views, for all simulated scans; the least and the most of them
 _TEXTURE_COST = 8  # iterations, to make and project a texture
 _SAMPLE, _FLAT_SAMPLE = (40, 448, 448), (LEAST_DEPTH, 2048, 2048)  # voxels of the scan, at most
+_GENTLER = (0.5, 0.25)  # strengths that are tried if the model fails its qualification
 _MOST_BYTES = 2 * 10**9
 
 
@@ -91,6 +94,15 @@ def add_denoiser(plan: TrainingPlan, backend: str, run: Run, trainer: Trainer, d
     return replace(run, denoiser=step, validation={"samples": 0})
 
 
+def _passing_strength(excerpt: Excerpt, choice: MethodChoice) -> float | None:
+    for strength in _GENTLER:
+        with quietly():
+            trial = run_trial(excerpt, MethodChoice(replace(choice.options, strength=strength)), fewer_views=False)
+        if results_of(trial)["verdict"] == "pass":
+            return strength
+    return None
+
+
 def qualify_run(plan: TrainingPlan, backend: str, run: Run) -> dict[str, Any]:
     """Qualify the model on the scan that `--like` names. Returns the keys for the run's `validation`."""
     output = run.folder / QUALIFICATION
@@ -103,12 +115,14 @@ def qualify_run(plan: TrainingPlan, backend: str, run: Run) -> dict[str, Any]:
         except LfbpError as error:
             log.warning("The model could not be qualified. %s", error)
             return {}
-    if results["verdict"] == "pass":
-        log.info("The model passes its qualification on this scan. See %s.", output / REPORT)
-    else:
+        if results["verdict"] == "pass":
+            log.info("The model passes its qualification on this scan. See %s.", output / REPORT)
+            return {"qualification": "pass"}
         log.warning(
-            "The model FAILS its qualification on this scan. %s See %s, and qualify it with --strength 0.5.",
+            "The model FAILS its qualification on this scan. %s See %s.",
             " ".join(results["reasons"]),
             output / REPORT,
         )
-    return {"qualification": results["verdict"]}
+        if strength := _passing_strength(excerpt, choice):
+            log.warning("It passes with --strength %g, so use that for inspection.", strength)
+    return {"qualification": "fail", "passing_strength": strength}

@@ -41,10 +41,16 @@ def test_training_ends_with_a_report_whose_verdict_the_model_keeps(denoising):
 
 
 def test_a_model_that_fails_says_so_in_training_and_whenever_it_is_used(tmp_path, monkeypatch, caplog):
-    monkeypatch.setitem(LIMITS, "contrast", 5)
+    monkeypatch.setitem(LIMITS, "contrast", 0.8)
     np.save(tmp_path / "scan.npy", noisy_block(load_geometry(LARGE_FAN))[0])
     model = brief_model(tmp_path, {"geometry": LARGE_FAN}, like=tmp_path / "scan.npy", denoise=True)
     assert "FAILS its qualification" in caplog.text
+    passing = yaml.safe_load((model / "manifest.yaml").read_text(encoding="utf-8"))["validation"][
+        "passing_strength"
+    ]
+    assert f"It passes with --strength {passing}" in caplog.text
+    Reconstructor.load(model, strength=passing)
+    assert "may hide flaws" not in caplog.text
     Reconstructor.load(model)
     assert "may hide flaws" in caplog.text
 
