@@ -57,6 +57,22 @@ def methods(output: Path) -> Table:
     return [{"method": name, "seconds": best, "FDKs": best / seconds["FDK"]} for name, best in seconds.items()]
 
 
+def denoiser(output: Path) -> Table:
+    """A denoiser's cost in memory, in turns with FDK. How well it is trained does not change that."""
+    table = []
+    for name, views in (("cone", 360), ("cone", 1000), ("parallel", 360), ("parallel", 1000)):
+        keys = merge(KEYS["cone"], {"angles.count": views})
+        if name == "parallel":
+            keys = {"kind": name, "angles": {"count": views, "stop": 180}, "detector": {"shape": [256, 256]}}
+        recipe = {"geometry": keys, "data": {"samples": 1}, "training": {"steps": 0}}
+        model = Reconstructor.load(trained(recipe, output / f"cost-denoiser-{name}-{views}", denoise=True))
+        scan = np.random.default_rng(0).normal(1, 0.1, model.geometry.projection_shape).astype(np.float32)
+        work = [partial(each.reconstruct, scan) for each in (Reconstructor.classical(keys), model)]
+        plain, denoised = np.min([[best_time(each, 1) for each in work] for _ in range(2)], axis=0).tolist()
+        table.append({"beam": name, "views": views, "FDK": plain, "denoised": denoised, "FDKs": denoised / plain})
+    return table
+
+
 def _write_scan(keys: dict[str, Any], folder: Path) -> None:
     """A block with pores and inclusions, as noisy 16-bit TIFF files."""
     geometry, rng = load_geometry(keys), np.random.default_rng(0)
@@ -100,6 +116,22 @@ def cone(output: Path) -> Table:
     return _from_files("cone", CONE, output)
 
 
+def denoised_cone(output: Path) -> Table:
+    """Training on the scan of `cone`, and that scan with the denoiser."""
+    folder, geometry, run = output / "cone", output / "cone.yaml", output / "cone-run"
+    geometry.write_text(dump_yaml(CONE), encoding="utf-8")
+    if not folder.exists():
+        _write_scan(CONE, folder)
+    reading, model = [folder, "--air", _AIR, "--overwrite"], output / "cone-model"
+    return [
+        timed_command("train", "train", geometry, "--denoise", "--like", *reading, "-o", run),
+        timed_command("export", "export", run, "-o", model, "--overwrite"),
+        timed_command(
+            "reconstruct", "reconstruct", *reading, "--model", model, "--memory", "4GB", "-o", output / "cone.npy"
+        ),
+    ]
+
+
 def laminography(output: Path) -> Table:
     keys = {"kind": "laminography", "tilt": 45, "angles": {"count": 361}, "volume.shape": [100, 1000, 1000]}
     return _from_files("laminography", merge(CONE, keys), output)
@@ -118,4 +150,4 @@ def start_up(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [methods, angles, cone, laminography, start_up])
+    run_studies(__doc__, [methods, denoiser, angles, cone, denoised_cone, laminography, start_up])

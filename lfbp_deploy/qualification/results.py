@@ -88,9 +88,14 @@ def _of_kind(readings: dict[tuple[str, int], Readings], chosen: Array, all_sizes
     }
 
 
+def _rounded_down(share: float) -> str:
+    """So that a share just under a limit does not read as equal to it."""
+    return f"{np.floor(100 * share) / 100:.2f}"
+
+
 def _faults(name: str, kind: dict[str, Any]) -> list[str]:
     faults = [
-        f"For a {name}, the {key} is {ratio:.2f} of plain FBP's, and the limit is {LIMITS[key]}."
+        f"For a {name}, the {key} is {_rounded_down(ratio)} of plain FBP's, and the limit is {LIMITS[key]}."
         for key, ratio in kind["over_fbp"].items()
         if not ratio >= LIMITS[key]
     ]
@@ -115,9 +120,9 @@ def results_of(trial: Trial) -> dict[str, Any]:
     faults = [fault for name, kind in kinds.items() for fault in _faults(name, kind)]
     image = {name: _image_quality(trial, trial.images[name, 1]) for name in NAMES}
     ours, theirs = (_NYQUIST if image[name]["mtf50"] is None else image[name]["mtf50"] for name in NAMES)
-    if ours < LIMITS["sharpness"] * theirs:
+    if ours < (limit := LIMITS["sharpness"]) * theirs:
         faults.append(
-            f"The MTF's 50% point is {ours / theirs:.2f} of plain FBP's, and the limit is {LIMITS['sharpness']}."
+            f"The MTF's 50% point is {_rounded_down(ours / theirs)} of plain FBP's, and the limit is {limit}."
         )
     return {
         "verdict": "fail" if faults else "pass",

@@ -14,8 +14,9 @@ from scipy.ndimage import gaussian_filter
 from scipy.optimize import nnls
 
 from lfbp_core import Geometry, VolumeGrid
+from lfbp_core.geometry.coarse import with_pixels
 from lfbp_core.operators.projector import Projector
-from lfbp_core.support.arrays import Array, Float32, spread_evenly
+from lfbp_core.support.arrays import Array, Float32, binned, spread_evenly
 from lfbp_core.support.messages import quietly
 from lfbp_core.support.threads import parallel_map
 from lfbp_deploy.iterative.floor import keep_grey_values
@@ -42,6 +43,7 @@ from lfbp_train.training.trainer import Trainer
 _SHAPES_EVERY = 4  # of the simulated objects, one in so many is a phantom of shapes, and the others are textures
 _LAYERED_SHARE = 0.55  # of the textures of a plate
 _FLAW_DENSITY = 0.3
+_MOST_BLUR = 0.45  # pixels, unless the recipe states the detector's
 _NOISES = (0.6, 1.6)  # times the recipe's noise
 _MOST_VOXELS, _MOST_ERRORS = 2**25, 2**14  # that are kept of all cases, and that are sampled of each
 _CONTRASTS = 0.25  # the deviation of the logarithm of a random factor, since the error level is only an estimate
@@ -67,10 +69,17 @@ def _textured_scan(trainer: Trainer, geometry: Geometry, rng: Generator) -> tupl
     truth = volume.reshape(np.c_[grid.shape, finer].ravel()).mean(axis=(1, 3, 5))
     if region.plate:  # it goes on past the volume
         volume = np.pad(volume, [(0, 0), *((side, side) for side in grid.shape[1:])], "wrap")
-    scanned = geometry.with_volume(replace(fine, shape=volume.shape))  # type: ignore[arg-type, unused-ignore]
-    views = Projector(trainer.backend, scanned).forward(volume[None])[0]
-    if blur := recipe.data.blur:
-        views = gaussian_filter(views, (0, blur, blur), mode="nearest")
+    # The pixels are finer too. Views from the passes' own projector would be blurred just as they expect, and the
+    # network would never see the ringing that sharper views cause.
+    rows, columns = geometry.detector_shape
+    split = (1 if rows == 1 else 2, 2)
+    scanned = with_pixels(geometry, (split[0] * rows, split[1] * columns), (1 / split[0], 1 / split[1]))
+    scanned = scanned.with_volume(replace(fine, shape=volume.shape))  # type: ignore[arg-type, unused-ignore]
+    views = np.stack(
+        [binned(view, *split) for view in Projector(trainer.backend, scanned).forward(volume[None])[0]]
+    )
+    blur = rng.uniform(0, _MOST_BLUR) if recipe.data.blur is None else recipe.data.blur
+    views = gaussian_filter(views, (0, blur, blur), mode="nearest")
     scale = np.float32((recipe.data.specimen.peak or 1) / (peak_of(views[spread_evenly(len(views), 8)]) or 1))
     return views * scale, truth * scale
 
