@@ -193,3 +193,18 @@ def test_a_measured_axis_moves_with_a_crop_that_the_header_states(tmp_path):
     cropped = scanner_folder(tmp_path / "cropped", views[:, :, 2:-2], PCA.replace("DimX=32", "DimX=28"))
     with open_scan(cropped, model=model) as scan:
         assert scan.geometry.matrices[0, 0, 3] == pytest.approx(14.5, abs=0.2)
+
+
+def test_the_flags_that_trained_a_model_on_every_second_view_also_serve_to_use_it(tmp_path):
+    views = cluttered_scan(load_geometry(merge(FAN, {"angles.stop": -360})), 9)
+    np.save(tmp_path / "scan.npy", views)
+    keys = {
+        "kind": "fan",
+        "source_origin": 100,
+        "source_detector": 200,
+        "detector.pixel_size": 2,
+        "angles.stop": -360,
+    }
+    model = brief_model(tmp_path, like=tmp_path / "scan.npy", set=keys, every=2)
+    with open_scan(tmp_path / "scan.npy", model=model, set=keys) as scan:
+        assert np.allclose(scan.geometry.vectors, Reconstructor.load(model).geometry.vectors)

@@ -41,9 +41,11 @@ def test_training_ends_with_a_report_whose_verdict_the_model_keeps(denoising):
 
 
 def test_a_model_that_fails_says_so_in_training_and_whenever_it_is_used(tmp_path, monkeypatch, caplog):
-    monkeypatch.setitem(LIMITS, "contrast", 0.8)
+    monkeypatch.setitem(LIMITS, "contrast", 0.75)
     np.save(tmp_path / "scan.npy", noisy_block(load_geometry(LARGE_FAN))[0])
-    model = brief_model(tmp_path, {"geometry": LARGE_FAN}, like=tmp_path / "scan.npy", denoise=True)
+    model = brief_model(
+        tmp_path, {"geometry": LARGE_FAN, "training": {"steps": 6}}, like=tmp_path / "scan.npy", denoise=True
+    )
     assert "FAILS its qualification" in caplog.text
     passing = yaml.safe_load((model / "manifest.yaml").read_text(encoding="utf-8"))["validation"][
         "passing_strength"
