@@ -14,6 +14,7 @@ from lfbp_deploy.scans.neighbours import Neighbours
 
 LIT = 20  # counts; with fewer, noise alone can take a pixel to zero
 _STEP = 0.5  # a pixel this much darker than the next lies in a shadow's penumbra
+_FAR = 16  # columns by which the object's rim moves from one view to the next
 _DARK = 0.1  # of the light around the zeros
 
 
@@ -64,5 +65,9 @@ def find_dropouts(
         darkest = np.where(lingering, repaired, np.min(others, axis=0))
         theirs, ours = (_least_within(each, reach)[runs.pixels] for each in (darkest, repaired))
         around = np.fmin(repaired[runs.pixels], np.repeat(np.fmin(*borders), runs.length))
-        abrupt &= runs.mean((theirs > _STEP * ours) & (theirs > _DARK * around)) > 0.5
+        is_lit = (theirs > _STEP * ours) & (theirs > _DARK * around)
+        if not has_opaque_parts and columns >= _FAR:
+            # Views this far apart often have some other dark part within reach. But no shadow would stay put.
+            is_lit |= (lingering & (np.min(others, axis=0) <= one_count))[runs.pixels]
+        abrupt &= runs.mean(is_lit) > 0.5
     return runs.flags(abrupt) if abrupt.any() else None

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from lfbp_core import load_geometry
+from lfbp_deploy import open_scan
 from support import STACK, ball_scan, box_scan, cluttered_scan, counts_of
 
 GEOMETRY = load_geometry(STACK)
@@ -141,3 +142,10 @@ def test_an_opaque_pin_on_an_axis_that_has_yet_to_be_found_is_kept(read):
     views, geometry, _ = read(counts, FLAT, geometry=keys, center="auto")
     assert geometry.matrices[0, 0, 3] == pytest.approx(41, abs=0.2)
     np.testing.assert_allclose(views, -np.log(np.maximum(counts, 1) / 40000), atol=1e-4)
+
+
+@pytest.mark.parametrize("every", [1, 5, 9, 16])
+def test_the_real_columns_that_fail_behind_a_dense_part_are_repaired_however_few_the_views(data, every):
+    keys = {"kind": "parallel", "angles": {"count": 459, "endpoint": True}}
+    with open_scan(next(data.glob("neutron/*.tif")), geometry=keys, center=244.95, air=46900, every=every) as scan:
+        assert scan.read().max() < np.log(46900 / 20)  # a ray left as starved has one count
