@@ -4,7 +4,7 @@ Only the detector rows that the box needs are kept, so the cost hardly grows wit
 """
 
 import math
-import weakref
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +14,12 @@ from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.vectors import reframe, rows_reached
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Array, Float32, ceil_div, spread_evenly
-from lfbp_core.support.files import remove
 from lfbp_core.support.leftovers import hidden_folder
 from lfbp_core.support.threads import chunks, thread_count
 from lfbp_deploy.calibration.sample import coarsened, reduced
 from lfbp_deploy.execution.material import material_in
 from lfbp_deploy.execution.work import workspace_for
-from lfbp_deploy.iterative.noise import sample_of
+from lfbp_deploy.iterative.noise import Noise, measure_noise, sample_of
 from lfbp_deploy.iterative.smoothing import smoothed
 from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.choosing import MethodChoice
@@ -28,7 +27,14 @@ from lfbp_deploy.methods.classical import windowed_fbp
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.rings import RemoveRings
 from lfbp_deploy.steps.step import State
-from lfbp_deploy.workspace.arrays import ArrayFile, Computed, Stack, WritableStack, reader_of
+from lfbp_deploy.workspace.arrays import (
+    Computed,
+    Stack,
+    WritableStack,
+    cropped,
+    reader_of,
+    scratch_array,
+)
 from lfbp_deploy.workspace.workspace import indices_of
 
 _SURVEY_SIDE, _SURVEY_VIEWS = 96, 64
@@ -95,6 +101,10 @@ class Excerpt:
             "Reading", Computed(self.geometry.projection_shape, lambda part: scan.read(indices_of(part))[:, rows])
         )
 
+    @cached_property
+    def noise(self) -> Noise:
+        return measure_noise(self.sample)
+
     def stored(self, label: str, views: Stack) -> Stack:
         """Views that are `Computed`, worked out once."""
         kept: WritableStack
@@ -102,9 +112,7 @@ class Excerpt:
             kept = np.empty(views.shape, np.float32)
         else:
             self._files += 1
-            kept = ArrayFile(self._scratch / f"views-{self._files}", views.shape)
-            kept.create()
-            weakref.finalize(kept, remove, kept.path)
+            kept = scratch_array(self._scratch / f"views-{self._files}", views.shape)
         with progress(label, views.shape[0]) as advance:
             for part in chunks(views.shape[0], max(self._batch, thread_count())):
                 kept[part] = views[part]
@@ -134,8 +142,8 @@ class Excerpt:
             state = State(views, sample=self.sample)
             if self._rings:
                 RemoveRings().apply(space, state)
-            image, (slices, rows, columns) = method.apply(space, state), padded.crop
-            first, result = slices.start or 0, np.empty(self.box.shape, np.float32)
+            image = cropped(method.apply(space, state), padded.crop, self.box.shape)
+            result = np.empty(image.shape, np.float32)
             for part in chunks(len(result), space.plan.slab):
-                result[part] = image[first + part.start : first + part.stop, rows][:, :, columns]
+                result[part] = image[part]
         return result

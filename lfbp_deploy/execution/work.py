@@ -20,7 +20,7 @@ from lfbp_deploy.methods.method import Method
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.rings import RemoveRings, ring_remover
 from lfbp_deploy.steps.step import State
-from lfbp_deploy.workspace.arrays import Computed, Stack
+from lfbp_deploy.workspace.arrays import Computed, Stack, cropped
 from lfbp_deploy.workspace.workspace import Workspace, indices_of
 from lfbp_deploy.writers.destination import Slices
 
@@ -87,18 +87,14 @@ class Work:
 
     def volume(self) -> Stack:
         """Run the steps. What is left to do for each slice of the result can be done on any machine."""
-        scan, (slices, rows, columns) = self.scan, self._padded.crop
+        scan = self.scan
         state = State(Computed(scan.shape, lambda part: scan.read(indices_of(part))))
         if self._method.needs_sample and not self._method.needs_every_view:
             state.sample = sample_of(scan.read, scan.shape)
             scan.take_faults()
         if scan.options.rings:
             RemoveRings().apply(self.space, state)
-        image, first = self._method.apply(self.space, state), slices.start or 0
-        return Computed(
-            self._method.geometry.volume.shape,
-            lambda part: np.ascontiguousarray(image[first + part.start : first + part.stop, rows][:, :, columns]),
-        )
+        return cropped(self._method.apply(self.space, state), self._padded.crop, self._method.geometry.volume.shape)
 
     def slices(self) -> Slices:
         depth, plan = self._method.geometry.volume.shape[0], self.space.plan

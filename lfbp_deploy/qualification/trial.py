@@ -12,7 +12,7 @@ from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.messages import log, quietly
 from lfbp_deploy.execution.excerpt import Excerpt
 from lfbp_deploy.execution.material import material_in
-from lfbp_deploy.iterative.noise import bell, convolved, measure_noise
+from lfbp_deploy.iterative.noise import bell, convolved
 from lfbp_deploy.iterative.smoothing import smoothed
 from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.choosing import MethodChoice
@@ -62,7 +62,7 @@ def _sites(excerpt: Excerpt, fbp: Float32) -> Sites:
 
 def _with_flaws(excerpt: Excerpt, flaws: Sequence[Flaw]) -> Stack:
     """The views with the flaws' projections added. A scintillator blurs flaws as it does the noise."""
-    projected, blurs = excerpt.projection(volume_of(flaws, excerpt.box)), measure_noise(excerpt.sample).blur
+    projected, blurs = excerpt.projection(volume_of(flaws, excerpt.box)), excerpt.noise.blur
 
     def views(part: slice) -> Float32:
         added = projected[part]

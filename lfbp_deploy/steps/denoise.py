@@ -162,9 +162,8 @@ class Denoise(Step):
     def _denoised(self, space: Workspace, stacks: list[Stack], level: float, part: slice) -> Float32:
         floor, (depth, height, width) = self.stored.floor, stacks[0].shape
         wanted = (range(part.start, part.stop), range(height), range(width))
-        axes = smoothed_axes(
-            self.stored.tiling.stride[0]
-        )  # a network for single slices has a floor for single slices
+        # A network for single slices has a floor for single slices.
+        axes = smoothed_axes(self.stored.tiling.stride[0])
         read = _grown(wanted[0], self.margin[0] + self.stored.tiling.stride[0], range(depth))
         image, *others = (_Slab(stack[read.start : read.stop], read.start, depth) for stack in stacks)
         correction = self._correction(

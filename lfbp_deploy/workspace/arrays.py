@@ -1,6 +1,7 @@
 """Stacks of images that need not fit in memory: the views of a scan, or the slices of a volume."""
 
 import math
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Array, Float32
-from lfbp_core.support.files import cause_of
+from lfbp_core.support.files import cause_of, remove
 from lfbp_core.support.leftovers import hidden_folder
 from lfbp_core.truncation.silhouette import ReadViews
 
@@ -54,6 +55,15 @@ class Computed:
         return self.compute(images)[:, rows]
 
 
+def cropped(image: Stack, crop: tuple[slice, slice, slice], shape: Shape) -> Computed:
+    """`image[crop]`, which has that shape. Its slices are read only when they are asked for."""
+    slices, rows, columns = crop
+    first = slices.start or 0
+    return Computed(
+        shape, lambda part: np.ascontiguousarray(image[first + part.start : first + part.stop, rows][:, :, columns])
+    )
+
+
 @dataclass(frozen=True)
 class ArrayFile:
     """A stack in a scratch file. Plain reads and writes, unlike mapping, keep it out of the process's memory."""
@@ -85,6 +95,14 @@ class ArrayFile:
             for index, image in enumerate(values, images.start):
                 file.seek(self._offset(index, rows.start))
                 file.write(np.ascontiguousarray(image, self.dtype).data)
+
+
+def scratch_array(path: Path, shape: Shape, dtype: str = "float32") -> ArrayFile:
+    """A new stack of zeros in a file, which is removed when nothing refers to the stack any more."""
+    file = ArrayFile(path, shape, dtype)
+    file.create()
+    weakref.finalize(file, remove, path)
+    return file
 
 
 @contextmanager

@@ -9,7 +9,6 @@ can run it anywhere, and run it again if a worker is lost. A cluster pickles the
 a task should reach large or unpicklable things, such as filters, only through the workspace.
 """
 
-import weakref
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from itertools import count
@@ -22,12 +21,11 @@ from lfbp_core import Backend, Geometry
 from lfbp_core.geometry.vectors import reframe, rows_reached, rows_seen
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Float32, Indices, ceil_div
-from lfbp_core.support.files import remove
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
 from lfbp_core.truncation.padding import PaddedGrid
 from lfbp_deploy.filtering import FilterStage
 from lfbp_deploy.listening import progress
-from lfbp_deploy.workspace.arrays import ArrayFile, Computed, Shape, Stack, WritableStack
+from lfbp_deploy.workspace.arrays import Computed, Shape, Stack, WritableStack, scratch_array
 from lfbp_deploy.workspace.blocks import Block, blocks
 from lfbp_deploy.workspace.plan import Plan, in_one_piece
 
@@ -90,10 +88,7 @@ class Workspace:
         """A new stack of zeros. Any scratch file behind it is removed when nothing refers to it any more."""
         if self.scratch is None:
             return np.zeros(shape, dtype)
-        file = ArrayFile(self.scratch / f"array-{next(self._numbers)}", shape, dtype)
-        file.create()
-        weakref.finalize(file, remove, file.path)
-        return file
+        return scratch_array(self.scratch / f"array-{next(self._numbers)}", shape, dtype)
 
     def successor(self, stack: WritableStack) -> WritableStack:
         """Where to write the next values of `stack`. A task that may be run again must not overwrite its input."""

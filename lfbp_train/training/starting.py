@@ -33,9 +33,10 @@ def _keeps_ramp(recipe: Recipe, geometry: Geometry) -> bool:
     In ordinary CT, a learned filter is a window that trades detail for noise. A denoiser makes a better trade, and
     needs that detail.
     """
-    options, weights = recipe.filter, classical_weights(geometry)
-    is_plain = weights.orbit.ordinary and weights.ramp_directions is None and not weights.orbit.misses_wedge
-    return options.denoise and not options.passes and recipe.data.simulated and is_plain
+    if not recipe.filter.denoise or recipe.filter.passes or not recipe.data.simulated:
+        return False
+    weights = classical_weights(geometry)
+    return weights.orbit.ordinary and weights.ramp_directions is None and not weights.orbit.misses_wedge
 
 
 def _decided(plan: TrainingPlan) -> Recipe:
