@@ -15,10 +15,12 @@ from scipy.optimize import nnls
 
 from lfbp_core import Geometry, VolumeGrid
 from lfbp_core.geometry.coarse import with_pixels
+from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Array, Float32, binned, spread_evenly
 from lfbp_core.support.messages import quietly
 from lfbp_core.support.threads import parallel_map
+from lfbp_core.truncation.detection import is_plate
 from lfbp_deploy.iterative.floor import keep_grey_values
 from lfbp_deploy.iterative.noise import sample_of
 from lfbp_deploy.iterative.smoothing import smoothed
@@ -40,7 +42,8 @@ from lfbp_train.denoising.examples import FLAW_WEIGHT, LEAST_FLAW, Patch, at_lea
 from lfbp_train.network.denoisers import Denoiser
 from lfbp_train.training.trainer import Trainer
 
-_SHAPES_EVERY = 4  # of the simulated objects, one in so many is a phantom of shapes, and the others are textures
+# One simulated object in so many is a phantom of shapes, and the others are textures. By whether it is a plate.
+_SHAPES_EVERY = {True: 4, False: 2}
 _LAYERED_SHARE = 0.55  # of the textures of a plate
 _FLAW_DENSITY = 0.3
 _MOST_BLUR = 0.45  # pixels, unless the recipe states the detector's
@@ -90,11 +93,16 @@ def _case(trainer: Trainer, method: Method, index: int, *, in_3d: bool) -> _Case
         method.geometry,
         generator(trainer.recipe.training.seed, "denoiser", index),
     )
-    if data.simulated and index % _SHAPES_EVERY:
+    period = _SHAPES_EVERY[is_plate(geometry)]
+    if data.simulated and index % period:
         views, truth = _textured_scan(trainer, geometry, rng)
     else:
-        number = index // _SHAPES_EVERY if data.simulated else index
+        number = index // period if data.simulated else index
         views, truth = trainer.dataset.pair("training", number % trainer.dataset.count("training"))
+    if data.simulated and data.blur:
+        # The scanner's own blur stays in the image. A network that undoes it also draws streaks into real parts.
+        pitch = float(np.median(pitch_at_origin(geometry)[:, 1]))
+        truth = gaussian_filter(truth, data.blur * pitch / np.array(geometry.volume.voxel_size))
     flaws = random_flaws(truth.shape, rng, in_3d=in_3d, density=_FLAW_DENSITY)
     views = views + Projector(trainer.backend, geometry).forward((truth * flaws)[None])[0]
     views += log_uniform(rng, *_NOISES) * (add_noise(views, data, rng) - views)

@@ -32,6 +32,8 @@ def _layer(add: Builder, layer: Any, given: str) -> str:
             return add("Conv", given, *arrays, strides=layer.stride, pads=2 * layer.padding)
         case nn.ReLU():
             return add("Relu", given)
+        case nn.LeakyReLU():
+            return add("LeakyRelu", given, alpha=layer.negative_slope)
         case nn.Softsign():
             return add("Softsign", given)
         case nn.AvgPool2d(kernel_size=side):

@@ -11,6 +11,7 @@ from lfbp_core.model.denoiser import Tiling
 
 _FLAT_WIDTH, _SLAB_WIDTH, _DEEP_WIDTH = 16, 32, 12  # channels at the finest level
 _SLICES, _CONTEXT = 4, 2
+_LEAK = 0.1  # with no biases, a whole layer of plain ReLUs can fall silent in training, and never recover
 _GREY_SCALE = 4.0  # in error levels; brighter voxels all look much alike
 
 
@@ -91,11 +92,14 @@ class DeepDenoiser(nn.Module):
 
         def convolve(given: int, made: int) -> nn.Sequential:
             return nn.Sequential(
-                nn.Conv3d(given, made, (1 + 2 * in_3d, 3, 3), padding=(int(in_3d), 1, 1), bias=False), nn.ReLU()
+                nn.Conv3d(given, made, (1 + 2 * in_3d, 3, 3), padding=(int(in_3d), 1, 1), bias=False),
+                nn.LeakyReLU(_LEAK),
             )
 
         def down(given: int, slices: int) -> nn.Sequential:
-            return nn.Sequential(nn.Conv3d(given, 2 * given, (slices, 2, 2), (slices, 2, 2), bias=False), nn.ReLU())
+            return nn.Sequential(
+                nn.Conv3d(given, 2 * given, (slices, 2, 2), (slices, 2, 2), bias=False), nn.LeakyReLU(_LEAK)
+            )
 
         def up(made: int, slices: int) -> nn.Sequential:
             return nn.Sequential(nn.Conv3d(2 * made, made, 1, bias=False), nn.Upsample(scale_factor=(slices, 2, 2)))
