@@ -74,6 +74,16 @@ def _auto_or_number(value: Any) -> str:
     return _word(value) if isinstance(value, str) else _decimal(value)
 
 
+def _hardening(value: Any) -> str:
+    from lfbp_core.geometry.keys import plain
+
+    if isinstance(value, Mapping):
+        return json.dumps(plain(value))
+    if not isinstance(value, str | os.PathLike):
+        return _decimal(value)
+    return "auto" if _word(text := os.fspath(value)) == "auto" else str.strip(text)
+
+
 def _ranges(value: Any) -> str:
     def text(part: Any) -> str:
         if not isinstance(part, slice):
@@ -107,6 +117,8 @@ NAME = Form("a name", _word, "NAME")
 WHOLE_NUMBER = Form("a whole number", operator.index, "N")
 NUMBER = Form("a number", float, "NUMBER")
 AUTO_OR_NUMBER = Form('"auto" or a number', _auto_or_number)
+HARDENING = Form('"auto", a number, a path or a dict of keys', _hardening, "auto|A|FILE")
+SWITCH_OR_NUMBER = Form("True, False or a strength", float)
 PAIR = Form("the lowest and the highest value", _pair, "LOW HIGH")
 PATH = Form("a path", os.fspath, "PATH")
 PATH_OR_LEVEL = Form("a path or a level", _path_or_level, "PATH")

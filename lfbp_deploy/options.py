@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from lfbp_core.loading import GeometrySource
 
 
+_STRONGEST_RINGS = 10
+
+
 def _option(form: Form, text: str, default: Any = None, **details: Any) -> Any:
     """details: any `metavar`, `choices`, `parse` that checks it, and `keyword` if that is not the field's name."""
     return field(default=default, metadata={"form": form, "help": text, **details})
@@ -92,12 +95,19 @@ class ScanOptions(Options):
     air: float | None = _option(forms.NUMBER, "The intensity with nothing in the beam.")
     flat: str | None = _option(forms.PATH, "Flat fields: images of the open beam.")
     dark: str | None = _option(forms.PATH_OR_LEVEL, "Dark fields, or the level with no beam.")
-    rings: bool = _switch("Remove ring artefacts, with Algotom.")
-    beam_hardening: str | None = _option(
-        forms.AUTO_OR_NUMBER,
-        "Turn each line integral y into y + A y^2. The default is the model's.",
-        metavar="auto|A",
+    rings: float = _option(
+        forms.SWITCH_OR_NUMBER, "Remove ring artefacts, with Algotom. A strength may follow: 0.5 is gentler.", 0.0
     )
+    beam_hardening: str | None = _option(
+        forms.HARDENING,
+        "Fit a correction of hardening and scatter, take one from a calibration or a model, or turn each line "
+        "integral y into y + A y^2. The default is the geometry file's or the model's.",
+    )
+    paganin: float | None = _option(
+        forms.NUMBER, "Retrieve the phase, for this delta/beta. The default is the model's.", metavar="RATIO"
+    )
+    energy: float | None = _option(forms.NUMBER, "For --paganin: the beam's energy.", metavar="KEV")
+    distance: float | None = _option(forms.NUMBER, "For --paganin: from the object to the detector.", metavar="MM")
     keep_zingers: bool = _switch("Leave bright spots as they are.")
     keep_bad_pixels: bool = _switch("Leave dead, stuck and hot pixels as they are.")
     keep_blank_views: bool = _switch("Use views that seem to be blank or to lack the beam.")
@@ -115,10 +125,14 @@ class ScanOptions(Options):
             raise LfbpError(f"--air is the intensity with nothing in the beam, so it cannot be {self.air}.")
         if self.center is not None and not re.fullmatch(r"auto|[-+]?(\d+\.?\d*|\.\d+)", self.center):
             raise LfbpError(f"--center is 'auto' or a column such as 295.5, not '{self.center}'.")
-        if self.beam_hardening is not None and not re.fullmatch(
-            r"auto|(\d+\.?\d*|\.\d+)(e-\d+)?", self.beam_hardening
-        ):
-            raise LfbpError(f"--beam-hardening is 'auto' or a strength such as 0.05, not '{self.beam_hardening}'.")
+        if not 0 <= self.rings <= _STRONGEST_RINGS:
+            raise LfbpError(
+                f"--rings takes a strength from 0 to {_STRONGEST_RINGS}, such as 0.5, not {self.rings:g}."
+            )
+        if not 0 <= (self.paganin or 0) < float("inf"):
+            raise LfbpError(f"--paganin takes the ratio delta/beta, such as 100, not {self.paganin}.")
+        if any(each is not None and not 0 < each < float("inf") for each in (self.energy, self.distance)):
+            raise LfbpError("--energy and --distance must be positive.")
         if self.air and self.flat:
             raise LfbpError("Give --air or --flat, not both.")
         if self.input == "attenuation" and (self.air or self.flat or self.dark):
@@ -134,8 +148,18 @@ class ScanOptions(Options):
         )
         return float(self.dark or 0) if is_number else None
 
+    @property
+    def hardening_file(self) -> Path | None:
+        """`--beam-hardening` as a path, unless it is `auto`, a number or the keys of a curve."""
+        given = self.beam_hardening
+        is_file = given is not None and not re.fullmatch(
+            r"auto|\{.*|(\d+\.?\d*|\.\d+)([eE]-\d+)?", given, re.DOTALL
+        )
+        return Path(given or "?") if is_file else None
+
     def _naming_paths(self) -> list[str]:
-        names = ("geometry", "flat", *["dark"] * (self.dark_level is None))
+        names = ["geometry", "flat", *["dark"] * (self.dark_level is None)]
+        names += ["beam_hardening"] * bool(self.hardening_file)
         return [name for name in names if isinstance(getattr(self, name), str)]
 
     def paths(self) -> list[Path]:
@@ -160,6 +184,7 @@ class MethodOptions(Options):
     strength: float | None = _option(forms.NUMBER, "For tv or a denoiser: 0.5 is gentler, and 2 smoother.")
     iterations: int | None = _option(forms.WHOLE_NUMBER, "The default is 50 for nesterov, and 40 or 120 for tv.")
     nonnegative: bool = _switch("For nesterov: allow no negative voxel.")
+    metal: bool = _switch("Reduce the artefacts of dense inserts in a light part.")
     plate: bool | None = _switch("For iterations: the object is a plate within the volume's depth.", None)
     truncation: str = _choice(
         "For iterations: where the object reaches past the volume.",

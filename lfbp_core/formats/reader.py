@@ -25,6 +25,7 @@ class Scan:
     flats: where flats were taken at several times, the mean of each set by its place among the views. -0.5 is
         before the first. They are interpolated, in place of `flat`.
     air_level: the unattenuated intensity, where a header states it.
+    energy, distance: the beam's energy in keV, and the millimetres from the object to the detector, if stated.
     assumptions: what the reader guessed or left out, in sentences for the user.
     doubts: the same, for what may well give a wrong image. They are shown as warnings.
     gap: a sentence that says which view is lost, if one is. The scan is refused unless the user lists its angles.
@@ -44,6 +45,8 @@ class Scan:
     flats: Mapping[float, Array] = field(default_factory=dict)
     dark: Array | None = None
     air_level: float | None = None
+    energy: float | None = None
+    distance: float | None = None
     assumptions: Sequence[str] = ()
     doubts: Sequence[str] = ()
     gap: str = ""

@@ -10,8 +10,9 @@ from lfbp_core.geometry.building import describe
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import Detector, Volume
 from lfbp_core.geometry.vectors import Beam, Geometry, VolumeGrid
+from lfbp_core.model.hardening import Hardening
 from lfbp_core.support.errors import LfbpError
-from lfbp_core.support.schema import Number, Schema, Whole, validate
+from lfbp_core.support.schema import Number, Positive, Schema, Whole, validate
 from lfbp_core.support.tables import read_numbers
 from lfbp_core.support.yaml_files import read_yaml
 
@@ -30,7 +31,10 @@ class Reading(Schema):
     input: Literal["intensity", "attenuation", "inverted"] | None = None  # set only if the user gave --input
     # Flags that were given for the training scan, and do not carry over to others.
     exposure_flags: tuple[Literal["air", "flat", "dark"], ...] = ()
-    beam_hardening: Annotated[Number, Field(ge=0)] = 0.0
+    beam_hardening: Annotated[Number, Field(ge=0)] | Hardening = 0.0
+    paganin: Annotated[Number, Field(ge=0)] = 0.0  # delta / beta
+    energy: Positive | None = None  # keV; this and the distance are set only if the user gave them
+    distance: Positive | None = None
     overruled: dict[str, Any] = Field(default_factory=dict)  # header values that the user overrode
 
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry
+from lfbp_core.geometry.offset import widening
+from lfbp_core.geometry.vectors import Geometry, reframe
 from lfbp_core.operators.backend import get_backend
-from lfbp_core.support.arrays import Array
+from lfbp_core.support.arrays import Array, spread_evenly
 
+_VIEWS = 24  # show the field of view well enough
 _ALWAYS_SEEN = 0.995  # of the weight that all views would give; allows for the detector's faded last pixel
 _LEAST_SEEN_SHARE = 0.05  # of the volume; statistics on less would be too noisy
 
@@ -19,3 +21,10 @@ def field_of_view(geometry: Geometry) -> Array:
     )
     inside = seen > _ALWAYS_SEEN * possible
     return np.asarray(inside | (inside.mean() < _LEAST_SEEN_SHARE))
+
+
+def measured_voxels(geometry: Geometry) -> Array:
+    """The field of view (z, y, x). That of an offset detector includes what only half of the views see."""
+    before, after = widening(geometry)
+    some = geometry.select_views(spread_evenly(geometry.views, _VIEWS))
+    return field_of_view(reframe(some, columns=slice(-before, geometry.detector_shape[1] + after)))

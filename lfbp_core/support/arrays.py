@@ -1,5 +1,6 @@
 """Array types, and small operations on arrays. Vectors lie along the last axis."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,34 @@ def binned(view: Array, rows: int, columns: int) -> Float32:
         return np.ascontiguousarray(view, dtype=np.float32)
     lines = view[: height * rows, : width * columns].reshape(height, rows, -1).mean(axis=1, dtype=np.float32)
     return np.asarray(lines.reshape(height, width, columns).mean(axis=2))
+
+
+def interpolation(places: Float64, count: int) -> Float32:
+    """`(places, count)`: linear interpolation between `count` values, whose ends are continued."""
+    distances = np.clip(places, 0, count - 1)[:, None] - np.arange(count)
+    return np.asarray(np.maximum(0, 1 - np.abs(distances)), dtype=np.float32)
+
+
+def enlarged(small: Float32, shape: Sequence[int], factor: int) -> Float32:
+    """A view of that `shape`, interpolated from one that was binned by `factor`."""
+    for axis in (1, 0) if factor > 1 else ():
+        places = np.clip((np.arange(shape[axis]) + 0.5) / min(factor, shape[axis]) - 0.5, 0, small.shape[axis] - 1)
+        before = places.astype(np.int64)
+        steps = np.diff(small, axis=axis, append=np.float32(0)).take(before, axis)
+        steps *= np.expand_dims(places - before, 1 - axis).astype(np.float32)
+        small = small.take(before, axis) + steps
+    return small
+
+
+def resampled(
+    volume: Float32, given: Sequence[Float64], sizes: Sequence[float], wanted: Sequence[Float64]
+) -> Float32:
+    """A volume whose voxels have the `given` coordinates (z, y, x) and `sizes`, at the `wanted` ones."""
+    z, y, x = (
+        interpolation((places - own[0]) / size, len(own))
+        for own, size, places in zip(given, sizes, wanted, strict=True)
+    )
+    return np.ascontiguousarray(y @ np.tensordot(z, volume, 1) @ x.T)
 
 
 def binned_place(place: float, factor: int) -> float:

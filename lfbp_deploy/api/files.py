@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.array_shapes import as_volume
 from lfbp_core.loading import GeometrySource
+from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.job import Job
-from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions, check_keywords, options_from
 from lfbp_deploy.scans.prepared import prepare_scan
 from lfbp_deploy.writers.destination import Destination, Slices, check_output, states_lengths

@@ -10,8 +10,9 @@ from lfbp_core.support.messages import log
 from lfbp_core.support.staging import staged
 from lfbp_deploy.execution.drawing import draw_geometry
 from lfbp_deploy.execution.inspection import examine
-from lfbp_deploy.execution.sweep import draw_sweep, trial_values
-from lfbp_deploy.options import ScanOptions, check_keywords, options_from
+from lfbp_deploy.execution.sweep import draw_sweep
+from lfbp_deploy.execution.trials import trials_from
+from lfbp_deploy.options import MethodOptions, ScanOptions, check_keywords, options_from
 from lfbp_deploy.writers.destination import check_image
 from lfbp_deploy.writers.pictures import save_png
 
@@ -58,16 +59,14 @@ def sweep(
     tilt: str | Sequence[float] | None = None,
     slice: int | None = None,
     overwrite: bool = False,
-    **reading: Any,
+    **options: Any,
 ) -> Path:
-    """Draw one slice for each of some centres or tilts into a PNG, as `lfbp sweep` does, and return its path.
+    """Draw one slice for each of some values into a PNG, as `lfbp sweep` does, and return its path.
 
-    The values to try are a list, or "FIRST:LAST:STEP". With `tilt`, `center` is one column or "auto".
+    options: the keywords of `reconstruct` for reading a scan and for the method.
+    One of `center`, `tilt`, the numbers among the options and the keys in `set` has the values to try. They are a
+    list, or "FIRST:LAST:STEP".
     """
-    check_keywords(reading, ScanOptions, without=["rings"])
-    key, values = ("center", center) if tilt is None else ("tilt", tilt)
-    if values is None:
-        raise LfbpError("Give --center FIRST:LAST:STEP or --tilt FIRST:LAST:STEP.")
-    options = options_from({**reading, "center": None if tilt is None else center}, ScanOptions)
-    draw_sweep(Path(scan), options, key, trial_values(values, f"--{key}"), slice, _png(output), overwrite)
+    check_keywords(options, ScanOptions, MethodOptions)
+    draw_sweep(Path(scan), trials_from({**options, "center": center}, tilt), slice, _png(output), overwrite)
     return Path(output)

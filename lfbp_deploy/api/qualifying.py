@@ -9,9 +9,9 @@ from lfbp_core.support.messages import log, noting_warnings
 from lfbp_core.support.outputs import check_target
 from lfbp_core.support.staging import staged
 from lfbp_deploy.execution.budget import budget_bytes
+from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.excerpt import Excerpt
 from lfbp_deploy.execution.job import Job
-from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import (
     VOLUME_FILE_OPTIONS,
     MethodOptions,

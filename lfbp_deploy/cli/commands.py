@@ -70,20 +70,24 @@ def calibrate(
     lfbp_deploy.calibrate(scan, output, shifts=shifts, overwrite=overwrite, **reading)
 
 
-@with_flags(ScanOptions, without=["center", "rings"])
+@with_flags(ScanOptions, MethodOptions, without=["center"], ranges=True)
 def sweep(
     scan: ScanPath,
     output: Output,
     center: Annotated[
-        str | None, Option(metavar="FIRST:LAST:STEP", help="Columns to try; with --tilt, one.")
+        str | None, Option(metavar="FIRST:LAST:STEP", help="Columns to try; beside another range, one, or auto.")
     ] = None,
     tilt: Annotated[str | None, Option(metavar="FIRST:LAST:STEP", help="Tilts to try, in degrees.")] = None,
     slice: Annotated[int | None, Option(help="The slice to draw. The default is the middle one.")] = None,
     overwrite: Overwrite = False,
-    **reading: Any,
+    **options: Any,
 ) -> None:
-    """Draw one slice to a PNG for each of a range of centres or tilts."""
-    lfbp_deploy.sweep(scan, output, center=center, tilt=tilt, slice=slice, overwrite=overwrite, **reading)
+    """Draw one slice to a PNG for each value in a range.
+
+    Any one number may be a range FIRST:LAST:STEP, as in --center 290:302:1, --beam-hardening 0:0.3:0.05 or
+    --set detector.roll=-1:1:0.5.
+    """
+    lfbp_deploy.sweep(scan, output, center=center, tilt=tilt, slice=slice, overwrite=overwrite, **options)
 
 
 @with_flags(ScanOptions, without=["rings"])

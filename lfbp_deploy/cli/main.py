@@ -12,6 +12,7 @@ from lfbp_core import LfbpError
 from lfbp_core.plugins.registry import COMMANDS, registry
 from lfbp_core.support.messages import log
 from lfbp_core.support.windows import check_windows_runtime
+from lfbp_deploy.cli.flags import with_values_attached
 from lfbp_deploy.cli.terminal import ProgressBars, show_messages
 
 _INTERRUPTED = 130
@@ -56,7 +57,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
     try:
         with ProgressBars():
             # No wildcard expansion: it could turn vol[1].npy into vol1.npy.
-            _application()(arguments, prog_name="lfbp", windows_expand_args=False)
+            given = with_values_attached(sys.argv[1:] if arguments is None else arguments)
+            _application()(given, prog_name="lfbp", windows_expand_args=False)
     except SystemExit as stop:
         if stop.code == _INTERRUPTED:
             log.error("Stopped. No file was left half written.")

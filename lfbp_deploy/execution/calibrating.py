@@ -31,6 +31,7 @@ from lfbp_deploy.readers.moving import with_shifts
 from lfbp_deploy.scans.geometry import resolve_geometry
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
 from lfbp_deploy.scans.remarks import Remarks
+from lfbp_deploy.scans.stated_hardening import as_keys
 from lfbp_deploy.writers.pictures import contact_sheet, save_beside
 
 _UNITS = {CENTER: " pixels", ROLL: " degrees", "tilt": " degrees"}
@@ -100,6 +101,8 @@ def calibrate_files(
         raise LfbpError(f"The geometry is YAML, so {output} should end in .yaml.")
     check_target(output, overwrite, inputs=[path, *reading.paths()])
     reading = replace(reading, bin=1, every=1, center=None if reading.center == "auto" else reading.center)
+    if fits_hardening := reading.beam_hardening == "auto":  # it needs the right geometry, so it comes last
+        reading = replace(reading, beam_hardening="0")
     with ExitStack() as opened:
         scan = opened.enter_context(closing(prepare_scan(path, reading, survey="small")))
         check_target(output, overwrite, inputs=scan.inputs)
@@ -129,6 +132,11 @@ def calibrate_files(
             }
             rows, columns = np.sqrt(np.mean(moves**2, axis=0))
             lines.append(f"Single views are shifted by {columns:.2f} columns and {rows:.2f} rows, as an RMS.")
+        if fits_hardening:
+            lines.append(scan.fit_hardening(used))
+    keys["detector"] = {key: value for key, value in keys["detector"].items() if key != "beam_hardening"}
+    if hardening := scan.correction.hardening:
+        keys["detector"]["beam_hardening"] = as_keys(hardening)
     keys["detector"] = {**keys["detector"], "transpose": True} if scan.sampling.transpose else keys["detector"]
     lines.append(f"Axis: {'horizontal, so the views are transposed' if scan.sampling.transpose else 'upright'}.")
     with staged(output, overwrite) as partial:

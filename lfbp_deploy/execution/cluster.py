@@ -14,10 +14,10 @@ from lfbp_core.support.arrays import ceil_div
 from lfbp_core.support.files import remove
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.execution.budget import budget_bytes
+from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.job import Job
 from lfbp_deploy.execution.work import Work
 from lfbp_deploy.listening import progress
-from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions, ScanOptions
 from lfbp_deploy.scans.prepared import prepare_scan
 from lfbp_deploy.workspace.arrays import Stack, scratch_folder
@@ -167,6 +167,6 @@ def run_on_cluster(job: Job, destination: Destination) -> None:
             clipped = run("Writing", partial(_write_slab, volume, target, encoding), slabs)
             coarser = CoarserLevels(levels)
             for index in range(depth):
-                destination.preview.add(index, image := levels[0][index])
+                destination.observe(index, image := levels[0][index])
                 coarser.add(index, image)
     destination.finish(encoding, sum(clipped))

@@ -17,12 +17,12 @@ from lfbp_core.support.arrays import Array, Float32, ceil_div, spread_evenly
 from lfbp_core.support.leftovers import hidden_folder
 from lfbp_core.support.threads import chunks, thread_count
 from lfbp_deploy.calibration.sample import coarsened, reduced
+from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.material import material_in
 from lfbp_deploy.execution.work import workspace_for
 from lfbp_deploy.iterative.noise import Noise, measure_noise, sample_of
 from lfbp_deploy.iterative.smoothing import smoothed
 from lfbp_deploy.listening import progress
-from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.methods.classical import windowed_fbp
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.rings import RemoveRings
@@ -138,10 +138,10 @@ class Excerpt:
         method = choice.method_in(geometry, self.box, checked=True)
         padded, budget = method.padded_grid(reader_of(views)), int((1 - 2 * _HELD_SHARE) * self._budget)
         with hidden_folder(self._scratch / "image") as scratch:
-            space = workspace_for(method, padded, budget, scratch, rings=self._rings)
+            space = workspace_for(method, padded, budget, scratch, rings=bool(self._rings))
             state = State(views, sample=self.sample)
             if self._rings:
-                RemoveRings().apply(space, state)
+                RemoveRings(self._rings).apply(space, state)
             image = cropped(method.apply(space, state), padded.crop, self.box.shape)
             result = np.empty(image.shape, np.float32)
             for part in chunks(len(result), space.plan.slab):

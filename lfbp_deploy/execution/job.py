@@ -4,11 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.messages import log
 from lfbp_deploy.execution.budget import budget_bytes
+from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.work import Work
-from lfbp_deploy.methods.choosing import MethodChoice
+from lfbp_deploy.metal.advice import MetalAdvice
 from lfbp_deploy.options import OutputOptions
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.workspace.arrays import scratch_folder
@@ -50,7 +52,11 @@ class Job:
         return [*self.scan.inputs, *([model.folder, *model.files] if model else [])]
 
     def destination(self, output: Path, options: OutputOptions) -> Destination:
-        return Destination(output, options, self.geometry, self.inputs, in_mm=self.in_mm)
+        destination = Destination(output, options, self.geometry, self.inputs, in_mm=self.in_mm)
+        is_converted = options.scheduler and (options.unit or options.dtype != "float32")  # seen only as stored
+        if not (self.choice.options.metal or is_converted) and trace_orbit(self.geometry).ordinary:
+            destination.observers.append(MetalAdvice(self.geometry.volume))
+        return destination
 
     def provenance(self) -> dict[str, Any]:
         return {**self.scan.provenance(), **self.method.provenance()}

@@ -3,12 +3,10 @@
 import numpy as np
 
 from lfbp_core import Geometry
-from lfbp_core.geometry.offset import widening
-from lfbp_core.geometry.vectors import reframe
-from lfbp_core.operators.field_of_view import field_of_view
-from lfbp_core.support.arrays import Array, Float32, spread_evenly
+from lfbp_core.operators.field_of_view import measured_voxels
+from lfbp_core.support.arrays import Array, Float32
 
-_VIEWS, _BINS = 24, 256
+_BINS = 256
 _DENSEST = 0.98  # a quantile; a few dense inserts above it would put the threshold over the rest of the part
 _LEAST_TOP = 0.2  # of the 99.9th percentile, in case nearly all voxels are air
 
@@ -19,13 +17,6 @@ def _otsu_threshold(values: Array) -> float:
     below, sums = np.cumsum(counts, dtype=np.float64), np.cumsum(counts * (edges[:-1] + edges[1:]) / 2.0)
     between = (sums[-1] * below - sums * below[-1]) ** 2 / np.maximum(below * (below[-1] - below), 1)
     return float(edges[1 + between.argmax()])
-
-
-def measured_voxels(geometry: Geometry) -> Array:
-    """The field of view (z, y, x). That of an offset detector includes what only half of the views see."""
-    before, after = widening(geometry)
-    some = geometry.select_views(spread_evenly(geometry.views, _VIEWS))
-    return field_of_view(reframe(some, columns=slice(-before, geometry.detector_shape[1] + after)))
 
 
 def material_in(smooth: Float32, geometry: Geometry) -> Array:

@@ -74,14 +74,16 @@ class Work:
         self.scan, self._method, self._padded = scan, method, _padded_grid(scan, method)
         self.on_gpu = isinstance(method.backend, CudaBackend)
         if scan.options.rings:
-            ring_remover(scan.shape[2])  # which says at once if Algotom is missing
-        self.space = workspace_for(method, self._padded, budget, scratch, rings=scan.options.rings, parts=parts)
+            ring_remover(scan.geometry, scan.options.rings)  # which says at once if Algotom is missing
+        self.space = workspace_for(
+            method, self._padded, budget, scratch, rings=bool(scan.options.rings), parts=parts
+        )
 
     @property
     def scratch_bytes(self) -> int:
         """The disk that it needs beside the output."""
         scans, volumes = (0, 0) if self.space.plan.holds_volume else self._method.buffers()
-        scans = max(scans, RemoveRings.view_buffers * self.scan.options.rings) if self.space.scratch else 0
+        scans = max(scans, RemoveRings.view_buffers * bool(self.scan.options.rings)) if self.space.scratch else 0
         voxels = math.prod(self._padded.geometry.volume.shape)
         return 4 * (scans * math.prod(self._method.widened.projection_shape) + volumes * voxels)
 
@@ -93,7 +95,7 @@ class Work:
             state.sample = sample_of(scan.read, scan.shape)
             scan.take_faults()
         if scan.options.rings:
-            RemoveRings().apply(self.space, state)
+            RemoveRings(scan.options.rings).apply(self.space, state)
         return cropped(self._method.apply(self.space, state), self._padded.crop, self._method.geometry.volume.shape)
 
     def slices(self) -> Slices:

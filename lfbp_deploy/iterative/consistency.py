@@ -71,5 +71,6 @@ def consistency_from(sums: Float64, other_cause: str) -> DataConsistency:
             "phase contrast, or of a flat field or air level that is too dark."
         )
     elif behind_dense / max(dense_count, 1) > _STANDS_OUT**2 * elsewhere:
-        cause = "It is largest behind dense parts: metal hardens the beam or stops it. Try --beam-hardening."
+        cause = "It is largest behind dense parts: metal hardens the beam or stops it. "
+        cause += "Try --beam-hardening auto, or --metal for dense inserts."
     return replace(found, likely_cause=cause)

@@ -10,12 +10,12 @@ from numpy.random import Generator
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.messages import log, quietly
+from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.excerpt import Excerpt
 from lfbp_deploy.execution.material import material_in
 from lfbp_deploy.iterative.noise import bell, convolved
 from lfbp_deploy.iterative.smoothing import smoothed
 from lfbp_deploy.listening import progress
-from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions
 from lfbp_deploy.qualification.flaws import KINDS, Flaw, Kind, Sites, volume_of
 from lfbp_deploy.qualification.observer import read_flaws

@@ -15,6 +15,7 @@ from lfbp_core.support.limits import MAX_VIEWS
 from lfbp_core.support.units import millimetres_in
 
 _FILTERS = {307: "BZip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstd", 32026: "Blosc2"}
+_KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "j": 1 / 1.602176634e-16}
 _DEEPEST = 4  # virtual datasets within virtual datasets
 
 
@@ -46,6 +47,14 @@ def millimetres(dataset: Any, default_unit: str = "") -> float | None:
     value = scalar(dataset)
     scale = value and millimetres_in(attribute(dataset, "units", "unit") or default_unit)
     return abs(value * scale) if value and scale else None
+
+
+def kiloelectronvolts(dataset: Any) -> float | None:
+    """A photon energy. With no unit it is in keV, unless it is so large that it must be in eV."""
+    if not (value := scalar(dataset)) or value < 0:
+        return None
+    scale = _KEV.get(attribute(dataset, "units", "unit") or ("ev" if value > 1000 else "kev"))
+    return scale and value * scale
 
 
 def stated_angles(values: Array, dataset: Any, path: Path) -> Any:

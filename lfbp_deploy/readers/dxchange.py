@@ -12,6 +12,7 @@ from lfbp_deploy.readers.datasets import (
     as_text,
     attribute,
     files_behind,
+    kiloelectronvolts,
     linked,
     millimetres,
     per_frame,
@@ -25,6 +26,11 @@ from lfbp_deploy.readers.stacks import stack_shape
 STACKS = ("exchange/data", "exchange/data_white", "exchange/data_dark")
 _INSTRUMENT = "measurement/instrument"
 _APS_PIXEL = (f"{_INSTRUMENT}/detection_system/objective/resolution", f"{_INSTRUMENT}/objective/resolution")
+_DISTANCES = (
+    "sample_motor_stack/detector_distance",
+    "detector_motor_stack/setup/z",
+    "camera_motor_stack/setup/camera_distance",
+)
 _FLAT_MODE = "process/acquisition/flat_fields/mode"
 
 
@@ -76,6 +82,10 @@ def read_dxchange(file: Any, path: Path) -> Scan:
         read_view=(lambda view: views[view][0]()) if views else None,
         geometry=geometry,
         unit="mm",
+        energy=kiloelectronvolts(file.get(f"{_INSTRUMENT}/monochromator/energy")),
+        distance=next(
+            filter(None, (millimetres(file.get(f"{_INSTRUMENT}/{name}"), "mm") for name in _DISTANCES)), None
+        ),
         assumptions=notes,
         files=files,
         close=partial(release, present),

@@ -14,6 +14,7 @@ from lfbp_deploy.readers.datasets import (
     as_text,
     attribute,
     files_behind,
+    kiloelectronvolts,
     linked,
     millimetres,
     per_frame,
@@ -29,6 +30,7 @@ from lfbp_deploy.readers.stacks import stack_shape
 
 _VIEW, _FLAT, _DARK = 0, 1, 2  # image_key
 _MIRRORS = {(True, False): "columns", (False, True): "rows", (True, True): "both"}
+_ENERGIES = ("instrument/beam/incident_energy", "beam/incident_energy", "instrument/monochromator/energy")
 _NOTICEABLE = 0.5  # pixels
 _SURELY_A_COLUMN = 0.35  # of the width; as a distance from the middle, more would need a half acquisition
 
@@ -200,6 +202,8 @@ def read_nxtomo(entry: Any, path: Path) -> Scan:
         shape=(len(views), rows, columns),
         read_view=lambda view: read(int(views[view])),
         unit="mm",
+        energy=next(filter(None, (kiloelectronvolts(entry.get(name)) for name in _ENERGIES)), None),
+        distance=millimetres(entry.get("sample/propagation_distance")) or millimetres(detector.get("distance")),
         files=files,
         close=partial(release, [data]),
         **frames,

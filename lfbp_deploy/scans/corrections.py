@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lfbp_core import LfbpError
+from lfbp_core.model.hardening import Hardening
 from lfbp_core.support.arrays import Array, Float32, binned, spread_evenly
 from lfbp_deploy.readers.frames import without_markers
 from lfbp_deploy.scans.air import air_level
 from lfbp_deploy.scans.bad_pixels import repair
 from lfbp_deploy.scans.dropouts import find_dropouts
 from lfbp_deploy.scans.neighbours import Neighbours
+from lfbp_deploy.scans.paganin import Paganin
 from lfbp_deploy.scans.zingers import bright_spots, find_zingers
 
 STARVED, ZINGERS = "starved", "zingers"
@@ -65,7 +67,7 @@ class Correction:
     bad_pixels: fill in pixels that are weak in a flat, or that fail in a single view.
     has_opaque_parts: see `find_dropouts`.
     fill_starved: fill in every ray that brought no photon.
-    hardening: a line integral y becomes y + hardening * y^2.
+    hardening: with a number, a line integral y becomes y + hardening * y^2.
     """
 
     intensity: bool
@@ -82,7 +84,8 @@ class Correction:
     has_opaque_parts: bool = False
     fill_starved: bool = False
     zingers: bool = False
-    hardening: float = 0.0
+    paganin: Paganin | None = None
+    hardening: float | Hardening = 0.0
     region: tuple[slice, slice] = WHOLE_FRAME
     binning: tuple[int, int] = (1, 1)
 
@@ -232,6 +235,10 @@ class Correction:
         if self.intensity:
             np.log(view, out=view)
             np.subtract(np.float32(np.log(level)), view, out=view)
-        if self.hardening:
+        if self.paganin:
+            view = self.paganin(view)
+        if isinstance(self.hardening, Hardening):
+            view = self.hardening.corrected(view)
+        elif self.hardening:
             view += np.float32(self.hardening) * view * np.abs(view)
         return view, +counts, level if self.own_air else None

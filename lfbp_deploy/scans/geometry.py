@@ -240,12 +240,20 @@ def has_a_source(scan: Scan, options: ScanOptions) -> bool:
     return "source_origin" in rank(*sources)
 
 
+def given_value(key: str, options: ScanOptions, recipe: Values | None) -> Any:
+    """What the user's geometry file, recipe or `--set` says of a key, if anything."""
+    stated = rank(recipe or {}, values_of_file(options), parse_settings(options.settings)).get(key)
+    return stated and stated.content
+
+
 def with_stated_transpose(options: ScanOptions, recipe: Values | None) -> ScanOptions:
     """The options, with a geometry file's `detector.transpose` standing in for `--transpose` if that flag is not
     given.
     """
-    stated = rank(recipe or {}, values_of_file(options), parse_settings(options.settings)).get("detector.transpose")
-    return replace(options, transpose=stated.content is True) if stated and options.transpose is None else options
+    stated = given_value("detector.transpose", options, recipe)
+    return (
+        options if stated is None or options.transpose is not None else replace(options, transpose=stated is True)
+    )
 
 
 def states_view_count(scan: Scan, options: ScanOptions) -> bool:

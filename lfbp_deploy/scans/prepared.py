@@ -33,6 +33,7 @@ from lfbp_deploy.readers.raw import open_stored
 from lfbp_deploy.scans.corrections import Beside
 from lfbp_deploy.scans.exposure import calibration_files, choose_correction, sample_views
 from lfbp_deploy.scans.geometry import (
+    given_value,
     lists_views,
     only_views,
     resolve_geometry,
@@ -42,6 +43,7 @@ from lfbp_deploy.scans.geometry import (
 )
 from lfbp_deploy.scans.neighbours import AngularOrder
 from lfbp_deploy.scans.omitted import as_skip_ranges, find_blanks, not_skipped
+from lfbp_deploy.scans.paganin import choose_paganin
 from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.repairs import report_air, report_repairs
 from lfbp_deploy.scans.rings import ring_remover
@@ -49,6 +51,7 @@ from lfbp_deploy.scans.sampling import choose_sampling
 from lfbp_deploy.scans.shape_check import check_views_match
 from lfbp_deploy.scans.sinograms import in_view_order
 from lfbp_deploy.scans.stamps import Stamps
+from lfbp_deploy.scans.stated_hardening import HARDENING_KEY, as_keys, as_option, stated_hardening
 
 Result = TypeVar("Result")
 Survey = Literal["all", "small", "none"]  # which scans are searched for blank views, at the cost of reading them
@@ -85,6 +88,8 @@ class PreparedScan:
         self.air_levels: list[float] = []
         self._lock, self._arrived = threading.Lock(), math.inf
         options = with_stated_transpose(options, recipe)
+        self._recorded = (model and model.manifest.reading) or Reading()
+        self._calibrated = given_value(HARDENING_KEY, options, recipe)
         self.stored, sinograms = in_view_order(self.stamps.guarded(), options, remarks, model=model, recipe=recipe)
         self._frame = self._reader_of(stored := self.stored)
         self.sampling = sampling = choose_sampling(stored, options, model, remarks.notes)
@@ -111,7 +116,7 @@ class PreparedScan:
 
     def _choose_correction(self, remarks: Remarks, axis_is_known: bool) -> None:
         options, sampling = self.options, self.sampling
-        recorded = (self._model and self._model.manifest.reading) or Reading()
+        recorded = self._recorded
         by_angle = self._order[1][self._order[0].views]
         indices = (by_angle[np.isin(by_angle, self.present)] * sampling.every).tolist()
         sample = sample_views(self._frame, indices, math.prod(sampling.turned))
@@ -119,11 +124,11 @@ class PreparedScan:
         self.correction = choose_correction(
             self.stored, options, sampling, sample, recorded, remarks, axis=axis, is_plate=is_plate(self.planned)
         )
-        if options.beam_hardening is None and recorded.beam_hardening:
-            remarks.note(f"Beam hardening is corrected by {recorded.beam_hardening:g}, as in the model's own scan.")
-        if options.beam_hardening != "auto":
-            hardening = float(options.beam_hardening or recorded.beam_hardening)
-            self.correction = replace(self.correction, hardening=hardening)
+        self.correction = replace(
+            self.correction,
+            paganin=choose_paganin(self.stored, self.planned, options, recorded, remarks),
+            hardening=stated_hardening(options, self._calibrated, recorded, remarks),
+        )
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -211,11 +216,16 @@ class PreparedScan:
         if unmeasured := why_incomplete(self.geometry):
             self.remarks.doubt(unmeasured)
         if self.options.beam_hardening == "auto":
-            from lfbp_deploy.calibration.hardening import find_hardening
+            self.remarks.note(self.fit_hardening(self.geometry))
 
-            strength = find_hardening(lambda view: self._corrected(view)[0], self.geometry)
-            self.correction = replace(self.correction, hardening=strength)
-            self.remarks.note(f"The beam hardening has a strength of {strength:g}, if the part is of one material.")
+    def fit_hardening(self, geometry: Geometry) -> str:
+        """Fit the correction of beam hardening, and read with it from now on. Returns what was found."""
+        from lfbp_deploy.calibration.hardening import find_hardening
+
+        self.correction = replace(self.correction, hardening=0.0)
+        found, sentence = find_hardening(lambda view: self._corrected(view)[0], geometry)
+        self.correction = replace(self.correction, hardening=found or 0.0)
+        return sentence
 
     @property
     def inputs(self) -> list[Path]:
@@ -232,6 +242,9 @@ class PreparedScan:
             "input": None if self.options.input == "auto" else self.options.input,
             "exposure_flags": [name for name in ("air", "flat", "dark") if getattr(self.options, name)],
             "beam_hardening": self.correction.hardening,
+            "paganin": self.options.paganin or 0.0,
+            "energy": self.options.energy,
+            "distance": self.options.distance,
             "overruled": self._overruled,
         }
         return validate(Reading, keys, "The reading options")
@@ -242,6 +255,7 @@ class PreparedScan:
         return {
             "scan": str(self.path.resolve()),
             "reading": reading,
+            "beam_hardening": as_keys(self.correction.hardening),
             "notes": self.remarks.notes,
             "repaired_pixels": self.faults,
         }
@@ -253,7 +267,7 @@ class PreparedScan:
         """Line integrals of every view, with rings removed if that was asked for."""
         views = self.read(range(self.shape[0]))
         if self.options.rings:
-            ring_remover(self.shape[2])(views)
+            ring_remover(self.geometry, self.options.rings)(views, 0)
         return views
 
     def read(self, views: Sequence[int] | Indices) -> Float32:
@@ -294,7 +308,7 @@ class PreparedScan:
             input=kind,
             geometry=None,
             skip=as_skip_ranges(absent.tolist(), self.sampling.every) or None,
-            beam_hardening=str(self.correction.hardening),
+            beam_hardening=as_option(self.correction.hardening),
             trust_flat=not self.correction.own_air,
         ).with_absolute_paths()
 

@@ -18,7 +18,19 @@ from lfbp_core.geometry.coarse import with_pixels
 from lfbp_core.geometry.vectors import Geometry, VolumeGrid, pitch_at_origin, reframe, rows_seen, split_vectors
 from lfbp_core.operators.backend import Backend
 from lfbp_core.operators.projector import Projector
-from lfbp_core.support.arrays import Float32, Float64, Indices, binned, ceil_div, dot, length, spread_evenly, unit
+from lfbp_core.support.arrays import (
+    Float32,
+    Float64,
+    Indices,
+    binned,
+    ceil_div,
+    dot,
+    interpolation,
+    length,
+    resampled,
+    spread_evenly,
+    unit,
+)
 from lfbp_core.truncation.padding import PaddedGrid, heights_crossed
 from lfbp_core.truncation.silhouette import AIR, ReadViews
 from lfbp_deploy.steps.nesterov import Nesterov
@@ -66,12 +78,6 @@ def _fit_cylinder(geometry: Geometry, sinogram: Float64) -> _Cylinder:
     return _Cylinder(center * seen, radius * seen, max(0.0, float((sinogram * chords).sum() / (chords**2).sum())))
 
 
-def _interpolation(places: Float64, count: int) -> Float32:
-    """`(places, count)`: linear interpolation between `count` values, whose ends are continued."""
-    distances = np.clip(places, 0, count - 1)[:, None] - np.arange(count)
-    return np.asarray(np.maximum(0, 1 - np.abs(distances)), dtype=np.float32)
-
-
 class ExteriorEstimate:
     """The whole object, at low resolution."""
 
@@ -94,10 +100,10 @@ class ExteriorEstimate:
         self._whole, grid = self._reconstruct(few, scan, in_2d=geometry.detector_shape[0] == 1)
         self._outside, self._working = self._whole * (1 - _share_inside(grid, geometry.volume)), geometry.volume
         self._coarse = coarse.with_volume(grid)
-        self._down = _interpolation(
+        self._down = interpolation(
             (np.arange(geometry.detector_shape[0]) - rows.start + 0.5) / factors[0] - 0.5, shape[0]
         )
-        self._across = _interpolation((np.arange(width) + 0.5) / across - 0.5, shape[1])
+        self._across = interpolation((np.arange(width) + 0.5) / across - 0.5, shape[1])
 
     def _reconstruct(self, few: Geometry, scan: Float32, *, in_2d: bool) -> tuple[Float32, VolumeGrid]:
         row_pitch, pitch = np.median(pitch_at_origin(few), axis=0)
@@ -141,13 +147,9 @@ class ExteriorEstimate:
     def image(self, slices: slice = slice(None)) -> Float32:
         """Its values in some slices of the padded grid."""
         grid = self._coarse.volume
-        z, y, x = (
-            _interpolation((fine - coarse[0]) / size, len(coarse))
-            for fine, coarse, size in zip(
-                self._working.coordinates(), grid.coordinates(), grid.voxel_size, strict=True
-            )
+        return resampled(
+            self._whole[0], grid.coordinates(), grid.voxel_size, self._working.slab(slices).coordinates()
         )
-        return np.ascontiguousarray(y @ np.tensordot(z[slices], self._whole[0], 1) @ x.T)
 
 
 def _share_inside(coarse: VolumeGrid, working: VolumeGrid) -> Float32:

@@ -17,9 +17,9 @@ from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.execution.budget import budget_bytes
+from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.job import Job
 from lfbp_deploy.execution.work import Work
-from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.methods.stream import ViewStream
 from lfbp_deploy.options import OutputOptions, ScanOptions
 from lfbp_deploy.readers.raw import open_stored

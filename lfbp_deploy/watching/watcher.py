@@ -12,9 +12,9 @@ from lfbp_core.formats.finding import find_reader
 from lfbp_core.support.leftovers import clear_leftovers
 from lfbp_core.support.locks import exclusively
 from lfbp_core.support.messages import log
+from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.job import Job
 from lfbp_deploy.listening import stop_if_cancelled
-from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
 from lfbp_deploy.readers.listing import visible
 from lfbp_deploy.readers.raw import RAW_SUFFIXES, open_stored

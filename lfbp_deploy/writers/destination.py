@@ -78,11 +78,17 @@ class Destination:
     ) -> None:
         self.path, self.options, self._geometry = path, options, geometry
         self.writer = writer_for(path)
-        self.preview = Preview(geometry.volume)
+        self._preview = Preview(geometry.volume)
+        self.observers: list[Callable[[int, Float32], None]] = [self._preview.add]
         check_output(path, options.overwrite, inputs)
         if in_mm and options.unit == "pixel":
             raise LfbpError("The scan states its lengths in mm, so they cannot be given the --unit pixel.")
         self._scale = MILLIMETRES[options.unit] if in_mm and options.unit else 1.0
+
+    def observe(self, index: int, image: Float32) -> None:
+        """Show each slice, in order, to the preview and to any other observer."""
+        for observer in self.observers:
+            observer(index, image)
 
     def check_space(self, scratch_bytes: int = 0) -> None:
         check_space(self.path, volume_bytes(self._geometry.volume, self.options.dtype) + scratch_bytes)
@@ -128,7 +134,7 @@ class Destination:
         def encoded() -> Iterator[Array]:
             nonlocal clipped, written
             for image in slices.in_order:
-                self.preview.add(written, image)
+                self.observe(written, image)
                 clipped, written = clipped + encoding.clipped(image), written + 1
                 yield encoding(image)
 
@@ -147,5 +153,5 @@ class Destination:
                 "0 to 65535 stands for %g to %g; %d voxels lay outside that window.", *encoding.window, clipped
             )
         if self.options.preview:
-            save_beside(self.path, self.preview.draw)
+            save_beside(self.path, self._preview.draw)
         log.info("Wrote %s.", self.path)

@@ -14,10 +14,10 @@ from lfbp_core.support.leftovers import hidden_folder
 from lfbp_core.support.messages import log, noting_warnings, quietly
 from lfbp_core.support.staging import staged
 from lfbp_deploy.execution.budget import budget_bytes
+from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.excerpt import Excerpt, telling_box
 from lfbp_deploy.execution.job import Job
 from lfbp_deploy.iterative.proximal import LEAST_DEPTH
-from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions
 from lfbp_deploy.qualification.results import results_of
 from lfbp_deploy.qualification.study import REPORT, REPORT_LAYOUT, check_qualifiable, tested_box, write_study

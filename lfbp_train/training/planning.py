@@ -24,6 +24,7 @@ from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.geometry import parse_settings, resolve_geometry, values_of_file
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
 from lfbp_deploy.scans.remarks import Remarks
+from lfbp_deploy.scans.stated_hardening import as_option
 from lfbp_train.data.measuring import blur_of, measure_specimen, noise_of
 from lfbp_train.recipes.schema import NOISE_KEYS, Filter, Recipe
 
@@ -88,7 +89,7 @@ def _reference(scan: PreparedScan, values: Values, data: dict[str, Any]) -> dict
     slow = resolve_geometry(
         scan.stored, scan.options, replace(scan.sampling, every=1), Remarks(), recipe=values
     ).geometry
-    hardening = str(scan.correction.hardening) if scan.correction.hardening else None
+    hardening = as_option(scan.correction.hardening) if scan.correction.hardening else None
     settled = replace(scan.options, beam_hardening=hardening).with_absolute_paths()
     options = {
         key: value

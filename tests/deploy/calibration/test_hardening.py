@@ -1,10 +1,25 @@
 import numpy as np
 import pytest
+import tifffile
+from scipy.ndimage import binary_fill_holes, distance_transform_edt, gaussian_filter
 
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
-from lfbp_deploy import Reconstructor, open_scan
-from support import LARGE_FAN, ball_scan, brief_model, distances, relative_error
+from lfbp_core.model.hardening import Hardening
+from lfbp_deploy import Reconstructor, open_scan, watch
+from lfbp_deploy.calibration.slices import curve_through
+from lfbp_train.data.shapes import upright, voxelise
+from polychromatic import inserted, rod, spectrum, thin_grey, tube_scan
+from support import (
+    LARGE_FAN,
+    ball_scan,
+    brief_model,
+    counts_of,
+    distances,
+    relative_error,
+    write_folder,
+    write_yaml,
+)
 
 KEYS = merge(LARGE_FAN, {"angles.count": 180})
 GEOMETRY = load_geometry(KEYS)
@@ -43,25 +58,139 @@ def test_the_line_integrals_of_two_energies_are_straightened(tmp_path):
     )
 
 
-@pytest.mark.parametrize(
-    ("views", "cause"),
-    [
-        (ball_scan(GEOMETRY, radius=120, value=0.01), "wider than the view"),
-        (ball_scan(GEOMETRY, radius=65, value=0.02) - ball_scan(GEOMETRY, (5, 0, 0), 40, 0.007), "one material"),
-    ],
-    ids=["wide", "two materials"],
-)
-def test_what_only_looks_like_hardening_is_refused(tmp_path, views, cause):
-    with pytest.raises(LfbpError, match=cause):
-        _read(tmp_path, views, beam_hardening="auto")
+TUBE = {**LARGE_FAN, "angles": {"count": 240}, "detector": {"shape": 240, "pixel_size": 0.4}, "volume": {}}
+BEAM, ONE_ENERGY = spectrum(160, 0.5), (np.array([70.0]), np.ones(1))
+_PORES = [
+    rod(x, y, 0.35, -1)
+    for x, y in np.random.default_rng(0).permutation(np.mgrid[-11:12:1.3, -11:12:1.3].reshape(2, -1).T)[:200]
+]
+_BLOCKS = [upright("box", (x, 0, 0), (4, 9, 200), 1, 0.3) for x in (-7, 7)]
+PARTS = {
+    "porous": {"aluminium": [rod(1, 0, 19), *_PORES]},
+    "hollow": {"steel": [rod(1, 1, 12), rod(1, 1, 9, -1)]},
+    "cracked, in a holder": {
+        "steel": [*_BLOCKS, upright("box", (7, 0, 0), (0.15, 6, 200), -1, 0.6)],
+        "plastic": [rod(0, 0, 22), rod(0, 0, 19, -1)],
+    },
+    "dense skin": {"aluminium": [rod(1, 0, 19, 1.12), rod(1, 0, 16, -0.12)]},
+    "two materials": inserted([rod(1, 0, 19)], {"plastic": [rod(3, 0, 10)]}, "aluminium"),
+}
 
 
-def test_a_model_remembers_the_strength(tmp_path):
+def _unevenness(views, geometry, materials, beam):
+    """The RMS of the image's slow errors, over the grey value. Also the image's scale, over a thin piece's."""
+    image = Reconstructor.classical(geometry).reconstruct(views)
+    truth = sum(thin_grey(name, beam) * voxelise(shapes, geometry.volume) for name, shapes in materials.items())
+    scale = np.vdot(image, truth) / np.vdot(truth, truth)
+    errors = gaussian_filter(image / scale - truth, (0, 2, 2))[distances(geometry) < 17]
+    return np.sqrt(np.mean(errors**2)) / truth.max(), scale
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_hardening_and_scatter_are_removed_in_spite_of_a_wrong_air_level(tmp_path, name):
+    geometry = load_geometry(TUBE)
+    views = tube_scan(PARTS[name], geometry, BEAM, 0.015, 1e5) + 0.25
+    before, _ = _unevenness(views, geometry, PARTS[name], BEAM)
+    after, scale = _unevenness(
+        _read(tmp_path, views, geometry=TUBE, beam_hardening="auto"), geometry, PARTS[name], BEAM
+    )
+    assert after < min(0.025, before / 2)
+    assert scale == pytest.approx(1, abs=0.45 if "steel" in PARTS[name] else 0.08)
+
+
+@pytest.mark.parametrize("beam", [BEAM, ONE_ENERGY], ids=["hardened", "not hardened"])
+def test_a_dense_skin_keeps_its_density(tmp_path, beam):
+    geometry = load_geometry(TUBE)
+    views = _read(
+        tmp_path, tube_scan(PARTS["dense skin"], geometry, beam, 0, 1e5), geometry=TUBE, beam_hardening="auto"
+    )
+    image, radii = Reconstructor.classical(geometry).reconstruct(views), distances(geometry, (1, 0, 0))
+    assert image[abs(radii - 17.5) < 0.8].mean() / image[radii < 8].mean() == pytest.approx(1.12, abs=0.015)
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_no_part_is_changed_if_the_beam_has_one_energy(tmp_path, name):
+    views = tube_scan(PARTS[name], load_geometry(TUBE), (np.array([120.0]), np.ones(1)), 0, 3e4)
+    np.testing.assert_array_equal(
+        _read(tmp_path, views, geometry=TUBE, beam_hardening="auto"), _read(tmp_path, views, geometry=TUBE)
+    )
+
+
+def test_a_cone_beam_part_above_the_middle_plane_is_corrected_in_every_slice(tmp_path):
+    keys = merge(TUBE, {"kind": "cone", "angles.count": 90, "detector.shape": [40, 96], "detector.pixel_size": 1})
+    geometry, part = load_geometry(keys), {"aluminium": [rod(1, 0, 19, height=8, z=5)]}
+    views = _read(tmp_path, tube_scan(part, geometry, BEAM, 0.01, 1e5), geometry=keys, beam_hardening="auto")
+    image = Reconstructor.classical(geometry, "hann").reconstruct(views)[25:35]
+    radii = distances(geometry, (1, 0, 0.25))[20]
+    np.testing.assert_allclose(image[:, abs(radii - 16.5) < 1].mean(1) / image[:, radii < 6].mean(1), 1, atol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_any_fitted_curve_rises_and_starts_with_a_slope_of_one(seed):
+    rng = np.random.default_rng(seed)
+    curve = curve_through(np.r_[1, rng.exponential(1, 4) * (rng.random(4) < 0.6)], rng.uniform(0.5, 6))
+    hardening = Hardening(curve=curve, scatter=((0.3, rng.random()),), glare=((0.05, rng.random()),))
+    view, corrected = rng.uniform(0, 3, (5, 60)).astype(np.float32), []
+    for view[2, 30] in np.linspace(-0.5, 90, 200):
+        corrected.append(hardening.corrected(view)[2, 30])
+    assert (np.diff(corrected) > 0).all()
+    assert curve[1][1] / curve[1][0] == pytest.approx(1, abs=0.25)
+
+
+def test_a_part_wider_than_the_view_is_refused(tmp_path):
+    with pytest.raises(LfbpError, match="wider than the view"):
+        _read(tmp_path, ball_scan(GEOMETRY, radius=120, value=0.01), beam_hardening="auto")
+
+
+def test_a_model_remembers_the_curve(tmp_path):
     views = _of_two_energies(_part(0))
     corrected = _read(tmp_path, views, beam_hardening="auto")
     model = brief_model(tmp_path, {"geometry": KEYS}, like=tmp_path / "scan.npy", beam_hardening="auto")
     np.testing.assert_array_equal(_read(tmp_path, views, model=model), corrected)
+    np.testing.assert_array_equal(_read(tmp_path, views, beam_hardening=model), corrected)
     np.testing.assert_allclose(_read(tmp_path, views, model=model, beam_hardening=0), views, rtol=1e-6)
+
+
+def test_a_calibration_serves_another_part_and_streams(lfbp, tmp_path, caplog):
+    np.save(scan := tmp_path / "first.npy", _of_two_energies(_part(0)))
+    wrong = write_yaml(tmp_path / "stated.yaml", merge(KEYS, {"detector.center": 103}))
+    lfbp("calibrate", scan, "--geometry", wrong, "--beam-hardening", "auto", "-o", saved := tmp_path / "saved.yaml")
+    views = _of_two_energies(lines := _part(1))
+    corrected = _read(tmp_path, views, geometry=saved)
+    assert relative_error(corrected, lines) < 0.03
+    np.testing.assert_array_equal(_read(tmp_path, views, beam_hardening=saved), corrected)
+    np.testing.assert_allclose(_read(tmp_path, views, geometry=saved, beam_hardening=0), views, rtol=1e-6)
+
+    caplog.set_level("INFO", "lfbp")
+    write_folder(tmp_path / "scans/part", counts_of(views))
+    assert not watch(tmp_path / "scans", tmp_path / "out", geometry=saved, air=40000, once=True, settle=0)
+    assert "cannot be done view by view" not in caplog.text
+    expected = Reconstructor.classical(load_geometry(saved)).reconstruct(corrected)
+    assert relative_error(tifffile.imread(tmp_path / "out/part.tif"), expected) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ("-0.1", "a strength such as"),
+        ("atuo", "a strength such as"),
+        ({"curve": [[0, 0], [1, 2], [2, 1]]}, "above the one before"),
+        ({"curve": [[0, 0], [1, 1]], "glair": []}, "glare"),
+    ],
+)
+def test_a_bad_correction_is_refused(tmp_path, given, cause):
+    with pytest.raises(LfbpError, match=cause):
+        _read(tmp_path, _part(0), beam_hardening=given)
+
+
+def test_a_real_castings_rim_and_air_become_even(data):
+    options = {"geometry": data / "castings/motor.yaml", "center": 345.9, "beam_hardening": "auto"}
+    with open_scan(data / "castings/motor.tif", **options) as scan:
+        image = Reconstructor.classical(scan.geometry, "hann").reconstruct(scan.read())[0]
+    depth = distance_transform_edt(binary_fill_holes(image > np.quantile(image, 0.9) / 2))
+    core = np.median(image[depth > 35])
+    assert np.median(image[(depth > 3) & (depth < 12)]) / core == pytest.approx(1, abs=0.05)
+    assert np.abs(gaussian_filter(image, 4)[295:365, 240:570]).mean() < 0.05 * core
 
 
 def test_a_real_discs_cupping_falls_by_two_thirds(data):

@@ -9,8 +9,8 @@ from scipy.ndimage import median_filter
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import qualify, reconstruct
+from lfbp_deploy.execution.choosing import MethodChoice, box_of
 from lfbp_deploy.execution.excerpt import Excerpt, telling_box
-from lfbp_deploy.methods.choosing import MethodChoice, box_of
 from lfbp_deploy.options import MethodOptions, ScanOptions
 from lfbp_deploy.scans.prepared import prepare_scan
 from support import CONE, LARGE_FAN, NOISY_CONE, ball_scan, noisy_block, relative_error, write_yaml

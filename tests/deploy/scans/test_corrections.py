@@ -16,8 +16,10 @@ from support import (
     ball_scan,
     cluttered_scan,
     counts_of,
+    distances,
     relative_error,
     stored_scan,
+    with_noise,
     write_folder,
     write_yaml,
 )
@@ -117,3 +119,26 @@ def test_the_flags_flat_and_dark_undo_an_uneven_detector(lfbp, tmp_path, form, t
         flags += [f"--{name}", path]
     lfbp("reconstruct", tmp_path / "scan.npy", *flags, "-o", tmp_path / "v.npy")
     assert relative_error(np.load(tmp_path / "v.npy"), Reconstructor.classical(CONE).reconstruct(views)) < 1e-4
+
+
+def test_ring_removal_keeps_a_thin_round_wall_and_takes_a_strength(lfbp, tmp_path):
+    pytest.importorskip("algotom")
+    scan = stored_scan(tmp_path, merge(LARGE_FAN, {"angles.count": 120, "detector.center": 101.3}))
+    geometry = load_geometry(scan[2])
+    clean = ball_scan(geometry, radius=50, value=0.02) - ball_scan(geometry, radius=48.5, value=0.02)
+    clean = with_noise(clean + ball_scan(geometry, (9, 5, 0), 30, 0.005), 40)
+    wall = np.abs(distances(geometry) - 49.25)[0] < 0.5
+
+    def image(views, *more):
+        np.save(scan[0], views)
+        lfbp("reconstruct", *more, *scan, "--input", "attenuation", "--overwrite", "-o", tmp_path / "v.npy")
+        return np.load(tmp_path / "v.npy")
+
+    plain = image(clean)
+    assert image(clean, "--rings")[wall].mean() == pytest.approx(plain[wall].mean(), rel=0.08)
+    striped = clean + 0.15 * (np.arange(200) == 30)
+    gentle, usual, strong = (image(striped, *flags) for flags in (["--rings=0.4"], ["--rings"], ["--rings", 3]))
+    assert np.std(gentle - plain) < min(0.3 * np.std(image(striped) - plain), 0.5 * np.std(strong - plain))
+    np.testing.assert_array_equal(usual, image(striped, "--rings", 1))
+    np.testing.assert_array_equal(image(striped, "--rings", 0), image(striped))
+    lfbp("reconstruct", *scan, "--rings", -1, "-o", tmp_path / "w.npy", refused="--rings takes a strength")

@@ -10,8 +10,8 @@ import lfbp_train
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, reconstruct
+from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.excerpt import Excerpt
-from lfbp_deploy.methods.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions, ScanOptions
 from lfbp_deploy.qualification.results import LIMITS
 from lfbp_deploy.scans.prepared import prepare_scan

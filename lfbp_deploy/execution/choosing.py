@@ -1,5 +1,6 @@
 """From the user's choice to a `Method`."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -61,6 +62,14 @@ class MethodChoice:
 
     def method_in(self, whole: Geometry, box: VolumeGrid, *, checked: bool = False) -> Method:
         """The method for a box of the volume. checked: the model has already been accepted for this scan."""
+        method = self._plain_method(whole, box, checked)
+        if self.options.metal:
+            from lfbp_deploy.metal.reduction import with_metal_reduction
+
+            return with_metal_reduction(method)
+        return method
+
+    def _plain_method(self, whole: Geometry, box: VolumeGrid, checked: bool) -> Method:
         options, backend, iterations = self.options, self.options.backend, self.options.iterations
         is_box = box.shape != whole.volume.shape
         geometry = whole.with_volume(box) if is_box else whole
@@ -83,4 +92,4 @@ class MethodChoice:
             return nesterov_method(
                 geometry, iterations=iterations, nonnegative=options.nonnegative, backend=backend, padding=padding
             )
-        return classical_fbp(geometry, self._window, cutoff=self._cutoff, backend=backend)
+        return replace(classical_fbp(geometry, self._window, cutoff=self._cutoff, backend=backend), padding=padding)

@@ -1,0 +1,1 @@
+"""Metal artefact reduction, for a light part with dense inserts."""

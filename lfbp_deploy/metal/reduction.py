@@ -1,0 +1,180 @@
+"""`--metal`: the metal and the light material are reconstructed apart, and added.
+
+1. The metal's part of each view is straightened (`survey`), and a first image is made of that.
+2. The metal is cut out of that image, projected, and subtracted from the views (`rays`).
+3. The user's method reconstructs what is left, and the metal is put back.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lfbp_core import LfbpError, VolumeGrid
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.helix import helix_of
+from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.support.arrays import Float32, ceil_div
+from lfbp_core.support.messages import log, quietly
+from lfbp_core.support.threads import parallel_map, thread_count
+from lfbp_deploy.calibration.slices import has_exact_slices
+from lfbp_deploy.iterative.consistency import checked_views
+from lfbp_deploy.iterative.noise import Noise, measure_noise, sample_of
+from lfbp_deploy.metal.rays import Rays, fit_errors, light_view, rays_of, sample_of_errors, signal_weights
+from lfbp_deploy.metal.segmenting import dilated, streak_height
+from lfbp_deploy.metal.survey import Survey
+from lfbp_deploy.methods.classical import windowed_fbp
+from lfbp_deploy.methods.method import Method
+from lfbp_deploy.steps.denoise import Denoise, KeepFirstImage
+from lfbp_deploy.steps.fbp import FilteredBackprojection
+from lfbp_deploy.steps.preparation import CheckConsistency
+from lfbp_deploy.steps.step import State, Step, run_steps
+from lfbp_deploy.workspace.arrays import Computed, Stack, reader_of
+from lfbp_deploy.workspace.workspace import Workspace, indices_of
+
+_SKIRT = 2  # voxels around the metal that go with it, so that its edge is where the scan puts it
+# Errors of this, times the light material's grey x pixel x sqrt(views), leave streaks of about 5% in it.
+# By whether the detector has several rows, over which the errors then average too.
+_TOLERANCE = {False: 0.16, True: 0.24}
+_RINGING = 0.1  # of the metal's grey
+_SLAB_COPIES = 4
+_SURVEY_BYTES, _VIEW_COPIES = 2**27, 24
+
+
+def _survey(space: Workspace, views: Stack, whole: VolumeGrid, is_plate: bool) -> Survey:
+    return Survey(views, space.geometry, whole, space.backend, is_plate)
+
+
+class MetalReduction(Step):
+    """first: the steps that make the image from which the metal is cut."""
+
+    projects = needs_every_view = True
+
+    def __init__(self, method: Method, first: Sequence[Step]) -> None:
+        self._first, self._steps, self._iterates = first, method.steps, method.projects
+        self._whole = method.padding.whole or method.geometry.volume
+        self._is_plate, self._pixels = (
+            method.padding.is_plate(method.geometry),
+            math.prod(method.geometry.detector_shape),
+        )
+        self._is_explained = method.projects or has_exact_slices(method.geometry)
+        scans, volumes = method.buffers()
+        self.view_buffers, self.volume_buffers = scans + 2 + self._iterates, max(volumes, 2) + 1
+        self.is_local = all(step.is_local for step in method.steps)
+
+    @property
+    def halo(self) -> int:
+        return max(step.halo for step in self._steps)
+
+    def working_bytes(self, grid: VolumeGrid) -> int:
+        own = (
+            min(_SURVEY_BYTES, 64 * math.prod(self._whole.shape)) + 4 * _VIEW_COPIES * self._pixels * thread_count()
+        )
+        return max(own, *(step.working_bytes(grid) for step in self._steps))
+
+    def _surveyed(self, space: Workspace, views: Stack) -> Survey:
+        return space.once(_survey, views, self._whole, self._is_plate)
+
+    def _first_image(self, space: Workspace, views: Stack, noise: Noise) -> Stack:
+        def straighten(part: slice) -> Float32:
+            survey, lines = self._surveyed(space, views), views[part]
+            return np.stack(
+                parallel_map(lambda at: survey.straightened(lines[at - part.start], at), indices_of(part).tolist())
+            )
+
+        weights = Computed(views.shape, lambda part: signal_weights(views[part], noise))
+        with quietly():
+            image = run_steps(self._first, space, State(Computed(views.shape, straighten), weights))
+        return space.stored_volume("Back-projecting", image)
+
+    def _metal_in(self, space: Workspace, views: Stack, image: Stack, threshold: float) -> Stack:
+        """The image of the metal alone, less the light material that takes its place."""
+
+        darkest = min(space.run("Finding the metal", lambda slices: float(image[slices].min()), space.slabs()))
+        surely = max(threshold, streak_height(darkest))
+
+        def cut_out(slices: slice) -> Float32:
+            survey, grid = self._surveyed(space, views), space.geometry.volume
+            around = slice(max(0, slices.start - _SKIRT), min(grid.shape[0], slices.stop + _SKIRT))
+            near, own = image[around], slice(slices.start - around.start, slices.stop - around.start)
+            if not (metal := near > threshold).any():
+                return np.zeros(near[own].shape, dtype=np.float32)
+            # What the survey did not see is a thin pin only if it stands out from the streaks.
+            metal = dilated(metal & ((near > surely) | survey.metal_in(grid.slab(around))), _SKIRT)[own]
+            return np.where(metal, near[own] - survey.light_in(grid.slab(slices)), np.float32(0))
+
+        at_once = ceil_div(space.plan.slab, _SLAB_COPIES)
+        return space.stored("Cutting out the metal", Computed(image.shape, cut_out), space.slabs(), at_once)
+
+    def _subtract(self, space: Workspace, state: State, metal: Stack, grey: float) -> None:
+        views, noise, geometry = state.views, state.noise, space.geometry
+
+        def rays(view: int, projected: Float32) -> Rays:
+            parts = self._surveyed(space, views).parts(lines := views[view : view + 1][0], view)
+            return rays_of(lines, parts, projected, noise, is_explained=self._is_explained)
+
+        def sample(part: slice, projected: Float32) -> Float32:
+            return np.hstack([sample_of_errors(rays(*each)) for each in enumerate(projected, part.start)])
+
+        errors = fit_errors(np.hstack(space.map_projections(metal, sample, checked_views(geometry.views))))
+        pixel = float(np.median(pitch_at_origin(geometry)[:, 1]))
+        tolerance = _TOLERANCE[geometry.detector_shape[0] > 1] * grey * pixel * math.sqrt(geometry.views)
+        light, weights = space.new(views.shape), space.new(views.shape) if self._iterates else None
+
+        def subtract(part: slice, projected: Float32) -> None:
+            self._surveyed(space, views)  # before the threads, which would each make it
+
+            def one(view: int) -> None:
+                lines, trust = light_view(rays(view, projected[view - part.start]), errors, tolerance, noise)
+                light[view : view + 1] = lines[None]
+                if weights is not None:
+                    weights[view : view + 1] = trust[None]
+
+            parallel_map(one, indices_of(part).tolist())
+
+        space.map_projections(metal, subtract)
+        state.views, state.ray_weights, state.sample = light, weights, None
+
+    def apply(self, space: Workspace, state: State) -> None:
+        state.views = views = space.stored_views("Reading", state.views)
+        if (greys := self._surveyed(space, views).greys) is None:
+            log.warning("--metal finds no dense inserts in a light material, so it changes nothing.")
+            run_steps(self._steps, space, state)
+            return
+        log.info("The metal is %.0f times as dense as the light material.", greys.metal / greys.light)
+        state.noise = measure_noise(sample_of(reader_of(views), space.geometry.projection_shape))
+        metal = self._metal_in(space, views, self._first_image(space, views, state.noise), greys.threshold)
+        self._subtract(space, state, metal, greys.light)
+        light = run_steps(self._steps, space, state)
+
+        def joined(slices: slice) -> Float32:
+            # The first image rings beside the metal, which would look like a gap and like burrs.
+            part = metal[slices]
+            return np.asarray(light[slices] + np.where(part > _RINGING * greys.metal, part, np.float32(0)))
+
+        state.image = Computed(light.shape, joined)
+
+
+def with_metal_reduction(method: Method) -> Method:
+    """An iterative method also makes the first image, since FBP would not do for its scans."""
+    if helix_of(method.geometry):
+        raise LfbpError("--metal cannot handle a helical scan.")
+    first = [step for step in method.steps if not isinstance(step, CheckConsistency | Denoise | KeepFirstImage)]
+    filters = dict(method.filters)
+    if not method.projects:
+        plain = windowed_fbp(
+            method.geometry,
+            classical_weights(method.geometry),
+            "ram-lak",
+            cutoff=1.0,
+            backend=method.wanted_backend,
+        )
+        first, filters["metal"] = [FilteredBackprojection("metal")], plain.filters["ram-lak"]
+    return replace(
+        method,
+        name="--metal",
+        steps=[MetalReduction(method, first)],
+        filters=filters,
+        description={**method.description, "metal": True},
+    )

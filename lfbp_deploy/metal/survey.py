@@ -1,0 +1,171 @@
+"""A coarse look at the whole scan: where the metal is, what lies behind it, and how it hardens the beam.
+
+Within the metal's trace, a view y is taken as p + u. The light material's part p is interpolated from around the
+trace. The metal's part u is straightened by a fitted curve and a scatter term, as in the two-material correction of
+Joseph and Spital (1978), but with no spectrum.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lfbp_core import Backend, Geometry, VolumeGrid
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.building import place_volume
+from lfbp_core.geometry.specs import Volume
+from lfbp_core.geometry.vectors import central_rays
+from lfbp_core.model.hardening import Hardening, blurred, transmission_of
+from lfbp_core.operators.field_of_view import measured_voxels
+from lfbp_core.operators.projector import Projector
+from lfbp_core.support.arrays import Array, Float32, ceil_div, enlarged, resampled, unit
+from lfbp_core.support.threads import chunks, parallel_map
+from lfbp_deploy.calibration.evenness import grey_of
+from lfbp_deploy.calibration.hardening import DEEPEST, SCATTER_WIDTH
+from lfbp_deploy.calibration.sample import coarsened, reduced, sampled_views
+from lfbp_deploy.calibration.slices import TrialSlices, curve_terms, curve_through, has_exact_slices
+from lfbp_deploy.metal.inpainting import inpainted
+from lfbp_deploy.metal.segmenting import Greys, dilated, greys_in
+from lfbp_deploy.methods.classical import windowed_fbp
+from lfbp_deploy.workspace.arrays import Stack
+
+_MOST_VOXELS, _MOST_PIXELS = 2**21, 2**23  # of the coarse volume, and of all its views
+_MOST_SIDE = 400  # voxels; a finer image has more noise to mistake for metal
+_FIT_SIDE, _GROUP = 256, 32
+_BESIDE_PLATE = 1.5  # widths of the volume
+_PLATE_SHADOW = 0.005  # of the largest line integral
+_STRAIGHT = Hardening(curve=((0, 0), (1, 1)))
+
+
+class Parts(NamedTuple):
+    """Of one view. All but the first have a value for each ray of the trace."""
+
+    trace: Array  # flags (rows, columns)
+    light: Float32  # p
+    metal: Float32  # u, straightened
+    slope: Float32  # of that straightening
+    thick: Float32  # 1 where u is near the scan's largest, and 0 below half of that
+
+
+def _coarse_geometry(geometry: Geometry, whole: VolumeGrid, views: int, *, is_plate: bool) -> tuple[Geometry, int]:
+    """Its volume holds all that the views see. Also the factor by which they are binned."""
+    if is_plate:
+        z, y, x = whole.shape
+        grid = VolumeGrid((z, round(_BESIDE_PLATE * y), round(_BESIDE_PLATE * x)), whole.voxel_size, whole.center)
+    else:
+        grid = place_volume(geometry, Volume()).volume
+    for factor in range(1, max(grid.shape) + 1):
+        voxels, pixels = (
+            math.prod(ceil_div(side, factor) for side in shape) for shape in (grid.shape, geometry.detector_shape)
+        )
+        if max(grid.shape) <= factor * _MOST_SIDE and voxels <= _MOST_VOXELS and pixels * views <= _MOST_PIXELS:
+            break
+    return coarsened(geometry.with_volume(grid), factor), factor
+
+
+def _grey_of_plate(views: Float32, geometry: Geometry) -> float:
+    """Its thinner rays' attenuation, spread over the volume's depth."""
+    grid, behind = geometry.volume, views[views > _PLATE_SHADOW * views.max()]
+    climb = float(np.median(np.abs(unit(central_rays(geometry))[:, 2])))
+    return float(np.quantile(behind, 0.25)) * climb / (grid.shape[0] * grid.voxel_size[0]) if behind.size else 0.0
+
+
+class Survey:
+    """greys: None if the scan has no metal. Nothing else may then be used."""
+
+    def __init__(
+        self, views: Stack, geometry: Geometry, whole: VolumeGrid, backend: Backend, is_plate: bool
+    ) -> None:
+        chosen = sampled_views(geometry)
+        self._coarse, self._factor = _coarse_geometry(geometry, whole, len(chosen), is_plate=is_plate)
+        self._backend, self._curve, self._scatter = backend, _STRAIGHT, 0.0
+        # In ordinary CT a row belongs to one slice, and the rows above may lie past the part's end.
+        self._axes = (0, 1) if is_plate else (1,)
+        few = self._coarse.select_views(chosen)
+        sample = parallel_map(lambda view: reduced(views[view : view + 1], self._factor)[0], chosen.tolist())
+        fbp = windowed_fbp(few, classical_weights(few), "hann", cutoff=1.0, backend="cpu").run
+        seen = np.ones(few.volume.shape, dtype=bool) if is_plate else measured_voxels(few)
+        self.greys: Greys | None = None
+        plate = _grey_of_plate(np.stack(sample), few) if is_plate else None
+        if not self._find_traces(fbp(np.stack(sample)), seen, plate):
+            return
+        if has_exact_slices(geometry):
+            self._fit(views, geometry)
+            # Streaks may have passed for metal, so it is found again.
+            straight = [self.straightened(each, view, 1) for each, view in zip(sample, chosen, strict=True)]
+            self._find_traces(fbp(np.stack(straight)), seen, plate)
+        light = fbp(np.stack(list(map(self._behind, sample, chosen))))
+        if self.greys and not is_plate:  # streaks made the first estimate too high
+            self.greys = self.greys._replace(light=grey_of(light, seen))
+        self._light = np.stack(list(map(inpainted, light, np.where(dilated(self._metal, 1), np.float32(1e-6), 1))))
+
+    def _find_traces(self, image: Float32, seen: Array, plate: float | None) -> bool:
+        if (greys := greys_in(image, seen, plate)) is None:
+            return False
+        self.greys, coarse = greys, self._coarse
+        self._metal = dilated(seen & (image > greys.threshold), 1)
+        metal = self._metal[None].astype(np.float32)
+        paths = (
+            Projector(self._backend, coarse.select_views(run), part_of=coarse).forward(metal)[0]
+            for run in chunks(coarse.views, _GROUP)
+        )
+        self._traces = np.concatenate([np.packbits(each > coarse.volume.voxel_size[2] / 4, -1) for each in paths])
+        return True
+
+    def _trace(self, view: int) -> Float32:
+        return np.unpackbits(self._traces[view], -1, self._coarse.detector_shape[1]).astype(np.float32)
+
+    def _behind(self, small: Float32, view: int) -> Float32:
+        return inpainted(small, np.maximum(1 - self._trace(view), np.float32(1e-6)), self._axes)
+
+    def _split(self, lines: Float32, view: int, factor: int) -> tuple[Array, Float32, Float32, Float32]:
+        """The trace of a view that is finer than the survey's by `factor`. Within it: p, u, and the scatter."""
+        small = reduced(lines[None], factor)[0]
+        lost = 1 - blurred(transmission_of(small), ((SCATTER_WIDTH, 1),))
+        share, light, lost = (
+            enlarged(each, lines.shape, factor) for each in (self._trace(view), self._behind(small, view), lost)
+        )
+        light = light[trace := share > 0]
+        return trace, light, lines[trace] - light, lost[trace] * np.exp(np.minimum(light, DEEPEST))
+
+    def _fit(self, views: Stack, geometry: Geometry) -> None:
+        def images_of(view: int) -> Float32:
+            trace, _, *parts = self._split(views[view : view + 1][0], view, self._factor)
+            images = np.zeros((2, *trace.shape), dtype=np.float32)
+            images[0][trace], images[1][trace] = parts
+            return images
+
+        slices = TrialSlices(lambda view: images_of(view)[0], geometry)
+        metal, scatter = slices.sample(lambda view: list(images_of(view)))
+        if 0 < (top := float(np.quantile(metal, 0.9995))) < DEEPEST:
+            *weights, self._scatter = slices.fit(
+                [*curve_terms(metal), scatter * np.expm1(np.minimum(metal, top))], _FIT_SIDE
+            ).weights.tolist()
+            self._curve = Hardening(curve=curve_through(np.array(weights), top))
+
+    def parts(self, lines: Float32, view: int, factor: int | None = None) -> Parts:
+        trace, light, metal, scatter = self._split(lines, view, factor or self._factor)
+        points, scatter = np.array(self._curve.curve), np.maximum(np.float32(self._scatter) * scatter, 0)
+        stray = scatter * np.exp(np.minimum(metal, np.float32(points[-1, 0])))
+        slope = np.interp(metal, points[:, 0], np.gradient(points[:, 1], points[:, 0])).astype(np.float32)
+        thick = np.clip((metal / np.float32(points[-1, 0]) - 0.5) / 0.25, 0, 1).astype(np.float32)
+        return Parts(trace, light, self._curve.along_curve(metal) + stray - scatter, slope + stray, thick)
+
+    def straightened(self, lines: Float32, view: int, factor: int | None = None) -> Float32:
+        trace, light, metal, *_ = self.parts(lines, view, factor)
+        result = lines.copy()
+        result[trace] = light + metal
+        return result
+
+    def metal_in(self, grid: VolumeGrid) -> Array:
+        """The voxels of a grid that are at or near the metal."""
+        return np.asarray(self._on(grid, self._metal.astype(np.float32)) > 0.25)
+
+    def light_in(self, grid: VolumeGrid) -> Float32:
+        """The coarse image of the light material alone, on a grid."""
+        return self._on(grid, self._light)
+
+    def _on(self, grid: VolumeGrid, image: Float32) -> Float32:
+        return resampled(
+            image, self._coarse.volume.coordinates(), self._coarse.volume.voxel_size, grid.coordinates()
+        )
