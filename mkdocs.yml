@@ -24,6 +24,7 @@ nav:
       - how-to/install.md
       - how-to/reconstruct.md
       - how-to/calibrate.md
+      - how-to/metal.md
       - how-to/large-scans.md
       - how-to/train.md
       - how-to/denoise.md
@@ -39,6 +40,7 @@ nav:
       - reference/corrections.md
       - reference/geometry.md
       - reference/calibration.md
+      - reference/metal.md
       - reference/iterative.md
       - reference/training.md
       - reference/denoising.md

@@ -1,4 +1,4 @@
-"""Draws the pictures of the troubleshooting page: each artefact in a simulated scan, and its cure."""
+"""Draws the pictures of the troubleshooting page, but for those of `metal.py`: each artefact, and its cure."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from common import Table, run_studies
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.support.arrays import Float32
-from lfbp_train.data.shapes import Shape, line_integrals, upright, voxelise
+from lfbp_train.data.shapes import line_integrals, upright, voxelise
 
 FAN = {
     "kind": "fan",
@@ -23,6 +23,13 @@ FAN = {
     "volume": {"shape": [256, 256], "voxel_size": 1},
 }
 _GREY, _AIR = 0.012, 50000
+_PARALLEL = {
+    "kind": "parallel",
+    "angles": {"count": 400, "stop": 180},
+    "detector": {"shape": 256, "pixel_size": 1e-3},
+}
+_BEAMLINE, _WAVE = {"geometry": _PARALLEL, "keep_zingers": True}, {"energy": 25, "distance": 15}
+_RATIO, _FAINT = 200, 0.02  # delta / beta, and the share of the part's attenuation
 _HOLES = ((-45, 30, 22), (50, 40, 10), (70, -10, 5), (-20, -70, 3), (-60, -35, 2))
 PART = [
     upright("cylinder", (0, 0, 0), (104, 104, 50), _GREY),
@@ -39,29 +46,34 @@ class Case(NamedTuple):
     faulty: dict[str, Any]
 
 
-def _scan(changes: dict[str, Any], shapes: list[Shape] = PART, air: float = _AIR, hardening: float = 0) -> Float32:
-    """Counts from a beam of two energies, whose attenuations differ from the mean by the share `hardening`."""
-    paths = line_integrals(shapes, load_geometry(merge(FAN, changes)))
-    passed = (np.exp(-paths * (1 + hardening)) + np.exp(-paths * (1 - hardening))) / 2
-    return np.random.default_rng(0).poisson(air * passed).astype(np.float32)
+def _scan(changes: dict[str, Any], air: float = _AIR) -> Float32:
+    paths = line_integrals(PART, load_geometry(merge(FAN, changes)))
+    return np.random.default_rng(0).poisson(air * np.exp(-paths)).astype(np.float32)
+
+
+def _with_fringes() -> Float32:
+    """Counts from a plane wave that has passed a faint copy of the part, whose pixels are micrometres."""
+    fine = load_geometry(merge(_PARALLEL, {"detector": {"shape": 2048, "pixel_size": 0.125}}))
+    wave = np.exp(-_FAINT * line_integrals(PART, fine) / 2 * (1 + 1j * _RATIO))
+    turns = np.pi * 1.2398e-6 / _WAVE["energy"] * _WAVE["distance"] * np.fft.fftfreq(2048, 0.125e-3) ** 2
+    light = np.abs(np.fft.ifft(np.fft.fft(wave) * np.exp(-1j * turns))) ** 2
+    return np.random.default_rng(0).poisson(_AIR * light.reshape(-1, 1, 256, 8).mean(axis=3)).astype(np.float32)
 
 
 def _cases() -> dict[str, Case]:
     rng, struck = np.random.default_rng(1), _scan({})
     struck[rng.integers(0, 400, 6), 0, rng.integers(60, 200, 6)] = 2 * _AIR
     gains = 1 + 0.1 * rng.standard_normal(256) * (rng.random(256) < 0.1)
-    pins = [upright("cylinder", (x, y, 0), (7, 7, 50), 0.9) for x, y in ((10, 65), (-5, -15))]
     few, narrow = {"set": {"angles.count": 40}}, {"set": {"volume.shape": [128, 128]}, "method": "tv"}
     return {
         "centre": Case(_scan({"detector.center": 132.0}), {"center": "auto"}, {}),
         "direction": Case(_scan({"angles.stop": -360}), {"set": {"angles.stop": -360}}, {}),
         "rings": Case(_scan({}) * gains.astype(np.float32), {"rings": True}, {}),
-        "cupping": Case(_scan({}, hardening=0.6), {"beam_hardening": "auto"}, {}),
+        "fringes": Case(_with_fringes(), {**_BEAMLINE, "paganin": _RATIO, **_WAVE}, _BEAMLINE),
         "noise": Case(_scan({}, air=1000), {"air": 1000, "method": "tv"}, {"air": 1000}),
         "few-views": Case(_scan(few["set"]), {**few, "method": "tv"}, few),
         "zingers": Case(struck, {}, {"keep_zingers": True}),
         "truncation": Case(_scan({}), narrow, {**narrow, "truncation": "none"}),
-        "metal": Case(_scan({}, [*PART, *pins], hardening=0.6), {"method": "tv"}, {}),
     }
 
 
@@ -72,7 +84,7 @@ def _title(keywords: dict[str, Any], other: dict[str, Any]) -> str:
         if other.get(name) != value:
             shown = " ".join(f"{key}={each}" for key, each in value.items()) if name == "set" else value
             flags.append(f"--{name.replace('_', '-')} {'' if value is True else shown}".strip())
-    return " ".join(flags) or "default"
+    return " ".join(flags[:1] if "paganin" in keywords else flags) or "default"
 
 
 def pictures(output: Path) -> Table:
@@ -85,6 +97,7 @@ def pictures(output: Path) -> Table:
         for axes, (label, (keywords, other)) in zip(figure.subplots(1, 2), pair.items(), strict=True):
             options = {"geometry": FAN, "air": _AIR, "overwrite": True, "preview": False, **keywords}
             image = np.load(lfbp_deploy.reconstruct(scan, output / "artefact.npy", **options))
+            image *= 1e-3 / _FAINT if name == "fringes" else 1
             truth = voxelise(PART, load_geometry(merge(FAN, keywords.get("set", {}))).volume)[0]
             row[label] = float(np.sqrt(np.mean((image - truth)[truth > 0] ** 2)) / _GREY)
             axes.imshow(image, cmap="gray", vmin=0.2 * _GREY, vmax=1.4 * _GREY)

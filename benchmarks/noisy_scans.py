@@ -28,6 +28,7 @@ KINDS = ("pore", "spot", "crack")
 _SLICES = {"stack": 16, "cylinder": 24, "motor": 1, "bones": 40}
 _PHOTONS = 100  # a pixel, for the bones
 _FLAWS, _APART, _PLACES = 180, 12, 100
+_CUTOFFS, _WIDTHS = np.geomspace(0.15, 1, 10), np.geomspace(0.5, 3, 10)  # of Hann's window and of the Gaussian
 _TV_ITERATIONS = 30  # more change its error by under 1% on scans with so many views
 
 
@@ -218,13 +219,12 @@ def _compare(name: str, output: Path, region: tuple[slice, slice]) -> Table:
         return min(methods, key=lambda method: case.error(method(views)))
 
     ramp, (strength, tv_image, tv_seconds) = Reconstructor.classical(geometry).reconstruct, _tuned_tv(case, folder)
-    cutoffs, widths = np.geomspace(0.15, 1, 10), np.geomspace(0.5, 3, 10)
     methods = {
         "Ram-Lak": ramp,
         "Tuned Hann": best(
-            [Reconstructor.classical(geometry, "hann", cutoff=each).reconstruct for each in cutoffs]
+            [Reconstructor.classical(geometry, "hann", cutoff=each).reconstruct for each in _CUTOFFS]
         ),
-        "Tuned Gaussian": best([lambda views, width=each: _blurred(ramp(views), width) for each in widths]),
+        "Tuned Gaussian": best([lambda views, width=each: _blurred(ramp(views), width) for each in _WIDTHS]),
         "Denoiser": Reconstructor.load(case.model, geometry=geometry).reconstruct,
     }
     runs = {
@@ -269,26 +269,51 @@ def bones(output: Path) -> Table:
 
 
 def mbirtorch(output: Path) -> Table:
-    """The stack's middle slices, which are all that mbirtorch can finish on a CPU. It has its default settings."""
+    """All views of the bones. On a CPU, mbirtorch can finish only a few slices. Its sharpness is tuned too."""
     import mbirtorch
 
-    case, middle = prepared("stack", output), slice(6, 10)
-    geometry, views = case.geometry, np.ascontiguousarray(case.views[:, middle])
-    angles = np.arctan2(-geometry.vectors[:, 6], geometry.vectors[:, 7])
-    model = mbirtorch.ParallelBeamModel(views.shape, angles)
-    model.set_params(det_channel_offset=float(geometry.matrices[0, 0, 3]) - (views.shape[2] - 1) / 2, verbose=0)
-    model.set_params(recon_shape=(*case.reference.shape[1:], len(views[0])))
-    start = time.perf_counter()
-    found = np.asarray(
-        model.recon(views, logfile_path=str(output / "mbirtorch.log"), print_logs=False)[0]
-    ).transpose(2, 0, 1)
-    seconds, inside, reference = time.perf_counter() - start, case.inside[middle], case.reference[middle]
-    images = {"mbirtorch": found, "Tuned TV": _tuned_tv(case, output / "noisy-stack")[1][middle]}
-    images["Denoiser"] = Reconstructor.load(case.model, geometry=geometry).reconstruct(case.views)[middle]
-    draw(output / "mbirtorch.png", images | {"Reference": reference}, np.s_[:, :])
-    errors = {label: float(np.square(image - reference)[inside].mean()) for label, image in images.items()}
-    table: Table = [{"method": label, "over TV": error / errors["Tuned TV"]} for label, error in errors.items()]
-    table[0]["seconds"] = seconds
+    case, folder, depth = prepared("bones", output), output / "noisy-bones", _SLICES["bones"]
+    middle, geometry = slice(depth // 2 - 4, depth // 2 + 4), case.geometry
+    slab = geometry.with_volume(geometry.volume.slab(middle))
+    first = round(float(slab.corner_shadows[0, 1].min()))
+    views, inner = np.ascontiguousarray(case.views[:, first : first + 8]), slice(2, 6)
+
+    def error(image: Float32) -> float:
+        return float(np.square(image - case.reference[middle])[inner][case.inside[middle][inner]].mean())
+
+    def run(views: Float32, sharpness: float) -> Float32:
+        model = mbirtorch.ParallelBeamModel(views.shape, np.arctan2(-slab.vectors[:, 6], slab.vectors[:, 7]))
+        offset = float(slab.matrices[0, 0, 3]) - (views.shape[2] - 1) / 2
+        model.set_params(det_channel_offset=offset, sharpness=sharpness, verbose=0)
+        model.set_params(recon_shape=(*slab.volume.shape[1:], views.shape[1]))
+        found = model.recon(views, logfile_path=str(output / "mbirtorch.log"), print_logs=False)[0]
+        return np.asarray(found).transpose(2, 0, 1)
+
+    runs = {
+        each: _kept(folder / f"mbirtorch{each}.npz", partial(run, sharpness=each), views) for each in (1, 0, -1)
+    }
+    ramp = _fbp(case.views, geometry)
+    hanns = (Reconstructor.classical(geometry, "hann", cutoff=each).reconstruct(case.views) for each in _CUTOFFS)
+    images = {
+        "Ram-Lak": ramp[middle],
+        "Tuned Hann": min((each[middle] for each in hanns), key=error),
+        "Tuned Gaussian": min((_blurred(ramp, width)[middle] for width in _WIDTHS), key=error),
+        "Tuned TV": _tuned_tv(case, folder)[1][middle],
+        "Tuned mbirtorch": min((image for image, _ in runs.values()), key=error),
+        "Denoiser": Reconstructor.load(case.model, geometry=geometry).reconstruct(case.views)[middle],
+    }
+    draw(output / "noisy-bones-all.png", images | {"Reference": case.reference[middle]}, np.s_[25:115, 35:125])
+    table: Table = [
+        {"method": label, "over TV": error(each) / error(images["Tuned TV"])} for label, each in images.items()
+    ]
+    for sharpness, (image, seconds) in runs.items():
+        table.append(
+            {
+                "method": f"sharpness {sharpness}",
+                "over TV": error(image) / error(images["Tuned TV"]),
+                "seconds": seconds,
+            }
+        )
     return table
 
 

@@ -1,18 +1,16 @@
 """`--metal`: the metal and the light material are reconstructed apart, and added.
 
-1. The metal's part of each view is straightened (`survey`), and a first image is made of that.
+1. The metal's part of each view is straightened (`survey`), and the user's method makes a first image.
 2. The metal is cut out of that image, projected, and subtracted from the views (`rays`).
-3. The user's method reconstructs what is left, and the metal is put back.
+3. The method reconstructs what is left, and the metal is put back.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from lfbp_core import LfbpError, VolumeGrid
-from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.support.arrays import Float32, ceil_div
@@ -24,10 +22,7 @@ from lfbp_deploy.iterative.noise import Noise, measure_noise, sample_of
 from lfbp_deploy.metal.rays import Rays, fit_errors, light_view, rays_of, sample_of_errors, signal_weights
 from lfbp_deploy.metal.segmenting import dilated, streak_height
 from lfbp_deploy.metal.survey import Survey
-from lfbp_deploy.methods.classical import windowed_fbp
 from lfbp_deploy.methods.method import Method
-from lfbp_deploy.steps.denoise import Denoise, KeepFirstImage
-from lfbp_deploy.steps.fbp import FilteredBackprojection
 from lfbp_deploy.steps.preparation import CheckConsistency
 from lfbp_deploy.steps.step import State, Step, run_steps
 from lfbp_deploy.workspace.arrays import Computed, Stack, reader_of
@@ -47,12 +42,12 @@ def _survey(space: Workspace, views: Stack, whole: VolumeGrid, is_plate: bool) -
 
 
 class MetalReduction(Step):
-    """first: the steps that make the image from which the metal is cut."""
+    """Runs the steps of a method twice."""
 
     projects = needs_every_view = True
 
-    def __init__(self, method: Method, first: Sequence[Step]) -> None:
-        self._first, self._steps, self._iterates = first, method.steps, method.projects
+    def __init__(self, method: Method) -> None:
+        self._steps, self._iterates = method.steps, method.projects
         self._whole = method.padding.whole or method.geometry.volume
         self._is_plate, self._pixels = (
             method.padding.is_plate(method.geometry),
@@ -84,8 +79,9 @@ class MetalReduction(Step):
             )
 
         weights = Computed(views.shape, lambda part: signal_weights(views[part], noise))
+        steps = [step for step in self._steps if not isinstance(step, CheckConsistency)]
         with quietly():
-            image = run_steps(self._first, space, State(Computed(views.shape, straighten), weights))
+            image = run_steps(steps, space, State(Computed(views.shape, straighten), weights))
         return space.stored_volume("Back-projecting", image)
 
     def _metal_in(self, space: Workspace, views: Stack, image: Stack, threshold: float) -> Stack:
@@ -157,24 +153,7 @@ class MetalReduction(Step):
 
 
 def with_metal_reduction(method: Method) -> Method:
-    """An iterative method also makes the first image, since FBP would not do for its scans."""
     if helix_of(method.geometry):
         raise LfbpError("--metal cannot handle a helical scan.")
-    first = [step for step in method.steps if not isinstance(step, CheckConsistency | Denoise | KeepFirstImage)]
-    filters = dict(method.filters)
-    if not method.projects:
-        plain = windowed_fbp(
-            method.geometry,
-            classical_weights(method.geometry),
-            "ram-lak",
-            cutoff=1.0,
-            backend=method.wanted_backend,
-        )
-        first, filters["metal"] = [FilteredBackprojection("metal")], plain.filters["ram-lak"]
-    return replace(
-        method,
-        name="--metal",
-        steps=[MetalReduction(method, first)],
-        filters=filters,
-        description={**method.description, "metal": True},
-    )
+    description = {**method.description, "metal": True}
+    return replace(method, name="--metal", steps=[MetalReduction(method)], description=description)

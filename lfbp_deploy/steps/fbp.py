@@ -13,9 +13,13 @@ import numpy as np
 from lfbp_core.priors import edges
 from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.messages import log
+from lfbp_core.truncation.detection import is_plate
+from lfbp_core.truncation.padding import PaddedGrid
 from lfbp_deploy.steps.step import State, Step, weigh
 from lfbp_deploy.workspace.arrays import Computed
 from lfbp_deploy.workspace.workspace import Workspace, indices_of
+
+_TRAINED_WIDTH = 10  # depths; about the widest padded slice of a plate's proxy
 
 
 def _filtered_shape(space: Workspace, filter_name: str) -> tuple[int, int, int]:
@@ -117,8 +121,19 @@ class RebuildFromEdges(Step):
     is_local = False
     volume_buffers = 2
 
+    def _numbers_on(self, padded: PaddedGrid) -> Mapping[str, float]:
+        """On a very wide plate, an edge may act only about as far as the plate is deep.
+
+        Training sees narrower slices. Over longer distances, the errors of many edges add up to blotches.
+        """
+        depth, *sides = padded.geometry.volume.shape
+        if not (padded.mask and is_plate(padded.geometry)):
+            return self.numbers
+        more = max(0, 1 - (_TRAINED_WIDTH * depth / max(sides)) ** 2) / depth**2
+        return {**self.numbers, "stiffness": self.numbers["stiffness"] + more}
+
     def apply(self, space: Workspace, state: State) -> None:
-        image = state.image
+        image, numbers = state.image, self._numbers_on(space.padded)
         assert image is not None
         depth, *blocks = edges.moments_shape(image.shape)
         moments = space.new((depth, 1, math.prod(blocks)), "float64")
@@ -136,7 +151,7 @@ class RebuildFromEdges(Step):
             nearby = edges.nearby_strengths(near, slice(slices.start - first, slices.stop - first))
             del near
             slab = np.require(image[slices], requirements="O")
-            edges.apply_edge_step(slab, self.numbers, (nearby, overall))
+            edges.apply_edge_step(slab, numbers, (nearby, overall))
             return slab
 
         state.image = space.stored(
