@@ -29,7 +29,7 @@ _PARALLEL = {
     "detector": {"shape": 256, "pixel_size": 1e-3},
 }
 _BEAMLINE, _WAVE = {"geometry": _PARALLEL, "keep_zingers": True}, {"energy": 25, "distance": 15}
-_RATIO, _FAINT = 200, 0.02  # delta / beta, and the share of the part's attenuation
+_RATIO, _FAINT = 50, 0.15  # delta / beta, and the share of the part's attenuation
 _HOLES = ((-45, 30, 22), (50, 40, 10), (70, -10, 5), (-20, -70, 3), (-60, -35, 2))
 PART = [
     upright("cylinder", (0, 0, 0), (104, 104, 50), _GREY),
@@ -68,7 +68,7 @@ def _cases() -> dict[str, Case]:
     return {
         "centre": Case(_scan({"detector.center": 132.0}), {"center": "auto"}, {}),
         "direction": Case(_scan({"angles.stop": -360}), {"set": {"angles.stop": -360}}, {}),
-        "rings": Case(_scan({}) * gains.astype(np.float32), {"rings": True}, {}),
+        "rings": Case(_scan({}) * gains.astype(np.float32), {"rings": 0.5}, {}),
         "fringes": Case(_with_fringes(), {**_BEAMLINE, "paganin": _RATIO, **_WAVE}, _BEAMLINE),
         "noise": Case(_scan({}, air=1000), {"air": 1000, "method": "tv"}, {"air": 1000}),
         "few-views": Case(_scan(few["set"]), {**few, "method": "tv"}, few),

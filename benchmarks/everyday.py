@@ -8,10 +8,12 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from common import Table, run_studies
+from common import Table, run_studies, trained
 from lfbp_core import Geometry, VolumeGrid, load_geometry
+from lfbp_core.geometry.keys import merge
 from lfbp_core.support.threads import chunks
 from lfbp_core.support.yaml_files import dump_yaml
+from lfbp_deploy import Reconstructor
 from lfbp_train.data.shapes import Form, Shape, line_integrals, upright, voxelise
 from lfbp_train.evaluation.scores import mse
 from scale import timed_command
@@ -112,5 +114,25 @@ def reconstruction(output: Path) -> Table:
     return table
 
 
+def wide_board(output: Path) -> Table:
+    """The board from only 60 views, in memory, with three briefly trained passes. Needs about 12 GB."""
+    keys = merge(SCANS["board"], {"angles.count": 60})
+    recipe = {"geometry": keys, "data": {"snr_db": _SNR_DB}, "filter": {"passes": 3}, "training": {"steps": 120}}
+    model, rng = Reconstructor.load(trained(recipe, output / "wide-board")), np.random.default_rng(0)
+    views = line_integrals(shapes := _board(model.geometry), model.geometry)
+    for view in views:
+        view += rng.standard_normal(view.shape, dtype=np.float32) * np.exp(view / 2) / 224  # 50,000 photons
+    image, truth = model.reconstruct(views), voxelise(shapes, model.geometry.volume)
+    boxes = {"a box": np.s_[:, 1300:1556, 500:756], "a corner": np.s_[:, :256, :256]}
+    return [
+        {
+            "region": name,
+            "MSE": mse(image[box], truth[box]) / float(truth[box].var()),
+            "residual": str(model.consistency),
+        }
+        for name, box in boxes.items()
+    ]
+
+
 if __name__ == "__main__":
-    run_studies(__doc__, [training, reconstruction])
+    run_studies(__doc__, [training, reconstruction, wide_board])

@@ -287,10 +287,11 @@ def mbirtorch(output: Path) -> Table:
         model.set_params(det_channel_offset=offset, sharpness=sharpness, verbose=0)
         model.set_params(recon_shape=(*slab.volume.shape[1:], views.shape[1]))
         found = model.recon(views, logfile_path=str(output / "mbirtorch.log"), print_logs=False)[0]
-        return np.asarray(found).transpose(2, 0, 1)
+        return np.asarray(found).transpose(2, 1, 0)
 
     runs = {
-        each: _kept(folder / f"mbirtorch{each}.npz", partial(run, sharpness=each), views) for each in (1, 0, -1)
+        each: _kept(folder / f"mbirtorch{each}.npz", partial(run, sharpness=each), views)
+        for each in (1, -2, -3, -4)
     }
     ramp = _fbp(case.views, geometry)
     hanns = (Reconstructor.classical(geometry, "hann", cutoff=each).reconstruct(case.views) for each in _CUTOFFS)

@@ -81,7 +81,7 @@ class MetalReduction(Step):
         weights = Computed(views.shape, lambda part: signal_weights(views[part], noise))
         steps = [step for step in self._steps if not isinstance(step, CheckConsistency)]
         with quietly():
-            image = run_steps(steps, space, State(Computed(views.shape, straighten), weights))
+            image = run_steps(steps, space, State(Computed(views.shape, straighten), weights, name="with metal"))
         return space.stored_volume("Back-projecting", image)
 
     def _metal_in(self, space: Workspace, views: Stack, image: Stack, threshold: float) -> Stack:

@@ -34,6 +34,8 @@ _MOST_SIDE = 400  # voxels; a finer image has more noise to mistake for metal
 _FIT_SIDE, _GROUP = 256, 32
 _BESIDE_PLATE = 1.5  # widths of the volume
 _PLATE_SHADOW = 0.005  # of the largest line integral
+_LIGHTEST = 1e-4  # of the metal's grey
+_MOST_HIDDEN = 0.9  # of a plate's pixels; a trace that covers more is that of the plate itself
 _STRAIGHT = Hardening(curve=((0, 0), (1, 1)))
 
 
@@ -89,6 +91,9 @@ class Survey:
         plate = _grey_of_plate(np.stack(sample), few) if is_plate else None
         if not self._find_traces(fbp(np.stack(sample)), seen, plate):
             return
+        if is_plate and not self._has_light_plate(sample[0], int(chosen[0])):
+            self.greys = None
+            return
         if has_exact_slices(geometry):
             self._fit(views, geometry)
             # Streaks may have passed for metal, so it is found again.
@@ -96,7 +101,7 @@ class Survey:
             self._find_traces(fbp(np.stack(straight)), seen, plate)
         light = fbp(np.stack(list(map(self._behind, sample, chosen))))
         if self.greys and not is_plate:  # streaks made the first estimate too high
-            self.greys = self.greys._replace(light=grey_of(light, seen))
+            self.greys = self.greys._replace(light=max(grey_of(light, seen), _LIGHTEST * self.greys.metal))
         self._light = np.stack(list(map(inpainted, light, np.where(dilated(self._metal, 1), np.float32(1e-6), 1))))
 
     def _find_traces(self, image: Float32, seen: Array, plate: float | None) -> bool:
@@ -111,6 +116,13 @@ class Survey:
         )
         self._traces = np.concatenate([np.packbits(each > coarse.volume.voxel_size[2] / 4, -1) for each in paths])
         return True
+
+    def _has_light_plate(self, small: Float32, view: int) -> bool:
+        """Whether a view shows matter around the trace. A plate's image cannot tell, as it lacks even layers."""
+        hidden = self._trace(view) > 0
+        if not 0 < hidden.mean() < _MOST_HIDDEN:
+            return False
+        return bool(np.median(self._behind(small, view)[hidden]) > _PLATE_SHADOW * small.max())
 
     def _trace(self, view: int) -> Float32:
         return np.unpackbits(self._traces[view], -1, self._coarse.detector_shape[1]).astype(np.float32)

@@ -5,7 +5,7 @@ magnification M, z is the distance from the object to the detector over M, and f
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -19,6 +19,7 @@ from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.remarks import Remarks
 
 _KEV_MILLIMETRES = 1.23984198e-6  # a photon's energy times its wavelength
+_FLAGS = ("paganin", "energy", "distance")
 _TAIL = 8  # widths of the filter, past which it has nothing left to wrap round
 _LEAST_TRANSMISSION = 1e-7  # of the largest; single precision resolves no less
 _LEAST_WIDTH, _MOST_WIDTH = 0.05, 0.25  # in pixels, and as a share of the view
@@ -51,20 +52,24 @@ class Paganin:
         return np.asarray(least - np.log(np.maximum(passed, _LEAST_TRANSMISSION)), dtype=np.float32)
 
 
-def choose_paganin(
-    scan: Scan, geometry: Geometry, options: ScanOptions, recorded: Reading, remarks: Remarks
-) -> Paganin | None:
-    """A flag outranks the scan's file, and that outranks the model. The geometry's lengths are taken for mm."""
-    ratio = recorded.paganin if options.paganin is None else options.paganin
-    if not ratio:
+def with_recorded_paganin(options: ScanOptions, recorded: Reading) -> ScanOptions:
+    """The options, with the flags that a model remembers standing in for those that are not given."""
+    if not recorded.paganin or options.paganin == 0:
+        return options
+    return replace(options, **{name: getattr(options, name) or getattr(recorded, name) for name in _FLAGS})
+
+
+def choose_paganin(scan: Scan, geometry: Geometry, options: ScanOptions, remarks: Remarks) -> Paganin | None:
+    """A flag outranks the scan's file. The geometry's lengths are taken for mm."""
+    if not (ratio := options.paganin):
         if options.paganin is None and (options.energy or options.distance):
             raise LfbpError("--energy and --distance go with --paganin.")
         return None
     if geometry.origins.get("detector.pixel_size") is Origin.DEFAULT:
         raise LfbpError("--paganin needs the pixel size in mm. Give it as in --set detector.pixel_size=0.00065.")
-    if not (energy := options.energy or scan.energy or recorded.energy):
+    if not (energy := options.energy or scan.energy):
         raise LfbpError("--paganin needs the beam's energy, which the scan does not state. Give --energy in keV.")
-    distance, zoom = options.distance or scan.distance or recorded.distance, 1.0
+    distance, zoom = options.distance or scan.distance, 1.0
     if geometry.beam == "cone":
         zoom = float(np.median(geometry.magnification))
         distance = options.distance or float(np.median(length(geometry.vectors[:, :3]))) * (zoom - 1)

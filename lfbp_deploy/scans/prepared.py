@@ -43,7 +43,7 @@ from lfbp_deploy.scans.geometry import (
 )
 from lfbp_deploy.scans.neighbours import AngularOrder
 from lfbp_deploy.scans.omitted import as_skip_ranges, find_blanks, not_skipped
-from lfbp_deploy.scans.paganin import choose_paganin
+from lfbp_deploy.scans.paganin import choose_paganin, with_recorded_paganin
 from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.repairs import report_air, report_repairs
 from lfbp_deploy.scans.rings import ring_remover
@@ -89,6 +89,7 @@ class PreparedScan:
         self._lock, self._arrived = threading.Lock(), math.inf
         options = with_stated_transpose(options, recipe)
         self._recorded = (model and model.manifest.reading) or Reading()
+        options = with_recorded_paganin(options, self._recorded)
         self._calibrated = given_value(HARDENING_KEY, options, recipe)
         self.stored, sinograms = in_view_order(self.stamps.guarded(), options, remarks, model=model, recipe=recipe)
         self._frame = self._reader_of(stored := self.stored)
@@ -126,7 +127,7 @@ class PreparedScan:
         )
         self.correction = replace(
             self.correction,
-            paganin=choose_paganin(self.stored, self.planned, options, recorded, remarks),
+            paganin=choose_paganin(self.stored, self.planned, options, remarks),
             hardening=stated_hardening(options, self._calibrated, recorded, remarks),
         )
 

@@ -33,8 +33,10 @@ class PrepareViews(Step):
         if not space.padded.has_exterior:
             return
 
+        name = state.name
+
         def exterior() -> ExteriorEstimate:
-            return space.once(_estimate_exterior, measured)
+            return space.once(_estimate_exterior, measured, name=name)
 
         inside = Computed(measured.shape, lambda part: measured[part] - exterior().exterior_views(indices_of(part)))
         state.views = space.stored_views("Subtracting the exterior", inside)

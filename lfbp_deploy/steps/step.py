@@ -27,6 +27,7 @@ class State:
     sample: Float32 | None = None  # a few of the views as they were measured
     noise: Noise = _NO_NOISE
     consistency: DataConsistency | None = None
+    name: str = ""  # tells the views apart, where one workspace serves several scans
 
 
 class Step(ABC):

@@ -78,11 +78,11 @@ class Workspace:
         self._numbers = count()
         self._made: dict[Any, Any] = {}
 
-    def once(self, make: Callable[..., Result], *arguments: Any) -> Result:
-        """`make(workspace, *arguments)`, worked out once on each machine."""
-        if make not in self._made:
-            self._made[make] = make(self, *arguments)
-        return self._made[make]  # type: ignore[no-any-return, unused-ignore]
+    def once(self, make: Callable[..., Result], *arguments: Any, name: str = "") -> Result:
+        """`make(workspace, *arguments)`, worked out once on each machine. Other arguments need another `name`."""
+        if (make, name) not in self._made:
+            self._made[make, name] = make(self, *arguments)
+        return self._made[make, name]  # type: ignore[no-any-return, unused-ignore]
 
     def new(self, shape: Shape, dtype: str = "float32") -> WritableStack:
         """A new stack of zeros. Any scratch file behind it is removed when nothing refers to it any more."""

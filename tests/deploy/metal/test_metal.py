@@ -11,7 +11,7 @@ from lfbp_deploy.metal.inpainting import inpainted
 from lfbp_deploy.methods.method import Method
 from lfbp_train.data.shapes import upright, voxelise
 from polychromatic import inserted, rod, screwed_block, spectrum, tube_scan, with_same_noise
-from support import brief_model, cluster_that_loses_a_worker, relative_error
+from support import brief_model, cluster_that_loses_a_worker, distances, relative_error
 
 FAN = {
     "kind": "fan",
@@ -21,15 +21,19 @@ FAN = {
     "detector": {"shape": 288, "pixel_size": 0.42},
 }
 CONE = merge(FAN, {"kind": "cone", "angles.count": 72, "detector": {"shape": [24, 80], "pixel_size": 1.5}})
+PLATE = {"kind": "laminography", "tilt": 45, "source_origin": 50, "source_detector": 400, "angles": {"count": 48}}
+PLATE |= {
+    "detector": {"shape": [64, 64], "pixel_size": 0.64},
+    "volume": {"shape": [20, 44, 44], "voxel_size": 0.08},
+}
 BEAM = spectrum(160, 1)
 
 
 def _image(folder, views, keys, **options):
     np.save(scan := folder / "scan.npy", views)
     options = {"geometry": keys, "input": "attenuation", "overwrite": True, "preview": False, **options}
-    return np.load(reconstruct(scan, folder / "volume.npy", **options)).reshape(
-        -1, *np.load(folder / "volume.npy").shape[-2:]
-    )
+    volume = np.load(reconstruct(scan, folder / "volume.npy", **options))
+    return volume.reshape(-1, *volume.shape[-2:])
 
 
 @cache
@@ -129,19 +133,24 @@ def test_tiles_a_box_and_a_cluster_give_the_same_volume(tmp_path, monkeypatch, c
     assert relative_error(zarr.open_array(tmp_path / "shared.zarr/0")[:], whole) < 1e-3
 
 
+def test_a_part_wider_than_the_view_gets_an_exterior_of_its_own_in_each_run(tmp_path):
+    keys = merge(FAN, {"angles.count": 90, "detector": {"shape": 96, "pixel_size": 0.8}})
+    geometry, part = load_geometry(keys), inserted([rod(0, 0, 26)], {"steel": [rod(-6, 0, 2), rod(6, 2, 2)]})
+    image = _image(
+        tmp_path, tube_scan(part, geometry, BEAM, 0, 5e5), keys, metal=True, method="nesterov", iterations=8
+    )
+    plastic = binary_erosion(voxelise(part["plastic"], geometry.volume) > 0.99, np.ones((1, 7, 7)))
+    assert _deviation(image, plastic & (distances(geometry) < 14)) < 0.2
+
+
+def test_a_plate_of_one_material_is_left_alone(tmp_path, caplog):
+    views = tube_scan({"steel": [upright("box", (0, 0, 0), (1, 0.8, 0.1), 1)]}, load_geometry(PLATE), BEAM, 0, 1e5)
+    assert relative_error(_image(tmp_path, views, PLATE, metal=True), _image(tmp_path, views, PLATE)) < 1e-5
+    assert "finds no dense inserts" in caplog.text
+
+
 def test_a_void_in_a_board_shows_under_solder_balls_in_laminography(tmp_path):
-    keys = {
-        "kind": "laminography",
-        "tilt": 45,
-        "source_origin": 50,
-        "source_detector": 400,
-        "angles": {"count": 48},
-    }
-    keys |= {
-        "detector": {"shape": [64, 64], "pixel_size": 0.64},
-        "volume": {"shape": [20, 44, 44], "voxel_size": 0.08},
-    }
-    geometry = load_geometry(keys)
+    geometry = load_geometry(PLATE)
     balls = [upright("ellipsoid", (x, y, 0.4), [0.3] * 3, 1) for x in (-1.5, 0, 1.5) for y in (-1.5, 0, 1.5)]
     void, board = (
         upright("ellipsoid", (0.5, 0.2, -0.28), [0.2] * 3, -1),
@@ -154,7 +163,7 @@ def test_a_void_in_a_board_shows_under_solder_balls_in_laminography(tmp_path):
         plane = gaussian_filter(image[6], 0.7)
         return (np.median(plane) - plane[inside].mean()) / plane[~binary_dilation(inside, iterations=3)].std()
 
-    before, after = (_image(tmp_path, views, keys, metal=metal) for metal in (False, True))
+    before, after = (_image(tmp_path, views, PLATE, metal=metal) for metal in (False, True))
     assert abs(stands_out(before)) < 3 < 8 < stands_out(after)
     solder = voxelise(balls, geometry.volume) > 0.99
     assert after[solder].mean() == pytest.approx(before[solder].mean(), rel=0.02)

@@ -1,11 +1,16 @@
 """The scans are made by propagating the wave itself, which the correction only approximates."""
 
+from contextlib import closing
+
 import h5py
 import numpy as np
 import pytest
 
 from lfbp_core import LfbpError, load_geometry
+from lfbp_core.model.manifest import read_model
 from lfbp_deploy import open_scan
+from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.scans.prepared import prepare_scan
 from support import ball_scan, brief_model, counts_of, relative_error, write_nxtomo
 
 PIXEL, KEV, RATIO, DISTANCE = 0.002, 25.0, 150.0, 30.0
@@ -93,6 +98,11 @@ def test_a_model_remembers_it(stored, tmp_path):
     options = {"input": "attenuation", "paganin": RATIO, "energy": KEV, "distance": DISTANCE, "crop": "32:40"}
     model = brief_model(tmp_path, {"geometry": PARALLEL}, like=stored, **options)
     np.testing.assert_array_equal(_read(stored, model=model), _read(stored, geometry=PARALLEL, **options))
+    with closing(
+        prepare_scan(stored, ScanOptions(), model=read_model(model))
+    ) as scan:  # as a cluster's worker reads
+        with closing(prepare_scan(stored, scan.settled_options(), geometry=scan.planned)) as again:
+            np.testing.assert_array_equal(again.read([0]), scan.read([0]))
     assert relative_error(_read(stored, model=model, paganin=0), np.load(stored)[:, 32:40]) < 1e-5
 
 

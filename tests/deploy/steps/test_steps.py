@@ -9,6 +9,8 @@ from lfbp_core import get_backend, load_geometry
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.keys import merge
 from lfbp_core.model.primal_dual import Iteration, PrimalDual
+from lfbp_core.truncation.detection import Truncation
+from lfbp_core.truncation.padding import padded_grid
 from lfbp_deploy import Reconstructor, reconstruct
 from lfbp_deploy.methods.classical import nesterov_method, variation_method, windowed_fbp
 from lfbp_deploy.methods.stream import ViewStream
@@ -113,3 +115,17 @@ def test_nesterov_runs_within_a_small_budget_and_on_a_cluster_with_rings_and_an_
     with cluster_that_loses_a_worker(tmp_path, lambda: "Reconstructing" in caplog.text) as address:
         reconstruct(scan, tmp_path / "shared.zarr", scheduler=address, memory="20MB", **options)
     assert relative_error(zarr.open_array(tmp_path / "shared.zarr/0")[:], whole) < 1e-4
+
+
+def test_on_a_very_wide_plate_an_edges_error_stays_near_it():
+    """A line whose weak side is dropped leaves a step that no even slice can have."""
+    keys = merge(LAMINOGRAPHY, {"source_origin": 900, "source_detector": 1800, "detector.shape": [300, 300]})
+    geometry = load_geometry(merge(keys, {"angles.count": 4, "volume.shape": [4, 240, 240]}))
+    step, changes = RebuildFromEdges({"threshold": 0.05, "floor": 0.005, "stiffness": 2e-5, "gain": 1.0}), []
+    for truncation in (Truncation(), Truncation(lateral=True)):
+        padded = padded_grid(geometry, truncation)
+        image = np.zeros(padded.geometry.volume.shape, np.float32)
+        image[padded.crop][:, 100:140, 100:120] = np.linspace(1, 0, 20)
+        step.apply(Workspace(padded, get_backend()), state := State(image, image=image.copy()))
+        changes.append(np.abs(state.image[:] - image)[padded.crop][:, 120, 160:180].mean())
+    assert changes[1] < 0.01 * changes[0]
