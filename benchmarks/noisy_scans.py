@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -291,7 +292,7 @@ def mbirtorch(output: Path) -> Table:
 
     runs = {
         each: _kept(folder / f"mbirtorch{each}.npz", partial(run, sharpness=each), views)
-        for each in (1, -2, -3, -4)
+        for each in (1, -3, -4, -5)
     }
     ramp = _fbp(case.views, geometry)
     hanns = (Reconstructor.classical(geometry, "hann", cutoff=each).reconstruct(case.views) for each in _CUTOFFS)
@@ -319,4 +320,4 @@ def mbirtorch(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [stack, cylinder, motor, bones, mbirtorch])
+    run_studies(__doc__, [stack, cylinder, motor, bones, *([mbirtorch] if find_spec("mbirtorch") else [])])

@@ -2,13 +2,13 @@
 
 import inspect
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import Field, fields
-from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
+from typer.core import TyperCommand
 
 from lfbp_deploy.option_values import NUMBER, SWITCH_OR_NUMBER, WHOLE_NUMBER
 from lfbp_deploy.options import MethodOptions, Options, ScanOptions, flag_of, keyword_of
@@ -22,40 +22,44 @@ Settings = Annotated[
 ]
 
 _TYPED_AS = {"geometry": str | None, "set": list[str] | None}  # the command line gives these as text
-_VALUE = "_value"  # typer has no flag whose value may be left out, so a hidden flag with this ending takes it
 
 
-def with_values_attached(arguments: Sequence[str]) -> list[str]:
-    """The arguments, with a number that follows a flag such as `--rings` given to that flag's hidden twin."""
-    options = (*fields(ScanOptions), *fields(MethodOptions))
-    flags, result = [flag_of(each) for each in options if each.metadata["form"] is SWITCH_OR_NUMBER], list[str]()
-    for argument in arguments:
-        flag, equals, value = argument.partition("=")
-        is_value = re.fullmatch(r"-?[\d.][-\d.:,eE]*", argument) and not Path(argument).exists()
-        if flag in flags and equals:
-            result.append(f"{flag}{_VALUE}={value}")
-        elif result and result[-1] in flags and is_value:
-            result[-1] += f"{_VALUE}={argument}"
-        else:
-            result.append(argument)
-    return result
+class WithOptionalValues(TyperCommand):
+    """A command whose flags such as `--rings` may be followed by a number. typer itself has no such flag."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        options = (*fields(ScanOptions), *fields(MethodOptions))
+        keywords = {
+            flag_of(each): keyword_of(each) for each in options if each.metadata["form"] is SWITCH_OR_NUMBER
+        }
+        plain, values = list[str](), {}
+        for argument in args:
+            flag, equals, value = argument.partition("=")
+            is_number = re.fullmatch(r"-?[\d.][-\d.:eE]*", argument) and not Path(argument).exists()
+            if flag in keywords and equals:
+                values[keywords[flag]] = value
+                plain.append(flag)
+            elif is_number and plain and plain[-1] in keywords:
+                values[keywords[plain[-1]]] = argument
+            else:
+                plain.append(argument)
+        rest = super().parse_args(ctx, plain)
+        ctx.params |= values
+        return rest
 
 
-def _parameter(keyword: str, kind: Any, shown: Any, default: Any) -> inspect.Parameter:
-    annotation = Annotated[kind, shown]
-    return inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
-
-
-def _parameters(option: Field[Any], panel: str, *, ranges: bool) -> list[inspect.Parameter]:
+def _parameter(option: Field[Any], panel: str, *, ranges: bool) -> inspect.Parameter:
     keyword, flag, details = keyword_of(option), flag_of(option), option.metadata
     form, kind = details["form"], _TYPED_AS.get(keyword, option.type)
     flag += f"/--no-{keyword}" if option.default is True or option.type == bool | None else ""
     shown = Option(flag, metavar=details.get("metavar", form.metavar), help=details["help"], rich_help_panel=panel)
+    default = None if option.default == () else option.default
     if form is SWITCH_OR_NUMBER:
-        twin = _parameter(keyword + _VALUE, str | None, Option(flag + _VALUE, hidden=True), None)
-        return [_parameter(keyword, bool, shown, False), twin]
-    kind = str | None if ranges and form in (NUMBER, WHOLE_NUMBER) else kind
-    return [_parameter(keyword, kind, shown, None if option.default == () else option.default)]
+        kind, default = bool, False
+    elif ranges and form in (NUMBER, WHOLE_NUMBER):
+        kind = str | None
+    annotation = Annotated[kind, shown]  # type: ignore[valid-type]
+    return inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
 
 def with_flags(
@@ -70,18 +74,11 @@ def with_flags(
         *own, _ = inspect.signature(command).parameters.values()
         shown = [each.replace(kind=each.KEYWORD_ONLY) for each in own]
         for group in groups:
-            for option in (each for each in fields(group) if each.name not in without):
-                shown += _parameters(option, group.title, ranges=ranges)
-
-        @wraps(command)
-        def run(**keywords: Any) -> None:
-            for twin in [name for name in keywords if name.endswith(_VALUE)]:
-                if (value := keywords.pop(twin)) is not None:
-                    keywords[twin.removesuffix(_VALUE)] = value
-            command(**keywords)
-
-        run.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
-        run.__annotations__ = {each.name: each.annotation for each in shown}
-        return run
+            shown += [
+                _parameter(each, group.title, ranges=ranges) for each in fields(group) if each.name not in without
+            ]
+        command.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
+        command.__annotations__ = {each.name: each.annotation for each in shown}
+        return command
 
     return decorate

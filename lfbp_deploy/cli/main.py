@@ -12,7 +12,7 @@ from lfbp_core import LfbpError
 from lfbp_core.plugins.registry import COMMANDS, registry
 from lfbp_core.support.messages import log
 from lfbp_core.support.windows import check_windows_runtime
-from lfbp_deploy.cli.flags import with_values_attached
+from lfbp_deploy.cli.flags import WithOptionalValues
 from lfbp_deploy.cli.terminal import ProgressBars, show_messages
 
 _INTERRUPTED = 130
@@ -39,15 +39,16 @@ def _application() -> typer.Typer:
     application = typer.Typer(no_args_is_help=True, **settings)
     application.callback()(_root)
     for name, offer in COMMANDS.offers().items():
+        is_ours = offer.plugin.startswith("lfbp:")
         try:
-            if not offer.plugin.startswith("lfbp:"):  # typer finds a fault only later, and then stops everything
+            if not is_ours:  # typer finds a fault only later, and then stops everything
                 trial = typer.Typer(**settings)
                 trial.command(name)(offer.value)
                 typer.main.get_command(trial)
         except Exception as error:
             registry().problems.append(f"{offer.plugin}: its command '{name}' is ignored: {error}")
         else:
-            application.command(name)(offer.value)
+            application.command(name, cls=WithOptionalValues if is_ours else None)(offer.value)
     return application
 
 
@@ -57,8 +58,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     try:
         with ProgressBars():
             # No wildcard expansion: it could turn vol[1].npy into vol1.npy.
-            given = with_values_attached(sys.argv[1:] if arguments is None else arguments)
-            _application()(given, prog_name="lfbp", windows_expand_args=False)
+            _application()(arguments, prog_name="lfbp", windows_expand_args=False)
     except SystemExit as stop:
         if stop.code == _INTERRUPTED:
             log.error("Stopped. No file was left half written.")

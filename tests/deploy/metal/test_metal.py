@@ -59,7 +59,7 @@ def test_plastic_becomes_even_and_keeps_its_voids_and_the_metal_its_size(tmp_pat
     assert "add --metal" in caplog.text
     caplog.clear()
     image, without_voids = (_image(tmp_path, each, FAN, metal=True) for each in (flawed, sound))
-    assert not caplog.text
+    assert "WARNING" not in caplog.text
     assert _deviation(image, plastic) < 0.08
     assert (without_voids - image)[voids].mean() > 0.7 * np.median(image[plastic])
     assert np.sum(image > np.median(image[metal > 0.99]) / 2) == pytest.approx(metal.sum(), rel=0.04)

@@ -98,11 +98,11 @@ def test_a_model_remembers_it(stored, tmp_path):
     options = {"input": "attenuation", "paganin": RATIO, "energy": KEV, "distance": DISTANCE, "crop": "32:40"}
     model = brief_model(tmp_path, {"geometry": PARALLEL}, like=stored, **options)
     np.testing.assert_array_equal(_read(stored, model=model), _read(stored, geometry=PARALLEL, **options))
-    with closing(
-        prepare_scan(stored, ScanOptions(), model=read_model(model))
-    ) as scan:  # as a cluster's worker reads
-        with closing(prepare_scan(stored, scan.settled_options(), geometry=scan.planned)) as again:
-            np.testing.assert_array_equal(again.read([0]), scan.read([0]))
+    with (
+        closing(prepare_scan(stored, ScanOptions(), model=read_model(model))) as scan,
+        closing(prepare_scan(stored, scan.settled_options(), geometry=scan.planned)) as on_a_worker,
+    ):
+        np.testing.assert_array_equal(on_a_worker.read([0]), scan.read([0]))
     assert relative_error(_read(stored, model=model, paganin=0), np.load(stored)[:, 32:40]) < 1e-5
 
 
