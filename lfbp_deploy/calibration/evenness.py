@@ -46,17 +46,11 @@ def eroded(flags: Array) -> Array:
     )
 
 
-def connected_regions(flags: Array) -> Indices:
-    """For each flagged voxel, in order, a number that it shares with those that it touches within its slice."""
+def _connected_regions(flags: Array) -> Indices:
+    """For each flagged voxel of a slice, in order, the first one that it is connected with."""
     numbers = np.cumsum(flags).reshape(flags.shape) - 1
-    pairs = np.concatenate(
-        [
-            np.stack([numbers[one][both], numbers[other][both]])
-            for one, other in ((np.s_[:, 1:], np.s_[:, :-1]), (np.s_[:, :, 1:], np.s_[:, :, :-1]))
-            for both in [flags[one] & flags[other]]
-        ],
-        axis=1,
-    )
+    down, across = flags[1:] & flags[:-1], flags[:, 1:] & flags[:, :-1]
+    pairs = np.hstack([[numbers[1:][down], numbers[:-1][down]], [numbers[:, 1:][across], numbers[:, :-1][across]]])
     roots = np.arange(np.count_nonzero(flags))
     while (pairs := (joined := roots[pairs])[:, joined[0] != joined[1]]).size:
         np.minimum.at(roots, pairs.max(axis=0), pairs.min(axis=0))
@@ -90,7 +84,8 @@ class Cells:
         size = max(4, flags.shape[2] // _CELLS)
         _, y, x = np.nonzero(flags)
         side = max(flags.shape) // size + 1
-        keys = (connected_regions(flags) * side + y // size) * side + x // size
+        regions = np.concatenate([_connected_regions(each) + at * each.size for at, each in enumerate(flags)])
+        keys = (regions * side + y // size) * side + x // size
         keys, self._members, self.sizes = np.unique(keys, return_inverse=True, return_counts=True)
         self._flags, self._regions = flags, np.unique(keys // side**2, return_inverse=True)[1]
 
@@ -111,13 +106,13 @@ def most_even(images: Float32, seen: Array, indifference: float) -> Mix:
     """
     mix, calm = np.eye(len(images))[0], np.zeros(seen.shape, dtype=bool)
     for _ in range(_ROUNDS):
-        image = np.tensordot(mix, images, 1).astype(np.float32)
+        image = np.tensordot(mix.astype(np.float32), images, 1)
         matter = seen & (image > (grey := grey_of(image, seen)) / 2)
         # A true edge shows in every mix. A steep rim that one mix has removed was an artefact.
         calm |= _calm(image, matter, grey)
         if not (flags := eroded(seen & calm)).any():
             return Mix(mix, 0.0, 0.0, 0.0)
-        cells, greys = Cells(flags), images[:, matter].mean(axis=1, dtype=np.float64)
+        cells, greys = Cells(flags), np.array([each[matter].mean(dtype=np.float64) for each in images])
         means, others = cells.means(images), np.r_[0, greys[1:]]
         restraint = indifference**2 * np.outer(others, others)
         weights = usual = np.asarray(cells.sizes * np.where(means @ mix < grey / 2, _AIR_WEIGHT, 1), np.float64)

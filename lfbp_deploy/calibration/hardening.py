@@ -49,7 +49,7 @@ def find_hardening(read: Callable[[int], Float32], geometry: Geometry) -> tuple[
         raise LfbpError(f"The scan shows no part with line integrals that X-rays could give. {_STATE_IT}")
     passed, curves = transmission_of(lines), curve_terms(lines)
     strays = [1 - for_scatter, *(blur - passed for blur in for_glare)]
-    terms, mixes = [*curves, *(stray / np.maximum(passed, np.exp(-top)) for stray in strays)], []
+    terms, mixes = [*curves, *(stray / np.maximum(passed, np.float32(np.exp(-top))) for stray in strays)], []
     for side in _SIDES:
         mixes.append(mix := slices.fit(terms, side, _LEAST_UNEVENNESS))
         if mix.interior >= _ENOUGH_INTERIOR:

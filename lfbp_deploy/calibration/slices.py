@@ -114,10 +114,15 @@ class TrialSlices:
         """The weights of sampled `terms`, on `side` voxels across. The first is uncorrected, and gets 1."""
         if (window := self._around_part(terms[0], side)) is None:
             return Mix(np.eye(len(terms))[0], 0.0, 0.0, 0.0)
-        images = np.stack([window.image(term.astype(np.float32)) for term in terms])
-        greys = np.abs(images[:, window.seen & (images[0] > grey_of(images[0], window.seen) / 2)].mean(axis=1))
+        images = np.empty((len(terms), *window.seen.shape), dtype=np.float32)
+        for image, term in zip(images, terms, strict=True):
+            image[...] = window.image(term.astype(np.float32, copy=False))
+        matter = window.seen & (images[0] > grey_of(images[0], window.seen) / 2)
+        greys = np.abs([image[matter].mean() for image in images])
         # Each other term brings some of the first with it, so that no mix raises the grey value too far.
         brought = np.r_[0, greys[1:] / greys[0] / (_MOST_GAIN - 1)].astype(np.float32)
-        mix = most_even(images + brought[:, None, None, None] * images[0], window.seen, indifference)
+        for image, share in zip(images, brought, strict=True):
+            image += share * images[0]
+        mix = most_even(images, window.seen, indifference)
         weights = np.r_[mix.weights[0] + mix.weights @ brought, mix.weights[1:]]
         return mix._replace(weights=weights / weights[0])

@@ -6,6 +6,7 @@ Only the detector rows that the box needs are kept, so the cost hardly grows wit
 import math
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -96,6 +97,8 @@ class Excerpt:
         )
         # The noise is measured on the whole detector, so that methods smooth just as much as for the whole volume.
         self.sample = sample_of(scan.read, scan.shape)
+        # What a method fits on its first image holds for the later ones, so that they differ only by their views.
+        self._findings: dict[int, dict[str, Any]] = {}
         self._batch = min(_BATCH_PIXELS, budget // 32) // math.prod(scan.shape[1:])
         self.views = self.stored(
             "Reading", Computed(self.geometry.projection_shape, lambda part: scan.read(indices_of(part))[:, rows])
@@ -139,7 +142,7 @@ class Excerpt:
         padded, budget = method.padded_grid(reader_of(views)), int((1 - 2 * _HELD_SHARE) * self._budget)
         with hidden_folder(self._scratch / "image") as scratch:
             space = workspace_for(method, padded, budget, scratch, rings=bool(self._rings))
-            state = State(views, sample=self.sample)
+            state = State(views, sample=self.sample, findings=self._findings.setdefault(every, {}))
             if self._rings:
                 RemoveRings(self._rings).apply(space, state)
             image = cropped(method.apply(space, state), padded.crop, self.box.shape)

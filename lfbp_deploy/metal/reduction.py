@@ -37,8 +37,8 @@ _SLAB_COPIES = 4
 _SURVEY_BYTES, _VIEW_COPIES = 2**27, 24
 
 
-def _survey(space: Workspace, views: Stack, whole: VolumeGrid, is_plate: bool) -> Survey:
-    return Survey(views, space.geometry, whole, space.backend, is_plate)
+def _survey(space: Workspace, views: Stack, whole: VolumeGrid, is_plate: bool, known: Survey | None) -> Survey:
+    return known or Survey(views, space.geometry, whole, space.backend, is_plate)
 
 
 class MetalReduction(Step):
@@ -68,8 +68,8 @@ class MetalReduction(Step):
         )
         return max(own, *(step.working_bytes(grid) for step in self._steps))
 
-    def _surveyed(self, space: Workspace, views: Stack) -> Survey:
-        return space.once(_survey, views, self._whole, self._is_plate)
+    def _surveyed(self, space: Workspace, views: Stack, known: Survey | None = None) -> Survey:
+        return space.once(_survey, views, self._whole, self._is_plate, known)
 
     def _first_image(self, space: Workspace, views: Stack, noise: Noise) -> Stack:
         def straighten(part: slice) -> Float32:
@@ -134,7 +134,8 @@ class MetalReduction(Step):
 
     def apply(self, space: Workspace, state: State) -> None:
         state.views = views = space.stored_views("Reading", state.views)
-        if (greys := self._surveyed(space, views).greys) is None:
+        survey = state.findings["metal"] = self._surveyed(space, views, state.findings.get("metal"))
+        if (greys := survey.greys) is None:
             log.warning("--metal finds no dense inserts in a light material, so it changes nothing.")
             run_steps(self._steps, space, state)
             return

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from lfbp_core import VolumeGrid
 from lfbp_core.support.arrays import Float32
@@ -27,6 +28,7 @@ class State:
     sample: Float32 | None = None  # a few of the views as they were measured
     noise: Noise = _NO_NOISE
     consistency: DataConsistency | None = None
+    findings: dict[str, Any] = field(default_factory=dict)  # what steps have fitted, in this run or an earlier one
     name: str = ""  # tells the views apart, where one workspace serves several scans
 
 

@@ -6,8 +6,10 @@ from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter
 
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
-from lfbp_deploy import reconstruct
+from lfbp_deploy import qualify, reconstruct
+from lfbp_deploy.metal import reduction
 from lfbp_deploy.metal.inpainting import inpainted
+from lfbp_deploy.metal.survey import Survey
 from lfbp_deploy.methods.method import Method
 from lfbp_train.data.shapes import upright, voxelise
 from polychromatic import inserted, rod, screwed_block, spectrum, tube_scan, with_same_noise
@@ -177,3 +179,12 @@ def test_inpainting_keeps_known_rays_and_stays_within_their_range(seed):
     result = inpainted(np.where(known, view, 99), known.astype(np.float32))
     np.testing.assert_array_equal(result[known], view[known])
     assert view[known].min() - 1e-5 <= result.min() <= result.max() <= view[known].max() + 1e-5
+
+
+def test_qualify_keeps_the_fit_of_the_untouched_scan(tmp_path, monkeypatch):
+    keys = merge(FAN, {"angles.count": 60, "detector": {"shape": 200, "pixel_size": 0.6}})
+    part, surveys = inserted([rod(0, 0, 26)], {"steel": [rod(-8, 0, 2), rod(8, 2, 2)]}), []
+    np.save(scan := tmp_path / "scan.npy", tube_scan(part, load_geometry(keys), BEAM, 0, 1e4))
+    monkeypatch.setattr(reduction, "Survey", lambda *given: surveys.append(given) or Survey(*given))
+    qualify(scan, tmp_path / "report", geometry=keys, input="attenuation", metal=True)
+    assert len(surveys) == len({given[1].views for given in surveys})
