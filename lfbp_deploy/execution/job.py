@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lfbp_core.geometry.orbit import trace_orbit
+from lfbp_core.model.hardening import Hardening
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.messages import log
 from lfbp_deploy.execution.budget import budget_bytes
@@ -25,6 +26,11 @@ class Job:
 
     def announce(self) -> None:
         self.scan.remarks.tell()
+        if self.choice.options.metal and isinstance(self.scan.correction.hardening, Hardening):
+            log.warning(
+                "--metal corrects the metal's hardening itself. A fitted curve before it can add streaks, so try "
+                "--beam-hardening 0."
+            )
         provider = self.method.provenance().get("provider")
         log.info(
             "Reconstructing %s voxels from %d views, with the backend '%s'%s.",

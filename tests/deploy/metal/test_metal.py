@@ -188,3 +188,8 @@ def test_qualify_keeps_the_fit_of_the_untouched_scan(tmp_path, monkeypatch):
     monkeypatch.setattr(reduction, "Survey", lambda *given: surveys.append(given) or Survey(*given))
     qualify(scan, tmp_path / "report", geometry=keys, input="attenuation", metal=True)
     assert len(surveys) == len({given[1].views for given in surveys})
+
+
+def test_a_fitted_curve_beside_it_is_warned_of(tmp_path, caplog):
+    _image(tmp_path, _block("fan", 5)[0], FAN, metal=True, beam_hardening={"curve": [[0, 0], [1, 1.1], [4, 6]]})
+    assert "try --beam-hardening 0" in caplog.text
