@@ -117,11 +117,13 @@ def draw_sweep(path: Path, trials: list[Trial], level: int | None, output: Path,
         with closing(open_stored(path, trials[0].reading)) as stored:
             kind = ["kind=laminography"] * has_a_source(stored, trials[0].reading)
         trials = [
-            each._replace(reading=replace(each.reading, settings=(*kind, *each.reading.settings)))
+            each._replace(reading=replace(each.reading, settings=(*each.reading.settings, *kind)))
             for each in trials
         ]
     _, _, reading, method = trials[0]
     is_plain = name in ("center", "tilt") and method == MethodOptions() and not reading.rings
+    if is_plain and name == "center":  # no one of the centres should shape the volume that they all share
+        reading = replace(reading, center=None)
     with closing(prepare_scan(path, reading, model=MethodChoice(method).model)) as scan:
         check_target(output, overwrite, inputs=scan.inputs)
         check_image(output, scan.inputs)

@@ -7,6 +7,7 @@ from lfbp_core.geometry.keys import merge
 from lfbp_deploy import reconstruct
 from lfbp_deploy.execution import sweep
 from support import (
+    CONE,
     FAN,
     LAMINOGRAPHY,
     ball_scan,
@@ -66,3 +67,10 @@ def test_any_number_can_be_swept_and_gives_the_slices_of_reconstruct(lfbp, tmp_p
 )
 def test_a_sweep_needs_just_one_sound_range(lfbp, tmp_path, flags, cause):
     lfbp("sweep", *stored_scan(tmp_path, FAN), *flags, "-o", tmp_path / "sweep.png", refused=cause)
+
+
+def test_a_sweep_of_tilts_turns_a_stated_cone_into_laminography(lfbp, tmp_path):
+    scan = stored_scan(tmp_path, CONE)
+    lfbp("sweep", *scan, "--set", "kind=cone", "--tilt", "10:20:10", "-o", tmp_path / "sweep.png")
+    left, right = np.array_split(np.array(Image.open(tmp_path / "sweep.png"), dtype=float), 2, axis=1)
+    assert relative_error(left[30:500, :500], right[30:500, 3:503]) > 0.01
