@@ -38,7 +38,7 @@ def grey_of(image: Array, seen: Array) -> float:
     return float(values @ values / max(values.sum(), 1e-300))
 
 
-def eroded(flags: Array) -> Array:
+def _eroded(flags: Array) -> Array:
     """Within each slice."""
     padded = np.pad(flags, [(0, 0), (1, 1), (1, 1)])
     return np.asarray(
@@ -77,7 +77,7 @@ def least_nonnegative(gram: Float64, means: Float64) -> Float64:
     return np.asarray(best / (best @ means))
 
 
-class Cells:
+class _Cells:
     """The flagged voxels, grouped by their region and by a square grid."""
 
     def __init__(self, flags: Array) -> None:
@@ -110,9 +110,9 @@ def most_even(images: Float32, seen: Array, indifference: float) -> Mix:
         matter = seen & (image > (grey := grey_of(image, seen)) / 2)
         # A true edge shows in every mix. A steep rim that one mix has removed was an artefact.
         calm |= _calm(image, matter, grey)
-        if not (flags := eroded(seen & calm)).any():
+        if not (flags := _eroded(seen & calm)).any():
             return Mix(mix, 0.0, 0.0, 0.0)
-        cells, greys = Cells(flags), np.array([each[matter].mean(dtype=np.float64) for each in images])
+        cells, greys = _Cells(flags), np.array([each[matter].mean(dtype=np.float64) for each in images])
         means, others = cells.means(images), np.r_[0, greys[1:]]
         restraint = indifference**2 * np.outer(others, others)
         weights = usual = np.asarray(cells.sizes * np.where(means @ mix < grey / 2, _AIR_WEIGHT, 1), np.float64)

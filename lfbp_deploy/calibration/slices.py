@@ -11,6 +11,7 @@ import numpy as np
 from lfbp_core import Geometry, VolumeGrid
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.helix import helix_of
+from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import height_of_row, pitch_at_origin, reframe, rows_seen
 from lfbp_core.support.arrays import Array, Float32, Float64, ceil_div
@@ -57,7 +58,7 @@ def _grid_through(geometry: Geometry, views: Float32) -> VolumeGrid:
     low, middle, high = Silhouette(np.maximum(views - np.quantile(views, 0.05), 0) ** 2).typical_rows(3)
     wanted = middle if geometry.beam == "parallel" else np.clip(np.median(geometry.matrices[:, 1, 3]), low, high)
     level = height_of_row(geometry, float(wanted)) if rows > 1 else geometry.volume.center[0]
-    side = columns + sum(classical_weights(geometry).margins)
+    side = columns + sum(widening(geometry))
     return VolumeGrid((min(rows, _SLICES), side, side), (size,) * 3, (level, 0, 0))
 
 

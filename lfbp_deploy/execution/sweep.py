@@ -87,12 +87,15 @@ def _by_plain_fbp(scan: PreparedScan, trials: list[Trial], level: int | None) ->
     return [panel for run in runs for panel in _in_one_reading(scan, trials[run], level)]
 
 
-def _by_any_method(first: PreparedScan, trials: list[Trial], level: int | None, scratch: Path) -> list[Panel]:
+def _by_any_method(
+    first: PreparedScan, choice: MethodChoice, trials: list[Trial], level: int | None, scratch: Path
+) -> list[Panel]:
     """The rows that the slice needs are read again only if the swept number changes how they are read."""
     panels, excerpt = [], None
     with progress("Sweeping", len(trials)) as advance:
         for trial in trials:
-            choice, is_reread = MethodChoice(trial.method), trial.reading != trials[0].reading
+            choice = choice if trial.method == choice.options else MethodChoice(trial.method)
+            is_reread = trial.reading != trials[0].reading
             with ExitStack() as opened:
                 scan = first
                 if is_reread:
@@ -124,7 +127,8 @@ def draw_sweep(path: Path, trials: list[Trial], level: int | None, output: Path,
     is_plain = name in ("center", "tilt") and method == MethodOptions() and not reading.rings
     if is_plain and name == "center":  # no one of the centres should shape the volume that they all share
         reading = replace(reading, center=None)
-    with closing(prepare_scan(path, reading, model=MethodChoice(method).model)) as scan:
+    choice = MethodChoice(method)
+    with closing(prepare_scan(path, reading, model=choice.model)) as scan:
         check_target(output, overwrite, inputs=scan.inputs)
         check_image(output, scan.inputs)
         scan.remarks.tell()
@@ -132,7 +136,7 @@ def draw_sweep(path: Path, trials: list[Trial], level: int | None, output: Path,
             panels = _by_plain_fbp(scan, trials, level)
         else:
             with scratch_folder(output) as scratch:
-                panels = _by_any_method(scan, trials, level, scratch)
+                panels = _by_any_method(scan, choice, trials, level, scratch)
     with staged(output, overwrite) as partial:
         save_png(contact_sheet(panels, int(np.ceil(np.sqrt(len(panels))))), partial)
     advice = f" The right {name} gives the sharpest slice, with no doubled edges." * (name in ("center", "tilt"))

@@ -7,11 +7,9 @@ its neighbours until their weights add up to about 1.
 import numpy as np
 
 from lfbp_core.support.arrays import Float32
+from lfbp_deploy.iterative.smoothing import Axes, smoothed_inside
 
 _RELAXATIONS = 2  # at each level; they bring the result closer to harmonic interpolation
-
-
-Axes = tuple[int, ...]
 
 
 def _halved(image: Float32, axes: Axes) -> Float32:
@@ -26,10 +24,7 @@ def _halved(image: Float32, axes: Axes) -> Float32:
 
 def smoothed_view(image: Float32, axes: Axes = (0, 1)) -> Float32:
     """By (1, 2, 1) / 4 along each axis."""
-    image = np.pad(image, [(1, 1) if axis in axes else (0, 0) for axis in (0, 1)], "edge")
-    for axis in 2 * axes:
-        image = image[1:] + image[:-1] if axis == 0 else image[:, 1:] + image[:, :-1]
-    return image * np.float32(0.25 ** len(axes))
+    return smoothed_inside(np.pad(image, [(1, 1) if axis in axes else (0, 0) for axis in (0, 1)], "edge"), 1, axes)
 
 
 def inpainted(view: Float32, weights: Float32, axes: Axes = (0, 1)) -> Float32:

@@ -240,20 +240,15 @@ def has_a_source(scan: Scan, options: ScanOptions) -> bool:
     return "source_origin" in rank(*sources)
 
 
-def given_value(key: str, options: ScanOptions, recipe: Values | None) -> Any:
-    """What the user's geometry file, recipe or `--set` says of a key, if anything."""
-    stated = rank(recipe or {}, values_of_file(options), parse_settings(options.settings)).get(key)
-    return stated and stated.content
+def given_values(options: ScanOptions, recipe: Values | None) -> Values:
+    """What the user's recipe, geometry file and `--set` say."""
+    return rank(recipe or {}, values_of_file(options), parse_settings(options.settings))
 
 
-def with_stated_transpose(options: ScanOptions, recipe: Values | None) -> ScanOptions:
-    """The options, with a geometry file's `detector.transpose` standing in for `--transpose` if that flag is not
-    given.
-    """
-    stated = given_value("detector.transpose", options, recipe)
-    return (
-        options if stated is None or options.transpose is not None else replace(options, transpose=stated is True)
-    )
+def with_stated_transpose(options: ScanOptions, given: Values) -> ScanOptions:
+    """The options, with a `given` `detector.transpose` standing in for `--transpose` if that flag is not set."""
+    stated = given.get("detector.transpose")
+    return replace(options, transpose=stated.content is True) if stated and options.transpose is None else options
 
 
 def states_view_count(scan: Scan, options: ScanOptions) -> bool:
@@ -266,9 +261,9 @@ def states_view_count(scan: Scan, options: ScanOptions) -> bool:
     )
 
 
-def lists_views(options: ScanOptions, recipe: Values | None) -> bool:
+def lists_views(given: Values) -> bool:
     """Whether the user gives each view's own angle or vectors. A gap in the files' numbers is then allowed."""
-    keys = untagged(rank(recipe or {}, values_of_file(options), parse_settings(options.settings)))
+    keys = untagged(given)
     angles = keys.get("angles")
     return "vectors" in keys or isinstance(angles, list) or (isinstance(angles, dict) and "values" in angles)
 

@@ -33,7 +33,7 @@ from lfbp_deploy.readers.raw import open_stored
 from lfbp_deploy.scans.corrections import Beside
 from lfbp_deploy.scans.exposure import calibration_files, choose_correction, sample_views
 from lfbp_deploy.scans.geometry import (
-    given_value,
+    given_values,
     lists_views,
     only_views,
     resolve_geometry,
@@ -87,10 +87,11 @@ class PreparedScan:
         self.faults: Counter[str] = Counter()
         self.air_levels: list[float] = []
         self._lock, self._arrived = threading.Lock(), math.inf
-        options = with_stated_transpose(options, recipe)
+        given = given_values(options, recipe)
+        options = with_stated_transpose(options, given)
         self._recorded = (model and model.manifest.reading) or Reading()
         options = with_recorded_paganin(options, self._recorded)
-        self._calibrated = given_value(HARDENING_KEY, options, recipe)
+        self._calibrated = given[HARDENING_KEY].content if HARDENING_KEY in given else None
         self.stored, sinograms = in_view_order(self.stamps.guarded(), options, remarks, model=model, recipe=recipe)
         self._frame = self._reader_of(stored := self.stored)
         self.sampling = sampling = choose_sampling(stored, options, model, remarks.notes)
@@ -106,7 +107,7 @@ class PreparedScan:
             else resolve_geometry(stored, options, sampling, remarks, model=model, recipe=recipe)
         )
         self._check_shape((self.planned.views, *self.shape[1:]))
-        listed = geometry or lists_views(options, recipe) or self.planned.origins.get("angles") is Origin.HINT
+        listed = geometry or lists_views(given) or self.planned.origins.get("angles") is Origin.HINT
         self._gap = "" if listed else stored.gap
         if options.center not in (None, "auto"):
             self.planned = with_axis(self.planned, sampling.binned_column(float(options.center)), Origin.FLAG)
@@ -220,10 +221,9 @@ class PreparedScan:
             self.remarks.note(self.fit_hardening(self.geometry))
 
     def fit_hardening(self, geometry: Geometry) -> str:
-        """Fit the correction of beam hardening, and read with it from now on. Returns what was found."""
+        """Fit beam hardening to the still uncorrected views, and read with it from now on. Says what was found."""
         from lfbp_deploy.calibration.hardening import find_hardening
 
-        self.correction = replace(self.correction, hardening=0.0)
         found, sentence = find_hardening(lambda view: self._corrected(view)[0], geometry)
         self.correction = replace(self.correction, hardening=found or 0.0)
         return sentence
