@@ -60,7 +60,7 @@ def train(
     denoise: add a denoising network, as the recipe's `filter.denoise` does.
     reading: how that scan is read, with the keywords of `lfbp_deploy.open_scan` but for `rings`.
     """
-    check_keywords(reading, ScanOptions, without=["rings"])
+    check_keywords(reading, ScanOptions, without=["rings", "heights"])
     scans = {"like": Path(like) if like else None, "reference": Path(reference) if reference else None}
     plan = plan_training(recipe, options_from(reading, ScanOptions), passes=passes, denoise=denoise, **scans)
     return train_and_check(plan, Path(output), backend=backend, device=device, overwrite=overwrite)

@@ -8,13 +8,14 @@ On a tilted orbit no line is measured twice. But opposite views still see a voxe
 an offset detector's weights still add up to one.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from lfbp_core.geometry.offset import axis_columns, columns_cross_axis, widening
-from lfbp_core.geometry.orbit import TURN, Orbit
-from lfbp_core.geometry.vectors import Geometry, split_vectors
+from lfbp_core.geometry.offset import columns_cross_axis, widening
+from lfbp_core.geometry.orbit import TURN, Orbit, trace_orbit
+from lfbp_core.geometry.vectors import Geometry, origin_pixels, split_vectors
 from lfbp_core.support.arrays import Float64, Indices, dot, length, unit
 
 _ARC_FADE = np.deg2rad(30)
@@ -38,6 +39,7 @@ class Redundancy:
     def __init__(self, geometry: Geometry, orbit: Orbit) -> None:
         self._geometry, self._orbit, self._radii = geometry, orbit, orbit.radii
         self._before, self._after = widening(geometry)
+        self._origins = origin_pixels(geometry)
         self._offset, self._in_plane = bool(self._before or self._after), orbit.in_plane
         self.varies = self._offset or (self._in_plane and len(orbit.holes) > 0)
         along_rows = self.varies and columns_cross_axis(geometry, orbit)
@@ -49,13 +51,13 @@ class Redundancy:
         geometry, axis, sources = self._geometry, self._orbit.axis, self._orbit.sources[views]
         source, middle, across, down = (part[views] for part in split_vectors(geometry))
         outward = unit(sources - np.outer(sources @ axis, axis))
-        sideways, at_axis = np.cross(axis, outward), axis_columns(geometry)[views, None]
+        sideways, at_axis = np.cross(axis, outward), self._origins[views, 1:]
         shift = columns - at_axis
         if geometry.beam == "parallel":
             return shift * dot(across, sideways)[:, None], np.zeros(shift.shape)
         rows, count = geometry.detector_shape
         hit = middle + (at_axis - (count - 1) / 2) * across
-        hit = hit + (geometry.matrices[views, 1, 3] - (rows - 1) / 2)[:, None] * down
+        hit = hit + (self._origins[views, :1] - (rows - 1) / 2) * down
         depth = length(hit - source)[:, None] - shift * dot(across, outward)[:, None]
         fan = np.arctan2(shift * dot(across, sideways)[:, None], depth)
         return self._radii[views, None] * np.sin(fan), fan
@@ -94,3 +96,24 @@ class Redundancy:
             )
             own, other = own * _fade(overlap + toward_far, width), other * _fade(overlap - toward_far, width)
         return np.asarray(own / np.maximum(own + other, 1e-30)) * (1 if self._in_plane else TURN / orbit.coverage)
+
+
+class StackedRedundancy:
+    """The same for stacked circles, each of which has the weights that it would have alone."""
+
+    def __init__(self, geometry: Geometry, parts: Sequence[Indices]) -> None:
+        circles, margins = [geometry.select_views(part) for part in parts], widening(geometry)
+        self._circles = [Redundancy(circle, trace_orbit(circle)) for circle in circles]
+        self._extra = [np.subtract(margins, widening(circle)) for circle in circles]
+        self.varies = any(circle.varies for circle in self._circles)
+        self.columns = geometry.detector_shape[1] + sum(margins) if self.varies else 1
+        self._part, self._place = np.empty((2, geometry.views), dtype=np.int64)
+        for number, part in enumerate(parts):
+            self._part[part], self._place[part] = number, np.arange(len(part))
+
+    def __call__(self, views: Indices) -> Float64:
+        weights = np.empty((len(views), self.columns))
+        for number in np.unique(self._part[views]):
+            own = self._circles[number](self._place[views[(chosen := self._part[views] == number)]])
+            weights[chosen] = np.pad(own, [(0, 0), self._extra[number]], "edge") if own.shape[1] > 1 else own
+        return weights

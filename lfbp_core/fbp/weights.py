@@ -5,14 +5,14 @@ across the ray, times the view's angular step: w = |ds/dt x ray| dt. On a circle
 Feldkamp, Davis and Kress (1984).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from lfbp_core.fbp.redundancy import Redundancy
+from lfbp_core.fbp.redundancy import Redundancy, StackedRedundancy
 from lfbp_core.geometry.offset import widening
-from lfbp_core.geometry.orbit import Orbit, trace_orbit
+from lfbp_core.geometry.orbit import TURN, Orbit, trace_orbit
 from lfbp_core.geometry.vectors import (
     Geometry,
     central_rays,
@@ -20,6 +20,7 @@ from lfbp_core.geometry.vectors import (
     ray_component,
     reframe,
     split_vectors,
+    travel_of,
 )
 from lfbp_core.support.arrays import Float32, Float64, Indices, dot, length, unit
 
@@ -35,7 +36,7 @@ class ClassicalWeights:
     margins: tuple[int, int]
     orbit: Orbit
     gains: Float64  # (views,), in 1 / length
-    redundancy: Redundancy
+    redundancy: Redundancy | StackedRedundancy
     ramp_directions: Float64 | None  # (views, 2) as (row, column); None when the ramp runs along each row
     _sweeps: Float64  # (views, 3): a ray's weight profile is its component along this vector
 
@@ -80,9 +81,27 @@ class ClassicalWeights:
         return self.scales[views] if small else self._scales_of(views)
 
 
+def _counting(geometry: Geometry, orbit: Orbit) -> tuple[Float64, Redundancy | StackedRedundancy]:
+    """The angle that each view stands for, and the weights that count each line once.
+
+    Each turn of a helix and each stacked circle counts in full. Back-projection shares a voxel out between them.
+    """
+    if (travel := travel_of(geometry)) is None:
+        return orbit.steps, Redundancy(geometry, orbit)
+    if not travel.parts:
+        angles, station, repeats = np.unique(travel.angles.round(9), return_inverse=True, return_counts=True)
+        whole_turn = replace(orbit, steps=orbit.steps * TURN / orbit.coverage, holes=np.empty((0, 2)))
+        return (np.gradient(angles) / repeats)[station], Redundancy(geometry, whole_turn)
+    steps = np.empty(geometry.views)
+    for part in travel.parts:
+        steps[part] = trace_orbit(geometry.select_views(part)).steps
+    return steps, StackedRedundancy(geometry, travel.parts)
+
+
 def classical_weights(geometry: Geometry) -> ClassicalWeights:
     orbit = trace_orbit(geometry)
-    source, _, across, down = split_vectors(geometry)
+    steps, redundancy = _counting(geometry, orbit)
+    _, _, across, down = split_vectors(geometry)
     normal, ray = detector_normals(geometry), central_rays(geometry)
 
     # The ramp runs along the source's velocity, as projected onto the detector.
@@ -95,8 +114,8 @@ def classical_weights(geometry: Geometry) -> ClassicalWeights:
 
     sweeps = np.cross(np.cross(normal, along), orbit.velocities)
     central = np.maximum(np.abs(dot(sweeps, ray)), 1e-12 * length(orbit.sources))
-    depth = dot(ray, normal) * (length(source) if geometry.beam == "cone" else 1)
-    gains = orbit.steps * central * geometry.magnification / (depth * length(across))
+    depth = dot(ray, normal) * length(orbit.sources)
+    gains = steps * central * geometry.magnification / (depth * length(across))
 
     before, after = widening(geometry)
     widened = reframe(geometry, columns=slice(-before, geometry.detector_shape[1] + after))
@@ -105,7 +124,7 @@ def classical_weights(geometry: Geometry) -> ClassicalWeights:
         margins=(before, after),
         orbit=orbit,
         gains=gains,
-        redundancy=Redundancy(geometry, orbit),
+        redundancy=redundancy,
         ramp_directions=directions,
         _sweeps=sweeps / central[:, None],
     )

@@ -26,6 +26,8 @@ class Scan:
         before the first. They are interpolated, in place of `flat`.
     air_level: the unattenuated intensity, where a header states it.
     energy, distance: the beam's energy in keV, and the millimetres from the object to the detector, if stated.
+    parts, height: for one scan of several along a long part, how many there are, and the stage's height. A
+        stage that rises shows a lower stretch of the part.
     assumptions: what the reader guessed or left out, in sentences for the user.
     doubts: the same, for what may well give a wrong image. They are shown as warnings.
     gap: a sentence that says which view is lost, if one is. The scan is refused unless the user lists its angles.
@@ -47,6 +49,8 @@ class Scan:
     air_level: float | None = None
     energy: float | None = None
     distance: float | None = None
+    parts: int = 1
+    height: float | None = None
     assumptions: Sequence[str] = ()
     doubts: Sequence[str] = ()
     gap: str = ""

@@ -13,8 +13,16 @@ from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import GEOMETRIES, Volume, reflection
-from lfbp_core.geometry.vectors import Geometry, VolumeGrid, describe_volume, height_of_row, pitch_at_origin
-from lfbp_core.support.arrays import unit
+from lfbp_core.geometry.vectors import (
+    Geometry,
+    VolumeGrid,
+    describe_volume,
+    height_of_row,
+    pitch_at_origin,
+    travel_of,
+    view_origins,
+)
+from lfbp_core.support.arrays import Float64, length, unit
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.schema import NO_FILES, validate
 
@@ -82,6 +90,13 @@ def _height_in_view(scanner: Geometry, voxel: float) -> float:
     return round(height, 12) if abs(height) >= voxel and trace_orbit(scanner).ordinary else 0.0
 
 
+def _heights_travelled(scanner: Geometry) -> Float64 | None:
+    """For a helical or a stacked scan about z: the height of each view's middle."""
+    if travel := travel_of(scanner):
+        return travel.middles
+    return helix.heights if (helix := helix_of(scanner)) and helix.axis[2] > 0.99 else None
+
+
 def place_volume(scanner: Geometry, given: Volume) -> Geometry:
     """`scanner` with the volume that `given` asks for. What it leaves open follows from the detector."""
     rows, columns = scanner.detector_shape
@@ -92,11 +107,11 @@ def place_volume(scanner: Geometry, given: Volume) -> Geometry:
     if shape is None:
         width = (columns + sum(widening(scanner))) * column_pitch
         if scanner.beam == "cone":  # in a wide fan, the corners would otherwise reach the source
-            width = min(width, 1.25 * np.linalg.norm(scanner.vectors[:, :3], axis=1).min())
+            width = min(width, 1.25 * length(scanner.vectors[:, :3] - view_origins(scanner)).min())
         extent = (rows * row_pitch if rows > 1 else size[0], width, width)
-        if (helix := helix_of(scanner)) and helix.axis[2] > 0.99:
-            extent = (extent[0] + helix.rise, width, width)
-            center = center if given.center else (float(helix.heights.min()) + helix.rise / 2, 0.0, 0.0)
+        if (heights := _heights_travelled(scanner)) is not None:
+            extent = (extent[0] + np.ptp(heights), width, width)
+            center = center if given.center else (round(float(heights.min() + heights.max()) / 2, 12), 0.0, 0.0)
         elif rows > 1 and not given.center:
             center = (_height_in_view(scanner, size[0]), 0.0, 0.0)
         shape = tuple(max(1, round(side / step)) for side, step in zip(extent, size, strict=True))
@@ -105,6 +120,16 @@ def place_volume(scanner: Geometry, given: Volume) -> Geometry:
     geometry = replace(scanner, volume=VolumeGrid((1, *shape)[-3:], size, center))  # type: ignore[arg-type]
     _check_placement(geometry)
     return geometry
+
+
+def with_whole_length(geometry: Geometry) -> Geometry:
+    """A helical or a stacked scan with all the slices that it sees. Any other stays as it is."""
+    if travel_of(geometry) is None:
+        return geometry
+    grid = geometry.volume
+    whole = place_volume(geometry, Volume(voxel_size=grid.voxel_size)).volume
+    shape, center = (whole.shape[0], *grid.shape[1:]), (whole.center[0], *grid.center[1:])
+    return geometry.with_volume(VolumeGrid(shape, grid.voxel_size, center))
 
 
 def _check_placement(geometry: Geometry) -> None:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from lfbp_core.geometry.orbit import trace_orbit
+from lfbp_core.geometry.selecting import spread_views
 from lfbp_core.geometry.vectors import Geometry, central_rays
-from lfbp_core.support.arrays import Array, Float64, spread_evenly
+from lfbp_core.support.arrays import Array, Float64
 
 _SIDE, _HEIGHTS, _VIEWS = 12, 20, 720
 _MOST_UNSEEN, _MOST_INCOMPLETE = 0.1, 0.15  # of the cylinder; a slightly misaligned detector leaves less
@@ -42,7 +43,7 @@ def _widest_gaps(geometry: Geometry, points: Float64, seen: Array) -> Float64:
 
 def why_incomplete(geometry: Geometry) -> str | None:
     """A warning, if the detector misses much of the volume. Angles that the orbit itself lacks do not count."""
-    geometry = geometry.select_views(np.arange(geometry.views)[spread_evenly(geometry.views, _VIEWS)])
+    geometry = geometry.select_views(spread_views(geometry, _VIEWS))
     points = _points(geometry)
     views = np.array([_seen(geometry, level).sum(axis=0) for level in points])
     if (unseen := np.mean(views == 0)) > _MOST_UNSEEN:

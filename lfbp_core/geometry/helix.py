@@ -1,15 +1,12 @@
-"""Helical scans, in which the object moves along the axis while it turns."""
+"""Helical scans about any axis. Filtered back-projection handles only those that `travel.py` recognises."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry, detector_normals, pitch_at_origin, split_vectors
+from lfbp_core.geometry.travel import LEAST_RISE, winds_steadily
+from lfbp_core.geometry.vectors import Geometry, detector_normals, pitch_at_origin, split_vectors, travel_of
 from lfbp_core.support.arrays import Float64, unit
-
-_LEAST_RISE = 0.25  # of the detector's height; with less, the middle slices still get a whole circular scan
-_LEAST_TURN = np.pi / 2
-_STEADY = 0.98  # the correlation of angle and height; a saddle or a wobble has far less
 
 
 class Helix(NamedTuple):
@@ -26,6 +23,8 @@ def helix_of(geometry: Geometry) -> Helix | None:
 
     Its axis comes from the detector's rotation, since a steep helix has no plane to fit.
     """
+    if travel := travel_of(geometry):
+        return None if travel.parts else Helix(np.array([0.0, 0.0, 1.0]), travel.middles)
     normals = detector_normals(geometry)
     spreads, directions = np.linalg.eigh(np.cov(normals.T)) if geometry.views > 3 else (np.zeros(3), np.eye(3))
     if spreads[1] < 1e-6:
@@ -34,12 +33,9 @@ def helix_of(geometry: Geometry) -> Helix | None:
     source, middle, _, _ = split_vectors(geometry)
     middles = source + (middle - source) / geometry.magnification[:, None]
     helix = Helix(axis, middles @ axis)
-    if helix.rise < _LEAST_RISE * geometry.detector_shape[0] * np.median(pitch_at_origin(geometry)[:, 0]):
+    if helix.rise < LEAST_RISE * geometry.detector_shape[0] * np.median(pitch_at_origin(geometry)[:, 0]):
         return None
     order = np.argsort(helix.heights, kind="stable")
     first = unit(np.cross(axis, normals[0]))
     angles = np.unwrap(np.arctan2(normals[order] @ first, normals[order] @ np.cross(axis, first)))
-    turn = abs(angles[-1] - angles[0])
-    if turn < _LEAST_TURN or np.abs(np.diff(angles)).sum() > 2 * turn:
-        return None
-    return helix if abs(np.corrcoef(angles, helix.heights[order])[0, 1]) > _STEADY else None
+    return helix if winds_steadily(angles, helix.heights[order]) else None

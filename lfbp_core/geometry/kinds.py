@@ -87,6 +87,32 @@ class Fan(Cone):
     _line_detector = True
 
 
+def turns_made(degrees: Float64) -> Float64:
+    """How many turns each view lies from the scan's start. Angles that stay within one turn may wrap round."""
+    degrees = np.unwrap(degrees, period=360) if np.ptp(degrees) <= 360 else degrees
+    return np.asarray((degrees - degrees.min() if degrees[-1] >= degrees[0] else degrees.max() - degrees) / 360)
+
+
+class Helical(Cone):
+    name = "helical"
+
+    feed: Number
+
+    @model_validator(mode="before")
+    @classmethod
+    def _not_a_pitch(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and "pitch" in keys:
+            raise ValueError("a pitch can be a length or a ratio, so give 'feed': the length travelled in one turn")
+        return keys
+
+    def vectors(self) -> Float64:
+        if self.detector.rows == 1:
+            raise ValueError("a helical scan needs more than one detector row")
+        vectors, turned = super().vectors(), turns_made(self.angles.degrees())
+        vectors[:, [2, 5]] += self.feed * (turned - turned.max() / 2)[:, None]
+        return vectors
+
+
 class Laminography(Cone):
     name = "laminography"
     calibrated = ("tilt",)
@@ -146,4 +172,4 @@ class Vectors(GeometrySpec):
         return self._recentered(np.array(self.table))
 
 
-KINDS: list[type[GeometrySpec]] = [Parallel, Fan, Elliptical, Cone, Laminography, Vectors]
+KINDS: list[type[GeometrySpec]] = [Parallel, Fan, Elliptical, Cone, Helical, Laminography, Vectors]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lfbp_core.geometry.orbit import Orbit, trace_orbit
-from lfbp_core.geometry.vectors import Geometry, split_vectors
+from lfbp_core.geometry.vectors import Geometry, origin_pixels, split_vectors, travel_of
 from lfbp_core.support.arrays import Float64, unit
 
 _NEARLY_A_TURN = np.deg2rad(330)
@@ -13,7 +13,7 @@ _LEAST_OFFSET_PIXELS = 2
 
 
 def axis_columns(geometry: Geometry) -> Float64:
-    return geometry.matrices[:, 0, 3]
+    return origin_pixels(geometry)[:, 1]
 
 
 def columns_cross_axis(geometry: Geometry, orbit: Orbit) -> bool:
@@ -22,6 +22,9 @@ def columns_cross_axis(geometry: Geometry, orbit: Orbit) -> bool:
 
 def widening(geometry: Geometry) -> tuple[int, int]:
     """Columns to add before and after an offset detector, to hold the filter's tails. Mostly (0, 0)."""
+    if (travel := travel_of(geometry)) and travel.parts:
+        before, after = np.max([widening(geometry.select_views(part)) for part in travel.parts], axis=0).tolist()
+        return before, after
     columns = geometry.detector_shape[1]
     offsets = axis_columns(geometry) - (columns - 1) / 2
     offset = float(np.median(offsets))

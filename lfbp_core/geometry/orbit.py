@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry, central_rays
+from lfbp_core.geometry.vectors import Geometry, central_rays, view_origins
 from lfbp_core.support.arrays import Float64, dot, length, unit
 
 TURN = 2 * np.pi
@@ -141,7 +141,9 @@ def _velocities(sources: Float64, axis: Float64, stations: _Stations) -> Float64
 
 
 def trace_orbit(geometry: Geometry) -> Orbit:
-    sources = geometry.vectors[:, :3] if geometry.beam == "cone" else -central_rays(geometry)
+    """For a helical or a stacked scan, this is the circle that its views make when moved to one level."""
+    is_cone = geometry.beam == "cone"
+    sources = geometry.vectors[:, :3] - view_origins(geometry) if is_cone else -central_rays(geometry)
     axis = _axis(sources)
     azimuths = _azimuths(np.cross(axis, sources), axis)
     stations = _Stations(azimuths)

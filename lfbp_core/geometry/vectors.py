@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lfbp_core.geometry.origins import Origin
+from lfbp_core.geometry.travel import Travel, find_travel
 from lfbp_core.support.arrays import Float64, Indices, dot, length, unit
 from lfbp_core.support.errors import LfbpError, dimensions
 from lfbp_core.support.limits import MAX_SIDE, check_scan_size
@@ -129,6 +130,10 @@ class Geometry:
         matrices.flags.writeable = False
         return matrices
 
+    @cached_property
+    def _travel(self) -> Travel | None:
+        return find_travel(self.beam, self.vectors, self.detector_shape)
+
     @property
     def is_2d(self) -> bool:
         """Whether there is one detector row and one slice."""
@@ -169,17 +174,41 @@ def describe_volume(volume: VolumeGrid) -> dict[str, Any]:
     return {"shape": [*volume.shape], "voxel_size": [*volume.voxel_size], "center": [*volume.center]}
 
 
+def travel_of(geometry: Geometry) -> Travel | None:
+    """How the views of a helical or a stacked scan move along the z axis. None for any other scan."""
+    return geometry._travel  # noqa: SLF001
+
+
+def view_origins(geometry: Geometry) -> Float64:
+    """`(views, 3)`: the point that each view faces. It is the origin, raised to a travelling view's level."""
+    travel = travel_of(geometry)
+    return np.outer(travel.levels if travel else np.zeros(geometry.views), (0, 0, 1))
+
+
+def origin_pixels(geometry: Geometry) -> Float64:
+    """`(views, 2)`: the row and the column onto which each view's origin projects."""
+    shadows = geometry.matrices[:, :, 3] + geometry.matrices[:, :, 2] * view_origins(geometry)[:, 2:]
+    return np.asarray(shadows[:, 1::-1] / shadows[:, 2:])
+
+
+def pixels_per_length(geometry: Geometry) -> Float64:
+    """`(views, 2, 3)`: how the row and the column change with x, y and z, at each view's origin."""
+    matrices = geometry.matrices
+    return np.asarray(matrices[:, 1::-1, :3] - origin_pixels(geometry)[:, :, None] * matrices[:, 2:, :3])
+
+
 def central_rays(geometry: Geometry) -> Float64:
-    """Unit directions `(views, 3)` of the rays through the origin."""
+    """Unit directions `(views, 3)` of the rays through each view's origin."""
     first = geometry.vectors[:, :3]
-    return unit(first if geometry.beam == "parallel" else -first)
+    return unit(first if geometry.beam == "parallel" else view_origins(geometry) - first)
 
 
 def detector_normals(geometry: Geometry) -> Float64:
     """Unit normals `(views, 3)`, pointing away from the source."""
     _, _, across, down = split_vectors(geometry)
     normal = unit(np.cross(across, down))
-    return np.asarray(normal * np.sign(dot(normal, central_rays(geometry)))[:, None])
+    ahead = geometry.vectors[:, :3] * (1 if geometry.beam == "parallel" else -1)
+    return np.asarray(normal * np.sign(dot(normal, ahead))[:, None])
 
 
 def pitch_at_origin(geometry: Geometry) -> Float64:
@@ -205,6 +234,17 @@ def height_of_row(geometry: Geometry, row: float) -> float:
     """In ordinary CT, the z of the point on the axis that projects onto that row."""
     matrices = geometry.matrices
     return float(np.median((row - matrices[:, 1, 3]) / (matrices[:, 1, 2] - row * matrices[:, 2, 2])))
+
+
+def heights_seen(geometry: Geometry, grid: VolumeGrid) -> Float64:
+    """`(views, 2)`: the lowest and the highest z that each view of an upright detector sees over that grid."""
+    _, y, x = (axis[[0, -1]] for axis in grid.coordinates())
+    corners = np.array([(*corner, 0.0, 1.0) for corner in product(x, y)]).T
+    matrices, heights = geometry.matrices, []
+    for row in (-1, geometry.detector_shape[0]):
+        plane = matrices[:, 1] - row * matrices[:, 2]  # of the points that project onto that row
+        heights.append(-(plane @ corners) / plane[:, 2:3])
+    return np.stack([np.min(heights, axis=(0, 2)), np.max(heights, axis=(0, 2))], axis=1)
 
 
 def rows_seen(geometry: Geometry) -> slice:

@@ -14,10 +14,20 @@ from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
 from lfbp_core.geometry.array_shapes import check_scan_shape
 from lfbp_core.geometry.building import mirrored_like
 from lfbp_core.geometry.helix import helix_of
-from lfbp_core.geometry.offset import widening
-from lfbp_core.geometry.vectors import Geometry, central_rays, pitch_at_origin, reframe, split_vectors
+from lfbp_core.geometry.offset import axis_columns, widening
+from lfbp_core.geometry.selecting import views_per_turn
+from lfbp_core.geometry.vectors import (
+    Geometry,
+    central_rays,
+    origin_pixels,
+    pitch_at_origin,
+    reframe,
+    split_vectors,
+    travel_of,
+    view_origins,
+)
 from lfbp_core.model.legacy import UnweightedTilt, as_in_format_1
-from lfbp_core.support.arrays import Float32, Float64, Indices, dot, fast_length, unit
+from lfbp_core.support.arrays import Float32, Float64, Indices, dot, fast_length, length, unit
 from lfbp_core.support.threads import chunks
 
 _NOTICEABLE = 1e-4  # of a limit
@@ -86,7 +96,7 @@ def _reach_past(trained: Geometry, actual: Geometry) -> float:
     """How far the volume reaches past the trained one, in percent of that one's size."""
     old, new = (np.multiply(g.volume.shape, g.volume.voxel_size) for g in (trained, actual))
     beyond = np.abs(np.subtract(actual.volume.center, trained.volume.center)) + (new - old) / 2
-    return float(100 * (beyond / old)[0 if trained.detector_shape[0] > 1 else 1 :].max())
+    return float(100 * (beyond / old)[0 if trained.detector_shape[0] > 1 and not travel_of(actual) else 1 :].max())
 
 
 def _cone_angle(geometry: Geometry) -> float:
@@ -94,11 +104,15 @@ def _cone_angle(geometry: Geometry) -> float:
     if geometry.beam == "parallel":
         return 0.0
     half_width = pitch_at_origin(geometry)[:, 1] * geometry.detector_shape[1] / 2
-    return float(np.rad2deg(np.arctan(half_width / np.linalg.norm(geometry.vectors[:, :3], axis=1))).mean())
+    return float(
+        np.rad2deg(np.arctan(half_width / length(geometry.vectors[:, :3] - view_origins(geometry)))).mean()
+    )
 
 
 def _rise(geometry: Geometry) -> float:
-    """Of a helix, in percent of the detector's height."""
+    """Of a helix, in percent of the detector's height: in a turn or, if that is unknown, in all."""
+    if travel := travel_of(geometry):
+        return 0.0 if travel.parts else 100 * travel.pitch
     height = geometry.detector_shape[0] * float(np.median(pitch_at_origin(geometry)[:, 0]))
     return 100 * helix.rise / height if (helix := helix_of(geometry)) else 0.0
 
@@ -106,7 +120,7 @@ def _rise(geometry: Geometry) -> float:
 def _padding(trained: Geometry, actual: Geometry) -> tuple[tuple[int, int], tuple[int, int]]:
     """The padding that turns a cropped detector into the model's, with the origin projected onto the same pixel."""
     spare = np.subtract(trained.detector_shape, actual.detector_shape)
-    old, new = (np.median(each.matrices[:, 1::-1, 3], axis=0) for each in (trained, actual))
+    old, new = (np.median(origin_pixels(each), axis=0) for each in (trained, actual))
     top, left = np.clip(np.round(old - new), 0, spare).astype(int).tolist()
     return (top, int(spare[0]) - top), (left, int(spare[1]) - left)
 
@@ -127,14 +141,15 @@ def _damping(trained: Geometry, actual: Geometry) -> Float32 | None:
     them. The model has learned that frequency for its own views. With fewer views it is lower, and without this
     filter the passes would diverge.
     """
-    if actual.views >= trained.views:
+    counts = views_per_turn(trained), views_per_turn(actual)
+    if counts[1] >= counts[0]:
         return None
     rays, halves = central_rays(trained), np.multiply(trained.volume.shape, trained.volume.voxel_size) / 2
     climb = float(np.abs(rays[:, 2]).min())
     path = min(2 * halves[1:].max(), 2 * halves[0] * math.sqrt(1 - climb**2) / max(climb, 1e-12))
     per_view = _OVERLAP * float(np.median(pitch_at_origin(actual)[:, 1])) / max(path, 1e-300)
     frequencies = np.fft.rfftfreq(damped_length(actual.detector_shape[1]))
-    before, now = (np.hypot(1, frequencies / (per_view * each.views)) for each in (trained, actual))
+    before, now = (np.hypot(1, frequencies / (per_view * count)) for count in counts)
     return np.asarray(before / now, dtype=np.float32)
 
 
@@ -204,11 +219,12 @@ def measure_drift(trained: Geometry, actual: Geometry, *, shared: bool) -> Drift
     if any(padding[1]) and any(widening(actual)) != any(ours.margins):  # the crop has made it an offset scan
         lost = 1.0
 
-    shift = np.abs(padded.matrices[:, 0, 3] - trained.matrices[stand_ins, 0, 3]).mean() / trained.detector_shape[1]
+    shift = np.abs(axis_columns(padded) - axis_columns(trained)[stand_ins]).mean() / trained.detector_shape[1]
     axes = slice(0 if trained.detector_shape[0] > 1 else 1, None)
     pitches = (pitch_at_origin(actual) / pitch_at_origin(trained)[stand_ins])[:, axes]
     voxels = np.divide(actual.volume.voxel_size, trained.volume.voxel_size)[axes]
-    share, kept = actual.views / trained.views, actual.detector_shape[1] / trained.detector_shape[1]
+    share = views_per_turn(actual) / views_per_turn(trained)
+    kept = actual.detector_shape[1] / trained.detector_shape[1]
     differences = (
         *_turns(ours, theirs, stand_ins, alike=alike),
         Difference("there are fewer views", 100 * (1 - share), 50, "%"),

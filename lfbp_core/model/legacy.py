@@ -1,4 +1,4 @@
-"""All that the runtime keeps only for models and runs of format 1. They are migrated in memory, never on disk."""
+"""All that the runtime keeps only for older models and runs. They are migrated in memory, never on disk."""
 
 from dataclasses import fields
 from typing import Any
@@ -6,21 +6,40 @@ from typing import Any
 from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.origins import Origin
-from lfbp_core.geometry.vectors import Geometry
+from lfbp_core.geometry.vectors import Geometry, travel_of
 from lfbp_core.model.steps import CorrectionPass, EdgeStep, arrange_steps
 from lfbp_core.support.schema import Number, Schema, validate
 
 
-class UnweightedTilt(Geometry):
+class UnweightedTravel(Geometry):
+    """A helix or a stack that is taken for one orbit. Models and runs of formats 1 and 2 learned on top of that."""
+
+    _travel = None
+
+
+class UnweightedTilt(UnweightedTravel):
     """A tilted orbit whose offset detector gets no weights. Models and runs of format 1 learned on top of that."""
 
     weighs_tilted_offset = False
 
 
+def _recast(geometry: Geometry, kind: type[Geometry]) -> Geometry:
+    return kind(**{entry.name: getattr(geometry, entry.name) for entry in fields(geometry)})
+
+
+def as_in_format_2(geometry: Geometry) -> Geometry:
+    return _recast(geometry, UnweightedTravel) if travel_of(geometry) else geometry
+
+
 def as_in_format_1(geometry: Geometry) -> Geometry:
     if not any(widening(geometry)) or trace_orbit(geometry).in_plane:
         return geometry
-    return UnweightedTilt(**{entry.name: getattr(geometry, entry.name) for entry in fields(geometry)})
+    return _recast(geometry, UnweightedTilt)
+
+
+def as_trained(trained: Geometry, actual: Geometry) -> Geometry:
+    """`actual`, to be back-projected as the `trained` geometry was."""
+    return as_in_format_2(actual) if isinstance(trained, UnweightedTravel) else actual
 
 
 class _PassOfFormat1(Schema):

@@ -11,6 +11,7 @@ from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import Detector, Volume
 from lfbp_core.geometry.vectors import Beam, Geometry, VolumeGrid
 from lfbp_core.model.hardening import Hardening
+from lfbp_core.model.legacy import UnweightedTravel, as_in_format_2
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.schema import Number, Positive, Schema, Whole, validate
 from lfbp_core.support.tables import read_numbers
@@ -46,6 +47,7 @@ class StoredScanner(Schema):
     beam: Beam
     origins: dict[str, Origin]
     reading: Reading | None
+    weighs_travel: bool = True  # false only for what began in an older format
 
 
 def read_versioned(path: Path, what: str) -> dict[str, Any]:
@@ -76,6 +78,7 @@ def store_scanner(geometry: Geometry, reading: Reading | None, folder: Path) -> 
         "beam": geometry.beam,
         "origins": {key: origin.value for key, origin in geometry.origins.items()},
         "reading": reading and reading.model_dump(mode="json"),
+        **({"weighs_travel": False} if type(geometry) is UnweightedTravel else {}),
     }
 
 
@@ -88,6 +91,7 @@ def restore_geometry(stored: StoredScanner, path: Path) -> Geometry:
     if described.get("vectors") == VECTORS:
         described["vectors"] = vectors.tolist()
     grid = VolumeGrid(volume.shape or (), volume.voxel_size or (), volume.center or ())  # type: ignore[arg-type]
-    return Geometry(
+    geometry = Geometry(
         stored.beam, vectors, (detector.rows, detector.columns), grid, described, origins=stored.origins
     )
+    return geometry if stored.format_version > 2 and stored.weighs_travel else as_in_format_2(geometry)

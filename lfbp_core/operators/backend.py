@@ -10,6 +10,7 @@ from lfbp_core.geometry.array_shapes import as_projections, as_volume
 from lfbp_core.geometry.vectors import Geometry
 from lfbp_core.loading import GeometrySource, load_geometry
 from lfbp_core.operators.projector import Projector
+from lfbp_core.operators.weighted import WeighingEngine, needs_weighing
 from lfbp_core.plugins.registry import Catalogue
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.errors import LfbpError
@@ -102,12 +103,24 @@ def get_backend(name: str = "auto", geometry: GeometrySource | None = None, *, p
 
     With `projecting`, it must also be able to project.
     """
+    return choose_backend(name, None if geometry is None else load_geometry(geometry), projecting=projecting)
+
+
+def choose_backend(
+    wanted: str | Backend, geometry: Geometry | None, *, projecting: bool = False, filtered: bool = False
+) -> Backend:
+    """filtered: it is to do a filtered back-projection, which for a helix takes weights for each voxel."""
     check_windows_runtime()
-    geometry = None if geometry is None else load_geometry(geometry)
-    if name.strip().lower() != "auto":
-        backend = require(BACKENDS.find(name), geometry)
-        if projecting and not backend.can_project:
-            raise LfbpError(f"The backend '{name}' cannot project, which this needs. Use the backend 'cpu'.")
+    weighing = filtered and geometry is not None and needs_weighing(geometry)
+    if not isinstance(wanted, str) or wanted.strip().lower() != "auto":
+        backend = require(BACKENDS.find(wanted) if isinstance(wanted, str) else wanted, geometry)
+        if projecting and isinstance(wanted, str) and not backend.can_project:
+            raise LfbpError(f"The backend '{wanted}' cannot project, which this needs. Use the backend 'cpu'.")
+        if weighing and not isinstance(backend, WeighingEngine):
+            raise LfbpError(
+                f"The backend '{backend.name}' cannot weight each voxel, as filtered back-projection of a helix "
+                "needs. Use the backend 'cpu', or --method tv."
+            )
         return backend
 
     def speed(backend: Backend) -> float:
@@ -118,14 +131,9 @@ def get_backend(name: str = "auto", geometry: GeometrySource | None = None, *, p
 
     for backend in sorted(BACKENDS.values(), key=speed, reverse=True):
         try:
-            if (backend.can_project or not projecting) and not _obstacle(backend, geometry):
+            able = (backend.can_project or not projecting) and (isinstance(backend, WeighingEngine) or not weighing)
+            if able and not _obstacle(backend, geometry):
                 return backend
         except Exception:  # one plugin's fault must not stop the others; `lfbp plugins` shows it
             continue
     raise LfbpError("No backend can run here. `lfbp plugins` says why.")
-
-
-def choose_backend(backend: str | Backend, geometry: Geometry, *, projecting: bool = False) -> Backend:
-    if isinstance(backend, str):
-        return get_backend(backend, geometry, projecting=projecting)
-    return require(backend, geometry)

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from lfbp_core.fbp.helical import field_radius
+from lfbp_core.fbp.sufficiency import complete_heights
 from lfbp_core.geometry.offset import widening
-from lfbp_core.geometry.vectors import Geometry, reframe
+from lfbp_core.geometry.vectors import Geometry, reframe, travel_of
 from lfbp_core.operators.backend import get_backend
 from lfbp_core.support.arrays import Array, spread_evenly
 
@@ -13,18 +15,32 @@ _LEAST_SEEN_SHARE = 0.05  # of the volume; statistics on less would be too noisy
 
 
 def field_of_view(geometry: Geometry) -> Array:
-    """Which voxels (z, y, x) every view sees, or all of them if hardly any are."""
+    """Which voxels (z, y, x) every view sees, or all of them if hardly any are.
+
+    Of a helical or a stacked scan, it is the cylinder that is completely measured.
+    """
+    inside = _complete_cylinder(geometry) if travel_of(geometry) else _always_seen(geometry)
+    return np.asarray(inside | (inside.mean() < _LEAST_SEEN_SHARE))
+
+
+def _complete_cylinder(geometry: Geometry) -> Array:
+    (low, high), (z, y, x) = complete_heights(geometry) or (0.0, 0.0), geometry.volume.coordinates()
+    return np.asarray(((low < z) & (z < high))[:, None, None] & (np.hypot(y[:, None], x) < field_radius(geometry)))
+
+
+def _always_seen(geometry: Geometry) -> Array:
     vast = Geometry(geometry.beam, geometry.vectors * np.repeat([1, 1, 1e5, 1e5], 3), (2, 2), geometry.volume)
     seen, possible = (
         get_backend("cpu").backproject(np.ones(each.projection_shape, np.float32), each)
         for each in (geometry, vast)
     )
-    inside = seen > _ALWAYS_SEEN * possible
-    return np.asarray(inside | (inside.mean() < _LEAST_SEEN_SHARE))
+    return np.asarray(seen > _ALWAYS_SEEN * possible)
 
 
 def measured_voxels(geometry: Geometry) -> Array:
     """The field of view (z, y, x). That of an offset detector includes what only half of the views see."""
+    if travel_of(geometry):
+        return field_of_view(geometry)
     before, after = widening(geometry)
     some = geometry.select_views(spread_evenly(geometry.views, _VIEWS))
     return field_of_view(reframe(some, columns=slice(-before, geometry.detector_shape[1] + after)))

@@ -4,7 +4,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry, detector_normals, ray_component, split_vectors
+from lfbp_core.geometry.vectors import Geometry, detector_normals, pixels_per_length, ray_component, split_vectors
 from lfbp_core.support.arrays import Float32, length
 
 _LEAST_STRIPED_SPACING = 1.15  # pixels per voxel; below this, the stripes do less harm than a blur would
@@ -49,18 +49,16 @@ def ray_density(geometry: Geometry, *, in_2d: bool = False) -> Float32:
 
 
 def _all_views_alike(geometry: Geometry) -> bool:
-    frames = geometry.vectors.reshape(-1, 4, 3)
+    source, middle, across, down = split_vectors(geometry)
+    frames = np.stack([source if geometry.beam == "parallel" else middle - source, across, down], axis=1)
     sizes = np.maximum(length(frames).max(axis=0), 1e-150)
     products = frames @ frames.transpose(0, 2, 1) / np.outer(sizes, sizes)
-    return bool(np.ptp(products, axis=0).max() < 1e-9)
+    return bool(max(np.ptp(products, axis=0).max(), np.ptp(np.log(geometry.magnification))) < 1e-9)
 
 
 def _spreading_taps(geometry: Geometry, axis: int) -> Float32:
     """A symmetric blur along a detector axis. Voxels wider than pixels would otherwise leave stripes."""
-    matrices = geometry.matrices
-    row = 1 - axis
-    per_length = matrices[:, row, :3] - matrices[:, row, 3:] * matrices[:, 2, :3]
-    spacing = float(np.abs(per_length * geometry.volume.voxel_size[::-1]).max())
+    spacing = float(np.abs(pixels_per_length(geometry)[:, axis] * geometry.volume.voxel_size[::-1]).max())
     if spacing < _LEAST_STRIPED_SPACING or geometry.detector_shape[axis] == 1:
         return np.ones(1, dtype=np.float32)
     # A triangle as wide as the spacing has no response at the stripes' frequency. Sampling it keeps that

@@ -5,8 +5,18 @@ from itertools import product
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin, rows_seen, split_vectors
-from lfbp_core.support.arrays import Array, Float64, Indices, dot, length, spread_evenly, unit
+from lfbp_core.geometry.selecting import spread_views, views_needed
+from lfbp_core.geometry.travel import Travel
+from lfbp_core.geometry.vectors import (
+    Geometry,
+    VolumeGrid,
+    central_rays,
+    pitch_at_origin,
+    rows_seen,
+    split_vectors,
+    travel_of,
+)
+from lfbp_core.support.arrays import Array, Float64, Indices, dot, length, unit
 from lfbp_core.truncation.silhouette import AIR, ReadViews, Silhouette
 
 _VIEWS, _ROWS, _COLUMNS = 8, 64, 256  # enough rays for a mean
@@ -107,7 +117,7 @@ class _Rays:
 
 def _telling_views(geometry: Geometry) -> Indices:
     """The views to test: an even spread, and those whose rays run along a side of the volume."""
-    views = list(np.arange(geometry.views)[spread_evenly(geometry.views, _VIEWS)])
+    views = list(spread_views(geometry, _VIEWS))
     for axis, way in product((0, 1), (-1, 1)):
         side = geometry.volume.center[2 - axis] + way * half_sizes(geometry.volume)[axis]
         views.append(np.abs(geometry.vectors[:, axis] - (side if geometry.beam == "cone" else 0)).argmin())
@@ -173,8 +183,23 @@ def _goes_on_past(end: int, geometry: Geometry, rays: _Rays) -> bool:
     return bool(profile[end] > (1 + shares[end]) / 2 * profile[nearest_inside])
 
 
+def _fills_a_face(end: int, geometry: Geometry, travel: Travel, read: ReadViews, rays: _Rays) -> bool:
+    """The same for a helical or a stacked scan, from the view that sees that face most squarely."""
+    height = geometry.volume.coordinates()[0][end]
+    view = int(np.abs(travel.middles - height).argmin())
+    _, row, depth = geometry.matrices[view] @ (0, 0, height, 1)
+    line = read(np.array([view]))[0, int(np.clip(round(row / depth), 0, geometry.detector_shape[0] - 1))]
+    return rays.shadowed(line, AIR)
+
+
 def find_truncation(geometry: Geometry, read: ReadViews, *, plate: bool) -> Truncation:
     """A `plate` is taken to lie within the volume's depth, since no ray could show otherwise."""
+    if len(near := views_needed(geometry)) < geometry.views:
+        return _find_truncation(geometry.select_views(near), lambda views: read(near[views]), plate=plate)
+    return _find_truncation(geometry, read, plate=plate)
+
+
+def _find_truncation(geometry: Geometry, read: ReadViews, *, plate: bool) -> Truncation:
     rays = _Rays(geometry, _telling_views(geometry), read)
     if not rays.usual > 0:  # an empty volume, in a scan that may show something beside it
         return Truncation(lateral=bool(rays.values.mean() > 0), axial=not plate and not geometry.is_2d)
@@ -189,5 +214,9 @@ def find_truncation(geometry: Geometry, read: ReadViews, *, plate: bool) -> Trun
     lateral = rays.show_matter(beside) or rays.shadowed(_at_the_sides(geometry, read, rays.span))
     if geometry.detector_shape[0] == 1:
         return Truncation(lateral)
-    goes_on = any(_goes_on_past(end, geometry, rays) for end in (0, -1))
+    travel = travel_of(geometry)
+    goes_on = any(
+        _fills_a_face(end, geometry, travel, read, rays) if travel else _goes_on_past(end, geometry, rays)
+        for end in (0, -1)
+    )
     return Truncation(lateral, goes_on or rays.show_matter(rays.between_sides & ~rays.crossing))

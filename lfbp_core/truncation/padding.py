@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin
+from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin, travel_of
 from lfbp_core.support.arrays import Indices, fast_length, length, unit
 from lfbp_core.support.messages import log
 from lfbp_core.truncation.detection import (
@@ -109,6 +109,12 @@ def heights_crossed(geometry: Geometry, radius: float) -> tuple[float, float]:
         climb = (radius + own) * float(np.abs(rays[:, 2] / np.hypot(rays[:, 0], rays[:, 1])).max())
         return float(faces.min() - climb), float(faces.max() + climb)
     distance = length((center - sources)[:, :2])
+    if travel := travel_of(
+        geometry
+    ):  # a distant source has no ray through the volume, so the detector sets the slope
+        edges = np.array([travel.bottoms, travel.tops])
+        climb = (radius + own) * float((np.abs(edges - travel.levels) / length(sources[:, :2])).max())
+        return float(faces.min() - climb), float(faces.max() + climb)
     near, far = np.maximum(distance - own, 0.2 * distance), distance + own
     stretches = np.stack([(distance + radius) / near, np.maximum(distance - radius, 0) / far])
     heights = sources[:, 2] + (faces - sources[:, 2]) * stretches

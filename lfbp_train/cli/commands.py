@@ -52,7 +52,7 @@ def simulate(
     write_pairs(plan.recipe, plan.geometry, output, count=samples, overwrite=overwrite, inputs=plan.inputs)
 
 
-@with_flags(ScanOptions, without=["rings"])
+@with_flags(ScanOptions, without=["rings", "heights"])
 def train(
     output: Output,
     recipe: Annotated[Path | None, Argument(help="A recipe, or a geometry file.", show_default=False)] = None,

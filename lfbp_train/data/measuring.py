@@ -6,8 +6,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from lfbp_core import Geometry, LfbpError
-from lfbp_core.geometry.vectors import pitch_at_origin
-from lfbp_core.support.arrays import Array, Float32, Float64
+from lfbp_core.geometry.offset import axis_columns
+from lfbp_core.geometry.vectors import pitch_at_origin, view_origins
+from lfbp_core.support.arrays import Array, Float32, Float64, length
 from lfbp_core.truncation.silhouette import ReadViews
 from lfbp_deploy.iterative.noise import LEAST_SIDE, measure_noise, sample_of
 from lfbp_train.data.noise import blur_taps, blur_width
@@ -52,11 +53,11 @@ def measure_specimen(views: Float32, geometry: Geometry, noise: MeasuredNoise) -
     outline = uniform_filter(views[:, heaviest].mean(axis=1), (1, 5))
     air = max(0.0, float(np.quantile(outline, 0.02)))
     air = air if air < 0.25 * peak else 0.0
-    offsets = np.abs(np.arange(views.shape[2]) - geometry.matrices[:, 0, 3:]) * pitch_at_origin(geometry)[:, 1:]
+    offsets = np.abs(np.arange(views.shape[2]) - axis_columns(geometry)[:, None]) * pitch_at_origin(geometry)[:, 1:]
     shaded = outline > air + 0.12 * (outline.max() - air)
     radius = float(offsets[shaded].max())
     if geometry.beam == "cone":
-        radius /= float(np.hypot(1, radius / np.linalg.norm(geometry.vectors[:, :3], axis=1).mean()))
+        radius /= float(np.hypot(1, radius / length(geometry.vectors[:, :3] - view_origins(geometry)).mean()))
 
     white = np.random.default_rng(0).standard_normal((256, 1, views.shape[2] + 10))
     blurred = np.apply_along_axis(np.convolve, 2, white, blur_taps(noise.correlation[1]), "same")[:, :, 5:-5]

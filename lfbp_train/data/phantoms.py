@@ -7,8 +7,9 @@ from numpy.random import Generator
 from scipy.spatial.transform import Rotation
 
 from lfbp_core import Geometry
+from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.geometry.vectors import pitch_at_origin, travel_of, view_origins
 from lfbp_core.support.arrays import Float64
 from lfbp_core.truncation.detection import is_plate
 from lfbp_train.data.shapes import Form, Shape, upright
@@ -34,7 +35,9 @@ class Region:
 def is_stack(geometry: Geometry, options: Filter) -> bool:
     """Whether each detector row is a scan of its own slice, and is filtered alone."""
     upright_rows = np.abs(geometry.vectors[:, [2, 8, 9, 10]]).max() == 0
-    return geometry.beam == "parallel" and bool(upright_rows) and options.dimensions != 2
+    return (
+        geometry.beam == "parallel" and bool(upright_rows) and not travel_of(geometry) and options.dimensions != 2
+    )
 
 
 def region_of(geometry: Geometry, data: Data, options: Filter) -> Region:
@@ -44,10 +47,10 @@ def region_of(geometry: Geometry, data: Data, options: Filter) -> Region:
     # suppress the rest of the detector. Passes learn truncated objects apart from those that fit.
     bounded = bool(options.unrolled) or data.phantom in DISC_PHANTOMS or not trace_orbit(geometry).ordinary
     if not bounded:
-        axis = geometry.matrices[:, 0, 3]
+        axis = axis_columns(geometry)
         reach = np.maximum(axis, geometry.detector_shape[1] - 1 - axis) * pitch_at_origin(geometry)[:, 1]
         if geometry.beam == "cone":
-            reach /= np.hypot(1, reach / np.linalg.norm(geometry.vectors[:, :3], axis=1))
+            reach /= np.hypot(1, reach / np.linalg.norm(geometry.vectors[:, :3] - view_origins(geometry), axis=1))
         center[:2], half_sizes[:2] = 0, reach.min()
     if data.specimen.radius:
         radius = data.specimen.radius

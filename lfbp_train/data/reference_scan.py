@@ -16,6 +16,7 @@ from lfbp_core.support.arrays import Float32, Float64, Indices
 from lfbp_deploy import Reconstructor
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.prepared import prepare_scan
+from lfbp_deploy.scans.rings import read_whole
 from lfbp_train.data.pairs import Pair
 
 _MOST_PAIRS = 32
@@ -78,7 +79,9 @@ def reference_pairs(reference: dict[str, Any], fast: Geometry) -> list[Callable[
         ) from error
     slow = change_geometry(fast, views)
     with closing(prepare_scan(path, replace(options, every=1), geometry=slow)) as scan:
-        pairs = subset_pairs(scan.read_whole(), slow, fast, options.every or 1, scan.present)
+        pairs = subset_pairs(
+            read_whole(scan.read, scan.geometry, scan.options.rings), slow, fast, options.every or 1, scan.present
+        )
     if not pairs:
         raise LfbpError(f"Every fast scan that could be taken from {path} has a blank or skipped view. Use --like.")
     return pairs

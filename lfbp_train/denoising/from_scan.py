@@ -42,8 +42,8 @@ _LEAST_VIEWS = 8
 
 
 def _bootstrap_noise(excerpt: Excerpt, rng: Generator) -> Stack:
-    order, read = AngularOrder(excerpt.geometry).views, reader_of(excerpt.views)
-    places = np.clip(np.argsort(order), 1, len(order) - 2)  # a view at an end borrows its neighbour's noise
+    by_angle, read = AngularOrder(excerpt.geometry), reader_of(excerpt.views)
+    order, places = by_angle.views, by_angle.inner_places()  # a view at an end borrows its neighbour's noise
     signs = rng.choice(np.array([-1, 1], np.float32), (len(order), 1, 1)) / np.float32(math.sqrt(1.5))
 
     def noise(part: slice) -> Float32:

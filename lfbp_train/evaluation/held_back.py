@@ -12,7 +12,8 @@ import numpy as np
 
 from lfbp_core import Geometry, VolumeGrid
 from lfbp_core.fbp.weights import classical_weights
-from lfbp_core.geometry.vectors import reframe, rows_seen
+from lfbp_core.geometry.selecting import rows_needed, views_needed
+from lfbp_core.geometry.vectors import reframe
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Float32, Indices
 from lfbp_core.support.messages import log
@@ -61,17 +62,20 @@ def _errors(model: LoadedModel, scan: PreparedScan, backend: str) -> dict[str, f
     whole, part = scan.geometry, _middle_part(scan.geometry)
     truncation = truncation_of(part, scan.read, whole.volume)
     working = padded_grid(part, truncation, whole.volume).geometry
-    rows = rows_seen(working)
-    part = reframe(part, rows=rows)
-    if work_of_an_iteration(working) > _MOST_WORK or np.prod(part.projection_shape) > _MOST_PIXELS:
+    needed, rows = views_needed(working), rows_needed(working)
+    part = reframe(part.select_views(needed), rows=rows)
+    if (
+        work_of_an_iteration(working.select_views(needed)) > _MOST_WORK
+        or np.prod(part.projection_shape) > _MOST_PIXELS
+    ):
         return None
     views = np.empty(part.projection_shape, dtype=np.float32)
-    with progress("Reading the scan", whole.views) as advance:
-        for run in chunks(whole.views, 8):
-            views[run] = scan.read(np.arange(whole.views)[run])[:, rows]
+    with progress("Reading the scan", part.views) as advance:
+        for run in chunks(part.views, 8):
+            views[run] = scan.read(needed[run])[:, rows]
             advance(run.stop - run.start)
-    held = _held(whole.views)
-    kept = np.setdiff1d(np.arange(whole.views), held)
+    held = _held(part.views)
+    kept = np.setdiff1d(np.arange(part.views), held)
     padded = padded_grid(part, truncation, whole.volume)
     given, tested = padded.select_views(kept), padded.select_views(held)
 

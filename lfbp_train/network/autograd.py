@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lfbp_core import Backend, Geometry
+from lfbp_core import Backend, Geometry, VolumeGrid
 from lfbp_core.operators.projector import Projector
+from lfbp_core.operators.weighted import weighted_backprojector
 from lfbp_core.support.arrays import Float32
 
 _Map = Callable[[Float32], Float32]
@@ -31,15 +32,27 @@ class _Linear(torch.autograd.Function):
         return _through_numpy(context.transpose, gradient), None, None
 
 
-def backproject(filtered: Tensor, backend: Backend, geometry: Geometry) -> Tensor:
-    """From (batch, views, rows, columns) to (batch, z, y, x)."""
+def backproject(
+    filtered: Tensor,
+    backend: Backend,
+    geometry: Geometry,
+    grid: VolumeGrid | None = None,
+    margins: tuple[int, int] = (0, 0),
+) -> Tensor:
+    """From (batch, views, rows, columns) to (batch, z, y, x), on `grid` or else on the geometry's own.
+
+    margins: the columns by which the views are wider than the detector.
+    """
+    grid, every = grid or geometry.volume, np.arange(geometry.views)
+    backprojector = weighted_backprojector(backend, geometry, grid, margins)
 
     def forward(views: Float32) -> Float32:
-        volumes = np.zeros((len(views), *geometry.volume.shape), dtype=np.float32)
-        backend.add_backprojection(views, geometry, volumes)
+        volumes = np.zeros((len(views), *grid.shape), dtype=np.float32)
+        backprojector.add(views, every, volumes)
+        backprojector.finish(volumes)
         return volumes
 
-    result: Tensor = _Linear.apply(filtered, forward, lambda volumes: backend.compute_transpose(volumes, geometry))
+    result: Tensor = _Linear.apply(filtered, forward, lambda volumes: backprojector.transpose(volumes, every))
     return result
 
 

@@ -112,8 +112,8 @@ class OnOneBatch:
         widened = nn.functional.pad(views, classical.margins) if any(classical.margins) else views
         filtered, roughness = self.network.by_graph[graph](widened)
         self.roughness.append(roughness)
-        geometry = classical.geometry.with_volume(self.working.padded.geometry.volume.slab(self.slices))
-        return backproject(filtered, self.working.backend, geometry)
+        grid = self.working.padded.geometry.volume.slab(self.slices)
+        return backproject(filtered, self.working.backend, self.network.geometry, grid, classical.margins)
 
     def filtered_backprojection(self, graph: str) -> Tensor:
         volume = self._filtered_backprojection(graph, self.unexplained)

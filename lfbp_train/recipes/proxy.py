@@ -3,9 +3,12 @@
 A proxy keeps the orbit, the cone angle, and the size of a voxel beside a pixel, but has fewer of both. Where
 rays cross fewer voxels, it also has fewer views and more noise, so that a voxel sees as much of both streaks and
 noise as in the scan. What suits the proxy then suits the scan, at all but the lowest frequencies.
+
+The proxy of a helical or a stacked scan is also shorter: it holds as much of the part as one view sees.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +17,8 @@ from lfbp_core import Geometry, LfbpError, VolumeGrid
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.coarse import with_pixels
 from lfbp_core.geometry.orbit import TURN, trace_orbit
-from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.geometry.selecting import views_needed, views_per_turn
+from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
 from lfbp_core.support.arrays import Float64
 from lfbp_core.truncation.detection import is_plate
 from lfbp_deploy.iterative.proximal import LEAST_DEPTH
@@ -36,7 +40,24 @@ _OPERATIONS_A_PASS = 5  # a projection and a back-projection, the gradient of ea
 
 
 def _is_slicewise(geometry: Geometry) -> bool:
-    return geometry.detector_shape[0] == 1 or (geometry.beam == "parallel" and trace_orbit(geometry).ordinary)
+    is_level = geometry.beam == "parallel" and trace_orbit(geometry).ordinary and not travel_of(geometry)
+    return geometry.detector_shape[0] == 1 or is_level
+
+
+def _shortened(geometry: Geometry) -> Geometry:
+    """The middle stretch of a helix, or the middle one of stacked circles. Any other scan stays as it is."""
+    if (travel := travel_of(geometry)) is None:
+        return geometry
+    grid, level = geometry.volume, float(np.median(travel.middles))
+    depth = min(grid.shape[0], max(1, round(travel.view_height / grid.voxel_size[0])))
+    grid = VolumeGrid((depth, *grid.shape[1:]), grid.voxel_size, (level, *grid.center[1:]))
+    if not travel.parts:
+        return (short := geometry.with_volume(grid)).select_views(views_needed(short))
+    part = travel.parts[len(travel.parts) // 2]
+    vectors, drop = geometry.vectors[part], travel.levels[part].mean()
+    vectors[:, [2, 5] if geometry.beam == "cone" else [5]] -= drop
+    grid = replace(grid, center=(travel.middles[part].mean() - drop, *grid.center[1:]))
+    return Geometry(geometry.beam, vectors, geometry.detector_shape, grid)
 
 
 def why_irreducible(recipe: Recipe, geometry: Geometry) -> str | None:
@@ -85,8 +106,8 @@ def _choose(geometry: Geometry, least: float = 1.0) -> Reduction:
     else:
         path = factor = max(least, across / (_SLICE_WIDTH if _is_slicewise(geometry) else _CONE_WIDTH))
     most = _VIEWS[1] * (_SLICE_WIDTH / _CONE_WIDTH if _is_slicewise(geometry) else 1)
-    views = 4 * round(float(np.clip(geometry.views / path, _VIEWS[0], most)) / 4)
-    return Reduction(width=float(factor), path=path, views=max(1.0, geometry.views / views))
+    views = 4 * round(float(np.clip(views_per_turn(geometry) / path, _VIEWS[0], most)) / 4)
+    return Reduction(width=float(factor), path=path, views=max(1.0, views_per_turn(geometry) / views))
 
 
 def _for_a_crop(geometry: Geometry, uncropped: Geometry) -> Reduction | str:
@@ -108,6 +129,10 @@ def with_reduction_decided(recipe: Recipe, geometry: Geometry, uncropped: Geomet
     obstacle = why_irreducible(recipe, geometry)
     if obstacle and asked not in ("auto", "none"):
         raise LfbpError(f"training.reduction: this recipe cannot train on a proxy, as {obstacle}.")
+    if asked in ("auto", "always") and not obstacle and travel_of(geometry):
+        short = _shortened(geometry)
+        is_large = asked == "always" or _is_large(recipe, short)
+        asked = _choose(short) if is_large else Reduction(width=1, path=1, views=1)
     if asked == "auto" and not obstacle and uncropped and _is_large(recipe, uncropped):
         asked = _for_a_crop(geometry, uncropped)
     if asked in ("auto", "always"):
@@ -120,7 +145,12 @@ def _turned_views(geometry: Geometry, count: int) -> Float64:
     orbit = trace_orbit(geometry)
     first, azimuths = orbit.azimuths.argmin(), np.sort(orbit.azimuths)
     turns = np.linspace(0, TURN, count, endpoint=False)
-    if len(orbit.holes):
+    rises = np.zeros(count)
+    if travel := travel_of(geometry):
+        first, last = travel.angles.argmin(), travel.angles.argmax()
+        turns = np.linspace(0, TURN * travel.turns, count) * np.sign(orbit.axis[2])
+        rises = np.linspace(0, travel.levels[last] - travel.levels[first], count)
+    elif len(orbit.holes):
         edge = (geometry.views / count - 1) / 2  # so that the ends of the arc stay where they are
         turns = (
             np.interp(np.linspace(edge, geometry.views - 1 - edge, count), np.arange(geometry.views), azimuths)
@@ -132,7 +162,9 @@ def _turned_views(geometry: Geometry, count: int) -> Float64:
         np.sin(turns)[:, None, None],
     )
     along = np.outer(vectors @ orbit.axis, orbit.axis)
-    return np.asarray(along + cos * (vectors - along) + sin * np.cross(orbit.axis, vectors)).reshape(count, 12)
+    turned = np.asarray(along + cos * (vectors - along) + sin * np.cross(orbit.axis, vectors)).reshape(count, 12)
+    turned[:, [2, 5] if geometry.beam == "cone" else [5]] += rises[:, None]
+    return turned
 
 
 def _proxy_geometry(geometry: Geometry, reduction: Reduction, least_depth: int) -> Geometry:
@@ -180,4 +212,4 @@ def proxy(recipe: Recipe, geometry: Geometry) -> tuple[Recipe, Geometry]:
         return recipe, geometry
     small = recipe.model_copy(update={"data": _proxy_data(recipe.data, reduction)})
     least_depth = LEAST_DEPTH if recipe.filter.passes == "auto" else _LEAST_ROWS
-    return small, _proxy_geometry(geometry, reduction, least_depth)
+    return small, _proxy_geometry(_shortened(geometry), reduction, least_depth)

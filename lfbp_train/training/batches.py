@@ -170,8 +170,9 @@ class Batches:
         """An estimate, from the time that this machine takes for one back-projection and for filtering one scan."""
         sample = self.dataset.sample("training", 0)
         geometry = self._working(self.dataset.truncation(0)).padded.geometry
-        geometry = (
-            geometry if self._slab == self._depth else geometry.with_volume(geometry.volume.slab(slice(self._slab)))
+        first = (self._depth - self._slab) // 2
+        grid = (
+            geometry.volume if self._slab == self._depth else geometry.volume.slab(slice(first, first + self._slab))
         )
         views = self._tensor([sample.noisy] * self.batch)
         widened = torch.nn.functional.pad(views, self.network.classical.margins)
@@ -180,6 +181,6 @@ class Batches:
             for _ in range(2):  # the first may compile
                 start = time.perf_counter()
                 self.network.stages[0](widened)
-                backproject(views, self._backend, geometry)
+                backproject(views, self._backend, geometry, grid)
                 times.append(time.perf_counter() - start)
         return min(times) * (_TRIALS_A_STEP + _TRIALS_A_PASS * self._recipe.filter.unrolled)

@@ -21,6 +21,7 @@ from lfbp_core.support.schema import resolve_path, validate
 from lfbp_core.support.yaml_files import lower_keys, read_yaml
 from lfbp_core.truncation.padding import truncation_of
 from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.readers.multi_scans import parts_in
 from lfbp_deploy.scans.geometry import parse_settings, resolve_geometry, values_of_file
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
 from lfbp_deploy.scans.remarks import Remarks
@@ -156,12 +157,15 @@ def plan_training(
 
     if not parsed.data.simulated:
         raise LfbpError(f"{source} names its own training data, so it cannot go with --like or --reference.")
+    if len(parts := parts_in(scan_path)) > 1:
+        inputs, scan_path = [*inputs, scan_path], parts[len(parts) // 2]
+        log.info("This is a multi-scan, so the model learns from its middle part, %s.", scan_path.name)
     with closing(prepare_scan(scan_path, options, recipe=values, survey="small")) as scan:
         scan.remarks.tell()
         data = lower_keys(content.get("data", {}))
         data = {**_imitate(scan, data), **data} if like else {**data, "reference": _reference(scan, values, data)}
     completed = validate(Recipe, {**content, "data": data}, source, folder).completed()
-    imitated = (like, scan.settled_options()) if like else None
+    imitated = (scan_path, scan.settled_options()) if like else None
     uncropped = None
     if scan.sampling.crop:
         whole = replace(scan.sampling, crop=None)

@@ -7,9 +7,12 @@ from typing import Any
 
 import torch
 
-from lfbp_core import Geometry, LfbpError, get_backend
+from lfbp_core import Geometry, LfbpError
+from lfbp_core.fbp.sufficiency import check_travel
 from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.model.stored import RUN_FILE
+from lfbp_core.operators.backend import choose_backend
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.files import remove
 from lfbp_core.support.locks import exclusively
@@ -97,10 +100,12 @@ def carry_out(
         return folder
     if run:  # with the defaults and the weights of the release that began it
         recipe, geometry = run.recipe, replace(run.geometry, origins=geometry.origins)
+    if travel_of(geometry):
+        check_travel(geometry)
     proxy_recipe, reduced = proxy(recipe, geometry)
     reduced = training_geometry(reduced, proxy_recipe)
     check_memory(reduced, proxy_recipe)
-    engine, place = get_backend(backend, reduced, projecting=True), _device(device)
+    engine, place = choose_backend(backend, reduced, projecting=True, filtered=True), _device(device)
     trainer = Trainer(proxy_recipe, reduced, engine, place)
     folder.resolve().parent.mkdir(parents=True, exist_ok=True)
     # Beside the folder, since --overwrite replaces the folder itself.

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from lfbp_core import Backend, Geometry
-from lfbp_core.support.arrays import Array, Float32
+from lfbp_core.support.arrays import Array, Float32, Float64
 
 from ._sinograms import Sinograms, slice_rows
 
@@ -62,3 +62,22 @@ class CpuBackend(Backend):
             for volume, views in zip(volumes, result, strict=True):
                 _by_tile.fill_transpose(volume, geometry, views)
         return result
+
+    def add_weighted_backprojection(
+        self, filtered: Float32, geometry: Geometry, volume: Float32, weights: tuple[Float32, Float64, float]
+    ) -> None:
+        from . import _by_tile, _weights
+
+        _check(filtered, geometry.projection_shape)
+        _check(volume, geometry.volume.shape)
+        _by_tile.add_backprojection(filtered, geometry, volume, _weights.laid_out(weights, geometry))
+
+    def compute_weighted_transpose(
+        self, volume: Float32, geometry: Geometry, weights: tuple[Float32, Float64, float]
+    ) -> Float32:
+        from . import _by_tile, _weights
+
+        _check(volume, geometry.volume.shape)
+        views = np.zeros(geometry.projection_shape, dtype=np.float32)
+        _by_tile.fill_transpose(volume, geometry, views, _weights.laid_out(weights, geometry))
+        return views

@@ -14,6 +14,7 @@ from ._layout import NEGLIGIBLE, aligned_zeros, bordered, index_matrices, writab
 from ._simd import LANES
 from ._tiles import Triple, tile_count
 from ._upright import END_BORDER, SIDE_BORDER
+from ._weights import Weights, of_views
 
 _UPRIGHT_VIEWS = 64  # enough that reading the volume costs little
 _MOST_SUMS = 2**26  # floats for each thread
@@ -47,7 +48,7 @@ def _as_upright(matrices: Float64, shape: tuple[int, ...], rows: int) -> _Uprigh
     return _Upright(matrices, order, float(pitches.min()), tile)
 
 
-def _backproject_upright(views: Float32, upright: _Upright, volume: Float32) -> None:
+def _backproject_upright(views: Float32, upright: _Upright, weights: Weights | None, volume: Float32) -> None:
     count, rows, columns = views.shape
     # An odd number of cache lines, or neighbouring columns would compete for the same places in the cache.
     shape = (columns + 2 * SIDE_BORDER, 16 * (ceil_div(rows + 2 * END_BORDER, 16) | 1))
@@ -59,7 +60,7 @@ def _backproject_upright(views: Float32, upright: _Upright, volume: Float32) -> 
         parallel_map(lambda view: np.copyto(inner[view], part[view].T), range(len(part)))
         parallel_map(
             lambda tiles: _upright.backproject_tiles(
-                lines, matrices, upright.tile, volume, tiles.start, tiles.stop
+                lines, matrices, of_views(weights, group), upright.tile, volume, tiles.start, tiles.stop
             ),
             shares(tile_count(volume.shape, upright.tile), 16),
         )
@@ -68,13 +69,15 @@ def _backproject_upright(views: Float32, upright: _Upright, volume: Float32) -> 
         add(group)
 
 
-def _transpose_upright(volume: Float32, upright: _Upright, views: Float32) -> None:
+def _transpose_upright(volume: Float32, upright: _Upright, weights: Weights | None, views: Float32) -> None:
     (count, rows, columns), run = views.shape, _upright.run_length(1 / upright.least_pitch)
     tiles, shape = tile_count(volume.shape, upright.tile), (columns + 2 * SIDE_BORDER, ceil_div(rows, run), LANES)
 
     def fill(group: slice) -> None:
         sums = aligned_zeros((group.stop - group.start, *shape))
-        _upright.transpose_views(volume, upright.matrices[group], run, upright.tile, tiles, sums)
+        _upright.transpose_views(
+            volume, upright.matrices[group], of_views(weights, group), run, upright.tile, tiles, sums
+        )
         for view, lines in zip(views[group, :: upright.order], sums, strict=True):
             view[...] = lines[SIDE_BORDER:-SIDE_BORDER, :, :run].reshape(columns, -1)[:, :rows].T
 
@@ -86,31 +89,36 @@ def _transpose_upright(volume: Float32, upright: _Upright, views: Float32) -> No
 
 def _general_tile(geometry: Geometry) -> Triple:
     matrices = geometry.matrices
-    per_length = matrices[:, :2, :3] - matrices[:, :2, 3:] * matrices[:, 2:, :3]
+    # The origin may be far from the stretch of a long part that these views see.
+    pixels = np.clip(matrices[:, :2, 3:], 0, np.array(geometry.detector_shape)[::-1, None])
+    per_length = matrices[:, :2, :3] - pixels * matrices[:, 2:, :3]
     return _general.tile_size(float(np.abs(per_length * geometry.volume.voxel_size[::-1]).max()))
 
 
-def add_backprojection(views: Float32, geometry: Geometry, volume: Float32) -> None:
+def add_backprojection(views: Float32, geometry: Geometry, volume: Float32, weights: Weights | None = None) -> None:
     views, matrices = writable(views), index_matrices(geometry)
     if upright := _as_upright(matrices, volume.shape, views.shape[1]):
-        _backproject_upright(views, upright, volume)
+        _backproject_upright(views, upright, weights, volume)
         return
     tile = _general_tile(geometry)
     parallel_map(
-        lambda run: _general.backproject_tiles(views, matrices, tile, volume, run.start, run.stop),
+        lambda run: _general.backproject_tiles(views, matrices, weights, tile, volume, run.start, run.stop),
         shares(tile_count(volume.shape, tile), 16),
     )
 
 
-def fill_transpose(volume: Float32, geometry: Geometry, views: Float32) -> None:
+def fill_transpose(volume: Float32, geometry: Geometry, views: Float32, weights: Weights | None = None) -> None:
     """Add the transpose of back-projection to `views`, which start as zeros."""
     volume, matrices = writable(volume), index_matrices(geometry)
     upright = _as_upright(matrices, volume.shape, views.shape[1])
     if upright and upright.least_pitch > _upright.LEAST_PITCH:
-        _transpose_upright(volume, upright, views)
+        _transpose_upright(volume, upright, weights, views)
         return
     tile = _general_tile(geometry)
     tiles = tile_count(volume.shape, tile)
     parallel_map(
-        lambda run: _general.transpose_views(volume, matrices[run], tile, tiles, views[run]), shares(len(views), 1)
+        lambda run: _general.transpose_views(
+            volume, matrices[run], of_views(weights, run), tile, tiles, views[run]
+        ),
+        shares(len(views), 1),
     )

@@ -14,8 +14,9 @@ from lfbp_core.support.arrays import Array, Float32, Float64
 
 from ._cells import add_to_cells, load_cells, pick_cells, store_cells
 from ._jit import aligned, inline, kernel, runs_in
-from ._simd import LANES, Vector, floor, lane_numbers, load, splat, store, truncate
+from ._simd import LANES, Vector, floor, gather, lane_numbers, load, splat, store, truncate
 from ._tiles import Triple, coordinate, tile_bounds
+from ._weights import Weights, table_rows
 
 _SIDE, _DEPTH = 32, 16  # of the largest tile
 _STRIP = _SIDE * LANES  # the voxels of one slice that share their lanes
@@ -245,28 +246,50 @@ def _empty_cells(cells: Float32, width: int, height: int, pixels: Float32, right
         store(pixels, at, load(pixels, at) + load(rights, at))
 
 
+@inline
+def _weigh(
+    adding: bool, weights: Weights, view: int, tile: tuple[Triple, Triple], given: Float32, result: Float32
+) -> None:
+    """A tile's voxels times their weights. `adding` adds that to `result`, and leaves `given` zero."""
+    ((x, y, z), (width, lines, slices)), table = tile, weights[0]
+    for start in range(0, width, LANES):
+        for line in range(lines):
+            rows = table_rows(weights, view, (x + start, y + line, z)) * table.shape[1]
+            for level in range(slices):
+                at = level * _SHEET + start * _SIDE + line * LANES
+                product = load(given, at) * gather(table, z + level, rows)
+                store(result, at, load(result, at) + product if adding else product)
+                if adding:
+                    store(given, at, splat(0))
+
+
 @kernel
 def backproject_tiles(
-    views: Float32, matrices: Float64, size: Triple, volume: Float32, start: int, stop: int
+    views: Float32, matrices: Float64, weights: Weights | None, size: Triple, volume: Float32, start: int, stop: int
 ) -> None:
     """Add `views` (n, rows, columns) to a run of the volume's tiles."""
     work = aligned(_STRIP).view(np.int32), aligned(3 * _STRIP)
     sums, pixels, cells = aligned(_DEPTH * _SHEET), aligned(_MOST_CELLS + LANES), aligned(4 * _MOST_CELLS)
+    samples = sums if weights is None else aligned(_DEPTH * _SHEET)
     for index in range(start, stop):
         tile = tile_bounds(index, volume.shape, size)
         (x, y, z), (width, lines, slices) = tile
         sums[: slices * _SHEET] = 0
         for view in range(len(views)):
             patch = _find_patch(matrices, view, tile[0], tile[1], views.shape)
+            if patch[3] == _UNSEEN:
+                continue
             if patch[3] == _TOO_LARGE:
-                _one_by_one(True, matrices, view, tile, views[view], sums)
+                _one_by_one(True, matrices, view, tile, views[view], samples)
             elif _is_sparse(patch, tile[1], views[view]):
                 corner = views[view, patch[1], patch[0] :]
-                _sweep(True, matrices, view, tile, patch, corner, views.shape[2], sums, work)
-            elif patch[3] != _UNSEEN:
+                _sweep(True, matrices, view, tile, patch, corner, views.shape[2], samples, work)
+            else:
                 _move_pixels(True, views[view], patch, pixels)
                 _fill_cells(pixels, patch[2], patch[3], cells)
-                _sweep(True, matrices, view, tile, patch, cells, 0, sums, work)
+                _sweep(True, matrices, view, tile, patch, cells, 0, samples, work)
+            if weights is not None:
+                _weigh(True, weights, view, tile, samples, sums)
         for level in range(slices):
             for line in range(lines):
                 for step in range(width):
@@ -274,27 +297,34 @@ def backproject_tiles(
 
 
 @kernel
-def transpose_views(volume: Float32, matrices: Float64, size: Triple, tiles: int, views: Float32) -> None:
+def transpose_views(
+    volume: Float32, matrices: Float64, weights: Weights | None, size: Triple, tiles: int, views: Float32
+) -> None:
     """Add the transpose of back-projection to `views` (n, rows, columns)."""
     work = aligned(_STRIP).view(np.int32), aligned(3 * _STRIP)
-    values, cells = aligned(_DEPTH * _SHEET), aligned(4 * _MOST_CELLS)
+    voxels, cells = aligned(_DEPTH * _SHEET), aligned(4 * _MOST_CELLS)
+    values = voxels if weights is None else aligned(_DEPTH * _SHEET)
     pixels, rights = aligned(_MOST_CELLS + LANES), aligned(_MOST_CELLS + LANES)
     for index in range(tiles):
         tile = tile_bounds(index, volume.shape, size)
         (x, y, z), (width, lines, slices) = tile
-        values[: slices * _SHEET] = 0
+        voxels[: slices * _SHEET] = 0
         for level in range(slices):
             for line in range(lines):
                 for step in range(width):
-                    values[_entry(step, line, level)] = volume[z + level, y + line, np.uint64(x + step)]
+                    voxels[_entry(step, line, level)] = volume[z + level, y + line, np.uint64(x + step)]
         for view in range(len(views)):
             patch = _find_patch(matrices, view, tile[0], tile[1], views.shape)
+            if patch[3] == _UNSEEN:
+                continue
+            if weights is not None:
+                _weigh(False, weights, view, tile, voxels, values)
             if patch[3] == _TOO_LARGE:
                 _one_by_one(False, matrices, view, tile, views[view], values)
             elif _is_sparse(patch, tile[1], views[view]):
                 corner = views[view, patch[1], patch[0] :]
                 _sweep(False, matrices, view, tile, patch, corner, views.shape[2], values, work)
-            elif patch[3] != _UNSEEN:
+            else:
                 _sweep(False, matrices, view, tile, patch, cells, 0, values, work)
                 _empty_cells(cells, patch[2], patch[3], pixels, rights)
                 _move_pixels(False, views[view], patch, pixels)

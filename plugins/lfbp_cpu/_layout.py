@@ -11,11 +11,16 @@ MOST_SLICES = 16  # that go side by side in a stack: a cache line
 BAND = 8  # lines of a slice: whole tiles, at any vector width
 
 
-def index_matrices(geometry: Geometry) -> Float64:
-    """`(views, 3, 4)`, from a voxel's index (x, y, z, 1) to (column * w, row * w, w)."""
+def index_to_world(geometry: Geometry) -> Float64:
+    """`(4, 4)`, from a voxel's index (x, y, z, 1) to its place."""
     to_world = np.diag([*geometry.volume.voxel_size[::-1], 1.0])
     to_world[:3, 3] = [axis[0] for axis in geometry.volume.coordinates()[::-1]]
-    return np.asarray(geometry.matrices @ to_world)
+    return to_world
+
+
+def index_matrices(geometry: Geometry) -> Float64:
+    """`(views, 3, 4)`, from a voxel's index (x, y, z, 1) to (column * w, row * w, w)."""
+    return np.asarray(geometry.matrices @ index_to_world(geometry))
 
 
 def bordered(matrices: Float64, columns: int, rows: int) -> Float64:

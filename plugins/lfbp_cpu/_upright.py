@@ -28,6 +28,7 @@ from ._simd import (
     truncate,
 )
 from ._tiles import Triple, coordinate, tile_bounds
+from ._weights import Weights, table_rows
 
 SIDE_BORDER = 3
 END_BORDER = LANES + 3  # zeros above and below a column or a voxel column: more than a run reads
@@ -80,6 +81,14 @@ def _find_shadows(matrices: Float64, view: int, first: Triple, table: Float32) -
 
 
 @inline
+def _find_rows(weights: Weights, view: int, first: Triple, rows: Array) -> None:
+    """For each voxel column: its row in the table of weights."""
+    x, y, z = first
+    for at in range(0, _VOXEL_COLUMNS, LANES):
+        store(rows, at, table_rows(weights, view, (x + at % TILE_X, y + at // TILE_X, z)))
+
+
+@inline
 def _shadow(table: Float32, voxel_column: int) -> Shadow:
     return (
         table[0, voxel_column],
@@ -88,6 +97,11 @@ def _shadow(table: Float32, voxel_column: int) -> Shadow:
         table[3, voxel_column],
         table[4, voxel_column],
     )
+
+
+@inline
+def _single(value: float) -> float:
+    return np.float32(value)  # type: ignore[return-value]
 
 
 @inline
@@ -103,6 +117,11 @@ def _add(sums: Float32, at: int, value: Vector) -> None:
 
 
 @inline
+def _weighted(value: Vector, factors: Float32 | None, at: int) -> Vector:
+    return value if factors is None else value * load(factors, at)
+
+
+@inline
 def _between_rows(lines: Float32, at: int, top: Vector, down: Vector) -> Vector:
     upper = _pick(lines, at, top)
     return upper + down * (_pick(lines, at + 1, top) - upper)
@@ -110,9 +129,21 @@ def _between_rows(lines: Float32, at: int, top: Vector, down: Vector) -> Vector:
 
 @inline
 def _sample_voxel_column(
-    lines: Float32, view: int, shadow: Shadow, run: int, runs: int, work: Work, sums: Float32, total: int
+    lines: Float32,
+    view: int,
+    shadow: Shadow,
+    run: int,
+    runs: int,
+    work: Work,
+    sums: Float32,
+    total: int,
+    factors: Float32 | None,
+    factor: int,
 ) -> None:
-    """Add a voxel column's samples of one view to `runs` vectors of `sums`, from `total` on."""
+    """Add a voxel column's samples of one view to `runs` vectors of `sums`, from `total` on.
+
+    With `factors`, each sample is multiplied by one of them, from `factor` on.
+    """
     (_, columns, rows), (u, v, slant, pitch, weight), (places, _, rights, downs) = lines.shape, shadow, work
     lanes = lane_numbers()
     back = min(np.float32(0), slant * np.float32(run - 1))  # from a run's first voxel to its leftmost
@@ -134,7 +165,8 @@ def _sample_voxel_column(
             lower = load(lines, at + 1) * near + load(lines, at + rows + 1) * far
             top = truncate(place)
             upper, lower = lookup(upper, upper, top), lookup(lower, lower, top)
-            _add(sums, total + each * LANES, upper + (place - to_floats(top)) * (lower - upper))
+            sample = upper + (place - to_floats(top)) * (lower - upper)
+            _add(sums, total + each * LANES, _weighted(sample, factors, factor + each * run))
         return
     across, crossing = lanes * slant - back, np.float32(1 - abs(slant) * (run - 1))
     for each in range(runs):
@@ -145,7 +177,7 @@ def _sample_voxel_column(
         sample = near + right * (far - near)
         if rights[each] > crossing:
             sample += at_least(right - 1, 0) * (_between_rows(lines, at + 2 * rows, top, down) - far - (far - near))
-        _add(sums, total + each * LANES, sample * weight)
+        _add(sums, total + each * LANES, _weighted(sample * weight, factors, factor + each * run))
 
 
 @inline
@@ -224,7 +256,7 @@ def _workspace(runs: int) -> Work:
 
 @kernel
 def backproject_tiles(
-    lines: Float32, matrices: Float64, size: Triple, volume: Float32, start: int, stop: int
+    lines: Float32, matrices: Float64, weights: Weights | None, size: Triple, volume: Float32, start: int, stop: int
 ) -> None:
     """Add `lines` (views, columns, rows), with both borders, to some tiles."""
     work, most_runs = _workspace(size[2]), runs_in(size[2], _run_length(MOST_PITCH + 0.01))
@@ -232,17 +264,32 @@ def backproject_tiles(
         aligned(5 * _VOXEL_COLUMNS).reshape(5, _VOXEL_COLUMNS),
         aligned(_VOXEL_COLUMNS * most_runs * LANES),
     )
+    rows = aligned(_VOXEL_COLUMNS).view(np.int32)
     for tile in range(start, stop):
         (x, y, z), (width, height, slices) = tile_bounds(tile, volume.shape, size)
         run = _run_length(_most_pitch(matrices, (x, y, z), (width, height, slices)))  # voxels in a vector
-        runs = runs_in(slices, run)
+        runs, per_run = runs_in(slices, run), 1 / run
         sums[: _VOXEL_COLUMNS * runs * LANES] = 0
         for view in range(len(matrices)):
             _find_shadows(matrices, view, (x, y, z), table)
+            if weights is not None:
+                _find_rows(weights, view, (x, y, z), rows)
             for voxel_column in range(height * TILE_X):
-                shadow = _shadow(table, voxel_column)
-                if voxel_column % TILE_X < width and not _misses(shadow, slices, lines.shape[1]):
-                    _sample_voxel_column(lines, view, shadow, run, runs, work, sums, voxel_column * runs * LANES)
+                shadow, total = _shadow(table, voxel_column), voxel_column * runs * LANES
+                if voxel_column % TILE_X >= width or _misses(shadow, slices, lines.shape[1]):
+                    continue
+                if weights is None:
+                    _sample_voxel_column(lines, view, shadow, run, runs, work, sums, total, None, 0)
+                    continue
+                # Only the runs that have any weight are sampled.
+                factors, spans, row = weights[0], weights[1], rows[voxel_column]
+                begin = int(max(spans[row, 0] - z, 0) * per_run)
+                count = min(int((spans[row, 1] - z) * per_run + 1), runs) - begin
+                if count > 0:
+                    (u, v, slant, pitch, weight), skipped = shadow, begin * run
+                    later = (_single(u + slant * skipped), _single(v + pitch * skipped), slant, pitch, weight)
+                    total, factor = total + begin * LANES, row * factors.shape[1] + z + skipped
+                    _sample_voxel_column(lines, view, later, run, count, work, sums, total, factors, factor)
         for level in range(slices):
             entry = level // run * LANES + level % run
             for line in range(height):
@@ -252,17 +299,20 @@ def backproject_tiles(
 
 
 @kernel
-def transpose_views(volume: Float32, matrices: Float64, run: int, size: Triple, tiles: int, sums: Float32) -> None:
+def transpose_views(
+    volume: Float32, matrices: Float64, weights: Weights | None, run: int, size: Triple, tiles: int, sums: Float32
+) -> None:
     """Add the transpose to `sums` (views, bordered columns, runs, LANES). A vector holds `run` rows."""
     work, length = _workspace(sums.shape[2]), size[2] + 2 * END_BORDER + 1
     table, voxel_columns = (
         aligned(5 * _VOXEL_COLUMNS).reshape(5, _VOXEL_COLUMNS),
         aligned(_VOXEL_COLUMNS * length).reshape(_VOXEL_COLUMNS, length),
     )
+    rows, weighted = aligned(_VOXEL_COLUMNS).view(np.int32), aligned(length).reshape(1, length)
     for tile in range(tiles):
         (x, y, z), (width, height, slices) = tile_bounds(tile, volume.shape, size)
         if slices < size[2]:
-            voxel_columns[:] = 0
+            voxel_columns[:] = weighted[:] = 0
         for level in range(slices):
             for line in range(height):
                 for step in range(width):
@@ -270,7 +320,17 @@ def transpose_views(volume: Float32, matrices: Float64, run: int, size: Triple, 
                     voxel_columns[line * TILE_X + step, END_BORDER + level] = value
         for view in range(len(matrices)):
             _find_shadows(matrices, view, (x, y, z), table)
+            if weights is not None:
+                _find_rows(weights, view, (x, y, z), rows)
             for voxel_column in range(height * TILE_X):
                 shadow = _shadow(table, voxel_column)
-                if voxel_column % TILE_X < width and not _misses(shadow, slices, sums.shape[1]):
+                if voxel_column % TILE_X >= width or _misses(shadow, slices, sums.shape[1]):
+                    continue
+                if weights is None:
                     _drop_voxel_column(voxel_columns, voxel_column, slices, shadow, run, work, sums, view)
+                    continue
+                factors, row = weights[0], rows[voxel_column]
+                for level in range(0, slices, LANES):
+                    values = load(voxel_columns, voxel_column * length + END_BORDER + level)
+                    store(weighted, END_BORDER + level, values * load(factors, row * factors.shape[1] + z + level))
+                _drop_voxel_column(weighted, 0, slices, shadow, run, work, sums, view)

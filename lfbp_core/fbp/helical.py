@@ -1,0 +1,108 @@
+"""The weights of helical FBP: which rays count for a slice, and how much.
+
+A voxel of a helical scan is seen for a limited range of angles, which need not be whole turns. Each slice therefore
+gets a smooth window over the direction of the rays, and the window's values for all rays along one line add up to
+the same for every line (Kudo, Rodet, Noo and Defrise, 2004). The window holds only those directions from which the
+detector sees the whole slice.
+"""
+
+import numpy as np
+
+from lfbp_core.geometry.offset import axis_columns, widening
+from lfbp_core.geometry.orbit import TURN
+from lfbp_core.geometry.travel import Travel
+from lfbp_core.geometry.vectors import Geometry, pitch_at_origin
+from lfbp_core.support.arrays import Float32, Float64, length
+
+_LEAST_TAPER = np.deg2rad(15)  # a steeper edge would fall between views
+_RAYS, _STEP = 17, np.deg2rad(2)  # across the slice, and between the directions that are tried
+
+
+def field_radius(geometry: Geometry) -> float:
+    """In ordinary CT: how far from the axis the outermost ray passes, on the detector's longer side."""
+    axis, columns = axis_columns(geometry), geometry.detector_shape[1]
+    reach = np.median(np.maximum(axis, columns - 1 - axis) * pitch_at_origin(geometry)[:, 1])
+    if geometry.beam == "cone":
+        reach /= np.hypot(1, reach / np.median(length(geometry.vectors[:, :2])))
+    return float(reach)
+
+
+def _rising(places: Float32) -> tuple[Float32, Float32]:
+    """A smooth step from 0 to 1 as `places` do, and its slope. It is nearly straight, which keeps noise low."""
+    centred = np.clip(2 * places - 1, -1, 1)
+    fourth = np.square(np.square(centred))
+    return 0.5 + centred * (5 - fourth) / 8, 1.25 * (1 - fourth)
+
+
+class HelicalWindow:
+    """Directions are the azimuths from which rays come, in radians that do not wrap round, as in `Travel`.
+
+    period: the angle after which a line is measured again. An offset detector takes a full turn for that.
+    """
+
+    def __init__(self, geometry: Geometry, travel: Travel) -> None:
+        self.period, self._travel = TURN if any(widening(geometry)) else np.pi, travel
+        distance = np.median(length(geometry.vectors[:, :2])) if geometry.beam == "cone" else np.inf
+        share = field_radius(geometry) / distance
+        # Rays across the field of view, and the depths at which they enter and leave it, over that of the axis.
+        self._fans = fans = np.arcsin(share) * np.linspace(-1, 1, _RAYS)
+        half_chords = np.sqrt(np.maximum(share**2 - np.sin(fans) ** 2, 0))
+        self._depths = np.array([np.cos(fans) * (np.cos(fans) + way * half_chords) for way in (-1, 1)])
+        self._rises = bool(travel.middles[travel.angles.argmax()] > travel.middles[travel.angles.argmin()])
+        self._directions, self._floors, self._ceilings = self._slices_in_view()
+
+    def _slices_in_view(self) -> tuple[Float64, Float64, Float64]:
+        """Directions in the order in which the views rise, and between which heights each sees whole slices."""
+        travel, widest, depths = self._travel, self._fans[-1], self._depths[..., None]
+        order = np.argsort(travel.angles)
+        first, last = travel.angles[order[[0, -1]]] + (widest, -widest)
+        directions = np.linspace(first, max(first, last), 2 + int(max(0, last - first) / _STEP))
+        levels, bottoms, tops = (
+            np.interp(directions - self._fans[:, None], travel.angles[order], heights[order])
+            for heights in (travel.levels, travel.bottoms, travel.tops)
+        )
+        way = 1 if self._rises else -1
+        floors = (levels + (bottoms - levels) * depths).max(axis=(0, 1))[::way]
+        ceilings = (levels + (tops - levels) * depths).min(axis=(0, 1))[::way]
+        return directions[::way], np.maximum.accumulate(floors), np.minimum.accumulate(ceilings[::-1])[::-1]
+
+    def _ends(self, heights: Float64) -> tuple[Float64, Float64]:
+        """The smallest and the largest direction of each slice's window."""
+        enters, leaves = (np.interp(heights, each, self._directions) for each in (self._ceilings, self._floors))
+        return (enters, leaves) if self._rises else (leaves, enters)
+
+    def __call__(self, directions: Float64, heights: Float64) -> tuple[Float32, Float32]:
+        """The weights `(directions, heights)`, and their change per radian. They add up to 1 over whole turns."""
+        starts, stops = (np.asarray(each - directions[0], np.float32) for each in self._ends(heights))
+        tapers = np.maximum(stops - starts - np.float32(self.period), np.float32(_LEAST_TAPER))
+        angles = (directions - directions[0]).astype(np.float32)[:, None]
+        (up, up_slope), (down, down_slope) = (_rising((angles - at) / tapers) for at in (starts, stops - tapers))
+        gains = np.where(stops - starts > tapers, np.float32(TURN / self.period), np.float32(0))
+        return (up - down) * gains, (up_slope - down_slope) * (gains / tapers)
+
+    def _spare_heights(self) -> tuple[Float64, Float64]:
+        """For each window of the least width that fits in the scan: the lowest and highest slice that it serves."""
+        turned = np.abs(self._directions - self._directions[0])
+        fits = turned + self.period + _LEAST_TAPER <= turned[-1]
+        return np.interp(turned[fits] + self.period + _LEAST_TAPER, turned, self._floors), self._ceilings[fits]
+
+    @property
+    def complete(self) -> tuple[float, float] | None:
+        """The heights between which slices get all their lines. None if there is a gap, or no such slice."""
+        lows, highs = self._spare_heights()
+        return (float(lows[0]), float(highs[-1])) if len(lows) and (lows <= highs).all() else None
+
+    @property
+    def largest_feed(self) -> float:
+        """The feed for which a steady helix just leaves no gap. It is 0 if none would do."""
+        travel, fans = self._travel, np.tile(self._fans, 2)
+        floors, ceilings = (
+            np.median(edge - travel.levels) * self._depths.ravel() for edge in (travel.bottoms, travel.tops)
+        )
+        turns = (self.period + _LEAST_TAPER + np.subtract.outer(fans, fans)) / TURN
+        return max(0.0, float((np.subtract.outer(ceilings, floors) / turns).min()))
+
+    @property
+    def least_turns(self) -> float:
+        """That give one complete slice."""
+        return float(self.period + _LEAST_TAPER + 2 * self._fans[-1]) / TURN

@@ -1,0 +1,129 @@
+"""Scans of long parts, whose views travel along the z axis: a helix, or circles stacked above each other.
+
+Both are recognised from the vectors alone. Moved to one level, their views are an ordinary circular scan.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lfbp_core.support.arrays import Float64, Indices, dot, length, unit
+
+LEAST_RISE = 0.25  # of the detector's height; with less, the middle slices still get a whole circular scan
+_LEAST_STEP = 0.05  # of the detector's height, between stacked circles
+_LEAST_ROWS = 4  # a smaller move is drift or dithering, however few rows the detector has
+_UPRIGHT = 0.05  # the sine of the angle by which the detector may lean
+_LEAST_TURN, _LEAST_ARC = np.pi / 2, np.deg2rad(150)  # of a helix, and of each stacked circle
+_STEADY = 0.98  # the correlation of angle and height; a saddle or a wobble has far less
+
+
+@dataclass(frozen=True)
+class Travel:
+    """Arrays are `(views,)`. Heights are z, in the geometry's unit, and angles are radians.
+
+    levels: the height of the source. In a parallel beam, that of the view's middle.
+    bottoms, tops: the heights on the axis between which every column of the view has pixels.
+    angles: the source's azimuth. Along a helix it does not wrap round.
+    parts: the views of each stacked circle, from the lowest up. A helix has none.
+    """
+
+    levels: Float64
+    bottoms: Float64
+    tops: Float64
+    angles: Float64
+    view_height: float  # of the whole detector, at the axis
+    parts: tuple[Indices, ...] = ()
+
+    @property
+    def middles(self) -> Float64:
+        return (self.bottoms + self.tops) / 2
+
+    @property
+    def rise(self) -> float:
+        return float(np.ptp(self.middles))
+
+    @property
+    def turns(self) -> float:
+        """Of a helix."""
+        return float(np.ptp(self.angles)) / (2 * np.pi)
+
+    @property
+    def feed(self) -> float:
+        """How far a helix rises in a turn. It is never negative."""
+        return self.rise / self.turns
+
+    @property
+    def pitch(self) -> float:
+        """The same, in detector heights."""
+        return self.feed / self.view_height
+
+
+def winds_steadily(angles: Float64, heights: Float64) -> bool:
+    """Whether views in this order, with these unwrapped angles, follow a helix."""
+    turn = np.ptp(angles)
+    if turn < _LEAST_TURN or np.abs(np.diff(angles)).sum() > 2 * turn:
+        return False
+    return bool(abs(np.corrcoef(angles, heights)[0, 1]) > _STEADY)
+
+
+def _heights_on_axis(beam: str, sources: Float64, points: Float64) -> Float64:
+    """Where the rays to these points of the detector pass the axis."""
+    rays = sources if beam == "parallel" else points - sources
+    ahead = unit(sources[:, :2])
+    return np.asarray(points[:, 2] - rays[:, 2] * dot(points[:, :2], ahead) / dot(rays[:, :2], ahead))
+
+
+def _arc(angles: Float64) -> float:
+    ordered = np.sort(angles % (2 * np.pi))
+    return float(2 * np.pi - np.diff(ordered, append=ordered[0] + 2 * np.pi).max())
+
+
+def _as_stack(travel: Travel, least_move: float) -> Travel | None:
+    middles, height = travel.middles, travel.view_height
+    order = np.argsort(middles, kind="stable")
+    steps = np.flatnonzero(np.diff(middles[order]) > max(_LEAST_STEP * height, least_move))
+    parts = tuple(np.sort(part) for part in np.split(order, steps + 1))
+    circles = all(_arc(travel.angles[part]) > _LEAST_ARC and np.ptp(middles[part]) < height / 4 for part in parts)
+    in_turn = all(np.ptp(part) < len(part) for part in parts)
+    if len(parts) > 1 and circles and (in_turn or travel.rise >= LEAST_RISE * height):
+        return replace(travel, parts=parts)
+    return None
+
+
+def _as_helix(travel: Travel, least_move: float) -> Travel | None:
+    middles = travel.middles
+    source_follows = np.ptp(travel.levels - middles) < travel.rise / 4
+    if travel.rise < max(LEAST_RISE * travel.view_height, least_move) or not source_follows:
+        return None
+    for order, most_step in ((np.arange(len(middles)), np.pi), (np.argsort(middles, kind="stable"), np.pi / 4)):
+        angles = np.unwrap(travel.angles[order])
+        # Sorted by height, the views of a saddle can leap round the axis as steadily as a helix turns.
+        if winds_steadily(angles, middles[order]) and np.quantile(np.abs(np.diff(angles)), 0.9) < most_step:
+            return replace(travel, angles=angles[np.argsort(order)])
+    return None
+
+
+def find_travel(beam: str, vectors: Float64, detector_shape: tuple[int, int]) -> Travel | None:
+    """The helix or the stack that an upright detector follows about the z axis, if any."""
+    (rows, columns), (sources, middles, across, down) = detector_shape, np.split(vectors, 4, axis=1)
+    if rows < 2 or len(vectors) < 4 or np.ptp(middles[:, 2]) == 0:
+        return None
+    upright = np.abs(unit(np.cross(across, down))[:, 2]).max() < _UPRIGHT and np.abs(unit(down)[:, 2]).min() > 0.9
+    if not upright or length(sources[:, :2]).min() == 0:
+        return None
+    up = down * np.sign(down[:, 2:])
+    corners = [middles + across * way * (columns - 1) / 2 for way in (-1, 1)]
+    bottoms, tops, above = (
+        np.array(
+            [_heights_on_axis(beam, sources, corner + up * (way * (rows - 1) / 2 + more)) for corner in corners]
+        )
+        for way, more in ((-1, 0), (1, 0), (1, 1))
+    )
+    row = float(np.median(above - tops))
+    outward = sources if beam == "cone" else -sources
+    levels = sources[:, 2] if beam == "cone" else _heights_on_axis(beam, sources, middles)
+    angles = np.arctan2(outward[:, 1], outward[:, 0])
+    travel = Travel(levels, bottoms.max(axis=0), tops.min(axis=0), angles, rows * row)
+    if travel.rise < _LEAST_ROWS * row:
+        return None
+    return _as_stack(travel, _LEAST_ROWS * row) or _as_helix(travel, _LEAST_ROWS * row)
