@@ -104,6 +104,10 @@ def _views(value: Any) -> str | None:
     )
 
 
+def _auto_or_numbers(value: Any) -> str:
+    return _word(value) if isinstance(value, str) else ",".join(map(_decimal, value))
+
+
 def _path_or_level(value: Any) -> str:
     return os.fspath(value) if isinstance(value, str | os.PathLike) else _decimal(value)
 
@@ -117,6 +121,7 @@ NAME = Form("a name", _word, "NAME")
 WHOLE_NUMBER = Form("a whole number", operator.index, "N")
 NUMBER = Form("a number", float, "NUMBER")
 AUTO_OR_NUMBER = Form('"auto" or a number', _auto_or_number)
+AUTO_OR_NUMBERS = Form('"auto" or a list of numbers', _auto_or_numbers)
 HARDENING = Form('"auto", a number, a path or a dict of keys', _hardening, "auto|A|FILE")
 SWITCH_OR_NUMBER = Form("True, False or a strength", float)
 PAIR = Form("the lowest and the highest value", _pair, "LOW HIGH")
@@ -166,6 +171,14 @@ def parse_skip(text: str) -> list[range]:
             f"--skip takes views and ranges of views, counted from 0, such as 0,17,70:80, not '{text}'."
         )
     return runs
+
+
+def parse_heights(text: str) -> list[float]:
+    """No numbers for `auto`."""
+    parts = [] if text == "auto" else text.replace(" ", "").split(",")
+    if not all(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,2})?", part) for part in parts):
+        raise LfbpError(f"--heights is 'auto', or one height for each scan, such as 0,24.5,49, not '{text}'.")
+    return [float(part) for part in parts]
 
 
 def parse_raw(text: str) -> tuple[int, int, str, int]:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 from lfbp_core import LfbpError
 from lfbp_core.support.errors import suggest
 from lfbp_deploy import option_values as forms
-from lfbp_deploy.option_values import Form, parse_box, parse_bytes, parse_crop, parse_raw, parse_skip
+from lfbp_deploy.option_values import Form, parse_box, parse_bytes, parse_crop, parse_heights, parse_raw, parse_skip
 
 if TYPE_CHECKING:
     from lfbp_core.loading import GeometrySource
@@ -73,6 +73,12 @@ class ScanOptions(Options):
         forms.AUTO_OR_NUMBER,
         "The centre of rotation: a column, counted from 0 before binning.",
         metavar="auto|COLUMN",
+    )
+    heights: str | None = _option(
+        forms.AUTO_OR_NUMBERS,
+        "For stacked scans: the z of each, or auto to measure them. The default is the headers', or auto.",
+        metavar="auto|Z,Z,...",
+        parse=parse_heights,
     )
     transpose: bool | None = _switch(
         "Swap rows and columns, for a horizontal axis. The default is the model's.", None

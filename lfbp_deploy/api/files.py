@@ -14,22 +14,23 @@ from lfbp_core.loading import GeometrySource
 from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.job import Job
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions, check_keywords, options_from
-from lfbp_deploy.scans.prepared import prepare_scan
+from lfbp_deploy.scans.stacking import ScanPaths, as_paths, prepare_scans
 from lfbp_deploy.writers.destination import Destination, Slices, check_output, states_lengths
 
 
-def reconstruct(scan: str | PathLike[str], output: str | PathLike[str], **options: Any) -> Path:
+def reconstruct(scan: ScanPaths, output: str | PathLike[str], **options: Any) -> Path:
     """Do what `lfbp reconstruct SCAN -o OUTPUT` does, and return the output's path.
 
+    scan: one, or a list of scans along one part, which make one volume.
     options: the command's flags, with `_` for `-`, such as `model="model", center="auto", memory="2GB"`.
         `geometry` may also be a dict or a `Geometry`, and `set` is a dict such as {"tilt": 40}.
     """
     check_keywords(options, ScanOptions, MethodOptions, OutputOptions)
     reading, method = options_from(options, ScanOptions), options_from(options, MethodOptions)
-    scan, output, writing = Path(scan), Path(output), options_from(options, OutputOptions)
-    check_output(output, writing.overwrite, [scan, *reading.paths()])  # before any slow work
+    paths, output, writing = as_paths(scan), Path(output), options_from(options, OutputOptions)
+    check_output(output, writing.overwrite, [*paths, *reading.paths()])  # before any slow work
     choice = MethodChoice(method)
-    with closing(prepare_scan(scan, reading, model=choice.model, memory=writing.memory)) as prepared:
+    with closing(prepare_scans(paths, reading, model=choice.model, memory=writing.memory)) as prepared:
         job = Job(prepared, choice)
         destination = job.destination(output, writing)
         if writing.scheduler:
@@ -55,7 +56,7 @@ def calibrate(
     """
     from lfbp_deploy.execution.calibrating import calibrate_files
 
-    check_keywords(reading, ScanOptions, without=["rings"])
+    check_keywords(reading, ScanOptions, without=["rings", "heights"])
     options = options_from(reading, ScanOptions)
     return calibrate_files(Path(scan), Path(output), options, shifts=shifts, overwrite=overwrite)
 

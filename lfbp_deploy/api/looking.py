@@ -13,6 +13,7 @@ from lfbp_deploy.execution.inspection import examine
 from lfbp_deploy.execution.sweep import draw_sweep
 from lfbp_deploy.execution.trials import trials_from
 from lfbp_deploy.options import MethodOptions, ScanOptions, check_keywords, options_from
+from lfbp_deploy.scans.stacking import ScanPaths, as_paths
 from lfbp_deploy.writers.destination import check_image
 from lfbp_deploy.writers.pictures import save_png
 
@@ -24,27 +25,26 @@ def _png(name: str | PathLike[str]) -> Path:
 
 
 def inspect(
-    path: str | PathLike[str],
+    path: ScanPaths,
     *,
     model: str | PathLike[str] | None = None,
     draw: str | PathLike[str] | None = None,
     overwrite: bool = False,
     **reading: Any,
 ) -> dict[str, Any]:
-    """What `lfbp inspect PATH --json` prints, for a scan, a header, a geometry file or a model.
+    """What `lfbp inspect PATH --json` prints, for a scan or a list of them, a header, a geometry file or a model.
 
     draw: a PNG file, for a drawing of the geometry. `reading` takes the keywords of `open_scan`, but for `rings`.
     """
     check_keywords(reading, ScanOptions, without=["rings"])
-    path, options = Path(path), options_from(reading, ScanOptions)
-    found, geometry = examine(path, options, Path(model) if model else None)
+    paths, options = as_paths(path), options_from(reading, ScanOptions)
+    found, geometry = examine(paths, options, Path(model) if model else None)
     if draw:
         if geometry is None:
-            raise LfbpError(f"{path} states no geometry to draw. Give --geometry FILE.")
-        inputs = [path, *options.paths()]
-        check_image(
-            Path(draw), [*inputs, *([path.parent] if found.get("type") == "scan" and path.is_file() else [])]
-        )
+            raise LfbpError(f"{paths[0]} states no geometry to draw. Give --geometry FILE.")
+        inputs = [*paths, *options.paths()]
+        folders = [each.parent for each in paths if each.is_file() and "scan" in found["type"]]
+        check_image(Path(draw), [*inputs, *folders])
         with staged(_png(draw), overwrite, inputs=inputs) as partial:
             save_png(draw_geometry(geometry), partial)
         log.info("Wrote %s.", draw)
@@ -67,6 +67,6 @@ def sweep(
     One of `center`, `tilt`, the numbers among the options and the keys in `set` has the values to try. They are a
     list, or "FIRST:LAST:STEP".
     """
-    check_keywords(options, ScanOptions, MethodOptions)
+    check_keywords(options, ScanOptions, MethodOptions, without=["heights"])
     draw_sweep(Path(scan), trials_from({**options, "center": center}, tilt), slice, _png(output), overwrite)
     return Path(output)

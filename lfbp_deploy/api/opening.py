@@ -11,13 +11,15 @@ from lfbp_core import Geometry, LfbpError
 from lfbp_core.model.manifest import read_model
 from lfbp_core.support.arrays import Float32
 from lfbp_deploy.options import ScanOptions, check_keywords, options_from
-from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
+from lfbp_deploy.scans.rings import read_whole
+from lfbp_deploy.scans.stacked import AnyScan
+from lfbp_deploy.scans.stacking import ScanPaths, as_paths, prepare_scans
 
 
 class OpenScan:
     """A scan whose views are read on demand. Get one from `open_scan`, and close it or use it in `with`."""
 
-    def __init__(self, scan: PreparedScan) -> None:
+    def __init__(self, scan: AnyScan) -> None:
         self._scan, self._closed = scan, False
 
     @property
@@ -46,7 +48,9 @@ class OpenScan:
         if chosen.ndim != 1 or not chosen.size:
             raise LfbpError(f"Give a slice or a list of one or more of the scan's {self.shape[0]} views.")
         if views is None or self._scan.options.rings:
-            result = self._scan.read_whole()[slice(None) if views is None else chosen]
+            result = read_whole(self._scan.read, self.geometry, self._scan.options.rings)[
+                slice(None) if views is None else chosen
+            ]
         else:
             result = self._scan.read(chosen)
         self._scan.report_faults()
@@ -65,8 +69,10 @@ class OpenScan:
         self.close()
 
 
-def open_scan(scan: str | PathLike[str], *, model: str | PathLike[str] | None = None, **reading: Any) -> OpenScan:
+def open_scan(scan: ScanPaths, *, model: str | PathLike[str] | None = None, **reading: Any) -> OpenScan:
     """Open a scanner's folder or header, or a TIFF, `.npy` or HDF5 file, as `lfbp reconstruct` does.
+
+    A list of scans along one part, or a multi-scan's folder, is opened as one scan.
 
     model: read the scan as this model's own was read, and take from the model what the scan does not state.
     reading: the flags for reading a scan, such as center, bin and flat, with `_` for `-`. `geometry`
@@ -74,6 +80,6 @@ def open_scan(scan: str | PathLike[str], *, model: str | PathLike[str] | None = 
     """
     check_keywords(reading, ScanOptions)
     options, stored = options_from(reading, ScanOptions), None if model is None else read_model(Path(model))
-    prepared = prepare_scan(Path(scan), options, model=stored)
+    prepared = prepare_scans(as_paths(scan), options, model=stored)
     prepared.remarks.tell()
     return OpenScan(prepared)

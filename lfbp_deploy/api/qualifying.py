@@ -21,11 +21,11 @@ from lfbp_deploy.options import (
     options_from,
 )
 from lfbp_deploy.qualification.study import REPORT, REPORT_LAYOUT, check_qualifiable, tested_box, write_study
-from lfbp_deploy.scans.prepared import prepare_scan
+from lfbp_deploy.scans.stacking import ScanPaths, as_paths, prepare_scans
 from lfbp_deploy.workspace.arrays import scratch_folder
 
 
-def qualify(scan: str | PathLike[str], output: str | PathLike[str], **options: Any) -> dict[str, Any]:
+def qualify(scan: ScanPaths, output: str | PathLike[str], **options: Any) -> dict[str, Any]:
     """Do what `lfbp qualify SCAN -o OUTPUT` does, and return the contents of its `results.json`.
 
     Their "verdict" is "pass" or "fail". options: the keywords of `reconstruct` that choose the scan's reading and
@@ -33,11 +33,11 @@ def qualify(scan: str | PathLike[str], output: str | PathLike[str], **options: A
     """
     check_keywords(options, ScanOptions, MethodOptions, OutputOptions, without=VOLUME_FILE_OPTIONS)
     reading, method = options_from(options, ScanOptions), options_from(options, MethodOptions)
-    scan, output, writing = Path(scan), Path(output), options_from(options, OutputOptions)
-    check_target(output, writing.overwrite, REPORT_LAYOUT, [scan, *reading.paths()])
+    paths, output, writing = as_paths(scan), Path(output), options_from(options, OutputOptions)
+    check_target(output, writing.overwrite, REPORT_LAYOUT, [*paths, *reading.paths()])
     with noting_warnings() as warnings:
         choice = MethodChoice(method)
-        with closing(prepare_scan(scan, reading, model=choice.model, memory=writing.memory)) as prepared:
+        with closing(prepare_scans(paths, reading, model=choice.model, memory=writing.memory)) as prepared:
             job = Job(prepared, choice)
             check_qualifiable(job)
             prepared.remarks.tell()

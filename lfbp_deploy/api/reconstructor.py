@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lfbp_core import Backend, Geometry, LfbpError, load_geometry
+from lfbp_core.fbp.sufficiency import why_insufficient
 from lfbp_core.geometry.array_shapes import as_projections
-from lfbp_core.geometry.coverage import why_incomplete
 from lfbp_core.loading import GeometrySource
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.messages import log
@@ -116,7 +116,7 @@ def _padding_rules(plate: bool | None, truncation: str) -> PaddingRules:
 
 
 def _checked(method: Method) -> Method:
-    if unmeasured := why_incomplete(method.geometry):
+    if unmeasured := why_insufficient(method.geometry):
         log.warning("%s", unmeasured)
     return method
 

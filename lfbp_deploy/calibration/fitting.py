@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import GEOMETRIES
+from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.support.arrays import Float32
 from lfbp_deploy.calibration.arcs import measure_arc
 from lfbp_deploy.calibration.circles import fit_circle
@@ -13,6 +15,7 @@ from lfbp_deploy.calibration.conjugates import is_circle
 from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
 from lfbp_deploy.calibration.newton import Estimate
 from lfbp_deploy.calibration.orbits import fit_orbit, stated_arc, stated_value, with_arc_scaled
+from lfbp_deploy.calibration.rebinning import Rebinned
 from lfbp_deploy.calibration.sample import Sample, take_sample
 
 BY_EYE = "Compare centres with `lfbp sweep`, and give --center COLUMN."
@@ -30,12 +33,32 @@ def keys_to_fit(geometry: Geometry) -> list[str]:
     return [CENTER, *[ROLL] * rolls, *(key for key in own if kind != "parallel" or stated_value(geometry, key))]
 
 
-def fit_geometry(sample: Sample, geometry: Geometry, keys: list[str]) -> Findings:
-    """Fit the geometry's `keys`, of which the first is the centre of rotation."""
+class Fit(NamedTuple):
+    sample: Sample
+    findings: Findings
+    as_sampled: Callable[[Geometry], Geometry]  # from a geometry of the scan to that of the sample's views
+
+
+def fit_scan(read: Callable[[int], Float32], geometry: Geometry, keys: list[str], budget: float = math.inf) -> Fit:
+    """Sample a scan within a `budget` of bytes, and fit its `keys`."""
+    if travel_of(geometry) is None:
+        sample = take_sample(read, geometry, budget)
+        return Fit(sample, fit_geometry(sample, geometry, keys), lambda each: each)
+    stretch = Rebinned(read, geometry)
+    sample = take_sample(stretch.read, circle := stretch.circle(geometry), budget)
+    return Fit(sample, fit_geometry(sample, circle, keys, rebinned=True), stretch.circle)
+
+
+def fit_geometry(sample: Sample, geometry: Geometry, keys: list[str], *, rebinned: bool = False) -> Findings:
+    """Fit the geometry's `keys`, of which the first is the centre of rotation.
+
+    rebinned: it is a stretch of a longer scan, so its keys cannot rebuild it.
+    """
     if geometry.views < 4 or geometry.detector_shape[1] < _LEAST_COLUMNS:
         raise LfbpError("The scan is too small to show its axis.")
-    circular = is_circle(geometry) and set(keys) <= {CENTER, ROLL}
-    if factor := measure_arc(sample, geometry) if circular and "angles" in geometry.description else None:
+    circular = rebinned or (is_circle(geometry) and set(keys) <= {CENTER, ROLL})
+    has_arc = circular and not rebinned and "angles" in geometry.description
+    if factor := measure_arc(sample, geometry) if has_arc else None:
         geometry = with_arc_scaled(geometry, factor.value)
     findings = fit_circle(sample, geometry, rolls=ROLL in keys) if circular else fit_orbit(sample, geometry, keys)
     findings.arc_factor = factor
@@ -61,7 +84,7 @@ def find_axis(
         if key == CENTER or (key == ROLL and geometry.origins.get(key) is not Origin.FLAG)
     ]
     try:
-        check_found(findings := fit_geometry(take_sample(read, geometry, budget), geometry, keys))
+        check_found(findings := fit_scan(read, geometry, keys, budget).findings)
     except LfbpError as error:
         raise LfbpError(f"{error} {BY_EYE}") from error
     doubts = [f"{doubt} {BY_EYE}" for doubt in findings.doubts] + [_TRANSPOSE] * findings.horizontal

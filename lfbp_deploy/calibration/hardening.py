@@ -36,7 +36,9 @@ def _air_beside(lines: Float32, margins: tuple[int, int]) -> float:
 def find_hardening(read: Callable[[int], Float32], geometry: Geometry) -> tuple[Hardening | None, str]:
     """The correction, or None if the scan shows no need of one. Also a sentence on what was found."""
     if not has_exact_slices(geometry):
-        raise LfbpError(f"Beam hardening can be measured only on half a turn or more of ordinary CT. {_STATE_IT}")
+        raise LfbpError(
+            f"Beam hardening can be measured only on half a turn or more of ordinary CT, on one circle. {_STATE_IT}"
+        )
     slices = TrialSlices(read, geometry)
     air = _air_beside(slices.lines, widening(geometry))
 

@@ -13,7 +13,7 @@ from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import height_of_row, pitch_at_origin, reframe, rows_seen
+from lfbp_core.geometry.vectors import height_of_row, pitch_at_origin, reframe, rows_seen, travel_of
 from lfbp_core.support.arrays import Array, Float32, Float64, ceil_div
 from lfbp_core.support.threads import parallel_map
 from lfbp_core.truncation.silhouette import Silhouette
@@ -33,7 +33,7 @@ _POINTS = 25
 def has_exact_slices(geometry: Geometry) -> bool:
     """Whether FBP gives true grey values, at least near the middle plane."""
     orbit = trace_orbit(geometry)
-    return orbit.ordinary and not orbit.misses_wedge and not helix_of(geometry)
+    return orbit.ordinary and not orbit.misses_wedge and not (travel_of(geometry) or helix_of(geometry))
 
 
 def curve_terms(lines: Array) -> list[Array]:

@@ -15,23 +15,27 @@ from lfbp_deploy.options import VOLUME_FILE_OPTIONS, MethodOptions, OutputOption
 ScanPath = Annotated[
     Path, Argument(help="A scanner's folder or header, or a TIFF, .npy, HDF5 or .txrm file.", show_default=False)
 ]
+MoreScans = Annotated[
+    list[Path] | None,
+    Argument(help="Further scans along the same part, to join into one volume.", show_default=False),
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
 @with_flags(ScanOptions, MethodOptions, OutputOptions)
-def reconstruct(scan: ScanPath, output: Output, **options: Any) -> None:
+def reconstruct(scan: ScanPath, output: Output, more: MoreScans = None, **options: Any) -> None:
     """Reconstruct a scan.
 
     The output's ending picks the format: .tif, .ome.tif, .h5, .zarr, .vgi, .nrrd, .mhd, .npy, or none for a
     folder of slices.
     """
-    lfbp_deploy.reconstruct(scan, output, **options)
+    lfbp_deploy.reconstruct([scan, *(more or ())], output, **options)
 
 
 @with_flags(ScanOptions, MethodOptions, OutputOptions, without=VOLUME_FILE_OPTIONS)
-def qualify(scan: ScanPath, output: Output, **options: Any) -> None:
+def qualify(scan: ScanPath, output: Output, more: MoreScans = None, **options: Any) -> None:
     """Add simulated flaws to a scan, and report whether a method finds them about as well as plain FBP."""
-    results = lfbp_deploy.qualify(scan, output, **options)
+    results = lfbp_deploy.qualify([scan, *(more or ())], output, **options)
     print("\n".join([f"Verdict: {results['verdict']}.", *results["reasons"]]))
 
 
@@ -58,7 +62,7 @@ def watch(
         raise LfbpError(f"{len(failed)} scan(s) could not be reconstructed. {output / 'watch.log'} says why.")
 
 
-@with_flags(ScanOptions, without=["rings"])
+@with_flags(ScanOptions, without=["rings", "heights"])
 def calibrate(
     scan: ScanPath,
     output: Output,
@@ -70,7 +74,7 @@ def calibrate(
     lfbp_deploy.calibrate(scan, output, shifts=shifts, overwrite=overwrite, **reading)
 
 
-@with_flags(ScanOptions, MethodOptions, without=["center"], ranges=True)
+@with_flags(ScanOptions, MethodOptions, without=["center", "heights"], ranges=True)
 def sweep(
     scan: ScanPath,
     output: Output,
@@ -93,6 +97,7 @@ def sweep(
 @with_flags(ScanOptions, without=["rings"])
 def inspect(
     path: Annotated[Path, Argument(help="A scan, a header, a geometry file or a model.", show_default=False)],
+    more: MoreScans = None,
     model: Annotated[
         Path | None, Option("--model", metavar="MODEL", help="Show the scan as this model would read it.")
     ] = None,
@@ -104,7 +109,7 @@ def inspect(
     """Show what was understood, where each value came from, and what was assumed."""
     from lfbp_deploy.execution.inspection import as_text
 
-    found = lfbp_deploy.inspect(path, model=model, draw=draw, overwrite=overwrite, **reading)
+    found = lfbp_deploy.inspect([path, *(more or ())], model=model, draw=draw, overwrite=overwrite, **reading)
     print(json.dumps(found, indent=1) if as_json else printable(as_text(found)))
 
 

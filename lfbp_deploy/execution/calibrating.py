@@ -12,7 +12,7 @@ from lfbp_core import Geometry, LfbpError, VolumeGrid
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.building import change_geometry, describe
 from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
 from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import check_target
@@ -21,9 +21,9 @@ from lfbp_core.support.threads import chunks
 from lfbp_core.support.yaml_files import dump_yaml
 from lfbp_core.truncation.silhouette import shaded_sides
 from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
-from lfbp_deploy.calibration.fitting import check_found, fit_geometry, keys_to_fit
+from lfbp_deploy.calibration.fitting import Fit, check_found, fit_scan, keys_to_fit
 from lfbp_deploy.calibration.orbits import reversed_angles, stated_arc, stated_value, with_arc_scaled, with_values
-from lfbp_deploy.calibration.sample import Sample, coarsened, reduced, take_sample
+from lfbp_deploy.calibration.sample import Sample, coarsened, reduced
 from lfbp_deploy.calibration.shifts import binning_for_shifts, find_shifts, shifted
 from lfbp_deploy.methods.classical import windowed_fbp
 from lfbp_deploy.options import ScanOptions
@@ -37,9 +37,8 @@ from lfbp_deploy.writers.pictures import contact_sheet, save_beside
 _UNITS = {CENTER: " pixels", ROLL: " degrees", "tilt": " degrees"}
 
 
-def _fit(scan: PreparedScan) -> tuple[Sample, Findings]:
-    sample = take_sample(lambda view: scan.read([view])[0], scan.geometry)
-    return sample, fit_geometry(sample, scan.geometry, keys_to_fit(scan.geometry))
+def _fit(scan: PreparedScan) -> Fit:
+    return fit_scan(lambda view: scan.read([view])[0], scan.geometry, keys_to_fit(scan.geometry))
 
 
 def _corrected(geometry: Geometry, findings: Findings, first_column: int = 0) -> Geometry:
@@ -106,11 +105,13 @@ def calibrate_files(
     with ExitStack() as opened:
         scan = opened.enter_context(closing(prepare_scan(path, reading, survey="small")))
         check_target(output, overwrite, inputs=scan.inputs)
-        sample, findings = _fit(scan)
-        before = _slice(sample, scan.geometry, findings.height)
+        if shifts and travel_of(scan.geometry):
+            raise LfbpError("--shifts cannot handle a helical or a stacked scan.")
+        sample, findings, as_sampled = _fit(scan)
+        before = _slice(sample, as_sampled(scan.geometry), findings.height)
         if findings.horizontal and reading.transpose is None and not reading.crop:
             scan = opened.enter_context(closing(prepare_scan(path, _transposed(reading, scan), survey="small")))
-            sample, findings = _fit(scan)
+            sample, findings, as_sampled = _fit(scan)
         scan.remarks.tell()
         check_found(findings)
         if findings.horizontal:
@@ -146,7 +147,7 @@ def calibrate_files(
         log.info("%s", line)
     for doubt in findings.doubts:
         log.warning("%s", doubt)
-    panels = [("before", before, 1.0), ("after", _slice(sample, used, findings.height), 1.0)]
+    panels = [("before", before, 1.0), ("after", _slice(sample, as_sampled(used), findings.height), 1.0)]
     save_beside(output, lambda: contact_sheet(panels, 2))
     log.info("Wrote %s.", output)
     values = {

@@ -9,7 +9,7 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from lfbp_core import Geometry, LfbpError
+from lfbp_core import LfbpError
 from lfbp_core.support.arrays import ceil_div
 from lfbp_core.support.files import remove
 from lfbp_core.support.threads import chunks
@@ -18,8 +18,8 @@ from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.job import Job
 from lfbp_deploy.execution.work import Work
 from lfbp_deploy.listening import progress
-from lfbp_deploy.options import MethodOptions, ScanOptions
-from lfbp_deploy.scans.prepared import prepare_scan
+from lfbp_deploy.options import MethodOptions
+from lfbp_deploy.scans.stacked import AnyScan
 from lfbp_deploy.workspace.arrays import Stack, scratch_folder
 from lfbp_deploy.writers.destination import Destination
 from lfbp_deploy.writers.grey_window import Encoding, range_of
@@ -35,9 +35,7 @@ class _Order:
     """All that a worker needs to rebuild the `Work`. The scratch folder identifies the job."""
 
     scratch: Path
-    scan: Path = field(compare=False)
-    reading: ScanOptions = field(compare=False)
-    geometry: Geometry = field(compare=False)
+    open_scan: Callable[[], AnyScan] = field(compare=False)
     method: MethodOptions = field(compare=False)
     budget: int = field(compare=False)
     parts: int = field(compare=False)
@@ -50,12 +48,10 @@ def _work(order: _Order) -> Work:
         raise LfbpError(
             f"A worker cannot see {order.scratch.parent}. All machines must share the scan and the output."
         )
-    job = Job(
-        prepare_scan(order.scan, order.reading, geometry=order.geometry, survey="none"), MethodChoice(order.method)
-    )
-    if job.scan.stamps.digest() != order.stamps:
+    job = Job(order.open_scan(), MethodChoice(order.method))
+    if job.scan.digest() != order.stamps:
         raise LfbpError(
-            f"A worker finds {order.scan} changed since the run began. Start again when it is complete."
+            f"A worker finds {job.scan.path} changed since the run began. Start again when it is complete."
         )
     return Work(job.scan, job.method, order.budget, order.scratch, order.parts)
 
@@ -96,8 +92,7 @@ def _order(job: Job, budget: int, parts: int, scratch: Path) -> _Order:
     """The `_Order` for a job. It includes what was measured here, such as the axis, so that all workers agree."""
     method = job.choice.options
     method = replace(method, model=method.model and str(Path(method.model).resolve()))
-    scan, stamps = job.scan, job.scan.stamps.digest()
-    return _Order(scratch, scan.path.resolve(), scan.settled_options(), scan.planned, method, budget, parts, stamps)
+    return _Order(scratch, job.scan.reopener(), method, budget, parts, job.scan.digest())
 
 
 def _each(client: Any, label: str, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

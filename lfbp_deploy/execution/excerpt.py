@@ -1,6 +1,6 @@
 """A box of a scan at full resolution, which is read once and can then be reconstructed many times.
 
-Only the detector rows that the box needs are kept, so the cost hardly grows with the scan's height.
+Only the detector rows and the views that the box needs are kept, so the cost hardly grows with the part's length.
 """
 
 import math
@@ -12,9 +12,10 @@ import numpy as np
 
 from lfbp_core import Geometry, VolumeGrid, get_backend
 from lfbp_core.fbp.weights import classical_weights
-from lfbp_core.geometry.vectors import reframe, rows_reached
+from lfbp_core.geometry.selecting import rows_needed, spread_views, views_needed
+from lfbp_core.geometry.vectors import reframe, travel_of
 from lfbp_core.operators.projector import Projector
-from lfbp_core.support.arrays import Array, Float32, ceil_div, spread_evenly
+from lfbp_core.support.arrays import Array, Float32, ceil_div
 from lfbp_core.support.leftovers import hidden_folder
 from lfbp_core.support.threads import chunks, thread_count
 from lfbp_deploy.calibration.sample import coarsened, reduced
@@ -25,8 +26,8 @@ from lfbp_deploy.iterative.noise import Noise, measure_noise, sample_of
 from lfbp_deploy.iterative.smoothing import smoothed
 from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.classical import windowed_fbp
-from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.rings import RemoveRings
+from lfbp_deploy.scans.stacked import AnyScan
 from lfbp_deploy.steps.step import State
 from lfbp_deploy.workspace.arrays import (
     Computed,
@@ -53,16 +54,14 @@ def _window_sums(values: Array, window: list[int]) -> Array:
     return values
 
 
-def telling_box(scan: PreparedScan, most: tuple[int, int, int]) -> VolumeGrid:
+def telling_box(scan: AnyScan, most: tuple[int, int, int]) -> VolumeGrid:
     """A box of at most that shape, where a coarse reconstruction shows the most material and the most edges."""
     geometry, grid = scan.geometry, scan.geometry.volume
     shape = np.minimum(grid.shape, most)
     if tuple(shape) == grid.shape:
         return grid
-    factor, views = (
-        ceil_div(max(grid.shape), _SURVEY_SIDE),
-        np.arange(geometry.views)[spread_evenly(geometry.views, _SURVEY_VIEWS)],
-    )
+    factor = ceil_div(max(grid.shape[1:] if travel_of(geometry) else grid.shape), _SURVEY_SIDE)
+    views = spread_views(geometry, _SURVEY_VIEWS)
     coarse = coarsened(geometry.select_views(views), factor)
     method = windowed_fbp(coarse, classical_weights(coarse), "hann", cutoff=1.0, backend="auto")
     image = smoothed(method.run(np.concatenate([reduced(scan.read([view]), factor) for view in views])), 1)
@@ -82,26 +81,23 @@ def telling_box(scan: PreparedScan, most: tuple[int, int, int]) -> VolumeGrid:
 class Excerpt:
     """geometry: that of `views`, with the scan's whole volume.
 
-    The rows are those that the method of `choice` needs for the box. `budget` is in bytes.
+    The rows and views are those that the method of `choice` needs for the box. `budget` is in bytes.
     """
 
-    def __init__(
-        self, scan: PreparedScan, choice: MethodChoice, box: VolumeGrid, budget: int, scratch: Path
-    ) -> None:
+    def __init__(self, scan: AnyScan, choice: MethodChoice, box: VolumeGrid, budget: int, scratch: Path) -> None:
         self.box, self._budget, self._scratch, self._rings = box, budget, scratch, scan.options.rings
         self._files, self._backend = 0, choice.options.backend
-        needed = rows_reached(choice.method_in(scan.geometry, box, checked=True).padded_grid(scan.read).geometry)
-        rows = slice(max(0, needed.start - _SPARE_ROWS), min(scan.shape[1], needed.stop + _SPARE_ROWS))
-        self.geometry: Geometry = (
-            scan.geometry if rows == slice(0, scan.shape[1]) else reframe(scan.geometry, rows=rows)
-        )
+        working = choice.method_in(scan.geometry, box, checked=True).padded_grid(scan.read).geometry
+        views, rows = views_needed(working), rows_needed(working, _SPARE_ROWS)
+        geometry = scan.geometry if len(views) == scan.shape[0] else scan.geometry.select_views(views)
+        self.geometry: Geometry = geometry if rows == slice(0, scan.shape[1]) else reframe(geometry, rows=rows)
         # The noise is measured on the whole detector, so that methods smooth just as much as for the whole volume.
         self.sample = sample_of(scan.read, scan.shape)
         # What a method fits on its first image holds for the later ones, so that they differ only by their views.
         self._findings: dict[int, dict[str, Any]] = {}
         self._batch = min(_BATCH_PIXELS, budget // 32) // math.prod(scan.shape[1:])
         self.views = self.stored(
-            "Reading", Computed(self.geometry.projection_shape, lambda part: scan.read(indices_of(part))[:, rows])
+            "Reading", Computed(self.geometry.projection_shape, lambda part: scan.read(views[part])[:, rows])
         )
 
     @cached_property

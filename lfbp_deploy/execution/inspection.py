@@ -1,5 +1,6 @@
 """What lfbp understands of a scan, a header, a geometry file or a model."""
 
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError, Scan
+from lfbp_core.fbp.sufficiency import complete_heights
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.formats.finding import find_reader
 from lfbp_core.geometry.building import build_geometry, describe
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.keys import rank
+from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.loading import values_in
 from lfbp_core.model.manifest import MANIFEST, Model, read_model
 from lfbp_core.model.stored import RUN_FILE
@@ -22,8 +25,20 @@ from lfbp_deploy.scans.geometry import parse_settings, resolve_geometry
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.sampling import choose_sampling
+from lfbp_deploy.scans.stacking import prepare_scans, scans_at
 
 Findings = tuple[dict[str, Any], Geometry | None]
+
+
+def _of_travel(geometry: Geometry) -> dict[str, Any]:
+    found: dict[str, Any] = {"helical_rise": round(helix.rise, 6)} if (helix := helix_of(geometry)) else {}
+    if (travel := travel_of(geometry)) and travel.parts:
+        found["stacked_heights"] = [round(float(np.median(travel.levels[part])), 6) for part in travel.parts]
+    elif travel:
+        found |= {f"helical_{name}": round(getattr(travel, name), 6) for name in ("turns", "feed", "pitch")}
+    if heights := complete_heights(geometry):
+        found["complete_heights"] = [round(each, 6) for each in heights]
+    return found
 
 
 def _of_geometry(geometry: Geometry) -> dict[str, Any]:
@@ -37,7 +52,7 @@ def _of_geometry(geometry: Geometry) -> dict[str, Any]:
         "magnification": round(float(np.median(geometry.magnification)), 6),
         "angular_coverage": round(float(np.rad2deg(weights.orbit.coverage)), 3),
         "redundancy_weights": redundancy,
-        **({"helical_rise": round(helix.rise, 6)} if (helix := helix_of(geometry)) else {}),
+        **_of_travel(geometry),
     }
 
 
@@ -86,7 +101,16 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None) 
     }, geometry
 
 
-def examine(path: Path, options: ScanOptions, model: Path | None) -> Findings:
+def _of_stack(paths: Sequence[Path], options: ScanOptions, model: Model | None) -> Findings:
+    with closing(prepare_scans(paths, options, model=model, survey="small")) as scan:
+        found = {"type": "stacked scans", "scans": scan.provenance()["stacked_scans"], "shape": list(scan.shape)}
+        return {**found, **_of_geometry(scan.geometry), "assumptions": scan.remarks.notes}, scan.geometry
+
+
+def examine(paths: Sequence[Path], options: ScanOptions, model: Path | None) -> Findings:
+    if len(scans_at(paths, options)) > 1:
+        return _of_stack(paths, options, read_model(model) if model else None)
+    path = paths[0]
     if (path / MANIFEST).is_file() or (path / RUN_FILE).is_file() or path.name.lower() == MANIFEST:
         return _of_model(path)
     if path.suffix.lower() in (".yaml", ".yml"):

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from lfbp_core.fbp.sufficiency import complete_heights
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.model.hardening import Hardening
 from lfbp_core.support.errors import dimensions
@@ -13,13 +16,13 @@ from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.work import Work
 from lfbp_deploy.metal.advice import MetalAdvice
 from lfbp_deploy.options import OutputOptions
-from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.scans.stacked import AnyScan
 from lfbp_deploy.workspace.arrays import scratch_folder
 from lfbp_deploy.writers.destination import Destination, Slices, states_lengths
 
 
 class Job:
-    def __init__(self, scan: PreparedScan, choice: MethodChoice) -> None:
+    def __init__(self, scan: AnyScan, choice: MethodChoice) -> None:
         self.scan, self.choice = scan, choice
         self.method = choice.method_for(scan.geometry)
         self.geometry = self.method.geometry
@@ -39,6 +42,10 @@ class Job:
             self.method.backend.name,
             f" and onnxruntime on '{provider}'" if provider else "",
         )
+        if heights := complete_heights(self.geometry):
+            first, stop = np.searchsorted(self.geometry.volume.coordinates()[0], heights)
+            if stop - first < self.geometry.volume.shape[0]:
+                log.info("Slices %d:%d are completely measured. Beyond them, grey values fade.", first, stop)
 
     @property
     def in_mm(self) -> bool:

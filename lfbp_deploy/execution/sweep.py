@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from lfbp_core import LfbpError, VolumeGrid
+from lfbp_core.fbp.sufficiency import check_travel
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.building import change_geometry
 from lfbp_core.geometry.origins import Origin
-from lfbp_core.geometry.vectors import reframe, rows_seen
+from lfbp_core.geometry.selecting import rows_needed, views_needed
+from lfbp_core.geometry.vectors import reframe
 from lfbp_core.support.arrays import Float32, binned
 from lfbp_core.support.files import byte_size
 from lfbp_core.support.messages import log
@@ -24,7 +26,7 @@ from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.excerpt import Excerpt
 from lfbp_deploy.execution.trials import Trial
 from lfbp_deploy.listening import progress
-from lfbp_deploy.methods.classical import check_not_helical, windowed_fbp
+from lfbp_deploy.methods.classical import windowed_fbp
 from lfbp_deploy.methods.stream import ViewStream
 from lfbp_deploy.options import MethodOptions
 from lfbp_deploy.readers.raw import open_stored
@@ -59,18 +61,19 @@ def _panel(trial: Trial, image: Float32, grid: VolumeGrid) -> Panel:
 def _in_one_reading(scan: PreparedScan, trials: list[Trial], level: int | None) -> list[Panel]:
     """Centres or tilts, by plain FBP."""
     grid, streams = _slice_of(scan.geometry.volume, level), []
+    needed = views_needed(scan.geometry.with_volume(grid))
     for trial in trials:
         if trial.name == "center":
             geometry = with_axis(scan.geometry, scan.sampling.binned_column(trial.value), Origin.FLAG)
         else:
             geometry = change_geometry(scan.geometry, {"tilt": trial.value})
-        geometry = geometry.with_volume(grid)
-        band = reframe(geometry, rows=(rows := rows_seen(geometry)))
+        geometry = geometry.select_views(needed).with_volume(grid)
+        band = reframe(geometry, rows=(rows := rows_needed(geometry)))
         method = windowed_fbp(band, classical_weights(band), "shepp-logan", cutoff=1.0, backend="auto")
         streams.append((rows, ViewStream(method)))
-    with progress("Sweeping", scan.shape[0]) as advance:
-        for run in chunks(scan.shape[0], _GROUP_PIXELS // (scan.shape[1] * scan.shape[2])):
-            views = scan.read(indices := range(run.start, run.stop))
+    with progress("Sweeping", len(needed)) as advance:
+        for run in chunks(len(needed), _GROUP_PIXELS // (scan.shape[1] * scan.shape[2])):
+            views, indices = scan.read(needed[run]), range(run.start, run.stop)
             for rows, stream in streams:
                 stream.add(indices, views[:, rows])
             advance(len(indices))
@@ -79,7 +82,7 @@ def _in_one_reading(scan: PreparedScan, trials: list[Trial], level: int | None) 
 
 def _by_plain_fbp(scan: PreparedScan, trials: list[Trial], level: int | None) -> list[Panel]:
     """The scan is read once for as many values as memory holds."""
-    check_not_helical(scan.geometry)
+    check_travel(scan.geometry)
     each = 4 * math.prod(scan.geometry.volume.shape[1:]) + _BYTES_PER_VIEW * scan.shape[0]
     if (budget := budget_bytes(None)) < each:
         raise LfbpError(f"One slice needs {byte_size(each)}, which is more than is free. Add --bin.")

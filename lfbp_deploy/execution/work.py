@@ -17,15 +17,15 @@ from lfbp_deploy.execution.budget import plan_slabs, plan_tiles
 from lfbp_deploy.iterative.noise import sample_of
 from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.method import Method
-from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.rings import RemoveRings, ring_remover
+from lfbp_deploy.scans.stacked import AnyScan
 from lfbp_deploy.steps.step import State
 from lfbp_deploy.workspace.arrays import Computed, Stack, cropped
 from lfbp_deploy.workspace.workspace import Workspace, indices_of
 from lfbp_deploy.writers.destination import Slices
 
 
-def _padded_grid(scan: PreparedScan, method: Method) -> PaddedGrid:
+def _padded_grid(scan: AnyScan, method: Method) -> PaddedGrid:
     padded, rules = method.padded_grid(scan.read), method.padding
     scan.take_faults()  # these views are read again, and would count twice
     if method.projects and padded.geometry.volume != method.geometry.volume:
@@ -68,9 +68,7 @@ def workspace_for(
 class Work:
     """`parts` is the number of tasks that a cluster can run at once. All its machines make the same plan."""
 
-    def __init__(
-        self, scan: PreparedScan, method: Method, budget: int, scratch: Path, parts: int | None = None
-    ) -> None:
+    def __init__(self, scan: AnyScan, method: Method, budget: int, scratch: Path, parts: int | None = None) -> None:
         self.scan, self._method, self._padded = scan, method, _padded_grid(scan, method)
         self.on_gpu = isinstance(method.backend, CudaBackend)
         if scan.options.rings:

@@ -11,6 +11,7 @@ import numpy as np
 
 from lfbp_core import Geometry
 from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.selecting import views_per_voxel
 from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.support.arrays import Array, Float32, Indices, ceil_div, fast_length
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
@@ -37,7 +38,7 @@ class Preconditioner:
         per_pixel = voxel[1:].prod() / pitches[1] if geometry.is_2d else voxel.prod() / pitches.prod()
         # Where a voxel spans several pixels, each of them measures it.
         self.eigenvalue = _USUAL_EXCESS * chord * float(per_pixel)
-        self._views = geometry.views
+        self._views = views_per_voxel(geometry)
         # In cycles per pixel. Below it, neighbouring views measure the same frequencies.
         self._overlap = self._views / min(weights.orbit.coverage, np.pi) / (chord / pitches[1])
         self._directions = weights.ramp_directions

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lfbp_core import Geometry
+from lfbp_core.geometry.selecting import views_per_voxel
 from lfbp_core.geometry.vectors import central_rays, pitch_at_origin
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_core.truncation.detection import half_sizes
@@ -91,11 +92,12 @@ def measure_scales(
     # Blur concentrates the noise at low frequencies. Only half of that counts, since it smooths the object too.
     variance = noise.variance(lines[shadow]).mean() * np.prod([bell(blur).sum() for blur in noise.blur])
     averaged = max(1.0, wide) * (1.0 if geometry.is_2d else max(1.0, high))
-    grain = np.sqrt(variance * geometry.views / averaged) / chord
+    views = views_per_voxel(geometry)
+    grain = np.sqrt(variance * views / averaged) / chord
     per_noise = _per_noise(max(depth, geometry.volume.shape[0]), learned=learned)
     weight = math.hypot(
         per_noise * grain * (grain / contrast) ** _FAINTNESS,
-        _PER_SIGNAL * signal * np.sqrt(min(geometry.views, _MANY_VIEWS)) / chord,
+        _PER_SIGNAL * signal * np.sqrt(min(views, _MANY_VIEWS)) / chord,
         _PER_CONTRAST * contrast,
     )
     return Scales(float(contrast), float(weight / min(1.0, wide)))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lfbp_core import Geometry
+from lfbp_core.geometry.selecting import views_per_voxel
 from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.support.arrays import Float32
 from lfbp_core.truncation.silhouette import shadow_of
@@ -39,7 +40,7 @@ def measure_traits(sample: Float32, geometry: Geometry) -> Traits:
     shadow = shadow_of(lines)
     variance = float(noise.variance(lines[shadow] if shadow.any() else lines).mean())
     return Traits(
-        math.sqrt(variance / geometry.views) / float(np.median(pitch_at_origin(geometry)[:, 1])),
+        math.sqrt(variance / views_per_voxel(geometry)) / float(np.median(pitch_at_origin(geometry)[:, 1])),
         measure_scales(sample, noise, geometry).contrast,
         math.prod(float(bell(blur).sum()) for blur in noise.blur),
     )

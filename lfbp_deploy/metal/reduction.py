@@ -12,7 +12,7 @@ import numpy as np
 
 from lfbp_core import LfbpError, VolumeGrid
 from lfbp_core.geometry.helix import helix_of
-from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
 from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.messages import log, quietly
 from lfbp_core.support.threads import parallel_map, thread_count
@@ -154,7 +154,9 @@ class MetalReduction(Step):
 
 
 def with_metal_reduction(method: Method) -> Method:
-    if helix_of(method.geometry):
-        raise LfbpError("--metal cannot handle a helical scan.")
+    if travel_of(method.geometry) or helix_of(method.geometry):
+        raise LfbpError(
+            "--metal cannot handle a helical scan, or stacked scans together. Use it on each circular scan."
+        )
     description = {**method.description, "metal": True}
     return replace(method, name="--metal", steps=[MetalReduction(method)], description=description)

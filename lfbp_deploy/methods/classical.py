@@ -3,8 +3,8 @@
 import numpy as np
 
 from lfbp_core import Backend, Geometry, LfbpError
+from lfbp_core.fbp.sufficiency import check_travel
 from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
-from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.model.primal_dual import Iteration, PrimalDual
 from lfbp_core.support.messages import log
@@ -32,14 +32,9 @@ def windowed_fbp(
     return Method("FBP", geometry, [FilteredBackprojection(name)], backend, description, filters)
 
 
-def check_not_helical(geometry: Geometry) -> None:
-    if helix_of(geometry):
-        raise LfbpError("The scan is helical, which filtered back-projection cannot handle. Use --method tv.")
-
-
 def classical_fbp(geometry: Geometry, name: str, *, cutoff: float, backend: str | Backend) -> Method:
     """`windowed_fbp`, with a warning where the scan does not suit it."""
-    check_not_helical(geometry)
+    check_travel(geometry)
     weights = classical_weights(geometry)
     if not weights.orbit.level:
         log.warning("This orbit has no textbook filter, so grey values are rough. A trained model does better.")

@@ -50,7 +50,9 @@ class Method:
     consistency: DataConsistency | None = None
 
     def __post_init__(self) -> None:
-        self.backend = choose_backend(self.wanted_backend, self.widened, projecting=self.projects)
+        self.backend = choose_backend(
+            self.wanted_backend, self.widened, projecting=self.projects, filtered=bool(self.filters)
+        )
 
     @cached_property
     def widened(self) -> Geometry:

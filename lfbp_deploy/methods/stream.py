@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from lfbp_core import LfbpError
 from lfbp_core.geometry.array_shapes import as_projections
+from lfbp_core.operators.weighted import weighted_backprojector
 from lfbp_core.support.arrays import Float32
 from lfbp_deploy.iterative.noise import sample_of, views_sampled
 from lfbp_deploy.methods.method import Method
@@ -21,8 +22,10 @@ class ViewStream:
         """`method` starts with its filtered back-projection, and any later step works on the volume alone."""
         self._method, self._filter = method, next(iter(method.filters.values()))
         self._padded = method.direct_grid
-        self._widened = method.widened.with_volume(self._padded.geometry.volume)
-        self._volume = np.zeros(self._widened.volume.shape, dtype=np.float32)
+        self._backprojector = weighted_backprojector(
+            method.backend, method.geometry, self._padded.geometry.volume, self._filter.margins
+        )
+        self._volume = np.zeros(self._padded.geometry.volume.shape, dtype=np.float32)
         self._wanted = views_sampled(method.geometry.projection_shape) if method.needs_sample else set()
         self._kept: dict[int, Float32] = {}
         self._seen = np.zeros(method.geometry.views, dtype=bool)
@@ -47,10 +50,7 @@ class ViewStream:
         with self._lock:
             if self._seen[indices].any() or len(set(indices)) < len(indices):
                 raise LfbpError(f"A view can be added only once, but {index} repeats one.")
-            geometry = self._widened.select_views(indices)
-            self._method.backend.add_backprojection(
-                self._filter(views, indices)[None], geometry, self._volume[None]
-            )
+            self._backprojector.add(self._filter(views, indices)[None], indices, self._volume[None])
             self._kept |= {
                 at: each.copy() for at, each in zip(indices.tolist(), views, strict=True) if at in self._wanted
             }
@@ -60,6 +60,7 @@ class ViewStream:
         """The volume (z, y, x), once every view is in."""
         if missing := self.missing:
             raise LfbpError(f"{len(missing)} of {len(self._seen)} views are missing, the first being {missing[0]}.")
+        self._backprojector.finish(self._volume[None])
         state = State(np.empty((0, 0, 0), np.float32), image=self._volume)
         if self._kept:
             shape = self._method.geometry.projection_shape

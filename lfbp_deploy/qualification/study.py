@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lfbp_core import LfbpError, VolumeGrid
-from lfbp_core.geometry.helix import helix_of
+from lfbp_core.fbp.sufficiency import check_travel
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.messages import log, printable
 from lfbp_core.support.outputs import Layout
@@ -64,5 +64,9 @@ def write_study(
 
 
 def check_qualifiable(job: Job) -> None:
-    if helix_of(job.geometry):
-        raise LfbpError("A helical scan cannot be qualified, since there is no plain FBP to compare with.")
+    try:
+        check_travel(job.geometry)
+    except LfbpError as error:
+        raise LfbpError(
+            f"The scan cannot be qualified, since there is no plain FBP to compare with. {error}"
+        ) from error

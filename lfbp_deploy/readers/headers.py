@@ -20,6 +20,10 @@ CENTER_HINT = "The header's axis position is only a hint: --center auto measures
 _COPY = re.compile(r"_rec(on)?([ _-]?\d+)?$", re.IGNORECASE)
 
 
+def only_one_part(parts: int) -> str:
+    return f"This is one part of a multi-scan of {parts}. To join them, give them all, or their folder."
+
+
 def _plain(name: str) -> str:
     return re.sub(r"\s+", "", name).lower().replace("\u00b5", "u").replace("\u03bc", "u")
 
@@ -91,6 +95,8 @@ class HeaderFacts:
     may_count_one_more: bool = False
     unit: str | None = "mm"
     air_level: float | None = None
+    parts: int = 1
+    height: float | None = None
     assumptions: Sequence[str] = ()
     doubts: Sequence[str] = ()
     hints: Collection[str] = ("detector.center",)
@@ -114,27 +120,25 @@ class HeaderReader(ScanReader):
         """Override this where the suffix alone does not tell."""
         return path.suffix.lower() in self.suffixes and path.is_file()
 
-    def _headers(self, path: Path) -> list[Path]:
-        headers = [found for found in (visible(path) if path.is_dir() else [path]) if self.is_header(found)]
-        # A maker's reconstruction leaves a copy of the header beside the original.
-        return [header for header in headers if not _COPY.search(header.stem)] or headers
-
     def accepts(self, path: Path) -> bool:
-        return bool(self._headers(path))
+        return bool(headers_at(path, self))
 
     def open(self, path: Path) -> Scan:
-        headers = self._headers(path)
+        headers = headers_at(path, self)
         if len(headers) > 1:
             raise LfbpError(
                 f"{path} holds both {headers[0].name} and {headers[1].name}. Give one of them as the scan."
             )
         stated = self.understand(Header(headers[0]))
+        notes = [*stated.assumptions, *[only_one_part(stated.parts)] * (stated.parts > 1)]
         views, air = stated.shape[0], stated.air_level if (stated.air_level or 0) > 0 else None
         said: dict[str, Any] = {
             "geometry": stated.geometry,
             "unit": stated.unit,
             "air_level": air,
-            "assumptions": stated.assumptions,
+            "parts": stated.parts,
+            "height": stated.height,
+            "assumptions": notes,
             "doubts": stated.doubts,
             "hints": stated.hints,
             "files": (headers[0], *stated.files),
@@ -151,8 +155,14 @@ class HeaderReader(ScanReader):
         images = open_views(listing)
         check_scan_shape((views, *images.shape[1:]), stated.shape, headers[0].name)
         said |= {
-            "assumptions": [*stated.assumptions, *images.assumptions],
+            "assumptions": [*notes, *images.assumptions],
             "doubts": [*stated.doubts, *images.doubts],
             "files": (*said["files"], *images.files),
         }
         return replace(images, **said)
+
+
+def headers_at(path: Path, reader: HeaderReader) -> list[Path]:
+    headers = [found for found in (visible(path) if path.is_dir() else [path]) if reader.is_header(found)]
+    # A maker's reconstruction leaves a copy of the header beside the original.
+    return [header for header in headers if not _COPY.search(header.stem)] or headers

@@ -9,10 +9,15 @@ from lfbp_core.support.tables import read_angles
 from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
 from lfbp_deploy.readers.listing import visible
 
-_MAIN, _HELICAL = "XTekCT", ".xtekhelixct"
+_HELICAL = ".xtekhelixct"
 _LEAST_TILT = 1.0  # degrees; less is the alignment of an upright axis
 _DEGREES = r"([-+]?\d+(?:\.\d+)?)"
 _TILT_IN_NAME = re.compile(rf"{_DEGREES}[ _]*(?:deg\w*?)?[ _]*tilt|tilt[ _=]*{_DEGREES}", re.IGNORECASE)
+
+
+def _main(header: Header) -> str:
+    """The section that holds the scan's keys."""
+    return "XTekHelixCT" if header.text("XTekHelixCT", "Projections") else "XTekCT"
 
 
 def _angle_lists(header: Header) -> list[Path]:
@@ -21,12 +26,12 @@ def _angle_lists(header: Header) -> list[Path]:
 
 def _angles(header: Header, views: int, notes: list[str]) -> Any:
     """The header's angles, negated as by CIL and TIGRE."""
-    start, step = header.number(_MAIN, "InitialAngle", 0), header.number(_MAIN, "AngularStep")
+    start, step = header.number(_main(header), "InitialAngle", 0), header.number(_main(header), "AngularStep")
     lists = _angle_lists(header)
     own = [
         path
         for path in lists
-        if path.stem.lower() in (header.path.stem.lower(), header.text(_MAIN, "Name").lower())
+        if path.stem.lower() in (header.path.stem.lower(), header.text(_main(header), "Name").lower())
     ]
     if not own and len(lists) != 1:
         return {"count": views, "start": 0.0 - start, "stop": -(start + views * step)}
@@ -42,7 +47,7 @@ def _axis_shift(header: Header, notes: list[str]) -> float:
     """In mm at the detector. CT Pro writes the one that it finds into a copy of the header."""
     copy = header.path.with_stem(f"{header.path.stem}_recon")
     for each in (header, *([Header(copy)] if copy.is_file() else [])):
-        top, bottom = (each.number(_MAIN, f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
+        top, bottom = (each.number(_main(header), f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
         if top or bottom:
             notes += [f"The axis is where {copy.name} puts it."] if each is not header else []
             notes += ["The header's axis leans, which is not applied: --center auto measures the roll."] * (
@@ -54,7 +59,7 @@ def _axis_shift(header: Header, notes: list[str]) -> float:
 
 def _image_folder(header: Header) -> Path | None:
     """The name may be a whole path on the scanner's own disk, of which only the end has come along."""
-    parts = PureWindowsPath(header.text(_MAIN, "InputFolderName")).parts
+    parts = PureWindowsPath(header.text(_main(header), "InputFolderName")).parts
     tails = (header.path.parent.joinpath(*parts[first:]) for first in range(len(parts)))
     return next((folder for folder in tails if folder.is_dir()), None)
 
@@ -64,14 +69,15 @@ class NikonReader(HeaderReader):
     suffixes = (".xtekct", _HELICAL)
 
     def understand(self, header: Header) -> HeaderFacts:
-        if header.path.suffix.lower() == _HELICAL:
-            raise header.refuse("a helical scan")
-        if (unit := header.text(_MAIN, "Units", "mm")).lower() != "mm":
+        if (unit := header.text(_main(header), "Units", "mm")).lower() != "mm":
             raise header.refuse(f"lengths in '{unit}' rather than mm")
-        views = header.count(_MAIN, "Projections")
-        rows, columns = (header.count(_MAIN, f"DetectorPixels{axis}") for axis in "YX")
-        pitch = [header.positive(_MAIN, f"DetectorPixelSize{axis}") for axis in "YX"]
-        origin, detector = header.positive(_MAIN, "SrcToObject"), header.positive(_MAIN, "SrcToDetector")
+        views = header.count(_main(header), "Projections")
+        rows, columns = (header.count(_main(header), f"DetectorPixels{axis}") for axis in "YX")
+        pitch = [header.positive(_main(header), f"DetectorPixelSize{axis}") for axis in "YX"]
+        origin, detector = (
+            header.positive(_main(header), "SrcToObject"),
+            header.positive(_main(header), "SrcToDetector"),
+        )
         notes = [UNCHECKED, CENTER_HINT]
         geometry: dict[str, Any] = {
             "kind": "cone",
@@ -80,19 +86,24 @@ class NikonReader(HeaderReader):
             "angles": _angles(header, views, notes),
             "detector": {"shape": [rows, columns], "pixel_size": pitch, "mirror": "columns"},
         }
-        axis = _axis_shift(header, notes) + header.number(_MAIN, "ObjectOffsetX", 0) * detector / origin
-        up, across = (header.number(_MAIN, f"DetectorOffset{name}", 0) for name in "YX")
+        axis = _axis_shift(header, notes) + header.number(_main(header), "ObjectOffsetX", 0) * detector / origin
+        up, across = (header.number(_main(header), f"DetectorOffset{name}", 0) for name in "YX")
         if axis or up or across:
             center = [(rows - 1) / 2 + up / pitch[0], (columns - 1) / 2 + (axis - across) / pitch[1]]
             geometry["detector"]["center"] = center
-        if roll := header.number(_MAIN, "ObjectRoll", 0):
+        if roll := header.number(_main(header), "ObjectRoll", 0):
             notes.append(f"ObjectRoll={roll:g} is not applied: --center auto measures the roll.")
 
-        name, tilt, doubts = header.text(_MAIN, "Name"), header.number(_MAIN, "ObjectTilt", 0), []
+        name, tilt, doubts = header.text(_main(header), "Name"), header.number(_main(header), "ObjectTilt", 0), []
         if 0 < abs(tilt) < _LEAST_TILT:
             notes.append(f"ObjectTilt={tilt:g} is taken for a slight misalignment, and is not applied.")
             tilt = 0
-        if tilt:
+        if header.path.suffix.lower() == _HELICAL:
+            if tilt or not (feed := header.number(_main(header), "Pitch", 0)):
+                raise header.refuse(f"a helical scan with {'a tilted axis' if tilt else 'no Pitch'}")
+            geometry |= {"kind": "helical", "feed": feed}
+            notes.append(f"Pitch={feed:g} is taken for the feed, in mm a turn. No real scan has confirmed that.")
+        elif tilt:
             geometry |= {"kind": "laminography", "tilt": -tilt}
             notes.append(f"ObjectTilt={tilt:g} gives tilt={-tilt:g}. Check it with `lfbp sweep --tilt`.")
         elif match := _TILT_IN_NAME.search(name):
@@ -107,11 +118,11 @@ class NikonReader(HeaderReader):
         return HeaderFacts(
             shape=(views, rows, columns),
             geometry=geometry,
-            prefix=header.text(_MAIN, "InputName", name or header.path.stem),
+            prefix=header.text(_main(header), "InputName", name or header.path.stem),
             folder=_image_folder(header),
             doubts=doubts,
             hints=("detector.center", *["kind"] * bool(doubts)),  # a model of a tilted scan then keeps its tilt
-            air_level=header.number(_MAIN, "WhiteLevel", 0),
+            air_level=header.number(_main(header), "WhiteLevel", 0),
             assumptions=notes,
             files=_angle_lists(header),
         )

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from lfbp_core import LfbpError, Scan
+from lfbp_core import Angles, LfbpError, Scan
+from lfbp_core.geometry.kinds import turns_made
 from lfbp_core.support.arrays import Array, Float64, Indices
+from lfbp_core.support.schema import validate
 from lfbp_core.support.units import millimetres_in
 from lfbp_deploy.readers.datasets import (
     as_text,
@@ -126,6 +128,13 @@ def _travel(entry: Any, axis: str, views: Indices, frames: int) -> tuple[Float64
     return np.nan_to_num(np.ravel(dataset[()])[views]), millimetres_in(attribute(dataset, "units", "unit"))
 
 
+def _steady_feed(angles: Any, rows: Float64) -> float | None:
+    """The rows by which the stage moves in a turn, if it keeps pace with the angle."""
+    turned = turns_made(validate(Angles, angles, "angles").degrees())
+    feed = float(np.polyfit(turned, rows, 1)[0])
+    return feed if np.abs(rows - feed * (turned - turned.max() / 2)).max() < _NOTICEABLE else None
+
+
 def _with_rise(geometry: dict[str, Any], heights: Float64, scale: float | None, path: Path) -> dict[str, Any]:
     """A stage that rises moves the object towards row 0. Each view then sees a lower part of it."""
     pitch = geometry["detector"].get("pixel_size")
@@ -138,6 +147,8 @@ def _with_rise(geometry: dict[str, Any], heights: Float64, scale: float | None, 
     rows = (heights - (heights.max() + heights.min()) / 2) * scale * zoom / pitch[0]
     if np.ptp(rows) < 2 * _NOTICEABLE:
         return geometry
+    if "kind" in geometry and (feed := _steady_feed(geometry["angles"], rows)):
+        return {**geometry, "kind": "helical", "feed": float(f"{feed * pitch[0] / zoom:.9g}")}
     return with_shifts({"kind": "parallel", **geometry}, 0 * rows, rows, source_too=True)
 
 

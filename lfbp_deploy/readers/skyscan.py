@@ -1,5 +1,6 @@
 """Bruker SkyScan `.log`."""
 
+import re
 from pathlib import Path
 
 from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
@@ -43,8 +44,7 @@ class SkyScanReader(HeaderReader):
         notes = [UNCHECKED, CENTER_HINT]
         if roll := header.number(_MAIN, "Image Rotation", 0):
             notes.append(f"Image Rotation={roll:g} is not applied: --center auto measures the roll.")
-        if (parts := header.number(_MAIN, "Number of connected scans", 1)) > 1:
-            notes.append(f"This is one of {parts:g} connected scans. It is reconstructed alone, not stitched.")
+        position = re.fullmatch(r"(-?\d+(?:[.,]\d+)?) *mm", header.text(_MAIN, "Scanning position"), re.IGNORECASE)
         prefix = header.text(_MAIN, "Filename Prefix", header.path.stem)
         return HeaderFacts(
             shape=(views, rows, columns),
@@ -52,5 +52,7 @@ class SkyScanReader(HeaderReader):
             prefix=prefix,
             may_count_one_more=True,
             air_level=header.number(_MAIN, "Reference Intensity", 0),
+            parts=max(1, int(header.number(_MAIN, "Number of connected scans", 1))),
+            height=float(position[1].replace(",", ".")) if position else None,
             assumptions=notes,
         )

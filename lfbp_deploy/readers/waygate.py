@@ -5,6 +5,12 @@ from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFa
 _MULTI_SCAN, _SHIFTED_AXIS = 4, 16  # bits of [CT] Type
 
 
+def _stage_height(header: Header) -> float:
+    if header.text("Axis", "YSample"):
+        return header.number("Axis", "YSample")
+    return header.number("Multiscan", "Dist", 0) * header.number("Multiscan", "ActNrScans", 0)
+
+
 class WaygateReader(HeaderReader):
     name = "waygate"
     suffixes = (".pca",)
@@ -12,6 +18,8 @@ class WaygateReader(HeaderReader):
     def understand(self, header: Header) -> HeaderFacts:
         if (mode := int(header.number("CT", "Type", 0))) & ~(_MULTI_SCAN | _SHIFTED_AXIS):
             raise header.refuse(f"an unknown scan mode ([CT] Type={mode})")
+        if header.number("Helixscan", "Active", 0):
+            raise header.refuse("a helical scan, whose keys are not known")
         if tilt := header.number("Geometry", "Tilt", 0):
             raise header.refuse(f"a tilted axis of unknown convention ([Geometry] Tilt={tilt:g})")
         views, rows, columns = (
@@ -37,8 +45,8 @@ class WaygateReader(HeaderReader):
             "detector": {"shape": [rows, columns], "pixel_size": pitch, "center": [row, axis]},
         }
         notes = [UNCHECKED, CENTER_HINT]
-        if mode & _MULTI_SCAN:
-            notes.append("This is one part of a multi-scan. It is reconstructed alone, not stitched.")
+        # Any other axis than 1 is not known to run along the axis of rotation.
+        is_part = bool(mode & _MULTI_SCAN) and header.number("Multiscan", "Axis", 1) == 1
         shifted = (
             f"The axis of this scan is shifted, to column {axis:g} by the header. Check that with `lfbp sweep`."
         )
@@ -49,6 +57,8 @@ class WaygateReader(HeaderReader):
             geometry=geometry,
             prefix=header.path.stem,
             air_level=header.number("Image", "FreeRay", 0),
+            parts=max(2, int(header.number("Multiscan", "NrScans", 2))) if is_part else 1,
+            height=_stage_height(header) if is_part else None,
             assumptions=notes,
             doubts=[shifted] if mode & _SHIFTED_AXIS else [],
         )

@@ -13,14 +13,15 @@ import numpy as np
 
 from lfbp_core import Angles, Geometry, LfbpError, Scan
 from lfbp_core.formats.stated import lacks_view_count, stated_values, with_default_beam, with_image_sizes
-from lfbp_core.geometry.building import build_geometry, rebuild, values_of
+from lfbp_core.geometry.building import build_geometry, rebuild, values_of, with_whole_length
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.keys import Value, Values, is_edit, kind_of, known_to, rank, tagged, untagged
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import GEOMETRIES, Detector
-from lfbp_core.geometry.vectors import height_of_row
+from lfbp_core.geometry.vectors import height_of_row, travel_of
 from lfbp_core.loading import GeometrySource, inline_files, values_in
+from lfbp_core.model.legacy import as_trained
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
 from lfbp_core.support.arrays import Float64, Indices
@@ -145,7 +146,8 @@ def _compare_arcs(named: Sequence[float], stated: Float64, remarks: Remarks) -> 
 def _volume_behind_crop(uncropped: Geometry, sampling: Sampling) -> Values:
     """The volume of a cropped scan. In ordinary CT, the rows that are kept decide which slices it has."""
     rows = sampling.kept[0]
-    if len(rows) == sampling.turned[0] or not trace_orbit(uncropped).ordinary or helix_of(uncropped):
+    travels = travel_of(uncropped) or helix_of(uncropped)
+    if len(rows) == sampling.turned[0] or not trace_orbit(uncropped).ordinary or travels:
         return {}
     height = height_of_row(uncropped, (rows[0] + rows[-1]) / 2)
     return {"volume.center": Value([height, 0.0, 0.0], Origin.DEFAULT)}
@@ -207,7 +209,10 @@ def resolve_geometry(
     if model is None:
         return Resolved(build_geometry(values, source), overruled)
     values = _with_model(values, model, sampling, replaced=whole, shape_is_stated=shape_is_stated, notes=notes)
-    return Resolved(rebuild(model.geometry, values, source), overruled)
+    geometry = as_trained(model.geometry, rebuild(model.geometry, values, source))
+    if {geometry.origins.get(key) for key in ("volume.shape", "volume.center")} == {Origin.DEFAULT}:
+        geometry = with_whole_length(geometry)  # the part may be longer than the one in training
+    return Resolved(geometry, overruled)
 
 
 def geometry_beside(model: Model, source: GeometrySource) -> Geometry:

@@ -12,7 +12,7 @@ import numpy as np
 
 from lfbp_core import Geometry, LfbpError, Scan
 from lfbp_core.geometry.origins import Origin
-from lfbp_core.geometry.vectors import pitch_at_origin
+from lfbp_core.geometry.vectors import pitch_at_origin, view_origins
 from lfbp_core.model.stored import Reading
 from lfbp_core.support.arrays import Float32, fast_length, length
 from lfbp_deploy.options import ScanOptions
@@ -72,7 +72,9 @@ def choose_paganin(scan: Scan, geometry: Geometry, options: ScanOptions, remarks
     distance, zoom = options.distance or scan.distance, 1.0
     if geometry.beam == "cone":
         zoom = float(np.median(geometry.magnification))
-        distance = options.distance or float(np.median(length(geometry.vectors[:, :3]))) * (zoom - 1)
+        distance = options.distance or float(
+            np.median(length(geometry.vectors[:, :3] - view_origins(geometry)))
+        ) * (zoom - 1)
     if not distance or distance < 0:
         raise LfbpError(
             "--paganin needs the distance from the object to the detector, which the scan does not state. "

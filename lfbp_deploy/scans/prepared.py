@@ -12,8 +12,8 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError, Scan
+from lfbp_core.fbp.sufficiency import why_insufficient
 from lfbp_core.geometry.building import describe
-from lfbp_core.geometry.coverage import why_incomplete
 from lfbp_core.geometry.keys import Values
 from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.geometry.origins import Origin
@@ -46,7 +46,7 @@ from lfbp_deploy.scans.omitted import as_skip_ranges, find_blanks, not_skipped
 from lfbp_deploy.scans.paganin import choose_paganin, with_recorded_paganin
 from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.repairs import report_air, report_repairs
-from lfbp_deploy.scans.rings import ring_remover
+from lfbp_deploy.scans.rise import why_inverted
 from lfbp_deploy.scans.sampling import choose_sampling
 from lfbp_deploy.scans.shape_check import check_views_match
 from lfbp_deploy.scans.sinograms import in_view_order
@@ -82,6 +82,8 @@ class PreparedScan:
     ) -> None:
         if stored.read_view is None:
             raise LfbpError(f"{path} has no views in it or beside it. `lfbp inspect` shows what it states.")
+        if options.heights:
+            raise LfbpError(f"--heights goes with several stacked scans, but {path} is only one.")
         self.path, self.stamps, self._model = path, Stamps(path, stored), model
         self.remarks = remarks = Remarks([*stored.assumptions, *stored.doubts], set(stored.doubts))
         self.faults: Counter[str] = Counter()
@@ -165,6 +167,10 @@ class PreparedScan:
         index = int(self.present[view]) * self.sampling.every
         return self.correction(self._frame(index), index, partial(self._beside, int(self.present[view])))
 
+    def _uncounted(self, views: Indices) -> Float32:
+        """As `read`, without counting the repairs, since these views are read again."""
+        return np.stack([self._corrected(view)[0] for view in views])
+
     def _for_each(self, work: Callable[[int], Result], count: int) -> list[Result]:
         threaded = self.shape[1] * self.shape[2] >= _THREADED_PIXELS
         return parallel_map(work, range(count)) if threaded else [work(at) for at in range(count)]
@@ -202,12 +208,14 @@ class PreparedScan:
             self._leave_out_blanks(seen[: self.shape[0]])
         if not (whole := self.shape[0] == self.planned.views):
             self._order = AngularOrder(self.planned.select_views(self.present), self.sampling.binning), self.present
+        stated = self.planned if whole else only_views(self.planned, self.present)
+        if survey != "none" and (inverted := why_inverted(stated, self._uncounted)):
+            self.remarks.doubt(inverted)
         if self.options.center == "auto":
             from lfbp_deploy.calibration.fitting import find_axis
 
-            geometry = self.planned if whole else only_views(self.planned, self.present)
             budget = parse_bytes(memory) if memory else math.inf
-            column, roll, doubts = find_axis(lambda view: self._corrected(view)[0], geometry, budget)
+            column, roll, doubts = find_axis(lambda view: self._corrected(view)[0], stated, budget)
             self.planned = with_axis(self.planned, column, Origin.MEASURED, roll=roll)
             self._choose_correction(self.remarks, axis_is_known=True)
             rolled = "" if roll is None else f", rolled by {roll:.2f} degrees"
@@ -215,7 +223,7 @@ class PreparedScan:
             for doubt in doubts:
                 self.remarks.doubt(doubt)
         self.geometry = self.planned if whole else only_views(self.planned, self.present)
-        if unmeasured := why_incomplete(self.geometry):
+        if unmeasured := why_insufficient(self.geometry):
             self.remarks.doubt(unmeasured)
         if self.options.beam_hardening == "auto":
             self.remarks.note(self.fit_hardening(self.geometry))
@@ -264,13 +272,6 @@ class PreparedScan:
     def close(self) -> None:
         self.stored.close()
 
-    def read_whole(self) -> Float32:
-        """Line integrals of every view, with rings removed if that was asked for."""
-        views = self.read(range(self.shape[0]))
-        if self.options.rings:
-            ring_remover(self.geometry, self.options.rings)(views, 0)
-        return views
-
     def read(self, views: Sequence[int] | Indices) -> Float32:
         """Line integrals `(len(views), rows, columns)`."""
         result = np.empty((len(views), *self.shape[1:]), dtype=np.float32)
@@ -312,6 +313,15 @@ class PreparedScan:
             beam_hardening=as_option(self.correction.hardening),
             trust_flat=not self.correction.own_air,
         ).with_absolute_paths()
+
+    def reopener(self) -> Callable[[], "PreparedScan"]:
+        """A function that opens this scan on another machine, with all that was measured here."""
+        return partial(
+            prepare_scan, self.path.resolve(), self.settled_options(), geometry=self.planned, survey="none"
+        )
+
+    def digest(self) -> str:
+        return self.stamps.digest()
 
     def take_faults(self) -> Counter[str]:
         """The faults since the last call."""

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError
+from lfbp_core.geometry.vectors import origin_pixels, pixels_per_length
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_core.support.threads import chunks, parallel_map
+from lfbp_core.truncation.silhouette import ReadViews
 from lfbp_deploy.scans.bad_pixels import repair
 from lfbp_deploy.steps.step import State, Step
 from lfbp_deploy.workspace.workspace import Workspace
@@ -27,8 +29,7 @@ def _restlessness(sinogram: Float32, width: int) -> Float32:
 
 def _axis_column(geometry: Geometry, row: int) -> float:
     """Where the rotation axis crosses a row of the detector, which may be rolled."""
-    (column, own_row, _), upwards = geometry.matrices[0, :, 3], geometry.matrices[0, :, 2]
-    across, down = upwards[:2] - upwards[2] * np.array([column, own_row])
+    (own_row, column), (down, across) = origin_pixels(geometry)[0], pixels_per_length(geometry)[0, :, 2]
     return float(column + (row - own_row) * across / down if abs(down) > abs(across) else column)
 
 
@@ -116,3 +117,11 @@ class RemoveRings(Step):
             cleaned[:, rows] = sinograms
 
         space.run("Removing rings", clean, chunks(height, space.plan.sinograms))
+
+
+def read_whole(read: ReadViews, geometry: Geometry, rings: float) -> Float32:
+    """Line integrals of every view, with rings removed if they have a strength."""
+    views = read(np.arange(geometry.views))
+    if rings:
+        ring_remover(geometry, rings)(views, 0)
+    return views

@@ -15,7 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from lfbp_core.geometry.coarse import with_pixels
-from lfbp_core.geometry.vectors import Geometry, VolumeGrid, pitch_at_origin, reframe, rows_seen, split_vectors
+from lfbp_core.geometry.selecting import spread_views
+from lfbp_core.geometry.vectors import (
+    Geometry,
+    VolumeGrid,
+    pitch_at_origin,
+    reframe,
+    rows_seen,
+    split_vectors,
+    travel_of,
+)
 from lfbp_core.operators.backend import Backend
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import (
@@ -28,7 +37,6 @@ from lfbp_core.support.arrays import (
     interpolation,
     length,
     resampled,
-    spread_evenly,
     unit,
 )
 from lfbp_core.truncation.padding import PaddedGrid, heights_crossed
@@ -83,6 +91,7 @@ class ExteriorEstimate:
 
     def __init__(self, padded: PaddedGrid, backend: Backend, read: ReadViews) -> None:
         geometry, rows = padded.geometry, rows_seen(padded.geometry)
+        rows = slice(0, geometry.detector_shape[0]) if travel_of(geometry) else rows
         height, width = rows.stop - rows.start, geometry.detector_shape[1]
         across = ceil_div(width, _COLUMNS)
         factors = (min(height, max(across, ceil_div(height, _ROWS))), across)
@@ -92,7 +101,7 @@ class ExteriorEstimate:
         )
         coarse, views = (
             with_pixels(covered, shape, factors),
-            np.arange(geometry.views)[spread_evenly(geometry.views, _VIEWS)],
+            spread_views(geometry, _VIEWS),
         )
         scan = np.stack([binned(read(view[None])[0, rows], *factors) for view in views])
 
@@ -115,7 +124,12 @@ class ExteriorEstimate:
         grid = VolumeGrid((1, side, side), (own.voxel_size[0], pitch, pitch), (own.center[0], 0, 0))
         if not in_2d:
             low, high = heights_crossed(few, reach + float(np.hypot(*own.center[1:])))
-            depth = min(math.ceil((high - low) / row_pitch) + 2, 3 * _ROWS)
+            most = 3 * _ROWS
+            if travel := travel_of(few):  # rays at every height have to be explained
+                spare = travel.view_height * reach / distance
+                low, high = min(low, travel.bottoms.min() - spare), max(high, travel.tops.max() + spare)
+                most = math.ceil(most * (1 + travel.rise / travel.view_height))
+            depth = min(math.ceil((high - low) / row_pitch) + 2, most)
             grid = VolumeGrid(
                 (depth, side, side),
                 (max(row_pitch, (high - low) / (depth - 2)), pitch, pitch),

@@ -49,7 +49,7 @@ class FilteredBackprojection(Step):
             state.image = space.backprojection(filtered, state.image, self.filter_name)[:]
         else:  # each slab is made when it is needed
             state.image = space.backprojection(
-                space.stored_views("Filtering", filtered), state.image, self.filter_name
+                space.stored_views("Filtering", filtered, self.filter_name), state.image, self.filter_name
             )
         state.image_views = None
 

@@ -47,7 +47,7 @@ def _needing_every_view(reading: ScanOptions) -> str | None:
 class Follower:
     def __init__(self, folder: Path, reading: ScanOptions, choice: MethodChoice, options: OutputOptions) -> None:
         self._folder, self._reading, self._choice, self._options = folder, reading, choice, options
-        self._job: Job | None = None
+        self._scan: PreparedScan | None = None
         self._stream: ViewStream | None = None
         self._used_views: _Signed = []
         self._used_others: _Signed = []
@@ -73,31 +73,32 @@ class Follower:
         with suppress(LfbpError), closing(open_stored(self._folder, self._reading)) as scan:
             if len(scan.view_files) < _LEAST_VIEWS or scan.gap:
                 return
-            if not (self._job and self._still_valid(scan, self._job.scan.sampling.every, files)):
+            if not (self._scan and self._still_valid(scan, self._scan.sampling.every, files)):
                 self._start(scan, files)
-            if self._job and self._stream:
-                waiting = scan.view_files[:: self._job.scan.sampling.every][
-                    len(self._used_views) : self._job.geometry.views
+            if self._scan and self._stream:
+                waiting = scan.view_files[:: self._scan.sampling.every][
+                    len(self._used_views) : self._scan.geometry.views
                 ]
                 ready = list(takewhile(lambda path: name_within(self._folder, path) in settled, waiting))
                 # A view that needs a neighbour which has not settled fails, and is tried again later.
-                self._job.scan.follow(scan, len(self._used_views) + len(ready))
-                if len(ready) < min(self._least, self._job.geometry.views - len(self._used_views)):
+                self._scan.follow(scan, len(self._used_views) + len(ready))
+                if len(ready) < min(self._least, self._scan.geometry.views - len(self._used_views)):
                     return
                 for run in chunks(len(ready), self._group):
                     indices = range(len(self._used_views), len(self._used_views) + len(ready[run]))
-                    self._stream.add(indices, self._job.scan.read(indices))
-                    self._glances += self._job.scan.glances(indices)
+                    self._stream.add(indices, self._scan.read(indices))
+                    self._glances += self._scan.glances(indices)
                     self._used_views += self._signed(ready[run], files)
 
     def _start(self, scan: Scan, files: Snapshot) -> None:
-        self._job = self._stream = None
+        self._scan = self._stream = None
         self._used_views, self._glances, self._used_others = [], [], self._signed(scan.files, files)
         if flag := _needing_every_view(self._reading):
             self._decline(f"{flag} needs every view")
             return
         reading = replace(self._reading, sinograms=False)  # the first few views cannot show otherwise
-        job = Job(PreparedScan(self._folder, scan, reading, model=self._choice.model), self._choice)
+        prepared = PreparedScan(self._folder, scan, reading, model=self._choice.model)
+        job = Job(prepared, self._choice)
         if job.method.needs_every_view:
             self._decline(f"{job.method.name} needs every view")
             return
@@ -105,7 +106,7 @@ class Follower:
         if not work.space.plan.holds_volume:
             self._decline("its volume is larger than the memory budget")
             return
-        self._job, self._stream = job, ViewStream(job.method)
+        self._scan, self._stream = prepared, ViewStream(job.method)
         if work.on_gpu:  # which copies the whole volume back after each group
             self._group = self._least = min(work.space.plan.group, ceil_div(job.geometry.views, _GPU_GROUPS))
 
@@ -117,22 +118,22 @@ class Follower:
 
     def glances_for(self, scan: PreparedScan, files: Snapshot) -> list[Float32]:
         """What was seen of the first views, so that they need not be read again to find blank ones."""
-        same = self._job and self._job.scan.options == scan.options
+        same = self._scan and self._scan.options == scan.options
         return self._glances if same and self._still_valid(scan.stored, scan.sampling.every, files) else []
 
-    def volume_for(self, job: Job, files: Snapshot) -> Float32 | None:
-        """The volume, if what was streamed is exactly what `job` would compute."""
-        early = self._job
+    def volume_for(self, scan: PreparedScan, files: Snapshot) -> Float32 | None:
+        """The volume, if what was streamed is exactly what the finished `scan` would give."""
+        early = self._scan
         if early is None or self._stream is None or self._stream.missing:
             return None
         same = (
-            early.scan.options == job.scan.options
-            and self._still_valid(job.scan.stored, job.scan.sampling.every, files)
-            and early.scan.correction.same_as(job.scan.correction)
-            and early.geometry.volume == job.geometry.volume
-            and np.array_equal(early.geometry.vectors, job.geometry.vectors)
+            early.options == scan.options
+            and self._still_valid(scan.stored, scan.sampling.every, files)
+            and early.correction.same_as(scan.correction)
+            and early.geometry.volume == scan.geometry.volume
+            and np.array_equal(early.geometry.vectors, scan.geometry.vectors)
         )
         if not same:
             return None
-        job.scan.adopt_findings(early.scan)
+        scan.adopt_findings(early)
         return self._stream.finish()

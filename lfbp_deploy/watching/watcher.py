@@ -21,6 +21,8 @@ from lfbp_deploy.readers.raw import RAW_SUFFIXES, open_stored
 from lfbp_deploy.scans.geometry import parse_settings, states_view_count, values_of_file
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.sampling import usual_every
+from lfbp_deploy.scans.stacked import StackedScan
+from lfbp_deploy.scans.stacking import prepare_scans, scans_at
 from lfbp_deploy.watching.additions import gained_images, images_among
 from lfbp_deploy.watching.follower import Follower
 from lfbp_deploy.watching.ledger import FOLDER, Entry, Ledger, Snapshot, snapshot
@@ -123,6 +125,9 @@ class Watcher:
         quiet = now - tracked.changed[""]
         settled = {name for name, since in tracked.changed.items() if now - since >= self._settle}
         try:
+            if len(scans_at([path], self._reading)) > 1:
+                tracked.follower = None
+                return self._attend_stack(path, tracked, quiet)
             if path.is_dir() and len(settled) != tracked.followed and (tracked.follower or quiet < self._settle):
                 tracked.follower = tracked.follower or Follower(path, self._reading, self._choice, self._options)
                 tracked.followed = len(settled)
@@ -133,11 +138,7 @@ class Watcher:
             with closing(open_stored(path, self._reading)) as stored:
                 scan = PreparedScan(path, stored, self._reading, model=self._choice.model)
                 # If nothing states the number of views, only a long pause shows that the last one has arrived.
-                if (
-                    path.is_dir()
-                    and quiet < self._patience
-                    and (stored.may_grow or not self._knows_view_count(scan))
-                ):
+                if path.is_dir() and quiet < self._patience and self._may_grow(scan, parts=1):
                     return False
                 seen = tracked.follower.glances_for(scan, files) if tracked.follower else ()
                 scan.complete(seen=seen, memory=self._options.memory)
@@ -154,6 +155,27 @@ class Watcher:
             self.failures.add(path)
             return True
 
+    def _attend_stack(self, path: Path, tracked: _Tracked, quiet: float) -> bool:
+        """A multi-scan is not followed view by view, since its heights are checked against all of its parts."""
+        if quiet < self._settle or (tracked.tried and quiet < self._patience):
+            return False
+        tracked.tried = True
+        with closing(
+            prepare_scans([path], self._reading, model=self._choice.model, memory=self._options.memory)
+        ) as scan:
+            assert isinstance(scan, StackedScan)
+            # Unless the headers or --heights count the parts, only a long pause shows that the last one is in.
+            counted = scan.stored.parts > 1 or self._reading.heights not in (None, "auto")
+            if quiet < self._patience and (
+                not counted or any(self._may_grow(each, len(scan.parts)) for each in scan.parts)
+            ):
+                return False
+            self._reconstruct(Job(scan, self._choice), tracked)
+        return True
+
+    def _may_grow(self, scan: PreparedScan, parts: int) -> bool:
+        return scan.stored.may_grow or scan.stored.parts > parts or not self._knows_view_count(scan)
+
     def _knows_view_count(self, scan: PreparedScan) -> bool:
         model = self._choice.model
         # A scan that fits the model without its --every may be only the start of one that fits with it.
@@ -164,11 +186,15 @@ class Watcher:
         path = job.scan.path
         stem = path.name if path.is_dir() else path.stem
         output = self._ledger.free_name(path.name, stem_for(stem, self._ending), self._ending)
-        entry = Entry(path.name, output.name, images_among(tracked.files, path, job.scan.stored))
+        parts = job.scan.parts if isinstance(job.scan, StackedScan) else [job.scan]
+        files = {
+            name: stamp for part in parts for name, stamp in images_among(tracked.files, path, part.stored).items()
+        }
+        entry = Entry(path.name, output.name, files)
         self._ledger.write(entry)
         log.info("Starting %s.", path.name)
         destination, guard = job.destination(output, self._options), partial(_check_unchanged, entry, path)
-        volume = tracked.follower.volume_for(job, tracked.files) if tracked.follower else None
+        volume = tracked.follower.volume_for(parts[0], tracked.files) if tracked.follower else None
         if volume is None:
             tracked.follower = None
             job.run(destination, guard)

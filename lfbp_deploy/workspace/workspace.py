@@ -18,9 +18,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lfbp_core import Backend, Geometry
-from lfbp_core.geometry.vectors import reframe, rows_reached, rows_seen
+from lfbp_core.geometry.vectors import VolumeGrid, rows_reached, rows_seen, travel_of
+from lfbp_core.operators.backprojector import Backprojector
 from lfbp_core.operators.projector import Projector
-from lfbp_core.support.arrays import Float32, Indices, ceil_div
+from lfbp_core.operators.weighted import weighted_backprojector
+from lfbp_core.support.arrays import Array, Float32, Indices, ceil_div
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
 from lfbp_core.truncation.padding import PaddedGrid
 from lfbp_deploy.filtering import FilterStage
@@ -46,6 +48,16 @@ def _within(part: slice, size: int) -> list[slice]:
 
 def _select(geometry: Geometry, views: slice) -> Geometry:
     return geometry if views.stop - views.start == geometry.views else geometry.select_views(views)
+
+
+def _groups_of(used: Array, size: int) -> list[slice]:
+    """Runs of at most `size` views, which together hold all that are `used`."""
+    groups, places = [], np.flatnonzero(used)
+    while len(places):
+        count = int(np.searchsorted(places, places[0] + size))
+        groups.append(slice(int(places[0]), int(places[count - 1]) + 1))
+        places = places[count:]
+    return groups
 
 
 def _run_here(label: str, task: Callable[[Any], Result], parts: Sequence[Any]) -> list[Result]:
@@ -114,8 +126,12 @@ class Workspace:
         self.run(label, store, parts)
         return target
 
-    def stored_views(self, label: str, views: Stack) -> Stack:
-        return self.stored(label, views, chunks(views.shape[0], self.plan.group), self.plan.batch)
+    def stored_views(self, label: str, views: Stack, filter_name: str | None = None) -> Stack:
+        """Of views that have been through a filter, only those that the volume uses are kept."""
+        groups = chunks(views.shape[0], self.plan.group)
+        if filter_name:
+            groups = _groups_of(self._backprojector(self.geometry.volume, filter_name).views_used, self.plan.group)
+        return self.stored(label, views, groups, self.plan.batch)
 
     def stored_volume(self, label: str, volume: Stack) -> Stack:
         # With no copy for the backend to project from, a slab can be twice as thick.
@@ -143,14 +159,24 @@ class Workspace:
     def projector(self, views: slice) -> Projector:
         return self._projectors(views.start, views.stop)
 
+    def _backprojector(self, grid: VolumeGrid, filter_name: str | None = None) -> Backprojector:
+        if filter_name is None:
+            return Backprojector(self.backend, self.geometry, grid)
+        return weighted_backprojector(self.backend, self.geometry, grid, self.filters[filter_name].margins)
+
     def _transposed(self, volume: Stack, views: range) -> Float32:
-        geometry = self.geometry.select_views(np.asarray(views))
+        indices, grid = np.asarray(views), self.geometry.volume
+        geometry, seen = self.geometry.select_views(indices), self._whole_backprojector.slices_seen(indices)
         total = np.zeros(geometry.projection_shape, dtype=np.float32)
-        for slices in self.slabs():
-            slab = geometry.with_volume(geometry.volume.slab(slices))
-            rows = rows_reached(slab)
-            total[:, rows] += self.backend.compute_transpose(volume[slices][None], reframe(slab, rows=rows))[0]
+        for slices in _within(seen, self.slabs()[0].stop):
+            slab = grid.slab(slices)
+            rows = rows_reached(geometry.with_volume(slab))
+            total[:, rows] += self._backprojector(slab).transpose(volume[slices][None], indices, rows)[0]
         return total
+
+    @cached_property
+    def _whole_backprojector(self) -> Backprojector:
+        return self._backprojector(self.geometry.volume)
 
     def map_projections(
         self, volume: Stack, task: Callable[[slice, Float32], Result], views: range | None = None
@@ -164,7 +190,7 @@ class Workspace:
         def project(group: range) -> list[Result]:
             runs = chunks(len(group), self.plan.batch if group.step == 1 else 1)
             batches = [slice(group[run][0], group[run][-1] + 1) for run in runs]
-            if self.geometry.is_2d or (self.scratch is None and len(runs) == 1):
+            if self.geometry.is_2d or (self.scratch is None and len(runs) == 1 and not travel_of(self.geometry)):
                 return [task(batch, self.projector(batch).forward(volume[:][None])[0]) for batch in batches]
             sums = self._transposed(volume, group)  # one reading of the volume serves the whole group
             return [
@@ -187,25 +213,27 @@ class Workspace:
         """
 
         def slab(slices: slice) -> Float32:
-            volume, geometry = self._start(start, slices), self.geometry
-            geometry = self.filters[filter_name].widened(geometry) if filter_name else geometry
-            rows, size = slice(None), self.plan.backprojected
-            if not self.plan.holds_volume:
-                geometry = geometry.with_volume(geometry.volume.slab(slices))
-                geometry = reframe(geometry, rows=(rows := rows_seen(geometry)))
-                size *= max(1, views.shape[1] // (geometry.detector_shape[0] + _BORDER_ROWS))
-            groups = chunks(geometry.views, size)
-            with progress(
-                "Reconstructing", geometry.views, shown=self.plan.holds_volume and len(groups) > 1
-            ) as advance:
+            volume, geometry, whole = self._start(start, slices), self.geometry, self.plan.holds_volume
+            grid = geometry.volume if whole else geometry.volume.slab(slices)
+            backprojector, size = self._backprojector(grid, filter_name), self.plan.backprojected
+            rows, travels = None, travel_of(geometry) is not None
+            if not whole and not travels:
+                rows = rows_seen(geometry.with_volume(grid))
+                size *= max(1, views.shape[1] // (rows.stop - rows.start + _BORDER_ROWS))
+            groups = _groups_of(backprojector.views_used, size)
+            count = sum(group.stop - group.start for group in groups)
+            with progress("Reconstructing", count, shown=whole and len(groups) > 1) as advance:
                 for group in groups:
-                    band = np.ascontiguousarray(views[group, rows])[None]
-                    if filter_name is None and self.geometry.is_2d:
+                    if travels and not whole:
+                        rows = rows_seen(geometry.select_views(group).with_volume(grid))
+                    band = np.ascontiguousarray(views[group, rows or slice(None)])[None]
+                    if filter_name is None and geometry.is_2d:
                         self.projector(group).add_backprojection(band, volume[None])
                     else:
-                        self.backend.add_backprojection(band, _select(geometry, group), volume[None])
+                        backprojector.add(band, indices_of(group), volume[None], rows)
                     del band  # or it would stay in memory while the next group is read
                     advance(group.stop - group.start)
+            backprojector.finish(volume[None])
             return volume
 
         return Computed(self.geometry.volume.shape, slab)

@@ -54,10 +54,8 @@ STACK = {"kind": "parallel", "angles": TURNS["angles"], "detector": {"shape": [1
 
 
 @pytest.mark.parametrize("keys", [TURNS, STACK], ids=["cone", "parallel"])
-def test_a_helix_is_refused_for_fbp_and_taken_by_total_variation(keys):
+def test_a_helix_with_few_views_is_taken_by_total_variation(keys):
     geometry = load_geometry(_moved(keys, np.linspace(0, 20, 72)))
-    with pytest.raises(LfbpError, match=r"helical.*--method tv"):
-        Reconstructor.classical(geometry)
     assert geometry.volume.shape[0] == 32
     volume = total_variation(ball_scan(geometry, (1, 2, 10), 9), geometry)
     assert volume[distances(geometry, (1, 2, 10)) < 7].mean() == pytest.approx(1, abs=0.03)

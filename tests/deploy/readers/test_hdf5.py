@@ -4,7 +4,7 @@ import pytest
 
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.formats.finding import read_scan
-from lfbp_deploy import Reconstructor, open_scan, total_variation
+from lfbp_deploy import Reconstructor, open_scan
 from support import CONE, ball_scan, counts_of, distances, relative_error, write_nxtomo
 
 VIEWS = np.random.default_rng(0).integers(1, 200, (12, 5, 7))
@@ -106,9 +106,7 @@ def test_a_rising_stage_makes_a_helix(nxtomo, axis, attributes):
     )
     fields = {"sample/rotation_angle": (angles, "deg"), f"sample/{axis}_translation": (heights + 3, "mm")}
     with open_scan(nxtomo(views, fields, **attributes), input="attenuation") as scan:
-        with pytest.raises(LfbpError, match="helical"):
-            Reconstructor.classical(scan.geometry)
-        volume = total_variation(scan.read(), scan.geometry)
+        volume = Reconstructor.classical(scan.geometry).reconstruct(scan.read())
     assert volume[distances(scan.geometry, (0.03, 0, 0)) < 0.05].mean() == pytest.approx(5, rel=0.05)
     with pytest.raises(LfbpError, match="helical"):
         read_scan(nxtomo(views, fields | {f"sample/{axis}_translation": (heights, "")}, "bare.nx", **attributes))

@@ -91,6 +91,7 @@ def test_each_makers_header_gives_the_scans_geometry_and_line_integrals(tmp_path
     ("name", "old", "new", "cause"),
     [
         ("part.pca", "Type=0", "Type=4\nNrImgCmplScan=50", "multi-scan"),
+        ("part.pca", "[Image]", "[Helixscan]\nActive=1\n[Image]", "a helical scan"),
         ("part.pca", "Type=0", "Type=8", "unknown scan mode"),
         ("part.pca", "FOD=100", "FOD=", "FOD is missing"),
         ("part.pca", "FDD=200", "FDD=far", "FDD should be a number"),
@@ -113,6 +114,12 @@ def test_a_recipe_can_name_a_header(lfbp, tmp_path):
     assert geometry.volume.shape == (4, 20, 20)
 
 
-def test_a_helical_nikon_scan_is_refused_by_name(lfbp, tmp_path):
-    (write_folder(tmp_path, VIEWS) / "part.xtekhelixct").write_text("[XTekCT]\nName=part\n")
-    lfbp("reconstruct", tmp_path, "-o", tmp_path / "v.tif", refused="a helical scan")
+def test_a_helical_nikon_header_gives_its_feed_or_is_refused(lfbp, tmp_path):
+    header, text = tmp_path / "part.xtekhelixct", HEADERS["part.xtekct"].replace("XTekCT", "XTekHelixCT")
+    header.write_text(text.replace("=24", "=72") + "Pitch=12.5\n")
+    changes = {"kind": "helical", "feed": 12.5, "angles": {"count": 72, "stop": 1080}, "detector.mirror": "columns"}
+    np.testing.assert_allclose(
+        load_geometry(header).vectors, load_geometry(merge(CONE, changes)).vectors, atol=1e-9
+    )
+    header.write_text(text)
+    lfbp("inspect", header, refused="a helical scan with no Pitch")

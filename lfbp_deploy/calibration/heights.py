@@ -1,0 +1,102 @@
+"""The heights of stacked scans: given by the user, stated by their headers, or measured from their overlaps."""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from lfbp_core import LfbpError
+from lfbp_core.support.arrays import Float64
+from lfbp_deploy.calibration.overlap import Overlap, Profile
+
+_STAGE_ERROR = 0.03  # of its travel; a match further from the stated height is another feature
+_NOTICEABLE = 0.5  # slices
+_CLEARLY = 1.5  # times the mismatch
+_SEAM = 0.03  # of the grey value
+_ASK = "Give each scan's height along z, in the geometry's unit, as in --heights 0,24.5."
+
+
+class HeightFinder:
+    """Heights are the z of each scan's own origin. `notes` and `doubts` collect sentences for the user."""
+
+    def __init__(self, profiles: Sequence[Profile], names: Sequence[str]) -> None:
+        self._names, self._step = names, profiles[0].step
+        self._overlap = cache(lambda first, second: Overlap(profiles[first], profiles[second]))
+        self._middles = np.array([(each.first + len(each.seen) / 2) * each.step for each in profiles])
+        self.notes, self.doubts = list[str](), list[str]()
+
+    def _neighbours(self, heights: Float64) -> list[tuple[int, int]]:
+        return list(pairwise(np.argsort(heights + self._middles, kind="stable").tolist()))
+
+    def _both(self, pair: tuple[int, int]) -> str:
+        return f"{self._names[pair[0]]} and {self._names[pair[1]]}"
+
+    def _tell(self, heights: Float64, source: str) -> Float64:
+        """Note the heights, and doubt any seam that they leave."""
+        self.notes.append(f"The scans' heights are {', '.join(f'{each + 0:.6g}' for each in heights)}, {source}.")
+        for pair in self._neighbours(heights):
+            if abs(excess := self._overlap(*pair).brightness(heights[pair[1]] - heights[pair[0]]) - 1) > _SEAM:
+                self.doubts.append(
+                    f"Where {self._both(pair)} overlap, their grey values differ by {abs(excess):.0%}. Check their "
+                    "flat fields, and that the tube's settings were the same."
+                )
+        return heights
+
+    def measured(self) -> Float64:
+        """The best matches that join all scans, in whatever order they are given (Prim's algorithm)."""
+        count, heights = len(self._names), {0: 0.0}
+        matches = {pair: found for pair in combinations(range(count), 2) if (found := self._overlap(*pair).best())}
+        while len(heights) < count:
+            if not (joining := [pair for pair in matches if (pair[0] in heights) != (pair[1] in heights)]):
+                lost = next(name for number, name in enumerate(self._names) if number not in heights)
+                raise LfbpError(
+                    f"The overlap does not fix the height of {lost}: it is too small, shows no detail along the "
+                    f"axis, or fits at several heights. {_ASK}"
+                )
+            first, second = pair = max(joining, key=lambda pair: matches[pair].score)
+            if first in heights:
+                heights[second] = heights[first] + matches[pair].rise
+            else:
+                heights[first] = heights[second] - matches[pair].rise
+        return self._tell(np.array([heights[number] for number in range(count)]), "measured from their overlap")
+
+    def given(self, heights: Float64) -> Float64:
+        """The user's heights are never changed."""
+        for pair in self._neighbours(heights):
+            rise, found = heights[pair[1]] - heights[pair[0]], self._overlap(*pair).best()
+            if found and abs(found.rise - rise) > _NOTICEABLE * self._step:
+                self.doubts.append(
+                    f"--heights puts {self._names[pair[1]]} {rise:.6g} above {self._names[pair[0]]}, but their "
+                    f"overlap shows {found.rise:.6g}."
+                )
+        return self._tell(heights, "as given")
+
+    def _mismatch(self, heights: Float64) -> float:
+        return sum(
+            self._overlap(low, high).mismatch(heights[high] - heights[low])
+            for low, high in self._neighbours(heights)
+        )
+
+    def stated(self, stages: Float64) -> Float64:
+        """From the stage's positions. Makers count those up or down, so the overlap decides the direction."""
+        rises = stages - stages[0]
+        same, opposite = self._mismatch(rises), self._mismatch(-rises)
+        rises = -rises if same > _CLEARLY * opposite else rises
+        pairs, heights, confirmed = self._neighbours(rises), rises.copy(), False
+        for low, high in pairs:
+            rise, overlap = rises[high] - rises[low], self._overlap(low, high)
+            found = overlap.near(rise, _STAGE_ERROR * abs(rise) + 2 * self._step) or overlap.best()
+            if found and abs(found.rise - rise) > _NOTICEABLE * self._step:
+                self.doubts.append(
+                    f"The headers put {self._both((low, high))} {rise:.6g} apart, but their overlap shows "
+                    f"{found.rise:.6g}, which is used. --heights overrides that."
+                )
+                rise = found.rise
+            heights[high], confirmed = heights[low] + rise, confirmed or found is not None
+        if max(same, opposite) <= _CLEARLY * min(same, opposite) and not confirmed:
+            self.doubts.append(
+                "The overlap does not show in which direction the stage moved. If the scans are in the wrong order "
+                "in the volume, give the heights with the opposite sign, by --heights."
+            )
+        return self._tell(heights - heights[0], "from their headers")
