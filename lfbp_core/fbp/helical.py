@@ -8,23 +8,13 @@ detector sees the whole slice.
 
 import numpy as np
 
-from lfbp_core.geometry.offset import axis_columns, widening
+from lfbp_core.geometry.offset import half_fan, widening
 from lfbp_core.geometry.orbit import TURN
-from lfbp_core.geometry.travel import Travel
-from lfbp_core.geometry.vectors import Geometry, pitch_at_origin
-from lfbp_core.support.arrays import Float32, Float64, length
+from lfbp_core.geometry.travel import LEAST_TAPER, Travel, rays_across
+from lfbp_core.geometry.vectors import Geometry
+from lfbp_core.support.arrays import Float32, Float64
 
-_LEAST_TAPER = np.deg2rad(15)  # a steeper edge would fall between views
-_RAYS, _STEP = 17, np.deg2rad(2)  # across the slice, and between the directions that are tried
-
-
-def field_radius(geometry: Geometry) -> float:
-    """In ordinary CT: how far from the axis the outermost ray passes, on the detector's longer side."""
-    axis, columns = axis_columns(geometry), geometry.detector_shape[1]
-    reach = np.median(np.maximum(axis, columns - 1 - axis) * pitch_at_origin(geometry)[:, 1])
-    if geometry.beam == "cone":
-        reach /= np.hypot(1, reach / np.median(length(geometry.vectors[:, :2])))
-    return float(reach)
+_STEP = np.deg2rad(2)  # between the directions that are tried
 
 
 def _rising(places: Float32) -> tuple[Float32, Float32]:
@@ -42,12 +32,7 @@ class HelicalWindow:
 
     def __init__(self, geometry: Geometry, travel: Travel) -> None:
         self.period, self._travel = TURN if any(widening(geometry)) else np.pi, travel
-        distance = np.median(length(geometry.vectors[:, :2])) if geometry.beam == "cone" else np.inf
-        share = field_radius(geometry) / distance
-        # Rays across the field of view, and the depths at which they enter and leave it, over that of the axis.
-        self._fans = fans = np.arcsin(share) * np.linspace(-1, 1, _RAYS)
-        half_chords = np.sqrt(np.maximum(share**2 - np.sin(fans) ** 2, 0))
-        self._depths = np.array([np.cos(fans) * (np.cos(fans) + way * half_chords) for way in (-1, 1)])
+        self._fans, self._depths = rays_across(half_fan(geometry))
         self._rises = bool(travel.middles[travel.angles.argmax()] > travel.middles[travel.angles.argmin()])
         self._directions, self._floors, self._ceilings = self._slices_in_view()
 
@@ -74,7 +59,7 @@ class HelicalWindow:
     def __call__(self, directions: Float64, heights: Float64) -> tuple[Float32, Float32]:
         """The weights `(directions, heights)`, and their change per radian. They add up to 1 over whole turns."""
         starts, stops = (np.asarray(each - directions[0], np.float32) for each in self._ends(heights))
-        tapers = np.maximum(stops - starts - np.float32(self.period), np.float32(_LEAST_TAPER))
+        tapers = np.maximum(stops - starts - np.float32(self.period), np.float32(LEAST_TAPER))
         angles = (directions - directions[0]).astype(np.float32)[:, None]
         (up, up_slope), (down, down_slope) = (_rising((angles - at) / tapers) for at in (starts, stops - tapers))
         gains = np.where(stops - starts > tapers, np.float32(TURN / self.period), np.float32(0))
@@ -83,8 +68,8 @@ class HelicalWindow:
     def _spare_heights(self) -> tuple[Float64, Float64]:
         """For each window of the least width that fits in the scan: the lowest and highest slice that it serves."""
         turned = np.abs(self._directions - self._directions[0])
-        fits = turned + self.period + _LEAST_TAPER <= turned[-1]
-        return np.interp(turned[fits] + self.period + _LEAST_TAPER, turned, self._floors), self._ceilings[fits]
+        fits = turned + self.period + LEAST_TAPER <= turned[-1]
+        return np.interp(turned[fits] + self.period + LEAST_TAPER, turned, self._floors), self._ceilings[fits]
 
     @property
     def complete(self) -> tuple[float, float] | None:
@@ -93,16 +78,6 @@ class HelicalWindow:
         return (float(lows[0]), float(highs[-1])) if len(lows) and (lows <= highs).all() else None
 
     @property
-    def largest_feed(self) -> float:
-        """The feed for which a steady helix just leaves no gap. It is 0 if none would do."""
-        travel, fans = self._travel, np.tile(self._fans, 2)
-        floors, ceilings = (
-            np.median(edge - travel.levels) * self._depths.ravel() for edge in (travel.bottoms, travel.tops)
-        )
-        turns = (self.period + _LEAST_TAPER + np.subtract.outer(fans, fans)) / TURN
-        return max(0.0, float((np.subtract.outer(ceilings, floors) / turns).min()))
-
-    @property
     def least_turns(self) -> float:
         """That give one complete slice."""
-        return float(self.period + _LEAST_TAPER + 2 * self._fans[-1]) / TURN
+        return float(self.period + LEAST_TAPER + 2 * self._fans[-1]) / TURN

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lfbp_core.fbp.helical import field_radius
+from lfbp_core.geometry.offset import field_radius
 from lfbp_core.geometry.travel import Travel
 from lfbp_core.geometry.vectors import Geometry
 from lfbp_core.support.arrays import Float32, Float64, length

@@ -6,6 +6,7 @@ from lfbp_core.fbp.helical import HelicalWindow
 from lfbp_core.fbp.stacked import StackedWindow
 from lfbp_core.geometry.coverage import why_incomplete
 from lfbp_core.geometry.helix import helix_of
+from lfbp_core.geometry.offset import half_fan
 from lfbp_core.geometry.travel import Travel
 from lfbp_core.geometry.vectors import Geometry, travel_of
 from lfbp_core.support.errors import LfbpError
@@ -21,12 +22,13 @@ def _helix_gap(geometry: Geometry, travel: Travel) -> str | None:
     window = HelicalWindow(geometry, travel)
     if window.complete:
         return None
-    if not (largest := window.largest_feed):
+    if not (largest := travel.largest_feed(half_fan(geometry), window.period)):
         return "The helix's source is too far above or below the detector's middle for any slice to stay in view."
     if travel.feed > 0.99 * largest:
+        offset = " with an offset detector" if window.period > math.pi else ""
         return (
             f"The helix rises by {travel.feed:.3g} in a turn, a pitch of {travel.pitch:.3g} detector heights, "
-            "which leaves gaps. The largest pitch that would do is "
+            f"which leaves gaps{offset}. The largest pitch that would do is "
             f"{_rounded_down(0.99 * largest / travel.view_height)}, a feed of {_rounded_down(0.99 * largest)}."
         )
     if travel.turns < window.least_turns + 0.01:

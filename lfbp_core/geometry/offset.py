@@ -2,18 +2,35 @@
 
 import numpy as np
 
-from lfbp_core.geometry.orbit import Orbit, trace_orbit
-from lfbp_core.geometry.vectors import Geometry, origin_pixels, split_vectors, travel_of
-from lfbp_core.support.arrays import Float64, unit
+from lfbp_core.geometry.orbit import TURN, Orbit, trace_orbit
+from lfbp_core.geometry.vectors import Geometry, origin_pixels, pitch_at_origin, split_vectors, travel_of
+from lfbp_core.support.arrays import Float64, length, unit
 
 _NEARLY_A_TURN = np.deg2rad(330)
 # Less than this is misalignment, not an offset scan: the weights would only add noise and rings.
 _LEAST_OFFSET_SHARE = 0.05
 _LEAST_OFFSET_PIXELS = 2
+_MOST_MISALIGNMENT = 0.15  # of the width, on a helix too steep for an offset scan
 
 
 def axis_columns(geometry: Geometry) -> Float64:
     return origin_pixels(geometry)[:, 1]
+
+
+def field_radius(geometry: Geometry) -> float:
+    """In ordinary CT: how far from the axis the outermost ray passes, on the detector's longer side."""
+    axis, columns = axis_columns(geometry), geometry.detector_shape[1]
+    reach = np.median(np.maximum(axis, columns - 1 - axis) * pitch_at_origin(geometry)[:, 1])
+    if geometry.beam == "cone":
+        reach /= np.hypot(1, reach / np.median(length(geometry.vectors[:, :2])))
+    return float(reach)
+
+
+def half_fan(geometry: Geometry) -> float:
+    """The angle between that ray and the one through the axis, in radians."""
+    if geometry.beam != "cone":
+        return 0.0
+    return float(np.arcsin(field_radius(geometry) / np.median(length(geometry.vectors[:, :2]))))
 
 
 def columns_cross_axis(geometry: Geometry, orbit: Orbit) -> bool:
@@ -29,6 +46,9 @@ def widening(geometry: Geometry) -> tuple[int, int]:
     offsets = axis_columns(geometry) - (columns - 1) / 2
     offset = float(np.median(offsets))
     if not max(_LEAST_OFFSET_SHARE * columns, _LEAST_OFFSET_PIXELS) <= abs(offset) < columns / 2:
+        return 0, 0
+    steep = travel and travel.feed > 0.99 * travel.largest_feed(half_fan(geometry), TURN)
+    if steep and abs(offset) < _MOST_MISALIGNMENT * columns:
         return 0, 0
     orbit = trace_orbit(geometry)
     circles = orbit.in_plane or (orbit.level and getattr(geometry, "weighs_tilted_offset", True))

@@ -10,11 +10,23 @@ import numpy as np
 from lfbp_core.support.arrays import Float64, Indices, dot, length, unit
 
 LEAST_RISE = 0.25  # of the detector's height; with less, the middle slices still get a whole circular scan
+LEAST_TAPER = np.deg2rad(15)  # of a helix's window; a steeper edge would fall between views
+_RAYS = 17  # that are tried across a slice
 _LEAST_STEP = 0.05  # of the detector's height, between stacked circles
 _LEAST_ROWS = 4  # a smaller move is drift or dithering, however few rows the detector has
 _UPRIGHT = 0.05  # the sine of the angle by which the detector may lean
 _LEAST_TURN, _LEAST_ARC = np.pi / 2, np.deg2rad(150)  # of a helix, and of each stacked circle
 _STEADY = 0.98  # the correlation of angle and height; a saddle or a wobble has far less
+
+
+def rays_across(half_fan: float) -> tuple[Float64, Float64]:
+    """Fan angles across the field of view, and `(2, rays)` the depths at which those rays enter and leave it.
+
+    Depths are from the source, over that of the axis.
+    """
+    fans = half_fan * np.linspace(-1, 1, _RAYS)
+    half_chords = np.sqrt(np.maximum(np.sin(half_fan) ** 2 - np.sin(fans) ** 2, 0))
+    return fans, np.array([np.cos(fans) * (np.cos(fans) + way * half_chords) for way in (-1, 1)])
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,13 @@ class Travel:
     def pitch(self) -> float:
         """The same, in detector heights."""
         return self.feed / self.view_height
+
+    def largest_feed(self, half_fan: float, period: float) -> float:
+        """At which a steady helix just keeps each slice in view for `period` radians. It is 0 if none would do."""
+        fans, depths = rays_across(half_fan)
+        floors, ceilings = (np.median(edge - self.levels) * depths.ravel() for edge in (self.bottoms, self.tops))
+        turns = (period + LEAST_TAPER + np.subtract.outer(np.tile(fans, 2), np.tile(fans, 2))) / (2 * np.pi)
+        return max(0.0, float((np.subtract.outer(ceilings, floors) / turns).min()))
 
 
 def winds_steadily(angles: Float64, heights: Float64) -> bool:

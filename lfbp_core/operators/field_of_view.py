@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from lfbp_core.fbp.helical import field_radius
 from lfbp_core.fbp.sufficiency import complete_heights
-from lfbp_core.geometry.offset import widening
+from lfbp_core.geometry.offset import field_radius, widening
 from lfbp_core.geometry.vectors import Geometry, reframe, travel_of
 from lfbp_core.operators.backend import get_backend
 from lfbp_core.support.arrays import Array, spread_evenly

@@ -4,8 +4,9 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from lfbp_core.fbp.helical import HelicalWindow, field_radius
+from lfbp_core.fbp.helical import HelicalWindow
 from lfbp_core.fbp.stacked import StackedWindow
+from lfbp_core.geometry.offset import field_radius
 from lfbp_core.geometry.travel import Travel
 from lfbp_core.geometry.vectors import Geometry, VolumeGrid, pitch_at_origin, split_vectors, travel_of
 from lfbp_core.operators.backprojector import Backprojector
@@ -140,9 +141,10 @@ class _Helical(Backprojector):
 
     def finish(self, volumes: Float32) -> None:
         if self._term is not None:
-            along_y, along_x = self._from_coarse
+            (along_y, along_x), term = self._from_coarse, self._term
             for index in np.ndindex(volumes.shape[:2]):
-                volumes[index] += along_y @ self._term[index] @ along_x.T
+                if term[index].any():
+                    volumes[index] += along_y @ term[index] @ along_x.T
             self._term = None
 
     def _transpose(self, volumes: Float32, views: Indices, part: Geometry, slices: slice) -> Float32:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lfbp_core import Geometry, VolumeGrid
-from lfbp_core.fbp.helical import field_radius
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.coarse import with_pixels
+from lfbp_core.geometry.offset import field_radius
 from lfbp_core.geometry.vectors import height_of_row, reframe
 from lfbp_core.operators.field_of_view import measured_voxels
 from lfbp_core.support.arrays import Array, Float32, Float64, binned, ceil_div, fast_length, spread_evenly
@@ -27,7 +27,8 @@ _LEAST_OVERLAP = 5  # slices
 _FAINTEST = 0.002  # of the grey value in a slice; cone-beam artefacts of an even rod are fainter
 _CHANCE = 20  # deviations of what noise alone adds to the correlation, whose voxels are not independent
 _MATCH = 0.6  # the least score
-_RIVAL, _SMALL_RIVAL = 0.8, 0.92  # of the best score; a shift that matches far less detail has to come closer
+_NEARLY = 0.8  # of a peak's score
+_AMBIGUITY = 0.08  # a shift is a rival if its score falls short of 1 by less than twice the best one's, plus this
 _WIDEST_PEAK = 0.15  # of the height in view
 _SAME_ROWS = 4  # slices; within this of the same rows, the detector's own pattern matches
 
@@ -95,7 +96,7 @@ class Overlap:
         self._shifts = np.arange(1 - len(second.seen), len(first.seen))
         self._rises = (self._shifts + first.first - second.first) * self.step
         voxels = np.maximum(_correlated(first.seen, second.seen), 0)
-        self._agreed = shared = _correlated(*(sum(each.gradients) / 2 for each in self._pair))  # type: ignore[arg-type]
+        shared = _correlated(*(sum(each.gradients) / 2 for each in self._pair))  # type: ignore[arg-type]
         # The product of the two halves holds the detail's power, and their difference that of the noise.
         details, noises = (
             _correlated(power(*first.gradients), second.seen) + _correlated(first.seen, power(*second.gradients))
@@ -113,7 +114,7 @@ class Overlap:
         peaks = 1 + np.flatnonzero(
             (scores[1:-1] > scores[:-2]) & (scores[1:-1] >= scores[2:]) & known[:-2] & known[2:]
         )
-        return np.asarray(peaks[(scores[peaks] > _MATCH * _RIVAL) & (np.abs(self._shifts[peaks]) > _SAME_ROWS)])
+        return np.asarray(peaks[(scores[peaks] > _MATCH * _NEARLY) & (np.abs(self._shifts[peaks]) > _SAME_ROWS)])
 
     def _match_at(self, peak: int) -> Match | None:
         """None, if the peak is too low or too broad to fix a height."""
@@ -127,7 +128,7 @@ class Overlap:
 
     def _run_about(self, peak: int) -> tuple[int, int]:
         """The first and the stop of the shifts around a peak that score nearly as well."""
-        low = np.flatnonzero(np.r_[True, self._scores < _RIVAL * self._scores[peak], True]) - 1
+        low = np.flatnonzero(np.r_[True, self._scores < _NEARLY * self._scores[peak], True]) - 1
         return int(low[low < peak][-1]) + 1, int(low[low > peak][0])
 
     def best(self) -> Match | None:
@@ -136,8 +137,8 @@ class Overlap:
             return None
         peak = peaks[self._scores[peaks].argmax()]
         start, stop = self._run_about(peak)
-        shares = np.where(self._agreed[peaks] > self._agreed[peak] / 2, _RIVAL, _SMALL_RIVAL)
-        rivals = peaks[(self._scores[peaks] > shares * self._scores[peak]) & ((peaks < start) | (peaks >= stop))]
+        close = 1 - self._scores[peaks] < 2 * (1 - self._scores[peak]) + _AMBIGUITY
+        rivals = peaks[close & ((peaks < start) | (peaks >= stop))]
         return None if len(rivals) else self._match_at(peak)
 
     def near(self, rise: float, reach: float) -> Match | None:

@@ -40,12 +40,13 @@ class Rebinned:
         whole = [each for each in stretches if len(each) > 0.9 * longest]
         self._views = views = max(whole, key=lambda each: np.interp(each, looks, edges).mean())
         self._read, self._levels = read, travel.levels[views]
-        rises = (self._levels.mean() - self._levels) / travel.view_height * rows * np.sign(geometry.vectors[0, 11])
+        row = travel.view_height / rows * np.sign(geometry.vectors[0, 11])
+        rises = (self._levels.mean() - self._levels) / row
         self._shifts, first = rises, int(np.ceil(-rises.min() - 1e-6))
         self._rows = slice(first, max(first + 1, rows - int(np.ceil(rises.max() - 1e-6))))
 
     def circle(self, geometry: Geometry) -> Geometry:
-        """The circular scan that stands for `geometry`, which has the same views. Its keys stay those of the whole."""
+        """The circular scan that stands for this stretch of `geometry`. Its keys stay those of the whole."""
         vectors = geometry.vectors[self._views]
         vectors[:, [2, 5] if geometry.beam == "cone" else [5]] -= self._levels[:, None]
         volume = replace(geometry.volume, center=(0.0, *geometry.volume.center[1:]))

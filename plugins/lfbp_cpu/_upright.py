@@ -181,6 +181,31 @@ def _sample_voxel_column(
 
 
 @inline
+def _sample_weighted(
+    lines: Float32,
+    view: int,
+    shadow: Shadow,
+    run: int,
+    runs: int,
+    work: Work,
+    sums: Float32,
+    total: int,
+    weights: Weights,
+    row: int,
+    z: int,
+) -> None:
+    """The same with a `row` of the weights, from slice `z` on. Only the runs that have any weight are sampled."""
+    factors, spans, per_run = weights[0], weights[1], 1 / run
+    begin = int(max(spans[row, 0] - z, 0) * per_run)
+    count = min(int((spans[row, 1] - z) * per_run + 1), runs) - begin
+    if count > 0:
+        (u, v, slant, pitch, weight), skipped = shadow, begin * run
+        later = (_single(u + slant * skipped), _single(v + pitch * skipped), slant, pitch, weight)
+        factor = row * factors.shape[1] + z + skipped
+        _sample_voxel_column(lines, view, later, run, count, work, sums, total + begin * LANES, factors, factor)
+
+
+@inline
 def _shares(
     voxel_columns: Float32, first: int, index: Vector, rest: Vector, pitch: float
 ) -> tuple[Vector, Vector, Vector]:
@@ -268,7 +293,7 @@ def backproject_tiles(
     for tile in range(start, stop):
         (x, y, z), (width, height, slices) = tile_bounds(tile, volume.shape, size)
         run = _run_length(_most_pitch(matrices, (x, y, z), (width, height, slices)))  # voxels in a vector
-        runs, per_run = runs_in(slices, run), 1 / run
+        runs = runs_in(slices, run)
         sums[: _VOXEL_COLUMNS * runs * LANES] = 0
         for view in range(len(matrices)):
             _find_shadows(matrices, view, (x, y, z), table)
@@ -280,16 +305,10 @@ def backproject_tiles(
                     continue
                 if weights is None:
                     _sample_voxel_column(lines, view, shadow, run, runs, work, sums, total, None, 0)
-                    continue
-                # Only the runs that have any weight are sampled.
-                factors, spans, row = weights[0], weights[1], rows[voxel_column]
-                begin = int(max(spans[row, 0] - z, 0) * per_run)
-                count = min(int((spans[row, 1] - z) * per_run + 1), runs) - begin
-                if count > 0:
-                    (u, v, slant, pitch, weight), skipped = shadow, begin * run
-                    later = (_single(u + slant * skipped), _single(v + pitch * skipped), slant, pitch, weight)
-                    total, factor = total + begin * LANES, row * factors.shape[1] + z + skipped
-                    _sample_voxel_column(lines, view, later, run, count, work, sums, total, factors, factor)
+                else:
+                    _sample_weighted(
+                        lines, view, shadow, run, runs, work, sums, total, weights, rows[voxel_column], z
+                    )
         for level in range(slices):
             entry = level // run * LANES + level % run
             for line in range(height):

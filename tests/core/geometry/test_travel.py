@@ -7,7 +7,7 @@ from lfbp_core import LfbpError, get_backend, load_geometry
 from lfbp_core.fbp.helical import HelicalWindow
 from lfbp_core.fbp.stacked import StackedWindow
 from lfbp_core.geometry.keys import merge
-from lfbp_core.geometry.offset import widening
+from lfbp_core.geometry.offset import half_fan, widening
 from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.operators.backprojector import Backprojector
 from lfbp_core.operators.reference import voxel_centers
@@ -57,9 +57,8 @@ def test_a_helix_counts_each_line_once_and_only_where_the_detector_is(pitch, way
     changes = {"source_origin": distance, "source_detector": 2 * distance, "detector.roll": roll}
     geometry = load_geometry(helix_keys(way * pitch, 4, **changes, **{"detector.center": [11.5 + row, 23.5]}))
     window = HelicalWindow(geometry, travel := travel_of(geometry))
-    assert (window.complete is None) == (travel.feed > window.largest_feed) or abs(
-        travel.feed / window.largest_feed - 1
-    ) < 0.01
+    share = travel.feed / travel.largest_feed(half_fan(geometry), window.period)
+    assert (window.complete is None) == (share > 1) or abs(share - 1) < 0.01
     if window.complete is None:
         return
     heights = np.linspace(*window.complete, 9)

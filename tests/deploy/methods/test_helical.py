@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pytest
 import tifffile
+import zarr
 
 import lfbp_deploy
 import lfbp_train
@@ -12,7 +13,18 @@ from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, open_scan, total_variation
 from lfbp_deploy.scans.prepared import PreparedScan
 from long_parts import CIRCLE, GREY, ROWS, as_vectors, bar_regions, bar_scan, check_bar, helix_keys, raised
-from support import box_scan, counts_of, relative_error, with_noise, write_folder, write_yaml
+from support import (
+    NOISY_CONE,
+    box_scan,
+    brief_model,
+    cluster_that_loses_a_worker,
+    counts_of,
+    noisy_block,
+    relative_error,
+    with_noise,
+    write_folder,
+    write_yaml,
+)
 
 HELIX = load_geometry(helix_keys())
 VIEWS = bar_scan(HELIX)
@@ -31,8 +43,9 @@ def _stored(folder, keys, views=None):
         helix_keys(-1, angles={"count": 200, "start": 30, "stop": -1000}),
         helix_keys(0.9, **{"detector.roll": 1.5, "detector.center": [10.2, 24.4], "detector.mirror": "rows"}),
         helix_keys(0.5, 5, **{"detector.center": 12}),
+        helix_keys(1, **{"detector.center": 27.5}),
     ],
-    ids=["pitch 0.5", "pitch 1", "reversed", "misaligned", "offset"],
+    ids=["pitch 0.5", "pitch 1", "reversed", "misaligned", "offset", "steep and off centre"],
 )
 def test_grey_values_are_right_all_along_a_helix(keys):
     geometry = load_geometry(keys)
@@ -187,3 +200,26 @@ def test_a_filter_that_is_learned_on_a_helix_beats_the_ramp_on_a_longer_one(tmp_
     assert relative_error(learned[20:-20], clean) < 0.7 * relative_error(ramp[20:-20], clean)
     with pytest.raises(LfbpError, match="helical"):
         Reconstructor.load(model, geometry=merge(helix_keys(), {"feed": 12}))
+
+
+def test_a_cluster_gives_the_same_helix(tmp_path):
+    np.save(scan := tmp_path / "scan.npy", VIEWS)
+    with cluster_that_loses_a_worker(tmp_path, lambda: any(tmp_path.glob(".*/array-*"))) as address:
+        lfbp_deploy.reconstruct(scan, tmp_path / "v.zarr", geometry=helix_keys(), scheduler=address)
+    volume = zarr.open(tmp_path / "v.zarr", mode="r")["0"][:]
+    assert relative_error(volume, Reconstructor.classical(HELIX).reconstruct(VIEWS)) < 1e-4
+
+
+@pytest.mark.parametrize("options", [{"denoise": True}, {"passes": 1}], ids=["denoiser", "passes"])
+def test_a_model_is_trained_like_a_noisy_helix(tmp_path, options):
+    keys = merge(NOISY_CONE, {"kind": "helical", "feed": 25, "angles": {"count": 120, "stop": 720}})
+    plain = Reconstructor.classical(keys)
+    noisy, clean = noisy_block(plain.geometry)
+    np.save(scan := tmp_path / "scan.npy", noisy)
+    model = brief_model(tmp_path, {"geometry": keys, "training": {"steps": 12}}, like=scan, **options)
+    learned, truth = (
+        np.load(lfbp_deploy.reconstruct(scan, tmp_path / "v.npy", model=model)),
+        plain.reconstruct(clean),
+    )
+    assert relative_error(learned, truth) < 0.85 * relative_error(plain.reconstruct(noisy), truth)
+    assert (tmp_path / "run/qualification/report.html").exists() == ("denoise" in options)

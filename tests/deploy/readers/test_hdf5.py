@@ -112,6 +112,18 @@ def test_a_rising_stage_makes_a_helix(nxtomo, axis, attributes):
         read_scan(nxtomo(views, fields | {f"sample/{axis}_translation": (heights, "")}, "bare.nx", **attributes))
 
 
+def test_a_steady_rise_in_a_cone_is_the_kind_helical(nxtomo):
+    fields = {"instrument/source/distance": (-100, "mm"), "instrument/detector/distance": (100, "mm")}
+    fields |= dict.fromkeys(PIXELS, (2.0, "mm")) | {"sample/rotation_angle": (np.arange(90) * 12.0, "deg")}
+    steady, bent = (
+        load_geometry(nxtomo(np.ones((90, 20, 32)), fields | {"sample/z_translation": (heights, "mm")}))
+        for heights in (np.arange(90) / 2, np.arange(90) / 2 + 2.0 * (np.arange(90) == 40))
+    )
+    assert (steady.description["kind"], abs(steady.description["feed"])) == ("helical", pytest.approx(15))
+    assert bent.description["kind"] == "vectors"
+    np.testing.assert_allclose(np.delete(steady.vectors - bent.vectors, 40, axis=0), 0, atol=0.05)
+
+
 def test_diamonds_layout_is_read(nxtomo):
     expected, path = _volume(nxtomo()), nxtomo(name="diamond.nxs")
     with h5py.File(path, "r+") as file:

@@ -12,12 +12,14 @@ from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, open_scan
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
 from lfbp_deploy.watching.watcher import Watcher
-from long_parts import CIRCLE, GREY, ROWS, as_vectors, bar_scan, check_bar, raised
+from long_parts import CIRCLE, GREY, ROWS, as_vectors, bar_regions, bar_scan, check_bar, raised
 from support import (
+    NOISY_CONE,
     box_scan,
     brief_model,
     cluster_that_loses_a_worker,
     counts_of,
+    noisy_block,
     relative_error,
     with_noise,
     write_folder,
@@ -210,6 +212,33 @@ def test_a_model_of_one_part_serves_the_stack(tmp_path):
     assert relative_error(joined[4:44], np.load(lfbp_deploy.reconstruct(folder, tmp_path / "fdk.npy"))[4:44]) < 0.1
 
 
+def test_a_stack_takes_one_parts_denoiser_and_can_be_qualified(denoising, tmp_path):
+    one, model = load_geometry(NOISY_CONE), denoising / "model"
+    scans = _files(tmp_path, [noisy_block(one, seed=seed)[0] for seed in (1, 2)])
+    plain, denoised = (
+        np.load(lfbp_deploy.reconstruct(scans, tmp_path / f"out/{at}.npy", heights=[0, 15], **options))[
+            :, 20:30, 20:30
+        ]
+        for at, options in enumerate(({"geometry": NOISY_CONE}, {"model": model}))
+    )
+    assert denoised.shape[0] == 37
+    assert denoised.mean() == pytest.approx(0.03, rel=0.03)
+    assert (denoised.std(axis=(1, 2)) < 0.7 * plain.std(axis=(1, 2))).all()
+    options = {"geometry": NOISY_CONE, "heights": [0, 15], "filter": "shepp-logan"}
+    assert lfbp_deploy.qualify(scans, tmp_path / "report", **options)["verdict"] == "pass"
+
+
+def test_one_fit_of_beam_hardening_evens_the_whole_stack(tmp_path):
+    scans = _files(tmp_path, [np.log1p(1.2 * bar_scan(raised(ONE, height))) / 1.2 for height in HEIGHTS])
+    plain, fitted = (
+        np.load(lfbp_deploy.reconstruct(scans, tmp_path / f"out/{each}.npy", geometry=CIRCLE, beam_hardening=each))
+        for each in ("0", "auto")
+    )
+    metal = bar_regions(WHOLE)[0][4:44]
+    plain, fitted = (each[4:44][metal].std() / each[4:44][metal].mean() for each in (plain, fitted))
+    assert fitted < 0.7 * plain
+
+
 def test_a_cluster_gives_the_same_stack(tmp_path):
     folder = _waygate(tmp_path / "bar", HEIGHTS)
     with cluster_that_loses_a_worker(tmp_path, lambda: any(tmp_path.glob(".*/array-*"))) as address:
@@ -236,7 +265,7 @@ def test_the_watcher_waits_for_every_part(tmp_path, caplog):
 
 
 def test_a_real_scan_in_two_bands_of_rows_is_joined_as_it_was(data, tmp_path):
-    with open_scan(data / "bones/views.tif", geometry=data / "bones/geometry.yaml", every=4) as scan:
+    with open_scan(data / "bones/views.tif", geometry=data / "bones/geometry.yaml", every=4, center=75) as scan:
         views, keys = scan.read(), scan.geometry.description
         whole = Reconstructor.classical(scan.geometry).reconstruct(views)
     bands, keys = _files(tmp_path, [views[:, :90], views[:, 60:]]), {**keys, "detector": {"center": 75.0}}
