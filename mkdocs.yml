@@ -25,6 +25,8 @@ nav:
       - how-to/reconstruct.md
       - how-to/calibrate.md
       - how-to/metal.md
+      - how-to/helical.md
+      - how-to/stacked.md
       - how-to/large-scans.md
       - how-to/train.md
       - how-to/denoise.md
@@ -41,6 +43,7 @@ nav:
       - reference/geometry.md
       - reference/calibration.md
       - reference/metal.md
+      - reference/long-parts.md
       - reference/iterative.md
       - reference/training.md
       - reference/denoising.md

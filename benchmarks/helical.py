@@ -115,26 +115,27 @@ def real_bands(output: Path) -> Table:
     return [{"difference %": 100 * float(np.linalg.norm((volume - whole)[inside]) / np.linalg.norm(whole[inside]))}]
 
 
-def speed(output: Path) -> Table:
-    """Whole reconstructions in memory, in turns. A voxel counts the views that weight it, or all that see it."""
-    circle = merge(CIRCLE, {"source_origin": 800, "source_detector": 1600, "angles.count": 360})
-    circle["detector"] = {"shape": [256, 256], "pixel_size": 2}
-    scans = {"circle": circle, "pitch 0.5": _helix(0.5, 6, circle), "pitch 1": _helix(1, 4, circle)}
+def _speed_at(side: int) -> Table:
+    circle = merge(CIRCLE, {"source_origin": 3 * side, "source_detector": 6 * side, "angles.count": 360})
+    circle["detector"] = {"shape": [side, side], "pixel_size": 2}
+    scans = {"circle": circle, "pitch 0.5": _helix(0.5, 2, circle), "pitch 1": _helix(1, 2, circle)}
     seconds: dict[str, float] = {}
-    weighted, seen = {}, {}
-    for name, keys in 2 * list(scans.items()):
+    used: dict[str, int] = {}
+    for name, keys in 3 * list(scans.items()):
         geometry = (method := Reconstructor.classical(keys)).geometry
-        slices = geometry.volume.coordinates()[0]
-        weighted[name] = seen[name] = geometry.views * geometry.detector_shape[0]
+        used[name] = geometry.views * side
         if travel := travel_of(geometry):
-            weighted[name] = np.count_nonzero(HelicalWindow(geometry, travel)(travel.angles, slices)[0] > 1e-6)
+            weights = HelicalWindow(geometry, travel)(travel.angles, geometry.volume.coordinates()[0])[0]
+            used[name] = np.count_nonzero(weights > 1e-6)
         work = partial(method.reconstruct, np.ones(geometry.projection_shape, np.float32))
-        seconds[name] = min(best_time(work), seconds.get(name, np.inf))
-    fdk = seconds["circle"] / seen["circle"]
-    return [
-        {"scan": name, "FDKs, by weight": each / weighted[name] / fdk, "by sight": each / seen[name] / fdk}
-        for name, each in seconds.items()
-    ]
+        seconds[name] = min(best_time(work, 0.1), seconds.get(name, np.inf))
+    fdk = seconds["circle"] / used["circle"]
+    return [{"side": side, "scan": name, "FDKs": each / used[name] / fdk} for name, each in seconds.items()]
+
+
+def speed(output: Path) -> Table:
+    """Whole reconstructions in memory, in turns. The time for each voxel and each view that has weight there."""
+    return _speed_at(256) + _speed_at(512)
 
 
 def length(output: Path) -> Table:

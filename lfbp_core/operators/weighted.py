@@ -16,7 +16,7 @@ from lfbp_core.support.threads import parallel_map, shares
 
 _PER_RADIAN = 720 / np.pi  # rows of a table of weights; half a turn is a whole number of them
 _LEAST_SHARE = 1e-6
-_COARSE_PIXELS, _COARSE_SIDE = 3, 64  # the Hilbert term is smooth, so a coarse grid holds it
+_COARSE_PIXELS, _COARSE_SIDE = 3, 40  # the Hilbert term is smooth, so a coarse grid holds it
 
 
 @runtime_checkable

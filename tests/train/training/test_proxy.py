@@ -17,7 +17,7 @@ from lfbp_deploy import Reconstructor
 from lfbp_deploy.options import ScanOptions
 from lfbp_train.data.dataset import Dataset
 from lfbp_train.recipes.proxy import proxy, with_reduction_decided
-from lfbp_train.recipes.schema import Recipe
+from lfbp_train.recipes.schema import Recipe, Reduction
 from lfbp_train.training.planning import plan_training
 from support import CONE, FAN, LAMINOGRAPHY, brief_model
 
@@ -76,9 +76,12 @@ def test_an_everyday_scan_gets_a_small_proxy_of_the_same_angles(name):
 @pytest.mark.parametrize(
     "path", sorted((Path(__file__).parents[3] / "examples").glob("*.yaml")), ids=lambda path: path.stem
 )
-def test_the_papers_cases_are_trained_as_they_are(path):
+def test_the_examples_are_trained_at_full_resolution(path):
     plan = plan_training(path, ScanOptions())
-    assert with_reduction_decided(plan.recipe, plan.geometry).training.reduction == "none"
+    reduction = with_reduction_decided(plan.recipe, plan.geometry).training.reduction
+    assert reduction == (
+        Reduction(width=1, path=1, views=1) if path.stem == "helical" else "none"
+    )  # only shortened
 
 
 def test_what_cannot_be_reduced_says_why(tmp_path, monkeypatch):
