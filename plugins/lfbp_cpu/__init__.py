@@ -1,4 +1,4 @@
-"""The backends that need no GPU: `cpu`, with exact kernels for any geometry, and `gridding` for parallel beams."""
+"""The backends that need no GPU: the exact `cpu`, and the approximate `fast` and `gridding`."""
 
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,7 @@ __all__: list[str] = []
 @hookimpl
 def lfbp_backends() -> "list[Backend]":
     from ._backend import CpuBackend
+    from ._fast import FastBackend
     from ._gridding import GriddingBackend
 
-    return [CpuBackend(), GriddingBackend()]
+    return [CpuBackend(), FastBackend(), GriddingBackend()]

@@ -17,6 +17,11 @@ def _check(array: Array, shape: tuple[int, ...]) -> None:
         raise ValueError(f"Expected C-contiguous float32 of shape {shape}, not {array.dtype} {array.shape}.")
 
 
+def check_arrays(views: Float32, geometry: Geometry, volumes: Float32) -> None:
+    _check(views, (len(volumes), *geometry.projection_shape))
+    _check(volumes, (len(volumes), *geometry.volume.shape))
+
+
 class CpuBackend(Backend):
     name = "cpu"
     _falloff = 2
@@ -33,8 +38,7 @@ class CpuBackend(Backend):
         return 1.0
 
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
-        _check(filtered, (len(volumes), *geometry.projection_shape))
-        _check(volumes, (len(volumes), *geometry.volume.shape))
+        check_arrays(filtered, geometry, volumes)
         if (rows := slice_rows(geometry)) is not None:
             from . import _by_slice
 

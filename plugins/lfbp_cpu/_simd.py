@@ -226,3 +226,34 @@ def gather(_: Any, array: Any, offset: Any, indices: Any) -> Any:
 @primitive
 def floor(_: Any, vector: Any) -> Any:
     return lower(floats, (floats,), lambda builder, value: _call(builder, f"llvm.floor.v{LANES}f32", value))
+
+
+@primitive
+def transpose_block(_: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, step: Any) -> Any:
+    """Copy `LANES` vectors, `stride` floats apart, with rows and columns swapped, to vectors `step` apart."""
+
+    def build(builder: Any, data: Any, first: Any, apart: Any, result: Any, place: Any, spacing: Any) -> None:
+        def row(start: Any, offset: Any, gap: Any, number: int) -> Any:
+            return address(builder, start, builder.add(offset, builder.mul(gap, gap.type(number))), FLOATS)
+
+        rows, half = [builder.load(row(data, first, apart, n), align=4) for n in range(LANES)], LANES // 2
+        zips = [[start + lane // 2 + lane % 2 * LANES for lane in range(LANES)] for start in (0, half)]
+        for _ in range(half.bit_length()):  # each round of interleaving moves one bit from the row to the column
+            rows = [shuffle(builder, rows[n], rows[n + half], lanes) for n in range(half) for lanes in zips]
+        for number, value in enumerate(rows):
+            builder.store(value, row(result, place, spacing, number), align=4)
+
+    return lower(types.void, (source, types.intp, types.intp, target, types.intp, types.intp), build)
+
+
+@primitive
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for a cache line ahead of its use. This is only a hint, so any offset is safe."""
+
+    def build(builder: Any, data: Any, at: Any) -> None:
+        pointer = builder.bitcast(builder.gep(data, [at]), cgutils.voidptr_t)
+        signature = ir.FunctionType(ir.VoidType(), [pointer.type, I32, I32, I32])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], signature)
+        builder.call(hint, [pointer, I32(0), I32(2), I32(1)])
+
+    return lower(types.void, (array, types.intp), build)
