@@ -83,9 +83,11 @@ class Ramp:
         response = ramp(self._padded) * window(name, np.fft.rfftfreq(self._padded), cutoff)
         self._response = np.repeat(response, 2).astype(np.float32)  # for real and imaginary parts
 
-    def __call__(self, views: Float32, indices: Indices) -> Float32:
+    def __call__(self, views: Float32, indices: Indices, kept: slice = slice(None)) -> Float32:
+        """kept: the detector's rows that `views` hold."""
         weighted = _averaged(views, self._footprint[0], 1) * self._weights.scales_at(indices)
-        weighted *= self._weights.profile(indices)
+        profile = self._weights.profile(indices)
+        weighted *= profile[:, kept] if profile.shape[1] > 1 else profile
         weighted = _averaged(weighted, self._footprint[1], 2)
         rows, columns = views.shape[1:]
         if self._weights.ramp_directions is not None:
@@ -108,12 +110,23 @@ class FilterStage:
     """From line integrals (n, rows, columns) to filtered views, which are wider by `margins`.
 
     correcting: the views are a residual, which is zero beyond a cropped detector, where a scan is continued.
+    band: if the views hold only some of the detector's rows, which those are, and how many it has.
     """
 
     engine: Engine
     margins: tuple[int, int]
     adaptation: Adaptation | None = None
     correcting: bool = False
+    band: tuple[slice, int] | None = None
+
+    def row_reach(self, geometry: Geometry) -> int:
+        """Over how many rows on each side it spreads a row. A graph does not say, so this tries it."""
+        rows, columns = geometry.detector_shape
+        probe = np.zeros((1, rows, columns), np.float32)
+        probe[0, rows // 2] = np.random.default_rng(0).random(columns)
+        reached = np.flatnonzero(self(probe, np.zeros(1, np.int64))[0].any(axis=1))
+        is_within = len(reached) and reached[0] > 0 and reached[-1] < rows - 1
+        return int(np.abs(reached - rows // 2).max()) if is_within else rows
 
     def widened(self, geometry: Geometry) -> Geometry:
         """The geometry of the filtered views."""
@@ -133,21 +146,28 @@ class FilterStage:
         )
         return filtered[:, top : top + views.shape[1], left : left + views.shape[2] + sum(self.margins)]
 
+    def _filtered(self, views: Float32, indices: Indices) -> Float32:
+        kept, height = self.band or (slice(0, views.shape[1]), views.shape[1])
+        if isinstance(self.engine, Ramp) and not self.adaptation:
+            return self.engine(widen(views, self.margins), indices, kept)
+        if self.band:  # a graph takes only whole views
+            views = np.pad(views, [(0, 0), (kept.start, height - kept.stop), (0, 0)])
+        if self.adaptation:
+            return self._adapted(views, indices, self.adaptation)[:, kept]
+        return self.engine(widen(views, self.margins), indices)[:, kept]
+
     def __call__(self, views: Float32, indices: Indices) -> Float32:
         count, rows, columns = views.shape
         filtered = np.empty((count, rows, columns + sum(self.margins)), dtype=np.float32)
 
         def run(batch: slice) -> None:
-            part = views[batch]
-            check_finite(part, indices[batch])
-            if self.adaptation:
-                filtered[batch] = self._adapted(part, indices[batch], self.adaptation)
-            else:
-                filtered[batch] = self.engine(widen(part, self.margins), indices[batch])
+            check_finite(views[batch], indices[batch])
+            filtered[batch] = self._filtered(views[batch], indices[batch])
 
+        pixels = columns * (self.band[1] if self.band and not isinstance(self.engine, Ramp) else rows)
         if self.engine.threaded:
-            parallel_map(run, chunks(count, min(_CPU_PIXELS // (rows * columns), ceil_div(count, thread_count()))))
+            parallel_map(run, chunks(count, min(_CPU_PIXELS // pixels, ceil_div(count, thread_count()))))
         else:
-            for batch in chunks(count, _GPU_PIXELS // (rows * columns)):
+            for batch in chunks(count, _GPU_PIXELS // pixels):
                 run(batch)
         return filtered

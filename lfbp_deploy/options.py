@@ -207,9 +207,10 @@ class MethodOptions(Options):
         metavar="Z,Y,X",
         parse=parse_box,
     )
-    backend: str = _option(forms.NAME, "auto, cpu, astra, tomosipo, or a plugin's.", "auto")
+    backend: str = _option(forms.NAME, "auto, cpu, fast, gridding, astra, tomosipo, or a plugin's.", "auto")
     provider: str = _option(forms.NAME, "Where the model filters: auto, cpu, cuda or directml.", "auto")
     allow_drift: bool = _switch("Use the model even far from the geometry that it was trained for.")
+    skip_corners: bool = _switch("Leave 0 outside the cylinder that the scan measures from all sides.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin, travel_of
+from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin, reframe, travel_of
 from lfbp_core.support.arrays import Indices, fast_length, length, unit
 from lfbp_core.support.messages import log
 from lfbp_core.truncation.detection import (
@@ -33,12 +33,20 @@ class PaddedGrid:
     """`geometry` has the padded grid, of which `crop` is the output. With no `mask`, every ray counts.
 
     has_exterior: rays cross matter beside the padded grid, which has to be estimated and subtracted.
+    rows: those of the scan's detector that `geometry` has, if not all.
     """
 
     geometry: Geometry
     crop: tuple[slice, slice, slice] = (slice(None),) * 3
     mask: RayMask | None = None
     has_exterior: bool = False
+    rows: slice | None = None
+
+    def select_rows(self, rows: slice) -> "PaddedGrid":
+        geometry, mask = reframe(self.geometry, rows), self.mask
+        if mask:
+            mask = RayMask(mask.lines + mask.lines[..., 1:2] * (0, 0, rows.start), geometry.detector_shape)
+        return replace(self, geometry=geometry, mask=mask, rows=rows)
 
     def select_views(self, views: Indices) -> "PaddedGrid":
         mask = self.mask and replace(self.mask, lines=self.mask.lines[views])

@@ -15,6 +15,7 @@ from lfbp_deploy.workspace.plan import Plan
 
 _SHARE_OF_FREE = 0.5  # the rest is for the file cache and the scanner's own software
 _GROUP_BYTES, _GROUP_VIEWS = 2**27, 64  # with groups this large, the cost of reading the volume for each is small
+_SECTOR_GROUPS = 4  # for two-stage back-projection, which pays twice for each sector that a group cuts
 _COPIES_PER_VIEW = 4  # line integrals, filtered, the backend's own layout, and the allocator's slack
 _COPIES_PER_SLICE = 4  # while one is converted and written
 _WORK_PER_VIEW = {"classical": 8, "graph": 24}  # each thread corrects and filters a view, and holds its spectra
@@ -63,6 +64,7 @@ def plan_slabs(
     model_bytes: int,
     rings: bool,
     on_gpu: bool = False,
+    by_sector: bool = False,
     all_views: bool = False,
     slab_copies: int = 1,
 ) -> Plan:
@@ -70,6 +72,7 @@ def plan_slabs(
 
     A GPU gets large groups of views, since it copies the slab back after each.
 
+    by_sector: the backend adds whole sectors of views at once, and so wants large groups too.
     all_views: make slabs so thin that one group holds their rows of every view, as gridding needs.
     slab_copies: how many arrays the size of a slab exist at once.
     """
@@ -91,7 +94,8 @@ def plan_slabs(
         for_views = beside_volume if beside_volume >= room // 4 else most
     else:  # large views come in larger groups, but not at the price of scratch files
         spare = beside_volume if beside_volume >= for_views else most
-        for_views = max(for_views, min(_GROUP_VIEWS * _COPIES_PER_VIEW * view, spare))
+        wanted = max(_GROUP_VIEWS, ceil_div(views, _SECTOR_GROUPS) * by_sector)
+        for_views = max(for_views, min(wanted * _COPIES_PER_VIEW * view, spare))
     if all_views:
         for_views = min(3 * room // 4, room - one_slice)
     group = int(np.clip(for_views // (_COPIES_PER_VIEW * view), 1, views))

@@ -7,14 +7,20 @@ import numpy as np
 
 from lfbp_core import Geometry, LfbpError, VolumeGrid
 from lfbp_core.fbp.filters import window
+from lfbp_core.geometry.offset import field_radius
+from lfbp_core.geometry.orbit import trace_orbit
+from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.model.manifest import Model
+from lfbp_core.operators.shortcuts import CornerSkippingEngine
 from lfbp_core.support.messages import log
+from lfbp_core.truncation.detection import is_level
 from lfbp_deploy.methods.classical import check_iterations, classical_fbp, nesterov_method, variation_method
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.padding import TRUNCATIONS, PaddingRules
 from lfbp_deploy.option_values import parse_box
 from lfbp_deploy.options import MethodOptions
+from lfbp_deploy.steps.corners import ZeroCorners
 
 
 def box_of(grid: VolumeGrid, box: str) -> VolumeGrid:
@@ -36,6 +42,18 @@ def _why_box_differs(method: Method, whole: VolumeGrid) -> str | None:
     if box.shape[0] < whole.shape[0] and not all(step.is_local for step in method.steps):
         return "the model's passes weigh each edge against those of the slices that are worked on"
     return None
+
+
+def _without_corners(method: Method) -> Method:
+    geometry, backend = method.geometry, method.backend
+    if not (travel_of(geometry) or (trace_orbit(geometry).ordinary and is_level(geometry))):
+        raise LfbpError("--skip-corners is for ordinary CT about the z axis. For this scan, choose a --box.")
+    radius = field_radius(geometry)
+    if isinstance(backend, CornerSkippingEngine) and not method.projects:  # rays cross the corners too
+        margin = max(np.hypot(*np.multiply(step.margin, geometry.volume.voxel_size)[1:]) for step in method.steps)
+        backend = backend.within(radius + margin)
+    steps, description = [*method.steps, ZeroCorners(radius)], {**method.description, "skip_corners": True}
+    return replace(method, steps=steps, wanted_backend=backend, description=description)
 
 
 class MethodChoice:
@@ -66,8 +84,8 @@ class MethodChoice:
         if self.options.metal:
             from lfbp_deploy.metal.reduction import with_metal_reduction
 
-            return with_metal_reduction(method)
-        return method
+            method = with_metal_reduction(method)
+        return _without_corners(method) if self.options.skip_corners else method
 
     def _plain_method(self, whole: Geometry, box: VolumeGrid, checked: bool) -> Method:
         options, backend, iterations = self.options, self.options.backend, self.options.iterations

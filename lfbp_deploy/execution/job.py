@@ -11,6 +11,7 @@ from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.model.hardening import Hardening
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.messages import log
+from lfbp_deploy.execution.backend_advice import advise_on_backend
 from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.work import Work
@@ -42,6 +43,7 @@ class Job:
             self.method.backend.name,
             f" and onnxruntime on '{provider}'" if provider else "",
         )
+        advise_on_backend(self.method, self.choice.options.backend)
         if heights := complete_heights(self.geometry):
             first, stop = np.searchsorted(self.geometry.volume.coordinates()[0], heights)
             if stop - first < self.geometry.volume.shape[0]:

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from lfbp_core import CudaBackend
-from lfbp_core.support.arrays import Float32
+from lfbp_core.operators.shortcuts import ApproximateEngine
+from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
@@ -17,6 +18,7 @@ from lfbp_deploy.execution.budget import plan_slabs, plan_tiles
 from lfbp_deploy.iterative.noise import sample_of
 from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.method import Method
+from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.rings import RemoveRings, ring_remover
 from lfbp_deploy.scans.stacked import AnyScan
 from lfbp_deploy.steps.step import State
@@ -38,7 +40,7 @@ def _padded_grid(scan: AnyScan, method: Method) -> PaddedGrid:
         scan.remarks.note(f"{why}, so the work is done on {shape} voxels. --truncation overrides that.")
     if method.projects and rules.plate is None and rules.is_plate(method.geometry):
         scan.remarks.note("The object is taken for a plate within the volume's depth. --no-plate overrides that.")
-    return padded
+    return method.narrowed(padded)
 
 
 def workspace_for(
@@ -46,19 +48,22 @@ def workspace_for(
 ) -> Workspace:
     """A workspace that keeps the method within `budget` bytes. It uses `scratch` only if it has to."""
     grid = padded.geometry.volume
-    widened, fixed = method.widened.with_volume(grid), method.fixed_bytes(grid)
+    widened, fixed = method.as_filtered(padded.geometry), method.fixed_bytes(grid)
     if not method.buffers()[1]:
+        backend = method.backend
+        fast = backend if isinstance(backend, ApproximateEngine) and not backend.why_exact(widened) else None
         plan = plan_slabs(
             widened,
             budget,
             model_bytes=fixed,
             rings=rings,
-            on_gpu=isinstance(method.backend, CudaBackend),
-            all_views=method.backend.whole_sinograms,
+            on_gpu=isinstance(backend, CudaBackend),
+            by_sector=bool(fast),
+            all_views=backend.whole_sinograms or bool(fast and fast.needs_whole_sinograms(widened)),
             slab_copies=max(step.slab_copies for step in method.steps),
         )
         return method.workspace(padded, replace(plan, holds_volume=False) if parts else plan, scratch)
-    if not parts and budget >= method.memory_needed(grid):
+    if not parts and budget >= method.memory_needed(grid, widened.detector_shape[0]):
         return method.workspace(padded)
     halo = max(step.halo for step in method.steps)
     plan = plan_tiles(widened, budget, model_bytes=fixed, rings=rings, parts=parts or 1, halo=halo)
@@ -83,13 +88,26 @@ class Work:
         scans, volumes = (0, 0) if self.space.plan.holds_volume else self._method.buffers()
         scans = max(scans, RemoveRings.view_buffers * bool(self.scan.options.rings)) if self.space.scratch else 0
         voxels = math.prod(self._padded.geometry.volume.shape)
-        return 4 * (scans * math.prod(self._method.widened.projection_shape) + volumes * voxels)
+        pixels = math.prod(self._method.as_filtered(self._padded.geometry).projection_shape)
+        return 4 * (scans * pixels + volumes * voxels)
+
+    def _views(self) -> Stack:
+        scan, rows, reads_ahead = self.scan, self._padded.rows, not self.space.cluster
+
+        def read(part: slice) -> Float32:
+            if not isinstance(scan, PreparedScan):
+                return scan.read(indices_of(part))[:, rows or slice(None)]
+            views = scan.read(indices_of(part), rows)
+            if reads_ahead and not rows:  # so that the disk or the network works while these views are used
+                scan.read_ahead(range(part.stop, 2 * part.stop - part.start))
+            return views
+
+        return Computed(self._padded.geometry.projection_shape, read)
 
     def volume(self) -> Stack:
         """Run the steps. What is left to do for each slice of the result can be done on any machine."""
-        scan = self.scan
-        state = State(Computed(scan.shape, lambda part: scan.read(indices_of(part))))
-        if self._method.needs_sample and not self._method.needs_every_view:
+        scan, state = self.scan, State(self._views())
+        if self._method.needs_sample and (self._padded.rows or not self._method.needs_every_view):
             state.sample = sample_of(scan.read, scan.shape)
             scan.take_faults()
         if scan.options.rings:
@@ -100,12 +118,13 @@ class Work:
         depth, plan = self._method.geometry.volume.shape[0], self.space.plan
         if plan.holds_volume:
             return Slices.of(self.volume()[:])
-        log.info("To fit the memory budget, slabs of %d slices are made in turn.", min(plan.slab, depth))
+        thickness = ceil_div(depth, ceil_div(depth, plan.slab))
+        log.info("To fit the memory budget, slabs of %d slices are made in turn.", thickness)
         volume = self.volume()
 
         def in_order() -> Iterator[Float32]:
             with progress("Writing", depth) as advance:
-                for run in chunks(depth, plan.slab):
+                for run in chunks(depth, thickness):
                     # The slices are copied, or the last one would keep its whole slab in memory beside the next
                     # slab.
                     yield from map(np.copy, volume[run])

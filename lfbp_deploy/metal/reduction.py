@@ -44,7 +44,7 @@ def _survey(space: Workspace, views: Stack, whole: VolumeGrid, is_plate: bool, k
 class MetalReduction(Step):
     """Runs the steps of a method twice."""
 
-    projects = needs_every_view = True
+    projects = needs_every_view = needs_every_row = True
 
     def __init__(self, method: Method) -> None:
         self._steps, self._iterates = method.steps, method.projects

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 
 from lfbp_core import Backend, Geometry, VolumeGrid
+from lfbp_core.fbp.weights import classical_weights
+from lfbp_core.geometry.selecting import rows_needed
 from lfbp_core.operators.backend import choose_backend
+from lfbp_core.operators.shortcuts import ApproximateEngine, spare_rows
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.threads import thread_count
 from lfbp_core.truncation.padding import PaddedGrid
@@ -26,6 +29,8 @@ from lfbp_deploy.workspace.plan import Plan, in_one_piece
 from lfbp_deploy.workspace.workspace import Network, Workspace
 
 _PASSING_SCANS, _PASSING_VOLUMES = 3, 2  # beside a step's buffers: its temporary arrays, and the backend's layouts
+_NARROW = 0.75  # of the detector's rows
+_SPARE_ROWS = 2  # for the blur with which a projector spreads a voxel
 
 
 @dataclass
@@ -53,11 +58,16 @@ class Method:
         self.backend = choose_backend(
             self.wanted_backend, self.widened, projecting=self.projects, filtered=bool(self.filters)
         )
+        if isinstance(self.backend, ApproximateEngine) and not self.projects:
+            self.backend = self.backend.unmatched()
 
     @cached_property
     def widened(self) -> Geometry:
         """The geometry of the filtered views."""
-        return next((stage.widened(self.geometry) for stage in self.filters.values()), self.geometry)
+        return self.as_filtered(self.geometry)
+
+    def as_filtered(self, geometry: Geometry) -> Geometry:
+        return next((stage.widened(geometry) for stage in self.filters.values()), geometry)
 
     @property
     def projects(self) -> bool:
@@ -86,17 +96,37 @@ class Method:
         return self.padding.with_margin(self.geometry, max(step.margin for step in self.steps))
 
     def workspace(self, padded: PaddedGrid, plan: Plan | None = None, scratch: Path | None = None) -> Workspace:
-        return Workspace(padded, self.backend, self.filters, plan, scratch, self.networks)
+        band = padded.rows and (padded.rows, self.geometry.detector_shape[0])
+        filters = {name: replace(stage, band=band) for name, stage in self.filters.items()}
+        return Workspace(padded, self.backend, filters, plan, scratch, self.networks)
+
+    def narrowed(self, padded: PaddedGrid) -> PaddedGrid:
+        """With only the detector rows that can change the image, if that saves much."""
+        geometry, spare = padded.geometry, _SPARE_ROWS + spare_rows(self.backend)
+
+        def saves(rows: slice) -> bool:
+            return bool(rows.stop - rows.start < _NARROW * geometry.detector_shape[0])
+
+        if not saves(rows_needed(geometry, spare)) or any(step.needs_every_row for step in self.steps):
+            return padded
+        # Without a mask, the rays that miss the grid count in the data-consistency check.
+        if self.projects and (
+            padded.has_exterior or not padded.mask or classical_weights(geometry).ramp_directions is not None
+        ):
+            return padded
+        reach = max((stage.row_reach(self.geometry) for stage in self.filters.values()), default=0)
+        return padded.select_rows(rows) if saves(rows := rows_needed(geometry, spare + reach)) else padded
 
     def padded_grid(self, read: ReadViews) -> PaddedGrid:
         """The volume, with the padding that it takes to project it into the scan that `read` gives."""
         return self.padding.padded_grid(self.geometry, read) if self.projects else self.direct_grid
 
-    def memory_needed(self, volume: VolumeGrid) -> int:
-        """Bytes to work in one piece on that grid, with the input and the result."""
+    def memory_needed(self, volume: VolumeGrid, rows: int | None = None) -> int:
+        """Bytes to work in one piece on that grid, with the input and the result. `rows` are those of each view."""
+        views, height, columns = self.widened.projection_shape
         (scans, volumes), voxels = self.buffers(), math.prod(volume.shape)
         filtered = min(voxels, thread_count() * in_one_piece(self.geometry.with_volume(volume)).block)
-        values = (scans + _PASSING_SCANS) * math.prod(self.widened.projection_shape)
+        values = (scans + _PASSING_SCANS) * views * (rows or height) * columns
         values += (volumes + _PASSING_VOLUMES) * voxels + BLOCK_COPIES * filtered * any(
             step.halo for step in self.steps
         )

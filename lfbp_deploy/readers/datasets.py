@@ -1,7 +1,7 @@
 """Helpers for HDF5 datasets: units, links, and checks that their data can be read."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from lfbp_core.geometry.specs import looks_like_radians
 from lfbp_core.support.arrays import Array
 from lfbp_core.support.limits import MAX_VIEWS
 from lfbp_core.support.units import millimetres_in
+from lfbp_deploy.readers.rows import ALL_ROWS, RowReader
 
 _FILTERS = {307: "BZip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstd", 32026: "Blosc2"}
 _KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "j": 1 / 1.602176634e-16}
@@ -92,6 +93,12 @@ def release(datasets: Sequence[Any]) -> None:
     for dataset in datasets:
         if dataset.id.valid:
             dataset.id.close()
+
+
+def view_reader(dataset: Any, read: Callable[[int, slice], Array]) -> Callable[[int], Array]:
+    """From a function that reads some rows of a view. Of a compressed dataset, that would save nothing."""
+    is_plain = not dataset.is_virtual and not dataset.id.get_create_plist().get_nfilters()
+    return RowReader(read) if is_plain else lambda view: read(view, ALL_ROWS)
 
 
 def _check_filters(dataset: Any, path: Path) -> None:

@@ -1,5 +1,6 @@
 """The Data Exchange layout of HDF5."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from lfbp_deploy.readers.datasets import (
     per_frame,
     release,
     stated_angles,
+    view_reader,
 )
 from lfbp_deploy.readers.frames import Frame, calibration
 from lfbp_deploy.readers.images import decoding
@@ -34,20 +36,29 @@ _DISTANCES = (
 _FLAT_MODE = "process/acquisition/flat_fields/mode"
 
 
-def _frames(dataset: Any, dimensions: int, path: Path) -> tuple[tuple[int, int, int], list[Frame]]:
-    """A flat or dark with fewer `dimensions` than the views is a single frame."""
+def _frames(
+    dataset: Any, dimensions: int, path: Path
+) -> tuple[tuple[int, int, int], list[Frame], Callable[[int], Array]]:
+    """Its shape, its frames, and a function that reads one.
+
+    A flat or dark with fewer `dimensions` than the views is a single frame.
+    """
     axes = attribute(dataset, "axes").split(":")
     by_row = dataset.ndim == 3 and len(axes) == 3 and axes[1].startswith("theta")
     stored = (dataset.shape[1], dataset.shape[0], dataset.shape[2]) if by_row else dataset.shape
     shape = stack_shape(stored if dataset.ndim >= dimensions else (1, *stored), dataset.dtype, path)
 
-    def read(index: int) -> Array:
+    def read(index: int, rows: slice) -> Array:
         with decoding(path):
-            frame = dataset[()] if dataset.ndim < dimensions else dataset[:, index] if by_row else dataset[index]
-            return np.reshape(frame, shape[1:])
+            if dataset.ndim == 3:
+                return np.asarray(dataset[rows, index] if by_row else dataset[index, rows])
+            return np.reshape(dataset[()] if dataset.ndim < dimensions else dataset[index], shape[1:])[rows]
 
-    name = dataset.name
-    return shape, [(partial(read, index), f"frame {index} of {name} in {path}") for index in range(shape[0])]
+    name, reader = dataset.name, view_reader(dataset, read)
+    frames: list[Frame] = [
+        (partial(reader, index), f"frame {index} of {name} in {path}") for index in range(shape[0])
+    ]
+    return shape, frames, reader
 
 
 def _pixel_size(file: Any, notes: list[str]) -> dict[str, Any]:
@@ -69,7 +80,7 @@ def read_dxchange(file: Any, path: Path) -> Scan:
     present = [each for each in stacks if each is not None] or [file[STACKS[0]]]
     files = [name for each in present for name in files_behind(each, path)]
     dimensions = 3 if stacks[0] is None else stacks[0].ndim
-    shape = _frames(present[0], dimensions, path)[0]
+    shape, _, read_view = _frames(present[0], dimensions, path)
     views, flats, darks = ([] if each is None else _frames(each, dimensions, path)[1] for each in stacks)
     both = _FLAT_MODE in file and as_text(file[_FLAT_MODE][()]) == "both" and len(flats) % 2 == 0
     early = len(flats) // 2 if both else len(flats)
@@ -79,7 +90,7 @@ def read_dxchange(file: Any, path: Path) -> Scan:
         geometry["angles"] = stated_angles(per_frame(theta, len(views), path), theta, path)
     return Scan(
         shape=shape,
-        read_view=(lambda view: views[view][0]()) if views else None,
+        read_view=read_view if views else None,
         geometry=geometry,
         unit="mm",
         energy=kiloelectronvolts(file.get(f"{_INSTRUMENT}/monochromator/energy")),

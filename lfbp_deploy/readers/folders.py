@@ -1,19 +1,21 @@
 """A folder with one image per view."""
 
 import re
-from collections.abc import Callable
-from functools import lru_cache, partial
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 from lfbp_core import LfbpError, Scan, ScanReader
 from lfbp_core.support.arrays import Array
 from lfbp_deploy.readers.frames import KEEP_ODD_FRAMES, Frame, calibration
-from lfbp_deploy.readers.images import check_view_shape, decoding, read_image
+from lfbp_deploy.readers.images import check_view_shape, decoding, locate_pixels, read_image
 from lfbp_deploy.readers.listing import ViewListing, list_views, words_of
+from lfbp_deploy.readers.rows import ALL_ROWS, RowReader, StoredPixels
 
 _LATER = re.compile(r"(?<![a-z])(after|post|end|last|final|nach(her)?)(?![a-z])")
 _Read = Callable[[Path], Array]
+_Locate = Callable[[Path], StoredPixels | None]
 _Stamped = tuple[tuple[Path, int, int], ...]
 
 
@@ -37,7 +39,20 @@ def _calibration(
     return calibration({0: frames(before), 1: frames(after)}, frames(darks), shape)
 
 
-def open_listing(listing: ViewListing, read: _Read) -> Scan:
+def _view_reader(
+    paths: Sequence[Path], shape: tuple[int, ...], read: _Read, locate: _Locate
+) -> Callable[[int], Array]:
+    def read_view(view: int, rows: slice = ALL_ROWS) -> Array:
+        path = paths[view]
+        if rows != ALL_ROWS and (pixels := locate(path)) and pixels.shape == shape:
+            with decoding(path):
+                return pixels.read(rows)
+        return check_view_shape(read(path), shape, str(path))[rows]
+
+    return RowReader(read_view) if locate(paths[0]) else read_view
+
+
+def open_listing(listing: ViewListing, read: _Read, locate: _Locate) -> Scan:
     if not listing.views:
         raise LfbpError("The listing holds no views.")
     paths = tuple(listing.views)
@@ -50,7 +65,7 @@ def open_listing(listing: ViewListing, read: _Read) -> Scan:
     frames = _calibration(*map(_stamped, (before, after, listing.darks)), shape, read, KEEP_ODD_FRAMES.get())
     return Scan(
         shape=(len(paths), rows, columns),
-        read_view=lambda view: check_view_shape(read(paths[view]), shape, str(paths[view])),
+        read_view=_view_reader(paths, shape, read, cache(locate)),
         flat=frames["flat"],
         flats={place * len(paths) - 0.5: flat for place, flat in frames["flats"].items()},
         dark=frames["dark"],
@@ -64,7 +79,7 @@ def open_listing(listing: ViewListing, read: _Read) -> Scan:
 
 def open_views(listing: ViewListing) -> Scan:
     """The scan in a listing's TIFF or PNG images. It has no geometry yet, and names its files, so it may grow."""
-    return open_listing(listing, read_image)
+    return open_listing(listing, read_image, locate_pixels)
 
 
 class FolderReader(ScanReader):

@@ -34,12 +34,18 @@ def without_markers(stored: Array) -> Float32:
     return frame
 
 
+def glanced_rows(rows: range) -> slice:
+    """Those of a frame's `rows` that a glance at them uses."""
+    chosen = rows[spread_evenly(len(rows), _GLANCE_ROWS)]
+    return slice(chosen.start, chosen.stop, chosen.step)
+
+
 def glance(frame: Array) -> Float32:
     """A cheap summary of a frame: block means of some rows, flattened.
 
     Values that are not finite count as 0, unless all are so.
     """
-    rows = without_markers(frame[spread_evenly(len(frame), _GLANCE_ROWS)])
+    rows = without_markers(frame[glanced_rows(range(len(frame)))])
     if not (finite := np.isfinite(rows)).all():
         rows[~finite] = 0 if finite.any() else np.nan
     sides = (ceil_div(side, most) for side, most in zip(rows.shape, _GLANCE_BLOCKS, strict=True))

@@ -5,6 +5,7 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Array
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.limits import check_scan_size
+from lfbp_deploy.readers.rows import StoredPixels
 
 SUFFIXES = (".tif", ".tiff", ".png")
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # we raise one error of our own instead
@@ -41,6 +43,29 @@ def grey(image: Array, path: Path) -> Array:
     return image
 
 
+def _only_page(file: Any, path: Path) -> Any:
+    page = file.pages.first
+    check_scan_size(1, page.imagelength, page.imagewidth, str(path))
+    if len(file.pages) > 1 and not file.pages[1].aspage().is_reduced:
+        raise LfbpError(f"{path} has several pages. Give a multi-page TIFF by its own name, not by its folder.")
+    return page
+
+
+def locate_pixels(path: Path) -> StoredPixels | None:
+    """Where the pixels of an uncompressed grey TIFF file lie. None for any other image."""
+    if path.suffix.lower() == ".png":
+        return None
+    import tifffile
+
+    with decoding(path), tifffile.TiffFile(path) as file:
+        page = _only_page(file, path)
+        if not (page.is_final and page.ndim == 2 and page.dtype is not None and page.dtype.kind in "fiu"):
+            return None
+        if not 0 < page.dataoffsets[0] <= file.filehandle.size - page.nbytes:
+            return None
+        return StoredPixels(path, page.dataoffsets[0], page.shape, page.dtype.newbyteorder(file.byteorder))
+
+
 def read_image(path: Path) -> Array:
     """`(rows, columns)`, in the stored type."""
     with decoding(path):
@@ -56,13 +81,7 @@ def read_image(path: Path) -> Array:
         import tifffile
 
         with tifffile.TiffFile(path) as file:
-            page = file.pages.first
-            check_scan_size(1, page.imagelength, page.imagewidth, str(path))
-            if len(file.pages) > 1 and not file.pages[1].aspage().is_reduced:
-                raise LfbpError(
-                    f"{path} has several pages. Give a multi-page TIFF by its own name, not by its folder."
-                )
-            return grey(page.asarray(maxworkers=1), path)
+            return grey(_only_page(file, path).asarray(maxworkers=1), path)
 
 
 def check_view_shape(view: Array, shape: tuple[int, ...], name: str) -> Array:

@@ -23,11 +23,13 @@ from lfbp_deploy.readers.datasets import (
     release,
     scalar,
     stated_angles,
+    view_reader,
 )
 from lfbp_deploy.readers.frames import Frame, calibration
 from lfbp_deploy.readers.headers import CENTER_HINT, UNCHECKED
 from lfbp_deploy.readers.images import decoding
 from lfbp_deploy.readers.moving import with_shifts
+from lfbp_deploy.readers.rows import ALL_ROWS
 from lfbp_deploy.readers.stacks import stack_shape
 
 _VIEW, _FLAT, _DARK = 0, 1, 2  # image_key
@@ -194,9 +196,9 @@ def read_nxtomo(entry: Any, path: Path) -> Scan:
     keys = per_frame(detector.get("image_key_control", linked(detector, "image_key", path)), count, path)
     views = np.flatnonzero(keys == _VIEW)
 
-    def read(frame: int) -> Array:
+    def read(frame: int, kept: slice = ALL_ROWS) -> Array:
         with decoding(path):
-            return np.reshape(data[frame], shape[1:])
+            return np.asarray(data[frame, kept] if data.ndim == 3 else data[frame][None][kept])
 
     def frame_at(index: int) -> Frame:
         return partial(read, index), f"frame {index} of {path}"
@@ -211,7 +213,7 @@ def read_nxtomo(entry: Any, path: Path) -> Scan:
     described["doubts"] += frames.pop("doubts")
     return Scan(
         shape=(len(views), rows, columns),
-        read_view=lambda view: read(int(views[view])),
+        read_view=view_reader(data, lambda view, kept: read(int(views[view]), kept)),
         unit="mm",
         energy=next(filter(None, (kiloelectronvolts(entry.get(name)) for name in _ENERGIES)), None),
         distance=millimetres(entry.get("sample/propagation_distance")) or millimetres(detector.get("distance")),

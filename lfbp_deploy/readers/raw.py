@@ -18,6 +18,7 @@ from lfbp_deploy.readers.folders import open_listing
 from lfbp_deploy.readers.frames import KEEP_ODD_FRAMES
 from lfbp_deploy.readers.images import decoding
 from lfbp_deploy.readers.listing import list_files
+from lfbp_deploy.readers.rows import StoredPixels
 from lfbp_deploy.readers.stacks import open_contiguous
 
 RAW_SUFFIXES = (".raw", ".bin", ".dat", ".img")
@@ -39,13 +40,17 @@ class _Form:
             )
         return views
 
-    def __call__(self, path: Path) -> Array:
+    def locate(self, path: Path) -> StoredPixels:
         with decoding(path):
             if (count := self.count(path)) > 1:
                 raise LfbpError(
                     f"{path} holds {count} views of that size. Check --raw, or give the file as the scan."
                 )
-            return np.fromfile(path, self.dtype, offset=self.offset).reshape(self.shape)
+        return StoredPixels(path, self.offset, self.shape, self.dtype)
+
+    def __call__(self, path: Path) -> Array:
+        with decoding(path):
+            return self.locate(path).read()
 
 
 def open_stored(path: Path, options: ScanOptions) -> Scan:
@@ -66,4 +71,4 @@ def _open(path: Path, raw: str | None) -> Scan:
     if path.is_file():
         return open_contiguous(path, offset, (form.count(path), rows, columns), form.dtype)
     listing = list_files(path, "", RAW_SUFFIXES)
-    return open_listing(listing, form) if listing.views else read_scan(path)
+    return open_listing(listing, form, form.locate) if listing.views else read_scan(path)

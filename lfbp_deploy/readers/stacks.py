@@ -1,6 +1,5 @@
 """A whole scan in one `.npy` or TIFF file."""
 
-import math
 import threading
 import weakref
 from contextlib import closing
@@ -14,6 +13,7 @@ from lfbp_core.support.arrays import Array
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.limits import check_scan_size
 from lfbp_deploy.readers.images import check_view_shape, decoding, grey, read_image
+from lfbp_deploy.readers.rows import RowReader, StoredPixels
 
 _Shape = tuple[int, int, int]
 
@@ -31,18 +31,15 @@ def stack_shape(shape: tuple[int, ...], dtype: Any, path: Path) -> _Shape:
 
 
 def open_contiguous(path: Path, offset: int, shape: _Shape, dtype: np.dtype[Any]) -> Scan:
-    # Plain reads, since the pages of a mapped file would count against the memory budget.
-    pixels = shape[1] * shape[2]
-    if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
+    size = shape[1] * shape[2] * dtype.itemsize
+    if path.stat().st_size < offset + shape[0] * size:
         raise ValueError("it ends before its last view")
 
-    def read(view: int) -> Array:
+    def read(view: int, rows: slice) -> Array:
         with decoding(path):
-            return np.fromfile(path, dtype, pixels, offset=offset + view * pixels * dtype.itemsize).reshape(
-                shape[1:]
-            )
+            return StoredPixels(path, offset + int(view) * size, shape[1:], dtype).read(rows)
 
-    return Scan(shape=shape, read_view=read)
+    return Scan(shape=shape, read_view=RowReader(read))
 
 
 def _in_memory(array: Array, path: Path) -> Scan:

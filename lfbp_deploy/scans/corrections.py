@@ -17,6 +17,7 @@ from lfbp_deploy.scans.bad_pixels import repair
 from lfbp_deploy.scans.dropouts import find_dropouts
 from lfbp_deploy.scans.neighbours import Neighbours
 from lfbp_deploy.scans.paganin import Paganin
+from lfbp_deploy.scans.stored_frames import Frame
 from lfbp_deploy.scans.zingers import bright_spots, find_zingers
 
 STARVED, ZINGERS = "starved", "zingers"
@@ -37,7 +38,7 @@ class Beside(NamedTuple):
     """A view's neighbours in angle: their indices, a function that reads one as stored, and `Neighbours.reach`."""
 
     indices: Sequence[int] = ()
-    read: Callable[[int], Array] = np.asarray
+    read: Callable[[int], Frame] = np.asarray
     reach: tuple[int, int] = (0, 0)
 
 
@@ -110,6 +111,20 @@ class Correction:
         return responses, dead if dead is not None and dead.any() else None, usual
 
     @property
+    def is_local(self) -> bool:
+        """Whether a pixel's line integral is independent of rows that are far away, but for the air level."""
+        scatters = isinstance(self.hardening, Hardening) and (self.hardening.scatter or self.hardening.glare)
+        return not (self.paganin or scatters)
+
+    def for_rows(self, rows: slice) -> "Correction":
+        """For these rows of the region only, counted before binning. What is dead is still judged on all."""
+        first, (responses, dead, usual) = self.region[0].start or 0, self._responses
+        band = replace(self, region=(slice(first + rows.start, first + rows.stop), self.region[1]))
+        dead = dead[rows] if dead is not None and dead[rows].any() else None
+        vars(band)["_responses"] = [each[rows] for each in responses], dead, usual
+        return band
+
+    @property
     def dead(self) -> Array | None:
         """Flags for the region's pixels that are filled in, in every view."""
         return self._responses[1]
@@ -130,15 +145,15 @@ class Correction:
             raise LfbpError(f"The air level, {self.air:g}, is no brighter than the dark field.")
         return level
 
-    def signal(self, stored: Array) -> Float32:
+    def signal(self, stored: Frame) -> Float32:
         """The region less its dark, with NaN where the detector has marked a pixel as bad."""
-        stored = stored[self.region]
-        view = without_markers(as_counts(stored) if self.inverted else stored)
+        kept = stored[self.region]
+        view = without_markers(as_counts(kept) if self.inverted else kept)
         if self.intensity and self.dark is not None:
             view -= self.dark[self.region]
         return view
 
-    def counts(self, stored: Array) -> Float32:
+    def counts(self, stored: Frame) -> Float32:
         """The `signal` in units of `one_count`. It is NaN where the detector marked a pixel as bad."""
         signal = self.signal(stored)
         return signal / np.float32(self.one_count) if self.intensity else _transmitted(signal - _OPAQUE)
@@ -147,7 +162,7 @@ class Correction:
         """Which pixels got no photon."""
         return np.asarray((signal <= 0) & (signal > -np.inf) if self.intensity else signal == np.inf)
 
-    def _levelled(self, stored: Array, index: int) -> tuple[Float32, Array | None, Counter[str]]:
+    def _levelled(self, stored: Frame, index: int) -> tuple[Float32, Array | None, Counter[str]]:
         """The view over its flat, with the faults repaired that need no other view. Also flags for empty pixels."""
         view, empty = self.signal(stored), None
         faults = {} if self.dead is None else {"dead": self.dead}
@@ -177,7 +192,7 @@ class Correction:
             repair(view, bad)
         return view, empty, counts
 
-    def transmission(self, stored: Array, index: int) -> Float32:
+    def transmission(self, stored: Frame, index: int) -> Float32:
         """The share of the stated open beam that reached each pixel. Faults of a single view are still there."""
         view = self._levelled(stored, index)[0]
         return view / np.float32(self._stated_air or 1) if self.intensity else _transmitted(view)
@@ -186,11 +201,11 @@ class Correction:
     def _for_air(self) -> Callable[[int], "Correction"]:
         return cache(lambda rows: replace(self, region=(spread_evenly(rows, _ROWS_FOR_AIR), slice(None))))
 
-    def _own_air(self, stored: Array, index: int, levelled: Float32) -> float:
+    def _own_air(self, stored: Frame, index: int, levelled: Float32) -> float:
         """The air level of one view. It is measured on the whole frame, since a crop may have left no air."""
         if levelled.shape == stored.shape:
             return air_level(levelled)
-        whole = self._for_air(len(stored)).transmission(stored, index)
+        whole = self._for_air(stored.shape[0]).transmission(stored, index)
         if self.zingers:
             whole[bright_spots(whole, partial(air_level, whole))[:2]] = 0
             repair(whole, whole == 0)
@@ -209,7 +224,7 @@ class Correction:
         return find_dropouts(counts, empty, floor, neighbours, has_opaque_parts=self.has_opaque_parts)
 
     def __call__(
-        self, stored: Array, index: int, beside: Callable[[], Beside] = Beside
+        self, stored: Frame, index: int, beside: Callable[[], Beside] = Beside
     ) -> tuple[Float32, Counter[str], float | None]:
         """Line integrals, how many pixels had each fault, and the air level if it was measured."""
         view, empty, counts = self._levelled(stored, index)

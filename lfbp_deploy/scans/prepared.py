@@ -4,8 +4,9 @@ import math
 import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -21,16 +22,16 @@ from lfbp_core.loading import files_named
 from lfbp_core.model.drift import check_detector_fits
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
-from lfbp_core.support.arrays import Array, Float32, Indices
+from lfbp_core.support.arrays import Float32, Indices, ceil_div
 from lfbp_core.support.schema import validate
-from lfbp_core.support.threads import parallel_map, thread_count
+from lfbp_core.support.threads import parallel_map
 from lfbp_core.truncation.detection import is_plate
 from lfbp_deploy.listening import progress
 from lfbp_deploy.option_values import parse_bytes
 from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.readers.frames import glance
+from lfbp_deploy.readers.frames import glance, glanced_rows
 from lfbp_deploy.readers.raw import open_stored
-from lfbp_deploy.scans.corrections import Beside
+from lfbp_deploy.scans.corrections import Beside, Correction
 from lfbp_deploy.scans.exposure import calibration_files, choose_correction, sample_views
 from lfbp_deploy.scans.geometry import (
     given_values,
@@ -52,13 +53,15 @@ from lfbp_deploy.scans.shape_check import check_views_match
 from lfbp_deploy.scans.sinograms import in_view_order
 from lfbp_deploy.scans.stamps import Stamps
 from lfbp_deploy.scans.stated_hardening import HARDENING_KEY, as_keys, as_option, stated_hardening
+from lfbp_deploy.scans.stored_frames import Frame, StoredFrames
 
 Result = TypeVar("Result")
+_Corrected = tuple[Float32, Counter[str], float | None]  # as a `Correction` gives it
 Survey = Literal["all", "small", "none"]  # which scans are searched for blank views, at the cost of reading them
 _SMALL_PIXELS, _GLANCES_AT_ONCE = 2**28, 64
 _SAMPLING = ("transpose", "crop", "bin", "every")
-_KEPT_FRAMES = 2  # for each thread
-_THREADED_PIXELS = 2**13  # on smaller views, threads would only wait for each other
+_SPARE_ROWS = 6  # on each side of a band, for the search for zingers and for repairs
+_THREADED_PIXELS = 2**16  # on smaller views, threads would only wait for each other
 
 
 class PreparedScan:
@@ -88,15 +91,15 @@ class PreparedScan:
         self.remarks = remarks = Remarks([*stored.assumptions, *stored.doubts], set(stored.doubts))
         self.faults: Counter[str] = Counter()
         self.air_levels: list[float] = []
-        self._lock, self._arrived = threading.Lock(), math.inf
+        self._lock = threading.Lock()
         given = given_values(options, recipe)
         options = with_stated_transpose(options, given)
         self._recorded = (model and model.manifest.reading) or Reading()
         options = with_recorded_paganin(options, self._recorded)
         self._calibrated = given[HARDENING_KEY].content if HARDENING_KEY in given else None
         self.stored, sinograms = in_view_order(self.stamps.guarded(), options, remarks, model=model, recipe=recipe)
-        self._frame = self._reader_of(stored := self.stored)
-        self.sampling = sampling = choose_sampling(stored, options, model, remarks.notes)
+        self.sampling = sampling = choose_sampling(stored := self.stored, options, model, remarks.notes)
+        self._frames, self._rows_read = StoredFrames(stored, sampling.transpose), sampling.unbinned[0]
         self.options = replace(
             options, sinograms=sinograms, **{name: getattr(sampling, name) for name in _SAMPLING}
         )
@@ -123,7 +126,7 @@ class PreparedScan:
         recorded = self._recorded
         by_angle = self._order[1][self._order[0].views]
         indices = (by_angle[np.isin(by_angle, self.present)] * sampling.every).tolist()
-        sample = sample_views(self._frame, indices, math.prod(sampling.turned))
+        sample = sample_views(self._frames.whole, indices, math.prod(sampling.turned))
         axis = sampling.stored_column(float(np.median(axis_columns(self.planned)))) if axis_is_known else math.nan
         self.correction = choose_correction(
             self.stored, options, sampling, sample, recorded, remarks, axis=axis, is_plate=is_plate(self.planned)
@@ -141,43 +144,51 @@ class PreparedScan:
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         check_views_match(shape, self.planned, self.sampling, self._model)
 
-    def _reader_of(self, scan: Scan) -> Callable[[int], Array]:
-        """A function from a stored index to its whole frame, transposed if need be.
-
-        Recent frames are cached, as neighbours need them.
-        """
-        read = scan.read_view
-        assert read
-
-        @lru_cache(maxsize=_KEPT_FRAMES * thread_count())
-        def frame(index: int) -> Array:
-            if index >= self._arrived:
-                raise LfbpError(f"View {index} has not arrived yet.")
-            return self.sampling.turned_frame(read(index))
-
-        return frame
-
-    def _beside(self, view: int) -> Beside:
+    def _beside(self, view: int, read: Callable[[int], Frame]) -> Beside:
         """The neighbours in angle of one of the `planned` views."""
         order, members = self._order
         at = int(np.searchsorted(members, view))
-        return Beside((members[order.beside(at)] * self.sampling.every).tolist(), self._frame, order.reach(at))
+        return Beside((members[order.beside(at)] * self.sampling.every).tolist(), read, order.reach(at))
 
-    def _corrected(self, view: int) -> tuple[Float32, Counter[str], float | None]:
-        index = int(self.present[view]) * self.sampling.every
-        return self.correction(self._frame(index), index, partial(self._beside, int(self.present[view])))
+    def _corrected(self, view: int, band: Correction | None = None) -> _Corrected:
+        planned, read = int(self.present[view]), self._frames.on_demand if band else self._frames.whole
+        index = planned * self.sampling.every
+        return (band or self.correction)(read(index), index, partial(self._beside, planned, read))
+
+    def _row_reader(self, rows: slice) -> Callable[[int], _Corrected]:
+        """A function that corrects these rows of a view, and as few others as it can."""
+        factor, (height, width) = self.sampling.binning[0], self.sampling.unbinned
+        spare = ceil_div(_SPARE_ROWS, factor) if self.correction.is_local else height
+        first, stop = max(0, rows.start - spare), min(self.shape[1], rows.stop + spare)
+        is_narrow = stop - first < self.shape[1]
+        band = self.correction.for_rows(slice(first * factor, stop * factor)) if is_narrow else None
+        self._rows_read = (stop - first) * factor if is_narrow else height
+
+        def corrected(view: int) -> _Corrected:
+            with suppress(LfbpError):  # the band alone may have no usable pixel
+                lines, faults, air = self._corrected(view, band) if band else (None, Counter[str](), None)
+                if lines is not None and faults.total() < width:  # a larger fault is filled in from further away
+                    return lines[rows.start - first : rows.stop - first], faults, air
+            lines, faults, air = self._corrected(view)
+            share = self._rows_read / height
+            return lines[rows], Counter({name: math.ceil(share * count) for name, count in faults.items()}), air
+
+        return corrected
 
     def _uncounted(self, views: Indices) -> Float32:
         """As `read`, without counting the repairs, since these views are read again."""
         return np.stack([self._corrected(view)[0] for view in views])
 
-    def _for_each(self, work: Callable[[int], Result], count: int) -> list[Result]:
-        threaded = self.shape[1] * self.shape[2] >= _THREADED_PIXELS
-        return parallel_map(work, range(count)) if threaded else [work(at) for at in range(count)]
+    def _for_each(self, work: Callable[[int], Result], count: int, rows: int) -> list[Result]:
+        """`work` is for so many stored rows of a view, if it can read just those."""
+        pixels = (rows if self._frames.reads_rows else self.sampling.turned[0]) * self.sampling.turned[1]
+        return parallel_map(work, range(count)) if pixels >= _THREADED_PIXELS else [*map(work, range(count))]
 
     def glances(self, views: Sequence[int] | Indices) -> list[Float32]:
         indices = self.present[list(views)] * self.sampling.every
-        return self._for_each(lambda at: glance(self._frame(int(indices[at]))[self.sampling.region]), len(indices))
+        region = glanced_rows(self.sampling.kept[0]), self.sampling.region[1]
+        # Reading single rows is mostly Python's work, which threads cannot share.
+        return self._for_each(lambda at: glance(self._frames.on_demand(int(indices[at]))[region]), len(indices), 1)
 
     def _leave_out_blanks(self, seen: Sequence[Float32]) -> None:
         glances = list(seen)
@@ -186,7 +197,7 @@ class PreparedScan:
                 glances += self.glances(unseen)
                 advance(len(unseen))
         order = AngularOrder(self.planned.select_views(self.present)).views
-        blank = find_blanks(np.stack(glances), order, self.correction, lambda: self._frame(0))
+        blank = find_blanks(np.stack(glances), order, self.correction, lambda: self._frames.whole(0))
         if blank.any() and not blank.all():
             named = as_skip_ranges((self.present[blank] * self.sampling.every).tolist(), self.sampling.every)
             self.remarks.doubt(
@@ -270,17 +281,26 @@ class PreparedScan:
         }
 
     def close(self) -> None:
+        self._frames.close()
         self.stored.close()
 
-    def read(self, views: Sequence[int] | Indices) -> Float32:
-        """Line integrals `(len(views), rows, columns)`."""
-        result = np.empty((len(views), *self.shape[1:]), dtype=np.float32)
+    def read_ahead(self, views: range) -> None:
+        """Start to fetch the first of these views in the background: as many as take half their final memory."""
+        if (stored := math.prod(self.sampling.turned)) >= _THREADED_PIXELS:
+            count = 2 * len(views) * math.prod(self.shape[1:]) // (stored * self._frames.pixel_bytes)
+            self._frames.read_ahead((self.present[views.start : views.stop][:count] * self.sampling.every).tolist())
+
+    def read(self, views: Sequence[int] | Indices, rows: slice | None = None) -> Float32:
+        """Line integrals `(len(views), rows, columns)`, of all rows or of a run of them."""
+        height = rows.stop - rows.start if rows else self.shape[1]
+        result = np.empty((len(views), height, self.shape[2]), dtype=np.float32)
+        corrected = self._row_reader(rows) if rows else self._corrected
 
         def fill(at: int) -> tuple[Counter[str], float | None]:
-            result[at], faults, air = self._corrected(int(views[at]))
+            result[at], faults, air = corrected(int(views[at]))
             return faults, air
 
-        findings = self._for_each(fill, len(views))
+        findings = self._for_each(fill, len(views), self._rows_read if rows else self.sampling.turned[0])
         with self._lock:
             for faults, air in findings:
                 self.faults += faults
@@ -289,8 +309,8 @@ class PreparedScan:
 
     def follow(self, grown: Scan, arrived: int) -> None:
         """Read from a later look at a scan that is still growing, of which the first `arrived` views are whole."""
-        self._frame, self.present = self._reader_of(grown), np.arange(self.planned.views)
-        self._arrived = arrived * self.sampling.every
+        self._frames = StoredFrames(grown, self.sampling.transpose, arrived * self.sampling.every)
+        self.present = np.arange(self.planned.views)
 
     def adopt_findings(self, other: "PreparedScan") -> None:
         self.faults, self.air_levels = other.faults, other.air_levels
@@ -330,7 +350,7 @@ class PreparedScan:
         return faults
 
     def report_faults(self) -> None:
-        report_repairs(self.faults, self.shape[0] * math.prod(self.sampling.unbinned))
+        report_repairs(self.faults, self.shape[0] * self._rows_read * self.sampling.unbinned[1])
         report_air([] if self.correction.flats else self.air_levels)
 
 

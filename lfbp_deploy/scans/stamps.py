@@ -9,6 +9,7 @@ import numpy as np
 from lfbp_core import LfbpError, Scan
 from lfbp_core.support.arrays import Array
 from lfbp_deploy.readers.images import check_view_shape
+from lfbp_deploy.readers.rows import ALL_ROWS, RowReader
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
@@ -30,10 +31,12 @@ class Stamps:
         self._shared = [] if scan.view_files else [each for each in (path, *scan.files) if each.is_file()]
         self._stamps = {each: _stamp(each) for each in (*self._shared, *scan.view_files)}
 
-    def _read(self, view: int) -> Array:
+    def _read(self, view: int, rows: slice = ALL_ROWS) -> Array:
         scan = self._scan
         assert scan.read_view
         try:
+            if isinstance(scan.read_view, RowReader) and rows != ALL_ROWS:
+                return scan.read_view(view, rows)
             return check_view_shape(np.asarray(scan.read_view(view)), scan.shape[1:], f"View {view}")
         finally:  # also after an error, which a half-written file would give in other words
             for path in [scan.view_files[view]] if scan.view_files else self._shared:
@@ -42,7 +45,8 @@ class Stamps:
 
     def guarded(self) -> Scan:
         """The scan, with a check after each view that is read."""
-        return replace(self._scan, read_view=self._read)
+        reads_rows = isinstance(self._scan.read_view, RowReader)
+        return replace(self._scan, read_view=RowReader(self._read) if reads_rows else self._read)
 
     def digest(self) -> str:
         """A checksum of the stamps.

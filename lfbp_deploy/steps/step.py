@@ -37,6 +37,7 @@ class Step(ABC):
 
     projects = False  # whether it applies A
     needs_every_view = False  # if not, it can work on views as they arrive
+    needs_every_row = False  # if not, the rows that miss the grid may be left out
     is_local = True  # whether a voxel's result is independent of slices that are far away
     needs_sample = False  # whether it measures the scan's noise
     slab_copies = 1  # of the slab that it is asked for, if it works slab by slab

@@ -14,10 +14,12 @@ from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_core.support.files import cause_of, remove
 from lfbp_core.support.leftovers import hidden_folder
+from lfbp_core.support.threads import parallel_map, shares
 from lfbp_core.truncation.silhouette import ReadViews
 
 Region = slice | tuple[slice, slice]  # some images, and perhaps only some of their rows
 Shape = tuple[int, ...]
+_SHARED_BYTES = 2**22
 
 
 class Stack(Protocol):
@@ -82,11 +84,16 @@ class ArrayFile:
     def __getitem__(self, region: Region) -> Array:
         images, rows = _bounds(region, self.shape)
         result = np.empty((images.stop - images.start, rows.stop - rows.start, self.shape[2]), dtype=self.dtype)
-        with self.path.open("rb") as file:
-            for index, image in enumerate(result, images.start):
-                file.seek(self._offset(index, rows.start))
-                if file.readinto(image.data) != image.nbytes:
-                    raise OSError(f"the scratch file {self.path} was cut short")
+
+        def read(run: slice) -> None:
+            with self.path.open("rb") as file:
+                for index, image in enumerate(result[run], images.start + run.start):
+                    file.seek(self._offset(index, rows.start))
+                    if file.readinto(image.data) != image.nbytes:
+                        raise OSError(f"the scratch file {self.path} was cut short")
+
+        # From the file cache, reading is copying, which threads can share.
+        parallel_map(read, shares(len(result), 1) if result.nbytes > _SHARED_BYTES else [slice(0, len(result))])
         return result
 
     def __setitem__(self, region: Region, values: Array) -> None:

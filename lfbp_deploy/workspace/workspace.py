@@ -21,6 +21,7 @@ from lfbp_core import Backend, Geometry
 from lfbp_core.geometry.vectors import VolumeGrid, rows_reached, rows_seen, travel_of
 from lfbp_core.operators.backprojector import Backprojector
 from lfbp_core.operators.projector import Projector
+from lfbp_core.operators.shortcuts import spare_rows
 from lfbp_core.operators.weighted import weighted_backprojector
 from lfbp_core.support.arrays import Array, Float32, Indices, ceil_div
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
@@ -164,13 +165,17 @@ class Workspace:
             return Backprojector(self.backend, self.geometry, grid)
         return weighted_backprojector(self.backend, self.geometry, grid, self.filters[filter_name].margins)
 
+    def _with_spare(self, rows: slice) -> slice:
+        spare = spare_rows(self.backend)
+        return slice(max(0, rows.start - spare), min(self.geometry.detector_shape[0], rows.stop + spare))
+
     def _transposed(self, volume: Stack, views: range) -> Float32:
         indices, grid = np.asarray(views), self.geometry.volume
         geometry, seen = self.geometry.select_views(indices), self._whole_backprojector.slices_seen(indices)
         total = np.zeros(geometry.projection_shape, dtype=np.float32)
         for slices in _within(seen, self.slabs()[0].stop):
             slab = grid.slab(slices)
-            rows = rows_reached(geometry.with_volume(slab))
+            rows = self._with_spare(rows_reached(geometry.with_volume(slab)))
             total[:, rows] += self._backprojector(slab).transpose(volume[slices][None], indices, rows)[0]
         return total
 
@@ -218,14 +223,14 @@ class Workspace:
             backprojector, size = self._backprojector(grid, filter_name), self.plan.backprojected
             rows, travels = None, travel_of(geometry) is not None
             if not whole and not travels:
-                rows = rows_seen(geometry.with_volume(grid))
-                size *= max(1, views.shape[1] // (rows.stop - rows.start + _BORDER_ROWS))
+                rows = self._with_spare(rows_seen(geometry.with_volume(grid)))
+                size = max(size, size * views.shape[1] // (rows.stop - rows.start + _BORDER_ROWS))
             groups = _groups_of(backprojector.views_used, size)
             count = sum(group.stop - group.start for group in groups)
             with progress("Reconstructing", count, shown=whole and len(groups) > 1) as advance:
                 for group in groups:
                     if travels and not whole:
-                        rows = rows_seen(geometry.select_views(group).with_volume(grid))
+                        rows = self._with_spare(rows_seen(geometry.select_views(group).with_volume(grid)))
                     band = np.ascontiguousarray(views[group, rows or slice(None)])[None]
                     if filter_name is None and geometry.is_2d:
                         self.projector(group).add_backprojection(band, volume[None])

@@ -2,6 +2,7 @@
 
 from copy import copy
 from importlib.util import find_spec
+from typing import Self
 
 import numpy as np
 
@@ -24,7 +25,12 @@ def check_arrays(views: Float32, geometry: Geometry, volumes: Float32) -> None:
 
 class CpuBackend(Backend):
     name = "cpu"
-    _falloff = 2
+    _falloff, _radius = 2, np.inf
+
+    def within(self, radius: float) -> Self:
+        twin = copy(self)
+        twin._radius = radius  # noqa: SLF001
+        return twin
 
     def with_fan_weights(self, geometry: Geometry) -> "CpuBackend | None":
         twin = copy(self)
@@ -49,7 +55,7 @@ class CpuBackend(Backend):
             from . import _by_tile
 
             for views, volume in zip(filtered, volumes, strict=True):
-                _by_tile.add_backprojection(views, geometry, volume)
+                _by_tile.add_backprojection(views, geometry, volume, self._radius)
 
     def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32:
         _check(volumes, (len(volumes), *geometry.volume.shape))
@@ -74,7 +80,7 @@ class CpuBackend(Backend):
 
         _check(filtered, geometry.projection_shape)
         _check(volume, geometry.volume.shape)
-        _by_tile.add_backprojection(filtered, geometry, volume, _weights.laid_out(weights, geometry))
+        _by_tile.add_backprojection(filtered, geometry, volume, self._radius, _weights.laid_out(weights, geometry))
 
     def compute_weighted_transpose(
         self, volume: Float32, geometry: Geometry, weights: tuple[Float32, Float64, float]

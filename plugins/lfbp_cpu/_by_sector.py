@@ -11,7 +11,7 @@ from ._rectify import matched_taps, rectify
 from ._sectors import OVERSAMPLING, PLANE_SHIFT, Orbit, lay_out
 from ._simd import LANES
 from ._sinograms import Sinograms
-from ._tiles import tile_count
+from ._tiles import tile_count, tile_shares
 from ._two_stage import TILE_DEPTH, TILE_SIDE, Layout, backproject_tiles, transpose_tiles
 
 _MOST_FLOATS = 2**27  # of rectified views at a time
@@ -19,7 +19,8 @@ _LEAST_VIEWS = 128  # at a time, whatever their size, or reading the volume woul
 
 
 class _Work:
-    def __init__(self, orbit: Orbit) -> None:
+    def __init__(self, orbit: Orbit, radius: float) -> None:
+        self.grid, self.radius = orbit.geometry.volume, radius
         self.sectors, (depth, *_) = lay_out(orbit), orbit.geometry.volume.shape
         self.tile = (TILE_SIDE, TILE_SIDE, ceil_div(depth, ceil_div(depth, TILE_DEPTH)))
         self.tiles = tile_count(orbit.geometry.volume.shape, self.tile)
@@ -57,7 +58,7 @@ def _backproject(views: Float32, work: _Work, volume: Float32) -> None:
         parallel_map(lambda part: work.exchange(True, views, run[part], rectified[part]), shares(len(run)))
         parallel_map(
             lambda tiles: backproject_tiles(rectified, layout, work.tile, volume, tiles.start, tiles.stop),
-            shares(work.tiles, 8),
+            tile_shares(work.grid, work.tile, work.radius, 16),
         )
 
     for run in runs:
@@ -73,9 +74,12 @@ def _transpose(views: Float32, work: _Work, volume: Float32) -> None:
     parallel_map(add, work.sectors.runs(ceil_div(work.most, thread_count()), thread_count()))
 
 
-def exchange_volumes(backward: bool, scans: Float32, orbit: Orbit, volumes: Float32) -> None:
-    """Add the back-projection of a batch of `scans` to `volumes`. If not `backward`, add the transpose to them."""
-    work = _Work(orbit)
+def exchange_volumes(backward: bool, scans: Float32, orbit: Orbit, volumes: Float32, radius: float) -> None:
+    """Add the back-projection of a batch of `scans` to `volumes`. If not `backward`, add the transpose to them.
+
+    Back-projection may leave out the voxels that are further than `radius` from the axis.
+    """
+    work = _Work(orbit, radius)
     for views, volume in zip(scans, writable(volumes), strict=True):
         (_backproject if backward else _transpose)(views, work, volume)
 
@@ -98,13 +102,16 @@ def _exchange_slice(backward: bool, sinogram: Float32, work: _Work, image: Float
     layout = work.layout(run)
     parallel_map(lambda part: rectify(run[part], lines[part]), shares(len(run), 1))
     parallel_map(
-        lambda part: flat.exchange_tiles(True, lines, layout, falloff, image, part.start, part.stop), shares(tiles)
+        lambda part: flat.exchange_tiles(True, lines, layout, falloff, image, part.start, part.stop),
+        tile_shares(work.grid.slab(slice(0, 1)), flat.TILE, work.radius, 4),
     )
 
 
-def exchange_slices(backward: bool, sinograms: Sinograms, orbit: Orbit, volumes: Float32, falloff: int) -> None:
+def exchange_slices(
+    backward: bool, sinograms: Sinograms, orbit: Orbit, volumes: Float32, radius: float, falloff: int
+) -> None:
     """The same, for slices that each have a sinogram of their own."""
-    work, (views, _, columns) = _Work(orbit), orbit.geometry.projection_shape
+    work, (views, _, columns) = _Work(orbit, radius), orbit.geometry.projection_shape
     for level, image in enumerate(writable(volumes).reshape(-1, *volumes.shape[2:])):
         part = slice(level, level + 1), slice(0, views)
         sinogram = sinograms.read(*part) if backward else np.zeros((1, views, columns), np.float32)

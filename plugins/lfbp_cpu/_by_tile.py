@@ -12,7 +12,7 @@ from lfbp_core.support.threads import chunks, parallel_map, shares, thread_count
 from . import _general, _upright
 from ._layout import NEGLIGIBLE, aligned_zeros, bordered, index_matrices, writable
 from ._simd import LANES
-from ._tiles import Triple, tile_count
+from ._tiles import Triple, tile_count, tile_shares
 from ._upright import END_BORDER, SIDE_BORDER
 from ._weights import Weights, of_views
 
@@ -48,7 +48,9 @@ def _as_upright(matrices: Float64, shape: tuple[int, ...], rows: int) -> _Uprigh
     return _Upright(matrices, order, float(pitches.min()), tile)
 
 
-def _backproject_upright(views: Float32, upright: _Upright, weights: Weights | None, volume: Float32) -> None:
+def _backproject_upright(
+    views: Float32, upright: _Upright, weights: Weights | None, runs: list[slice], volume: Float32
+) -> None:
     count, rows, columns = views.shape
     # An odd number of cache lines, or neighbouring columns would compete for the same places in the cache.
     shape = (columns + 2 * SIDE_BORDER, 16 * (ceil_div(rows + 2 * END_BORDER, 16) | 1))
@@ -62,7 +64,7 @@ def _backproject_upright(views: Float32, upright: _Upright, weights: Weights | N
             lambda tiles: _upright.backproject_tiles(
                 lines, matrices, of_views(weights, group), upright.tile, volume, tiles.start, tiles.stop
             ),
-            shares(tile_count(volume.shape, upright.tile), 16),
+            runs,
         )
 
     for group in chunks(count, len(lines)):
@@ -95,15 +97,20 @@ def _general_tile(geometry: Geometry) -> Triple:
     return _general.tile_size(float(np.abs(per_length * geometry.volume.voxel_size[::-1]).max()))
 
 
-def add_backprojection(views: Float32, geometry: Geometry, volume: Float32, weights: Weights | None = None) -> None:
+def add_backprojection(
+    views: Float32, geometry: Geometry, volume: Float32, radius: float, weights: Weights | None = None
+) -> None:
+    """Voxels that are further than `radius` from the z axis may be left out."""
     views, matrices = writable(views), index_matrices(geometry)
     if upright := _as_upright(matrices, volume.shape, views.shape[1]):
-        _backproject_upright(views, upright, weights, volume)
+        _backproject_upright(
+            views, upright, weights, tile_shares(geometry.volume, upright.tile, radius, 16), volume
+        )
         return
     tile = _general_tile(geometry)
     parallel_map(
         lambda run: _general.backproject_tiles(views, matrices, weights, tile, volume, run.start, run.stop),
-        shares(tile_count(volume.shape, tile), 16),
+        tile_shares(geometry.volume, tile, radius, 16),
     )
 
 

@@ -1,6 +1,6 @@
-"""The backend `fast`: two-stage back-projection where that is faster and accurate, and else the exact kernels."""
+"""The backend `fast`: two-stage back-projection or gridding where they pay, and else the exact kernels."""
 
-from typing import Literal
+from copy import copy
 
 import numpy as np
 
@@ -8,86 +8,65 @@ from lfbp_core import Geometry
 from lfbp_core.support.arrays import Float32
 
 from ._backend import CpuBackend, check_arrays
+from ._gridding import GriddingBackend
+from ._routes import Route, Way, choose_route
 from ._sectors import Orbit
 from ._sinograms import Sinograms, slice_rows
 
-Route = Literal["exact", "volume", "slices", "gridding"]
-_LEAST_GAIN = 1.3  # less is not worth an approximation
-_LEAST_VIEWS = 3  # in a sector
-
-
-def _costs(orbit: Orbit, *, gridding: bool) -> dict[Route, float]:
-    """Rough processor cycles for each voxel column, by each route that is open. They were fitted on Zen 3."""
-    geometry, (du, dt, dv) = orbit.geometry, orbit.pitches
-    (depth, height, width), (dz, dy, dx) = geometry.volume.shape, geometry.volume.voxel_size
-    views, sectors, cells = geometry.views, len(np.unique(orbit.numbers)), dx * dy / (du * dt)
-    pixels, rows = views * geometry.detector_shape[1] / (height * width), depth * dz / dv + 10
-    costs: dict[Route, float] = {
-        "volume": views * cells * 0.22 * rows + sectors * (1.5 * depth + 12) + 9 * pixels * rows
-    }
-    if slice_rows(geometry) is None:
-        return costs | {"exact": views * (0.9 * depth + 50 if depth >= 32 else 2.1 * depth)}
-    costs |= {"exact": views * (0.33 * max(depth, 8) if depth >= 4 else 1.4 * depth)}
-    costs |= {"slices": depth * (views * cells * 0.45 + 6 * sectors + 30 * pixels)}
-    return costs | ({"gridding": 170 * (1 + pixels) * (depth + 6)} if gridding else {})
-
-
-def _route(geometry: Geometry, *, gridding: bool = False) -> tuple[Route, float, str]:
-    """The fastest route, its gain over the exact kernels, and why there is none."""
-    with np.errstate(all="ignore"):
-        orbit = Orbit(geometry)
-        if why := orbit.why_unsuited():
-            return "exact", 1.0, why
-    costs = _costs(orbit, gridding=gridding)
-    best = min(costs, key=costs.__getitem__)
-    if (gain := costs["exact"] / costs[best]) < _LEAST_GAIN or geometry.views < _LEAST_VIEWS * len(
-        set(orbit.numbers)
-    ):
-        return (
-            "exact",
-            1.0,
-            "there are too few views or voxels, or the voxels are too large, to gain from two stages",
-        )
-    return best, gain, ""
+_GRIDDING = GriddingBackend()
 
 
 class FastBackend(CpuBackend):
     name = "fast"
     spare_rows = 6  # that the resampling filter reads beyond a slab's shadow
+    _may_grid = False
 
     def speed(self) -> float:
         return -1.0  # `auto` keeps to exact backends
 
+    def unmatched(self) -> "FastBackend":
+        """With gridding too, which has no transpose."""
+        twin = copy(self)
+        twin._may_grid = True  # noqa: SLF001
+        return twin
+
+    def _route(self, geometry: Geometry) -> Route:
+        closed = not self._may_grid or _GRIDDING.why_unsupported(geometry) or _GRIDDING.why_unavailable()
+        return choose_route(geometry, gridding=not closed)
+
     def gain(self, geometry: Geometry) -> float:
-        return _route(geometry)[1]
+        return self._route(geometry).gain
 
     def why_exact(self, geometry: Geometry) -> str | None:
-        return _route(geometry)[2] or None
+        return self._route(geometry).why_exact
 
-    def _exchange(self, backward: bool, views: Float32, geometry: Geometry, volumes: Float32) -> bool:
-        """Add the back-projection of `views` to `volumes`, or its transpose to them. False if it cannot help."""
-        route = _route(geometry)[0]
-        if route == "exact":
-            return False
+    def needs_whole_sinograms(self, geometry: Geometry) -> bool:
+        return self._route(geometry).way == "gridding"
+
+    def _exchange(self, backward: bool, way: Way, views: Float32, geometry: Geometry, volumes: Float32) -> None:
+        """Add the two-stage back-projection of `views` to `volumes`, or its transpose to them."""
         from . import _by_sector
 
-        check_arrays(views, geometry, volumes)
-        if route == "slices":
-            rows = slice_rows(geometry)
-            assert rows is not None
-            _by_sector.exchange_slices(backward, Sinograms(views, rows), Orbit(geometry), volumes, self._falloff)
+        if way == "slices" and (rows := slice_rows(geometry)) is not None:
+            _by_sector.exchange_slices(
+                backward, Sinograms(views, rows), Orbit(geometry), volumes, self._radius, self._falloff
+            )
         else:
-            _by_sector.exchange_volumes(backward, views, Orbit(geometry), volumes)
-        return True
+            _by_sector.exchange_volumes(backward, views, Orbit(geometry), volumes, self._radius)
 
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
-        if not self._exchange(True, filtered, geometry, volumes):
+        check_arrays(filtered, geometry, volumes)
+        if (way := self._route(geometry).way) == "exact":
             super().add_backprojection(filtered, geometry, volumes)
+        elif way == "gridding":
+            _GRIDDING.add_backprojection(filtered, geometry, volumes)
+        else:
+            self._exchange(True, way, filtered, geometry, volumes)
 
     def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32:
+        if (way := choose_route(geometry, gridding=False).way) == "exact":
+            return super().compute_transpose(volumes, geometry)
         views = np.zeros((len(volumes), *geometry.projection_shape), dtype=np.float32)
-        return (
-            views
-            if self._exchange(False, views, geometry, volumes)
-            else super().compute_transpose(volumes, geometry)
-        )
+        check_arrays(views, geometry, volumes)
+        self._exchange(False, way, views, geometry, volumes)
+        return views

@@ -1,0 +1,50 @@
+"""Reads some rows of a view without the rest, from files that store their pixels uncompressed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfbp_core.support.arrays import Array
+
+ALL_ROWS = slice(None)
+
+
+@dataclass(frozen=True)
+class RowReader:
+    """A `Scan.read_view` that also takes a slice of rows.
+
+    The ability belongs to the function and not to the scan, so a plugin that wraps `read_view` is never bypassed.
+    """
+
+    read: Callable[[int, slice], Array]
+
+    def __call__(self, view: int, rows: slice = ALL_ROWS) -> Array:
+        return self.read(view, rows)
+
+
+@dataclass(frozen=True)
+class StoredPixels:
+    """An image `(rows, columns)` that lies in one piece in a file, from byte `offset` on."""
+
+    path: Path
+    offset: int
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+
+    def read(self, rows: slice = ALL_ROWS) -> Array:
+        # Plain reads: a mapped file counts against the memory budget, and crashes the process if it is cut short.
+        wanted, line = range(self.shape[0])[rows], self.shape[1] * self.dtype.itemsize
+        image = np.empty((len(wanted), self.shape[1]), self.dtype)
+        pieces = [(wanted.start, image)] if wanted.step == 1 else zip(wanted, image, strict=True)
+        with self.path.open("rb", buffering=0) as file:
+            for row, piece in pieces:
+                file.seek(self.offset + row * line)
+                rest = piece.reshape(-1).view(np.uint8).data
+                while len(rest):
+                    if not (count := file.readinto(rest)):
+                        raise ValueError("it ends before its last pixel")
+                    rest = rest[count:]
+        return image
