@@ -38,13 +38,13 @@ class StoredPixels:
         # Plain reads: a mapped file counts against the memory budget, and crashes the process if it is cut short.
         wanted, line = range(self.shape[0])[rows], self.shape[1] * self.dtype.itemsize
         image = np.empty((len(wanted), self.shape[1]), self.dtype)
-        pieces = [(wanted.start, image)] if wanted.step == 1 else zip(wanted, image, strict=True)
+        target, size = image.reshape(-1).view(np.uint8).data, image.nbytes if wanted.step == 1 else line
         with self.path.open("rb", buffering=0) as file:
-            for row, piece in pieces:
+            for row, start in zip(wanted, range(0, image.nbytes, max(1, size)), strict=False):
                 file.seek(self.offset + row * line)
-                rest = piece.reshape(-1).view(np.uint8).data
-                while len(rest):
-                    if not (count := file.readinto(rest)):
+                done = start
+                while done < start + size:
+                    if not (count := file.readinto(target[done : start + size])):
                         raise ValueError("it ends before its last pixel")
-                    rest = rest[count:]
+                    done += count
         return image

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lfbp_core.support.arrays import Array, Float64
+from lfbp_core.support.arrays import Array, Float64, spread_evenly
 
 _UNLIT = (0.03, 0.1)  # of the brightest, for rows and for columns; the stage darkens the lowest rows too
 _PENUMBRA = 8  # pixels, at most
@@ -12,6 +12,7 @@ _LIT = 0.95  # of the level beyond the penumbra
 # (depth, plateau) of a sure and a possible penumbra; the second could be the wall of a thin tube.
 _SOFT = ((0.5, 0.98), (0.85, 0.96))
 _SOFT_SHARE, _NOISE = 8, 0.05  # a penumbra takes an eighth of the width at most
+_PIXELS_A_LINE = 256  # show its level well enough
 _JUMP = 4  # an object's own edge does not brighten so suddenly, and in every view at the same place
 
 
@@ -36,9 +37,8 @@ def _soft_start(profile: Float64, depth: float, plateau: float) -> int:
 
 
 def _profile(views: Sequence[Array], axis: int) -> Float64:
-    profiles = [
-        np.quantile(np.nan_to_num(view, posinf=0, neginf=0), 0.9, axis=1 - axis, method="lower") for view in views
-    ]
+    lines = [np.moveaxis(view, axis, 0)[:, spread_evenly(view.shape[1 - axis], _PIXELS_A_LINE)] for view in views]
+    profiles = [np.quantile(np.nan_to_num(each, posinf=0, neginf=0), 0.9, axis=1, method="lower") for each in lines]
     return np.asarray(np.quantile(profiles, 0.75, axis=0))
 
 

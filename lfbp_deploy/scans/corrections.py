@@ -201,13 +201,11 @@ class Correction:
     def _for_air(self) -> Callable[[int], "Correction"]:
         return cache(lambda rows: replace(self, region=(spread_evenly(rows, _ROWS_FOR_AIR), slice(None))))
 
-    def _own_air(self, stored: Frame, index: int, levelled: Float32) -> float:
+    def _air_beside_crop(self, stored: Frame, index: int) -> float:
         """The air level of one view. It is measured on the whole frame, since a crop may have left no air."""
-        if levelled.shape == stored.shape:
-            return air_level(levelled)
         whole = self._for_air(stored.shape[0]).transmission(stored, index)
-        if self.zingers:
-            whole[bright_spots(whole, partial(air_level, whole))[:2]] = 0
+        if self.zingers and len((spots := bright_spots(whole, partial(air_level, whole)))[0]):
+            whole[spots[:2]] = 0
             repair(whole, whole == 0)
         return air_level(whole)
 
@@ -237,8 +235,12 @@ class Correction:
                 counts["failed in one view"] = int(np.count_nonzero(failed))
             counts[STARVED] = int(np.count_nonzero(empty)) - counts["failed in one view"]
 
+        beside_crop = cache(partial(self._air_beside_crop, stored, index))
+
         def air() -> float:
-            return self._own_air(stored, index, view) if self.own_air else self._stated_air or 1.0
+            if not self.own_air:
+                return self._stated_air or 1.0
+            return air_level(view) if view.shape == stored.shape else beside_crop()
 
         if self.zingers:
             spots = find_zingers(view, cache(air), neighbours, air_is_known=self._stated_air is not None)

@@ -61,7 +61,8 @@ Survey = Literal["all", "small", "none"]  # which scans are searched for blank v
 _SMALL_PIXELS, _GLANCES_AT_ONCE = 2**28, 64
 _SAMPLING = ("transpose", "crop", "bin", "every")
 _SPARE_ROWS = 6  # on each side of a band, for the search for zingers and for repairs
-_THREADED_PIXELS = 2**16  # on smaller views, threads would only wait for each other
+_THREADED_PIXELS = 2**13  # on smaller views, threads would only wait for each other
+_LARGE_PIXELS = 2**16
 
 
 class PreparedScan:
@@ -179,16 +180,17 @@ class PreparedScan:
         """As `read`, without counting the repairs, since these views are read again."""
         return np.stack([self._corrected(view)[0] for view in views])
 
-    def _for_each(self, work: Callable[[int], Result], count: int, rows: int) -> list[Result]:
-        """`work` is for so many stored rows of a view, if it can read just those."""
-        pixels = (rows if self._frames.reads_rows else self.sampling.turned[0]) * self.sampling.turned[1]
-        return parallel_map(work, range(count)) if pixels >= _THREADED_PIXELS else [*map(work, range(count))]
+    def _for_each(self, work: Callable[[int], Result], count: int, *, in_part: bool) -> list[Result]:
+        """in_part: `work` needs only a few rows. Reading those is mostly Python's work, which threads cannot share."""
+        threaded = self.shape[1] * self.shape[2] >= _THREADED_PIXELS and not (in_part and self._frames.reads_rows)
+        return parallel_map(work, range(count)) if threaded else [work(at) for at in range(count)]
 
     def glances(self, views: Sequence[int] | Indices) -> list[Float32]:
         indices = self.present[list(views)] * self.sampling.every
         region = glanced_rows(self.sampling.kept[0]), self.sampling.region[1]
-        # Reading single rows is mostly Python's work, which threads cannot share.
-        return self._for_each(lambda at: glance(self._frames.on_demand(int(indices[at]))[region]), len(indices), 1)
+        return self._for_each(
+            lambda at: glance(self._frames.on_demand(int(indices[at]))[region]), len(indices), in_part=True
+        )
 
     def _leave_out_blanks(self, seen: Sequence[Float32]) -> None:
         glances = list(seen)
@@ -286,7 +288,7 @@ class PreparedScan:
 
     def read_ahead(self, views: range) -> None:
         """Start to fetch the first of these views in the background: as many as take half their final memory."""
-        if (stored := math.prod(self.sampling.turned)) >= _THREADED_PIXELS:
+        if (stored := math.prod(self.sampling.turned)) >= _LARGE_PIXELS:
             count = 2 * len(views) * math.prod(self.shape[1:]) // (stored * self._frames.pixel_bytes)
             self._frames.read_ahead((self.present[views.start : views.stop][:count] * self.sampling.every).tolist())
 
@@ -300,7 +302,7 @@ class PreparedScan:
             result[at], faults, air = corrected(int(views[at]))
             return faults, air
 
-        findings = self._for_each(fill, len(views), self._rows_read if rows else self.sampling.turned[0])
+        findings = self._for_each(fill, len(views), in_part=bool(rows) and height * self.shape[2] < _LARGE_PIXELS)
         with self._lock:
             for faults, air in findings:
                 self.faults += faults

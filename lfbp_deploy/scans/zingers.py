@@ -34,7 +34,9 @@ def bright_spots(view: Float32, air: Callable[[], float]) -> tuple[Indices, Indi
         return nothing
     steps = view[:, _REACH:] - view[:, :-_REACH]
     # Nine tenths of the differences between noisy pixels lie within 2.3 deviations.
-    noise = np.float32(_NOISES * np.quantile(np.abs(steps[spread_evenly(rows, 8)]), 0.9) / 2.3)
+    sizes = np.abs(steps[spread_evenly(rows, 8)]).ravel()
+    sizes.partition(rank := round(0.9 * (len(sizes) - 1)))  # as np.quantile, which is slow to start
+    noise = np.float32(_NOISES * sizes[rank] / 2.3)
     flags = np.zeros(view.shape, dtype=bool)
     np.greater(steps, noise, out=flags[:, _REACH:])
     flags[:, :-_REACH] |= steps < -noise
@@ -46,6 +48,8 @@ def bright_spots(view: Float32, air: Callable[[], float]) -> tuple[Indices, Indi
     ]
     bright = view[row, column] - noise > _ABOVE_AIR * np.minimum(*beside)
     row, column = row[bright], column[bright]
+    if not len(row):
+        return nothing
     around = np.stack([row, column], axis=1)[:, None] + _RING
     inside = ((around >= 0) & (around < view.shape)).all(axis=2)
     ring = np.sort(np.where(inside, view[around[..., 0] % rows, around[..., 1] % columns], 0), axis=1)

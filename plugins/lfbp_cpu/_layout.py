@@ -8,7 +8,7 @@ from lfbp_core.support.arrays import Float32, Float64
 NEGLIGIBLE = 1e-6  # pixels
 MARGIN = 34  # zeros on each side of a sinogram: more than two of the widest vectors
 MOST_SLICES = 16  # that go side by side in a stack: a cache line
-BAND = 8  # lines of a slice: whole tiles, at any vector width
+BAND = 12  # lines of a slice: whole tiles, at any vector width
 
 
 def index_to_world(geometry: Geometry) -> Float64:
