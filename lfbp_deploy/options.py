@@ -188,7 +188,7 @@ class MethodOptions(Options):
     filter: str | None = _option(forms.NAME, "ram-lak (the default), shepp-logan, cosine, hamming or hann.")
     cutoff: float | None = _option(forms.NUMBER, "The window's cut-off, as a share of the Nyquist frequency.")
     strength: float | None = _option(forms.NUMBER, "For tv or a denoiser: 0.5 is gentler, and 2 smoother.")
-    iterations: int | None = _option(forms.WHOLE_NUMBER, "The default is 50 for nesterov, and 40 or 120 for tv.")
+    iterations: int | None = _option(forms.WHOLE_NUMBER, "By default 50 for nesterov, and as many as tv needs.")
     nonnegative: bool = _switch("For nesterov: allow no negative voxel.")
     metal: bool = _switch("Reduce the artefacts of dense inserts in a light part.")
     plate: bool | None = _switch("For iterations: the object is a plate within the volume's depth.", None)

@@ -6,8 +6,16 @@ from itertools import product
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry, VolumeGrid, central_rays, pitch_at_origin, reframe, travel_of
-from lfbp_core.support.arrays import Indices, fast_length, length, unit
+from lfbp_core.geometry.vectors import (
+    Geometry,
+    VolumeGrid,
+    central_rays,
+    pitch_at_origin,
+    reframe,
+    split_vectors,
+    travel_of,
+)
+from lfbp_core.support.arrays import Indices, dot, fast_length, length, unit
 from lfbp_core.support.messages import log
 from lfbp_core.truncation.detection import (
     Truncation,
@@ -129,17 +137,36 @@ def heights_crossed(geometry: Geometry, radius: float) -> tuple[float, float]:
     return float(min(heights.min(), faces.min())), float(max(heights.max(), faces.max()))
 
 
-def _for_ordinary_ct(geometry: Geometry, truncation: Truncation) -> PaddedGrid:
+def _padding_for_all_rays(geometry: Geometry, radius: float) -> tuple[int, int]:
+    """The slices below and above the volume that it takes to hold every ray, within `radius` of its middle."""
+    grid, (sources, middles, across, down) = geometry.volume, split_vectors(geometry)
+    (rows, columns), center, heights = geometry.detector_shape, np.array(grid.center[::-1]), []
+    for row, column in product((-rows / 2, rows / 2), (-columns / 2, 0, columns / 2)):
+        pixels = middles + row * down + column * across
+        rays = pixels - sources if geometry.beam == "cone" else sources
+        rays = rays / length(rays[:, :2])[:, None]
+        nearest = dot((center - pixels)[:, :2], rays[:, :2])
+        heights += [pixels[:, 2] + (nearest + way * radius) * rays[:, 2] for way in (-1, 1)]
+    spare = np.array([center[2] - np.min(heights), np.max(heights) - center[2]]) - half_sizes(grid)[2]
+    return _voxels(spare[0], grid.voxel_size[0]), _voxels(spare[1], grid.voxel_size[0])
+
+
+def _for_ordinary_ct(geometry: Geometry, truncation: Truncation, tight: bool) -> PaddedGrid:
     """A ray crosses the whole slice, but rises or falls only a little. The grid is padded in z by that much."""
     grid, rays = geometry.volume, central_rays(geometry)
     side = max(_LEAST_SIDE_PADDING, round(_SIDE_PADDING * max(grid.shape[1:]))) if truncation.lateral else 0
     radius = float((half_sizes(grid)[:2] + side * np.array(grid.voxel_size[:0:-1])).max())
     below = above = 0
+    open_ends = [-1, 1] if truncation.axial else []
     if truncation.axial:
         low, high = heights_crossed(geometry, radius)
         spare = (grid.center[0] - half_sizes(grid)[2] - low, high - grid.center[0] - half_sizes(grid)[2])
         # The padding is at most as thick as the slices are wide, since steeper rays tell little about them.
         below, above = (_voxels(min(each, radius) + _fade_length(geometry), grid.voxel_size[0]) for each in spare)
+        if tight:  # where the detector ends first, no ray leaves the grid, so none needs a mask
+            lower, upper = _padding_for_all_rays(geometry, radius)
+            open_ends = [-1] * (lower > below) + [1] * (upper > above)
+            below, above = min(below, lower), min(above, upper)
     working, crop = _grown(grid, (below, side, side), (above, side, side))
 
     center, halves, up = np.array(working.center[::-1]), half_sizes(working), np.array([0, 0, 1.0])
@@ -147,10 +174,9 @@ def _for_ordinary_ct(geometry: Geometry, truncation: Truncation) -> PaddedGrid:
     aside = np.cross(ahead, up) * radius
     # The ramp filter runs along the rows, so only the rows' ends need to fade.
     lines = detector_borders(geometry, rows=False, columns=truncation.lateral)
-    if truncation.axial:
-        for end, way in product((-1, 1), repeat=2):
-            edge = center + end * halves[2] * up + way * radius * ahead
-            lines.append(shadow_of_edge(geometry, edge - aside, edge + aside, edge - end * halves[2] * up))
+    for end, way in product(open_ends, (-1, 1)):
+        edge = center + end * halves[2] * up + way * radius * ahead
+        lines.append(shadow_of_edge(geometry, edge - aside, edge + aside, edge - end * halves[2] * up))
     if truncation.lateral:
         across = np.cross(ahead, up)
         reach = across * (np.abs(across) @ (halves - side / 2 * np.array(grid.voxel_size[::-1])))[:, None]
@@ -158,7 +184,7 @@ def _for_ordinary_ct(geometry: Geometry, truncation: Truncation) -> PaddedGrid:
             shadow_of_edge(geometry, center + way * reach, center + way * reach + halves * up, center)
             for way in (-1, 1)
         ]
-    mask = RayMask(np.stack(lines, axis=1), geometry.detector_shape)
+    mask = RayMask(np.stack(lines, axis=1), geometry.detector_shape) if lines else None
     return PaddedGrid(geometry.with_volume(working), crop, mask, has_exterior=truncation.lateral)
 
 
@@ -179,19 +205,25 @@ def _deepened(geometry: Geometry, extent: VolumeGrid) -> Geometry:
 
 
 def padded_grid(
-    geometry: Geometry, truncation: Truncation, extent: VolumeGrid | None = None, plate: bool | None = None
+    geometry: Geometry,
+    truncation: Truncation,
+    extent: VolumeGrid | None = None,
+    plate: bool | None = None,
+    *,
+    tight: bool = False,
 ) -> PaddedGrid:
     """The padded grid and the mask for an object with this truncation.
 
     extent: the whole volume, of which this geometry's may be a box. A plate is taken to be that thick.
     plate: whether the object is a plate, or None to decide from the geometry.
+    tight: add no slice that the rays do not reach. Models were trained with those slices, and so keep them.
     """
     extent = extent or geometry.volume
     if is_plate(geometry.with_volume(extent)) if plate is None else plate:
         return _for_a_plate(geometry, truncation, extent)
     if not truncation:
         return PaddedGrid(geometry)
-    return _for_ordinary_ct(geometry, truncation) if is_level(geometry) else _for_another_axis(geometry)
+    return _for_ordinary_ct(geometry, truncation, tight) if is_level(geometry) else _for_another_axis(geometry)
 
 
 def truncation_of(

@@ -61,6 +61,14 @@ class Preconditioner:
         padded = np.fft.irfftn(spectrum, self._padded, axes, norm="ortho")
         return np.asarray(padded[:, : views.shape[1], : views.shape[2]], dtype=np.float32)
 
+    def _energy(self, views: Float32, response: Float32) -> float:
+        """<views, `_filtered` views>, by Parseval's theorem."""
+        parts = np.fft.rfftn(views, self._padded, (1, 2)[-len(self._padded) :], norm="ortho").view(np.float32)
+        counted = 2 - (2 * np.arange(response.shape[-1]) % self._padded[-1] == 0)  # a real FFT leaves half out
+        np.square(parts, out=parts)
+        parts *= np.repeat(response * counted.astype(np.float32), 2, axis=-1)
+        return float(parts.sum(axis=-1).sum(dtype=np.float64))
+
     def move_dual(self, step: DualStep, residual: Float32, dual: Float32, last: Float32, indices: Indices) -> float:
         """The dual step, in place on some views (n, rows, columns). Returns <c, D c> for the residual's change c.
 
@@ -73,7 +81,7 @@ class Preconditioner:
         def run(batch: slice) -> float:
             views, before, ramp = residual[batch], last[batch], self._ramp(indices[batch])
             before -= views
-            energy = float(np.einsum("ijk,ijk->i", before, self._filtered(before, ramp)).sum(dtype=np.float64))
+            energy = self._energy(before, ramp)
             before[...] = views
             change = self._filtered(views - damping * dual[batch], size * ramp / (1 + damping * ramp))
             dual[batch] += change

@@ -1,33 +1,45 @@
 """The methods that need no model: filtered back-projection, total variation and least squares."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lfbp_core import Backend, Geometry, LfbpError
 from lfbp_core.fbp.sufficiency import check_travel
 from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
 from lfbp_core.geometry.orbit import trace_orbit
+from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.model.primal_dual import Iteration, PrimalDual
 from lfbp_core.support.messages import log
 from lfbp_deploy.filtering import FilterStage, Ramp, voxel_footprint
+from lfbp_deploy.iterative.proximal import LEAST_DEPTH
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.padding import AUTOMATIC, PaddingRules
-from lfbp_deploy.steps.fbp import FilteredBackprojection, StoreImage
+from lfbp_deploy.steps.fbp import ExtendIntoPadding, FilteredBackprojection, StoreImage
 from lfbp_deploy.steps.nesterov import Nesterov
 from lfbp_deploy.steps.preparation import CheckConsistency, PrepareViews
 from lfbp_deploy.steps.primal_dual import PrimalDualIterations
+from lfbp_deploy.steps.step import Step
 
 _HALF_TURN = 0.98 * np.pi  # less a view or two, which no one would miss
 _NESTEROV_ITERATIONS = 50
 _TV_ITERATIONS, _WEDGE_ITERATIONS = 40, 120  # only the prior fills a missing wedge, a little in each iteration
 # The primal step sizes, times the contrast. Long steps fill in what was not measured, and short ones converge.
 _FIRST_THRESHOLD, _WEDGE_THRESHOLD, _LAST_THRESHOLD = 1.0, 4.0, 0.3
+# With many views, the iterations start from FBP and keep one step size. It follows the weight a little.
+_MANY_VIEWS, _START, _NEAR_THRESHOLD, _BLEND = 100, "ram-lak", 0.7, 0.3
+_TOLERANCE = 0.015  # in seven simulated scans, the error was then within 3% of its last value
 _STRENGTHS = (1e-6, 1e6)  # past these, single precision gives out
+
+
+def _windowed(geometry: Geometry, weights: ClassicalWeights, name: str, cutoff: float) -> dict[str, FilterStage]:
+    return {name: FilterStage(Ramp(weights, name, cutoff, voxel_footprint(geometry)), weights.margins)}
 
 
 def windowed_fbp(
     geometry: Geometry, weights: ClassicalWeights, name: str, *, cutoff: float, backend: str | Backend
 ) -> Method:
-    filters = {name: FilterStage(Ramp(weights, name, cutoff, voxel_footprint(geometry)), weights.margins)}
+    filters = _windowed(geometry, weights, name, cutoff)
     description = {"method": "fbp", "filter": name, "cutoff": cutoff}
     return Method("FBP", geometry, [FilteredBackprojection(name)], backend, description, filters)
 
@@ -56,6 +68,12 @@ def check_iterations(iterations: int | None, strength: float = 1.0) -> None:
         raise LfbpError(f"The number of iterations must be 1 or more, not {iterations}.")
 
 
+def _has_many_views(geometry: Geometry) -> bool:
+    """Whether the scan is so complete that FBP's image is already near the solution."""
+    orbit = trace_orbit(geometry)
+    return geometry.views >= _MANY_VIEWS and orbit.ordinary and not orbit.misses_wedge and not travel_of(geometry)
+
+
 def variation_method(
     geometry: Geometry,
     *,
@@ -63,22 +81,35 @@ def variation_method(
     iterations: int | None = None,
     backend: str | Backend = "auto",
     padding: PaddingRules = AUTOMATIC,
+    from_zero: bool = False,
 ) -> Method:
+    """from_zero: iterate as for few views, however many there are."""
     check_iterations(iterations, strength)
-    has_wedge = trace_orbit(geometry).misses_wedge
-    iterations = iterations or (_WEDGE_ITERATIONS if has_wedge else _TV_ITERATIONS)
-    thresholds = np.geomspace(_WEDGE_THRESHOLD if has_wedge else _FIRST_THRESHOLD, _LAST_THRESHOLD, iterations + 1)
-    schedule = PrimalDual(
-        rounds=tuple(Iteration(threshold=each, strength=strength) for each in thresholds.tolist())
-    )
+    has_wedge, depth = trace_orbit(geometry).misses_wedge, (padding.whole or geometry.volume).shape[0]
+    count = iterations or (_WEDGE_ITERATIONS if has_wedge else _TV_ITERATIONS)
+    if from_zero or not _has_many_views(geometry):
+        thresholds = np.geomspace(_WEDGE_THRESHOLD if has_wedge else _FIRST_THRESHOLD, _LAST_THRESHOLD, count + 1)
+        rounds = tuple(Iteration(threshold=each, strength=strength) for each in thresholds.tolist())
+        start, filters, tolerance = list[Step](), {}, 0.0
+    else:
+        rounds = (Iteration(threshold=_NEAR_THRESHOLD * strength**_BLEND, blend=_BLEND, strength=strength),) * (
+            count + 1
+        )
+        start = [FilteredBackprojection(_START), ExtendIntoPadding()]
+        filters, tolerance = (
+            _windowed(geometry, classical_weights(geometry), _START, 1.0),
+            0.0 if iterations else _TOLERANCE,
+        )
+        padding = replace(padding, tight=depth >= LEAST_DEPTH)  # the weight for fewer slices counts their padding
     steps = [
         PrepareViews(),
+        *start,
         StoreImage(),
-        PrimalDualIterations(schedule, depth=(padding.whole or geometry.volume).shape[0]),
+        PrimalDualIterations(PrimalDual(rounds=rounds), depth=depth, tolerance=tolerance),
         CheckConsistency(padding.is_box_of_plate(geometry)),
     ]
-    description = {"method": "tv", "strength": strength, "iterations": iterations}
-    return Method("total variation", geometry, steps, backend, description, padding=padding)
+    description = {"method": "tv", "strength": strength, "iterations": count}
+    return Method("total variation", geometry, steps, backend, description, filters, padding)
 
 
 def nesterov_method(

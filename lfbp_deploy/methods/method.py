@@ -41,6 +41,7 @@ class Method:
     description: what an output's provenance says of it.
     model_bytes: the memory that a model's graphs hold.
     consistency: that of the latest image, if a step checks it.
+    iterations: those that the latest image took.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Method:
     model_bytes: int = 0
     networks: Mapping[str, Network] = field(default_factory=dict)
     consistency: DataConsistency | None = None
+    iterations: int | None = None
 
     def __post_init__(self) -> None:
         self.backend = choose_backend(
@@ -135,7 +137,7 @@ class Method:
     def apply(self, space: Workspace, state: State) -> Stack:
         """The image on the workspace's padded grid."""
         image = run_steps(self.steps, space, state)
-        self.consistency = state.consistency
+        self.consistency, self.iterations = state.consistency, state.iterations
         return image
 
     def run_on(self, padded: PaddedGrid, measured: Float32, ray_weights: Float32 | None = None) -> Float32:
@@ -151,6 +153,8 @@ class Method:
 
     def provenance(self) -> dict[str, Any]:
         keys = {**self.description, "backend": self.backend.name}
+        if self.iterations and "iterations" in keys:
+            keys["iterations"] = self.iterations
         if found := self.consistency:
             keys["trust"] = {name: float(f"{getattr(found, name):.4g}") for name in ("residual", "noise", "signal")}
             keys["trust"]["explains_scan"] = found.explains_scan

@@ -31,12 +31,14 @@ class PaddingRules:
     """whole: the volume, if only a box of it is wanted.
     plate, truncation: None leaves them to the geometry and the scan.
     trained: a model's own volume. A plate is at least that thick, however few slices are asked for.
+    tight: see `padded_grid`.
     """
 
     whole: VolumeGrid | None = None
     plate: bool | None = None
     truncation: Truncation | None = None
     trained: VolumeGrid | None = None
+    tight: bool = False
 
     def _extent(self, geometry: Geometry) -> VolumeGrid:
         grids = filter(None, (self.trained, self.whole or geometry.volume))
@@ -65,7 +67,7 @@ class PaddingRules:
             truncation = Truncation(truncation.lateral or bool(cut[1:].any()), truncation.axial or bool(cut[0]))
         if geometry.detector_shape[0] == 1:
             truncation = replace(truncation, axial=False)
-        padded = padded_grid(geometry, truncation, extent, plate)
+        padded = padded_grid(geometry, truncation, extent, plate, tight=self.tight)
         return replace(padded, crop=_region_of(box, padded.geometry.volume))
 
     def with_margin(self, geometry: Geometry, margin: Sequence[int]) -> PaddedGrid:

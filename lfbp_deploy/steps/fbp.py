@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lfbp_core import Geometry
 from lfbp_core.priors import edges
 from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.messages import log
@@ -52,6 +53,32 @@ class FilteredBackprojection(Step):
                 space.stored_views("Filtering", filtered, self.filter_name), state.image, self.filter_name
             )
         state.image_views = None
+
+
+class ExtendIntoPadding(Step):
+    """For a first estimate: padding slices that the detector sees only in part become copies of a good one."""
+
+    def apply(self, space: Workspace, state: State) -> None:
+        image, geometry, crop = state.image, space.geometry, space.padded.crop[0]
+        assert image is not None
+        depth, own = image.shape[0], range(image.shape[0])[crop]
+        seen = [at for at in (0, depth - 1) if _is_seen_whole(geometry, at)]
+        # The volume's own outermost slices are on the detector's edge too.
+        first = own[min(1, len(own) // 2)] if own.start > 0 and 0 not in seen else 0
+        last = own[-1 - min(1, (len(own) - 1) // 2)] if own.stop < depth and depth - 1 not in seen else depth - 1
+
+        def extended(slices: slice) -> Float32:
+            chosen = np.clip(indices_of(slices), first, last)
+            return image[int(chosen[0]) : int(chosen[-1]) + 1][chosen - chosen[0]]
+
+        if last - first < depth - 1:
+            state.image = Computed(image.shape, extended)
+
+
+def _is_seen_whole(geometry: Geometry, level: int) -> bool:
+    shadows = geometry.with_volume(geometry.volume.slab(slice(level, level + 1))).corner_shadows
+    rows = shadows[:, 1] / np.maximum(shadows[:, 2], 1e-9)
+    return bool(rows.min() >= 0 and rows.max() <= geometry.detector_shape[0] - 1)
 
 
 class StoreImage(Step):

@@ -73,13 +73,21 @@ class _Solver:
 
 
 def iterate(
-    space: Workspace, state: State, schedule: PrimalDual, scales: Scales, advance: Advance = lambda count: None
+    space: Workspace,
+    state: State,
+    schedule: PrimalDual,
+    scales: Scales,
+    advance: Advance = lambda count: None,
+    tolerance: float = 0.0,
 ) -> Stack:
-    """Each change c of the image tests the estimate of L at no cost, since <A c, M D M A c> <= L <c, c>."""
+    """Each change c of the image tests the estimate of L at no cost, since <A c, M D M A c> <= L <c, c>.
+
+    tolerance: stop early, once the norm of a change is under this share of the largest.
+    """
     first = filled(space, 0) if state.image is None else state.image
     eigenvalue = estimate = space.once(preconditioner_of).eigenvalue
     contrast, weight = scales if scales.contrast else (1.0, 1.0)  # any will do for an empty scan
-    solver, index, change = _Solver(space, state, first), 0, 0.0
+    solver, index, change, largest = _Solver(space, state, first), 0, 0.0, 0.0
     while index < len(schedule.rounds):
         each = schedule.rounds[index]
         threshold = each.threshold * contrast * (weight / contrast) ** each.blend
@@ -93,22 +101,30 @@ def iterate(
                 eigenvalue *= load / _SAFE_LOAD
                 if load > _HOPELESS_LOAD:
                     advance(1 - index)
-                    solver, index = _Solver(space, state, first), 0
+                    solver, index, largest = _Solver(space, state, first), 0, 0.0
                     continue
             advance(1)
         index += 1
         put_back = schedule.last_word if index == len(schedule.rounds) else 0.0
         change = solver.proximal_step(Prior(each.variation * threshold, each.shrinkage, threshold, put_back))
+        largest = max(largest, change) if index > 1 else 0.0
+        if change < tolerance**2 * largest:
+            break
+    state.iterations = index - 1
     return solver.iterate.image
 
 
 @dataclass(frozen=True)
 class PrimalDualIterations(Step):
-    """learned: the schedule is a model's. depth: the slices of the whole volume, of which this may be a part."""
+    """learned: the schedule is a model's. depth: the slices of the whole volume, of which this may be a part.
+
+    tolerance: see `iterate`.
+    """
 
     schedule: PrimalDual
     learned: bool = False
     depth: int = 1
+    tolerance: float = 0.0
     projects = needs_every_view = True
     # The volumes: the first image, the last, the next, the prior's input, and two TV dual fields of three each.
     view_buffers, volume_buffers = 6, 10
@@ -121,5 +137,13 @@ class PrimalDualIterations(Step):
         assert state.sample is not None
         scales = measure_scales(state.sample, state.noise, space.geometry, depth=self.depth, learned=self.learned)
         state.image_views = None
-        with progress("Iterating", self.schedule.passes) as advance:
-            state.image = iterate(space, state, self.schedule, scales, advance)
+        # The prior fills in rays of low weight slowly, which the changes would not show.
+        schedule, tolerance = self.schedule, self.tolerance if state.ray_weights is None else 0.0
+        # Images that are to be compared, as in `lfbp qualify`, all get the first one's count.
+        key = f"iterations at strength {schedule.rounds[0].strength}"
+        if tolerance and key in state.findings:
+            schedule, tolerance = PrimalDual(rounds=schedule.rounds[: state.findings[key] + 1]), 0.0
+        with progress("Iterating", schedule.passes) as advance:
+            state.image = iterate(space, state, schedule, scales, advance, tolerance)
+        if tolerance:
+            state.findings[key] = state.iterations

@@ -27,6 +27,7 @@ class State:
     first_image: Stack | None = None  # the image before any iteration, if a later step wants it
     sample: Float32 | None = None  # a few of the views as they were measured
     noise: Noise = _NO_NOISE
+    iterations: int | None = None  # that the primal-dual method has taken
     consistency: DataConsistency | None = None
     findings: dict[str, Any] = field(default_factory=dict)  # what steps have fitted, in this run or an earlier one
     name: str = ""  # tells the views apart, where one workspace serves several scans
