@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lfbp_core import Geometry, LfbpError, VolumeGrid
+from lfbp_core import Geometry, LfbpError, VolumeGrid, get_backend
 from lfbp_core.fbp.filters import window
 from lfbp_core.geometry.offset import field_radius
 from lfbp_core.geometry.orbit import trace_orbit
@@ -70,6 +70,12 @@ class MethodChoice:
     @property
     def model(self) -> Model | None:
         return self._loaded.stored if self._loaded else None
+
+    @property
+    def exact_backend(self) -> str:
+        """For what this method is judged against. A backend that approximates states a negative speed."""
+        wanted = self.options.backend
+        return "auto" if get_backend(wanted).speed() < 0 else wanted
 
     def method_for(self, whole: Geometry) -> Method:
         box = self.options.box

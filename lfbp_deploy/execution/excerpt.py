@@ -86,7 +86,7 @@ class Excerpt:
 
     def __init__(self, scan: AnyScan, choice: MethodChoice, box: VolumeGrid, budget: int, scratch: Path) -> None:
         self.box, self._budget, self._scratch, self._rings = box, budget, scratch, scan.options.rings
-        self._files, self._backend = 0, choice.options.backend
+        self._files, self._backend = 0, choice.exact_backend
         working = choice.method_in(scan.geometry, box, checked=True).padded_grid(scan.read).geometry
         views, rows = views_needed(working), rows_needed(working, _SPARE_ROWS)
         geometry = scan.geometry if len(views) == scan.shape[0] else scan.geometry.select_views(views)

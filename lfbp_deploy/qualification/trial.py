@@ -104,7 +104,7 @@ def _graded_sizes(
 def run_trial(excerpt: Excerpt, choice: MethodChoice, *, fewer_views: bool = True) -> Trial:
     """Only the first reconstruction may warn, since the others would repeat it."""
     rng, geometry = np.random.default_rng(0), excerpt.geometry
-    choices = {"method": choice, "fbp": MethodChoice(MethodOptions(backend=choice.options.backend))}
+    choices = {"method": choice, "fbp": MethodChoice(MethodOptions(backend=choice.exact_backend))}
     images = {("method", 1): Images(excerpt.image(choices["method"]))}
     with quietly():
         images["fbp", 1] = Images(fbp := excerpt.image(choices["fbp"]))

@@ -181,7 +181,7 @@ class PreparedScan:
         return np.stack([self._corrected(view)[0] for view in views])
 
     def _for_each(self, work: Callable[[int], Result], count: int, *, in_part: bool) -> list[Result]:
-        """in_part: `work` needs only a few rows. Reading those is mostly Python's work, which threads cannot share."""
+        """in_part: `work` needs few rows. Reading those is mostly Python's work, which threads cannot share."""
         threaded = self.shape[1] * self.shape[2] >= _THREADED_PIXELS and not (in_part and self._frames.reads_rows)
         return parallel_map(work, range(count)) if threaded else [work(at) for at in range(count)]
 

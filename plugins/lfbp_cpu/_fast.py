@@ -30,9 +30,9 @@ class FastBackend(CpuBackend):
         twin._may_grid = True  # noqa: SLF001
         return twin
 
-    def _route(self, geometry: Geometry) -> Route:
-        closed = not self._may_grid or _GRIDDING.why_unsupported(geometry) or _GRIDDING.why_unavailable()
-        return choose_route(geometry, gridding=not closed)
+    def _route(self, geometry: Geometry, backward: bool = True) -> Route:
+        gridding = backward and self._may_grid and not _GRIDDING.why_unsupported(geometry)
+        return choose_route(geometry, gridding=gridding and not _GRIDDING.why_unavailable())
 
     def gain(self, geometry: Geometry) -> float:
         return self._route(geometry).gain
@@ -64,7 +64,7 @@ class FastBackend(CpuBackend):
             self._exchange(True, way, filtered, geometry, volumes)
 
     def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32:
-        if (way := choose_route(geometry, gridding=False).way) == "exact":
+        if (way := self._route(geometry, backward=False).way) == "exact":
             return super().compute_transpose(volumes, geometry)
         views = np.zeros((len(volumes), *geometry.projection_shape), dtype=np.float32)
         check_arrays(views, geometry, volumes)

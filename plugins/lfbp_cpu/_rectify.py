@@ -8,14 +8,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from lfbp_core.support.arrays import Float32, Float64
+from lfbp_core.support.arrays import Array, Float32, Float64
 
 from ._jit import aligned, inline, kernel
 from ._sectors import BORDER
 from ._simd import LANES, Vector, at_most, clamp, lane_numbers, load, splat, store, transpose_block
 
 TAPS, PHASES = 8, 64
-_KAISER = 2.5
+_FITTED_BAND = 0.44  # cycles a pixel
+_ALIAS_SHARE = 0.5  # of the alias that linear interpolation has; the later interpolations add their own
 _MIDDLE = (LANES - 1) / 2
 
 
@@ -24,19 +25,26 @@ def matched_taps(oversampling: float, later: int, plane_shift: float = 0) -> Flo
     """`(PHASES, 2, TAPS)`: a filter for each fraction of a pixel, and its change per pixel.
 
     Followed by `later` linear interpolations on the finer grid, and by one between planes, it passes each frequency
-    as one linear interpolation of the view would. So the image is as sharp as the exact one.
+    as one linear interpolation of the view would. So the image is as sharp as the exact one. It is fitted by least
+    squares, and most closely at low frequencies, which set the grey value of small features.
     """
-    frequencies = (np.arange(200) + 0.5) / 200 * min(oversampling, 4) / 2
-    between_planes = np.square(np.sinc(np.outer(frequencies, plane_shift * (np.arange(8) + 0.5) / 8))).mean(axis=1)
-    gains = np.sinc(frequencies) ** 2 / np.sinc(frequencies / oversampling) ** (2 * later) / between_planes
+    frequencies, offsets = (np.arange(100) + 0.5) / 100 * _FITTED_BAND, plane_shift * (np.arange(8) + 0.5) / 8
+    weights = 1 / (frequencies[:, None] + 0.02)
+    waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(TAPS) - (TAPS // 2 - 1))) * weights
+
+    def wanted(cycles: Float64, places: Float64) -> Array:
+        between_planes = np.square(np.sinc(np.outer(cycles, offsets))).mean(axis=1)
+        gains = np.sinc(cycles) ** 2 / np.sinc(cycles / oversampling) ** (2 * later) / between_planes
+        gains = np.where(np.abs(cycles) < oversampling / 2, gains, 0)
+        return np.asarray(gains[:, None] * np.exp(2j * np.pi * np.outer(cycles, places)) * weights)
 
     def taps(nudge: float) -> Float64:
-        places = np.arange(TAPS) - (TAPS // 2 - 1) - np.arange(PHASES)[:, None] / PHASES - nudge
-        window = np.i0(_KAISER * np.sqrt(np.maximum(1 - np.square(2 * places / TAPS), 0)))
-        weights = np.cos(2 * np.pi * places[..., None] * frequencies) @ gains * window
-        return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+        places = np.arange(PHASES) / PHASES + nudge
+        target = wanted(frequencies, places) + _ALIAS_SHARE * wanted(frequencies - 1, places)
+        found = np.linalg.lstsq(np.r_[waves.real, waves.imag], np.r_[target.real, target.imag])[0].T
+        return np.asarray(found / found.sum(axis=1, keepdims=True))
 
-    return np.stack([taps(0), (taps(0.01) - taps(-0.01)) / 0.02], axis=1).astype(np.float32)
+    return np.stack([taps(0), (taps(0.01) - taps(-0.01)) / 0.02], axis=1).astype(np.float32, order="C")
 
 
 @inline

@@ -30,7 +30,7 @@ from ._layout import index_to_world
 OVERSAMPLING = 1.5  # columns of a plane in a pixel
 PLANE_SHIFT = 0.62  # pixels by which a sector's outermost view moves from one plane to the next
 BORDER = 9  # columns of zeros on each side of a rectified view: as many as one shift-and-add reads
-_LEAST_SECTORS = 24
+_LEAST_SECTORS, _MOST_SECTORS = 24, 3600  # only an orbit that is unsuited anyway would need more
 _MOST_BLUR = 0.35  # pixels along z, at the top corners of the field of view
 _MOST_ROLL = np.deg2rad(2)
 _NEAREST = 0.5  # of the source's distance from the axis, so m is from 2 / 3 to 2
@@ -60,13 +60,14 @@ class Orbit:
         self.geometry, sources, is_cone = geometry, geometry.vectors[:, :3], geometry.beam == "cone"
         self.row, self.column = np.median(_pixel_sizes(geometry), axis=0).tolist()
         self.level = float(np.median(sources[:, 2])) if is_cone else 0.0
-        radius = float(np.median(length(sources[:, :2]))) if is_cone else np.inf
+        radius = np.median(length(sources[:, :2])) if is_cone else np.inf
         axis = _on_plane(geometry.matrices, np.array([[0], [0], [self.level], [1.0]]))[..., 0]
         self.axis_column, self.axis_row = np.median(axis, axis=0).tolist()
         rows, columns = geometry.detector_shape
         self.half_width = half_width = max(self.axis_column, columns - 1 - self.axis_column) * self.column
         self._reach = half_width * max(half_width / self.column, abs(self.axis_row), abs(rows - self.axis_row))
-        count = max(_LEAST_SECTORS, 2 * int(np.ceil(np.pi * np.sqrt(self._reach / (12 * _MOST_BLUR * radius)))))
+        needed = 2 * np.ceil(np.pi * np.sqrt(self._reach / (12 * _MOST_BLUR * radius)))
+        count = max(_LEAST_SECTORS, int(np.fmin(needed, _MOST_SECTORS)))
         self.span, ahead = 2 * np.pi / count, -sources[:, :2] if is_cone else sources[:, :2]
         # The small turn keeps round angles off the borders. Opposite parallel views share a sector.
         turns = np.floor((np.arctan2(ahead[:, 1], ahead[:, 0]) + 1e-3) / self.span).astype(np.int64)
@@ -91,14 +92,13 @@ class Orbit:
         rises = sources[:, 2] - self.level if geometry.beam == "cone" else sources[:, 2] / length(sources)
         climb = np.abs(rises).max() * furthest * (self.convergence or 1)
         uneven = np.ptp(_pixel_sizes(geometry), axis=0).max() > 0.02 * min(self.row, self.column)
-        if not (climb < 0.05 * self.row and np.abs(self.excesses).max() * self._reach < 2 * _MOST_BLUR) or uneven:
+        is_circle = climb < 0.05 * self.row and np.abs(self.excesses).max() * self._reach < 2 * _MOST_BLUR
+        if not is_circle or uneven:
             return "the scan is not ordinary CT on one circle about z"
         leaning = np.hypot(down[:, 0], down[:, 1]) / length(down), np.abs(across[:, 2]) / length(across)
         facing = np.abs(np.sum(across * sources, axis=1)) / length(across) / length(sources)
         if np.max(leaning) > np.sin(_MOST_ROLL) + 1e-9 or facing.max() > 0.2:
-            return (
-                f"the detector is rolled or leans by more than {np.rad2deg(_MOST_ROLL):.0f} degrees, or is turned"
-            )
+            return f"the detector is turned, or it or the axis leans by over {np.rad2deg(_MOST_ROLL):.0f} degrees"
         if max(furthest, self.half_width) * self.convergence > _NEAREST:
             return "the volume or the fan is too wide for the source's distance"
         return None

@@ -114,7 +114,7 @@ def exchange(
                 for step in range(count):
                     voxels[np.uint64((line * LINE + step) * depth + level)] = slices[level, y + line, x + step]
         for first in range(0, views, LANES):
-            forms, pixels = _view_forms(matrices, first), sinograms[first]
+            forms, pixels = _view_forms(matrices, first), sinograms[first : first + LANES]
             for line in range(lines):
                 _note_line(forms, (x, y + line), count, falloff, (width, depth), places, shares)
                 for step in range(count):

@@ -27,7 +27,7 @@ from ._simd import (
     truncate,
 )
 
-# On AVX2 a tile is 4 x 6 voxels. If a voxel is about a pixel, its shadow fits one vector, which halves the permutes.
+# On AVX2 a tile is 4 x 6 voxels. With voxels of a pixel, its shadow fits one vector, which halves the permutes.
 TILE_X = 4
 _STRIP = LANES // TILE_X  # the lines of voxels in one vector
 TILE_Y = 3 * _STRIP

@@ -30,7 +30,14 @@ def test_a_faulty_plugin_stops_no_other_and_is_explained(install, lfbp):
     problems = "\n".join(report["problems"])
     for cause in ("no licence", "Did you mean 'lfbp_backends'", "already has that name", "GeometrySpec", "'odd'"):
         assert cause in problems
-    assert {entry["name"] for entry in report["backends"]} == {"cpu", "gridding", "astra", "tomosipo", "mine"}
+    assert {entry["name"] for entry in report["backends"]} == {
+        "cpu",
+        "fast",
+        "gridding",
+        "astra",
+        "tomosipo",
+        "mine",
+    }
     assert isinstance(get_backend("cpu"), CpuBackend)
 
 

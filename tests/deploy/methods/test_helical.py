@@ -129,7 +129,9 @@ def test_slabs_and_a_box_equal_the_whole_and_read_only_their_views(lfbp, tmp_pat
     assert "slabs of" in lfbp(*arguments, "--memory", "6MB", "-o", tmp_path / "slabs.tif").err
     assert relative_error(tifffile.imread(tmp_path / "slabs.tif"), whole) < 1e-4
     asked, read = [], PreparedScan.read
-    monkeypatch.setattr(PreparedScan, "read", lambda scan, views: asked.extend(views) or read(scan, views))
+    monkeypatch.setattr(
+        PreparedScan, "read", lambda scan, views, *rows: asked.extend(views) or read(scan, views, *rows)
+    )
     lfbp(*arguments, "--box", "100:104,8:30,11:40", "-o", tmp_path / "box.tif")
     assert relative_error(tifffile.imread(tmp_path / "box.tif"), whole[100:104, 8:30, 11:40]) < 1e-4
     assert len(asked) < 2 * 48

@@ -13,15 +13,18 @@ from lfbp_deploy import Reconstructor, total_variation
 from lfbp_deploy.iterative.noise import measure_noise, sample_of
 from lfbp_deploy.iterative.preconditioner import Preconditioner
 from lfbp_deploy.iterative.scales import measure_scales
+from lfbp_deploy.methods.classical import variation_method
 from lfbp_train.data.shapes import line_integrals, upright, voxelise
 from support import (
     CONE,
     FAN,
     LARGE_FAN,
+    NOISY_CONE,
     ball_scan,
     cluttered_scan,
     distances,
     lopsided_keys,
+    noisy_block,
     relative_error,
     write_yaml,
 )
@@ -157,3 +160,45 @@ def test_on_a_real_scan_it_leaves_a_fraction_of_the_error_of_fbp(data):
     )
     errors = [relative_error(image[seen], reference[seen]) ** 2 for image in images]
     assert errors[0] < 0.15 * errors[1]
+
+
+_MANY = merge(NOISY_CONE, {"angles.count": 140, "detector.shape": [12, 72], "volume.shape": [12, 62, 62]})
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"angles.stop": 220}, {"detector.center": [5.5, 12], "detector.shape": [12, 50]}], ids=str
+)
+def test_many_views_converge_early_to_what_a_start_from_zero_gives(changes):
+    geometry = load_geometry(merge(_MANY, changes))
+    views, _ = noisy_block(geometry, 1000)
+    truth = voxelise(
+        [
+            upright("box", (0, 0, 0), (20.46, 18.6, 500), 0.03, np.deg2rad(20)),
+            upright("box", (9.3, 0, 0), (3, 4, 500), -0.03, np.deg2rad(50)),
+        ],
+        geometry.volume,
+    )
+    quick, slow = variation_method(geometry), variation_method(geometry, from_zero=True)
+    errors = [np.square(each.run(views) - truth).mean() for each in (quick, slow)]
+    assert errors[0] < 1.03 * errors[1] < 0.03 * truth.var()
+    assert quick.provenance()["iterations"] < 20
+    assert slow.provenance()["iterations"] == 40
+
+
+def test_a_count_that_is_given_is_taken_in_full_and_repeats_the_image():
+    geometry = load_geometry(_MANY)
+    views, method, longer = (
+        noisy_block(geometry)[0],
+        variation_method(geometry),
+        variation_method(geometry, iterations=30),
+    )
+    image = method.run(views)
+    np.testing.assert_array_equal(total_variation(views, geometry, iterations=method.iterations), image)
+    assert relative_error(longer.run(views), image) < 0.01
+    assert longer.iterations == 30
+
+
+def test_a_thin_scan_is_padded_only_as_far_as_its_rays_go():
+    geometry = load_geometry(merge(_MANY, {"source_origin": 120, "source_detector": 240}))
+    padded = variation_method(geometry).padded_grid(noisy_block(geometry)[0].__getitem__)
+    assert padded.geometry.volume.shape[0] == 16  # 31 voxels behind the axis, the top ray is at 6 * 151 / 120
