@@ -53,6 +53,7 @@ def methods(output: Path) -> Table:
         model = Reconstructor.load(trained(recipe, output / f"cost-{passes}", passes=passes))
         work[f"passes: {passes} ({model.passes})"] = model.reconstruct
     work |= {"TV": partial(total_variation, geometry=keys), "Nesterov": partial(nesterov, geometry=keys)}
+    work["TV, fast"] = partial(total_variation, geometry=keys, backend="fast")
     seconds = {name: best_time(partial(method, views), 6) for name, method in work.items()}
     return [{"method": name, "seconds": best, "FDKs": best / seconds["FDK"]} for name, best in seconds.items()]
 
@@ -93,13 +94,15 @@ def _write_scan(keys: dict[str, Any], folder: Path) -> None:
         tifffile.imwrite(folder / f"view_{index:04d}.tif", counts.astype(np.uint16))
 
 
-def _from_files(name: str, keys: dict[str, Any], output: Path) -> Table:
+def _from_files(name: str, keys: dict[str, Any], output: Path, *choices: str) -> Table:
+    """One run for each choice of further flags."""
     folder, geometry = output / name, output / f"{name}.yaml"
     geometry.write_text(dump_yaml(keys), encoding="utf-8")
     if not folder.exists():
         _write_scan(keys, folder)
     arguments = ["reconstruct", folder, "--geometry", geometry, "--air", _AIR, "--memory", "4GB", "--overwrite"]
-    return [timed_command(name, *arguments, "-o", output / f"{name}.npy")]
+    arguments += ["-o", output / f"{name}.npy"]
+    return [timed_command(f"{name} {flags}", *arguments, *flags.split()) for flags in choices]
 
 
 CONE = {
@@ -113,7 +116,13 @@ CONE = {
 
 
 def cone(output: Path) -> Table:
-    return _from_files("cone", CONE, output)
+    return _from_files("cone", CONE, output, "--backend cpu", "--backend fast", "--backend fast --skip-corners")
+
+
+def one_slice(output: Path) -> Table:
+    """The middle slice of that scan, from start to exit. The best of five runs each."""
+    choices = ["--box 500:501"] * 5, ["--box 500:501 --backend fast"] * 5
+    return [min(_from_files("cone", CONE, output, *each), key=lambda row: row["seconds"]) for each in choices]
 
 
 def denoised_cone(output: Path) -> Table:
@@ -123,18 +132,17 @@ def denoised_cone(output: Path) -> Table:
     if not folder.exists():
         _write_scan(CONE, folder)
     reading, model = [folder, "--air", _AIR, "--overwrite"], output / "cone-model"
+    flags = ["--model", model, "--backend", "fast", "--memory", "4GB", "-o", output / "cone.npy"]
     return [
         timed_command("train", "train", geometry, "--denoise", "--like", *reading, "-o", run),
         timed_command("export", "export", run, "-o", model, "--overwrite"),
-        timed_command(
-            "reconstruct", "reconstruct", *reading, "--model", model, "--memory", "4GB", "-o", output / "cone.npy"
-        ),
+        timed_command("reconstruct, fast", "reconstruct", *reading, *flags),
     ]
 
 
 def laminography(output: Path) -> Table:
     keys = {"kind": "laminography", "tilt": 45, "angles": {"count": 361}, "volume.shape": [100, 1000, 1000]}
-    return _from_files("laminography", merge(CONE, keys), output)
+    return _from_files("laminography", merge(CONE, keys), output, "")
 
 
 def start_up(output: Path) -> Table:
@@ -150,4 +158,4 @@ def start_up(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [methods, denoiser, angles, cone, denoised_cone, laminography, start_up])
+    run_studies(__doc__, [methods, denoiser, angles, cone, one_slice, denoised_cone, laminography, start_up])

@@ -161,13 +161,16 @@ def rtk(output: Path) -> Table:
     theirs = peers.rtk(views, geometry, True, threads)
     return [
         *table,
-        _race(
-            "whole FDK, cone",
-            lambda: Reconstructor.classical(geometry).reconstruct(views),
-            "RTK",
-            theirs,
-            threads,
-            0.02,
+        *(
+            _race(
+                f"whole FDK, cone, backend {backend}",
+                lambda b=backend: Reconstructor.classical(geometry, backend=b).reconstruct(views),
+                "RTK",
+                theirs,
+                threads,
+                0.02,
+            )
+            for backend in ("cpu", "fast")
         ),
     ]
 
@@ -209,7 +212,7 @@ def gridding(output: Path) -> Table:
             thread_count(),
             0.02,
         )
-        for backend in ("gridding", "cpu")
+        for backend in ("fast", "cpu")
     ]
 
 

@@ -4,7 +4,6 @@ import math
 import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,7 +21,7 @@ from lfbp_core.loading import files_named
 from lfbp_core.model.drift import check_detector_fits
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
-from lfbp_core.support.arrays import Float32, Indices, ceil_div
+from lfbp_core.support.arrays import Float32, Indices
 from lfbp_core.support.schema import validate
 from lfbp_core.support.threads import parallel_map
 from lfbp_core.truncation.detection import is_plate
@@ -31,6 +30,7 @@ from lfbp_deploy.option_values import parse_bytes
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.readers.frames import glance, glanced_rows
 from lfbp_deploy.readers.raw import open_stored
+from lfbp_deploy.scans.bands import Band, Corrected
 from lfbp_deploy.scans.corrections import Beside, Correction
 from lfbp_deploy.scans.exposure import calibration_files, choose_correction, sample_views
 from lfbp_deploy.scans.geometry import (
@@ -56,11 +56,9 @@ from lfbp_deploy.scans.stated_hardening import HARDENING_KEY, as_keys, as_option
 from lfbp_deploy.scans.stored_frames import Frame, StoredFrames
 
 Result = TypeVar("Result")
-_Corrected = tuple[Float32, Counter[str], float | None]  # as a `Correction` gives it
 Survey = Literal["all", "small", "none"]  # which scans are searched for blank views, at the cost of reading them
 _SMALL_PIXELS, _GLANCES_AT_ONCE = 2**28, 64
 _SAMPLING = ("transpose", "crop", "bin", "every")
-_SPARE_ROWS = 6  # on each side of a band, for the search for zingers and for repairs
 _THREADED_PIXELS = 2**13  # on smaller views, threads would only wait for each other
 _LARGE_PIXELS = 2**16
 
@@ -100,7 +98,7 @@ class PreparedScan:
         self._calibrated = given[HARDENING_KEY].content if HARDENING_KEY in given else None
         self.stored, sinograms = in_view_order(self.stamps.guarded(), options, remarks, model=model, recipe=recipe)
         self.sampling = sampling = choose_sampling(stored := self.stored, options, model, remarks.notes)
-        self._frames, self._rows_read = StoredFrames(stored, sampling.transpose), sampling.unbinned[0]
+        self._frames, self._share_read = StoredFrames(stored, sampling.transpose), 1.0
         self.options = replace(
             options, sinograms=sinograms, **{name: getattr(sampling, name) for name in _SAMPLING}
         )
@@ -151,30 +149,10 @@ class PreparedScan:
         at = int(np.searchsorted(members, view))
         return Beside((members[order.beside(at)] * self.sampling.every).tolist(), read, order.reach(at))
 
-    def _corrected(self, view: int, band: Correction | None = None) -> _Corrected:
+    def _corrected(self, view: int, band: Correction | None = None) -> Corrected:
         planned, read = int(self.present[view]), self._frames.on_demand if band else self._frames.whole
         index = planned * self.sampling.every
         return (band or self.correction)(read(index), index, partial(self._beside, planned, read))
-
-    def _row_reader(self, rows: slice) -> Callable[[int], _Corrected]:
-        """A function that corrects these rows of a view, and as few others as it can."""
-        factor, (height, width) = self.sampling.binning[0], self.sampling.unbinned
-        spare = ceil_div(_SPARE_ROWS, factor) if self.correction.is_local else height
-        first, stop = max(0, rows.start - spare), min(self.shape[1], rows.stop + spare)
-        is_narrow = stop - first < self.shape[1]
-        band = self.correction.for_rows(slice(first * factor, stop * factor)) if is_narrow else None
-        self._rows_read = (stop - first) * factor if is_narrow else height
-
-        def corrected(view: int) -> _Corrected:
-            with suppress(LfbpError):  # the band alone may have no usable pixel
-                lines, faults, air = self._corrected(view, band) if band else (None, Counter[str](), None)
-                if lines is not None and faults.total() < width:  # a larger fault is filled in from further away
-                    return lines[rows.start - first : rows.stop - first], faults, air
-            lines, faults, air = self._corrected(view)
-            share = self._rows_read / height
-            return lines[rows], Counter({name: math.ceil(share * count) for name, count in faults.items()}), air
-
-        return corrected
 
     def _uncounted(self, views: Indices) -> Float32:
         """As `read`, without counting the repairs, since these views are read again."""
@@ -296,13 +274,18 @@ class PreparedScan:
         """Line integrals `(len(views), rows, columns)`, of all rows or of a run of them."""
         height = rows.stop - rows.start if rows else self.shape[1]
         result = np.empty((len(views), height, self.shape[2]), dtype=np.float32)
-        corrected = self._row_reader(rows) if rows else self._corrected
+        band = rows and Band(rows, self.correction, self.sampling, self._corrected)
+        self._share_read = band.share if band else 1.0
 
         def fill(at: int) -> tuple[Counter[str], float | None]:
-            result[at], faults, air = corrected(int(views[at]))
+            result[at], faults, air = (band or self._corrected)(int(views[at]))
             return faults, air
 
-        findings = self._for_each(fill, len(views), in_part=bool(rows) and height * self.shape[2] < _LARGE_PIXELS)
+        findings = self._for_each(
+            fill,
+            len(views),
+            in_part=self._share_read * self.shape[1] * self.shape[2] < _LARGE_PIXELS and self._share_read < 1,
+        )
         with self._lock:
             for faults, air in findings:
                 self.faults += faults
@@ -352,7 +335,7 @@ class PreparedScan:
         return faults
 
     def report_faults(self) -> None:
-        report_repairs(self.faults, self.shape[0] * self._rows_read * self.sampling.unbinned[1])
+        report_repairs(self.faults, math.ceil(self._share_read * self.shape[0] * math.prod(self.sampling.unbinned)))
         report_air([] if self.correction.flats else self.air_levels)
 
 
