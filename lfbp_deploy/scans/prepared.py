@@ -276,6 +276,7 @@ class PreparedScan:
         result = np.empty((len(views), height, self.shape[2]), dtype=np.float32)
         band = rows and Band(rows, self.correction, self.sampling, self._corrected)
         self._share_read = band.share if band else 1.0
+        is_thin = self._share_read < min(1, _LARGE_PIXELS / math.prod(self.shape[1:]))
 
         def fill(at: int) -> tuple[Counter[str], float | None]:
             result[at], faults, air = (band or self._corrected)(int(views[at]))
@@ -284,7 +285,7 @@ class PreparedScan:
         findings = self._for_each(
             fill,
             len(views),
-            in_part=self._share_read * self.shape[1] * self.shape[2] < _LARGE_PIXELS and self._share_read < 1,
+            in_part=is_thin,
         )
         with self._lock:
             for faults, air in findings:

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lfbp_core.support.arrays import Array, Float32, Float64
+from lfbp_core.support.arrays import Float32, Float64
 
 from ._jit import aligned, inline, kernel
 from ._sectors import BORDER
@@ -25,26 +25,30 @@ def matched_taps(oversampling: float, later: int, plane_shift: float = 0) -> Flo
     """`(PHASES, 2, TAPS)`: a filter for each fraction of a pixel, and its change per pixel.
 
     Followed by `later` linear interpolations on the finer grid, and by one between planes, it passes each frequency
-    as one linear interpolation of the view would. So the image is as sharp as the exact one. It is fitted by least
-    squares, and most closely at low frequencies, which set the grey value of small features.
+    as one linear interpolation of the view would. So the image is as sharp as the exact one. The filter is a sum of
+    cosines, fitted to that response by weighted least squares.
     """
-    frequencies, offsets = (np.arange(100) + 0.5) / 100 * _FITTED_BAND, plane_shift * (np.arange(8) + 0.5) / 8
-    weights = 1 / (frequencies[:, None] + 0.02)
-    waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(TAPS) - (TAPS // 2 - 1))) * weights
-
-    def wanted(cycles: Float64, places: Float64) -> Array:
-        between_planes = np.square(np.sinc(np.outer(cycles, offsets))).mean(axis=1)
-        gains = np.sinc(cycles) ** 2 / np.sinc(cycles / oversampling) ** (2 * later) / between_planes
-        gains = np.where(np.abs(cycles) < oversampling / 2, gains, 0)
-        return np.asarray(gains[:, None] * np.exp(2j * np.pi * np.outer(cycles, places)) * weights)
+    frequencies, cosines = (np.arange(1000) + 0.5) / 200, (np.arange(4 * TAPS) + 0.5) / TAPS  # cycles a pixel
+    passed = np.minimum(frequencies, min(oversampling / 2, 0.99))
+    between_planes = np.square(np.sinc(np.outer(passed, plane_shift * (np.arange(8) + 0.5) / 8))).mean(axis=1)
+    gains = np.sinc(passed) ** 2 / np.sinc(passed / oversampling) ** (2 * later) / between_planes
+    gains *= np.select([frequencies < 0.5, frequencies == passed], [1, _ALIAS_SHARE], 0)
+    # Low frequencies, and their aliases, set the grey value of small features.
+    in_view = np.abs(frequencies - np.round(frequencies))
+    weights = np.where(in_view < _FITTED_BAND, 1 / (in_view + 0.02), 0.05)
+    # Any response at the finer grid's own frequency would put stripes into a projection.
+    weights += 30 * (
+        np.abs(frequencies / oversampling - np.maximum(1, np.round(frequencies / oversampling))) < 0.04
+    )
+    spectra = sum(np.sinc(TAPS * (frequencies[:, None] + way * cosines)) for way in (-1, 1))
+    amplitudes = np.linalg.lstsq(spectra * weights[:, None], gains * weights)[0]
 
     def taps(nudge: float) -> Float64:
-        places = np.arange(PHASES) / PHASES + nudge
-        target = wanted(frequencies, places) + _ALIAS_SHARE * wanted(frequencies - 1, places)
-        found = np.linalg.lstsq(np.r_[waves.real, waves.imag], np.r_[target.real, target.imag])[0].T
+        places = np.arange(TAPS) - (TAPS // 2 - 1) - np.arange(PHASES)[:, None] / PHASES - nudge
+        found = np.cos(2 * np.pi * places[..., None] * cosines) @ amplitudes
         return np.asarray(found / found.sum(axis=1, keepdims=True))
 
-    return np.stack([taps(0), (taps(0.01) - taps(-0.01)) / 0.02], axis=1).astype(np.float32, order="C")
+    return np.stack([taps(0), (taps(0.01) - taps(-0.01)) / 0.02], axis=1).astype(np.float32)
 
 
 @inline

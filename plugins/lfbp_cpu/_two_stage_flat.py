@@ -31,11 +31,10 @@ def rectify_lines(
             place = (form[0, 0] * at + form[0, 2]) * inverse
             weight = max(0.0, min(place + 1, count - place, 1.0)) * (inverse * inverse if falloff == 2 else inverse)
             (first, phase), total, value = first_tap(place, count), np.float32(0), np.float32(line[at] * weight)
+            offset, row = np.float32(place - (first + (TAPS // 2 - 1) + phase / PHASES)), np.uint64(phase % PHASES)
             for tap in range(TAPS):
-                pixel, share = (
-                    np.uint64(min(max(first + tap, 0), count - 1)),
-                    taps[np.uint64(phase % PHASES), 0, tap],
-                )
+                pixel = np.uint64(min(max(first + tap, 0), count - 1))
+                share = taps[row, 0, tap] + offset * taps[row, 1, tap]
                 if backward:
                     total += pixels[pixel] * share
                 else:

@@ -232,3 +232,14 @@ def test_skipped_corners_are_zero_and_the_rest_is_unchanged(lfbp, tmp_path, flag
 def test_laminography_has_no_corners_to_skip(lfbp, tmp_path):
     scan = stored_scan(tmp_path, LAMINOGRAPHY)
     lfbp("reconstruct", *scan, "--skip-corners", "-o", tmp_path / "volume.npy", refused="ordinary CT")
+
+
+@pytest.mark.parametrize("rows", [1, 12])
+def test_the_projection_of_a_smooth_object_has_no_stripes(rows):
+    geometry = load_geometry(merge(MANY_VIEWS, {"detector.shape": [rows, 112], "volume.shape": [rows, 100, 100]}))
+    _, y, x = geometry.volume.coordinates()
+    blob = np.broadcast_to(np.exp(-np.square(np.hypot(y[:, None] - 9, x) / 22)), geometry.volume.shape)
+    exact, fast = (
+        np.diff(each.project(blob, geometry)[:, rows // 3], 4).std() for each in (get_backend("cpu"), TwoStages())
+    )
+    assert fast < exact
