@@ -59,8 +59,8 @@ def _shrunk(image: Float32, prior: Shrinkage, threshold: float, depth: int) -> F
 
 def apply_prior(
     prior: Prior, target: Stack, last: Iterate, image: WritableStack, field: Sequence[WritableStack], block: Block
-) -> float:
-    """Fill one block of `image` with max(P(target), 0). Returns the sum of its squared changes from `last`."""
+) -> Float32:
+    """Fill one block of `image` with max(P(target), 0). Returns its squared changes from `last`."""
     from lfbp_deploy.iterative import variation
 
     result = given = np.ascontiguousarray(target[block.with_halo])
@@ -77,4 +77,4 @@ def apply_prior(
     if prior.put_back:
         result = result + prior.put_back * (given[block.within] - result)
     image[block.own] = result = np.maximum(result, 0)
-    return float(np.square(result - last.image[block.own]).sum(dtype=np.float64))
+    return np.square(result - last.image[block.own])

@@ -6,8 +6,11 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from lfbp_core.geometry.offset import field_radius
 from lfbp_core.model.primal_dual import PrimalDual
-from lfbp_core.support.arrays import Float32
+from lfbp_core.support.arrays import Array, Float32
 from lfbp_core.support.messages import log
 from lfbp_deploy.iterative.preconditioner import DualStep, Preconditioner
 from lfbp_deploy.iterative.proximal import Iterate, Prior, apply_prior, reach_of
@@ -16,6 +19,7 @@ from lfbp_deploy.listening import Advance, progress
 from lfbp_deploy.steps.nesterov import filled
 from lfbp_deploy.steps.step import State, Step, weigh
 from lfbp_deploy.workspace.arrays import Stack
+from lfbp_deploy.workspace.blocks import Block
 from lfbp_deploy.workspace.workspace import Workspace, indices_of
 
 # The iterations converge while their load, gain * (1 + 2 lead) times the true eigenvalue over L, stays under 4.
@@ -26,6 +30,12 @@ _ROUNDING = 1e-4  # of the contrast; a smaller change says nothing of L
 
 def preconditioner_of(space: Workspace) -> Preconditioner:
     return Preconditioner(space.geometry)
+
+
+def _field_of_view(space: Workspace) -> tuple[Array, Array]:
+    """In ordinary CT: flags for the output's slices, and for the voxels (y, x) that all directions see."""
+    (z, y, x), radius = space.geometry.volume.coordinates(), field_radius(space.geometry)
+    return np.isin(z, z[space.padded.crop[0]]), np.hypot(y[:, None], x) < radius
 
 
 class _Solver:
@@ -58,18 +68,24 @@ class _Solver:
         )
         return energy
 
-    def proximal_step(self, prior: Prior) -> float:
-        """Apply the prior, which gives the next image. Returns <c, c> for its change c."""
+    def proximal_step(self, prior: Prior, watching: bool) -> tuple[float, float]:
+        """Apply the prior, which gives the next image. Returns <c, c> for its change c.
+
+        If `watching`, also that sum over the output's field of view. Voxels that few rays cross drift for long.
+        """
         space, target, last = self._space, self._target, self.iterate
         image, *field = (space.new(target.shape) for _ in range(1 + prior.field_count(target.shape)))
         self.iterate, self._target = Iterate(image, field), image
-        return sum(
-            space.map_blocks(
-                "Applying the prior",
-                lambda block: apply_prior(prior, target, last, image, field, block),
-                prior.reach,
-            )
-        )
+
+        def apply(block: Block) -> tuple[float, float]:
+            squares, watched = apply_prior(prior, target, last, image, field, block), 0.0
+            if watching:
+                slices, inside = space.once(_field_of_view)
+                watched = float((squares[slices[block.own[0]]].sum(axis=0) * inside[block.own[1]]).sum(dtype=float))
+            return float(squares.sum(dtype=np.float64)), watched
+
+        total, watched = np.sum(space.map_blocks("Applying the prior", apply, prior.reach), axis=0).tolist()
+        return total, watched
 
 
 def iterate(
@@ -106,9 +122,10 @@ def iterate(
             advance(1)
         index += 1
         put_back = schedule.last_word if index == len(schedule.rounds) else 0.0
-        change = solver.proximal_step(Prior(each.variation * threshold, each.shrinkage, threshold, put_back))
-        largest = max(largest, change) if index > 1 else 0.0
-        if change < tolerance**2 * largest:
+        prior = Prior(each.variation * threshold, each.shrinkage, threshold, put_back)
+        change, watched = solver.proximal_step(prior, tolerance > 0)
+        largest = max(largest, watched) if index > 1 else 0.0
+        if watched < tolerance**2 * largest:
             break
     state.iterations = index - 1
     return solver.iterate.image
