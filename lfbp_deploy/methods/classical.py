@@ -28,7 +28,8 @@ _TV_ITERATIONS, _WEDGE_ITERATIONS = 40, 120  # only the prior fills a missing we
 _FIRST_THRESHOLD, _WEDGE_THRESHOLD, _LAST_THRESHOLD = 1.0, 4.0, 0.3
 # With many views, the iterations start from FBP and keep one step size. It follows the weight a little.
 _MANY_VIEWS, _START, _NEAR_THRESHOLD, _BLEND = 100, "ram-lak", 0.7, 0.3
-_TOLERANCE = 0.015  # in seven simulated scans, the error was then within 3% of its last value
+# For a volume, and for a few slices. On seven simulated scans, the error was then at most 1.03 times the last.
+_TOLERANCE, _FLAT_TOLERANCE = 0.04, 0.015
 _STRENGTHS = (1e-6, 1e6)  # past these, single precision gives out
 
 
@@ -89,17 +90,14 @@ def variation_method(
     count = iterations or (_WEDGE_ITERATIONS if has_wedge else _TV_ITERATIONS)
     if from_zero or not _has_many_views(geometry):
         thresholds = np.geomspace(_WEDGE_THRESHOLD if has_wedge else _FIRST_THRESHOLD, _LAST_THRESHOLD, count + 1)
-        rounds = tuple(Iteration(threshold=each, strength=strength) for each in thresholds.tolist())
+        rounds = tuple(Iteration(threshold=size, strength=strength) for size in thresholds.tolist())
         start, filters, tolerance = list[Step](), {}, 0.0
     else:
-        rounds = (Iteration(threshold=_NEAR_THRESHOLD * strength**_BLEND, blend=_BLEND, strength=strength),) * (
-            count + 1
-        )
+        each = Iteration(threshold=_NEAR_THRESHOLD * strength**_BLEND, blend=_BLEND, strength=strength)
+        rounds = (each,) * (count + 1)
         start = [FilteredBackprojection(_START), ExtendIntoPadding()]
-        filters, tolerance = (
-            _windowed(geometry, classical_weights(geometry), _START, 1.0),
-            0.0 if iterations else _TOLERANCE,
-        )
+        filters = _windowed(geometry, classical_weights(geometry), _START, 1.0)
+        tolerance = 0.0 if iterations else _TOLERANCE if depth >= LEAST_DEPTH else _FLAT_TOLERANCE
         padding = replace(padding, tight=depth >= LEAST_DEPTH)  # the weight for fewer slices counts their padding
     steps = [
         PrepareViews(),

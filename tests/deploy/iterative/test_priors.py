@@ -54,7 +54,7 @@ def test_blocks_leave_no_seam():
         last, chosen = Iterate(target), blocks(target.shape, prior.reach, most)
         for _ in range(2):
             before, last = last, Iterate(np.empty_like(target), [np.empty_like(target) for _ in range(3)])
-            change = sum(apply_prior(prior, target, before, *last, block) for block in chosen)
+            change = sum(apply_prior(prior, target, before, *last, block).sum() for block in chosen)
         assert change == pytest.approx(np.square(last.image - before.image).sum(), rel=1e-4)
         images.append(last.image)
     assert len(chosen) == 16
