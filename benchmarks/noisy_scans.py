@@ -30,7 +30,7 @@ _SLICES = {"stack": 16, "cylinder": 24, "motor": 1, "bones": 40}
 _PHOTONS = 100  # a pixel, for the bones
 _FLAWS, _APART, _PLACES = 180, 12, 100
 _CUTOFFS, _WIDTHS = np.geomspace(0.15, 1, 10), np.geomspace(0.5, 3, 10)  # of Hann's window and of the Gaussian
-_TV_ITERATIONS = 30  # more change its error by under 1% on scans with so many views
+_TV_ITERATIONS = 15  # enough to converge from FBP. One count for all runs, so that two differ only by their flaws.
 
 
 def source(name: str) -> tuple[Path, dict[str, Any]]:
