@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lfbp_core import CudaBackend
+from lfbp_core import Backend, CudaBackend, Geometry
 from lfbp_core.operators.shortcuts import ApproximateEngine
 from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.errors import dimensions
@@ -43,6 +43,10 @@ def _padded_grid(scan: AnyScan, method: Method) -> PaddedGrid:
     return method.narrowed(padded)
 
 
+def _approximating(backend: Backend, geometry: Geometry) -> ApproximateEngine | None:
+    return backend if isinstance(backend, ApproximateEngine) and not backend.why_exact(geometry) else None
+
+
 def workspace_for(
     method: Method, padded: PaddedGrid, budget: int, scratch: Path, *, rings: bool, parts: int | None = None
 ) -> Workspace:
@@ -51,7 +55,7 @@ def workspace_for(
     widened, fixed = method.as_filtered(padded.geometry), method.fixed_bytes(grid)
     if not method.buffers()[1]:
         backend = method.backend
-        fast = backend if isinstance(backend, ApproximateEngine) and not backend.why_exact(widened) else None
+        fast = _approximating(backend, widened)
         plan = plan_slabs(
             widened,
             budget,
@@ -76,6 +80,7 @@ class Work:
     def __init__(self, scan: AnyScan, method: Method, budget: int, scratch: Path, parts: int | None = None) -> None:
         self.scan, self._method, self._padded = scan, method, _padded_grid(scan, method)
         self.on_gpu = isinstance(method.backend, CudaBackend)
+        self.approximates = _approximating(method.backend, method.widened) is not None
         if scan.options.rings:
             ring_remover(scan.geometry, scan.options.rings)  # which says at once if Algotom is missing
         self.space = workspace_for(

@@ -32,7 +32,8 @@ class Band:
         first, stop = max(0, rows.start - spare), min(height, rows.stop + spare)
         self._rows, self._within = rows, slice(rows.start - first, rows.stop - first)
         self._correct, self._width, self.share = correct, sampling.unbinned[1], (stop - first) / height
-        self._narrow = correction.for_rows(slice(first * factor, stop * factor)) if self.share < 1 else None
+        stored = slice(first * factor, stop * factor)
+        self._narrow = correction.for_rows(stored, sampling.turned[0]) if self.share < 1 else None
 
     def __call__(self, view: int) -> Corrected:
         if self._narrow:

@@ -116,10 +116,10 @@ class Correction:
         scatters = isinstance(self.hardening, Hardening) and (self.hardening.scatter or self.hardening.glare)
         return not (self.paganin or scatters)
 
-    def for_rows(self, rows: slice) -> "Correction":
-        """For these rows of the region only, counted before binning. What is dead is still judged on all."""
-        first, (responses, dead, usual) = self.region[0].start or 0, self._responses
-        band = replace(self, region=(slice(first + rows.start, first + rows.stop), self.region[1]))
+    def for_rows(self, rows: slice, height: int) -> "Correction":
+        """For these `rows` of the region only, in frames of that `height`. All rows still judge what is dead."""
+        kept, (responses, dead, usual) = range(height)[self.region[0]][rows], self._responses
+        band = replace(self, region=(slice(kept.start, kept.stop), self.region[1]))
         dead = dead[rows] if dead is not None and dead[rows].any() else None
         vars(band)["_responses"] = [each[rows] for each in responses], dead, usual
         return band

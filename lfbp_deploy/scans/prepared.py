@@ -282,11 +282,7 @@ class PreparedScan:
             result[at], faults, air = (band or self._corrected)(int(views[at]))
             return faults, air
 
-        findings = self._for_each(
-            fill,
-            len(views),
-            in_part=is_thin,
-        )
+        findings = self._for_each(fill, len(views), in_part=is_thin)
         with self._lock:
             for faults, air in findings:
                 self.faults += faults

@@ -27,7 +27,7 @@ from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.watching.ledger import Snapshot, name_within
 
 _LEAST_VIEWS = 3  # fewer files do not show which of a folder's images are the views
-_GROUP, _GPU_GROUPS = 8, 10
+_GROUP, _LARGE_GROUPS = 8, 10
 
 
 _Signed = list[tuple[Path, list[int]]]
@@ -107,8 +107,9 @@ class Follower:
             self._decline("its volume is larger than the memory budget")
             return
         self._scan, self._stream = prepared, ViewStream(job.method)
-        if work.on_gpu:  # which copies the whole volume back after each group
-            self._group = self._least = min(work.space.plan.group, ceil_div(job.geometry.views, _GPU_GROUPS))
+        # A GPU copies the whole volume back after each group, and two stages gain nothing from a few views.
+        if work.on_gpu or work.approximates:
+            self._group = self._least = min(work.space.plan.group, ceil_div(job.geometry.views, _LARGE_GROUPS))
 
     def _decline(self, reason: str) -> None:
         self._declined = True

@@ -226,3 +226,27 @@ def test_a_view_with_a_zinger_waits_for_its_neighbour_and_is_still_streamed(benc
         bench.wait()
     assert "as they arrived" in caplog.text and "3 zingers" in caplog.text
     assert is_right(bench.volumes / "part.tif")
+
+
+def test_the_backend_fast_is_given_whole_sectors_of_views(tmp_path, caplog):
+    caplog.set_level(logging.INFO, "lfbp")
+    keys = {**CONE, "source_origin": 400, "source_detector": 800, "angles": {"count": 400}}
+    keys |= {
+        "detector": {"shape": [44, 132], "pixel_size": 2},
+        "volume": {"shape": [40, 128, 128], "voxel_size": 1},
+    }
+    reading = ScanOptions(geometry=str(write_yaml(tmp_path / "geometry.yaml", keys)), air=40000)
+    bench, counts = (
+        Bench(tmp_path, MethodOptions(backend="fast"), reading),
+        counts_of(cluttered_scan(load_geometry(keys), 40)),
+    )
+    for first in range(0, 400, 25):
+        write_folder(bench.scans / "part", counts[first : first + 25], first=first)
+        bench.wait()
+    assert "as they arrived" in caplog.text
+    found = tifffile.imread(bench.volumes / "part.tif")
+    fast, exact = (
+        relative_error(found, Reconstructor.classical(keys, backend=each).reconstruct(np.log(40000 / counts)))
+        for each in ("fast", "cpu")
+    )
+    assert fast < exact / 2
