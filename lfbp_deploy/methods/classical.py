@@ -28,7 +28,8 @@ _TV_ITERATIONS, _WEDGE_ITERATIONS = 40, 120  # only the prior fills a missing we
 _FIRST_THRESHOLD, _WEDGE_THRESHOLD, _LAST_THRESHOLD = 1.0, 4.0, 0.3
 # With many views, the iterations start from FBP and keep one step size. It follows the weight a little.
 _MANY_VIEWS, _START, _NEAR_THRESHOLD, _BLEND = 100, "ram-lak", 0.7, 0.3
-# For a volume, and for a few slices. On seven simulated scans, the error was then at most 1.03 times the last.
+# For a volume, and for a few slices. On seven simulated scans, the error was then at most 1.03 times that of 40
+# iterations from zero.
 _TOLERANCE, _FLAT_TOLERANCE = 0.04, 0.015
 _STRENGTHS = (1e-6, 1e6)  # past these, single precision gives out
 

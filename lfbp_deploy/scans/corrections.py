@@ -17,7 +17,7 @@ from lfbp_deploy.scans.bad_pixels import repair
 from lfbp_deploy.scans.dropouts import find_dropouts
 from lfbp_deploy.scans.neighbours import Neighbours
 from lfbp_deploy.scans.paganin import Paganin
-from lfbp_deploy.scans.stored_frames import Frame
+from lfbp_deploy.scans.stored_frames import AnyFrame
 from lfbp_deploy.scans.zingers import bright_spots, find_zingers
 
 STARVED, ZINGERS = "starved", "zingers"
@@ -38,7 +38,7 @@ class Beside(NamedTuple):
     """A view's neighbours in angle: their indices, a function that reads one as stored, and `Neighbours.reach`."""
 
     indices: Sequence[int] = ()
-    read: Callable[[int], Frame] = np.asarray
+    read: Callable[[int], AnyFrame] = np.asarray
     reach: tuple[int, int] = (0, 0)
 
 
@@ -145,7 +145,7 @@ class Correction:
             raise LfbpError(f"The air level, {self.air:g}, is no brighter than the dark field.")
         return level
 
-    def signal(self, stored: Frame) -> Float32:
+    def signal(self, stored: AnyFrame) -> Float32:
         """The region less its dark, with NaN where the detector has marked a pixel as bad."""
         kept = stored[self.region]
         view = without_markers(as_counts(kept) if self.inverted else kept)
@@ -153,7 +153,7 @@ class Correction:
             view -= self.dark[self.region]
         return view
 
-    def counts(self, stored: Frame) -> Float32:
+    def counts(self, stored: AnyFrame) -> Float32:
         """The `signal` in units of `one_count`. It is NaN where the detector marked a pixel as bad."""
         signal = self.signal(stored)
         return signal / np.float32(self.one_count) if self.intensity else _transmitted(signal - _OPAQUE)
@@ -162,7 +162,7 @@ class Correction:
         """Which pixels got no photon."""
         return np.asarray((signal <= 0) & (signal > -np.inf) if self.intensity else signal == np.inf)
 
-    def _levelled(self, stored: Frame, index: int) -> tuple[Float32, Array | None, Counter[str]]:
+    def _levelled(self, stored: AnyFrame, index: int) -> tuple[Float32, Array | None, Counter[str]]:
         """The view over its flat, with the faults repaired that need no other view. Also flags for empty pixels."""
         view, empty = self.signal(stored), None
         faults = {} if self.dead is None else {"dead": self.dead}
@@ -192,7 +192,7 @@ class Correction:
             repair(view, bad)
         return view, empty, counts
 
-    def transmission(self, stored: Frame, index: int) -> Float32:
+    def transmission(self, stored: AnyFrame, index: int) -> Float32:
         """The share of the stated open beam that reached each pixel. Faults of a single view are still there."""
         view = self._levelled(stored, index)[0]
         return view / np.float32(self._stated_air or 1) if self.intensity else _transmitted(view)
@@ -201,7 +201,7 @@ class Correction:
     def _for_air(self) -> Callable[[int], "Correction"]:
         return cache(lambda rows: replace(self, region=(spread_evenly(rows, _ROWS_FOR_AIR), slice(None))))
 
-    def _air_beside_crop(self, stored: Frame, index: int) -> float:
+    def _air_beside_crop(self, stored: AnyFrame, index: int) -> float:
         """The air level of one view. It is measured on the whole frame, since a crop may have left no air."""
         whole = self._for_air(stored.shape[0]).transmission(stored, index)
         if self.zingers and len((spots := bright_spots(whole, partial(air_level, whole)))[0]):
@@ -222,7 +222,7 @@ class Correction:
         return find_dropouts(counts, empty, floor, neighbours, has_opaque_parts=self.has_opaque_parts)
 
     def __call__(
-        self, stored: Frame, index: int, beside: Callable[[], Beside] = Beside
+        self, stored: AnyFrame, index: int, beside: Callable[[], Beside] = Beside
     ) -> tuple[Float32, Counter[str], float | None]:
         """Line integrals, how many pixels had each fault, and the air level if it was measured."""
         view, empty, counts = self._levelled(stored, index)

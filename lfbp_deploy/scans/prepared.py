@@ -53,7 +53,7 @@ from lfbp_deploy.scans.shape_check import check_views_match
 from lfbp_deploy.scans.sinograms import in_view_order
 from lfbp_deploy.scans.stamps import Stamps
 from lfbp_deploy.scans.stated_hardening import HARDENING_KEY, as_keys, as_option, stated_hardening
-from lfbp_deploy.scans.stored_frames import Frame, StoredFrames
+from lfbp_deploy.scans.stored_frames import AnyFrame, StoredFrames
 
 Result = TypeVar("Result")
 Survey = Literal["all", "small", "none"]  # which scans are searched for blank views, at the cost of reading them
@@ -143,7 +143,7 @@ class PreparedScan:
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         check_views_match(shape, self.planned, self.sampling, self._model)
 
-    def _beside(self, view: int, read: Callable[[int], Frame]) -> Beside:
+    def _beside(self, view: int, read: Callable[[int], AnyFrame]) -> Beside:
         """The neighbours in angle of one of the `planned` views."""
         order, members = self._order
         at = int(np.searchsorted(members, view))

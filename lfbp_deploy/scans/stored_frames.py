@@ -25,7 +25,7 @@ class UnreadFrame:
         return self.read(region[0])[:, region[1]]
 
 
-Frame = Array | UnreadFrame
+AnyFrame = Array | UnreadFrame
 
 
 class StoredFrames:
@@ -59,7 +59,7 @@ class StoredFrames:
     def reads_rows(self) -> bool:
         return isinstance(self._read, RowReader) and not self._transposed
 
-    def on_demand(self, index: int) -> Frame:
+    def on_demand(self, index: int) -> AnyFrame:
         """For a use that needs few of the rows."""
         if not self.reads_rows or index >= self._arrived:
             return self.whole(index)

@@ -68,24 +68,24 @@ class _Solver:
         )
         return energy
 
-    def proximal_step(self, prior: Prior, watching: bool) -> tuple[float, float]:
+    def proximal_step(self, prior: Prior, in_view_too: bool) -> tuple[float, float]:
         """Apply the prior, which gives the next image. Returns <c, c> for its change c.
 
-        If `watching`, also that sum over the output's field of view. Voxels that few rays cross drift for long.
+        If `in_view_too`, also that sum over the output's field of view. Voxels that few rays cross drift for long.
         """
         space, target, last = self._space, self._target, self.iterate
         image, *field = (space.new(target.shape) for _ in range(1 + prior.field_count(target.shape)))
         self.iterate, self._target = Iterate(image, field), image
 
         def apply(block: Block) -> tuple[float, float]:
-            squares, watched = apply_prior(prior, target, last, image, field, block), 0.0
-            if watching:
+            squares, in_view = apply_prior(prior, target, last, image, field, block), 0.0
+            if in_view_too:
                 slices, inside = space.once(_field_of_view)
-                watched = float((squares[slices[block.own[0]]].sum(axis=0) * inside[block.own[1]]).sum(dtype=float))
-            return float(squares.sum(dtype=np.float64)), watched
+                in_view = float((squares[slices[block.own[0]]].sum(axis=0) * inside[block.own[1]]).sum(dtype=float))
+            return float(squares.sum(dtype=np.float64)), in_view
 
-        total, watched = np.sum(space.map_blocks("Applying the prior", apply, prior.reach), axis=0).tolist()
-        return total, watched
+        total, in_view = np.sum(space.map_blocks("Applying the prior", apply, prior.reach), axis=0).tolist()
+        return total, in_view
 
 
 def iterate(
@@ -123,9 +123,9 @@ def iterate(
         index += 1
         put_back = schedule.last_word if index == len(schedule.rounds) else 0.0
         prior = Prior(each.variation * threshold, each.shrinkage, threshold, put_back)
-        change, watched = solver.proximal_step(prior, tolerance > 0)
-        largest = max(largest, watched) if index > 1 else 0.0
-        if watched < tolerance**2 * largest:
+        change, in_view = solver.proximal_step(prior, tolerance > 0)
+        largest = max(largest, in_view) if index > 1 else 0.0
+        if in_view < tolerance**2 * largest:
             break
     state.iterations = index - 1
     return solver.iterate.image

@@ -24,7 +24,8 @@ class Route(NamedTuple):
 def _costs(orbit: Orbit, sectors: int, *, gridding: bool) -> dict[Way, float]:
     """Nanoseconds, for each way that is open.
 
-    The factors were fitted to 56 random geometries, on two threads of a Zen 3. They are right to about a third.
+    The factors were fitted to 56 random geometries, on two threads of a Zen 3. Most are right to a third, and
+    the worst to a factor of 2. That of `few` is scaled to its kernel's present speed.
     """
     geometry, (du, dt, dv) = orbit.geometry, orbit.pitches
     (depth, height, width), (dz, dy, dx) = geometry.volume.shape, geometry.volume.voxel_size
