@@ -1,6 +1,6 @@
 """A geometry from wherever it is stated: keys, a YAML file, a scanner's header, a scan or a model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
@@ -15,7 +15,7 @@ from lfbp_core.geometry.vectors import Geometry
 from lfbp_core.model.manifest import MANIFEST, read_model
 from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.support.errors import LfbpError
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import warn
 from lfbp_core.support.schema import resolve_path
 from lfbp_core.support.tables import read_angles, read_numbers
 from lfbp_core.support.yaml_files import lower_keys, read_yaml
@@ -50,13 +50,12 @@ def values_in(source: GeometrySource, *, transpose: bool = False) -> Values:
     if isinstance(source, Mapping):
         return tagged(inline_files(plain(source), None), Origin.FILE)
     path = _as_path(source)
-    if _holds_a_scan(path):
-        with closing(read_scan(path)) as scan:
-            for doubt in scan.doubts:
-                log.warning("%s", doubt)
-            return with_image_sizes(stated_values(scan, transpose=transpose), scan, transpose=transpose)
-    path = _text_file(path)
-    return tagged(inline_files(_read_keys(path), path.parent), Origin.FILE)
+    if (keys := stated_keys(path)) is not None:
+        return tagged(keys, Origin.FILE)
+    with closing(read_scan(path)) as scan:
+        for doubt in scan.doubts:
+            warn(doubt)
+        return with_image_sizes(stated_values(scan, transpose=transpose), scan, transpose=transpose)
 
 
 def files_named(source: Any, folder: Path | None = None, *, nested: bool = False) -> list[Path]:
@@ -69,6 +68,22 @@ def files_named(source: Any, folder: Path | None = None, *, nested: bool = False
     if not nested and path.suffix.lower() in (".yaml", ".yml", ".json"):
         return [path, *files_named(_read_keys(path), path.parent, nested=True)]
     return [path]
+
+
+def with_files_renamed(keys: Mapping[str, Any], rename: Callable[[str], str]) -> dict[str, Any]:
+    """A geometry's keys, with another name for each file that they name."""
+
+    def renamed(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return with_files_renamed(value, rename)
+        return rename(value) if isinstance(value, str) else value
+
+    return {key: renamed(value) if key in _NAMING_KEYS else value for key, value in lower_keys(dict(keys)).items()}
+
+
+def stated_keys(path: Path) -> dict[str, Any] | None:
+    """The keys of a geometry file, with the files that they name read in. None for a header or a scan."""
+    return None if _holds_a_scan(path) else inline_files(_read_keys(file := _text_file(path)), file.parent)
 
 
 def _as_path(source: str | PathLike[str]) -> Path:

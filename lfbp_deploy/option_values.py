@@ -52,7 +52,10 @@ def _pair(value: Any) -> tuple[float, float]:
 def _geometry(value: Any) -> Any:
     from lfbp_core import Geometry
     from lfbp_core.geometry.keys import plain
+    from lfbp_core.support.yaml_files import parse_yaml
 
+    if isinstance(value, str) and value.startswith("{") and not os.path.exists(value):  # noqa: PTH110
+        value = parse_yaml(value, "--geometry")
     return (
         value if isinstance(value, Geometry) else plain(value) if isinstance(value, Mapping) else os.fspath(value)
     )

@@ -64,7 +64,7 @@ class ScanOptions(Options):
     """
 
     title = "Reading the scan"
-    geometry: "GeometrySource | None" = _option(forms.GEOMETRY, "A geometry file, or a scanner's header.")
+    geometry: "GeometrySource | None" = _option(forms.GEOMETRY, "A geometry file, a scanner's header, or {keys}.")
     settings: tuple[str, ...] = _option(
         forms.KEYS, "Change a geometry key, such as tilt=40. Repeatable.", (), keyword="set"
     )
@@ -247,12 +247,18 @@ class OutputOptions(Options):
 
 
 VOLUME_FILE_OPTIONS = ("dtype", "window", "unit", "preview", "scheduler")  # of no use where no volume is written
+OPTIONS = {
+    keyword_of(each): each for group in (ScanOptions, MethodOptions, OutputOptions) for each in fields(group)
+}
 Group = TypeVar("Group", bound=Options)
 
 
-def check_keywords(keywords: Mapping[str, Any], *groups: type[Options], without: Collection[str] = ()) -> None:
-    known = {keyword_of(option) for group in groups for option in fields(group)} - set(without)
-    if unknown := keywords.keys() - known:
+def keywords_of(*groups: type[Options], without: Collection[str] = ()) -> list[str]:
+    return [keyword_of(option) for group in groups for option in fields(group) if keyword_of(option) not in without]
+
+
+def check_keywords(keywords: Collection[str], known: Collection[str]) -> None:
+    if unknown := set(keywords) - set(known):
         raise LfbpError(f"There is no keyword '{min(unknown)}'. {suggest(min(unknown), known)}")
 
 

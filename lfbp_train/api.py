@@ -7,7 +7,8 @@ from typing import Any
 
 from lfbp_core.support.leftovers import hidden_folder
 from lfbp_core.support.messages import log
-from lfbp_deploy.options import ScanOptions, check_keywords, options_from
+from lfbp_deploy.options import ScanOptions, options_from
+from lfbp_deploy.settings.keywords import takes_settings
 from lfbp_train.denoising.adding import add_denoiser, qualify_run
 from lfbp_train.evaluation.held_back import check_on_scan
 from lfbp_train.exporting.model_folder import write_model
@@ -38,6 +39,7 @@ def train_and_check(
     return folder
 
 
+@takes_settings(ScanOptions, without=["rings", "heights"])
 def train(
     recipe: RecipeSource,
     output: str | PathLike[str],
@@ -60,7 +62,6 @@ def train(
     denoise: add a denoising network, as the recipe's `filter.denoise` does.
     reading: how that scan is read, with the keywords of `lfbp_deploy.open_scan` but for `rings`.
     """
-    check_keywords(reading, ScanOptions, without=["rings", "heights"])
     scans = {"like": Path(like) if like else None, "reference": Path(reference) if reference else None}
     plan = plan_training(recipe, options_from(reading, ScanOptions), passes=passes, denoise=denoise, **scans)
     return train_and_check(plan, Path(output), backend=backend, device=device, overwrite=overwrite)

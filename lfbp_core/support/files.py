@@ -4,17 +4,35 @@ import errno
 import hashlib
 import os
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from lfbp_core.support.errors import LfbpError
 
 _AS_GOOD_AS_FULL = 2**20  # bytes
+_RUNS, _RUN_BYTES = 2048, 2**14
 
 
 def sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def fingerprint(paths: Sequence[Path]) -> str:
+    """A SHA-256 of the files' sizes and of 32 MiB that are spread evenly through them. Smaller files count whole.
+
+    Names and times do not count, so a copy has the same fingerprint.
+    """
+    digest, runs = hashlib.sha256(), max(1, _RUNS // max(1, len(paths)))
+    for path in paths:
+        with path.open("rb") as file:
+            digest.update((size := file.seek(0, os.SEEK_END)).to_bytes(8))
+            stride = max(_RUN_BYTES, size // runs)
+            for start in range((stride - _RUN_BYTES) // 2, size, stride):
+                file.seek(start)
+                digest.update(file.read(_RUN_BYTES))
+    return digest.hexdigest()
 
 
 def byte_size(count: float) -> str:

@@ -65,28 +65,38 @@ def _one_at_a_time(folder: Path) -> Iterator[None]:
             turn.rmdir()
 
 
-def _replace_files(new: Path, target: Path, old: Path, companions: Sequence[str]) -> None:
+def _sidecar_moves(new: Path, target: Path, old: Path, ending: str | None) -> _Moves:
+    """The old output's sidecar goes, even if the new output has none."""
+    if ending is None:
+        return []
+    coming, present = (path.with_name(path.name + ending) for path in (new, target))
+    return [(present, old.with_name("old-sidecar"))] * present.exists() + [(coming, present)] * coming.exists()
+
+
+def _replace_files(new: Path, target: Path, old: Path, companions: Sequence[str], first: _Moves) -> None:
     if not companions:
-        _move(new, target)
+        _move_all_or_none([*first, (new, target)])
         return
     # The header is removed first and written last, so it never points to the wrong data.
     names = [*companions, target.name]
     _move_all_or_none(
-        [(target.with_name(name), old / name) for name in reversed(names) if target.with_name(name).exists()]
+        first
+        + [(target.with_name(name), old / name) for name in reversed(names) if target.with_name(name).exists()]
         + [(new.with_name(name), target.with_name(name)) for name in names]
     )
 
 
-def _replace_folder(new: Path, target: Path, old: Path, layout: Layout) -> None:
+def _replace_folder(new: Path, target: Path, old: Path, layout: Layout, first: _Moves) -> None:
     """Whatever else has been put into the old folder stays where it is."""
     clear_leftovers(target)
     coming, present = set(entries(new)), set(entries(target))
     going = {name for name in present if name in coming or (layout.holds(name) and (target / name).is_file())}
     if going == present:
-        _move_all_or_none([*[(target, old)] * target.exists(), (new, target)])
+        _move_all_or_none([*first, *[(target, old)] * target.exists(), (new, target)])
         return
     _move_all_or_none(
-        [(target / name, old / name) for name in sorted(going, key=lambda name: name != layout.marker)]
+        first
+        + [(target / name, old / name) for name in sorted(going, key=lambda name: name != layout.marker)]
         + [(new / name, target / name) for name in sorted(coming, key=lambda name: name == layout.marker)]
     )
     emptied = {folder for name in going for folder in Path(name).parents[:-1]}
@@ -98,12 +108,13 @@ def _replace_folder(new: Path, target: Path, old: Path, layout: Layout) -> None:
     )
 
 
-def _kept(new: Path, target: Path, *, alone: bool) -> Path:
+def _kept(new: Path, target: Path, sidecar: str | None, *, alone: bool) -> Path:
     """Move a finished output to another name, because its own cannot be replaced."""
     names = (f"new{f'-{count}' if count > 1 else ''}-{target.name}" for count in itertools.count(1))
     free = next(path for name in names if not (path := target.with_name(name)).exists())
     try:
-        (new if alone else new.parent).rename(free)
+        moves = _sidecar_moves(new, free, new.parent, sidecar) if alone else []
+        _move_all_or_none([*moves, (new if alone else new.parent, free)])
     except OSError:
         (new.parent.parent / KEEP).touch()
         return new
@@ -118,12 +129,14 @@ def staged(
     inputs: Sequence[Path] = (),
     *,
     companions: Sequence[str] = (),
+    sidecar: str | None = None,
     costly: bool = False,
 ) -> Iterator[Path]:
     """A path of the same name elsewhere, which becomes `target` if the block succeeds.
 
     layout: the path is then an empty folder.
     companions: the names of other files that are written beside it.
+    sidecar: the ending of a file that may be written beside it, and that is replaced or removed with it.
     costly: if it is finished and cannot take the target's place, keep it under another name.
     """
     check_target(target, overwrite, layout, inputs, companions)
@@ -141,15 +154,16 @@ def staged(
             try:
                 with _one_at_a_time(place.parent):
                     check_target(target, overwrite, layout, companions=companions)
+                    first = _sidecar_moves(new, place, folder / "old", sidecar)
                     if layout:
-                        _replace_folder(new, place, folder / "old", layout)
+                        _replace_folder(new, place, folder / "old", layout, first)
                     else:
-                        _replace_files(new, place, folder / "old", companions)
+                        _replace_files(new, place, folder / "old", companions, first)
             except (OSError, LfbpError) as error:
                 if not costly:
                     raise
                 why = f"{cause_of(error, place)}. Is it open in a viewer?" if isinstance(error, OSError) else error
-                kept = _kept(new, place, alone=not companions)
+                kept = _kept(new, place, sidecar, alone=not companions)
                 raise LfbpError(f"Cannot replace {target}: {why} The finished result is kept as {kept}.") from error
     except OSError as error:
         raise LfbpError(

@@ -1,8 +1,10 @@
 """Text files as people and Windows save them."""
 
 import codecs
+import json
 import re
 from pathlib import Path
+from typing import Any
 
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.limits import MAX_TEXT_BYTES
@@ -46,3 +48,10 @@ def read_text(path: Path) -> str:
     if "\x00" in text:
         raise LfbpError(f"{path} is not a text file.")
     return text.replace("\ufeff", "").replace("\xa0", " ").replace("\u2212", "-")
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise LfbpError(f"{path} is not valid JSON: {error}.") from error

@@ -89,7 +89,10 @@ def lower_keys(mapping: dict[Any, Any]) -> dict[str, Any]:
     return {str(key).strip().lower(): value for key, value in mapping.items()}
 
 
-def dump_yaml(content: Any) -> str:
+def dump_yaml(content: Any, *, one_per_line: bool = False) -> str:
+    """one_per_line: for the outermost keys, which otherwise share a line if all their values are scalars."""
+    if one_per_line and not any(isinstance(value, dict | list) for value in content.values()):
+        return yaml.dump(content, Dumper=_Dumper, sort_keys=False, default_flow_style=False, allow_unicode=True)
     return yaml.dump(content, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
 

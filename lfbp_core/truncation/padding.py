@@ -16,7 +16,7 @@ from lfbp_core.geometry.vectors import (
     travel_of,
 )
 from lfbp_core.support.arrays import Indices, dot, fast_length, length, unit
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import warn
 from lfbp_core.truncation.detection import (
     Truncation,
     find_truncation,
@@ -190,7 +190,7 @@ def _for_ordinary_ct(geometry: Geometry, truncation: Truncation, tight: bool) ->
 
 def _for_another_axis(geometry: Geometry) -> PaddedGrid:
     """For an orbit about x or y, which has neither a mask nor an exterior estimate."""
-    log.warning(
+    warn(
         "The object reaches past the volume. With an axis other than z, lfbp can only add a margin, so grey values "
         "may be wrong. Enlarge the volume, or state the geometry with its axis along z."
     )

@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.array_shapes import as_volume
 from lfbp_core.loading import GeometrySource
+from lfbp_core.support.messages import noting_warnings
 from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.job import Job
-from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions, check_keywords, options_from
+from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions, options_from
 from lfbp_deploy.scans.stacking import ScanPaths, as_paths, prepare_scans
+from lfbp_deploy.settings.keywords import takes_settings
 from lfbp_deploy.writers.destination import Destination, Slices, check_output, states_lengths
 
 
+@takes_settings(ScanOptions, MethodOptions, OutputOptions)
 def reconstruct(scan: ScanPaths, output: str | PathLike[str], **options: Any) -> Path:
     """Do what `lfbp reconstruct SCAN -o OUTPUT` does, and return the output's path.
 
@@ -25,12 +28,14 @@ def reconstruct(scan: ScanPaths, output: str | PathLike[str], **options: Any) ->
     options: the command's flags, with `_` for `-`, such as `model="model", center="auto", memory="2GB"`.
         `geometry` may also be a dict or a `Geometry`, and `set` is a dict such as {"tilt": 40}.
     """
-    check_keywords(options, ScanOptions, MethodOptions, OutputOptions)
     reading, method = options_from(options, ScanOptions), options_from(options, MethodOptions)
     paths, output, writing = as_paths(scan), Path(output), options_from(options, OutputOptions)
     check_output(output, writing.overwrite, [*paths, *reading.paths()])  # before any slow work
     choice = MethodChoice(method)
-    with closing(prepare_scans(paths, reading, model=choice.model, memory=writing.memory)) as prepared:
+    with (
+        noting_warnings(),
+        closing(prepare_scans(paths, reading, model=choice.model, memory=writing.memory)) as prepared,
+    ):
         job = Job(prepared, choice)
         destination = job.destination(output, writing)
         if writing.scheduler:
@@ -42,6 +47,7 @@ def reconstruct(scan: ScanPaths, output: str | PathLike[str], **options: Any) ->
     return output
 
 
+@takes_settings(ScanOptions, without=["rings", "heights"])
 def calibrate(
     scan: str | PathLike[str],
     output: str | PathLike[str],
@@ -56,7 +62,6 @@ def calibrate(
     """
     from lfbp_deploy.execution.calibrating import calibrate_files
 
-    check_keywords(reading, ScanOptions, without=["rings", "heights"])
     options = options_from(reading, ScanOptions)
     return calibrate_files(Path(scan), Path(output), options, shifts=shifts, overwrite=overwrite)
 

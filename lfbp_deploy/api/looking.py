@@ -12,8 +12,9 @@ from lfbp_deploy.execution.drawing import draw_geometry
 from lfbp_deploy.execution.inspection import examine
 from lfbp_deploy.execution.sweep import draw_sweep
 from lfbp_deploy.execution.trials import trials_from
-from lfbp_deploy.options import MethodOptions, ScanOptions, check_keywords, options_from
+from lfbp_deploy.options import MethodOptions, ScanOptions, options_from
 from lfbp_deploy.scans.stacking import ScanPaths, as_paths
+from lfbp_deploy.settings.keywords import takes_settings
 from lfbp_deploy.writers.destination import check_image
 from lfbp_deploy.writers.pictures import save_png
 
@@ -24,6 +25,7 @@ def _png(name: str | PathLike[str]) -> Path:
     return path
 
 
+@takes_settings(ScanOptions, without=["rings"])
 def inspect(
     path: ScanPaths,
     *,
@@ -32,11 +34,10 @@ def inspect(
     overwrite: bool = False,
     **reading: Any,
 ) -> dict[str, Any]:
-    """What `lfbp inspect PATH --json` prints, for a scan or a list of them, a header, a geometry file or a model.
+    """What `lfbp inspect PATH --json` prints, for scans, a header, a geometry file, a model or a volume.
 
     draw: a PNG file, for a drawing of the geometry. `reading` takes the keywords of `open_scan`, but for `rings`.
     """
-    check_keywords(reading, ScanOptions, without=["rings"])
     paths, options = as_paths(path), options_from(reading, ScanOptions)
     found, geometry = examine(paths, options, Path(model) if model else None)
     if draw:
@@ -51,6 +52,7 @@ def inspect(
     return found
 
 
+@takes_settings(ScanOptions, MethodOptions, without=["heights"])
 def sweep(
     scan: str | PathLike[str],
     output: str | PathLike[str],
@@ -67,6 +69,5 @@ def sweep(
     One of `center`, `tilt`, the numbers among the options and the keys in `set` has the values to try. They are a
     list, or "FIRST:LAST:STEP".
     """
-    check_keywords(options, ScanOptions, MethodOptions, without=["heights"])
     draw_sweep(Path(scan), trials_from({**options, "center": center}, tilt), slice, _png(output), overwrite)
     return Path(output)

@@ -10,10 +10,11 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.model.manifest import read_model
 from lfbp_core.support.arrays import Float32
-from lfbp_deploy.options import ScanOptions, check_keywords, options_from
+from lfbp_deploy.options import ScanOptions, options_from
 from lfbp_deploy.scans.rings import read_whole
 from lfbp_deploy.scans.stacked import AnyScan
 from lfbp_deploy.scans.stacking import ScanPaths, as_paths, prepare_scans
+from lfbp_deploy.settings.keywords import takes_settings
 
 
 class OpenScan:
@@ -69,6 +70,7 @@ class OpenScan:
         self.close()
 
 
+@takes_settings(ScanOptions)
 def open_scan(scan: ScanPaths, *, model: str | PathLike[str] | None = None, **reading: Any) -> OpenScan:
     """Open a scanner's folder or header, or a TIFF, `.npy` or HDF5 file, as `lfbp reconstruct` does.
 
@@ -78,7 +80,6 @@ def open_scan(scan: ScanPaths, *, model: str | PathLike[str] | None = None, **re
     reading: the flags for reading a scan, such as center, bin and flat, with `_` for `-`. `geometry`
         may also be a dict or a `Geometry`, and `set` is a dict such as {"tilt": 40}.
     """
-    check_keywords(reading, ScanOptions)
     options, stored = options_from(reading, ScanOptions), None if model is None else read_model(Path(model))
     prepared = prepare_scans(as_paths(scan), options, model=stored)
     prepared.remarks.tell()

@@ -17,21 +17,21 @@ from lfbp_deploy.options import (
     MethodOptions,
     OutputOptions,
     ScanOptions,
-    check_keywords,
     options_from,
 )
 from lfbp_deploy.qualification.study import REPORT, REPORT_LAYOUT, check_qualifiable, tested_box, write_study
 from lfbp_deploy.scans.stacking import ScanPaths, as_paths, prepare_scans
+from lfbp_deploy.settings.keywords import takes_settings
 from lfbp_deploy.workspace.arrays import scratch_folder
 
 
+@takes_settings(ScanOptions, MethodOptions, OutputOptions, without=VOLUME_FILE_OPTIONS)
 def qualify(scan: ScanPaths, output: str | PathLike[str], **options: Any) -> dict[str, Any]:
     """Do what `lfbp qualify SCAN -o OUTPUT` does, and return the contents of its `results.json`.
 
     Their "verdict" is "pass" or "fail". options: the keywords of `reconstruct` that choose the scan's reading and
     the method, and also `memory` and `overwrite`.
     """
-    check_keywords(options, ScanOptions, MethodOptions, OutputOptions, without=VOLUME_FILE_OPTIONS)
     reading, method = options_from(options, ScanOptions), options_from(options, MethodOptions)
     paths, output, writing = as_paths(scan), Path(output), options_from(options, OutputOptions)
     check_target(output, writing.overwrite, REPORT_LAYOUT, [*paths, *reading.paths()])

@@ -11,7 +11,7 @@ from lfbp_core.fbp.sufficiency import why_insufficient
 from lfbp_core.geometry.array_shapes import as_projections
 from lfbp_core.loading import GeometrySource
 from lfbp_core.support.arrays import Float32
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import warn
 from lfbp_deploy.listening import DataConsistency
 from lfbp_deploy.methods.classical import classical_fbp, nesterov_method, variation_method
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
@@ -117,7 +117,7 @@ def _padding_rules(plate: bool | None, truncation: str) -> PaddingRules:
 
 def _checked(method: Method) -> Method:
     if unmeasured := why_insufficient(method.geometry):
-        log.warning("%s", unmeasured)
+        warn(unmeasured)
     return method
 
 

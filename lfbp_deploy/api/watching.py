@@ -1,13 +1,19 @@
 """Unattended reconstruction."""
 
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions, check_keywords, options_from
+from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy.settings.files import SettingsSource
+from lfbp_deploy.settings.keywords import takes_settings
+from lfbp_deploy.watching.setups import Setups
+from lfbp_deploy.watching.status import read_status
 from lfbp_deploy.watching.watcher import Watcher
 
 
+@takes_settings(ScanOptions, MethodOptions, OutputOptions, without=["scheduler", "overwrite"])
 def watch(
     folder: str | PathLike[str],
     output: str | PathLike[str],
@@ -16,17 +22,26 @@ def watch(
     settle: float = 1.0,
     patience: float = 60.0,
     once: bool = False,
+    match: Mapping[str, SettingsSource] | Sequence[str] | None = None,
+    accept: Sequence[str] | None = None,
     **options: Any,
 ) -> list[Path]:
     """Do what `lfbp watch FOLDER -o OUTPUT` does, and return the scans that could not be reconstructed.
 
     Without `once`, it runs until its `Listener` is cancelled. `options` are the keywords of `reconstruct`.
+    match: patterns such as "casting*" or "plastic/*", each with the settings for the scans that fit it.
+    accept: some words of each warning that should not mark a volume as doubtful.
     """
-    check_keywords(options, ScanOptions, MethodOptions, OutputOptions, without=["scheduler", "overwrite"])
-    reading, method = options_from(options, ScanOptions), options_from(options, MethodOptions)
-    ending = "_slices" if format.lower() == "slices" else f".{format.lstrip('.')}"
-    watcher = Watcher(
-        Path(folder), Path(output), reading, method, options_from(options, OutputOptions), ending, settle, patience
-    )
+    setups = Setups({**options, "format": format, "match": match, "accept": accept})
+    watcher = Watcher(Path(folder), Path(output), setups, settle, patience)
     watcher.run(once)
     return sorted(watcher.failures)
+
+
+def watch_status(output: str | PathLike[str]) -> dict[str, Any]:
+    """What the watcher that writes to the folder `output` is doing, or last did. It may be another process.
+
+    The keys are "running", the watched "folder" and "scans". Each of those has the "scan", its "volume", the
+    "reasons" for a doubt or a failure, the time "since", and a "state": waiting, working, done, doubtful or failed.
+    """
+    return read_status(Path(output))

@@ -9,7 +9,7 @@ from typer import Argument, Option
 import lfbp_deploy
 from lfbp_core import LfbpError
 from lfbp_core.support.messages import printable
-from lfbp_deploy.cli.flags import Output, Overwrite, with_flags
+from lfbp_deploy.cli.flags import Command, Output, Overwrite, with_flags
 from lfbp_deploy.options import VOLUME_FILE_OPTIONS, MethodOptions, OutputOptions, ScanOptions
 
 ScanPath = Annotated[
@@ -53,11 +53,27 @@ def watch(
         float, Option(min=0, help="Quiet seconds after which an unfinished scan counts as bad.")
     ] = 60.0,
     once: Annotated[bool, Option("--once", help="Stop when the scans that are there are done.")] = False,
+    match: Annotated[
+        list[str] | None,
+        Option(metavar="PATTERN=FILE", help="Settings for scans such as casting* or plastic/*. Repeatable."),
+    ] = None,
+    accept: Annotated[
+        list[str] | None,
+        Option(metavar="WORDS", help="A warning with these words does not mark a volume as doubtful. Repeatable."),
+    ] = None,
     **options: Any,
 ) -> None:
     """Reconstruct every scan that appears in a folder, view by view as it is written."""
     if failed := lfbp_deploy.watch(
-        folder, output, format=format, settle=settle, patience=patience, once=once, **options
+        folder,
+        output,
+        format=format,
+        settle=settle,
+        patience=patience,
+        once=once,
+        match=match,
+        accept=accept,
+        **options,
     ):
         raise LfbpError(f"{len(failed)} scan(s) could not be reconstructed. {output / 'watch.log'} says why.")
 
@@ -96,7 +112,9 @@ def sweep(
 
 @with_flags(ScanOptions, without=["rings"])
 def inspect(
-    path: Annotated[Path, Argument(help="A scan, a header, a geometry file or a model.", show_default=False)],
+    path: Annotated[
+        Path, Argument(help="A scan, a header, a geometry file, a model or a volume.", show_default=False)
+    ],
     more: MoreScans = None,
     model: Annotated[
         Path | None, Option("--model", metavar="MODEL", help="Show the scan as this model would read it.")
@@ -106,7 +124,10 @@ def inspect(
     overwrite: Overwrite = False,
     **reading: Any,
 ) -> None:
-    """Show what was understood, where each value came from, and what was assumed."""
+    """Show what was understood, where each value came from, and what was assumed.
+
+    For a volume, show how it was made.
+    """
     from lfbp_deploy.execution.inspection import as_text
 
     found = lfbp_deploy.inspect([path, *(more or ())], model=model, draw=draw, overwrite=overwrite, **reading)
@@ -132,4 +153,16 @@ def plugins(
         raise LfbpError(f"The check failed for {' and '.join(failed)}. Name another with --backend or --provider.")
 
 
-RUNTIME_COMMANDS = [reconstruct, qualify, watch, inspect, calibrate, sweep, plugins]
+def gui(
+    folder: Annotated[
+        list[Path] | None,
+        Argument(help="The folders that the page may read and write. The default is this one.", show_default=False),
+    ] = None,
+    port: Annotated[int, Option(min=0, max=65535, metavar="N", help="The default, 0, takes a free one.")] = 0,
+    no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
+) -> None:
+    """Open a local page to preview and reconstruct scans, view volumes and watch a folder."""
+    lfbp_deploy.gui(folder or Path(), port=port, no_browser=no_browser)
+
+
+RUNTIME_COMMANDS: list[Command] = [gui, reconstruct, qualify, watch, inspect, calibrate, sweep, plugins]

@@ -17,7 +17,7 @@ Command = Callable[..., None]
 Output = Annotated[Path, Option("-o", "--output", show_default=False, help="Where to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 BackendName = Annotated[str, Option("--backend", metavar="NAME", help="auto, cpu, astra, tomosipo, or a plugin's.")]
-Settings = Annotated[
+GeometryKeys = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a geometry key. Repeatable.")
 ]
 

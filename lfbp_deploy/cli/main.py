@@ -13,6 +13,7 @@ from lfbp_core.plugins.registry import COMMANDS, registry
 from lfbp_core.support.messages import log
 from lfbp_core.support.windows import check_windows_runtime
 from lfbp_deploy.cli.flags import WithOptionalValues
+from lfbp_deploy.cli.settings_flags import with_settings_flags
 from lfbp_deploy.cli.terminal import ProgressBars, show_messages
 
 _INTERRUPTED = 130
@@ -48,7 +49,8 @@ def _application() -> typer.Typer:
         except Exception as error:
             registry().problems.append(f"{offer.plugin}: its command '{name}' is ignored: {error}")
         else:
-            application.command(name, cls=WithOptionalValues if is_ours else None)(offer.value)
+            command = with_settings_flags(offer.value) if is_ours else offer.value
+            application.command(name, cls=WithOptionalValues if is_ours else None)(command)
     return application
 
 
@@ -74,7 +76,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     return 1
 
 
-def main() -> None:
+def prepare_process() -> None:
     # A service is stopped with SIGTERM, or on Windows with Ctrl-Break, and should tidy up as after Ctrl-C.
     for name in ("SIGTERM", "SIGBREAK", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
@@ -84,6 +86,10 @@ def main() -> None:
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     # numba makes so many objects that garbage collection, on import and at exit, would slow a short run.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+
+
+def main() -> None:
+    prepare_process()
     status = run()
     gc.freeze()
     sys.exit(status)

@@ -12,7 +12,7 @@ from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.model.manifest import Model
 from lfbp_core.operators.shortcuts import CornerSkippingEngine
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import warn
 from lfbp_core.truncation.detection import is_level
 from lfbp_deploy.methods.classical import check_iterations, classical_fbp, nesterov_method, variation_method
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
@@ -81,7 +81,7 @@ class MethodChoice:
         box = self.options.box
         method = self.method_in(whole, box_of(whole.volume, box) if box else whole.volume)
         if method.padding.whole and method.projects and (reason := _why_box_differs(method, whole.volume)):
-            log.warning("With --box, the image can differ from that part of the whole volume, as %s.", reason)
+            warn("With --box, the image can differ from that part of the whole volume, as %s.", reason)
         return method
 
     def method_in(self, whole: Geometry, box: VolumeGrid, *, checked: bool = False) -> Method:

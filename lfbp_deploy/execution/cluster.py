@@ -20,11 +20,11 @@ from lfbp_deploy.execution.work import Work
 from lfbp_deploy.listening import progress
 from lfbp_deploy.options import MethodOptions
 from lfbp_deploy.scans.stacked import AnyScan
+from lfbp_deploy.volumes.zarr_arrays import ZarrArray
 from lfbp_deploy.workspace.arrays import Stack, scratch_folder
 from lfbp_deploy.writers.destination import Destination
 from lfbp_deploy.writers.grey_window import Encoding, range_of
 from lfbp_deploy.writers.ome_zarr import CoarserLevels, ZarrWriter, create_zarr
-from lfbp_deploy.writers.zarr_arrays import ZarrArray
 
 _CONNECT_SECONDS = 20
 _SLABS_PER_THREAD = 3
@@ -158,10 +158,11 @@ def run_on_cluster(job: Job, destination: Destination) -> None:
         )
         slabs = chunks(depth, min(work.space.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads)))
         with destination.staged() as target:
-            levels = create_zarr(target, destination.info(job.provenance(), encoding))
+            levels = create_zarr(target, info := destination.info(job.provenance(options), encoding))
             clipped = run("Writing", partial(_write_slab, volume, target, encoding), slabs)
             coarser = CoarserLevels(levels)
             for index in range(depth):
                 destination.observe(index, image := levels[0][index])
                 coarser.add(index, image)
+            destination.complete_provenance(target, info)
     destination.finish(encoding, sum(clipped))

@@ -9,7 +9,7 @@ from lfbp_core import Geometry
 from lfbp_core.geometry.vectors import central_rays, split_vectors
 from lfbp_core.support.arrays import Float64, ceil_div
 
-_SIDE, _BORDER, _SMOOTHING = 520, 44, 2
+_SIDE, _BORDER, _SMOOTHING = 520, 60, 2
 _SOURCE, _DETECTOR, _VOLUME, _RAY = "#d55e00", "#0072b2", "#009e73", "#bbbbbb"
 Line = tuple[Float64, Float64, str]
 
@@ -61,7 +61,7 @@ def draw_geometry(geometry: Geometry) -> Any:
     extent = max(np.ptp(points @ axes.T, axis=0).max() for axes in viewpoints.values())
     side, scale = _SIDE * _SMOOTHING, (_SIDE - 2 * _BORDER) * _SMOOTHING / extent
     picture = Image.new("RGB", (3 * side, side), "white")
-    pen, text = ImageDraw.Draw(picture), 15 * _SMOOTHING
+    pen, text = ImageDraw.Draw(picture), 22 * _SMOOTHING
     for panel, (title, axes) in enumerate(viewpoints.items()):
         drawn = points @ axes.T
         origin = ((panel + 0.5) * side, side / 2) - scale * (drawn.min(axis=0) + drawn.max(axis=0)) / 2
@@ -70,7 +70,7 @@ def draw_geometry(geometry: Geometry) -> Any:
         for index in range(0, len(sources), ceil_div(len(sources), 400)):
             (x, y), radius = origin + scale * axes @ sources[index], 4 if index else 11
             pen.ellipse((x - radius, y - radius, x + radius, y + radius), _SOURCE)
-        pen.text((panel * side + text, text), title, "black", font_size=text)
+        pen.text((panel * side + text, text / 2), title, "black", font_size=text)
     bar = float(f"{extent / 4:.1g}")
     pen.line([(text, side - text), (text + bar * scale, side - text)], "black", 4)
     pen.text((text, side - 2.4 * text), f"{bar:g} length units", "black", font_size=text)

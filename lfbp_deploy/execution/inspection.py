@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lfbp_core import Geometry, LfbpError, Scan
+from lfbp_core import Geometry, LfbpError, Scan, load_geometry
 from lfbp_core.fbp.sufficiency import complete_heights
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.formats.finding import find_reader
@@ -26,6 +26,10 @@ from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.sampling import choose_sampling
 from lfbp_deploy.scans.stacking import prepare_scans, scans_at
+from lfbp_deploy.scans.stamps import Stamps
+from lfbp_deploy.settings.command_line import arguments_for, as_typed
+from lfbp_deploy.volumes.sidecar import sidecar_of
+from lfbp_deploy.volumes.stored import is_volume, provenance_of
 
 Findings = tuple[dict[str, Any], Geometry | None]
 
@@ -56,6 +60,10 @@ def _of_geometry(geometry: Geometry) -> dict[str, Any]:
     }
 
 
+def _of_remarks(remarks: Remarks) -> dict[str, list[str]]:
+    return {"assumptions": remarks.notes, "warnings": [note for note in remarks.notes if note in remarks.doubts]}
+
+
 def _of_model(path: Path) -> Findings:
     model = read_model(path)
     keys = model.manifest.model_dump(
@@ -75,39 +83,63 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None) 
         "dark": scan.dark is not None,
         "air_level": scan.air_level,
     }
-    notes, geometry = [*scan.assumptions, *scan.doubts, *filter(None, [scan.gap])], None
+    doubts = [*scan.doubts, *filter(None, [scan.gap])]
+    remarks, geometry = Remarks([*scan.assumptions, *doubts], set(doubts)), None
+    notes = remarks.notes
     stated = bool(scan.geometry or options.geometry or options.settings or model)
     if stated:
         sampling = choose_sampling(scan, options, model, notes)
-        geometry = resolve_geometry(scan, options, sampling, Remarks(notes), model=model).geometry
+        geometry = resolve_geometry(scan, options, sampling, remarks, model=model).geometry
     else:
         notes.append(
             "The scan does not state its geometry. Give --geometry FILE or --model MODEL to reconstruct it."
         )
     if scan.read_view:
-        found["dtype"] = str(scan.read_view(0).dtype)
+        found |= {"dtype": str(scan.read_view(0).dtype), "scan_fingerprint": Stamps(path, scan).fingerprint()}
     if scan.read_view and stated:
         try:
             prepared = PreparedScan(path, scan, options, model=model)
             prepared.complete("small")
-            geometry, notes = prepared.geometry, prepared.remarks.notes
+            geometry, remarks = prepared.geometry, prepared.remarks
             found["input"] = "intensity" if prepared.correction.intensity else "attenuation"
         except LfbpError as error:  # the rest is still worth showing
             found["problem"] = str(error)
     return {
         **found,
         **(_of_geometry(geometry) if geometry else {"geometry": None}),
-        "assumptions": notes,
+        **_of_remarks(remarks),
     }, geometry
 
 
 def _of_stack(paths: Sequence[Path], options: ScanOptions, model: Model | None) -> Findings:
     with closing(prepare_scans(paths, options, model=model, survey="small")) as scan:
-        found = {"type": "stacked scans", "scans": scan.provenance()["stacked_scans"], "shape": list(scan.shape)}
-        return {**found, **_of_geometry(scan.geometry), "assumptions": scan.remarks.notes}, scan.geometry
+        provenance = scan.provenance()
+        found = {"type": "stacked scans", "scans": provenance["stacked_scans"], "shape": list(scan.shape)}
+        found["scan_fingerprint"] = provenance["scan_fingerprint"]
+        return {**found, **_of_geometry(scan.geometry), **_of_remarks(scan.remarks)}, scan.geometry
+
+
+def _of_volume(path: Path, provenance: dict[str, Any]) -> Findings:
+    """Warnings come first, and the long geometry last."""
+    first = ("warnings", "scan", "scan_fingerprint", "model_fingerprint", "settings", "grey_mapping")
+    found = {"type": "volume", **{key: provenance[key] for key in first if key in provenance}, **provenance}
+    found["assumptions"] = [note for note in found.pop("notes", ()) if note not in found.get("warnings", ())]
+    if "settings" in found:
+        scans = [each["scan"] for each in found.get("stacked_scans", [found])]
+        again = {"settings": str(path), "output": str(path.with_name(f"again-{path.name}"))}
+        found["command"] = as_typed(arguments_for("reconstruct", scans, again))
+    try:
+        return found, load_geometry(found["geometry"])
+    except (LfbpError, KeyError):  # its plugin may be missing here
+        return found, None
 
 
 def examine(paths: Sequence[Path], options: ScanOptions, model: Path | None) -> Findings:
+    if len(paths) == 1 and not options.raw and is_volume(paths[0]):
+        if provenance := provenance_of(paths[0]):
+            return _of_volume(paths[0], provenance)
+        if find_reader(paths[0]) is None:
+            raise LfbpError(f"{paths[0]} has no provenance. It belongs in {sidecar_of(paths[0]).name} beside it.")
     if len(scans_at(paths, options)) > 1:
         return _of_stack(paths, options, read_model(model) if model else None)
     path = paths[0]
@@ -121,10 +153,14 @@ def examine(paths: Sequence[Path], options: ScanOptions, model: Path | None) -> 
 
 
 def as_text(found: dict[str, Any]) -> str:
-    facts = dump_yaml(
-        abridged({key: value for key, value in found.items() if key not in ("origins", "assumptions")})
-    )
+    """Warnings come last, where the eye rests."""
+    apart = ("origins", "assumptions", "warnings", "command")
+    lines = [dump_yaml(abridged({key: value for key, value in found.items() if key not in apart})).rstrip()]
     if origins := found.get("origins"):
-        facts += "".join(["origins:\n", *(f"  {key}: {origin}\n" for key, origin in origins.items())])
-    notes = [f"- {note}" for note in found.get("assumptions", ())]
-    return "\n".join([facts.rstrip(), *(["assumptions:", *notes] if notes else [])])
+        lines += ["origins:", *(f"  {key}: {origin}" for key, origin in origins.items())]
+    lines += [f"command: {found['command']}"] if "command" in found else []
+    warnings = found.get("warnings", [])
+    notes = [note for note in found.get("assumptions", ()) if note not in warnings]
+    for title, sentences in (("assumptions", notes), ("warnings", warnings)):
+        lines += [f"{title}:", *(f"- {each}" for each in sentences)] if sentences else []
+    return "\n".join(lines)

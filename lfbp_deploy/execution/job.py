@@ -1,6 +1,7 @@
 """The reconstruction of one scan, from its files to a volume on disk."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from lfbp_core.fbp.sufficiency import complete_heights
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.model.hardening import Hardening
 from lfbp_core.support.errors import dimensions
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import log, warn
 from lfbp_deploy.execution.backend_advice import advise_on_backend
 from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.execution.choosing import MethodChoice
@@ -18,6 +19,7 @@ from lfbp_deploy.execution.work import Work
 from lfbp_deploy.metal.advice import MetalAdvice
 from lfbp_deploy.options import OutputOptions
 from lfbp_deploy.scans.stacked import AnyScan
+from lfbp_deploy.settings.recorded import recorded_settings
 from lfbp_deploy.workspace.arrays import scratch_folder
 from lfbp_deploy.writers.destination import Destination, Slices, states_lengths
 
@@ -31,7 +33,7 @@ class Job:
     def announce(self) -> None:
         self.scan.remarks.tell()
         if self.choice.options.metal and isinstance(self.scan.correction.hardening, Hardening):
-            log.warning(
+            warn(
                 "--metal corrects the metal's hardening itself. A fitted curve before it can add streaks, so try "
                 "--beam-hardening 0."
             )
@@ -73,8 +75,9 @@ class Job:
             destination.observers.append(MetalAdvice(self.geometry.volume))
         return destination
 
-    def provenance(self) -> dict[str, Any]:
-        return {**self.scan.provenance(), **self.method.provenance()}
+    def provenance(self, writing: OutputOptions | None = None) -> dict[str, Any]:
+        settings = recorded_settings(self.scan, self.choice.options, writing or OutputOptions())
+        return {**self.scan.provenance(), **self.method.provenance(), "settings": settings}
 
     def report(self) -> None:
         """Log the repaired pixels, and a data-consistency check that passed."""
@@ -83,12 +86,19 @@ class Job:
             log.info("The image explains the scan, but for a residual of %s.", consistency)
 
     def write(self, destination: Destination, slices: Slices, guard: Callable[[], None] = lambda: None) -> None:
-        self.report()
-        destination.write(slices, self.provenance(), guard)
+        destination.write(slices, self.provenance(destination.options), guard)
 
-    def run(self, destination: Destination, guard: Callable[[], None] = lambda: None) -> None:
+    @contextmanager
+    def reconstructed(self, destination: Destination) -> Iterator[Slices]:
+        """The slices, once the steps have given their warnings."""
         with scratch_folder(destination.path) as scratch:
             work = Work(self.scan, self.method, budget_bytes(destination.options.memory), scratch)
             destination.check_space(work.scratch_bytes)
             self.announce()
-            self.write(destination, work.slices(), guard)
+            slices = work.slices()
+            self.report()
+            yield slices
+
+    def run(self, destination: Destination) -> None:
+        with self.reconstructed(destination) as slices:
+            self.write(destination, slices)

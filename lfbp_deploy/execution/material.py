@@ -5,18 +5,10 @@ import numpy as np
 from lfbp_core import Geometry
 from lfbp_core.operators.field_of_view import measured_voxels
 from lfbp_core.support.arrays import Array, Float32
+from lfbp_deploy.metal.segmenting import otsu_threshold
 
-_BINS = 256
 _DENSEST = 0.98  # a quantile; a few dense inserts above it would put the threshold over the rest of the part
 _LEAST_TOP = 0.2  # of the 99.9th percentile, in case nearly all voxels are air
-
-
-def _otsu_threshold(values: Array) -> float:
-    """The threshold with the greatest variance between its two classes (Otsu, 1979)."""
-    counts, edges = np.histogram(values, _BINS)
-    below, sums = np.cumsum(counts, dtype=np.float64), np.cumsum(counts * (edges[:-1] + edges[1:]) / 2.0)
-    between = (sums[-1] * below - sums * below[-1]) ** 2 / np.maximum(below * (below[-1] - below), 1)
-    return float(edges[1 + between.argmax()])
 
 
 def material_in(smooth: Float32, geometry: Geometry) -> Array:
@@ -25,4 +17,4 @@ def material_in(smooth: Float32, geometry: Geometry) -> Array:
     top, peak = np.quantile(smooth[seen], (_DENSEST, 0.999))
     values = np.clip(smooth[seen], 0, max(top, _LEAST_TOP * peak, 0))
     # With no air in view, Otsu's threshold would cut through the material.
-    return np.asarray(seen & (smooth > np.clip(_otsu_threshold(values), 0, values.max() / 2)))
+    return np.asarray(seen & (smooth > np.clip(otsu_threshold(values), 0, values.max() / 2)))

@@ -1,7 +1,7 @@
 """Runs a method on a scan within a memory budget."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,11 +14,11 @@ from lfbp_core.support.errors import dimensions
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
 from lfbp_core.truncation.padding import PaddedGrid
+from lfbp_core.truncation.silhouette import ReadViews
 from lfbp_deploy.execution.budget import plan_slabs, plan_tiles
 from lfbp_deploy.iterative.noise import sample_of
 from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.method import Method
-from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.rings import RemoveRings, ring_remover
 from lfbp_deploy.scans.stacked import AnyScan
 from lfbp_deploy.steps.step import State
@@ -27,8 +27,8 @@ from lfbp_deploy.workspace.workspace import Workspace, indices_of
 from lfbp_deploy.writers.destination import Slices
 
 
-def _padded_grid(scan: AnyScan, method: Method) -> PaddedGrid:
-    padded, rules = method.padded_grid(scan.read), method.padding
+def _padded_grid(scan: AnyScan, method: Method, read: ReadViews) -> PaddedGrid:
+    padded, rules = method.padded_grid(read), method.padding
     scan.take_faults()  # these views are read again, and would count twice
     if method.projects and padded.geometry.volume != method.geometry.volume:
         why = (
@@ -75,10 +75,23 @@ def workspace_for(
 
 
 class Work:
-    """`parts` is the number of tasks that a cluster can run at once. All its machines make the same plan."""
+    """`parts` is the number of tasks that a cluster can run at once. All its machines make the same plan.
 
-    def __init__(self, scan: AnyScan, method: Method, budget: int, scratch: Path, parts: int | None = None) -> None:
-        self.scan, self._method, self._padded = scan, method, _padded_grid(scan, method)
+    read: stands in for the scan's own, and may keep what it has read.
+    """
+
+    def __init__(
+        self,
+        scan: AnyScan,
+        method: Method,
+        budget: int,
+        scratch: Path,
+        parts: int | None = None,
+        *,
+        read: Callable[..., Float32] | None = None,
+    ) -> None:
+        self.scan, self._method, self._read = scan, method, read
+        self._padded = _padded_grid(scan, method, read or scan.read)
         self.on_gpu = isinstance(method.backend, CudaBackend)
         self.approximates = _approximating(method.backend, method.widened) is not None
         if scan.options.rings:
@@ -97,12 +110,11 @@ class Work:
         return 4 * (scans * pixels + volumes * voxels)
 
     def _views(self) -> Stack:
-        scan, rows, reads_ahead = self.scan, self._padded.rows, not self.space.cluster
+        scan, rows, stand_in = self.scan, self._padded.rows, self._read
+        reads_ahead = not (self.space.cluster or stand_in)
 
         def read(part: slice) -> Float32:
-            if not isinstance(scan, PreparedScan):
-                return scan.read(indices_of(part))[:, rows or slice(None)]
-            views = scan.read(indices_of(part), rows)
+            views = (stand_in or scan.read)(indices_of(part), rows)
             if reads_ahead and not rows:  # so that the disk or the network works while these views are used
                 scan.read_ahead(range(part.stop, 2 * part.stop - part.start))
             return views
@@ -113,7 +125,7 @@ class Work:
         """Run the steps. What is left to do for each slice of the result can be done on any machine."""
         scan, state = self.scan, State(self._views())
         if self._method.needs_sample and (self._padded.rows or not self._method.needs_every_view):
-            state.sample = sample_of(scan.read, scan.shape)
+            state.sample = sample_of(self._read or scan.read, scan.shape)
             scan.take_faults()
         if scan.options.rings:
             RemoveRings(scan.options.rings).apply(self.space, state)

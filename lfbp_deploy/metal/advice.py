@@ -4,7 +4,7 @@ import numpy as np
 
 from lfbp_core import VolumeGrid
 from lfbp_core.support.arrays import Float32, binned, ceil_div
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import warn
 from lfbp_deploy.iterative.smoothing import smoothed
 from lfbp_deploy.metal.segmenting import dilated, greys_in
 
@@ -50,4 +50,4 @@ class MetalAdvice:
             and self._densest is not None
             and has_metal_streaks(self._densest, self._factor * self._grid.voxel_size[2])
         ):
-            log.warning("The material around the part's dense inserts is uneven. If it shows streaks, add --metal.")
+            warn("The material around the part's dense inserts is uneven. If it shows streaks, add --metal.")

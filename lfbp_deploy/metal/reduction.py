@@ -14,7 +14,7 @@ from lfbp_core import LfbpError, VolumeGrid
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
 from lfbp_core.support.arrays import Float32, ceil_div
-from lfbp_core.support.messages import log, quietly
+from lfbp_core.support.messages import log, quietly, warn
 from lfbp_core.support.threads import parallel_map, thread_count
 from lfbp_deploy.calibration.slices import has_exact_slices
 from lfbp_deploy.iterative.consistency import checked_views
@@ -136,7 +136,7 @@ class MetalReduction(Step):
         state.views = views = space.stored_views("Reading", state.views)
         survey = state.findings["metal"] = self._surveyed(space, views, state.findings.get("metal"))
         if (greys := survey.greys) is None:
-            log.warning("--metal finds no dense inserts in a light material, so it changes nothing.")
+            warn("--metal finds no dense inserts in a light material, so it changes nothing.")
             run_steps(self._steps, space, state)
             return
         log.info("The metal is %.0f times as dense as the light material.", greys.metal / greys.light)

@@ -12,6 +12,7 @@ _METAL, _METAL_IN_PLATE = 0.25, 0.45  # of the metal's grey; a thin pin is blurr
 _LEAST_RATIO = 3.0  # of those greys
 _LEAST_LIGHT = 0.03  # of all attenuation; with less, the part is of one material
 _CLEAR = 3  # voxels from the metal, past which its blur has ended
+_BINS = 256
 
 
 def dilated(flags: Array, voxels: int) -> Array:
@@ -23,6 +24,14 @@ def dilated(flags: Array, voxels: int) -> Array:
         grown[:-1] |= lines[1:]
         flags = np.moveaxis(grown, 0, axis)
     return flags
+
+
+def otsu_threshold(values: Array) -> float:
+    """The threshold with the greatest variance between its two classes (Otsu, 1979)."""
+    counts, edges = np.histogram(values, _BINS)
+    below, sums = np.cumsum(counts, dtype=np.float64), np.cumsum(counts * (edges[:-1] + edges[1:]) / 2.0)
+    between = (sums[-1] * below - sums * below[-1]) ** 2 / np.maximum(below * (below[-1] - below), 1)
+    return float(edges[1 + between.argmax()])
 
 
 def streak_height(darkest: float) -> float:

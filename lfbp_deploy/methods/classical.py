@@ -10,7 +10,7 @@ from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.model.primal_dual import Iteration, PrimalDual
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import warn
 from lfbp_deploy.filtering import FilterStage, Ramp, voxel_footprint
 from lfbp_deploy.iterative.proximal import LEAST_DEPTH
 from lfbp_deploy.methods.method import Method
@@ -51,11 +51,9 @@ def classical_fbp(geometry: Geometry, name: str, *, cutoff: float, backend: str 
     check_travel(geometry)
     weights = classical_weights(geometry)
     if not weights.orbit.level:
-        log.warning("This orbit has no textbook filter, so grey values are rough. A trained model does better.")
+        warn("This orbit has no textbook filter, so grey values are rough. A trained model does better.")
     elif weights.orbit.coverage < _HALF_TURN:
-        log.warning(
-            "The views cover only %.0f degrees, so some edges are lost.", np.rad2deg(weights.orbit.coverage)
-        )
+        warn("The views cover only %.0f degrees, so some edges are lost.", np.rad2deg(weights.orbit.coverage))
     return windowed_fbp(geometry, weights, name.lower(), cutoff=cutoff, backend=backend)
 
 

@@ -13,7 +13,7 @@ from lfbp_core.model.drift import measure_drift
 from lfbp_core.model.legacy import as_trained
 from lfbp_core.model.manifest import Model, read_model
 from lfbp_core.model.primal_dual import PrimalDual
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import log, warn
 from lfbp_deploy.filtering import FilterStage
 from lfbp_deploy.methods.classical import check_strength
 from lfbp_deploy.methods.graph_files import check_side_files
@@ -69,7 +69,7 @@ def _warn_if_unqualified(validation: dict[str, Any], strength: float) -> None:
     passing = validation.get("passing_strength")
     if validation.get("qualification") == "fail" and not (isinstance(passing, float) and strength <= passing):
         advice = f" It passed with --strength {passing}." if passing else ""
-        log.warning("This model failed `lfbp qualify` on its own training scan, so it may hide flaws.%s", advice)
+        warn("This model failed `lfbp qualify` on its own training scan, so it may hide flaws.%s", advice)
 
 
 def learned_method(
@@ -99,7 +99,7 @@ def learned_method(
             "Train a model for this geometry, or insist with --allow-drift."
         )
     if drift.differences and not quiet:
-        report = log.warning if drift.excesses else log.info
+        report = warn if drift.excesses else log.info
         report("Drift from the model's geometry: %s.", "; ".join(map(str, drift.differences)))
     provenance = {
         "method": "learned",

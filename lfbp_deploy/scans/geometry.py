@@ -25,7 +25,7 @@ from lfbp_core.model.legacy import as_trained
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
 from lfbp_core.support.arrays import Float64, Indices
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import warn
 from lfbp_core.support.schema import validate
 from lfbp_core.support.yaml_files import parse_yaml
 from lfbp_deploy.options import ScanOptions
@@ -115,7 +115,7 @@ def _with_model(
     elif ours and theirs and center is theirs and theirs.origin is Origin.HINT and model.manifest.reading is None:
         old, new = _column(ours, sampling), _column(theirs, sampling)
         if abs(new - old) > _NOTICEABLE_SHIFT:
-            log.warning(
+            warn(
                 "The header's hint moves the axis from the model's column %.2f to %.2f. If the model's was "
                 "measured or chosen by eye, give --center again.",
                 old,

@@ -1,5 +1,6 @@
 """A scan that is ready to give line integrals, with the geometry that goes with them."""
 
+import copy
 import math
 import threading
 from collections import Counter
@@ -70,6 +71,7 @@ class PreparedScan:
     geometry: the `planned` one, where it has been worked out before.
 
     `planned` has every view that `--every` chooses. `geometry` and `shape` have those that are `present`.
+    `asked` has the user's options, and `options` also what was detected or taken from the model.
     """
 
     def __init__(
@@ -86,11 +88,11 @@ class PreparedScan:
             raise LfbpError(f"{path} has no views in it or beside it. `lfbp inspect` shows what it states.")
         if options.heights:
             raise LfbpError(f"--heights goes with several stacked scans, but {path} is only one.")
-        self.path, self.stamps, self._model = path, Stamps(path, stored), model
+        self.path, self.stamps, self._model, self.asked = path, Stamps(path, stored), model, options
         self.remarks = remarks = Remarks([*stored.assumptions, *stored.doubts], set(stored.doubts))
         self.faults: Counter[str] = Counter()
         self.air_levels: list[float] = []
-        self._lock = threading.Lock()
+        self._lock, self._on_axis = threading.Lock(), list[str]()  # what `--center auto` has said
         given = given_values(options, recipe)
         options = with_stated_transpose(options, given)
         self._recorded = (model and model.manifest.reading) or Reading()
@@ -210,7 +212,8 @@ class PreparedScan:
             self.planned = with_axis(self.planned, column, Origin.MEASURED, roll=roll)
             self._choose_correction(self.remarks, axis_is_known=True)
             rolled = "" if roll is None else f", rolled by {roll:.2f} degrees"
-            self.remarks.note(f"The axis is at column {self.sampling.stored_column(column):.2f}{rolled}.")
+            self._on_axis = [f"The axis is at column {self.sampling.stored_column(column):.2f}{rolled}.", *doubts]
+            self.remarks.note(self._on_axis[0])
             for doubt in doubts:
                 self.remarks.doubt(doubt)
         self.geometry = self.planned if whole else only_views(self.planned, self.present)
@@ -218,6 +221,20 @@ class PreparedScan:
             self.remarks.doubt(unmeasured)
         if self.options.beam_hardening == "auto":
             self.remarks.note(self.fit_hardening(self.geometry))
+
+    def realigned(self, options: ScanOptions) -> "PreparedScan":
+        """A copy with the geometry of these options, which keeps this scan's corrections and open files."""
+        scan = copy.copy(self)
+        scan.planned = resolve_geometry(self.stored, options, self.sampling, Remarks(), model=self._model).geometry
+        if options.center is not None:
+            scan.planned = with_axis(scan.planned, self.sampling.binned_column(float(options.center)), Origin.FLAG)
+        scan.geometry = (
+            scan.planned if self.shape[0] == scan.planned.views else only_views(scan.planned, self.present)
+        )
+        scan.remarks = replace(
+            self.remarks, notes=[each for each in self.remarks.notes if each not in self._on_axis]
+        )
+        return scan
 
     def fit_hardening(self, geometry: Geometry) -> str:
         """Fit beam hardening to the still uncorrected views, and read with it from now on. Says what was found."""
@@ -254,6 +271,7 @@ class PreparedScan:
         reading["geometry"] = describe(given) if isinstance(given, Geometry) else given
         return {
             "scan": str(self.path.resolve()),
+            "scan_fingerprint": self.stamps.fingerprint(),
             "reading": reading,
             "beam_hardening": as_keys(self.correction.hardening),
             "notes": self.remarks.notes,
@@ -331,8 +349,13 @@ class PreparedScan:
             faults, self.faults = self.faults, Counter()
         return faults
 
+    @property
+    def pixels_read(self) -> int:
+        """In all views, before binning, if each is read like the latest."""
+        return math.ceil(self._share_read * self.shape[0] * math.prod(self.sampling.unbinned))
+
     def report_faults(self) -> None:
-        report_repairs(self.faults, math.ceil(self._share_read * self.shape[0] * math.prod(self.sampling.unbinned)))
+        report_repairs(self.faults, self.pixels_read)
         report_air([] if self.correction.flats else self.air_levels)
 
 

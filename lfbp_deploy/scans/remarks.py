@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import log, warn
 
 
 @dataclass
@@ -21,4 +21,4 @@ class Remarks:
 
     def tell(self) -> None:
         for sentence in self.notes:
-            (log.warning if sentence in self.doubts else log.info)("%s", sentence)
+            (warn if sentence in self.doubts else log.info)("%s", sentence)

@@ -1,6 +1,6 @@
 """Several circular scans along one part, read as one scan."""
 
-import math
+import hashlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -42,6 +42,7 @@ class StackedScan:
         self, path: Path, parts: Sequence[PreparedScan], heights: Float64, options: ScanOptions, remarks: Remarks
     ) -> None:
         self.path, self.parts, self.options, self.remarks, self._heights = path, parts, options, remarks, heights
+        self.asked = options
         self.geometry = stacked_geometry([part.geometry for part in parts], heights)
         self.shape = self.geometry.projection_shape
         # These say in which unit the lengths are, and how hardening is corrected. All parts agree on that.
@@ -49,16 +50,25 @@ class StackedScan:
         self.faults: Counter[str] = Counter()
         self._firsts = np.cumsum([0, *(part.shape[0] for part in parts)])
 
-    def read(self, views: Sequence[int] | Indices) -> Float32:
-        """Line integrals `(len(views), rows, columns)`."""
+    def read(self, views: Sequence[int] | Indices, rows: slice | None = None) -> Float32:
+        """Line integrals `(len(views), rows, columns)`, of all rows or of a run of them."""
         indices = np.asarray(views, dtype=np.int64)
         owners = np.searchsorted(self._firsts, indices, "right") - 1
         if len(numbers := np.unique(owners)) == 1:
-            return self.parts[numbers[0]].read(indices - self._firsts[numbers[0]])
-        result = np.empty((len(indices), *self.shape[1:]), dtype=np.float32)
+            return self.parts[numbers[0]].read(indices - self._firsts[numbers[0]], rows)
+        result = np.empty(
+            (len(indices), rows.stop - rows.start if rows else self.shape[1], self.shape[2]), np.float32
+        )
         for number in numbers:
-            result[owners == number] = self.parts[number].read(indices[owners == number] - self._firsts[number])
+            own = owners == number
+            result[own] = self.parts[number].read(indices[own] - self._firsts[number], rows)
         return result
+
+    def read_ahead(self, views: range) -> None:
+        """Within the part that holds the first of them."""
+        if views.start < self.shape[0]:
+            first = self._firsts[number := int(np.searchsorted(self._firsts, views.start, "right")) - 1]
+            self.parts[number].read_ahead(range(views.start - first, views.stop - first))
 
     @property
     def inputs(self) -> list[Path]:
@@ -66,9 +76,10 @@ class StackedScan:
 
     def provenance(self) -> dict[str, Any]:
         self.faults = self.take_faults()
-        own = self.parts[0].provenance()
+        own, prints = self.parts[0].provenance(), [part.stamps.fingerprint() for part in self.parts]
         return own | {
             "scan": str(self.path.resolve()),
+            "scan_fingerprint": hashlib.sha256("".join(prints).encode()).hexdigest(),
             "reading": own["reading"] | {"heights": self.options.heights},
             "stacked_scans": [
                 {"scan": str(part.path.resolve()), "height": float(height), "views": part.shape[0]}
@@ -85,7 +96,7 @@ class StackedScan:
 
     def report_faults(self) -> None:
         self.faults = self.take_faults()
-        report_repairs(self.faults, self.shape[0] * math.prod(self.parts[0].sampling.unbinned))
+        report_repairs(self.faults, sum(part.pixels_read for part in self.parts))
         for part in self.parts:
             report_air([] if part.correction.flats else part.air_levels)
 

@@ -13,7 +13,7 @@ import numpy as np
 from lfbp_core import VolumeGrid
 from lfbp_core.model.denoiser import DenoiseStep
 from lfbp_core.support.arrays import Float32, ceil_div
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import warn
 from lfbp_core.support.threads import parallel_map, shares, thread_count
 from lfbp_deploy.iterative.floor import GREY_LEVEL, floor_reach, image_reach, keep_grey_values, limited
 from lfbp_deploy.iterative.noise import sample_of
@@ -123,7 +123,7 @@ class Denoise(Step):
             state.sample = sample_of(reader_of(state.views), space.geometry.projection_shape)
         stored, traits = self.stored, measure_traits(state.sample, space.geometry.with_volume(self.whole))
         if unlike := differences(traits, stored.trained_on):
-            log.warning(
+            warn(
                 "The scan is unlike those that the denoiser was trained on: %s. "
                 "Check the model on it with `lfbp qualify`, or train one for it.",
                 "; ".join(unlike),

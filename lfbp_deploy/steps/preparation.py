@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfbp_core.support.arrays import Float32, Float64
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import warn
 from lfbp_deploy.iterative.consistency import checked_views, consistency_from, residual_sums
 from lfbp_deploy.iterative.noise import measure_noise, sample_of
 from lfbp_deploy.listening import report_consistency
@@ -67,7 +67,7 @@ class CheckConsistency(Step):
         state.consistency = found = consistency_from(sums, other_cause)
         report_consistency(found)
         if not found.explains_scan:
-            log.warning(
+            warn(
                 "The image does not explain the scan: it leaves a residual of %s. %s the axis, the direction of "
                 "rotation, the distances and the flat field. Compare the image with a classical filter's.",
                 found,

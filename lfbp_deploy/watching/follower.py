@@ -14,7 +14,7 @@ import numpy as np
 
 from lfbp_core import LfbpError, Scan
 from lfbp_core.support.arrays import Float32, ceil_div
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import log, noting_warnings
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.execution.choosing import MethodChoice
@@ -70,7 +70,8 @@ class Follower:
         if self._declined:
             return
         # An error here usually means a half-written file. If it lasts, the attempt on the whole scan reports it.
-        with suppress(LfbpError), closing(open_stored(self._folder, self._reading)) as scan:
+        # Its warnings are given, and noted, when the finished scan is read.
+        with suppress(LfbpError), noting_warnings(), closing(open_stored(self._folder, self._reading)) as scan:
             if len(scan.view_files) < _LEAST_VIEWS or scan.gap:
                 return
             if not (self._scan and self._still_valid(scan, self._scan.sampling.every, files)):

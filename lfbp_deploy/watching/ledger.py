@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from lfbp_core.support.staging import staged
@@ -41,6 +41,7 @@ class Entry:
     output: str
     files: Snapshot
     done: bool = False
+    doubts: list[str] = field(default_factory=list)
 
     def still_describes(self, now: Snapshot) -> bool:
         """Whether none of its files has been rewritten or replaced. Some may have been added or removed."""

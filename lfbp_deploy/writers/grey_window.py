@@ -30,6 +30,11 @@ class Encoding:
         low, high = self.window
         return np.rint(np.clip((self._scaled(image) - low) * (65535 / (high - low)), 0, 65535)).astype(np.uint16)
 
+    def mapping(self) -> dict[str, float]:
+        """Attenuation is `offset + scale * stored value`."""
+        low, high = self.window or (0.0, 65535.0)
+        return {"offset": low, "scale": (high - low) / 65535}
+
     def clipped(self, image: Float32) -> int:
         if self.window is None:
             return 0

@@ -9,7 +9,7 @@ import numpy as np
 from lfbp_core import VolumeInfo, VolumeWriter
 from lfbp_core.support.arrays import Array, binned
 from lfbp_deploy.readers.own_outputs import PROVENANCE
-from lfbp_deploy.writers.zarr_arrays import ZarrArray, create_group
+from lfbp_deploy.volumes.zarr_arrays import ZarrArray, create_group
 
 _COARSEST_SIDE = 128  # levels are added until no side is longer
 _OME_UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}

@@ -1,5 +1,6 @@
 """Small grey pictures for a quick look."""
 
+import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,11 @@ from lfbp_core.support.arrays import Array, Float32, binned, ceil_div
 from lfbp_core.support.messages import log
 from lfbp_core.support.staging import staged
 from lfbp_deploy.readers.own_outputs import PNG_SOFTWARE, is_ours
+from lfbp_deploy.writers.contrast import contrast_of
 
 _SIDE, _CAPTION, _GAP = 512, 22, 6
+_GROUND = 32
+_KNEE = 200  # the grey of 255 from which on metal is drawn
 
 
 def save_png(picture: Any, path: Path) -> None:
@@ -39,10 +43,11 @@ def contact_sheet(panels: Sequence[tuple[str, Array, float]], across: int) -> An
     """Captioned images in one grey window. Each comes with the height of its pixels over their width."""
     from PIL import Image, ImageDraw
 
-    low, high = np.quantile(np.concatenate([image[::2, ::2].ravel() for _, image, _ in panels]), (0.005, 0.998))
+    low, light, high = contrast_of([image for _, image, _ in panels])
+    values, greys = ([low, light, high], [0, _KNEE, 255]) if light < high else ([low, high], [0, 255])
     tiles = []
     for _, image, aspect in panels:
-        grey = np.clip((image - low) * (255 / max(high - low, 1e-30)), 0, 255).astype(np.uint8)
+        grey = np.interp(image, values, greys).astype(np.uint8)
         zoom = _SIDE / max(image.shape[1], image.shape[0] * aspect)
         size = (max(1, round(image.shape[1] * zoom)), max(1, round(image.shape[0] * aspect * zoom)))
         tiles.append(
@@ -50,20 +55,35 @@ def contact_sheet(panels: Sequence[tuple[str, Array, float]], across: int) -> An
         )
     width, height = _SIDE + _GAP, max(tile.height for tile in tiles) + _CAPTION + _GAP
     sheet = Image.new(
-        "L", (width * min(across, len(tiles)) - _GAP, height * ceil_div(len(tiles), across) - _GAP), 255
+        "L", (width * min(across, len(tiles)) - _GAP, height * ceil_div(len(tiles), across) - _GAP), _GROUND
     )
     for index, ((caption, _, _), tile) in enumerate(zip(panels, tiles, strict=True)):
         left, top = index % across * width, index // across * height
-        ImageDraw.Draw(sheet).text((left + 2, top + 2), caption, fill=0, font_size=15)
+        ImageDraw.Draw(sheet).text((left + 2, top + 2), caption, fill=230, font_size=15)
         sheet.paste(tile, (left, top + _CAPTION))
     return sheet
 
 
+def _under_banner(sheet: Any, doubts: Sequence[str]) -> Any:
+    from PIL import Image, ImageDraw
+
+    lines = [line for doubt in doubts for line in textwrap.wrap(doubt, sheet.width // 8, max_lines=3)][:9]
+    height = _CAPTION * (len(lines) + 2)
+    picture = Image.new("RGB", (sheet.width, height + sheet.height), "#b3261e")
+    pen = ImageDraw.Draw(picture)
+    pen.text((_GAP, _GAP), "DOUBTFUL", "white", font_size=28)
+    for index, line in enumerate(lines, 2):
+        pen.text((_GAP, index * _CAPTION - _GAP // 2), line, "white", font_size=15)
+    picture.paste(sheet, (0, height))
+    return picture
+
+
 class Preview:
-    """Collects the three middle planes of a volume as its slices pass by."""
+    """Collects the three middle planes of a volume as its slices pass by. Any `doubts` go on a red banner."""
 
     def __init__(self, grid: VolumeGrid) -> None:
         self._grid = grid
+        self.doubts: Sequence[str] = ()
         self._factor = max(1, min(max(grid.shape) // (2 * _SIDE), *grid.shape[1:]))
         self._middle: Float32 | None = None
         self._lines: list[tuple[Array, Array]] = []
@@ -87,4 +107,5 @@ class Preview:
                 (f"y = {height // 2}", front, step_z / step_x),
                 (f"x = {width // 2}", side, step_z / step_y),
             ]
-        return contact_sheet(panels, 3)
+        sheet = contact_sheet(panels, 3)
+        return _under_banner(sheet, self.doubts) if self.doubts else sheet

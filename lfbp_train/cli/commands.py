@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from lfbp_core import LfbpError, hookimpl
-from lfbp_deploy.cli.flags import BackendName, Output, Overwrite, Settings, with_flags
-from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.cli.flags import BackendName, GeometryKeys, Output, Overwrite, with_flags
+from lfbp_deploy.options import ScanOptions, options_from
 
 _NEEDED = ("torch", "onnx", "scipy", "skimage", "matplotlib", "jinja2")
 
@@ -40,7 +40,7 @@ def simulate(
     samples: Annotated[
         int | None, Option(min=1, max=20_000, help="How many pairs. The default is the recipe's.")
     ] = None,
-    settings: Settings = None,
+    set: GeometryKeys = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a folder of noisy projections and true volumes."""
@@ -48,7 +48,7 @@ def simulate(
     from lfbp_train.data.simulation import write_pairs
     from lfbp_train.training.planning import plan_training
 
-    plan = plan_training(recipe, ScanOptions(settings=tuple(settings or ())))
+    plan = plan_training(recipe, options_from({"set": set}, ScanOptions))
     write_pairs(plan.recipe, plan.geometry, output, count=samples, overwrite=overwrite, inputs=plan.inputs)
 
 
@@ -115,24 +115,24 @@ def evaluate(
         str | None, Option(metavar="NAME", help="Test on this family: parts, mixed, circles or layers.")
     ] = None,
     pairs: Annotated[str | None, Option(metavar="DIR", help="Test on this folder of pairs.")] = None,
-    settings: Settings = None,
+    set: GeometryKeys = None,
     backend: BackendName = "auto",
     allow_drift: Annotated[bool, Option("--allow-drift", help="Test even far from the model's geometry.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Score a model beside Ram-Lak, a tuned Hann window, Nesterov and TV, and write a report."""
     _require_training_extra()
-    from lfbp_deploy.scans.geometry import parse_settings
     from lfbp_train.evaluation import comparison, scores
 
-    changes = {"snr_db": snr_db, "phantom": phantom, "pairs": pairs}
     results = comparison.evaluate(
         model,
         output,
         samples=samples,
         iterations=iterations,
-        data={key: value for key, value in changes.items() if value is not None},
-        geometry={key: value.content for key, value in parse_settings(settings or ()).items()},
+        snr_db=snr_db,
+        phantom=phantom,
+        pairs=pairs,
+        set=set,
         backend=backend,
         allow_drift=allow_drift,
         overwrite=overwrite,

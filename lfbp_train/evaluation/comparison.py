@@ -27,7 +27,9 @@ from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.classical import nesterov_method, variation_method, windowed_fbp
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
-from lfbp_deploy.scans.geometry import geometry_beside
+from lfbp_deploy.options import ScanOptions, options_from
+from lfbp_deploy.scans.geometry import geometry_beside, parse_settings
+from lfbp_deploy.settings.keywords import takes_settings
 from lfbp_train.data.dataset import Dataset, Sample, Split
 from lfbp_train.evaluation.baselines import tune_strength, tune_window
 from lfbp_train.evaluation.report import write_report
@@ -152,6 +154,7 @@ def _test_samples(model: Model, recipe: Recipe, tested: Recipe, geometry: Geomet
     return [dataset.sample(split, index) for index in range(min(count, dataset.count(split)))]
 
 
+@takes_settings()
 def evaluate(
     model: str | PathLike[str],
     output: str | PathLike[str],
@@ -163,6 +166,10 @@ def evaluate(
     backend: str = "auto",
     allow_drift: bool = False,
     overwrite: bool = False,
+    snr_db: float | None = None,
+    phantom: str | None = None,
+    pairs: str | PathLike[str] | None = None,
+    set: Mapping[str, Any] | Sequence[str] | None = None,
 ) -> dict[str, Any]:
     """Write `results.json` and `report.html` to the folder `output`, and return what the first holds.
 
@@ -170,39 +177,46 @@ def evaluate(
     iterations: of Nesterov; 0 leaves it and total variation out.
     data, geometry: keys that differ in the test, such as {"snr_db": 20} and {"tilt": 40}. `geometry` may
         also be a path or a `Geometry`.
+    snr_db, phantom, pairs, set: the command's flags, which change those same keys.
     """
+    flags = {"snr_db": snr_db, "phantom": phantom, "pairs": pairs and str(pairs)}
+    data = {**(data or {}), **{key: value for key, value in flags.items() if value is not None}}
+    changes = {
+        key: each.content for key, each in parse_settings(options_from({"set": set}, ScanOptions).settings).items()
+    }
     if iterations < 0 or (samples is not None and samples < 1):
         raise LfbpError("Evaluation needs 1 sample or more, and 0 iterations or more.")
-    pairs_folder = [Path(str(data["pairs"]))] if data and data.get("pairs") else []
+    pairs_folder = [Path(str(data["pairs"]))] if data.get("pairs") else []
     check_target(Path(output), overwrite, _LAYOUT, [Path(model), *pairs_folder, *files_named(geometry)])
     loaded = LoadedModel(Path(model))
     stored = loaded.stored
     recipe = stored_recipe(stored.manifest.recipe, f"The recipe in {model}")
-    actual = _test_geometry(stored, {} if geometry is None else geometry)
+    actual = _test_geometry(stored, changes if geometry is None else geometry)
+    actual = change_geometry(actual, changes) if changes and geometry is not None else actual
     learned = learned_method(loaded, actual, backend=backend, allow_drift=allow_drift)
     if (needed := learned.memory_needed(actual.volume)) > budget_bytes(None):
         raise LfbpError(
             f"Evaluation simulates whole scans, and each needs {byte_size(needed)} here. Try the model on a few "
             "slices of a real scan instead, with `lfbp reconstruct --box`."
         )
-    tested = _test_recipe(recipe, data or {})
+    tested = _test_recipe(recipe, data)
     work = actual.views * float(np.prod(actual.volume.shape))
     usual = max(np.clip(_TUNING_WORK / work, 2, 8), min(32, _TUNING_WORK / 10 / work))
-    pairs = _test_samples(stored, recipe, tested, actual, samples or int(usual))
+    cases = _test_samples(stored, recipe, tested, actual, samples or int(usual))
 
-    tuning, tuned_on, source = _tuning_data(recipe, tested, stored.geometry, actual, pairs)
+    tuning, tuned_on, source = _tuning_data(recipe, tested, stored.geometry, actual, cases)
     log.info("Tuning the rivals on %s.", source)
     contenders = {"learned": Contender("Learned", learned.run, linear=not (stored.passes or stored.denoiser))}
     contenders |= _rivals(tuning, tuned_on, actual, backend, iterations)
-    learned.run(pairs[0].noisy)  # so that no time includes compiling
-    scores, planes = {}, {"Truth": middle_planes(pairs[0].volume, pairs[0].volume)}
+    learned.run(cases[0].noisy)  # so that no time includes compiling
+    scores, planes = {}, {"Truth": middle_planes(cases[0].volume, cases[0].volume)}
     with progress("Scoring", len(contenders)) as advance:
         for name, contender in contenders.items():
-            scores[name], planes[contender.label] = _score(contender, pairs)
+            scores[name], planes[contender.label] = _score(contender, cases)
             advance(1)
     results = {
         **learned.provenance(),
-        "samples": len(pairs),
+        "samples": len(cases),
         "test_data": tested.stored()["data"],
         "ssim_settings": SSIM_SETTINGS,
         "tuning_data": source,

@@ -18,6 +18,7 @@ from lfbp_core.support.arrays import ceil_div
 from lfbp_core.support.messages import log
 from lfbp_core.support.staging import staged
 from lfbp_deploy.methods.graphs import Graph
+from lfbp_deploy.settings.keywords import takes_settings
 from lfbp_train.exporting.denoiser_graph import verify_denoiser, write_denoiser
 from lfbp_train.exporting.enlarging import enlarge
 from lfbp_train.exporting.graph import write_graph
@@ -105,6 +106,7 @@ def write_model(run: Run, folder: Path, *, verified: bool) -> float:
     return difference
 
 
+@takes_settings()
 def export(run: str | PathLike[str], output: str | PathLike[str], *, overwrite: bool = False) -> Path:
     """Write the model of a finished run to the folder `output`, once onnxruntime agrees with torch on it."""
     trained = read_run(Path(run))

@@ -8,7 +8,7 @@ import tifffile
 import interface
 from lfbp_core import load_geometry
 from lfbp_deploy import Reconstructor
-from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy.watching.setups import Setups
 from lfbp_deploy.watching.watcher import Watcher
 from support import ball_scan, counts_of, relative_error, write_folder
 
@@ -30,7 +30,7 @@ def test_its_reader_serves_the_commands_and_is_followed_as_it_grows(install, lfb
     views, folder = ball_scan(geometry, (1, -1, 0), 3, 0.1), tmp_path / "in/board"
     expected = Reconstructor.classical(geometry).reconstruct(views)
     shutil.copy(EXAMPLE.with_name("scan.tomo"), write_folder(folder, counts_of(views[:5])))
-    watcher = Watcher(folder.parent, tmp_path / "out", ScanOptions(), MethodOptions(), OutputOptions())
+    watcher = Watcher(folder.parent, tmp_path / "out", Setups({}))
     for now in range(0, 8, 2):
         watcher.poll(now)
         if now == 2:

@@ -7,7 +7,7 @@ import tifffile
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, open_scan
-from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy.watching.setups import Setups
 from lfbp_deploy.watching.watcher import Watcher
 from support import (
     CONE,
@@ -90,7 +90,7 @@ def test_views_that_already_fit_the_model_are_not_binned_or_thinned_again(lfbp, 
 def test_the_watcher_does_not_take_half_a_scan_for_one_that_needs_no_thinning(trained, tmp_path):
     scan, model, expected = trained
     (tmp_path / "in/part").mkdir(parents=True)
-    watcher = Watcher(tmp_path / "in", tmp_path / "out", ScanOptions(), MethodOptions(str(model)), OutputOptions())
+    watcher = Watcher(tmp_path / "in", tmp_path / "out", Setups({"model": model}))
     for half, start in enumerate((0, 24)):
         for view in range(start, start + 24):
             shutil.copy(scan / f"view_{view}.tif", tmp_path / "in/part")

@@ -10,7 +10,7 @@ import lfbp_deploy
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, open_scan
-from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy.watching.setups import Setups
 from lfbp_deploy.watching.watcher import Watcher
 from long_parts import CIRCLE, GREY, ROWS, as_vectors, bar_regions, bar_scan, check_bar, raised
 from support import (
@@ -250,9 +250,7 @@ def test_a_cluster_gives_the_same_stack(tmp_path):
 def test_the_watcher_waits_for_every_part(tmp_path, caplog):
     caplog.set_level(logging.INFO, "lfbp")
     (tmp_path / "scans").mkdir()
-    watcher = Watcher(
-        tmp_path / "scans", tmp_path / "out", ScanOptions(), MethodOptions(), OutputOptions(preview=False)
-    )
+    watcher = Watcher(tmp_path / "scans", tmp_path / "out", Setups({"preview": False}))
     for number in range(3):
         assert not list(tmp_path.glob("out/*.tif"))
         _waygate(tmp_path / "scans/bar", HEIGHTS, [number])

@@ -16,7 +16,7 @@ from lfbp_deploy import Reconstructor, reconstruct
 from lfbp_deploy.execution.budget import plan_slabs
 from lfbp_deploy.iterative.smoothing import smoothed
 from lfbp_deploy.methods.graphs import DenoiserGraph
-from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
+from lfbp_deploy.watching.setups import Setups
 from lfbp_deploy.watching.watcher import Watcher
 from support import NOISY_CONE, ball_scan, counts_of, noisy_block, relative_error, write_folder
 
@@ -125,8 +125,9 @@ def test_views_streamed_in_any_order_give_the_whole_image(model, whole):
 def test_the_watcher_streams_a_box_as_reconstruct_makes_it(model, tmp_path, caplog):
     caplog.set_level(logging.INFO, "lfbp")
     (scans := tmp_path / "scans").mkdir()
-    reading, method = ScanOptions(air=20000), MethodOptions(model=str(model), box="9:12")
-    watcher = Watcher(scans, tmp_path / "out", reading, method, OutputOptions(preview=False), ".tif")
+    watcher = Watcher(
+        scans, tmp_path / "out", Setups({"air": 20000, "model": model, "box": "9:12", "preview": False})
+    )
     for now, first in enumerate((0, 30, 60)):
         write_folder(scans / "part", counts_of(VIEWS[first : first + 30], 20000), first=first)
         watcher.poll(2 * now)

@@ -12,8 +12,8 @@ from filelock import FileLock
 
 from lfbp_core import load_geometry
 from lfbp_deploy import Reconstructor
-from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions
 from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.watching.setups import Setups
 from lfbp_deploy.watching.watcher import Watcher
 from support import CONE, LAMINOGRAPHY, cluttered_scan, counts_of, relative_error, write_folder, write_yaml
 
@@ -21,10 +21,10 @@ VIEWS = cluttered_scan(load_geometry(CONE), 8)
 
 
 class Bench:
-    def __init__(self, folder, method, reading, ending=".tif"):
+    def __init__(self, folder, **settings):
         self.scans, self.volumes, self.now = folder / "scans", folder / "volumes", 0
         self.scans.mkdir()
-        self.watcher = Watcher(self.scans, self.volumes, reading, method, OutputOptions(preview=False), ending)
+        self.watcher = Watcher(self.scans, self.volumes, Setups({"preview": False, **settings}))
 
     def wait(self, seconds=2):
         self.watcher.poll(self.now)
@@ -36,7 +36,7 @@ class Bench:
 @pytest.fixture
 def bench(tmp_path, models, caplog):
     caplog.set_level(logging.INFO, "lfbp")
-    return Bench(tmp_path, MethodOptions(model=str(models("cone"))), ScanOptions())
+    return Bench(tmp_path, model=models("cone"))
 
 
 @pytest.fixture
@@ -92,14 +92,14 @@ def test_a_reused_name_is_a_new_scan_but_a_late_stray_file_is_not(bench):
 @pytest.mark.parametrize(
     ("scan", "ending", "written"),
     [
-        ("part.v2", "", "part_v2/slice_00000.tif"),
-        ("part.h5", "", "part_h5/slice_00000.tif"),
+        ("part.v2", "", "part_v2_slices/slice_00000.tif"),
+        ("part.h5", "", "part_h5_slices/slice_00000.tif"),
         ("part.ome", ".tif", "part_ome.tif"),
         ("part.v2", ".tif", "part.v2.tif"),
     ],
 )
 def test_a_dot_in_a_scans_name_does_not_change_the_format(tmp_path, models, scan, ending, written):
-    bench = Bench(tmp_path, MethodOptions(model=str(models("cone"))), ScanOptions(), ending)
+    bench = Bench(tmp_path, model=models("cone"), format=ending or "slices")
     write_folder(bench.scans / scan, counts_of(VIEWS))
     bench.wait()
     with tifffile.TiffFile(bench.volumes / written) as file:
@@ -108,7 +108,7 @@ def test_a_dot_in_a_scans_name_does_not_change_the_format(tmp_path, models, scan
 
 def test_with_no_view_count_only_a_long_silence_ends_a_scan(tmp_path):
     keys = {**CONE, "angles": {"stop": 360}}
-    bench = Bench(tmp_path, MethodOptions(), ScanOptions(geometry=str(write_yaml(tmp_path / "g.yaml", keys))))
+    bench = Bench(tmp_path, geometry=write_yaml(tmp_path / "g.yaml", keys))
     write_folder(bench.scans / "part", counts_of(VIEWS[:12]))
     assert bench.wait(10) == []
     write_folder(bench.scans / "part", counts_of(VIEWS[12:]), first=12)
@@ -120,7 +120,7 @@ def test_with_no_view_count_only_a_long_silence_ends_a_scan(tmp_path):
 def test_passes_wait_for_the_whole_scan_and_say_so(tmp_path, models, caplog):
     caplog.set_level(logging.INFO, "lfbp")
     bench, views = (
-        Bench(tmp_path, MethodOptions(model=str(models("passes"))), ScanOptions()),
+        Bench(tmp_path, model=models("passes")),
         cluttered_scan(load_geometry(LAMINOGRAPHY), 5),
     )
     write_folder(bench.scans / "part", views)
@@ -185,7 +185,7 @@ def test_a_scan_that_failed_is_not_lost_to_another_of_the_same_name(bench, is_ri
 @pytest.mark.parametrize("late", ["flat_1.tif", "flats/a1.tif", "view_{}.tif"])
 def test_a_scan_that_gains_flats_or_views_is_done_again(tmp_path, caplog, late):
     keys, gain = {**CONE, "angles": {"stop": 360}}, 30000 * np.linspace(0.7, 1, 32) * np.ones((20, 1))
-    bench = Bench(tmp_path, MethodOptions(), ScanOptions(geometry=str(write_yaml(tmp_path / "g.yaml", keys))))
+    bench = Bench(tmp_path, geometry=write_yaml(tmp_path / "g.yaml", keys))
     early, counts = 12 if "view" in late else 24, counts_of(VIEWS, 30000 if "view" in late else gain)
     folder = write_folder(bench.scans / "part", counts[:early])
     assert bench.wait(100) == ["part.tif"]
@@ -211,7 +211,7 @@ def test_a_blank_view_among_those_that_arrived_is_left_out(bench, caplog):
 
 
 def test_a_scans_name_is_made_plain_enough_for_a_header(tmp_path):
-    bench = Bench(tmp_path, MethodOptions(), ScanOptions(geometry=CONE), ".mhd")
+    bench = Bench(tmp_path, geometry=CONE, format="mhd")
     for name in ("50% fill", "kV=120", "LIST"):
         np.save(bench.scans / f"{name}.npy", VIEWS)
     bench.wait()
@@ -235,9 +235,8 @@ def test_the_backend_fast_is_given_whole_sectors_of_views(tmp_path, caplog):
         "detector": {"shape": [44, 132], "pixel_size": 2},
         "volume": {"shape": [40, 128, 128], "voxel_size": 1},
     }
-    reading = ScanOptions(geometry=str(write_yaml(tmp_path / "geometry.yaml", keys)), air=40000)
     bench, counts = (
-        Bench(tmp_path, MethodOptions(backend="fast"), reading),
+        Bench(tmp_path, backend="fast", geometry=keys, air=40000),
         counts_of(cluttered_scan(load_geometry(keys), 40)),
     )
     for first in range(0, 400, 25):

@@ -81,11 +81,17 @@ class ZarrArray:
             )
             partial.replace(file)
 
-    def __getitem__(self, index: int) -> Array:
+    def rows_of(self, index: int, rows: slice) -> Array:
+        """Only the chunks that hold these rows are decoded."""
         from imagecodecs import zstd_decode
 
-        image = np.empty(self.shape[1:], self.dtype)
+        image, wanted = np.empty(self.shape[1:], self.dtype), range(self.shape[1])[rows]
         for file, region in self._chunks(index):
-            chunk, part = np.frombuffer(zstd_decode(file.read_bytes()), self.dtype.newbyteorder("<")), image[region]
-            part[...] = chunk.reshape(self._chunk_shape)[: part.shape[0], : part.shape[1]]
-        return image
+            if region[0].start <= wanted[-1] and wanted[0] < region[0].stop:
+                chunk, part = zstd_decode(file.read_bytes()), image[region]
+                voxels = np.frombuffer(chunk, self.dtype.newbyteorder("<")).reshape(self._chunk_shape)
+                part[...] = voxels[: part.shape[0], : part.shape[1]]
+        return image[rows]
+
+    def __getitem__(self, index: int) -> Array:
+        return self.rows_of(index, slice(None))

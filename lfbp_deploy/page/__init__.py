@@ -1,0 +1,1 @@
+"""`lfbp gui`: a local page for the operator, on the public Python names and the commands."""

@@ -1,0 +1,148 @@
+// One slice for each of the two sets of settings, with one zoom and one grey window.
+
+import { stopPreview, whileBusy } from "./busy.js";
+import { Camera } from "./camera.js";
+import { button, fill, h, indexControl, switcher } from "./dom.js";
+import { drawRegion, regionMark } from "./region.js";
+import { askImage, oneAtATime } from "./server.js";
+import { methodText } from "./settings-panel.js";
+import { on, state, update } from "./state.js";
+import { planeOf, Viewer } from "./viewer.js";
+
+const PATIENCE = 1000; // milliseconds, after which an outdated preview is stopped and not awaited
+const NOT_FOR_A_SLICE = { dtype: undefined, window: undefined, unit: undefined, preview: undefined };
+
+export function previewPanes(grey, onresult) {
+  const camera = new Camera();
+  let axis = "z";
+  let index = null;
+  let pending = null;
+  const slices = indexControl("Slice", (chosen) => {
+    index = chosen;
+    refresh();
+  });
+  const axes = switcher("Plane", { z: "z", y: "y", x: "x" }, (chosen) => {
+    [axis, index] = [chosen, null];
+    clear();
+    refresh();
+  });
+  const compare = button("Compare", () => {
+    const own = state.sides[state.side];
+    const comparing = !state.comparing;
+    update("settings", { comparing, side: comparing ? "B" : "A", sides: { A: own, B: structuredClone(own) } });
+  });
+  const editing = switcher("Settings to edit and run", { A: "Edit A", B: "Edit B" }, (side) =>
+    update("settings", { side }),
+  );
+  const draw = button("Draw", () => setTool(draw.ariaPressed === "true" ? "point" : "box"), "grow");
+
+  const panes = ["A", "B"].map((side) => {
+    const pane = { side, image: null, asked: null };
+    pane.viewer = new Viewer(`Slice ${side}`, {
+      grey,
+      camera,
+      marks: () => [pane.image && regionMark(pane.image, axis)],
+      onstep: slices.step,
+      onpoint: () => update("settings", { side }),
+      ondraw: (mark) => {
+        setTool("point");
+        drawRegion(pane.image, axis, mark);
+      },
+    });
+    return pane;
+  });
+  const onShow = () => panes.slice(0, state.comparing ? 2 : 1);
+  const latest = () => panes.find(({ side }) => side === state.side).image;
+  const requestOf = ({ side }) => ({
+    scans: state.scans,
+    settings: { ...state.sides[side], ...NOT_FOR_A_SLICE },
+    axis,
+    index,
+  });
+  const isOutdated = (pane) => pane.asked !== JSON.stringify(requestOf(pane));
+
+  function setTool(tool) {
+    for (const { viewer } of panes) viewer.tool = tool;
+    draw.ariaPressed = String(tool === "box");
+    if (tool === "box") panes[0].viewer.canvas.focus();
+  }
+
+  function clear() {
+    for (const pane of panes) {
+      Object.assign(pane, { image: null, asked: null }).viewer.show(null);
+      fill(pane.viewer.caption);
+    }
+    camera.fit();
+    onresult();
+  }
+
+  async function loadPane(pane) {
+    const request = requestOf(pane);
+    pane.asked = JSON.stringify(request);
+    pending = { pane, since: performance.now() };
+    const image = await whileBusy(pane.viewer, "Reconstructing", askImage("slice", request)).catch((error) => ({
+      error,
+    }));
+    pending = null;
+    if (request.scans !== state.scans || request.axis !== axis || (image.error && isOutdated(pane))) return;
+    pane.image = image.error ? null : image;
+    if (image.error) {
+      const again = () => {
+        [pane.asked, index] = [null, image.error.stopped ? index : null];
+        refresh();
+      };
+      pane.viewer.fail(image.error.message, button("Try again", again));
+    } else {
+      pane.viewer.show(planeOf(image, axis), image);
+      fill(pane.viewer.caption, methodText(request.settings), image.center !== null && ` · centre ${image.center}`);
+      if (!isOutdated(pane)) slices.show(image.index, image.shape["zyx".indexOf(axis)]);
+    }
+    grey.follow(onShow().map((each) => each.image));
+    onresult();
+  }
+
+  const load = oneAtATime(async () => {
+    for (const pane of onShow()) if (isOutdated(pane)) await loadPane(pane);
+  });
+
+  function refresh() {
+    axes.show(axis);
+    editing.show(state.side);
+    editing.hidden = panes[1].viewer.element.hidden = !state.comparing;
+    compare.ariaPressed = String(state.comparing);
+    for (const { side, viewer } of panes) {
+      viewer.caption.classList.toggle("edited", state.comparing && side === state.side);
+      viewer.caption.dataset.side = state.comparing ? `${side}: ` : "";
+      viewer.draw();
+    }
+    if (pending && isOutdated(pending.pane) && performance.now() - pending.since > PATIENCE) stopPreview();
+    load();
+  }
+
+  on("scans", () => {
+    [axis, index, grey.mode] = ["z", null, "auto"];
+    slices.show(0, 1);
+    clear();
+  });
+  const toolbar = h(
+    ".toolbar.row",
+    axes,
+    slices,
+    button("Fit", () => camera.fit(), "", { "aria-label": "Fit the slice" }),
+    editing,
+    compare,
+  );
+  return {
+    element: h(
+      ".middle",
+      toolbar,
+      h(
+        ".panes",
+        panes.map(({ viewer }) => viewer.element),
+      ),
+    ),
+    refresh,
+    latest,
+    draw,
+  };
+}

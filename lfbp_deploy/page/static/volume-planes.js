@@ -1,0 +1,114 @@
+// Three planes through one point of a volume. Each fetches only what it shows, so the volume may be of any size.
+
+import { Camera } from "./camera.js";
+import { fill, h, indexControl } from "./dom.js";
+import { askImage, oneAtATime } from "./server.js";
+import { planeOf, Viewer } from "./viewer.js";
+
+const SETTLING = 200; // milliseconds without a zoom or a pan, before finer detail is fetched
+
+/** `onmeasure` gets the plane's `{axis, index, plane}` with a `mark`. */
+export function volumePlanes(grey, onmeasure) {
+  let volume = null;
+  let point = [];
+  let measured = null;
+
+  const panes = [..."zyx"].map((axis, across) => {
+    const others = [0, 1, 2].filter((at) => at !== across);
+    const camera = new Camera();
+    const slider = indexControl(`Plane ${axis}`, (index) => moveTo(point.with(across, index)));
+    const viewer = new Viewer(`Plane across ${axis}`, {
+      grey,
+      camera,
+      toolbar: h(".toolbar.row", h("b", axis), slider),
+      marks: () => [
+        { kind: "cross", from: others.map((at) => point[at] + 0.5), colour: "#f2b84b" },
+        measured?.axis === axis && measured.index === point[across] && measured.mark,
+      ],
+      onstep: slider.step,
+      onpoint: (voxel) => moveTo(point.with(others[0], voxel[0]).with(others[1], voxel[1])),
+      ondraw: (mark) => {
+        measured = { axis, index: point[across], plane: viewer.plane, mark };
+        for (const pane of panes) pane.viewer.draw();
+        onmeasure(measured);
+      },
+    });
+    let whole = null;
+
+    const load = oneAtATime(async (isStale) => {
+      const [opened, index] = [volume, point[across]];
+      if (!opened || viewer.element.hidden) return;
+      const plane = planeOf(opened, axis);
+      const fetchRegion = (region) => askImage("plane", { path: opened.path, axis, index, region });
+      const show = (...images) => {
+        if (opened !== volume) return;
+        viewer.show(plane, ...images);
+        const { step } = images.at(-1);
+        fill(viewer.caption, step > 1 && `1 voxel in ${step} is shown. Zoom in for all.`);
+      };
+      const notice = setTimeout(() => fill(viewer.caption, "Reading…"), 400);
+      viewer.element.ariaBusy = "true";
+      try {
+        if (whole?.opened !== opened || whole.index !== index) {
+          whole = { opened, index, image: await fetchRegion([0, 0, ...plane.shape]) };
+          show(whole.image);
+          if (opened === volume) showGreys();
+        }
+        const needsDetail = whole.image.step > 1 && camera.zoom > 1 && !isStale() && opened === volume;
+        show(whole.image, ...(needsDetail ? [await fetchRegion(viewer.visible)] : []));
+      } catch (error) {
+        if (opened === volume) viewer.fail(error.message);
+      } finally {
+        clearTimeout(notice);
+        viewer.element.ariaBusy = "false";
+      }
+    });
+    let settling;
+    camera.addEventListener("change", () => {
+      clearTimeout(settling);
+      settling = setTimeout(load, SETTLING);
+    });
+    return { viewer, slider, load };
+  });
+  const element = h(
+    ".panes.planes",
+    panes.map(({ viewer }) => viewer.element),
+  );
+  let greysAreSet = false;
+
+  // The window is set once, so that a change of grey from slice to slice can be seen.
+  function showGreys() {
+    const images = panes.map(({ viewer }) => viewer.images[0]);
+    if (!greysAreSet && images[0]) grey.follow(images, "auto");
+    greysAreSet ||= Boolean(images[0]);
+    grey.images = images.filter(Boolean);
+    grey.set(grey.low, grey.high, grey.mode);
+  }
+
+  function moveTo(next) {
+    point = next;
+    panes.forEach(({ viewer, slider, load }, axis) => {
+      slider.show(point[axis], volume.shape[axis]);
+      viewer.draw();
+      load();
+    });
+  }
+
+  return {
+    element,
+    open(opened) {
+      [volume, measured, greysAreSet] = [opened, null, false];
+      const isFlat = opened.shape[0] === 1;
+      element.classList.toggle("planes", !isFlat);
+      panes.forEach(({ viewer }, axis) => {
+        viewer.element.hidden = isFlat && axis > 0;
+        viewer.show(null);
+        viewer.camera.fit();
+      });
+      moveTo(opened.shape.map((side) => Math.floor(side / 2)));
+    },
+    setTool(tool) {
+      for (const { viewer } of panes) viewer.tool = tool;
+    },
+  };
+}

@@ -1,0 +1,1 @@
+"""Reads back the volumes that lfbp has written, and their provenance."""

@@ -1,0 +1,85 @@
+"""What the watcher is doing, in a file that any other program can read."""
+
+import json
+import os
+import platform
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Literal
+
+from lfbp_core import LfbpError
+from lfbp_core.support.staging import staged
+from lfbp_core.support.text import read_json
+from lfbp_deploy.watching.ledger import FOLDER
+
+State = Literal["waiting", "working", "done", "doubtful", "failed"]
+_NAME = f"{FOLDER}/status.json"
+
+
+def _stored(outputs: Path) -> dict[str, Any]:
+    with suppress(LfbpError, KeyError, TypeError):
+        content = read_json(outputs / _NAME)
+        keys = ("scan", "state", "volume", "reasons", "since")
+        rows = [{key: row[key] for key in keys} for row in content["scans"]]
+        return {"folder": content["folder"], "process": content["process"], "scans": rows}
+    return {"folder": None, "process": None, "scans": []}
+
+
+def _process(number: int) -> dict[str, Any]:
+    """Numbers are reused, so the program's name has to match too."""
+    import psutil
+
+    return {"host": platform.node(), "number": number, "name": psutil.Process(number).name()}
+
+
+def _is_running(process: Any) -> bool:
+    import psutil
+
+    with suppress(psutil.Error, KeyError, TypeError, ValueError):  # another machine's is taken at its word
+        return bool(process["host"] != platform.node() or process == _process(process["number"]))
+    return False
+
+
+def read_status(outputs: Path) -> dict[str, Any]:
+    stored = _stored(outputs)
+    running = _is_running(stored.pop("process"))
+    for row in stored["scans"]:
+        row["volume"] = row["volume"] and str(outputs / row["volume"])
+        row["state"] = "waiting" if row["state"] == "working" and not running else row["state"]
+    return {"running": running, **stored}
+
+
+class Status:
+    def __init__(self, folder: Path, outputs: Path) -> None:
+        self._folder, self._outputs, self._written = folder, outputs, ""
+        self._rows = {row["scan"]: row for row in _stored(outputs)["scans"]}
+
+    def set(self, scan: str, state: State, volume: str | None = None, reasons: Sequence[str] = ()) -> None:
+        row = {"scan": scan, "state": state, "volume": volume, "reasons": list(reasons)}
+        if not row.items() <= self._rows.get(scan, {}).items():
+            self._rows[scan] = {**row, "since": datetime.now(UTC).isoformat(timespec="seconds")}
+
+    def add(self, scan: str) -> None:
+        if scan not in self._rows:
+            self.set(scan, "waiting")
+
+    def forget_all_but(self, scans: Collection[str]) -> None:
+        """A scan that has been moved away stays listed for as long as its volume is there."""
+        self._rows = {
+            name: row
+            for name, row in self._rows.items()
+            if name in scans or (row["volume"] and (self._outputs / row["volume"]).exists())
+        }
+
+    def write(self, *, running: bool = True) -> None:
+        process = _process(os.getpid()) if running else None
+        text = json.dumps(
+            {"folder": str(self._folder.resolve()), "process": process, "scans": [*self._rows.values()]}
+        )
+        if text != self._written:
+            with suppress(LfbpError):  # a full disk is reported for the volume
+                with staged(self._outputs / _NAME, overwrite=True) as path:
+                    path.write_text(text, encoding="ascii")
+                self._written = text
