@@ -17,7 +17,7 @@ from objects import with_noise
 from scale import stored_noise, timed_command
 from speed import KEYS, untrained
 
-_AIR = 50000
+AIR = 50000
 
 
 def _from_encoder(count: int) -> list[float]:
@@ -74,7 +74,7 @@ def denoiser(output: Path) -> Table:
     return table
 
 
-def _write_scan(keys: dict[str, Any], folder: Path) -> None:
+def write_scan(keys: dict[str, Any], folder: Path) -> None:
     """A block with pores and inclusions, as noisy 16-bit TIFF files."""
     geometry, rng = load_geometry(keys), np.random.default_rng(0)
     half = np.multiply(geometry.volume.shape, geometry.volume.voxel_size)[::-1] / 2
@@ -89,7 +89,7 @@ def _write_scan(keys: dict[str, Any], folder: Path) -> None:
     noise = rng.standard_normal((rows + 100, columns + 100), dtype=np.float32)
     folder.mkdir()
     for index, (top, left) in enumerate(rng.integers(0, 100, (geometry.views, 2))):
-        counts = _AIR * np.exp(-line_integrals(shapes, geometry.select_views(slice(index, index + 1)))[0])
+        counts = AIR * np.exp(-line_integrals(shapes, geometry.select_views(slice(index, index + 1)))[0])
         counts += np.sqrt(counts) * noise[top : top + rows, left : left + columns]
         tifffile.imwrite(folder / f"view_{index:04d}.tif", counts.astype(np.uint16))
 
@@ -99,8 +99,8 @@ def _from_files(name: str, keys: dict[str, Any], output: Path, *choices: str) ->
     folder, geometry = output / name, output / f"{name}.yaml"
     geometry.write_text(dump_yaml(keys), encoding="utf-8")
     if not folder.exists():
-        _write_scan(keys, folder)
-    arguments = ["reconstruct", folder, "--geometry", geometry, "--air", _AIR, "--memory", "4GB", "--overwrite"]
+        write_scan(keys, folder)
+    arguments = ["reconstruct", folder, "--geometry", geometry, "--air", AIR, "--memory", "4GB", "--overwrite"]
     arguments += ["-o", output / f"{name}.npy"]
     return [timed_command(f"{name} {flags}", *arguments, *flags.split()) for flags in choices]
 
@@ -130,8 +130,8 @@ def denoised_cone(output: Path) -> Table:
     folder, geometry, run = output / "cone", output / "cone.yaml", output / "cone-run"
     geometry.write_text(dump_yaml(CONE), encoding="utf-8")
     if not folder.exists():
-        _write_scan(CONE, folder)
-    reading, model = [folder, "--air", _AIR, "--overwrite"], output / "cone-model"
+        write_scan(CONE, folder)
+    reading, model = [folder, "--air", AIR, "--overwrite"], output / "cone-model"
     flags = ["--model", model, "--backend", "fast", "--memory", "4GB", "-o", output / "cone.npy"]
     return [
         timed_command("train", "train", geometry, "--denoise", "--like", *reading, "-o", run),

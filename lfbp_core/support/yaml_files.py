@@ -1,6 +1,8 @@
 """YAML within stated limits, and without YAML 1.1's surprises (octal, base 60, `1e-4` as text)."""
 
+import copy
 import re
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.limits import MAX_YAML_DEPTH, MAX_YAML_VALUES
 from lfbp_core.support.text import read_text
 
+_REMEMBERED_LETTERS = 2**20
 _TAG = "tag:yaml.org,2002:"
 _FLOAT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$|[-+]?\.(inf|nan)$", re.IGNORECASE)
 
@@ -66,6 +69,11 @@ def _check_size(text: str, source: str) -> None:
 
 
 def parse_yaml(text: str, source: str) -> Any:
+    """The latest texts are remembered, since a geometry file is read often and its angles are slow to parse."""
+    return copy.deepcopy(_remembered(text, source)) if len(text) < _REMEMBERED_LETTERS else _parse(text, source)
+
+
+def _parse(text: str, source: str) -> Any:
     try:
         _check_size(text, source)
         return yaml.load(text, Loader=_Loader)
@@ -76,6 +84,9 @@ def parse_yaml(text: str, source: str) -> Any:
         raise LfbpError(f"{source}, line {line + 1}: not valid YAML: {error.problem}.{hint}") from error
     except (yaml.YAMLError, ValueError) as error:
         raise LfbpError(f"{source} is not valid YAML: {error}") from error
+
+
+_remembered = lru_cache(maxsize=8)(_parse)
 
 
 def read_yaml(path: Path) -> dict[str, Any]:

@@ -1,13 +1,17 @@
 """Single slices of a scan, quickly, while its settings are adjusted."""
 
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from lfbp_core import Geometry, LfbpError
+from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.model.manifest import Model, read_model
-from lfbp_core.support.arrays import Float32
+from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.messages import noting_warnings, warn
 from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.execution.choosing import MethodChoice
@@ -19,6 +23,7 @@ from lfbp_deploy.scans.stacking import ScanPaths, as_paths
 from lfbp_deploy.writers.destination import length_unit
 
 _HELD = 2  # readings of the scan and methods, so that two settings can be compared
+_DRAFT_VIEWS = 200
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class SlicePreview:
     roll: float | None
     assumptions: list[str]
     warnings: list[str]
+    is_draft: bool = False
 
 
 class Previewer:
@@ -81,8 +87,13 @@ class Previewer:
         scan = self._opened(options)[1]
         return scan.read([check_index(index, scan.shape[0], "view")])[0]
 
-    def slice(self, index: int | None = None, axis: str = "z", **options: Any) -> SlicePreview:
-        """The plane at `index` along the `axis` z, y or x, by default the middle one."""
+    def slice(
+        self, index: int | None = None, axis: str = "z", *, draft: bool = False, **options: Any
+    ) -> SlicePreview:
+        """The plane at `index` along the `axis` z, y or x, by default the middle one.
+
+        draft: for plain FBP, use only some 200 of the views. That is quicker, and as sharp, but noisier.
+        """
         if axis not in ("z", "y", "x"):
             raise LfbpError(f"The axis is z, y or x, not '{axis}'.")
         held, scan, model = self._opened(options)
@@ -91,14 +102,21 @@ class Previewer:
         index = check_index(grid.shape[across] // 2 if index is None else index, grid.shape[across], "slice")
         box = grid.box((*[slice(None)] * across, slice(index, index + 1), *[slice(None)] * (2 - across)))
         scan.remarks = replace(scan.remarks, notes=list(scan.remarks.notes))
+        is_plain = choice.options.method == "fbp" and not (model or choice.options.metal or scan.options.rings)
+        every = ceil_div(scan.shape[0], _DRAFT_VIEWS) if draft and is_plain and not travel_of(scan.geometry) else 1
+        used = scan.geometry.select_views(np.arange(0, scan.shape[0], every)) if every > 1 else scan.geometry
+
+        def read(views: Sequence[int], rows: Any = None) -> Float32:
+            return held.rows.read([every * view for view in views], rows)
+
         with noting_warnings() as warnings, tempfile.TemporaryDirectory(prefix="lfbp-") as scratch:
             for doubt in (*held.warnings, *(note for note in scan.remarks.notes if note in scan.remarks.doubts)):
                 warn(doubt)
-            method, budget = choice.method_in(scan.geometry, box), budget_bytes(options.get("memory")) // 2
-            image = Work(scan, method, budget, Path(scratch), read=held.rows.read).volume()[:].squeeze(across)
+            method, budget = choice.method_in(used, box), budget_bytes(options.get("memory")) // 2
+            image = Work(scan, method, budget, Path(scratch), read=read).volume()[:].squeeze(across)
         notes = [note for note in scan.remarks.notes if note not in scan.remarks.doubts]
         unit = length_unit(scan.geometry)
-        return SlicePreview(image, index, scan.geometry, unit, *alignment_of(scan), notes, warnings)
+        return SlicePreview(image, index, scan.geometry, unit, *alignment_of(scan), notes, warnings, every > 1)
 
     def close(self) -> None:
         while self._held:

@@ -90,8 +90,16 @@ def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
     def plane() -> Response:
         settings, index = folders.settings(request.json["settings"]), request.json["index"]
         with at_hand.opened(request.json["scans"], settings) as scan:
-            found = scan.slice(None if index is None else int(index), request.json["axis"], **settings)
-        grid, names = found.geometry.volume, ("index", "unit", "center", "roll", "assumptions", "warnings")
+            found = scan.slice(
+                None if index is None else int(index),
+                request.json["axis"],
+                draft=request.json.get("draft") is True,
+                **settings,
+            )
+        grid, names = (
+            found.geometry.volume,
+            ("index", "unit", "center", "roll", "assumptions", "warnings", "is_draft"),
+        )
         facts = {name: getattr(found, name) for name in names}
         return image_response(found.image, shape=grid.shape, voxel_size=grid.voxel_size, **facts)
 

@@ -1,8 +1,6 @@
 """Where each format keeps its voxels and its provenance. Nothing is read in bulk, and no file stays open."""
 
 import json
-import os
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -120,12 +118,9 @@ def _folder(path: Path) -> StoredVolume:
     if (path / "zarr.json").is_file():
         array = ZarrArray.open(path / "0")
         return StoredVolume(array.shape, array.rows_of, provenance)
-    names = sorted(name for name in os.listdir(path) if re.fullmatch(r"slice_\d{5}\.tif", name))  # noqa: PTH208
-    depth = provenance["geometry"]["volume"]["shape"][-3:]
-    if len(names) != (depth[0] if len(depth) == 3 else 1):
-        raise ValueError("some of its slices are missing")
-    shape = (len(names), *_tiff(path / names[0]).shape[1:])
-    return StoredVolume(shape, lambda level, rows: _tiff(path / names[level]).read(0, rows), provenance)
+    files = sorted(path.glob("slice_?????.tif"))
+    shape = (len(files), *_tiff(files[0]).shape[1:])
+    return StoredVolume(shape, lambda level, rows: _tiff(files[level]).read(0, rows), provenance)
 
 
 _OPENERS = {
@@ -145,12 +140,15 @@ def open_stored_volume(path: Path) -> StoredVolume:
         raise LfbpError(f"{path} is not a volume in one of lfbp's own formats.")
     try:
         stored = opener(path)
+        stored = replace(stored, provenance=read_sidecar(path) or stored.provenance)
+        if stored.provenance and (1, *stored.provenance["geometry"]["volume"]["shape"])[-3:] != stored.shape:
+            raise ValueError("it no longer has the shape with which it was written")
     except LfbpError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         why = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise LfbpError(f"Cannot read the volume {path}: {why}.") from error
-    return replace(stored, provenance=read_sidecar(path) or stored.provenance)
+    return stored
 
 
 def is_volume(path: Path) -> bool:

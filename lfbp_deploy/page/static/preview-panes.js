@@ -9,6 +9,7 @@ import { methodText } from "./settings-panel.js";
 import { on, state, update } from "./state.js";
 import { planeOf, Viewer } from "./viewer.js";
 
+const SLOW = 700; // milliseconds
 const PATIENCE = 1000; // milliseconds, after which an outdated preview is stopped and not awaited
 const NOT_FOR_A_SLICE = { dtype: undefined, window: undefined, unit: undefined, preview: undefined };
 
@@ -17,6 +18,7 @@ export function previewPanes(grey, onresult) {
   let axis = "z";
   let index = null;
   let pending = null;
+  let stopping;
   const slices = indexControl("Slice", (chosen) => {
     index = chosen;
     refresh();
@@ -69,22 +71,14 @@ export function previewPanes(grey, onresult) {
 
   function clear() {
     for (const pane of panes) {
-      Object.assign(pane, { image: null, asked: null }).viewer.show(null);
+      Object.assign(pane, { image: null, asked: null, isSlow: false }).viewer.show(null);
       fill(pane.viewer.caption);
     }
     camera.fit();
     onresult();
   }
 
-  async function loadPane(pane) {
-    const request = requestOf(pane);
-    pane.asked = JSON.stringify(request);
-    pending = { pane, since: performance.now() };
-    const image = await whileBusy(pane.viewer, "Reconstructing", askImage("slice", request)).catch((error) => ({
-      error,
-    }));
-    pending = null;
-    if (request.scans !== state.scans || request.axis !== axis || (image.error && isOutdated(pane))) return;
+  function showResult(pane, request, image) {
     pane.image = image.error ? null : image;
     if (image.error) {
       const again = () => {
@@ -93,12 +87,34 @@ export function previewPanes(grey, onresult) {
       };
       pane.viewer.fail(image.error.message, button("Try again", again));
     } else {
+      const centre = image.center !== null && ` · centre ${image.center}`;
       pane.viewer.show(planeOf(image, axis), image);
-      fill(pane.viewer.caption, methodText(request.settings), image.center !== null && ` · centre ${image.center}`);
+      fill(
+        pane.viewer.caption,
+        methodText(request.settings),
+        centre,
+        image.is_draft && " · draft, from some views",
+      );
       if (!isOutdated(pane)) slices.show(image.index, image.shape["zyx".indexOf(axis)]);
     }
-    grey.follow(onShow().map((each) => each.image));
+    if (!image.is_draft) grey.follow(onShow().map((each) => each.image));
     onresult();
+  }
+
+  /** Where a slice is slow to make, a draft shows the change first. */
+  async function loadPane(pane, draft = pane.isSlow) {
+    const request = requestOf(pane);
+    pane.asked = JSON.stringify(request);
+    await stopping;
+    const since = performance.now();
+    pending = { pane, stopAfter: pane.isSlow && !draft ? since : since + PATIENCE };
+    const answer = askImage("slice", { ...request, draft });
+    const image = await whileBusy(pane.viewer, "Reconstructing", answer).catch((error) => ({ error }));
+    pending = null;
+    if (request.scans !== state.scans || request.axis !== axis || (image.error && isOutdated(pane))) return;
+    if (!image.error && !image.is_draft) pane.isSlow = performance.now() - since > SLOW;
+    showResult(pane, request, image);
+    if (image.is_draft && !isOutdated(pane)) await loadPane(pane, false);
   }
 
   const load = oneAtATime(async () => {
@@ -115,7 +131,7 @@ export function previewPanes(grey, onresult) {
       viewer.caption.dataset.side = state.comparing ? `${side}: ` : "";
       viewer.draw();
     }
-    if (pending && isOutdated(pending.pane) && performance.now() - pending.since > PATIENCE) stopPreview();
+    if (pending && isOutdated(pending.pane) && performance.now() >= pending.stopAfter) stopping = stopPreview();
     load();
   }
 

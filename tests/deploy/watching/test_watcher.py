@@ -124,10 +124,11 @@ def test_passes_wait_for_the_whole_scan_and_say_so(tmp_path, models, caplog):
         cluttered_scan(load_geometry(LAMINOGRAPHY), 5),
     )
     write_folder(bench.scans / "part", views)
-    assert bench.wait() == ["part.tif"]
+    assert bench.wait() == ["part_DOUBTFUL.tif"]  # two hardly trained passes do not explain the scan
     assert "2 correction passes needs every view" in caplog.text
     np.testing.assert_array_equal(
-        tifffile.imread(bench.volumes / "part.tif"), Reconstructor.load(models("passes")).reconstruct(views)
+        tifffile.imread(bench.volumes / "part_DOUBTFUL.tif"),
+        Reconstructor.load(models("passes")).reconstruct(views),
     )
 
 
