@@ -1,5 +1,6 @@
 // The frame: the screens' tabs, the keys that switch them, and what is going on.
 
+import { stopPreview } from "./busy.js";
 import { tell } from "./dialogs.js";
 import { facts, fill, h } from "./dom.js";
 import { isActive, pollJobs } from "./jobs.js";
@@ -76,5 +77,6 @@ addEventListener("keydown", (event) => {
 });
 on("jobs", showActivity);
 on("scans", showActivity);
+await stopPreview(); // one from before a reload would hold up the next
 showScreen();
 pollJobs();

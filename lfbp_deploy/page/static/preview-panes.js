@@ -19,6 +19,7 @@ export function previewPanes(grey, onresult) {
   let index = null;
   let pending = null;
   let stopping;
+  let timer;
   const slices = indexControl("Slice", (chosen) => {
     index = chosen;
     refresh();
@@ -110,6 +111,8 @@ export function previewPanes(grey, onresult) {
     pending = { pane, stopAfter: pane.isSlow && !draft ? since : since + PATIENCE };
     const answer = askImage("slice", { ...request, draft });
     const image = await whileBusy(pane.viewer, "Reconstructing", answer).catch((error) => ({ error }));
+    // The operator's Stop also holds for what was changed meanwhile.
+    if (image.error?.stopped && !pending.isReplaced) pane.asked = JSON.stringify(requestOf(pane));
     pending = null;
     if (request.scans !== state.scans || request.axis !== axis || (image.error && isOutdated(pane))) return;
     if (!image.error && !image.is_draft) pane.isSlow = performance.now() - since > SLOW;
@@ -121,6 +124,13 @@ export function previewPanes(grey, onresult) {
     for (const pane of onShow()) if (isOutdated(pane)) await loadPane(pane);
   });
 
+  function stopIfOutdated() {
+    clearTimeout(timer);
+    if (!pending || !isOutdated(pending.pane)) return;
+    if (performance.now() < pending.stopAfter) timer = setTimeout(stopIfOutdated, 50);
+    else [pending.isReplaced, stopping] = [true, stopPreview()];
+  }
+
   function refresh() {
     axes.show(axis);
     editing.show(state.side);
@@ -131,7 +141,7 @@ export function previewPanes(grey, onresult) {
       viewer.caption.dataset.side = state.comparing ? `${side}: ` : "";
       viewer.draw();
     }
-    if (pending && isOutdated(pending.pane) && performance.now() >= pending.stopAfter) stopping = stopPreview();
+    stopIfOutdated();
     load();
   }
 
@@ -139,6 +149,7 @@ export function previewPanes(grey, onresult) {
     [axis, index, grey.mode] = ["z", null, "auto"];
     slices.show(0, 1);
     clear();
+    stopIfOutdated();
   });
   const toolbar = h(
     ".toolbar.row",

@@ -15,7 +15,7 @@ from support import write_yaml
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
-expect.set_options(timeout=120_000)
+expect.set_options(timeout=30_000)
 READING = {"geometry": "pin/geometry.yaml", "flat": "pin/flat.tif", "dark": "pin/dark.tif"}
 MARKUP = "&lt;i&gt; 'x'" if os.name == "nt" else "<img src=x onerror=alert(1)> 'x'"
 
@@ -32,7 +32,7 @@ def chromium(data):
 class Operator:
     def __init__(self, context, address):
         self.context, self.address, self.faults = context, address, []
-        context.set_default_timeout(120_000)
+        context.set_default_timeout(30_000)
         context.on("weberror", lambda error: self.faults.append(error.error))
         context.on("dialog", lambda dialog: self.faults.append(dialog.message))
         context.on("request", lambda sent: address[:22] in sent.url or self.faults.append(sent.url))
@@ -47,7 +47,8 @@ class Operator:
 
     def press(self, name):
         within = self.page.locator("dialog") if self.page.locator("dialog").count() else self.page
-        within.get_by_role("button", name=re.compile(f"^{re.escape(name)}( ?(scan|volume|model|YAML))?$")).click()
+        words = re.escape(name).replace("/", r"\/")
+        within.get_by_role("button", name=re.compile(f"^{words}( ?(scan|volume|model|YAML))?$")).click()
 
     def field(self, label):
         return self.page.get_by_label(label, exact=True).filter(visible=True)
@@ -131,7 +132,7 @@ def test_from_a_scan_to_the_volume_of_the_command_that_is_shown(operator, lab, l
     operator.field("Filter").select_option("Hann")
     operator.sees("FBP, Hann")
     assert operator.picture("Slice A") != operator.picture("Slice B")
-    operator.enter("Cut-off", 7)
+    operator.enter("Cut-off", -1)
     expect(operator.page.get_by_role("alert").filter(visible=True)).to_contain_text("cut")
     operator.enter("Cut-off", "0,8")
     operator.sees("FBP, Hann, cut-off 0.8")
@@ -244,7 +245,7 @@ def test_saved_settings_serve_a_watcher_whose_doubts_and_failures_show(operator,
     operator.sees("Saved as saved.yaml.")
     saved = read_settings(lab / "pin/saved.yaml")
     assert (saved["center"], saved["box"]) == (85.7, "60:66")
-    write_settings(lab / "watch.yaml", {**saved, "settle": 0.2, "patience": 1})
+    write_settings(lab / "watch.yaml", {**saved, "settle": 0.2, "patience": 1, "accept": ["add --metal"]})
     (lab / "in").mkdir()
     operator.go("Watch")
     for label, value in (("Scans arrive in", "in"), ("Volumes go to", "out"), ("Settings file", "watch.yaml")):
