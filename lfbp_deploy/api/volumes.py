@@ -1,6 +1,7 @@
 """A written volume in Python, whatever its format and size."""
 
 import operator
+from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ import numpy as np
 
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Float32
-from lfbp_core.support.threads import parallel_map
 from lfbp_deploy.volumes.stored import open_stored_volume
+
+_READERS = 8  # they wait for the disk, so they are more than the cores, and do not hold up the shared pool
 
 
 class OpenVolume:
@@ -64,7 +66,8 @@ class OpenVolume:
             voxels[at] = self._stored.read(runs[0][at], rows)[:, columns]
 
         try:
-            parallel_map(fill, range(len(voxels)))
+            with ThreadPoolExecutor(_READERS) as pool:
+                list(pool.map(fill, range(len(voxels))))
         except (OSError, ValueError, RuntimeError) as error:
             raise LfbpError(f"Cannot read the volume {self._path}: {error}.") from error
         if window := self.provenance.get("window"):

@@ -29,7 +29,9 @@ def with_settings_flags(command: Command) -> Command:
             flags = [each.name for each in context.command.params if each.name and each.opts[0].startswith("-")]
             stored = context.meta[_STORED] = usable_settings(path, name, flags)
             # The command's own flags, unlike the shared options, rely on typer to check and convert them.
-            context.default_map = {key: stored[key] for key in stored.keys() & set(own) - {"set", "match"}}
+            context.default_map = {
+                key: stored[key] for key in stored.keys() & set(own) - {"set", "match", "accept"}
+            }
         return path
 
     @wraps(command)

@@ -58,7 +58,7 @@ def _train(folders: Folders, request: Request) -> Order:
 
 
 def _watch(folders: Folders, request: Request) -> Order:
-    folder, output = folders.readable(request["folder"]), folders.inside(request["output"])
+    folder, output = folders.inside(request["folder"]), folders.inside(request["output"])
     flags = {"format": request.get("format") or None, "output": str(output)}
     if name := request.get("settings_file"):
         stored = lfbp_deploy.read_settings(path := folders.readable(name))

@@ -2,13 +2,11 @@
 
 import copy
 import math
-import threading
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 
@@ -22,17 +20,14 @@ from lfbp_core.loading import files_named
 from lfbp_core.model.drift import check_detector_fits
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
-from lfbp_core.support.arrays import Float32, Indices
+from lfbp_core.support.arrays import Float32
 from lfbp_core.support.schema import validate
-from lfbp_core.support.threads import parallel_map
 from lfbp_core.truncation.detection import is_plate
 from lfbp_deploy.listening import progress
 from lfbp_deploy.option_values import parse_bytes
 from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.readers.frames import glance, glanced_rows
 from lfbp_deploy.readers.raw import open_stored
-from lfbp_deploy.scans.bands import Band, Corrected
-from lfbp_deploy.scans.corrections import Beside, Correction
+from lfbp_deploy.scans.corrected_views import CorrectedViews
 from lfbp_deploy.scans.exposure import calibration_files, choose_correction, sample_views
 from lfbp_deploy.scans.geometry import (
     given_values,
@@ -47,24 +42,19 @@ from lfbp_deploy.scans.neighbours import AngularOrder
 from lfbp_deploy.scans.omitted import as_skip_ranges, find_blanks, not_skipped
 from lfbp_deploy.scans.paganin import choose_paganin, with_recorded_paganin
 from lfbp_deploy.scans.remarks import Remarks
-from lfbp_deploy.scans.repairs import report_air, report_repairs
 from lfbp_deploy.scans.rise import why_inverted
 from lfbp_deploy.scans.sampling import choose_sampling
 from lfbp_deploy.scans.shape_check import check_views_match
 from lfbp_deploy.scans.sinograms import in_view_order
 from lfbp_deploy.scans.stamps import Stamps
 from lfbp_deploy.scans.stated_hardening import HARDENING_KEY, as_keys, as_option, stated_hardening
-from lfbp_deploy.scans.stored_frames import AnyFrame, StoredFrames
 
-Result = TypeVar("Result")
 Survey = Literal["all", "small", "none"]  # which scans are searched for blank views, at the cost of reading them
 _SMALL_PIXELS, _GLANCES_AT_ONCE = 2**28, 64
 _SAMPLING = ("transpose", "crop", "bin", "every")
-_THREADED_PIXELS = 2**13  # on smaller views, threads would only wait for each other
-_LARGE_PIXELS = 2**16
 
 
-class PreparedScan:
+class PreparedScan(CorrectedViews):
     """Nothing is read in bulk until `complete` or `read` is called.
 
     model, recipe: further sources of geometry.
@@ -90,17 +80,15 @@ class PreparedScan:
             raise LfbpError(f"--heights goes with several stacked scans, but {path} is only one.")
         self.path, self.stamps, self._model, self.asked = path, Stamps(path, stored), model, options
         self.remarks = remarks = Remarks([*stored.assumptions, *stored.doubts], set(stored.doubts))
-        self.faults: Counter[str] = Counter()
-        self.air_levels: list[float] = []
-        self._lock, self._on_axis = threading.Lock(), list[str]()  # what `--center auto` has said
+        self._on_axis: list[str] = []  # what `--center auto` has said
         given = given_values(options, recipe)
         options = with_stated_transpose(options, given)
         self._recorded = (model and model.manifest.reading) or Reading()
         options = with_recorded_paganin(options, self._recorded)
         self._calibrated = given[HARDENING_KEY].content if HARDENING_KEY in given else None
         self.stored, sinograms = in_view_order(self.stamps.guarded(), options, remarks, model=model, recipe=recipe)
-        self.sampling = sampling = choose_sampling(stored := self.stored, options, model, remarks.notes)
-        self._frames, self._share_read = StoredFrames(stored, sampling.transpose), 1.0
+        sampling = choose_sampling(stored := self.stored, options, model, remarks.notes)
+        super().__init__(stored, sampling)
         self.options = replace(
             options, sinograms=sinograms, **{name: getattr(sampling, name) for name in _SAMPLING}
         )
@@ -138,39 +126,8 @@ class PreparedScan:
             hardening=stated_hardening(options, self._calibrated, recorded, remarks),
         )
 
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return (len(self.present), *self.sampling.shape[1:])
-
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         check_views_match(shape, self.planned, self.sampling, self._model)
-
-    def _beside(self, view: int, read: Callable[[int], AnyFrame]) -> Beside:
-        """The neighbours in angle of one of the `planned` views."""
-        order, members = self._order
-        at = int(np.searchsorted(members, view))
-        return Beside((members[order.beside(at)] * self.sampling.every).tolist(), read, order.reach(at))
-
-    def _corrected(self, view: int, band: Correction | None = None) -> Corrected:
-        planned, read = int(self.present[view]), self._frames.on_demand if band else self._frames.whole
-        index = planned * self.sampling.every
-        return (band or self.correction)(read(index), index, partial(self._beside, planned, read))
-
-    def _uncounted(self, views: Indices) -> Float32:
-        """As `read`, without counting the repairs, since these views are read again."""
-        return np.stack([self._corrected(view)[0] for view in views])
-
-    def _for_each(self, work: Callable[[int], Result], count: int, *, in_part: bool) -> list[Result]:
-        """in_part: `work` needs few rows. Reading those is mostly Python's work, which threads cannot share."""
-        threaded = self.shape[1] * self.shape[2] >= _THREADED_PIXELS and not (in_part and self._frames.reads_rows)
-        return parallel_map(work, range(count)) if threaded else [work(at) for at in range(count)]
-
-    def glances(self, views: Sequence[int] | Indices) -> list[Float32]:
-        indices = self.present[list(views)] * self.sampling.every
-        region = glanced_rows(self.sampling.kept[0]), self.sampling.region[1]
-        return self._for_each(
-            lambda at: glance(self._frames.on_demand(int(indices[at]))[region]), len(indices), in_part=True
-        )
 
     def _leave_out_blanks(self, seen: Sequence[Float32]) -> None:
         glances = list(seen)
@@ -282,39 +239,6 @@ class PreparedScan:
         self._frames.close()
         self.stored.close()
 
-    def read_ahead(self, views: range) -> None:
-        """Start to fetch the first of these views in the background: as many as take half their final memory."""
-        if (stored := math.prod(self.sampling.turned)) >= _LARGE_PIXELS:
-            count = 2 * len(views) * math.prod(self.shape[1:]) // (stored * self._frames.pixel_bytes)
-            self._frames.read_ahead((self.present[views.start : views.stop][:count] * self.sampling.every).tolist())
-
-    def read(self, views: Sequence[int] | Indices, rows: slice | None = None) -> Float32:
-        """Line integrals `(len(views), rows, columns)`, of all rows or of a run of them."""
-        height = rows.stop - rows.start if rows else self.shape[1]
-        result = np.empty((len(views), height, self.shape[2]), dtype=np.float32)
-        band = rows and Band(rows, self.correction, self.sampling, self._corrected)
-        self._share_read = band.share if band else 1.0
-        is_thin = self._share_read < min(1, _LARGE_PIXELS / math.prod(self.shape[1:]))
-
-        def fill(at: int) -> tuple[Counter[str], float | None]:
-            result[at], faults, air = (band or self._corrected)(int(views[at]))
-            return faults, air
-
-        findings = self._for_each(fill, len(views), in_part=is_thin)
-        with self._lock:
-            for faults, air in findings:
-                self.faults += faults
-                self.air_levels += [air] if air else []
-        return result
-
-    def follow(self, grown: Scan, arrived: int) -> None:
-        """Read from a later look at a scan that is still growing, of which the first `arrived` views are whole."""
-        self._frames = StoredFrames(grown, self.sampling.transpose, arrived * self.sampling.every)
-        self.present = np.arange(self.planned.views)
-
-    def adopt_findings(self, other: "PreparedScan") -> None:
-        self.faults, self.air_levels = other.faults, other.air_levels
-
     def settled_options(self) -> ScanOptions:
         """Options that read this scan again in the same way, with nothing left on `auto`.
 
@@ -342,21 +266,6 @@ class PreparedScan:
 
     def digest(self) -> str:
         return self.stamps.digest()
-
-    def take_faults(self) -> Counter[str]:
-        """The faults since the last call."""
-        with self._lock:
-            faults, self.faults = self.faults, Counter()
-        return faults
-
-    @property
-    def pixels_read(self) -> int:
-        """In all views, before binning, if each is read like the latest."""
-        return math.ceil(self._share_read * self.shape[0] * math.prod(self.sampling.unbinned))
-
-    def report_faults(self) -> None:
-        report_repairs(self.faults, self.pixels_read)
-        report_air([] if self.correction.flats else self.air_levels)
 
 
 def prepare_scan(

@@ -25,7 +25,7 @@ from lfbp_deploy.volumes.stored import is_volume, provenance_of
 
 SettingsSource = str | PathLike[str] | Mapping[str, Any]
 _ARGUMENTS = {"scan", "more", "path", "folder", "recipe", "run"}
-_NEVER_SAVED = ("output", "draw", "overwrite")  # they belong to one run, and could destroy its result in the next
+_NEVER_SAVED = ("output", "draw", "as_json", "overwrite")  # they belong to one run
 _HEADING = "# Settings for lfbp. Use them with --settings. Paths start from this file's folder.\n"
 
 

@@ -33,7 +33,10 @@ def saving(output: str | PathLike[str] | None, command: str, settings: Mapping[s
 def takes_settings(
     *groups: type[Options], without: Collection[str] = ()
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """The function's `**keywords` are those of these groups of options. Any other is an error."""
+    """The function's `**keywords` are those of these groups of options. Any other is an error.
+
+    without: options that it does not take, and keywords of its own that mean something else in a settings file.
+    """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         signature, name = inspect.signature(function), function.__name__
@@ -48,7 +51,7 @@ def takes_settings(
                 check_keywords(given, known)
             passed = {key: given.pop(key) for key in required & given.keys()}
             if settings is not None:
-                stored = usable_settings(settings, name, known - required)
+                stored = usable_settings(settings, name, known - required - set(without))
                 given = outranked(
                     {key: stored[key] for key in stored if key not in positional[: len(arguments)]}, given
                 )

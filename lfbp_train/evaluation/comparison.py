@@ -154,7 +154,7 @@ def _test_samples(model: Model, recipe: Recipe, tested: Recipe, geometry: Geomet
     return [dataset.sample(split, index) for index in range(min(count, dataset.count(split)))]
 
 
-@takes_settings()
+@takes_settings(without=["geometry"])
 def evaluate(
     model: str | PathLike[str],
     output: str | PathLike[str],

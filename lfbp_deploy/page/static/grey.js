@@ -18,12 +18,12 @@ export class GreyWindow extends EventTarget {
     this.dispatchEvent(new Event("change"));
   }
 
-  /** The first image decides an automatic window. Its contrast holds the lowest grey, a light material's, and the highest. */
+  /** An automatic window suits all `images`. Each one's contrast has its lowest grey, a light material's, and its highest. */
   follow(images = this.images, mode = this.mode) {
     this.images = images.filter(Boolean);
-    const [low, light, high] = this.images[0]?.contrast ?? [0, 1, 1];
+    const ends = (at) => this.images.map(({ contrast }) => contrast[at]);
     if (mode === "manual") this.set(this.low, this.high);
-    else this.set(low, mode === "auto" ? light : high, mode);
+    else this.set(Math.min(...ends(0)), Math.max(...ends(mode === "auto" ? 1 : 2)), mode);
   }
 }
 

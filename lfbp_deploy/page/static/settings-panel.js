@@ -15,15 +15,15 @@ const OF_A_METHOD = ["method", "model", "filter", "cutoff", "strength", "iterati
 const unset = (keys) => Object.fromEntries(keys.map((key) => [key, undefined]));
 const methodOf = (chosen) => (chosen.model ? "model" : (chosen.method ?? "fbp"));
 
-/** A few words on the method of these settings. */
+/** A few words on the method and the corrections of these settings. */
 export function methodText(chosen) {
   const filter = FILTERS.find((name) => name.toLowerCase() === chosen.filter) ?? FILTERS[0];
   const name =
     { fbp: `FBP, ${filter}`, model: `Model ${baseName(chosen.model ?? "")}` }[methodOf(chosen)] ??
     METHODS[methodOf(chosen)];
-  return [name, chosen.cutoff && `cut-off ${chosen.cutoff}`, chosen.strength && `strength ${chosen.strength}`]
-    .filter(Boolean)
-    .join(", ");
+  const numbers = [chosen.cutoff && `cut-off ${chosen.cutoff}`, chosen.strength && `strength ${chosen.strength}`];
+  const corrections = [chosen.beam_hardening && "hardening", chosen.rings && "rings", chosen.metal && "metal"];
+  return [name, ...numbers, ...corrections].filter(Boolean).join(", ");
 }
 
 /** A number that its buttons and the arrow keys nudge. `latest()` gives the one that the preview used. */
@@ -159,11 +159,11 @@ export function settingsPanel(latest) {
     nudged("center", "Centre", 0.5, latest),
     nudged("set.detector.roll", "Roll", 0.1, latest),
   ];
-  const rings = switchSetting("rings", lfbp.has_rings ? "Remove rings" : "Remove rings (needs the extra “rings”)");
+  const rings = switchSetting("rings", lfbp.has_rings ? "Remove rings" : "Remove rings (not installed)");
   rings.querySelector("input").disabled = !lfbp.has_rings;
   const hardening = textSetting("beam_hardening", "Hardening", {
     placeholder: "as stated",
-    beside: button("Fit", () => changeSettings({ beam_hardening: "auto" })),
+    beside: button("Measure", () => changeSettings({ beam_hardening: "auto" })),
   });
   const saved = h("p.dim.path", { role: "status" });
   following(() => fill(saved));

@@ -22,4 +22,5 @@ export function progressText({ stage, share, seconds_left: left }) {
 export const baseName = (path) => path.split(/[\\/]/).filter(Boolean).pop() ?? path;
 
 /** A setting's value, on one line. */
-export const written = (value) => (typeof value === "object" && value ? JSON.stringify(value) : String(value));
+export const written = (value) =>
+  typeof value === "object" && value ? JSON.stringify(value, null, 1).replace(/\n */g, " ") : String(value);

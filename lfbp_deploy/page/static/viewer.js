@@ -53,6 +53,7 @@ export class Viewer {
   /** The old image goes, as it would pass for that of the new settings. */
   fail(message, ...actions) {
     this.show(null);
+    fill(this.caption);
     fill(this.cover, note("error", message), actions).hidden = false;
   }
 

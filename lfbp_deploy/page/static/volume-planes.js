@@ -79,7 +79,7 @@ export function volumePlanes(grey, onmeasure) {
   // The window is set once, so that a change of grey from slice to slice can be seen.
   function showGreys() {
     const images = panes.map(({ viewer }) => viewer.images[0]);
-    if (!greysAreSet && images[0]) grey.follow(images, "auto");
+    if (!greysAreSet && images[0]) grey.follow([images[0]], "auto");
     greysAreSet ||= Boolean(images[0]);
     grey.images = images.filter(Boolean);
     grey.set(grey.low, grey.high, grey.mode);

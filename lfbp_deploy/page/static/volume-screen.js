@@ -74,9 +74,12 @@ function provenanceOf(volume) {
     settings &&
       folded(
         "Settings",
-        Object.keys(settings).length
-          ? facts(Object.entries(settings).map(([key, value]) => [key, written(value)]))
-          : "The defaults.",
+        h(
+          "pre",
+          Object.entries(settings)
+            .map(([key, value]) => `${key}: ${written(value)}`)
+            .join("\n") || "The defaults.",
+        ),
       ),
     assumed.length > 0 && folded("Assumed", sentences(assumed)),
     provenance.geometry && geometryKeys(provenance),

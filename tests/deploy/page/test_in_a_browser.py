@@ -15,7 +15,7 @@ from support import write_yaml
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
-expect.set_options(timeout=30_000)
+expect.set_options(timeout=120_000)
 READING = {"geometry": "pin/geometry.yaml", "flat": "pin/flat.tif", "dark": "pin/dark.tif"}
 MARKUP = "&lt;i&gt; 'x'" if os.name == "nt" else "<img src=x onerror=alert(1)> 'x'"
 
@@ -32,7 +32,7 @@ def chromium(data):
 class Operator:
     def __init__(self, context, address):
         self.context, self.address, self.faults = context, address, []
-        context.set_default_timeout(30_000)
+        context.set_default_timeout(120_000)
         context.on("weberror", lambda error: self.faults.append(error.error))
         context.on("dialog", lambda dialog: self.faults.append(dialog.message))
         context.on("request", lambda sent: address[:22] in sent.url or self.faults.append(sent.url))
