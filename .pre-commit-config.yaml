@@ -1,4 +1,4 @@
-# These are the static checks of .ci/run. They use the tools of the active environment, whose versions constraints.txt pins.
+# These are the static checks of .ci/run. But for Biome, they use the tools of the active environment, whose versions constraints.txt pins.
 repos:
   - repo: local
     hooks:
@@ -6,3 +6,4 @@ repos:
       - {id: format, name: ruff format, entry: ruff format --force-exclude, language: system, types: [python]}
       - {id: mypy, name: mypy, entry: mypy, language: system, types: [python], pass_filenames: false}
       - {id: imports, name: import-linter, entry: lint-imports, language: system, types: [python], pass_filenames: false}
+      - {id: page, name: biome, entry: "npx --yes @biomejs/biome@2.6.11 check --write --error-on-warnings", language: system, types_or: [javascript, css], pass_filenames: false}

@@ -22,7 +22,9 @@ nav:
   - glossary.md
   - How to:
       - how-to/install.md
+      - how-to/operate.md
       - how-to/reconstruct.md
+      - how-to/settings.md
       - how-to/calibrate.md
       - how-to/metal.md
       - how-to/helical.md

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from support import CONE, FAN, LAMINOGRAPHY, NOISY_CONE, noisy_block
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # torch's idle threads would spin on the other workers' cores
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+
+gc.set_threshold(50_000)  # as the command does: numba and torch make so many objects that collecting them is slow
 
 settings.register_profile(
     "lfbp", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)

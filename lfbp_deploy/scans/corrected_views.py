@@ -104,7 +104,7 @@ class CorrectedViews:
         self._frames = StoredFrames(grown, self.sampling.transpose, arrived * self.sampling.every)
         self.present = np.arange(self.planned.views)
 
-    def adopt_findings(self, other: "PreparedScan") -> None:
+    def adopt_findings(self, other: "CorrectedViews") -> None:
         self.faults, self.air_levels = other.faults, other.air_levels
 
     def take_faults(self) -> Counter[str]:

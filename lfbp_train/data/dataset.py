@@ -54,15 +54,13 @@ class Dataset:
         self._found: dict[tuple[Split, int], Truncation] = {}
         self._room = psutil.virtual_memory().available // 4
         data = recipe.data
-        self._makers: dict[str, list[Callable[[], Pair]]]
+        self._makers: dict[str, list[Callable[[], Pair]]] = {}  # for pairs that are given
+        self._simulated: dict[str, int] = {}
         if data.simulated:
             self._region = region_of(geometry, data, recipe.filter)
             self._truncations = truncations_for(recipe, geometry, self._region)
             counts = (data.samples, max(1, round(data.samples * data.validation)), MOST_SAMPLES, MOST_SAMPLES)
-            self._makers = {
-                split: [partial(self._simulate, split, index) for index in range(count)]
-                for split, count in zip(_SPLITS, counts, strict=True)
-            }
+            self._simulated = dict(zip(_SPLITS, counts, strict=True))
             return
         makers = (
             folder_pairs(data.pairs, geometry) if data.pairs else reference_pairs(data.reference or {}, geometry)
@@ -78,7 +76,7 @@ class Dataset:
         self._makers = {"training": makers[held:], "validation": makers[:held], "test": makers[:held]}
 
     def count(self, split: Split) -> int:
-        return len(self._makers[split])
+        return self._simulated[split] if self._simulated else len(self._makers[split])
 
     def truncation(self, index: int, split: Split = "training") -> Truncation:
         """How the object of this pair reaches past the volume. Of a given pair, only its views can tell."""
@@ -112,7 +110,7 @@ class Dataset:
     def pair(self, split: Split, index: int) -> Pair:
         if (split, index) in self._kept:
             return self._kept[split, index]
-        pair = self._makers[split][index]()
+        pair = self._simulate(split, index) if self._simulated else self._makers[split][index]()
         size = pair[0].nbytes + pair[1].nbytes
         if split == "training" and size < self._room:
             self._kept[split, index] = pair
