@@ -69,7 +69,9 @@ def _of_provenance(provenance: Mapping[str, Any] | None, path: Path) -> Mapping[
 def _content_of(path: Path) -> Mapping[str, Any]:
     if is_volume(path):
         return _of_provenance(provenance_of(path), path)
-    content = read_json(path) if path.suffix.lower() == ".json" else parse_yaml(read_text(path), str(path))
+    if not (text := read_text(path)).strip():  # as a failed copy leaves it; saved defaults have their heading
+        raise LfbpError(f"The settings file {path} is empty.")
+    content = read_json(path) if path.suffix.lower() == ".json" else parse_yaml(text, str(path))
     if not isinstance(content, dict | None):
         raise LfbpError(f"{path} should hold 'key: value' lines, such as 'center: auto', but it does not.")
     return _of_provenance(content, path) if is_provenance(content) else content or {}

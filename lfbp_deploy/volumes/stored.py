@@ -132,6 +132,14 @@ _OPENERS = {
 }
 
 
+def _check_numbers(provenance: dict[str, Any], shape: tuple[int, ...]) -> None:
+    if (1, *provenance["geometry"]["volume"]["shape"])[-3:] != shape:
+        raise ValueError("it no longer has the shape with which it was written")
+    numbers = [*provenance["voxel_size"], *(provenance.get("window") or (0, 1))]
+    if len(numbers) != 5 or not all(isinstance(each, int | float) and np.isfinite(each) for each in numbers):
+        raise ValueError("its provenance has a damaged voxel size or window")
+
+
 def open_stored_volume(path: Path) -> StoredVolume:
     if not path.exists():
         raise LfbpError(f"The volume {path} does not exist.")
@@ -141,8 +149,8 @@ def open_stored_volume(path: Path) -> StoredVolume:
     try:
         stored = opener(path)
         stored = replace(stored, provenance=read_sidecar(path) or stored.provenance)
-        if stored.provenance and (1, *stored.provenance["geometry"]["volume"]["shape"])[-3:] != stored.shape:
-            raise ValueError("it no longer has the shape with which it was written")
+        if stored.provenance:
+            _check_numbers(stored.provenance, stored.shape)
     except LfbpError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file

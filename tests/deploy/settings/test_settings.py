@@ -136,6 +136,7 @@ def test_training_takes_and_saves_settings():
         ("centre: 3", "no setting 'centre'. Did you mean 'center'"),
         ("kind: fan", "--geometry"),
         ("scan: other.npy", "not a setting"),
+        ("", "is empty"),
         ("- bin", "key: value"),
         ("bin: 2\nbin: 3", "twice"),
         ("keep-zingers: true\nkeep_zingers: false", "twice"),

@@ -101,7 +101,10 @@ def test_a_sidecar_never_speaks_for_another_volume(lfbp, scan, caplog):
 
 def test_a_header_without_its_sidecar_still_shows_its_voxels(lfbp):
     write_volume("v.vgi", np.ones((12, 24, 24)), merge(CONE, {"volume.voxel_size": 0.5}))
-    Path("v.vgi.provenance.json").unlink()
+    (sidecar := Path("v.vgi.provenance.json")).write_text(sidecar.read_text().replace("0.5", "NaN", 1))
+    with pytest.raises(LfbpError, match="damaged voxel size"):
+        open_volume("v.vgi")
+    sidecar.unlink()
     assert open_volume("v.vgi").voxel_size == (0.5, 0.5, 0.5)
     lfbp("inspect", "v.vgi", refused="has no provenance")
 
