@@ -11,7 +11,13 @@ import pydantic
 import typer
 
 MODULES = ("lfbp_core", "lfbp_core.conformance", "lfbp_deploy", "lfbp_train", "lfbp_train.theory")
-MADE_BY_LFBP = ("Reconstructor", "ViewStream", "OpenScan", "OpenVolume", "LfbpError")  # their constructors are no promise
+MADE_BY_LFBP = (
+    "Reconstructor",
+    "ViewStream",
+    "OpenScan",
+    "OpenVolume",
+    "LfbpError",
+)  # their constructors are no promise
 
 
 def _arguments(function):

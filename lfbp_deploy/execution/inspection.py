@@ -154,7 +154,7 @@ def examine(paths: Sequence[Path], options: ScanOptions, model: Path | None) -> 
 
 def as_text(found: dict[str, Any]) -> str:
     """Warnings come last, where the eye rests."""
-    apart = ("origins", "assumptions", "warnings", "command")
+    apart = ("origins", "assumptions", "warnings", "command", *["reading"] * ("settings" in found))
     lines = [dump_yaml(abridged({key: value for key, value in found.items() if key not in apart})).rstrip()]
     if origins := found.get("origins"):
         lines += ["origins:", *(f"  {key}: {origin}" for key, origin in origins.items())]

@@ -15,7 +15,7 @@ function moveFocus(event) {
   event.preventDefault();
 }
 
-/** Entries of the `kinds` can be chosen, and folders entered. `footer` makes what stands under a listing. */
+/** Entries of the `kinds`, which may be endings, can be chosen, and folders entered. `footer` makes what stands under a listing. */
 export function browser({ kinds, onchoose, footer }) {
   const place = h("span.path.dim.grow");
   const list = h("ul.scroll", { onkeydown: moveFocus });
@@ -24,7 +24,7 @@ export function browser({ kinds, onchoose, footer }) {
   const element = h(".browser", h(".row", up, place), list, below);
 
   function row(entry) {
-    const isChoice = kinds.includes(entry.kind);
+    const isChoice = kinds.some((kind) => kind === entry.kind || (kind[0] === "." && entry.name.endsWith(kind)));
     const enter = () => element.show(entry.path);
     const label = [
       h("span", entry.name + (entry.is_folder ? "/" : "")),

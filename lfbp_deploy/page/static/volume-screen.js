@@ -19,7 +19,7 @@ const HINTS = {
 
 async function choose() {
   const start = state.volume ? `${state.volume}/..` : undefined;
-  const path = await pick("Open a volume", { kinds: ["volume"], start });
+  const path = await pick("Open a volume", { kinds: ["volume", ".npy"], start }); // with no sidecar, that looks like a scan
   if (path) openVolume(path);
 }
 

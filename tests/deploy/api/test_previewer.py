@@ -6,7 +6,8 @@ from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Previewer, open_volume, reconstruct
 from lfbp_deploy.execution import kept_rows
 from lfbp_deploy.scans.prepared import PreparedScan
-from support import CONE, FAN, cluttered_scan, counts_of, relative_error, write_folder, write_yaml
+from long_parts import CIRCLE, bar_scan, helix_keys, raised
+from support import CONE, FAN, LAMINOGRAPHY, cluttered_scan, counts_of, relative_error, write_folder, write_yaml
 
 TALL = merge(CONE, {"detector.shape": [60, 32], "volume.shape": [40, 24, 24]})
 READING = {"geometry": TALL, "air": 40000}
@@ -71,3 +72,24 @@ def test_a_draft_is_near_the_slice_and_only_for_many_views(scan, tmp_path):
         assert draft.is_draft and not final.is_draft
         assert 0 < relative_error(draft.image, final.image) < 0.02
         assert not few.slice(draft=True, **READING).is_draft
+
+
+@pytest.mark.parametrize("kind", ["stack", "helix", "plate", "denoiser"])
+def test_every_kind_of_scan_previews_and_is_made_again_from_its_provenance(tmp_path, request, kind):
+    circle, folder = load_geometry(CIRCLE), kind == "denoiser" and request.getfixturevalue("denoising")
+    scans, options = {
+        "stack": lambda: ([bar_scan(raised(circle, each)) for each in (0, 11)], {"geometry": CIRCLE}),
+        "helix": lambda: ([bar_scan(load_geometry(helix_keys()))], {"geometry": helix_keys()}),
+        "plate": lambda: ([cluttered_scan(load_geometry(LAMINOGRAPHY), 5)], {"geometry": LAMINOGRAPHY}),
+        "denoiser": lambda: ([np.load(folder / "scan.npy")], {"model": folder / "model", "strength": 0.5}),
+    }[kind]()
+    for path, views in zip(paths := [tmp_path / f"{at}.npy" for at in range(len(scans))], scans, strict=True):
+        np.save(path, views)
+    volume = open_volume(reconstruct(paths, tmp_path / "v.h5", **options)).read()
+    np.testing.assert_array_equal(
+        np.load(reconstruct(paths, tmp_path / "v.npy", settings=tmp_path / "v.h5")), volume
+    )
+    with Previewer(paths) as previewer:
+        for axis in "zy":
+            found = previewer.slice(None, axis, **options)
+            assert relative_error(found.image, volume.take(found.index, "zyx".index(axis))) < 1e-3
