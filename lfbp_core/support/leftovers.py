@@ -5,10 +5,11 @@ import os
 import platform
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from lfbp_core.support.files import remove
 from lfbp_core.support.messages import log
@@ -42,18 +43,31 @@ def _start_times(process: int) -> list[float]:
     return [started, started - psutil.boot_time()]
 
 
-def _is_in_use(folder: Path, process: int) -> bool:
-    """Whether the process that made a folder is still running.
-
-    Process numbers are reused, so its start time has to match too.
-    """
+def _is_alive(process: int, started: Callable[[], Iterable[Any]]) -> bool:
+    """Process numbers are reused, so the recorded start times have to match too."""
     import psutil
 
     try:
-        recorded = map(float, (folder / _OWNER).read_text(encoding="ascii").split())
-        return min(abs(then - now) for then, now in zip(recorded, _start_times(process), strict=True)) < 1.5
+        pairs = zip(map(float, started()), _start_times(process), strict=True)
+        return min(abs(then - now) for then, now in pairs) < 1.5
     except (OSError, ValueError, psutil.Error):
         return bool(psutil.pid_exists(process))
+
+
+def _is_in_use(folder: Path, process: int) -> bool:
+    """Whether the process that made a folder is still running."""
+    return _is_alive(process, lambda: (folder / _OWNER).read_text(encoding="ascii").split())
+
+
+def this_process() -> list[Any]:
+    """Plain values by which `may_be_running` knows it again."""
+    return [_host(), os.getpid(), *_start_times(os.getpid())]
+
+
+def may_be_running(record: Sequence[Any]) -> bool:
+    """Another machine's process cannot be checked."""
+    host, process, *started = record
+    return bool(host != _host() or _is_alive(process, lambda: started))
 
 
 def clear_leftovers(folder: Path) -> None:

@@ -1,8 +1,6 @@
 """What the watcher is doing, in a file that any other program can read."""
 
 import json
-import os
-import platform
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -10,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from lfbp_core import LfbpError
+from lfbp_core.support.leftovers import may_be_running, this_process
 from lfbp_core.support.staging import staged
 from lfbp_core.support.text import read_json
 from lfbp_deploy.watching.ledger import FOLDER
@@ -19,41 +18,28 @@ _NAME = f"{FOLDER}/status.json"
 
 
 def _stored(outputs: Path) -> dict[str, Any]:
-    with suppress(LfbpError, KeyError, TypeError):
+    with suppress(LfbpError, KeyError, TypeError, ValueError):
         content = read_json(outputs / _NAME)
         keys = ("scan", "state", "volume", "reasons", "since")
         rows = [{key: row[key] for key in keys} for row in content["scans"]]
-        return {"folder": content["folder"], "process": content["process"], "scans": rows}
-    return {"folder": None, "process": None, "scans": []}
-
-
-def _process(number: int) -> dict[str, Any]:
-    """Numbers are reused, so the program's name has to match too."""
-    import psutil
-
-    return {"host": platform.node(), "number": number, "name": psutil.Process(number).name()}
-
-
-def _is_running(process: Any) -> bool:
-    import psutil
-
-    with suppress(psutil.Error, KeyError, TypeError, ValueError):  # another machine's is taken at its word
-        return bool(process["host"] != platform.node() or process == _process(process["number"]))
-    return False
+        running = bool(content["process"]) and may_be_running(content["process"])
+        return {"running": running, "folder": content["folder"], "scans": rows}
+    return {"running": False, "folder": None, "scans": []}
 
 
 def read_status(outputs: Path) -> dict[str, Any]:
     stored = _stored(outputs)
-    running = _is_running(stored.pop("process"))
+    running = stored["running"]
     for row in stored["scans"]:
         row["volume"] = row["volume"] and str(outputs / row["volume"])
         row["state"] = "waiting" if row["state"] == "working" and not running else row["state"]
-    return {"running": running, **stored}
+    return stored
 
 
 class Status:
     def __init__(self, folder: Path, outputs: Path) -> None:
         self._folder, self._outputs, self._written = folder, outputs, ""
+        self._process = this_process()
         self._rows = {row["scan"]: row for row in _stored(outputs)["scans"]}
 
     def set(self, scan: str, state: State, volume: str | None = None, reasons: Sequence[str] = ()) -> None:
@@ -74,7 +60,7 @@ class Status:
         }
 
     def write(self, *, running: bool = True) -> None:
-        process = _process(os.getpid()) if running else None
+        process = self._process if running else None
         text = json.dumps(
             {"folder": str(self._folder.resolve()), "process": process, "scans": [*self._rows.values()]}
         )

@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -5,6 +6,7 @@ import pytest
 from PIL import Image
 
 from lfbp_core import load_geometry
+from lfbp_core.support.leftovers import this_process
 from lfbp_deploy import inspect, watch, watch_status
 from lfbp_deploy.watching.setups import Setups
 from lfbp_deploy.watching.watcher import Watcher
@@ -110,5 +112,10 @@ def test_the_status_follows_each_scan_and_outlasts_the_watcher():
     watch("in", "out", **GENERAL)
     assert _states() == {"whole": "done"}
     assert not watch_status("out")["running"]
-    Path("out/.lfbp-watch/status.json").write_text("[")
+    status = json.loads((file := Path("out/.lfbp-watch/status.json")).read_text())
+    host, number, *started = this_process()
+    for process, running in (([host, number, *started], True), ([host, number, 0, -99], False)):  # a reused number
+        file.write_text(json.dumps({**status, "process": process}))
+        assert watch_status("out")["running"] == running
+    file.write_text("[")
     assert watch_status("out") == {"running": False, "folder": None, "scans": []}
