@@ -14,6 +14,8 @@ import { baseName } from "./text.js";
 const STATES = ["doubtful", "failed", "working", "waiting", "done"]; // what needs a person comes first
 const MOST_CARDS = 200;
 
+const isWatching = (job) => job.kind === "watch" && isActive(job);
+
 function card({ scan, state: outcome, volume, reasons, since }) {
   const view = volume && button("View the volume", () => openVolume(volume));
   const when = h("span.dim", new Date(since).toLocaleString());
@@ -105,12 +107,15 @@ export function watchScreen() {
   });
 
   screen.onshow = () => {
-    showCommand(screen, state.watched.folder && state.watched.output && order());
+    showCommand(
+      screen,
+      state.watched.folder && state.watched.output ? order() : state.jobs.findLast(isWatching)?.command,
+    );
     poll();
   };
   on("watched", screen.onshow);
   on("jobs", () => {
-    const started = state.jobs.findLast((job) => job.kind === "watch" && isActive(job));
+    const started = state.jobs.findLast(isWatching);
     if (started && !("output" in state.watched)) {
       output.value = started.output; // it was started from a tab that has been closed
       update("watched", { watched: { output: started.output } });
