@@ -66,6 +66,8 @@ def _reconstructs(scripts, model, scan, folder):
 def test_the_wheel_holds_only_our_packages(wheel):
     names = {name.partition("/")[0] for name in zipfile.ZipFile(wheel).namelist() if ".dist-info" not in name}
     assert names == {f"lfbp_{name}" for name in ("core", "deploy", "train", "cpu", "astra", "tomosipo")}
+    page = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("lfbp_deploy/page/static/*")}
+    assert page and page <= set(zipfile.ZipFile(wheel).namelist())
 
 
 def test_a_bare_install_reconstructs_and_has_no_torch(bare, models, tmp_path):

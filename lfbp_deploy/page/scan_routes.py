@@ -20,6 +20,7 @@ from lfbp_deploy.page.images import image_response
 from lfbp_deploy.page.stages import Stages
 from lfbp_deploy.settings.values import Settings
 
+_FEW_ROWS = 8  # such a view is a sliver, so the middle row's sinogram is shown
 _FOR_INSPECT = [*keywords_of(ScanOptions, without=["rings"]), "model"]
 
 
@@ -80,10 +81,9 @@ def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
         settings = folders.settings(request.json["settings"])
         with at_hand.opened(request.json["scans"], settings) as scan:
             views, rows, _ = scan.geometry(**settings).projection_shape
-            if rows == 1:  # a single row says little, so its sinogram is shown
-                return image_response(
-                    np.concatenate([scan.view(each, **settings) for each in range(views)]), views=1
-                )
+            if rows <= _FEW_ROWS:
+                sinogram = np.stack([scan.view(each, **settings)[rows // 2] for each in range(views)])
+                return image_response(sinogram, views=1)
             return image_response(scan.view(int(request.json["index"]), **settings), views=views)
 
     @routes.post("/api/slice")

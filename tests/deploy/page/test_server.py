@@ -208,3 +208,9 @@ def test_a_large_plane_comes_thinned_but_is_measured_whole(server, lab, monkeypa
     np.testing.assert_array_equal(server.ask("plane", **place, region=[2, 9, 8, 17])["image"], voxels[2:8, 9:17, 5])
     found = server.ask("statistics", **place, region=[0, 0, 12, 24])
     assert (found["mean"], found["deviation"]) == pytest.approx((voxels[..., 5].mean(), voxels[..., 5].std()))
+
+
+def test_a_scan_shows_its_views_or_with_few_rows_its_sinogram(server):
+    whole, thin = (server.ask("view", scans=["part"], settings={"crop": crop}, index=3) for crop in (":", "9:11"))
+    np.testing.assert_allclose(whole["image"], VIEWS[3], atol=1e-3)
+    np.testing.assert_allclose(thin["image"], VIEWS[:, 10], atol=1e-3)
