@@ -114,6 +114,7 @@ class Previewer:
                 warn(doubt)
             method, budget = choice.method_in(used, box), budget_bytes(options.get("memory")) // 2
             image = Work(scan, method, budget, Path(scratch), read=read).volume()[:].squeeze(across)
+            held.rows.report_faults()
         notes = [note for note in scan.remarks.notes if note not in scan.remarks.doubts]
         unit = length_unit(scan.geometry)
         return SlicePreview(image, index, scan.geometry, unit, *alignment_of(scan), notes, warnings, every > 1)

@@ -94,9 +94,13 @@ class StackedScan:
         faults, self.faults = self.faults, Counter()
         return sum((part.take_faults() for part in self.parts), faults)
 
+    @property
+    def pixels_read(self) -> int:
+        return sum(part.pixels_read for part in self.parts)
+
     def report_faults(self) -> None:
         self.faults = self.take_faults()
-        report_repairs(self.faults, sum(part.pixels_read for part in self.parts))
+        report_repairs(self.faults, self.pixels_read)
         for part in self.parts:
             report_air([] if part.correction.flats else part.air_levels)
 

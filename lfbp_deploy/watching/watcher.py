@@ -117,12 +117,8 @@ class Watcher:
         return True
 
     def _attend(self, path: Path, tracked: _Tracked, now: float) -> bool:
-        files, reading, choice, options = (
-            snapshot(path),
-            tracked.setup.reading,
-            tracked.setup.choice,
-            tracked.setup.options,
-        )
+        files = snapshot(path)
+        reading, choice, options = tracked.setup.reading, tracked.setup.choice, tracked.setup.options
         if not tracked.follower and self._is_done(path, tracked, files):
             return True
         if files != tracked.files or not tracked.changed:
@@ -169,12 +165,8 @@ class Watcher:
         """A multi-scan is not followed view by view, since its heights are checked against all of its parts."""
         if quiet < self._settle or (tracked.tried and quiet < self._patience):
             return False
-        tracked.tried, reading, choice, options = (
-            True,
-            tracked.setup.reading,
-            tracked.setup.choice,
-            tracked.setup.options,
-        )
+        tracked.tried = True
+        reading, choice, options = tracked.setup.reading, tracked.setup.choice, tracked.setup.options
         with closing(prepare_scans([path], reading, model=choice.model, memory=options.memory)) as scan:
             assert isinstance(scan, StackedScan)
             # Unless the headers or --heights count the parts, only a long pause shows that the last one is in.

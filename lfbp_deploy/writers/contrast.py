@@ -34,9 +34,11 @@ def _light_grey(image: Array, dense: float) -> float | None:
     y, x = np.ogrid[-1 : 1 : 1j * small.shape[1], -1 : 1 : 1j * small.shape[2]]
     metal, seen = small > dense, np.hypot(y, x)[None] < 1
     rest = small[seen & ~dilated(metal, _CLEAR)].astype(np.float64)
-    if rest.size < _LEAST_SIDE**2 or not np.ptp(rest) > 0:
+    if rest.size < _LEAST_SIDE**2:
         return None
     rest = rest.clip(*np.quantile(rest, (0.01, 0.99)))
+    if np.ptp(rest) <= 1e-6 * np.abs(rest).max():  # one grey, which has no threshold
+        return float(rest.mean())
     is_light = rest > otsu_threshold(rest)
     share, light, air = is_light.mean(), rest[is_light].mean(), rest[~is_light].mean()
     stands_out = share * (1 - share) * (light - air) ** 2 > _TWO_CLASSES * rest.var()

@@ -77,12 +77,13 @@ export function pick(
       onkeydown: (event) => event.key === "Enter" && choose(event),
     });
     const files = browser({ kinds, onchoose: (entry) => close(entry.path) });
-    function choose(event) {
+    async function choose(event) {
       event.preventDefault();
+      await listed;
       const place = files.listing?.folder;
       if (place && (folder || typed.value.trim())) close(folder ? place : `${place}/${typed.value.trim()}`);
     }
-    files.show(start).then(() => files.listing || files.show(null));
+    const listed = files.show(start).then(() => files.listing || files.show(null));
     const confirm = name ? "Save" : folder && "Choose this folder";
     return [
       files,

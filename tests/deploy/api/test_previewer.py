@@ -7,7 +7,17 @@ from lfbp_deploy import Previewer, open_volume, reconstruct
 from lfbp_deploy.execution import kept_rows
 from lfbp_deploy.scans.prepared import PreparedScan
 from long_parts import CIRCLE, bar_scan, helix_keys, raised
-from support import CONE, FAN, LAMINOGRAPHY, cluttered_scan, counts_of, relative_error, write_folder, write_yaml
+from support import (
+    CONE,
+    FAN,
+    LAMINOGRAPHY,
+    ball_scan,
+    cluttered_scan,
+    counts_of,
+    relative_error,
+    write_folder,
+    write_yaml,
+)
 
 TALL = merge(CONE, {"detector.shape": [60, 32], "volume.shape": [40, 24, 24]})
 READING = {"geometry": TALL, "air": 40000}
@@ -93,3 +103,14 @@ def test_every_kind_of_scan_previews_and_is_made_again_from_its_provenance(tmp_p
         for axis in "zy":
             found = previewer.slice(None, axis, **options)
             assert relative_error(found.image, volume.take(found.index, "zyx".index(axis))) < 1e-3
+
+
+def test_a_preview_warns_of_starved_rays_as_the_volume_does(tmp_path):
+    geometry = load_geometry(TALL)
+    np.save(scan := tmp_path / "scan.npy", counts_of(ball_scan(geometry, (2, 0, 0), 7, 1.0)))
+    warnings = open_volume(reconstruct(scan, tmp_path / "v.npy", **READING)).provenance["warnings"]
+    assert "Photon starvation" in warnings[0]
+    with Previewer(scan) as previewer:
+        assert [previewer.slice(**READING, filter=name).warnings[0] for name in ("hann", "cosine")] == warnings[
+            :1
+        ] * 2

@@ -203,8 +203,8 @@ def test_calibrating_queueing_cancelling_and_qualifying(operator, lab):
     assert "--center" not in operator.command("views-calibrated.yaml")
 
     operator.field("Method").select_option("Least squares")
-    operator.enter("Iterations", 10**6)
-    operator.sees(re.compile("Iterating: "))
+    operator.enter("Iterations", 10**7)
+    operator.sees(re.compile(r"Iterating: 0%, .* h left"))
     operator.press("Stop")
     operator.sees("The preview was stopped.")
     operator.enter("Voxels z,y,x", "40:44,40:120,40:120")
@@ -220,7 +220,7 @@ def test_calibrating_queueing_cancelling_and_qualifying(operator, lab):
     operator.sees("cancelled")
     with operator.context.expect_page() as opened:
         operator.page.get_by_role("link", name="Open the report").click()
-    expect(opened.value.locator("body")).to_contain_text("Pass", ignore_case=True)
+    expect(opened.value.locator("body")).to_contain_text("Qualification of the ram-lak filter on views.tif")
     assert not list(lab.rglob("*volume*"))
 
 

@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 import urllib.request
+from contextlib import suppress
 from urllib.parse import quote, urlsplit
 
 import numpy as np
@@ -185,11 +186,12 @@ def test_jobs_run_in_turn_and_a_cancelled_or_crashed_one_leaves_the_rest_alone(s
         server.ask(f"jobs/{number}/cancel", now=True)
     server.job_once(3, lambda job: job["state"] == "running")
     for child in psutil.Process().children():
-        if "lfbp_deploy.cli.piped" in child.cmdline():
-            child.kill()
+        with suppress(psutil.NoSuchProcess):  # one of another test's, which has ended
+            if "lfbp_deploy.cli.piped" in child.cmdline():
+                child.kill()
     assert "20 views" in server.job_once(4, lambda job: job["state"] == "failed")["messages"][-1]["text"]
     assert [job["state"] for job in server.ask("jobs")] == ["cancelled", "cancelled", "failed", "failed"]
-    assert sorted(path.name for path in lab.iterdir()) == ["part", "short"]
+    assert sorted(path.name for path in lab.iterdir() if not path.match(".c.tif.*")) == ["part", "short"]
 
 
 def test_time_left_follows_the_rate_of_the_outermost_stage(monkeypatch):

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 
 from lfbp_core import LfbpError, load_geometry
@@ -16,6 +18,7 @@ from lfbp_core.support.messages import warn
 from lfbp_deploy import inspect, open_volume, reconstruct, write_volume
 from lfbp_deploy.execution import job
 from lfbp_deploy.readers.rows import StoredPixels
+from lfbp_deploy.writers.contrast import contrast_of
 from polychromatic import inserted, rod, screwed_block, spectrum, tube_scan
 from support import CONE, FAN, brief_model, cluttered_scan, counts_of, write_folder, write_yaml
 
@@ -69,7 +72,7 @@ def test_any_region_of_any_format_is_read_back_as_attenuation(ending, dtype):
 
 def test_a_plane_reads_only_its_own_rows(monkeypatch):
     path, sizes, read = write_volume("v.tif", np.ones((12, 24, 24)), CONE), [], StoredPixels.read
-    monkeypatch.setattr(StoredPixels, "read", lambda *given: sizes.append((rows := read(*given)).size) or rows)
+    monkeypatch.setattr(StoredPixels, "read", lambda *asked: sizes.append((rows := read(*asked)).size) or rows)
     assert open_volume(path).read(np.s_[:, 3]).shape == (12, 24)
     assert sum(sizes) == 12 * 24
 
@@ -185,3 +188,17 @@ def test_the_preview_of_a_metal_part_keeps_its_contrast():
     grey = _preview_of(inserted([rod(0, 0, 12)], {"aluminium": [rod(4, 0, 3)]}, "steel"))
     assert grey(-4, 0) - grey(4, 0) > 40  # in a window for plastic, it would be under 20
     assert grey(-22, 0) < 50
+
+
+@pytest.mark.filterwarnings("error")
+@given(
+    st.integers(1, 70),
+    st.integers(1, 70),
+    st.sampled_from([0, 1e-20, -3, 1e9]),
+    st.sampled_from([0, 1e-7, 1]),
+    st.floats(0, 1),
+)
+def test_any_image_gets_a_grey_window(rows, columns, level, step, share):
+    spots = np.random.default_rng(0).random((rows, columns)) < share**4
+    low, light, high = contrast_of([(level + step * spots).astype(np.float32)])
+    assert low < light <= high
