@@ -158,7 +158,7 @@ def run_on_cluster(job: Job, destination: Destination) -> None:
         )
         slabs = chunks(depth, min(work.space.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads)))
         with destination.staged() as target:
-            levels = create_zarr(target, info := destination.info(job.provenance(options), encoding))
+            levels = create_zarr(target, info := destination.info(job.provenance(), encoding))
             clipped = run("Writing", partial(_write_slab, volume, target, encoding), slabs)
             coarser = CoarserLevels(levels)
             for index in range(depth):

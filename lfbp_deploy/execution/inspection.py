@@ -113,9 +113,8 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None) 
 
 def _of_stack(paths: Sequence[Path], options: ScanOptions, model: Model | None) -> Findings:
     with closing(prepare_scans(paths, options, model=model, survey="small")) as scan:
-        provenance = scan.provenance()
-        found = {"type": "stacked scans", "scans": provenance["stacked_scans"], "shape": list(scan.shape)}
-        found["scan_fingerprint"] = provenance["scan_fingerprint"]
+        found = {"type": "stacked scans", "scans": scan.provenance()["stacked_scans"], "shape": list(scan.shape)}
+        found["scan_fingerprint"] = scan.fingerprint()
         return {**found, **_of_geometry(scan.geometry), **_of_remarks(scan.remarks)}, scan.geometry
 
 

@@ -29,6 +29,7 @@ class Job:
         self.scan, self.choice = scan, choice
         self.method = choice.method_for(scan.geometry)
         self.geometry = self.method.geometry
+        self._sources: dict[str, Any] = {}
 
     def announce(self) -> None:
         self.scan.remarks.tell()
@@ -68,16 +69,22 @@ class Job:
         model = self.choice.model
         return [*self.scan.inputs, *([model.folder, *model.files] if model else [])]
 
+    def record_sources(self, writing: OutputOptions) -> None:
+        """Once, and before the work: the scan may be archived, or its geometry file edited, during a long run."""
+        if not self._sources:
+            settings = recorded_settings(self.scan, self.choice.options, writing)
+            self._sources = {"scan_fingerprint": self.scan.fingerprint(), "settings": settings}
+
     def destination(self, output: Path, options: OutputOptions) -> Destination:
+        self.record_sources(options)
         destination = Destination(output, options, self.geometry, self.inputs, in_mm=self.in_mm)
         is_converted = options.scheduler and (options.unit or options.dtype != "float32")  # seen only as stored
         if not (self.choice.options.metal or is_converted) and trace_orbit(self.geometry).ordinary:
             destination.observers.append(MetalAdvice(self.geometry.volume))
         return destination
 
-    def provenance(self, writing: OutputOptions | None = None) -> dict[str, Any]:
-        settings = recorded_settings(self.scan, self.choice.options, writing or OutputOptions())
-        return {**self.scan.provenance(), **self.method.provenance(), "settings": settings}
+    def provenance(self) -> dict[str, Any]:
+        return {**self.scan.provenance(), **self.method.provenance(), **self._sources}
 
     def report(self) -> None:
         """Log the repaired pixels, and a data-consistency check that passed."""
@@ -86,7 +93,7 @@ class Job:
             log.info("The image explains the scan, but for a residual of %s.", consistency)
 
     def write(self, destination: Destination, slices: Slices, guard: Callable[[], None] = lambda: None) -> None:
-        destination.write(slices, self.provenance(destination.options), guard)
+        destination.write(slices, self.provenance(), guard)
 
     @contextmanager
     def reconstructed(self, destination: Destination) -> Iterator[Slices]:

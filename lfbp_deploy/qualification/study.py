@@ -13,6 +13,7 @@ from lfbp_core.support.messages import log, printable
 from lfbp_core.support.outputs import Layout
 from lfbp_deploy.execution.excerpt import Excerpt, telling_box
 from lfbp_deploy.execution.job import Job
+from lfbp_deploy.options import OutputOptions
 from lfbp_deploy.qualification.report import report_page
 from lfbp_deploy.qualification.results import results_of
 from lfbp_deploy.qualification.trial import run_trial
@@ -39,6 +40,7 @@ def write_study(
     job: Job, excerpt: Excerpt, folder: Path, warnings: list[str], *, fewer_views: bool = True
 ) -> dict[str, Any]:
     """Write the results and the report into `folder`, and return the results. `warnings` may still grow."""
+    job.record_sources(OutputOptions())
     box = excerpt.box
     firsts = box.first_voxel_in(job.scan.geometry.volume)
     named = ",".join(f"{first}:{first + side}" for first, side in zip(firsts, box.shape, strict=True))

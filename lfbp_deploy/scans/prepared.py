@@ -228,7 +228,6 @@ class PreparedScan(CorrectedViews):
         reading["geometry"] = describe(given) if isinstance(given, Geometry) else given
         return {
             "scan": str(self.path.resolve()),
-            "scan_fingerprint": self.stamps.fingerprint(),
             "reading": reading,
             "beam_hardening": as_keys(self.correction.hardening),
             "notes": self.remarks.notes,
@@ -263,6 +262,9 @@ class PreparedScan(CorrectedViews):
         return partial(
             prepare_scan, self.path.resolve(), self.settled_options(), geometry=self.planned, survey="none"
         )
+
+    def fingerprint(self) -> str:
+        return self.stamps.fingerprint()
 
     def digest(self) -> str:
         return self.stamps.digest()

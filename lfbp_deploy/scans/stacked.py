@@ -76,10 +76,9 @@ class StackedScan:
 
     def provenance(self) -> dict[str, Any]:
         self.faults = self.take_faults()
-        own, prints = self.parts[0].provenance(), [part.stamps.fingerprint() for part in self.parts]
+        own = self.parts[0].provenance()
         return own | {
             "scan": str(self.path.resolve()),
-            "scan_fingerprint": hashlib.sha256("".join(prints).encode()).hexdigest(),
             "reading": own["reading"] | {"heights": self.options.heights},
             "stacked_scans": [
                 {"scan": str(part.path.resolve()), "height": float(height), "views": part.shape[0]}
@@ -103,6 +102,9 @@ class StackedScan:
         report_repairs(self.faults, self.pixels_read)
         for part in self.parts:
             report_air([] if part.correction.flats else part.air_levels)
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256("".join(part.fingerprint() for part in self.parts).encode()).hexdigest()
 
     def digest(self) -> str:
         return "".join(part.digest() for part in self.parts)

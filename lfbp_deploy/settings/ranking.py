@@ -29,6 +29,11 @@ def _displaced(stored: Settings, given: Settings) -> set[str]:
     return {keyword for applies, keywords in rules if applies for keyword in keywords}
 
 
+def settings_of_pattern(source: SettingsSource) -> Settings:
+    """Patterns do not nest, so any in a pattern's own file are left out."""
+    return {keyword: value for keyword, value in read_settings(source).items() if keyword != "match"}
+
+
 def outranked(stored: Settings, flags: Mapping[str, Any]) -> Settings:
     """`stored` with the `flags` laid over it, and over the settings that it holds for the watcher's patterns."""
     given = plain_settings(flags)
@@ -40,7 +45,9 @@ def outranked(stored: Settings, flags: Mapping[str, Any]) -> Settings:
         merged["set"] = kept | given["set"]
     if "match" in stored:
         own = given.pop("match", {})
-        patterns = {key: outranked(read_settings(each), given) for key, each in as_matches(stored["match"]).items()}
+        patterns = {
+            key: outranked(settings_of_pattern(each), given) for key, each in as_matches(stored["match"]).items()
+        }
         merged["match"] = own | {pattern: each for pattern, each in patterns.items() if pattern not in own}
     return merged
 

@@ -10,8 +10,7 @@ from lfbp_core import LfbpError, get_backend
 from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions, options_from
 from lfbp_deploy.scans.geometry import parse_settings, values_of_file
-from lfbp_deploy.settings.files import read_settings
-from lfbp_deploy.settings.ranking import outranked
+from lfbp_deploy.settings.ranking import outranked, settings_of_pattern
 from lfbp_deploy.settings.values import as_matches, plain_settings
 from lfbp_deploy.writers.choosing import writer_for
 
@@ -65,7 +64,7 @@ class Setups:
         self._general, self._matches = Setup.of(general), list[tuple[list[str], Setup]]()
         for pattern, source in as_matches(keywords.get("match") or {}).items():
             try:
-                setup = Setup.of(outranked(plain_settings(general), read_settings(source)))
+                setup = Setup.of(outranked(plain_settings(general), settings_of_pattern(source)))
             except LfbpError as error:
                 raise LfbpError(f"For '{pattern}': {error}") from error
             self._matches.append((_parts_of(pattern), setup))

@@ -15,7 +15,7 @@ from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.support.files import fingerprint
 from lfbp_core.support.messages import warn
-from lfbp_deploy import inspect, open_volume, reconstruct, write_volume
+from lfbp_deploy import Listener, inspect, open_volume, reconstruct, write_volume
 from lfbp_deploy.execution import job
 from lfbp_deploy.readers.rows import StoredPixels
 from lfbp_deploy.writers.contrast import contrast_of
@@ -202,3 +202,17 @@ def test_any_image_gets_a_grey_window(rows, columns, level, step, share):
     spots = np.random.default_rng(0).random((rows, columns)) < share**4
     low, light, high = contrast_of([(level + step * spots).astype(np.float32)])
     assert low < light <= high
+
+
+def test_a_scan_that_is_archived_during_the_iterations_keeps_its_volume_and_its_record(scan):
+    class Archiver(Listener):
+        def progress(self, stage, done, total):
+            if stage == "Iterating" and scan.exists():
+                scan.rename("archive")
+                write_yaml(Path("g.yaml"), {"kind": "parallel"})
+
+    with Archiver():
+        reconstruct(scan, "v.tif", geometry=write_yaml(Path("g.yaml"), CONE), method="tv", iterations=2)
+    found = inspect("v.tif")
+    assert found["scan_fingerprint"] == inspect("archive")["scan_fingerprint"]
+    assert found["settings"]["geometry"] == CONE

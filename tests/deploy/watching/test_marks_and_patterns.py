@@ -119,3 +119,10 @@ def test_the_status_follows_each_scan_and_outlasts_the_watcher():
         assert watch_status("out")["running"] == running
     file.write_text("[")
     assert watch_status("out") == {"running": False, "folder": None, "scans": []}
+
+
+def test_a_pattern_may_name_the_file_that_holds_it(lfbp):
+    _arrive("a")
+    file = write_yaml(Path("s.yaml"), {**GENERAL, "filter": "hann", "match": {"a*": "s.yaml"}})
+    lfbp("watch", "in", "--settings", file, "-o", "out")
+    assert _filters() == {"a.tif": "hann"}
