@@ -110,7 +110,7 @@ class Previewer:
             return held.rows.read([every * view for view in views], rows)
 
         with noting_warnings() as warnings, tempfile.TemporaryDirectory(prefix="lfbp-") as scratch:
-            for doubt in (*held.warnings, *(note for note in scan.remarks.notes if note in scan.remarks.doubts)):
+            for doubt in (*held.warnings, *scan.remarks.warnings):
                 warn(doubt)
             method, budget = choice.method_in(used, box), budget_bytes(options.get("memory")) // 2
             image = Work(scan, method, budget, Path(scratch), read=read).volume()[:].squeeze(across)

@@ -61,7 +61,7 @@ def _of_geometry(geometry: Geometry) -> dict[str, Any]:
 
 
 def _of_remarks(remarks: Remarks) -> dict[str, list[str]]:
-    return {"assumptions": remarks.notes, "warnings": [note for note in remarks.notes if note in remarks.doubts]}
+    return {"assumptions": remarks.notes, "warnings": remarks.warnings}
 
 
 def _of_model(path: Path) -> Findings:
@@ -119,7 +119,7 @@ def _of_stack(paths: Sequence[Path], options: ScanOptions, model: Model | None) 
 
 
 def _of_volume(path: Path, provenance: dict[str, Any]) -> Findings:
-    """Warnings come first, and the long geometry last."""
+    """The keys that trace a volume come first."""
     first = ("warnings", "scan", "scan_fingerprint", "model_fingerprint", "settings", "grey_mapping")
     found = {"type": "volume", **{key: provenance[key] for key in first if key in provenance}, **provenance}
     found["assumptions"] = [note for note in found.pop("notes", ()) if note not in found.get("warnings", ())]

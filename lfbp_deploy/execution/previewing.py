@@ -4,7 +4,6 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.stacked import AnyScan
 from lfbp_deploy.scans.stacking import prepare_scans
+from lfbp_deploy.scans.stamps import stamp_of
 
 _ALIGNMENT = ("detector.roll", "detector.center", "tilt")  # keys that change no pixel
 
@@ -26,16 +26,12 @@ def _without_alignment(options: ScanOptions) -> ScanOptions:
     return replace(options, center=None, settings=others, rings=0.0)
 
 
-def _stamps(paths: Sequence[Path]) -> list[Any]:
-    return [path.exists() and (path.stat().st_mtime_ns, path.stat().st_size) for path in paths]
-
-
 class HeldScan:
     """The scan with one choice of corrections, and the rows that have been read with them."""
 
     def __init__(self, paths: Sequence[Path], options: ScanOptions, model: Model | None, budget: int) -> None:
-        self._files = [*paths, *options.paths()]
-        self._as_opened, self._model = _stamps(self._files), model and model.fingerprint
+        self._stamps = {path: stamp_of(path) for path in (*paths, *options.paths())}
+        self._model = model and model.fingerprint
         with quietly(), noting_warnings() as self.warnings:
             self._scan = prepare_scans(paths, options, model=model)
         self.rows = KeptRows(self._scan, budget)
@@ -43,7 +39,8 @@ class HeldScan:
     def with_options(self, options: ScanOptions, model: Model | None) -> AnyScan | None:
         """The scan for these options, unless they need it to be read anew."""
         scan, asked = self._scan, self._scan.asked
-        is_current = (model and model.fingerprint) == self._model and _stamps(self._files) == self._as_opened
+        is_unchanged = all(stamp_of(path) == stamp for path, stamp in self._stamps.items())
+        is_current = is_unchanged and (model and model.fingerprint) == self._model
         if not is_current or _without_alignment(options) != _without_alignment(asked):
             return None
         if replace(options, rings=0.0) == replace(asked, rings=0.0):
@@ -63,11 +60,9 @@ def alignment_of(scan: AnyScan) -> tuple[float | None, float | None]:
     """The centre of rotation as `--center` counts it, and the roll. Stacked scans each have their own."""
     if not isinstance(scan, PreparedScan):
         return None, None
-    column = scan.sampling.stored_column(float(np.median(axis_columns(scan.geometry))))
     detector = scan.planned.description.get("detector", {})
-    if center := detector.get("center"):
-        column = scan.sampling.stored_column(float(np.ravel(center)[-1]))
-    return round(column, 3), round(float(detector.get("roll", 0.0)), 4)
+    column = np.ravel(center)[-1] if (center := detector.get("center")) else np.median(axis_columns(scan.geometry))
+    return round(scan.sampling.stored_column(float(column)), 3), round(float(detector.get("roll", 0.0)), 4)
 
 
 def check_index(index: int, count: int, what: str) -> int:

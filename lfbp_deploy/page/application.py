@@ -86,14 +86,10 @@ def _add_files(application: Flask, folders: Folders) -> None:
 
     @application.post("/api/name")
     def name() -> dict[str, Any]:
-        asked = request.json
-        return {
-            "path": str(
-                folders.writable(
-                    free_name(folders, folders.inside(asked["scan"]), asked["suffix"], asked["ending"])
-                )
-            )
-        }
+        free = free_name(
+            folders, folders.inside(request.json["scan"]), request.json["suffix"], request.json["ending"]
+        )
+        return {"path": str(folders.writable(free))}
 
 
 def _add_settings(application: Flask, folders: Folders) -> None:
@@ -150,7 +146,6 @@ def make_application(folders: Folders, jobs: Jobs, at_hand: ScanAtHand) -> Flask
     def facts() -> dict[str, Any]:
         return {
             "version": version("lfbp"),
-            "folders": list(map(str, folders.roots)),
             "options": {keyword: _described(OPTIONS[keyword]) for keyword in PAGE_OPTIONS},
             "formats": {writer.name: next(iter(writer.endings), "") for writer in WRITERS.values()},
             "can_train": all(map(find_spec, ("torch", "onnx"))),

@@ -35,12 +35,11 @@ class Folders:
             raise LfbpError("Choose a file or a folder.")
         # The name is checked before the disk is asked, since even looking at a network path contacts its host.
         path = Path(os.path.normpath(self.roots[0] / name))
-        if not (
-            any(map(path.is_relative_to, self._as_given))
-            and any(map(Path(os.path.realpath(path)).is_relative_to, self.roots))
-        ):
-            raise OutOfReach(f"{name} lies outside the folders that `lfbp gui` was started with.")
-        return Path(os.path.realpath(path))
+        if any(map(path.is_relative_to, self._as_given)):
+            real = Path(os.path.realpath(path))
+            if any(map(real.is_relative_to, self.roots)):
+                return real
+        raise OutOfReach(f"{name} lies outside the folders that `lfbp gui` was started with.")
 
     def check(self, paths: Iterable[Path]) -> None:
         for path in paths:

@@ -45,9 +45,7 @@ def _train(folders: Folders, request: Request) -> Order:
     scans, model = folders.scans(request["scans"]), folders.writable(request["output"])
     run, overwrite = folders.writable(model.with_name(f"{model.name}-run")), request.get("overwrite") is True
     settings = _for_command("train", folders.settings(request["settings"]))
-    settings = {
-        key: value for key, value in settings.items() if key != "backend"
-    }  # it may be one that cannot train
+    settings.pop("backend", None)  # it may be one that cannot train
     aims: dict[str, Settings] = {"denoiser": {"denoise": True}, "filter": {}, "passes": {"passes": "auto"}}
     training = {"like": _only(scans, "train"), **settings, **aims[request["aim"]], "overwrite": overwrite}
     commands = [
@@ -68,10 +66,8 @@ def _watch(folders: Folders, request: Request) -> Order:
 
 
 def _inspect(folders: Folders, request: Request) -> Order:
-    scans, settings = (
-        folders.scans(request["scans"]),
-        _for_command("inspect", folders.settings(request["settings"])),
-    )
+    scans = folders.scans(request["scans"])
+    settings = _for_command("inspect", folders.settings(request["settings"]))
     return Order("inspect", _title(scans), [arguments_for("inspect", list(map(str, scans)), settings)], scans)
 
 

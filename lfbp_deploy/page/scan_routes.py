@@ -96,10 +96,8 @@ def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
                 draft=request.json.get("draft") is True,
                 **settings,
             )
-        grid, names = (
-            found.geometry.volume,
-            ("index", "unit", "center", "roll", "assumptions", "warnings", "is_draft"),
-        )
+        grid = found.geometry.volume
+        names = ("index", "unit", "center", "roll", "assumptions", "warnings", "is_draft")
         facts = {name: getattr(found, name) for name in names}
         return image_response(found.image, shape=grid.shape, voxel_size=grid.voxel_size, **facts)
 

@@ -1,22 +1,31 @@
 """How far a piece of work has come, and how long its present stage will still take."""
 
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 from lfbp_deploy import Listener
 
 _LEAST_SECONDS = 1.0  # over less, a rate says little
 
 
+class _Stage(NamedTuple):
+    done: int
+    total: int
+    done_at_start: int
+    started: float
+    latest: float
+
+
 class Stages(Listener):
     def __init__(self) -> None:
-        self._open: dict[str, tuple[int, int, int, float, float]] = {}
+        self._open: dict[str, _Stage] = {}
 
     def progress(self, stage: str, done: int, total: int) -> None:
         now = time.monotonic()
-        first, started = self._open[stage][2:4] if stage in self._open else (done, now)
-        stages = self._open | {stage: (done, total, first, started, now)}
-        self._open = {name: each for name, each in stages.items() if each[0] < each[1]}  # anew, as others read it
+        before = self._open.get(stage) or _Stage(done, total, done, now, now)
+        stages = self._open | {stage: before._replace(done=done, total=total, latest=now)}
+        # A new dict, since other threads read the old one.
+        self._open = {name: each for name, each in stages.items() if each.done < each.total}
 
     def now(self) -> dict[str, Any] | None:
         """The outermost stage, since the others repeat within it."""

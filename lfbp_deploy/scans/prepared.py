@@ -103,9 +103,7 @@ class PreparedScan(CorrectedViews):
         self._check_shape((self.planned.views, *self.shape[1:]))
         listed = geometry or lists_views(given) or self.planned.origins.get("angles") is Origin.HINT
         self._gap = "" if listed else stored.gap
-        if options.center not in (None, "auto"):
-            self.planned = with_axis(self.planned, sampling.binned_column(float(options.center)), Origin.FLAG)
-        self.geometry = self.planned
+        self.geometry = self.planned = self._with_center(self.planned, options.center)
         self._order = AngularOrder(self.planned, sampling.binning), np.arange(self.planned.views)
         # The correction is reported only once the axis is known, since a part on the axis can look like a defect.
         self._choose_correction(Remarks() if options.center == "auto" else remarks, options.center != "auto")
@@ -125,6 +123,15 @@ class PreparedScan(CorrectedViews):
             paganin=choose_paganin(self.stored, self.planned, options, remarks),
             hardening=stated_hardening(options, self._calibrated, recorded, remarks),
         )
+
+    def _with_center(self, planned: Geometry, center: str | None) -> Geometry:
+        """`center` is the flag. `auto` is measured later."""
+        if center is None or center == "auto":
+            return planned
+        return with_axis(planned, self.sampling.binned_column(float(center)), Origin.FLAG)
+
+    def _of_present_views(self, planned: Geometry) -> Geometry:
+        return planned if self.shape[0] == planned.views else only_views(planned, self.present)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         check_views_match(shape, self.planned, self.sampling, self._model)
@@ -156,9 +163,9 @@ class PreparedScan(CorrectedViews):
         affordable = survey == "all" or (survey == "small" and math.prod(self.stored.shape) <= _SMALL_PIXELS)
         if affordable and not self.options.keep_blank_views:
             self._leave_out_blanks(seen[: self.shape[0]])
-        if not (whole := self.shape[0] == self.planned.views):
+        if self.shape[0] != self.planned.views:
             self._order = AngularOrder(self.planned.select_views(self.present), self.sampling.binning), self.present
-        stated = self.planned if whole else only_views(self.planned, self.present)
+        stated = self._of_present_views(self.planned)
         if survey != "none" and (inverted := why_inverted(stated, self._uncounted)):
             self.remarks.doubt(inverted)
         if self.options.center == "auto":
@@ -173,7 +180,7 @@ class PreparedScan(CorrectedViews):
             self.remarks.note(self._on_axis[0])
             for doubt in doubts:
                 self.remarks.doubt(doubt)
-        self.geometry = self.planned if whole else only_views(self.planned, self.present)
+        self.geometry = self._of_present_views(self.planned)
         if unmeasured := why_insufficient(self.geometry):
             self.remarks.doubt(unmeasured)
         if self.options.beam_hardening == "auto":
@@ -182,12 +189,9 @@ class PreparedScan(CorrectedViews):
     def realigned(self, options: ScanOptions) -> "PreparedScan":
         """A copy with the geometry of these options, which keeps this scan's corrections and open files."""
         scan = copy.copy(self)
-        scan.planned = resolve_geometry(self.stored, options, self.sampling, Remarks(), model=self._model).geometry
-        if options.center is not None:
-            scan.planned = with_axis(scan.planned, self.sampling.binned_column(float(options.center)), Origin.FLAG)
-        scan.geometry = (
-            scan.planned if self.shape[0] == scan.planned.views else only_views(scan.planned, self.present)
-        )
+        stated = resolve_geometry(self.stored, options, self.sampling, Remarks(), model=self._model).geometry
+        scan.planned = self._with_center(stated, options.center)
+        scan.geometry = self._of_present_views(scan.planned)
         scan.remarks = replace(
             self.remarks, notes=[each for each in self.remarks.notes if each not in self._on_axis]
         )

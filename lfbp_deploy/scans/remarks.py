@@ -19,6 +19,11 @@ class Remarks:
         self.notes.append(sentence)
         self.doubts.add(sentence)
 
+    @property
+    def warnings(self) -> list[str]:
+        """The doubts, in the order in which they were noted."""
+        return [sentence for sentence in self.notes if sentence in self.doubts]
+
     def tell(self) -> None:
         for sentence in self.notes:
             (warn if sentence in self.doubts else log.info)("%s", sentence)

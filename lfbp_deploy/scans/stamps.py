@@ -13,7 +13,7 @@ from lfbp_deploy.readers.images import check_view_shape
 from lfbp_deploy.readers.rows import ALL_ROWS, RowReader
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
+def stamp_of(path: Path) -> tuple[int, int] | None:
     try:
         status = path.stat()
     except OSError:
@@ -30,7 +30,7 @@ class Stamps:
     def __init__(self, path: Path, scan: Scan) -> None:
         self._scan = scan
         self._shared = [] if scan.view_files else [each for each in (path, *scan.files) if each.is_file()]
-        self._stamps = {each: _stamp(each) for each in (*self._shared, *scan.view_files)}
+        self._stamps = {each: stamp_of(each) for each in (*self._shared, *scan.view_files)}
 
     def _read(self, view: int, rows: slice = ALL_ROWS) -> Array:
         scan = self._scan
@@ -41,7 +41,7 @@ class Stamps:
             return check_view_shape(np.asarray(scan.read_view(view)), scan.shape[1:], f"View {view}")
         finally:  # also after an error, which a half-written file would give in other words
             for path in [scan.view_files[view]] if scan.view_files else self._shared:
-                if _stamp(path) != self._stamps[path]:
+                if stamp_of(path) != self._stamps[path]:
                     raise LfbpError(f"{path} changed while it was being read. Start again when it is complete.")
 
     def guarded(self) -> Scan:

@@ -171,7 +171,5 @@ def is_volume(path: Path) -> bool:
 
 
 def provenance_of(path: Path) -> dict[str, Any] | None:
-    """That of a volume in any format, a plugin's too. None for anything else."""
-    if not is_volume(path):
-        return None
+    """That of a volume in any format, a plugin's too, for which `is_volume` holds. None if it is lost."""
     return read_sidecar(path) or (open_stored_volume(path).provenance if path.suffix.lower() != ".npy" else None)

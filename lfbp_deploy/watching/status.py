@@ -38,7 +38,8 @@ def read_status(outputs: Path) -> dict[str, Any]:
 
 class Status:
     def __init__(self, folder: Path, outputs: Path) -> None:
-        self._folder, self._outputs, self._written = folder, outputs, ""
+        self._folder, self._outputs = str(folder.resolve()), outputs
+        self._written: dict[str, Any] | None = None
         self._process = this_process()
         self._rows = {row["scan"]: row for row in _stored(outputs)["scans"]}
 
@@ -60,12 +61,11 @@ class Status:
         }
 
     def write(self, *, running: bool = True) -> None:
+        """Only if anything has changed. A row is replaced and never edited, so comparing them is quick."""
         process = self._process if running else None
-        text = json.dumps(
-            {"folder": str(self._folder.resolve()), "process": process, "scans": [*self._rows.values()]}
-        )
-        if text != self._written:
+        content = {"folder": self._folder, "process": process, "scans": [*self._rows.values()]}
+        if content != self._written:
             with suppress(LfbpError):  # a full disk is reported for the volume
                 with staged(self._outputs / _NAME, overwrite=True) as path:
-                    path.write_text(text, encoding="ascii")
-                self._written = text
+                    path.write_text(json.dumps(content), encoding="ascii")
+                self._written = content

@@ -3,7 +3,7 @@
 import { showCommand } from "./command.js";
 import { badge, button, empty, fill, h, keyedList, note } from "./dom.js";
 import { cancelJob, isActive } from "./jobs.js";
-import { changeSettings, on, openVolume, state } from "./state.js";
+import { chooseMethod, on, openVolume, state } from "./state.js";
 import { duration, progressText } from "./text.js";
 
 const VERBS = { reconstruct: "Reconstruct", calibrate: "Calibrate", train: "Train on", qualify: "Qualify on" };
@@ -16,15 +16,7 @@ export function previewPicture(volume, version) {
 }
 
 function useModel(model) {
-  changeSettings({
-    model,
-    method: undefined,
-    filter: undefined,
-    cutoff: undefined,
-    iterations: undefined,
-    nonnegative: undefined,
-    strength: undefined,
-  });
+  chooseMethod({ model });
   location.assign("#reconstruct");
 }
 

@@ -1,6 +1,6 @@
 // Requests to `lfbp gui`. Their paths are relative, so each carries the secret in the page's address.
 
-export class Refusal extends Error {
+class Refusal extends Error {
   constructor(answer, status) {
     super(answer.error);
     this.exists = answer.exists;

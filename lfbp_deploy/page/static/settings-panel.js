@@ -6,13 +6,22 @@ import { button, field, fill, folded, h, note, section } from "./dom.js";
 import { choiceSetting, following, remainingSettings, switchSetting, textInput, textSetting } from "./fields.js";
 import { startJob } from "./jobs.js";
 import { ask } from "./server.js";
-import { changeSettings, lfbp, on, replaceSettings, setting, settings, state, update } from "./state.js";
+import {
+  changeSettings,
+  chooseMethod,
+  lfbp,
+  on,
+  replaceSettings,
+  setting,
+  settings,
+  state,
+  unset,
+  update,
+} from "./state.js";
 import { baseName, progressText } from "./text.js";
 
 const METHODS = { fbp: "FBP or FDK", tv: "Total variation", nesterov: "Least squares", model: "Trained model" };
 const FILTERS = ["Ram-Lak", "Shepp-Logan", "Cosine", "Hamming", "Hann"];
-const OF_A_METHOD = ["method", "model", "filter", "cutoff", "strength", "iterations", "nonnegative"];
-const unset = (keys) => Object.fromEntries(keys.map((key) => [key, undefined]));
 const methodOf = (chosen) => (chosen.model ? "model" : (chosen.method ?? "fbp"));
 
 /** A few words on the method and the corrections of these settings. */
@@ -97,8 +106,7 @@ function methodSection() {
   async function onchange() {
     const model = select.value === "model" ? await pick("Model", { kinds: ["model"] }) : undefined;
     if (select.value === "model" && !model) return update("settings");
-    changeSettings({
-      ...unset(OF_A_METHOD),
+    chooseMethod({
       model,
       method: ["tv", "nesterov"].includes(select.value) ? select.value : undefined,
     });

@@ -58,6 +58,14 @@ export function changeSettings(changes) {
   replaceSettings(plain);
 }
 
+export const unset = (keys) => Object.fromEntries(keys.map((key) => [key, undefined]));
+
+/** The settings of the method before go, since they would contradict it. */
+export function chooseMethod(chosen) {
+  const ofAMethod = ["method", "model", "filter", "cutoff", "strength", "iterations", "nonnegative"];
+  changeSettings({ ...unset(ofAMethod), ...chosen });
+}
+
 /** Another scan starts from the defaults, since the last one's geometry could be silently wrong for it. */
 export function openScans(scans, { box, ...others } = {}) {
   const previous = Object.keys(state.sides[state.side]).length ? state.sides[state.side] : state.previous;
