@@ -1,10 +1,14 @@
 """Geometry, backends and plugin hooks, shared by training and the scanner runtime."""
 
+import os
 from typing import TYPE_CHECKING
 
 from lfbp_core.plugins.hooks import hookimpl
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.lazy import lazy_exports
+
+# onnxruntime reports to Microsoft unless this is set when it loads. Every part of lfbp imports this package first.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 if TYPE_CHECKING:
     from lfbp_core.formats.reader import Scan, ScanReader

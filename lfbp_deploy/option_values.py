@@ -12,6 +12,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from lfbp_core import LfbpError
+from lfbp_core.support.messages import printable
 
 _UNITS = {
     "": 1,
@@ -44,6 +45,12 @@ def _switch(value: Any) -> bool:
     return bool(value)
 
 
+def _whole_number(value: Any) -> int:
+    if abs(operator.index(value)) >= 10**9:
+        raise OverflowError
+    return operator.index(value)
+
+
 def _pair(value: Any) -> tuple[float, float]:
     low, high = map(float, value)
     return low, high
@@ -57,7 +64,7 @@ def _geometry(value: Any) -> Any:
     if isinstance(value, str) and value.startswith("{") and not os.path.exists(value):  # noqa: PTH110
         value = parse_yaml(value, "--geometry")
     return (
-        value if isinstance(value, Geometry) else plain(value) if isinstance(value, Mapping) else os.fspath(value)
+        value if isinstance(value, Geometry) else plain(value) if isinstance(value, Mapping) else os.fsdecode(value)
     )
 
 
@@ -65,7 +72,8 @@ def _settings(value: Any) -> tuple[str, ...]:
     from lfbp_core.geometry.keys import plain
 
     if isinstance(value, Mapping):
-        return tuple(f"{key}={json.dumps(content, ensure_ascii=False)}" for key, content in plain(value).items())
+        texts = {key: json.dumps(content, ensure_ascii=False) for key, content in plain(value).items()}
+        return tuple(f"{key}={printable(text)}" for key, text in texts.items())  # YAML reads those escapes
     return tuple(map(str.strip, [value] if isinstance(value, str) else value))
 
 
@@ -84,7 +92,8 @@ def _hardening(value: Any) -> str:
         return json.dumps(plain(value))
     if not isinstance(value, str | os.PathLike):
         return _decimal(value)
-    return "auto" if _word(text := os.fspath(value)) == "auto" else str.strip(text)
+    text = os.fspath(value)
+    return "auto" if _word(text) == "auto" else text
 
 
 def _ranges(value: Any) -> str:
@@ -121,14 +130,14 @@ def _size(value: Any) -> str:
 
 SWITCH = Form("True or False", _switch)
 NAME = Form("a name", _word, "NAME")
-WHOLE_NUMBER = Form("a whole number", operator.index, "N")
+WHOLE_NUMBER = Form("a whole number under a billion", _whole_number, "N")
 NUMBER = Form("a number", float, "NUMBER")
 AUTO_OR_NUMBER = Form('"auto" or a number', _auto_or_number)
 AUTO_OR_NUMBERS = Form('"auto" or a list of numbers', _auto_or_numbers)
 HARDENING = Form('"auto", a number, a path or a dict of keys', _hardening, "auto|A|FILE")
 SWITCH_OR_NUMBER = Form("True, False or a strength", float)
 PAIR = Form("the lowest and the highest value", _pair, "LOW HIGH")
-PATH = Form("a path", os.fspath, "PATH")
+PATH = Form("a path", os.fsdecode, "PATH")
 PATH_OR_LEVEL = Form("a path or a level", _path_or_level, "PATH")
 GEOMETRY = Form("a Geometry, a path or a dict of keys", _geometry, "FILE")
 KEYS = Form('a dict of keys, such as {"tilt": 40}', _settings, "KEY=VALUE")

@@ -53,7 +53,10 @@ class Options:
             if value is not None and choices and value not in choices:
                 raise LfbpError(f"{flag_of(option)} cannot be '{value}'. {suggest(value, choices)}")
             if value is not None and parse:
-                parse(value)
+                try:
+                    parse(value)
+                except (ValueError, OverflowError) as error:
+                    raise LfbpError(f"{flag_of(option)} has a number that is far too large.") from error
 
 
 @dataclass(frozen=True)

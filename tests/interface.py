@@ -5,19 +5,14 @@ import inspect
 import json
 import subprocess
 import sys
-from importlib import import_module
+from pathlib import Path
+from pkgutil import resolve_name
 
-import pydantic
 import typer
 
-MODULES = ("lfbp_core", "lfbp_core.conformance", "lfbp_deploy", "lfbp_train", "lfbp_train.theory")
-MADE_BY_LFBP = (
-    "Reconstructor",
-    "ViewStream",
-    "OpenScan",
-    "OpenVolume",
-    "LfbpError",
-)  # their constructors are no promise
+from lfbp_deploy.cli import main
+
+DOCUMENTED = Path(__file__).with_name("documented_names.txt")
 
 
 def _arguments(function):
@@ -36,52 +31,37 @@ def _required(parameter):
     return parameter.default is parameter.empty and not variadic
 
 
-def _class(cls):
-    members = {}
-    for base in (base for base in reversed(cls.__mro__) if base.__module__.startswith("lfbp")):
-        for name in (name for name in vars(base) if not name.startswith(("_", "model_"))):
-            member = getattr(cls, name, None)
-            members[name] = _arguments(member) if inspect.isroutine(member) and callable(member) else []
-    if issubclass(cls, pydantic.BaseModel):
-        members |= {name: [] for name in cls.model_fields}
-    elif dataclasses.is_dataclass(cls):
-        members |= {field.name: [] for field in dataclasses.fields(cls) if not field.name.startswith("_")}
-        members["__init__"] = _arguments(cls)
-    elif cls.__name__ not in MADE_BY_LFBP and inspect.isfunction(cls.__init__):
-        members["__init__"] = _arguments(cls)
-    return members
+def documented_names():
+    rows = [line.split(": ") for line in DOCUMENTED.read_text("utf-8").splitlines() if ": " in line]
+    return [f"{owner}.{name}" for owner, names in rows for name in names.split()]
 
 
-def _exported():
-    for module in MODULES:
-        try:
-            loaded = import_module(module)
-        except ModuleNotFoundError:
-            continue
-        yield from ((f"{module}.{name}", getattr(loaded, name)) for name in loaded.__all__)
+def _fields(owner):
+    if dataclasses.is_dataclass(owner):
+        return [field.name for field in dataclasses.fields(owner)]
+    return getattr(owner, "model_fields", ())
 
 
-def python_names():
-    """Each public name with its arguments, and each base class with the methods that a subclass must write."""
-    names, abstract = {}, {}
-    for name, value in _exported():
-        names[name] = _arguments(value) if inspect.isfunction(value) else []
-        if inspect.isclass(value):
-            names |= {f"{name}.{member}": arguments for member, arguments in _class(value).items()}
-            abstract[name] = sorted(getattr(value, "__abstractmethods__", ()))
-    return names, abstract
+def arguments_of(name):
+    """Those of a function or a constructor, and none for any other name. It fails for a name that has gone."""
+    owner, _, last = name.rpartition(".")
+    owner = resolve_name(owner)
+    if last in _fields(owner):
+        return []
+    value = owner if last == "__init__" else getattr(owner, last)
+    is_function = inspect.isroutine(value) and callable(value)
+    return _arguments(value) if is_function or last == "__init__" else []
+
+
+def abstract_methods(name):
+    """The methods that a subclass must write."""
+    return sorted(getattr(resolve_name(name), "__abstractmethods__", ()))
 
 
 def commands():
     """For each command, its positional arguments by number and its flags by spelling."""
-    from importlib.metadata import distribution
-
-    application = typer.Typer()
-    for point in distribution("lfbp").entry_points.select(group="lfbp"):
-        for function in getattr(point.load(), "lfbp_commands", list)():
-            application.command()(function)
     found = {}
-    for name, command in typer.main.get_command(application).commands.items():
+    for name, command in typer.main.get_command(main._application()).commands.items():
         places = iter(range(9))
         found[name] = {
             spelling: {
@@ -108,7 +88,9 @@ def offers():
 
 
 if __name__ == "__main__":
-    names, abstract = python_names()
+    names = {name: arguments_of(name) for name in documented_names()}
+    classes = [name for name in names if name.rpartition(".")[2][0].isupper()]
+    abstract = {name: abstract_methods(name) for name in classes}
     sections = {"python": names, "abstract": abstract, "commands": commands(), "offers": offers()}
     blocks = (
         f'"{title}": {{\n'

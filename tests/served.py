@@ -23,7 +23,7 @@ class Server:
     def request(self, path, body=None, headers=None):
         """The status, the headers and the content. `path` goes as it is written."""
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=120)
-        sent = None if body is None else json.dumps(body, default=str)
+        sent = body if isinstance(body, bytes | None) else json.dumps(body, default=str)
         headers = {"Content-Type": "application/json", **(headers or {})}
         connection.request("GET" if body is None else "POST", path, sent, headers)
         with connection.getresponse() as response:

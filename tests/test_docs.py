@@ -2,6 +2,7 @@ import re
 import shlex
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -50,10 +51,14 @@ def test_a_how_to_runs_on_the_practice_scan_and_writes_what_it_names(lfbp, tmp_p
     assert [name for name in outputs if not Path(name).exists()] == []
 
 
-def test_the_reference_lists_every_public_name():
-    page = (DOCS / "reference/python.md").read_text("utf-8")
-    last_parts = {name.rpartition(".")[2] for name in interface.python_names()[0]} - {"__init__"}
+def test_the_reference_shows_every_promised_name_and_every_export_is_promised():
+    page, names = (DOCS / "reference/python.md").read_text("utf-8"), interface.documented_names()
+    last_parts = {name.rpartition(".")[2] for name in names} - {"__init__"}
     assert {name for name in last_parts if not re.search(rf"[`.(, ]{name}[`(,=)]", page)} == set()
+    for package in ("lfbp_core", "lfbp_deploy", "lfbp_train"):
+        assert {f"{package}.{name}" for name in import_module(package).__all__} <= set(names)
+    for name in names:
+        interface.arguments_of(name)
 
 
 def test_the_site_builds_with_search_and_no_broken_link(tmp_path):

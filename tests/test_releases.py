@@ -1,6 +1,7 @@
 """Programs, plugins and models from each release keep working. Nothing in `releases` may ever be edited."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -11,12 +12,20 @@ import yaml
 import interface
 import lfbp_train
 from lfbp_core.conformance import check_geometry
-from lfbp_deploy import Reconstructor
+from lfbp_deploy import Reconstructor, inspect, open_volume, reconstruct, watch, watch_status
 from support import relative_error
 
 HERE = Path(__file__).parent
 # These may be left unset, for a model's record to fill in. With no such record they mean what they always did.
 LEFT_TO_THE_MODEL = {"--bin", "--every", "--transpose"}
+
+
+def _record(release):
+    return json.loads((HERE / "releases" / release / "interface.json").read_text(encoding="utf-8"))
+
+
+# The first two records hold every name, and later ones only those that the docs show.
+NEVER_DOCUMENTED = {*_record("825cf11")["python"], *_record("b925934")["python"]} - {*_record("25c9521")["python"]}
 
 
 @pytest.fixture(params=sorted((HERE / "releases").iterdir()), ids=lambda path: path.name)
@@ -26,19 +35,18 @@ def release(request):
 
 @pytest.fixture
 def promised(release):
-    return json.loads((release / "interface.json").read_text(encoding="utf-8"))
+    return _record(release.name)
 
 
-def test_every_name_takes_the_arguments_that_it_took(promised):
-    names, abstract = interface.python_names()
-    assert promised["python"].keys() - names.keys() == set()
-    for name, before in promised["python"].items():
+def test_every_documented_name_takes_the_arguments_that_it_took(promised):
+    for name in promised["python"].keys() - NEVER_DOCUMENTED:
+        before, now = promised["python"][name], interface.arguments_of(name)
         positional = [each for each in before if each["kind"] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
-        assert names[name][: len(positional)] == positional, name
-        assert [each for each in before if each not in names[name]] == [], name
-        assert [each for each in names[name] if each not in before and each["default"] == "required"] == [], name
+        assert now[: len(positional)] == positional, name
+        assert [each for each in before if each not in now] == [], name
+        assert [each for each in now if each not in before and each["default"] == "required"] == [], name
     for name, before in promised["abstract"].items():
-        assert set(abstract[name]) <= set(before), name
+        assert set(interface.abstract_methods(name)) <= set(before), name
 
 
 def test_every_command_takes_the_flags_that_it_took(promised):
@@ -87,3 +95,34 @@ def test_a_released_run_resumes_to_the_model_that_the_release_made(name, tmp_pat
     stored = np.load(folder / "expected.npz")
     for projections, volume in zip(stored["projections"], stored["volumes"], strict=True):
         assert relative_error(found.reconstruct(projections), volume) < 1e-3
+
+
+@pytest.fixture
+def stored(tmp_path, monkeypatch):
+    """A scan, with the settings, the volumes and the watcher's record that version 0.3 made of it."""
+    monkeypatch.chdir(shutil.copytree(HERE / "releases/25c9521/stored", tmp_path / "stored"))
+    os.utime("incoming/part.npy", ns=(1_700_000_000 * 10**9,) * 2)  # as the record has it; git keeps no times
+    return np.load("expected.npy")
+
+
+def test_released_volumes_and_settings_give_their_image(stored):
+    volumes = [path for path in Path("volumes").iterdir() if path.suffix not in (".raw", ".json")]
+    assert len(volumes) == 9
+    for path in volumes:
+        volume = open_volume(path)
+        np.testing.assert_array_equal(volume.read(), stored)
+        assert (volume.unit, volume.voxel_size, volume.provenance["filter"]) == ("mm", (1, 1, 1), "hann")
+    for settings in ("settings.yaml", "volumes/part.vgi"):
+        again = reconstruct("incoming/part.npy", "again.tif", settings=settings, overwrite=True)
+        assert relative_error(open_volume(again).read(), stored) < 1e-3
+
+
+def test_a_released_volume_can_be_traced_to_its_scan(stored):
+    assert inspect("volumes/part.tif")["scan_fingerprint"] == inspect("incoming/part.npy")["sampled_fingerprint"]
+
+
+def test_the_watcher_goes_on_from_a_released_record(stored):
+    before = Path("watched/part.tif").read_bytes()
+    assert watch("incoming", "watched", settings="settings.yaml", patience=0) == []
+    assert [path.read_bytes() for path in Path("watched").rglob("*.tif")] == [before]
+    assert [row["state"] for row in watch_status("watched")["scans"]] == ["done"]

@@ -9,6 +9,8 @@ import numpy as np
 
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import GEOMETRIES
+from lfbp_core.support.errors import LfbpError
+from lfbp_core.support.limits import MAX_DEPTH, check_nesting
 from lfbp_core.support.yaml_files import lower_keys
 
 Keys = dict[str, Any]
@@ -30,6 +32,8 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
     for key, value in lower_keys(dict(changes)).items():
         section, _, rest = key.partition(".")
         before = merged.get(section)
+        if key.count(".") > MAX_DEPTH:
+            raise LfbpError(f"The key {key[:40]}... is past the limit of {MAX_DEPTH} levels of nesting.")
         if rest:
             if section == "angles" and isinstance(before, list | str):
                 before = {"values": before}
@@ -41,15 +45,20 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
     return merged
 
 
-def plain(content: Any) -> Any:
-    """`content` as the lists, dictionaries and numbers that YAML would give back."""
+def _plain(content: Any) -> Any:
     if isinstance(content, Mapping):
-        return {key: plain(value) for key, value in content.items()}
+        return {key: _plain(value) for key, value in content.items()}
     if isinstance(content, list | tuple):
-        return [plain(value) for value in content]
+        return [_plain(value) for value in content]
     if isinstance(content, PathLike):
         return str(content)
     return content.tolist() if isinstance(content, np.ndarray | np.generic) else content
+
+
+def plain(content: Any) -> Any:
+    """`content` as the lists, dictionaries and numbers that YAML would give back."""
+    check_nesting(content, "A setting")
+    return _plain(content)
 
 
 def tagged(keys: Mapping[str, Any], origin: Origin) -> Values:

@@ -82,6 +82,7 @@ class Detector(Schema):
     orientation: Annotated[Literal["facing", "flat"], AnyCase] = "facing"
     mirror: Annotated[Literal["none", "columns", "rows", "both"], AnyCase] = "none"
     transpose: bool = False  # the files hold this detector's views with rows and columns swapped
+    unit: Literal["pixel"] | None = None  # the true pixel size is unknown, so all lengths are in pixels
     beam_hardening: Number | dict[str, Any] | None = None  # from a calibration; it is applied when a scan is read
 
     @property

@@ -273,3 +273,9 @@ def reframe(geometry: Geometry, rows: slice | None = None, columns: slice | None
             vectors[:, 3:6] += step * (part.start + part.stop - shape[axis]) / 2
             shape[axis] = part.stop - part.start
     return type(geometry)(geometry.beam, vectors, (shape[0], shape[1]), geometry.volume)
+
+
+def is_in_pixels(geometry: Geometry) -> bool:
+    """Whether nothing has stated a pixel size, so that lengths are in detector pixels."""
+    is_unstated = geometry.beam == "parallel" and geometry.origins.get("detector.pixel_size") is Origin.DEFAULT
+    return is_unstated or geometry.description.get("detector", {}).get("unit") == "pixel"

@@ -19,10 +19,10 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def fingerprint(paths: Sequence[Path]) -> str:
+def sampled_fingerprint(paths: Sequence[Path]) -> str:
     """A SHA-256 of the files' sizes and of 32 MiB that are spread evenly through them. Smaller files count whole.
 
-    Names and times do not count, so a copy has the same fingerprint.
+    It is quick at any size, and can miss a small change. Stored volumes hold it, so it must stay as it is.
     """
     digest, runs = hashlib.sha256(), max(1, _RUNS // max(1, len(paths)))
     for path in paths:

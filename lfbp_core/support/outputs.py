@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lfbp_core.support.errors import LfbpError
+from lfbp_core.support.leftovers import finish_replacing
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,14 @@ def check_target(
     companions: Iterable[str] = (),
 ) -> None:
     """Refuse an output that would destroy something. `companions` are the files that a header names beside it."""
+    finish_replacing(target.resolve().parent)
+    check_replaceable(target, overwrite, layout, inputs, companions)
+
+
+def check_replaceable(
+    target: Path, overwrite: bool, layout: Layout | None, inputs: Sequence[Path], companions: Iterable[str]
+) -> None:
+    """As `check_target`, for a caller that holds the folder's lock."""
     for name in companions:
         if (companion := target.resolve().with_name(name)).exists():
             _check_unused(companion, inputs)

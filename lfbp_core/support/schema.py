@@ -1,5 +1,6 @@
 """The base of every YAML schema, and validation errors in plain words."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -23,6 +24,7 @@ def _refuse_booleans(value: Any) -> Any:
     return value
 
 
+_LONGEST_PATH = 4096
 NO_FILES = Path("<none>")  # in place of a folder, where paths are not allowed
 Number = Annotated[float, BeforeValidator(_refuse_booleans)]
 Whole = Annotated[int, BeforeValidator(_refuse_booleans)]
@@ -75,4 +77,9 @@ def resolve_path(name: str, folder: Path | None) -> Path:
     """A path from a YAML file in `folder`, written with either kind of slash."""
     if folder is NO_FILES:
         raise ValueError(f"a stored geometry cannot point to another file, such as '{name}'")
-    return (folder or Path()) / Path(name.replace("\\", "/")).expanduser()
+    if "\0" in name or len(name) > _LONGEST_PATH:
+        raise LfbpError(f"'{name[:60]}' cannot be the name of a file.")
+    folder = folder or Path()
+    if os.path.exists(folder / name):  # noqa: PTH110
+        return folder / name
+    return folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111

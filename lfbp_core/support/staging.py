@@ -2,20 +2,17 @@
 
 import itertools
 import os
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.files import cause_of
+from lfbp_core.support.journal import OLD, Move, move_together
 from lfbp_core.support.leftovers import KEEP, clear_leftovers, hidden_folder
+from lfbp_core.support.locks import renaming_in
 from lfbp_core.support.messages import log
-from lfbp_core.support.outputs import Layout, check_target, entries
-
-_PAUSES = (0.05, 0.2, 0.75)  # seconds; on Windows, a virus scanner holds a new file for a moment
-_TURN, _LONGEST_TURN = ".lfbp-renaming", 30.0  # seconds; after that, the writer that made it must have been killed
-_Moves = list[tuple[Path, Path]]
+from lfbp_core.support.outputs import Layout, check_replaceable, check_target, entries
 
 
 def _flush(folder: Path) -> None:
@@ -26,99 +23,51 @@ def _flush(folder: Path) -> None:
                 os.fsync(handle.fileno())
 
 
-def _move(source: Path, destination: Path) -> None:
-    destination.parent.mkdir(parents=True, exist_ok=True)
-    for pause in _PAUSES:
-        with suppress(PermissionError):
-            source.replace(destination)
-            return
-        time.sleep(pause)
-    source.replace(destination)
+def moves_of(names: Sequence[str], source: Path, destination: Path) -> list[Move]:
+    """From one folder to another, for those of the names that exist."""
+    return [Move(source / name, destination / name) for name in names if (source / name).exists()]
 
 
-def _move_all_or_none(moves: _Moves) -> None:
-    done = []
-    try:
-        for source, destination in moves:
-            _move(source, destination)
-            done.append((source, destination))
-    except BaseException:
-        for source, destination in reversed(done):
-            destination.replace(source)
-        raise
+def _foreign_entries(folder: Path, new: Path, layout: Layout) -> list[str]:
+    """What others have put into an output that is a folder."""
+    clear_leftovers(folder)
+    ours = {name for name in entries(folder) if layout.holds(name) and (folder / name).is_file()}
+    return sorted(name for name in entries(folder) if name not in ours and not (new / name).exists())
 
 
-@contextmanager
-def _one_at_a_time(folder: Path) -> Iterator[None]:
-    """Keeps other writers out between checking a name and taking it. Making a folder is atomic on any share."""
-    turn, deadline = folder / _TURN, time.monotonic() + _LONGEST_TURN
-    while time.monotonic() < deadline:
-        try:
-            turn.mkdir()
-            break
-        except (FileExistsError, PermissionError):  # Windows gives the second while another removes it
-            time.sleep(_PAUSES[0])
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            turn.rmdir()
+def _replace(
+    new: Path, target: Path, layout: Layout | None, companions: Sequence[str], sidecars: Sequence[str]
+) -> None:
+    """The target's name goes first and comes last, so it never stands for a mix of the old and the new."""
+    hidden, folder = new.parents[1], target.parent
+    old = hidden / OLD
+    beside = [*companions, *(target.name + ending for ending in sidecars)]
+    # One file can take another's place in a single rename, so that its name is never missing.
+    going = [target.name, *beside] if layout or companions else beside
+    foreign = _foreign_entries(target, new, layout) if layout else []
+    moves = moves_of(going, folder, old)
+    moves += [Move(old / target.name / name, new / name) for name in foreign]
+    moves += moves_of(beside, new.parent, folder)
+    move_together([*moves, Move(new, target)], hidden)
+    if foreign:
+        log.info("%s also holds files that lfbp did not write, such as %s. They are kept.", target, foreign[0])
 
 
-def _sidecar_moves(new: Path, target: Path, old: Path, ending: str | None) -> _Moves:
-    """The old output's sidecar goes, even if the new output has none."""
-    if ending is None:
-        return []
-    coming, present = (path.with_name(path.name + ending) for path in (new, target))
-    return [(present, old.with_name("old-sidecar"))] * present.exists() + [(coming, present)] * coming.exists()
-
-
-def _replace_files(new: Path, target: Path, old: Path, companions: Sequence[str], first: _Moves) -> None:
-    if not companions:
-        _move_all_or_none([*first, (new, target)])
-        return
-    # The header is removed first and written last, so it never points to the wrong data.
-    names = [*companions, target.name]
-    _move_all_or_none(
-        first
-        + [(target.with_name(name), old / name) for name in reversed(names) if target.with_name(name).exists()]
-        + [(new.with_name(name), target.with_name(name)) for name in names]
-    )
-
-
-def _replace_folder(new: Path, target: Path, old: Path, layout: Layout, first: _Moves) -> None:
-    """Whatever else has been put into the old folder stays where it is."""
-    clear_leftovers(target)
-    coming, present = set(entries(new)), set(entries(target))
-    going = {name for name in present if name in coming or (layout.holds(name) and (target / name).is_file())}
-    if going == present:
-        _move_all_or_none([*first, *[(target, old)] * target.exists(), (new, target)])
-        return
-    _move_all_or_none(
-        first
-        + [(target / name, old / name) for name in sorted(going, key=lambda name: name != layout.marker)]
-        + [(new / name, target / name) for name in sorted(coming, key=lambda name: name == layout.marker)]
-    )
-    emptied = {folder for name in going for folder in Path(name).parents[:-1]}
-    for folder in sorted(emptied, reverse=True):
-        with suppress(OSError):
-            (target / folder).rmdir()
-    log.info(
-        "%s also holds files that lfbp did not write, such as %s. They are kept.", target, min(present - going)
-    )
-
-
-def _kept(new: Path, target: Path, sidecar: str | None, *, alone: bool) -> Path:
-    """Move a finished output to another name, because its own cannot be replaced."""
+def _keep_under_another_name(new: Path, target: Path, companions: Sequence[str], sidecars: Sequence[str]) -> Path:
+    """For a finished output whose own name cannot be replaced. Returns where it is."""
     names = (f"new{f'-{count}' if count > 1 else ''}-{target.name}" for count in itertools.count(1))
-    free = next(path for name in names if not (path := target.with_name(name)).exists())
+    free = next(path for path in map(target.with_name, names) if not path.exists())
+    if companions:  # a header names its data, so both keep their names, in a folder
+        moves, kept = [Move(new.parent, free)], free / new.name
+    else:
+        moves = [Move(Path(f"{new}{ending}"), Path(f"{free}{ending}")) for ending in (*sidecars, "")]
+        moves, kept = [move for move in moves if move.source.exists()], free
     try:
-        moves = _sidecar_moves(new, free, new.parent, sidecar) if alone else []
-        _move_all_or_none([*moves, (new if alone else new.parent, free)])
+        move_together(moves, new.parents[1])
     except OSError:
-        (new.parent.parent / KEEP).touch()
+        (new.parents[1] / KEEP).touch()
         return new
-    return free if alone else free / new.name
+    return kept
 
 
 @contextmanager
@@ -129,41 +78,40 @@ def staged(
     inputs: Sequence[Path] = (),
     *,
     companions: Sequence[str] = (),
-    sidecar: str | None = None,
+    sidecars: Sequence[str] = (),
     costly: bool = False,
+    last_check: Callable[[], None] = lambda: None,
 ) -> Iterator[Path]:
     """A path of the same name elsewhere, which becomes `target` if the block succeeds.
 
     layout: the path is then an empty folder.
     companions: the names of other files that are written beside it.
-    sidecar: the ending of a file that may be written beside it, and that is replaced or removed with it.
+    sidecars: the endings of files that may be written beside it, and that are replaced or removed with it.
     costly: if it is finished and cannot take the target's place, keep it under another name.
+    last_check: is called just before the target is touched, and may raise to leave it as it is.
     """
     check_target(target, overwrite, layout, inputs, companions)
     place, cause = target.resolve(), None
     try:
-        with hidden_folder(place) as folder:
-            new = folder / "new" / place.name
+        with hidden_folder(place) as hidden:
+            new = hidden / "new" / place.name
             try:
                 (new if layout else new.parent).mkdir(parents=True)
                 yield new
-                _flush(folder)
+                _flush(hidden)
             except OSError as error:
                 cause = cause_of(error, place)
                 raise
             try:
-                with _one_at_a_time(place.parent):
-                    check_target(target, overwrite, layout, companions=companions)
-                    first = _sidecar_moves(new, place, folder / "old", sidecar)
-                    if layout:
-                        _replace_folder(new, place, folder / "old", layout, first)
-                    else:
-                        _replace_files(new, place, folder / "old", companions, first)
+                last_check()
+                with renaming_in(place.parent):
+                    check_replaceable(target, overwrite, layout, (), companions)
+                    _replace(new, place, layout, companions, sidecars)
             except (OSError, LfbpError) as error:
                 if not costly:
                     raise
                 why = f"{cause_of(error, place)}. Is it open in a viewer?" if isinstance(error, OSError) else error
-                kept = _kept(new, place, sidecar, alone=not companions)
+                kept = _keep_under_another_name(new, place, companions, sidecars)
                 raise LfbpError(f"Cannot replace {target}: {why} The finished result is kept as {kept}.") from error
     except OSError as error:
         raise LfbpError(

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lfbp_core.support.errors import LfbpError
-from lfbp_core.support.limits import MAX_TEXT_BYTES
+from lfbp_core.support.limits import MAX_TEXT_BYTES, check_nesting
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -52,6 +52,8 @@ def read_text(path: Path) -> str:
 
 def read_json(path: Path) -> Any:
     try:
-        return json.loads(read_text(path))
+        content = json.loads(read_text(path))
     except (ValueError, RecursionError) as error:
         raise LfbpError(f"{path} is not valid JSON: {error}.") from error
+    check_nesting(content, str(path))
+    return content

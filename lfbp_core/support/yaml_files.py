@@ -9,10 +9,11 @@ from typing import Any
 import yaml
 
 from lfbp_core.support.errors import LfbpError
-from lfbp_core.support.limits import MAX_YAML_DEPTH, MAX_YAML_VALUES
+from lfbp_core.support.limits import MAX_DEPTH, MAX_VALUES, check_nesting
 from lfbp_core.support.text import read_text
 
 _REMEMBERED_LETTERS = 2**20
+_ALIAS_GROWTH, _ALIAS_LETTERS = 20, 20_000  # a short file may also grow by that many letters
 _TAG = "tag:yaml.org,2002:"
 _FLOAT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$|[-+]?\.(inf|nan)$", re.IGNORECASE)
 
@@ -34,6 +35,17 @@ class _Dumper(yaml.SafeDumper):
     def ignore_aliases(self, data: Any) -> bool:
         return True
 
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        """Text that `read_text` would tidy, such as a name with a no-break space, is written with escapes."""
+        return self.represent_scalar(
+            _TAG + "str", data, None if data.isprintable() and "\u2212" not in data else '"'
+        )
+
+    def write_double_quoted(self, text: str, split: bool = True) -> None:
+        self.allow_unicode = False
+        super().write_double_quoted(text, split)
+        self.allow_unicode = True
+
 
 for _name, _pattern in {
     "null": re.compile(r"(~|null|)$", re.IGNORECASE),
@@ -43,28 +55,38 @@ for _name, _pattern in {
     "merge": re.compile(r"<<$"),
 }.items():
     _Loader.yaml_implicit_resolvers.setdefault(None, []).append((_TAG + _name, _pattern))
+    _Dumper.add_implicit_resolver(_TAG + _name, _pattern, None)  # so it quotes text that would be read as such
 _Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value))
-# Text that we would read back as a number, such as some checksums, has to be quoted.
-_Dumper.add_implicit_resolver(_TAG + "float", _FLOAT, None)
+_Dumper.add_representer(str, _Dumper.represent_str)
 
 
 def _check_size(text: str, source: str) -> None:
-    """Count values as if aliases were expanded, which is what validation will do."""
-    total = 0
+    """Count values and their letters as if aliases were expanded, which is what validation will do."""
+    most = _ALIAS_LETTERS + _ALIAS_GROWTH * len(text)
+    letters = 0
     opened: list[tuple[str | None, int]] = []
     sizes: dict[str | None, int] = {}
-    for event in yaml.parse(text, Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+    # The quick parser refuses the escapes that stand for the bytes of a file name which is not UTF-8.
+    events = yaml.parse(
+        re.sub(r"(?<=\\u)[dD][cC]", "00", text), Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    )
+    for count, event in enumerate(events):
         if isinstance(event, yaml.CollectionStartEvent):
-            opened.append((event.anchor, total))
-            sizes[event.anchor] = MAX_YAML_VALUES  # an alias to an open collection never ends
+            opened.append((event.anchor, letters))
+            sizes[event.anchor] = most  # an alias to an open collection never ends
+            letters += 1
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, start = opened.pop()
-            sizes[anchor] = total - start
-        total += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
-        if len(opened) > MAX_YAML_DEPTH or total > MAX_YAML_VALUES:
+            sizes[anchor] = letters - start
+        elif isinstance(event, yaml.ScalarEvent):
+            sizes[event.anchor] = len(event.value) + 1
+            letters += sizes[event.anchor]
+        elif isinstance(event, yaml.AliasEvent):
+            letters += sizes.get(event.anchor, 1)
+        if len(opened) > MAX_DEPTH or count > MAX_VALUES or letters > most:
             raise LfbpError(
-                f"{source} is past the limits for YAML: {MAX_YAML_DEPTH} levels of nesting "
-                f"and {MAX_YAML_VALUES} values."
+                f"{source} is past the limits for YAML: {MAX_DEPTH} levels of nesting, {MAX_VALUES} values, and "
+                f"aliases that make it {_ALIAS_GROWTH} times as long."
             )
 
 
@@ -76,7 +98,7 @@ def parse_yaml(text: str, source: str) -> Any:
 def _parse(text: str, source: str) -> Any:
     try:
         _check_size(text, source)
-        return yaml.load(text, Loader=_Loader)
+        content = yaml.load(text, Loader=_Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         tabbed = "\t" in "".join(text.split("\n")[line : line + 1])
@@ -84,6 +106,8 @@ def _parse(text: str, source: str) -> Any:
         raise LfbpError(f"{source}, line {line + 1}: not valid YAML: {error.problem}.{hint}") from error
     except (yaml.YAMLError, ValueError) as error:
         raise LfbpError(f"{source} is not valid YAML: {error}") from error
+    check_nesting(content, source)  # aliases can nest more deeply than the text does
+    return content
 
 
 _remembered = lru_cache(maxsize=8)(_parse)

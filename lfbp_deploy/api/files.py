@@ -17,7 +17,8 @@ from lfbp_deploy.execution.job import Job
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions, options_from
 from lfbp_deploy.scans.stacking import ScanPaths, as_paths, prepare_scans
 from lfbp_deploy.settings.keywords import takes_settings
-from lfbp_deploy.writers.destination import Destination, Slices, check_output, states_lengths
+from lfbp_deploy.writers.destination import Destination, states_lengths
+from lfbp_deploy.writers.replacing import check_output
 
 
 @takes_settings(ScanOptions, MethodOptions, OutputOptions)
@@ -90,5 +91,5 @@ def write_volume(
     if not all(np.isfinite(image).all() for image in voxels):
         raise LfbpError("The volume holds NaN or infinity.")
     destination.check_space()
-    destination.write(Slices.of(voxels), {})
+    destination.write(voxels, {})
     return Path(output)

@@ -15,8 +15,8 @@ from lfbp_deploy.execution.trials import trials_from
 from lfbp_deploy.options import MethodOptions, ScanOptions, options_from
 from lfbp_deploy.scans.stacking import ScanPaths, as_paths
 from lfbp_deploy.settings.keywords import takes_settings
-from lfbp_deploy.writers.destination import check_image
 from lfbp_deploy.writers.pictures import save_png
+from lfbp_deploy.writers.replacing import check_not_a_scan
 
 
 def _png(name: str | PathLike[str]) -> Path:
@@ -32,21 +32,21 @@ def inspect(
     model: str | PathLike[str] | None = None,
     draw: str | PathLike[str] | None = None,
     overwrite: bool = False,
+    fingerprint: bool = True,
     **reading: Any,
 ) -> dict[str, Any]:
     """What `lfbp inspect PATH --json` prints, for scans, a header, a geometry file, a model or a volume.
 
     draw: a PNG file, for a drawing of the geometry. `reading` takes the keywords of `open_scan`, but for `rings`.
+    fingerprint: give a scan's fingerprint, for which all of it is read.
     """
     paths, options = as_paths(path), options_from(reading, ScanOptions)
-    found, geometry = examine(paths, options, Path(model) if model else None)
+    found, geometry = examine(paths, options, Path(model) if model else None, fingerprint=fingerprint)
     if draw:
         if geometry is None:
             raise LfbpError(f"{paths[0]} states no geometry to draw. Give --geometry FILE.")
-        inputs = [*paths, *options.paths()]
-        folders = [each.parent for each in paths if each.is_file() and "scan" in found["type"]]
-        check_image(Path(draw), [*inputs, *folders])
-        with staged(_png(draw), overwrite, inputs=inputs) as partial:
+        check_not_a_scan(Path(draw))
+        with staged(_png(draw), overwrite, inputs=[*paths, *options.paths()]) as partial:
             save_png(draw_geometry(geometry), partial)
         log.info("Wrote %s.", draw)
     return found

@@ -17,13 +17,17 @@ from lfbp_deploy.execution.budget import budget_bytes
 from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.previewing import HeldScan, alignment_of, check_index
 from lfbp_deploy.execution.work import Work
-from lfbp_deploy.options import OPTIONS, MethodOptions, ScanOptions, check_keywords, options_from
+from lfbp_deploy.options import OPTIONS, MethodOptions, OutputOptions, ScanOptions, check_keywords, options_from
 from lfbp_deploy.scans.stacked import AnyScan
 from lfbp_deploy.scans.stacking import ScanPaths, as_paths
 from lfbp_deploy.writers.destination import length_unit
 
 _HELD = 2  # readings of the scan and methods, so that two settings can be compared
 _DRAFT_VIEWS = 200
+
+
+def _budget(options: dict[str, Any]) -> int:
+    return budget_bytes(options_from({"memory": options.get("memory")}, OutputOptions).memory)
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,7 @@ class Previewer:
                 return held, scan, model
         while len(self._held) >= _HELD:
             self._held.pop().close()
-        held = HeldScan(self._paths, reading, model, budget_bytes(options.get("memory")) // (2 * _HELD))
+        held = HeldScan(self._paths, reading, model, _budget(options) // (2 * _HELD))
         self._held.insert(0, held)
         if (scan := held.with_options(reading, model)) is None:
             raise LfbpError(f"{self._paths[0]} is still being written. Try again when it is complete.")
@@ -112,7 +116,7 @@ class Previewer:
         with noting_warnings() as warnings, tempfile.TemporaryDirectory(prefix="lfbp-") as scratch:
             for doubt in (*held.warnings, *scan.remarks.warnings):
                 warn(doubt)
-            method, budget = choice.method_in(used, box), budget_bytes(options.get("memory")) // 2
+            method, budget = choice.method_in(used, box), _budget(options) // 2
             image = Work(scan, method, budget, Path(scratch), read=read).volume()[:].squeeze(across)
             held.rows.report_faults()
         notes = [note for note in scan.remarks.notes if note not in scan.remarks.doubts]

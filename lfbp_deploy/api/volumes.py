@@ -40,11 +40,22 @@ class OpenVolume:
     def unit(self) -> str:
         return str(self.provenance.get("unit") or ("mm" if self._stored.voxel_size else "pixel"))
 
-    def read(self, region: Any = ()) -> Float32:
+    @property
+    def is_attenuation(self) -> bool:
+        """Whether its provenance says what its values mean. If not, they may be counts, or in any grey window."""
+        return self._stored.dtype.name == self.provenance.get("dtype")
+
+    def read(self, region: Any = (), *, as_stored: bool = False) -> Float32:
         """Attenuation per `unit`, of all voxels or of a region such as `numpy.s_[40]` or `numpy.s_[:, 100, ::2]`.
 
-        The grey window of a uint16 volume is undone.
+        The grey window of a uint16 volume is undone, unless it is read `as_stored`.
         """
+        is_float = self._stored.dtype.kind == "f" and not self.provenance.get("window")
+        if not (as_stored or self.is_attenuation or is_float):
+            raise LfbpError(
+                f"{self._path} holds grey values, and nothing says which attenuation they stand for. It is a "
+                "scan, or has lost its provenance. Use as_stored=True to read them."
+            )
         parts = [*(region if isinstance(region, tuple) else [region])]
         parts += [slice(None)] * (3 - len(parts))
         try:
@@ -70,7 +81,8 @@ class OpenVolume:
                 list(pool.map(fill, range(len(voxels))))
         except (OSError, ValueError, RuntimeError) as error:
             raise LfbpError(f"Cannot read the volume {self._path}: {error}.") from error
-        if window := self.provenance.get("window"):
+        window = self.provenance.get("window")
+        if window and self.is_attenuation and not as_stored:
             voxels *= np.float32((window[1] - window[0]) / 65535)
             voxels += np.float32(window[0])
         return voxels.reshape([len(each) for each in chosen if isinstance(each, range)])

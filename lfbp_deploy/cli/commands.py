@@ -61,6 +61,9 @@ def watch(
         list[str] | None,
         Option(metavar="WORDS", help="A warning with these words does not mark a volume as doubtful. Repeatable."),
     ] = None,
+    again: Annotated[
+        list[str] | None, Option(metavar="SCAN", help="Make the scan of this name again. Repeatable.")
+    ] = None,
     **options: Any,
 ) -> None:
     """Reconstruct every scan that appears in a folder, view by view as it is written."""
@@ -73,6 +76,7 @@ def watch(
         once=once,
         match=match,
         accept=accept,
+        again=again,
         **options,
     ):
         raise LfbpError(f"{len(failed)} scan(s) could not be reconstructed. {output / 'watch.log'} says why.")
@@ -122,6 +126,7 @@ def inspect(
     as_json: AsJson = False,
     draw: Annotated[Path | None, Option(metavar="PNG", help="Draw the sources, detector and volume.")] = None,
     overwrite: Overwrite = False,
+    fingerprint: Annotated[bool, Option(help="Give a scan's fingerprint, for which all of it is read.")] = True,
     **reading: Any,
 ) -> None:
     """Show what was understood, where each value came from, and what was assumed.
@@ -130,7 +135,9 @@ def inspect(
     """
     from lfbp_deploy.execution.inspection import as_text
 
-    found = lfbp_deploy.inspect([path, *(more or ())], model=model, draw=draw, overwrite=overwrite, **reading)
+    found = lfbp_deploy.inspect(
+        [path, *(more or ())], model=model, draw=draw, overwrite=overwrite, fingerprint=fingerprint, **reading
+    )
     print(json.dumps(found, indent=1) if as_json else printable(as_text(found)))
 
 

@@ -4,7 +4,7 @@ import gc
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -13,6 +13,7 @@ from lfbp_core.plugins.registry import COMMANDS, registry
 from lfbp_core.support.messages import log
 from lfbp_core.support.windows import check_windows_runtime
 from lfbp_deploy.cli.flags import WithOptionalValues
+from lfbp_deploy.cli.results import Results
 from lfbp_deploy.cli.settings_flags import with_settings_flags
 from lfbp_deploy.cli.terminal import ProgressBars, show_messages
 
@@ -54,25 +55,37 @@ def _application() -> typer.Typer:
     return application
 
 
+def _after_interrupt(results: Results) -> int:
+    written = " and ".join(map(str, results.written))
+    if results.is_complete:
+        log.warning("It was too late to stop: %s had been written.", written)
+        return 0
+    log.error(
+        "Stopped. %s", f"{written} had already been written." if written else "No file was left half written."
+    )
+    return _INTERRUPTED
+
+
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     show_messages()
+    results = Results()
     try:
         with ProgressBars():
             # No wildcard expansion: it could turn vol[1].npy into vol1.npy.
-            _application()(arguments, prog_name="lfbp", windows_expand_args=False)
+            _application()(arguments, prog_name="lfbp", windows_expand_args=False, obj=results)
     except SystemExit as stop:
         if stop.code == _INTERRUPTED:
-            log.error("Stopped. No file was left half written.")
+            return _after_interrupt(results)
         return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
     except KeyboardInterrupt:
-        return _INTERRUPTED
+        return _after_interrupt(results)
     except LfbpError as error:
         log.error("%s", error)
     except MemoryError:
         log.error("The machine ran out of memory. Lower --memory, bin the scan, or choose a smaller volume.")
     except OSError as error:
-        log.error("%s%s.", f"{error.filename}: " if error.filename else "", error.strerror or error)
+        log.error("%s%s.", f"{error.filename!s:.500}: " if error.filename else "", error.strerror or error)
     return 1
 
 
@@ -88,8 +101,12 @@ def prepare_process() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 
-def main() -> None:
-    prepare_process()
-    status = run()
+def end_process(status: int) -> NoReturn:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the work is over, so nothing may change its status any more
     gc.freeze()
     sys.exit(status)
+
+
+def main() -> None:
+    prepare_process()
+    end_process(run())

@@ -8,13 +8,12 @@ import _thread
 import json
 import logging
 import os
-import sys
 import threading
 import time
 from typing import Any, BinaryIO, TextIO
 
 from lfbp_core.support.messages import log
-from lfbp_deploy.cli.main import prepare_process, run
+from lfbp_deploy.cli.main import end_process, prepare_process, run
 from lfbp_deploy.listening import Listener
 
 _PAUSE = 0.1  # seconds between two reports on one stage
@@ -56,7 +55,7 @@ def main() -> None:
     threading.Thread(target=_stop_at_end_of, args=[orders], daemon=True).start()
     log.addHandler(reporter := _Reporter(pipe))
     with reporter:
-        sys.exit(next(filter(None, map(run, commands)), 0))
+        end_process(next(filter(None, map(run, commands)), 0))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from lfbp_deploy.cli.flags import Command
 
 _STORED = "lfbp.settings"
 _PANEL = "Saved settings"
+_WRITING_AS_THEY_GO = ("train", "watch", "gui", "demo")
 
 
 def _keyword(name: str, annotation: Any, default: Any = None) -> inspect.Parameter:
@@ -30,12 +31,15 @@ def with_settings_flags(command: Command) -> Command:
             stored = context.meta[_STORED] = usable_settings(path, name, flags)
             # The command's own flags, unlike the shared options, rely on typer to check and convert them.
             context.default_map = {
-                key: stored[key] for key in stored.keys() & set(own) - {"set", "match", "accept"}
+                key: stored[key] for key in stored.keys() & set(own) - {"set", "match", "accept", "again"}
             }
         return path
 
     @wraps(command)
     def run(context: Context, settings_file: Path | None, save_settings: Path | None, **values: Any) -> None:
+        if name not in _WRITING_AS_THEY_GO:
+            for path in filter(None, (values.get("output"), values.get("draw"), save_settings)):
+                context.obj.expect(Path(path))
         turned_off = {key: False for key in switches if values.pop(f"no_{key}")}
         if settings_file is None and save_settings is None:
             return command(**values | turned_off)

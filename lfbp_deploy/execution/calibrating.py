@@ -32,7 +32,14 @@ from lfbp_deploy.scans.geometry import resolve_geometry
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
 from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.stated_hardening import as_keys
-from lfbp_deploy.writers.pictures import contact_sheet, save_beside
+from lfbp_deploy.writers.pictures import (
+    PREVIEW,
+    contact_sheet,
+    has_foreign_preview,
+    preview_of,
+    report_foreign_preview,
+    save_png,
+)
 
 _UNITS = {CENTER: " pixels", ROLL: " degrees", "tilt": " degrees"}
 
@@ -140,15 +147,18 @@ def calibrate_files(
         keys["detector"]["beam_hardening"] = as_keys(hardening)
     keys["detector"] = {**keys["detector"], "transpose": True} if scan.sampling.transpose else keys["detector"]
     lines.append(f"Axis: {'horizontal, so the views are transposed' if scan.sampling.transpose else 'upright'}.")
-    with staged(output, overwrite) as partial:
+    panels = [("before", before, 1.0), ("after", _slice(sample, as_sampled(used), findings.height), 1.0)]
+    is_taken = has_foreign_preview(output)
+    with staged(output, overwrite, sidecars=[] if is_taken else [PREVIEW]) as partial:
         comments = "".join(f"# {line}\n" for line in ("Measured by lfbp calibrate.", *lines, *findings.doubts))
         partial.write_text(comments + dump_yaml(keys), encoding="utf-8")
+        save_png(contact_sheet(panels, 2), preview_of(partial))
+    if is_taken:
+        report_foreign_preview(output)
     for line in lines:
         log.info("%s", line)
     for doubt in findings.doubts:
         log.warning("%s", doubt)
-    panels = [("before", before, 1.0), ("after", _slice(sample, as_sampled(used), findings.height), 1.0)]
-    save_beside(output, lambda: contact_sheet(panels, 2))
     log.info("Wrote %s.", output)
     values = {
         key: (stated_value(found, key), each.uncertainty) if math.isfinite(each.uncertainty) else None

@@ -9,6 +9,8 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import ceil_div
 from lfbp_core.support.files import remove
@@ -141,8 +143,9 @@ def run_on_cluster(job: Job, destination: Destination) -> None:
         threads = sum(worker["nthreads"] for worker in workers)
         order = _order(job, budget_bytes(options.memory) if options.memory else min(shares), threads, scratch)
         work = Work(job.scan, job.method, order.budget, scratch, threads)
-        destination.check_space(work.scratch_bytes)
+        destination.check_space(work.scratch_bytes, in_slabs=True)
         job.announce()
+        job.scan.hash_all_but(np.arange(0))
 
         def run(label: str, task: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
             answers = _each(client, label, partial(_run_task, order, _packed(task, work)), parts)
@@ -153,16 +156,19 @@ def run_on_cluster(job: Job, destination: Destination) -> None:
         volume = work.volume()
         job.report()
 
-        encoding = destination.encoding(
-            partial(run, "Windowing", lambda index: range_of(volume[index : index + 1]))
-        )
-        slabs = chunks(depth, min(work.space.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads)))
-        with destination.staged() as target:
-            levels = create_zarr(target, info := destination.info(job.provenance(), encoding))
+        thickness = min(work.space.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads))
+        slabs, ranges = chunks(depth, thickness), []
+        if destination.needs_range:
+            volume = work.space.stored("Reconstructing", volume, slabs, thickness)
+            ranges = run("Windowing", lambda slices: range_of(volume[slices]), slabs)
+        encoding = destination.encoding(ranges)
+        info = destination.info(job.provenance(), encoding)
+        with destination.staged(info) as target:
+            levels = create_zarr(target, info)
             clipped = run("Writing", partial(_write_slab, volume, target, encoding), slabs)
             coarser = CoarserLevels(levels)
             for index in range(depth):
-                destination.observe(index, image := levels[0][index])
+                image = levels[0][index]
+                destination.observe(index, image)
                 coarser.add(index, image)
-            destination.complete_provenance(target, info)
-    destination.finish(encoding, sum(clipped))
+    destination.report(encoding, sum(clipped))

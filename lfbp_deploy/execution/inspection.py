@@ -1,5 +1,6 @@
 """What lfbp understands of a scan, a header, a geometry file or a model."""
 
+import hashlib
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
@@ -18,13 +19,16 @@ from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.loading import values_in
 from lfbp_core.model.manifest import MANIFEST, Model, read_model
 from lfbp_core.model.stored import RUN_FILE
+from lfbp_core.support.leftovers import finish_replacing
 from lfbp_core.support.yaml_files import abridged, dump_yaml
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.readers.raw import open_stored
+from lfbp_deploy.scans.fingerprint import Fingerprint
 from lfbp_deploy.scans.geometry import parse_settings, resolve_geometry
 from lfbp_deploy.scans.prepared import PreparedScan
 from lfbp_deploy.scans.remarks import Remarks
 from lfbp_deploy.scans.sampling import choose_sampling
+from lfbp_deploy.scans.stacked import StackedScan
 from lfbp_deploy.scans.stacking import prepare_scans, scans_at
 from lfbp_deploy.scans.stamps import Stamps
 from lfbp_deploy.settings.command_line import arguments_for, as_typed
@@ -73,7 +77,7 @@ def _of_model(path: Path) -> Findings:
     return {**found, **_of_geometry(model.geometry), **keys}, model.geometry
 
 
-def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None) -> Findings:
+def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None, fingerprint: bool) -> Findings:
     reader = find_reader(path)
     found: dict[str, Any] = {
         "type": "scan" if scan.read_view else "header",
@@ -95,7 +99,10 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None) 
             "The scan does not state its geometry. Give --geometry FILE or --model MODEL to reconstruct it."
         )
     if scan.read_view:
-        found |= {"dtype": str(scan.read_view(0).dtype), "scan_fingerprint": Stamps(path, scan).fingerprint()}
+        found["dtype"] = str(scan.read_view(0).dtype)
+    if scan.read_view and fingerprint:
+        found["scan_fingerprint"] = Fingerprint(scan, options).hexdigest()
+        found["sampled_fingerprint"] = Stamps(path, scan).sampled_fingerprint()
     if scan.read_view and stated:
         try:
             prepared = PreparedScan(path, scan, options, model=model)
@@ -111,10 +118,14 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None) 
     }, geometry
 
 
-def _of_stack(paths: Sequence[Path], options: ScanOptions, model: Model | None) -> Findings:
+def _of_stack(paths: Sequence[Path], options: ScanOptions, model: Model | None, fingerprint: bool) -> Findings:
     with closing(prepare_scans(paths, options, model=model, survey="small")) as scan:
         found = {"type": "stacked scans", "scans": scan.provenance()["stacked_scans"], "shape": list(scan.shape)}
-        found["scan_fingerprint"] = scan.fingerprint()
+        if fingerprint:
+            assert isinstance(scan, StackedScan)
+            sampled = "".join(part.stamps.sampled_fingerprint() for part in scan.parts)
+            found["scan_fingerprint"] = scan.fingerprint()
+            found["sampled_fingerprint"] = hashlib.sha256(sampled.encode()).hexdigest()
         return {**found, **_of_geometry(scan.geometry), **_of_remarks(scan.remarks)}, scan.geometry
 
 
@@ -133,14 +144,15 @@ def _of_volume(path: Path, provenance: dict[str, Any]) -> Findings:
         return found, None
 
 
-def examine(paths: Sequence[Path], options: ScanOptions, model: Path | None) -> Findings:
+def examine(paths: Sequence[Path], options: ScanOptions, model: Path | None, *, fingerprint: bool) -> Findings:
+    finish_replacing(paths[0].resolve().parent)
     if len(paths) == 1 and not options.raw and is_volume(paths[0]):
         if provenance := provenance_of(paths[0]):
             return _of_volume(paths[0], provenance)
         if find_reader(paths[0]) is None:
             raise LfbpError(f"{paths[0]} has no provenance. It belongs in {sidecar_of(paths[0]).name} beside it.")
     if len(scans_at(paths, options)) > 1:
-        return _of_stack(paths, options, read_model(model) if model else None)
+        return _of_stack(paths, options, read_model(model) if model else None, fingerprint)
     path = paths[0]
     if (path / MANIFEST).is_file() or (path / RUN_FILE).is_file() or path.name.lower() == MANIFEST:
         return _of_model(path)
@@ -148,7 +160,7 @@ def examine(paths: Sequence[Path], options: ScanOptions, model: Path | None) -> 
         geometry = build_geometry(rank(values_in(path), parse_settings(options.settings)), str(path), path.parent)
         return {"type": "geometry", **_of_geometry(geometry)}, geometry
     with closing(open_stored(path, options)) as scan:
-        return _of_scan(path, scan, options, read_model(model) if model else None)
+        return _of_scan(path, scan, options, read_model(model) if model else None, fingerprint)
 
 
 def as_text(found: dict[str, Any]) -> str:

@@ -1,6 +1,6 @@
 """The reconstruction of one scan, from its files to a volume on disk."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from lfbp_core.fbp.sufficiency import complete_heights
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.model.hardening import Hardening
+from lfbp_core.support.arrays import Float32
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.messages import log, warn
 from lfbp_deploy.execution.backend_advice import advise_on_backend
@@ -21,7 +22,7 @@ from lfbp_deploy.options import OutputOptions
 from lfbp_deploy.scans.stacked import AnyScan
 from lfbp_deploy.settings.recorded import recorded_settings
 from lfbp_deploy.workspace.arrays import scratch_folder
-from lfbp_deploy.writers.destination import Destination, Slices, states_lengths
+from lfbp_deploy.writers.destination import Destination, Judge, states_lengths
 
 
 class Job:
@@ -29,7 +30,7 @@ class Job:
         self.scan, self.choice = scan, choice
         self.method = choice.method_for(scan.geometry)
         self.geometry = self.method.geometry
-        self._sources: dict[str, Any] = {}
+        self._settings: dict[str, Any] | None = None
 
     def announce(self) -> None:
         self.scan.remarks.tell()
@@ -69,14 +70,13 @@ class Job:
         model = self.choice.model
         return [*self.scan.inputs, *([model.folder, *model.files] if model else [])]
 
-    def record_sources(self, writing: OutputOptions) -> None:
-        """Once, and before the work: the scan may be archived, or its geometry file edited, during a long run."""
-        if not self._sources:
-            settings = recorded_settings(self.scan, self.choice.options, writing)
-            self._sources = {"scan_fingerprint": self.scan.fingerprint(), "settings": settings}
+    def record_settings(self, writing: OutputOptions) -> None:
+        """Once, and before the work: a geometry file may be edited during a long run."""
+        if self._settings is None:
+            self._settings = recorded_settings(self.scan, self.choice.options, writing)
 
     def destination(self, output: Path, options: OutputOptions) -> Destination:
-        self.record_sources(options)
+        self.record_settings(options)
         destination = Destination(output, options, self.geometry, self.inputs, in_mm=self.in_mm)
         is_converted = options.scheduler and (options.unit or options.dtype != "float32")  # seen only as stored
         if not (self.choice.options.metal or is_converted) and trace_orbit(self.geometry).ordinary:
@@ -84,7 +84,8 @@ class Job:
         return destination
 
     def provenance(self) -> dict[str, Any]:
-        return {**self.scan.provenance(), **self.method.provenance(), **self._sources}
+        sources = {"scan_fingerprint": self.scan.fingerprint(), "settings": self._settings}
+        return {**self.scan.provenance(), **self.method.provenance(), **sources}
 
     def report(self) -> None:
         """Log the repaired pixels, and a data-consistency check that passed."""
@@ -92,16 +93,17 @@ class Job:
         if (consistency := self.method.consistency) and consistency.explains_scan:
             log.info("The image explains the scan, but for a residual of %s.", consistency)
 
-    def write(self, destination: Destination, slices: Slices, guard: Callable[[], None] = lambda: None) -> None:
-        destination.write(slices, self.provenance(), guard)
+    def write(self, destination: Destination, slices: Iterable[Float32], judge: Judge | None = None) -> None:
+        destination.write(slices, self.provenance(), judge)
 
     @contextmanager
-    def reconstructed(self, destination: Destination) -> Iterator[Slices]:
+    def reconstructed(self, destination: Destination) -> Iterator[Iterable[Float32]]:
         """The slices, once the steps have given their warnings."""
         with scratch_folder(destination.path) as scratch:
             work = Work(self.scan, self.method, budget_bytes(destination.options.memory), scratch)
-            destination.check_space(work.scratch_bytes)
+            destination.check_space(work.scratch_bytes, in_slabs=not work.space.plan.holds_volume)
             self.announce()
+            self.scan.hash_all_but(work.views_read_whole)  # now, since the scan may be archived during a long run
             slices = work.slices()
             self.report()
             yield slices

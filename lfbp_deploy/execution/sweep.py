@@ -33,8 +33,8 @@ from lfbp_deploy.readers.raw import open_stored
 from lfbp_deploy.scans.geometry import has_a_source, with_axis
 from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
 from lfbp_deploy.workspace.arrays import scratch_folder
-from lfbp_deploy.writers.destination import check_image
 from lfbp_deploy.writers.pictures import contact_sheet, save_png
+from lfbp_deploy.writers.replacing import check_not_a_scan
 
 _GROUP_PIXELS = 2**23
 _MOST_BYTES = 2**30  # for the trials at hand; reading the scan again costs little beside so much work
@@ -133,7 +133,7 @@ def draw_sweep(path: Path, trials: list[Trial], level: int | None, output: Path,
     choice = MethodChoice(method)
     with closing(prepare_scan(path, reading, model=choice.model)) as scan:
         check_target(output, overwrite, inputs=scan.inputs)
-        check_image(output, scan.inputs)
+        check_not_a_scan(output)
         scan.remarks.tell()
         if is_plain:
             panels = _by_plain_fbp(scan, trials, level)

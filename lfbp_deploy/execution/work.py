@@ -1,15 +1,16 @@
 """Runs a method on a scan within a memory budget."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from lfbp_core import Backend, CudaBackend, Geometry
+from lfbp_core.geometry.selecting import views_needed
 from lfbp_core.operators.shortcuts import ApproximateEngine
-from lfbp_core.support.arrays import Float32, ceil_div
+from lfbp_core.support.arrays import Float32, Indices, ceil_div
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
@@ -24,7 +25,6 @@ from lfbp_deploy.scans.stacked import AnyScan
 from lfbp_deploy.steps.step import State
 from lfbp_deploy.workspace.arrays import Computed, Stack, cropped
 from lfbp_deploy.workspace.workspace import Workspace, indices_of
-from lfbp_deploy.writers.destination import Slices
 
 
 def _padded_grid(scan: AnyScan, method: Method, read: ReadViews) -> PaddedGrid:
@@ -131,10 +131,15 @@ class Work:
             RemoveRings(scan.options.rings).apply(self.space, state)
         return cropped(self._method.apply(self.space, state), self._padded.crop, self._method.geometry.volume.shape)
 
-    def slices(self) -> Slices:
+    @property
+    def views_read_whole(self) -> Indices:
+        return np.arange(0) if self._padded.rows else views_needed(self._padded.geometry)
+
+    def slices(self) -> Iterable[Float32]:
+        """The volume, or if that does not fit in memory, an iterator that makes its slices in order."""
         depth, plan = self._method.geometry.volume.shape[0], self.space.plan
         if plan.holds_volume:
-            return Slices.of(self.volume()[:])
+            return self.volume()[:]
         thickness = ceil_div(depth, ceil_div(depth, plan.slab))
         log.info("To fit the memory budget, slabs of %d slices are made in turn.", thickness)
         volume = self.volume()
@@ -147,4 +152,4 @@ class Work:
                     yield from map(np.copy, volume[run])
                     advance(run.stop - run.start)
 
-        return Slices(in_order(), lambda index: volume[index : index + 1][0])
+        return in_order()

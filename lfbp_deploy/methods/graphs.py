@@ -49,6 +49,7 @@ def available_providers() -> list[str]:
     check_windows_runtime()
     import onnxruntime
 
+    onnxruntime.disable_telemetry_events()  # for builds that ignore the variable, or if it was loaded before lfbp
     return [name for name, full in PROVIDERS.items() if full in onnxruntime.get_available_providers()]
 
 

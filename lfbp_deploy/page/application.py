@@ -19,11 +19,13 @@ from lfbp_deploy.page.browsing import free_name, listing
 from lfbp_deploy.page.folders import PAGE_OPTIONS, Folders, OutOfReach
 from lfbp_deploy.page.jobs import Jobs
 from lfbp_deploy.page.orders import order_for
+from lfbp_deploy.page.requests import check_body, sent
 from lfbp_deploy.page.scan_routes import ScanAtHand, scan_routes
 from lfbp_deploy.page.volume_routes import volume_routes
 from lfbp_deploy.qualification.study import REPORT, REPORT_LAYOUT
 from lfbp_deploy.readers.own_outputs import is_ours
 from lfbp_deploy.settings.values import without_defaults
+from lfbp_deploy.watching.watcher import ask_again
 
 _STATIC = Path(__file__).with_name("static")
 # Windows takes these types from its registry, where a script may be plain text.
@@ -49,6 +51,8 @@ def _error_answer(error: BaseException) -> Answer:
         return {"error": str(error)}, 403 if isinstance(error, OutOfReach) else 400
     if isinstance(error, MemoryError):
         return {"error": "The machine ran out of memory. Bin the scan, or close other programs."}, 400
+    if isinstance(error, UnicodeError):
+        return {"error": "The request holds text that no file can have as its name."}, 400
     if isinstance(error, OSError):
         return {"error": f"{error.filename or 'A file'}: {error.strerror or error}."}, 400
     log.error("The page's request %s failed.", request.path, exc_info=error)
@@ -82,44 +86,42 @@ def _add_files(application: Flask, folders: Folders) -> None:
 
     @application.post("/api/folder")
     def folder() -> dict[str, Any]:
-        return listing(folders, request.json["path"])
+        return listing(folders, sent("path"))
 
     @application.post("/api/name")
     def name() -> dict[str, Any]:
-        free = free_name(
-            folders, folders.inside(request.json["scan"]), request.json["suffix"], request.json["ending"]
-        )
+        free = free_name(folders, folders.inside(sent("scan")), sent("suffix", str), sent("ending", str))
         return {"path": str(folders.writable(free))}
 
 
 def _add_settings(application: Flask, folders: Folders) -> None:
     @application.post("/api/settings/read")
     def read() -> dict[str, Any]:
-        stored = lfbp_deploy.read_settings(folders.readable(request.json["path"]))
+        stored = lfbp_deploy.read_settings(folders.readable(sent("path")))
         return folders.confined(without_defaults({key: stored[key] for key in stored if key in PAGE_OPTIONS}))
 
     @application.post("/api/settings/write")
     def write() -> Answer:
-        path, overwrite = folders.writable(request.json["output"]), request.json.get("overwrite") is True
+        path, overwrite = folders.writable(sent("output")), sent("overwrite") is True
         if path.exists() and not overwrite:
             return _question(path)
         with quietly():
-            lfbp_deploy.write_settings(path, folders.settings(request.json["settings"]), overwrite=overwrite)
+            lfbp_deploy.write_settings(path, folders.settings(sent("settings")), overwrite=overwrite)
         return {"path": str(path)}, 200
 
 
 def _add_jobs(application: Flask, folders: Folders, jobs: Jobs) -> None:
     @application.post("/api/command")
     def command() -> dict[str, Any]:
-        return {"command": order_for(folders, request.json).text}
+        return {"command": order_for(folders).text}
 
     @application.post("/api/jobs")
     def start() -> Answer:
-        order = order_for(folders, request.json)
+        order = order_for(folders)
         if order.kind != "watch":
-            if request.json.get("overwrite") is not True and (taken := [*filter(Path.exists, order.outputs)]):
+            if sent("overwrite") is not True and (taken := [*filter(Path.exists, order.outputs)]):
                 return _question(taken[-1])
-            folders.check_views(folders.scans(request.json["scans"]), folders.settings(request.json["settings"]))
+            folders.check_views(folders.scans(sent("scans")), folders.settings(sent("settings")))
         return jobs.add(order).summary(), 200
 
     @application.get("/api/jobs")
@@ -133,14 +135,22 @@ def _add_jobs(application: Flask, folders: Folders, jobs: Jobs) -> None:
 
     @application.post("/api/watcher")
     def watcher() -> dict[str, Any]:
-        output = folders.inside(request.json["output"])
+        output = folders.inside(sent("output"))
         return {**lfbp_deploy.watch_status(output), "output": str(output)}
+
+    @application.post("/api/watcher/again")
+    def again() -> dict[str, Any]:
+        output = folders.inside(sent("output"))
+        watched = lfbp_deploy.watch_status(output)["folder"]
+        ask_again(folders.inside(watched), output, sent("scan", str))
+        return {}
 
 
 def make_application(folders: Folders, jobs: Jobs, at_hand: ScanAtHand) -> Flask:
     application = Flask(__name__, static_folder=None)
     application.json.sort_keys = False  # type: ignore[attr-defined]
     application.register_error_handler(Exception, _error_answer)
+    application.before_request(check_body)
 
     @application.get("/api/start")
     def facts() -> dict[str, Any]:

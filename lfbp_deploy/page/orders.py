@@ -1,8 +1,8 @@
 """From what the operator has asked for to the commands that do it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import lfbp_deploy
 from lfbp_core import LfbpError
@@ -10,10 +10,9 @@ from lfbp_core.plugins.registry import COMMANDS
 from lfbp_deploy.options import MethodOptions, OutputOptions, ScanOptions, options_from
 from lfbp_deploy.page.folders import Folders
 from lfbp_deploy.page.jobs import Order
+from lfbp_deploy.page.requests import sent
 from lfbp_deploy.settings.command_line import arguments_for
 from lfbp_deploy.settings.values import Settings
-
-Request = Mapping[str, Any]
 
 
 def _for_command(name: str, settings: Settings) -> Settings:
@@ -33,21 +32,26 @@ def _only(scans: list[Path], kind: str) -> str:
     return str(scans[0])
 
 
-def _on_scans(folders: Folders, request: Request) -> Order:
-    kind, scans, output = request["kind"], folders.scans(request["scans"]), folders.writable(request["output"])
-    settings = _for_command(kind, folders.settings(request["settings"]))
+def _on_scans(folders: Folders) -> Order:
+    kind, scans, output = sent("kind"), folders.scans(sent("scans")), folders.writable(sent("output"))
+    settings = _for_command(kind, folders.settings(sent("settings")))
     inputs = [_only(scans, kind)] if kind == "calibrate" else list(map(str, scans))
-    settings |= {"overwrite": request.get("overwrite") is True, "output": str(output)}
+    settings |= {"overwrite": sent("overwrite") is True, "output": str(output)}
     return Order(kind, _title(scans), [arguments_for(kind, inputs, settings)], [output])
 
 
-def _train(folders: Folders, request: Request) -> Order:
-    scans, model = folders.scans(request["scans"]), folders.writable(request["output"])
-    run, overwrite = folders.writable(model.with_name(f"{model.name}-run")), request.get("overwrite") is True
-    settings = _for_command("train", folders.settings(request["settings"]))
+def _train(folders: Folders) -> Order:
+    scans, model = folders.scans(sent("scans")), folders.writable(sent("output"))
+    run, overwrite = folders.writable(model.with_name(f"{model.name}-run")), sent("overwrite") is True
+    settings = _for_command("train", folders.settings(sent("settings")))
     settings.pop("backend", None)  # it may be one that cannot train
     aims: dict[str, Settings] = {"denoiser": {"denoise": True}, "filter": {}, "passes": {"passes": "auto"}}
-    training = {"like": _only(scans, "train"), **settings, **aims[request["aim"]], "overwrite": overwrite}
+    training = {
+        "like": _only(scans, "train"),
+        **settings,
+        **aims[sent("aim", Literal[tuple(aims)])],
+        "overwrite": overwrite,
+    }
     commands = [
         arguments_for("train", [], {**training, "output": str(run)}),
         arguments_for("export", [str(run)], {"overwrite": overwrite, "output": str(model)}),
@@ -55,23 +59,23 @@ def _train(folders: Folders, request: Request) -> Order:
     return Order("train", _title(scans), commands, [run, model])
 
 
-def _watch(folders: Folders, request: Request) -> Order:
-    folder, output = folders.inside(request["folder"]), folders.inside(request["output"])
-    flags = {"format": request.get("format") or None, "output": str(output)}
-    if name := request.get("settings_file"):
+def _watch(folders: Folders) -> Order:
+    folder, output = folders.inside(sent("folder")), folders.inside(sent("output"))
+    flags = {"format": sent("format", str | None) or None, "output": str(output)}
+    if name := sent("settings_file"):
         stored = lfbp_deploy.read_settings(path := folders.readable(name))
         folders.confined({key: value for key, value in stored.items() if key != "output"})
         flags["settings"] = str(path)
     return Order("watch", folder.name, [arguments_for("watch", [str(folder)], flags)], [output])
 
 
-def _inspect(folders: Folders, request: Request) -> Order:
-    scans = folders.scans(request["scans"])
-    settings = _for_command("inspect", folders.settings(request["settings"]))
+def _inspect(folders: Folders) -> Order:
+    scans = folders.scans(sent("scans"))
+    settings = _for_command("inspect", folders.settings(sent("settings")))
     return Order("inspect", _title(scans), [arguments_for("inspect", list(map(str, scans)), settings)], scans)
 
 
-_KINDS: dict[str, Callable[[Folders, Request], Order]] = {
+_KINDS: dict[str, Callable[[Folders], Order]] = {
     **dict.fromkeys(("reconstruct", "qualify", "calibrate"), _on_scans),
     "train": _train,
     "watch": _watch,
@@ -79,5 +83,5 @@ _KINDS: dict[str, Callable[[Folders, Request], Order]] = {
 }
 
 
-def order_for(folders: Folders, request: Request) -> Order:
-    return _KINDS[request["kind"]](folders, request)
+def order_for(folders: Folders) -> Order:
+    return _KINDS[sent("kind", Literal[tuple(_KINDS)])](folders)

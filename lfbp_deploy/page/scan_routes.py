@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from flask import Blueprint, Response, request
+from flask import Blueprint, Response
 from werkzeug.exceptions import HTTPException
 
 import lfbp_deploy
@@ -17,6 +17,7 @@ from lfbp_core.support.yaml_files import abridged
 from lfbp_deploy.options import ScanOptions, keywords_of
 from lfbp_deploy.page.folders import Folders
 from lfbp_deploy.page.images import image_response
+from lfbp_deploy.page.requests import Axis, Index, sent
 from lfbp_deploy.page.stages import Stages
 from lfbp_deploy.settings.values import Settings
 
@@ -59,11 +60,11 @@ def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
     routes = Blueprint("scans", __name__)
 
     def inspected(**more: Any) -> dict[str, Any]:
-        settings = folders.settings(request.json["settings"])
+        settings = folders.settings(sent("settings"))
         reading = {key: value for key, value in settings.items() if key in _FOR_INSPECT and value != "auto"}
-        folders.check_views(scans := folders.scans(request.json["scans"]), settings)
+        folders.check_views(scans := folders.scans(sent("scans")), settings)
         with quietly():  # what is on `auto` is measured for the preview
-            return lfbp_deploy.inspect(scans, **reading, **more)
+            return lfbp_deploy.inspect(scans, fingerprint=False, **reading, **more)
 
     @routes.post("/api/scan")
     def facts() -> dict[str, Any]:
@@ -78,22 +79,22 @@ def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
 
     @routes.post("/api/view")
     def view() -> Response:
-        settings = folders.settings(request.json["settings"])
-        with at_hand.opened(request.json["scans"], settings) as scan:
+        settings = folders.settings(sent("settings"))
+        with at_hand.opened(sent("scans"), settings) as scan:
             views, rows, _ = scan.geometry(**settings).projection_shape
             if rows <= _FEW_ROWS:
                 sinogram = np.stack([scan.view(each, **settings)[rows // 2] for each in range(views)])
                 return image_response(sinogram, views=1)
-            return image_response(scan.view(int(request.json["index"]), **settings), views=views)
+            return image_response(scan.view(sent("index", Index), **settings), views=views)
 
     @routes.post("/api/slice")
     def plane() -> Response:
-        settings, index = folders.settings(request.json["settings"]), request.json["index"]
-        with at_hand.opened(request.json["scans"], settings) as scan:
+        settings, index = folders.settings(sent("settings")), sent("index", Index | None)
+        with at_hand.opened(sent("scans"), settings) as scan:
             found = scan.slice(
-                None if index is None else int(index),
-                request.json["axis"],
-                draft=request.json.get("draft") is True,
+                index,
+                sent("axis", Axis),
+                draft=sent("draft") is True,
                 **settings,
             )
         grid = found.geometry.volume

@@ -6,6 +6,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lfbp_core import LfbpError, VolumeGrid
 from lfbp_core.fbp.sufficiency import check_travel
 from lfbp_core.support.errors import dimensions
@@ -40,7 +42,8 @@ def write_study(
     job: Job, excerpt: Excerpt, folder: Path, warnings: list[str], *, fewer_views: bool = True
 ) -> dict[str, Any]:
     """Write the results and the report into `folder`, and return the results. `warnings` may still grow."""
-    job.record_sources(OutputOptions())
+    job.scan.hash_all_but(np.arange(0))
+    job.record_settings(OutputOptions())
     box = excerpt.box
     firsts = box.first_voxel_in(job.scan.geometry.volume)
     named = ",".join(f"{first}:{first + side}" for first, side in zip(firsts, box.shape, strict=True))

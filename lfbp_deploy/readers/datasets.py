@@ -116,13 +116,28 @@ def _check_filters(dataset: Any, path: Path) -> None:
             )
 
 
+def _external_files(dataset: Any, path: Path) -> list[Path]:
+    """The raw files in which a dataset keeps its values, if it does. HDF5 reads zeros past their end."""
+    prefix = os.environ.get("HDF5_EXTFILE_PREFIX", "").replace("${ORIGIN}", str(Path(dataset.file.filename).parent))
+    files, left = [], dataset.nbytes
+    for name, offset, size in dataset.external or ():
+        file, stored = Path(prefix, name), min(size, left)
+        if not file.is_file():
+            raise _missing(path, name)
+        if file.stat().st_size < offset + stored:
+            raise ValueError(f"{name}, which holds its frames, is cut short")
+        files.append(file)
+        left -= stored
+    return files
+
+
 def files_behind(dataset: Any, path: Path, depth: int = 0) -> list[Path]:
     """The files that hold a dataset's values. HDF5 itself reads zeros where one is missing, and says nothing."""
     import h5py
 
     _check_filters(dataset, path)
     home = Path(dataset.file.filename)
-    files = [home]
+    files = [home, *_external_files(dataset, path)]
     sources = dataset.virtual_sources() if dataset.is_virtual and depth < _DEEPEST else ()
     for name, inner in sorted({(source.file_name, source.dset_name) for source in sources}):
         if "%b" in name + inner:  # a pattern for any number of files

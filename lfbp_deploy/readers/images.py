@@ -14,6 +14,7 @@ from lfbp_core.support.arrays import Array
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.limits import check_scan_size
 from lfbp_deploy.readers.rows import StoredPixels
+from lfbp_deploy.readers.tiff import pixels_of
 
 SUFFIXES = (".tif", ".tiff", ".png")
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # we raise one error of our own instead
@@ -81,7 +82,7 @@ def read_image(path: Path) -> Array:
         import tifffile
 
         with tifffile.TiffFile(path) as file:
-            return grey(_only_page(file, path).asarray(maxworkers=1), path)
+            return grey(pixels_of(_only_page(file, path)), path)
 
 
 def check_view_shape(view: Array, shape: tuple[int, ...], name: str) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from lfbp_core import load_geometry
+from lfbp_core.geometry.vectors import is_in_pixels
 from lfbp_core.support.arrays import Float64
 
 
@@ -22,4 +23,6 @@ def with_shifts(keys: dict[str, Any], columns: Float64, rows: Float64, *, source
         moves /= geometry.magnification[:, None]
         vectors[:, :3] += moves
     vectors[:, 3:6] += moves
+    if is_in_pixels(geometry):
+        kept["unit"] = "pixel"
     return {"kind": "vectors", "beam": geometry.beam, "vectors": np.asarray(vectors).tolist(), "detector": kept}

@@ -43,13 +43,18 @@ def _angles(header: Header, views: int, notes: list[str]) -> Any:
     return (0.0 - (start + listed[:views] - listed[0])).tolist()
 
 
-def _axis_shift(header: Header, notes: list[str]) -> float:
-    """In mm at the detector. CT Pro writes the one that it finds into a copy of the header."""
+def _copies(header: Header) -> list[Path]:
+    """CT Pro writes the axis that it finds into a copy of the header."""
     copy = header.path.with_stem(f"{header.path.stem}_recon")
-    for each in (header, *([Header(copy)] if copy.is_file() else [])):
+    return [copy] if copy.is_file() else []
+
+
+def _axis_shift(header: Header, notes: list[str]) -> float:
+    """In mm at the detector."""
+    for each in (header, *map(Header, _copies(header))):
         top, bottom = (each.number(_main(header), f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
         if top or bottom:
-            notes += [f"The axis is where {copy.name} puts it."] if each is not header else []
+            notes += [f"The axis is where {each.path.name} puts it."] if each is not header else []
             notes += ["The header's axis leans, which is not applied: --center auto measures the roll."] * (
                 top != bottom
             )
@@ -124,5 +129,5 @@ class NikonReader(HeaderReader):
             hints=("detector.center", *["kind"] * bool(doubts)),  # a model of a tilted scan then keeps its tilt
             air_level=header.number(_main(header), "WhiteLevel", 0),
             assumptions=notes,
-            files=_angle_lists(header),
+            files=[*_angle_lists(header), *_copies(header)],
         )

@@ -14,6 +14,7 @@ from lfbp_core.support.errors import dimensions
 from lfbp_core.support.limits import check_scan_size
 from lfbp_deploy.readers.images import check_view_shape, decoding, grey, read_image
 from lfbp_deploy.readers.rows import RowReader, StoredPixels
+from lfbp_deploy.readers.tiff import check_tiff, pixels_of
 
 _Shape = tuple[int, int, int]
 
@@ -61,9 +62,12 @@ def _tiff(path: Path) -> Scan:
 
     def read(view: int) -> Array:
         with decoding(path), lock:
-            return check_view_shape(grey(file.pages[view].asarray(), path), shape[1:], f"Page {view + 1} of {path}")
+            return check_view_shape(
+                grey(pixels_of(file.pages[view]), path), shape[1:], f"Page {view + 1} of {path}"
+            )
 
     close = weakref.finalize(read, file.close)  # at once, if another way to read is returned
+    check_tiff(file)
     first, series = file.pages.first, file.series[0]
     if len(file.series) == 1 and (file.is_shaped or first.samplesperpixel == 1):
         shape = stack_shape(series.shape, series.dtype, path)

@@ -11,10 +11,10 @@ from functools import lru_cache
 import numpy as np
 
 from lfbp_core import Geometry, LfbpError, Scan
-from lfbp_core.geometry.origins import Origin
-from lfbp_core.geometry.vectors import pitch_at_origin, view_origins
+from lfbp_core.geometry.vectors import is_in_pixels, pitch_at_origin, view_origins
 from lfbp_core.model.stored import Reading
 from lfbp_core.support.arrays import Float32, fast_length, length
+from lfbp_core.support.limits import MAX_SIDE
 from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.remarks import Remarks
 
@@ -65,7 +65,7 @@ def choose_paganin(scan: Scan, geometry: Geometry, options: ScanOptions, remarks
         if options.paganin is None and (options.energy or options.distance):
             raise LfbpError("--energy and --distance go with --paganin.")
         return None
-    if geometry.origins.get("detector.pixel_size") is Origin.DEFAULT:
+    if is_in_pixels(geometry):
         raise LfbpError("--paganin needs the pixel size in mm. Give it as in --set detector.pixel_size=0.00065.")
     if not (energy := options.energy or scan.energy):
         raise LfbpError("--paganin needs the beam's energy, which the scan does not state. Give --energy in keV.")
@@ -82,6 +82,10 @@ def choose_paganin(scan: Scan, geometry: Geometry, options: ScanOptions, remarks
         )
     width = math.sqrt(_KEV_MILLIMETRES / energy * distance / zoom * ratio / (4 * math.pi))
     rows, columns = (width / np.median(pitch_at_origin(geometry), axis=0)).tolist()
+    if not max(rows, columns) < MAX_SIDE:
+        raise LfbpError(
+            "The filter of --paganin would be wider than any detector. Check it, --energy and --distance."
+        )
     remarks.note(
         f"Phase retrieval uses delta/beta = {ratio:g}, {energy:g} keV and {distance:g} mm to the detector. "
         f"Its filter is {columns:.3g} pixels wide."

@@ -20,7 +20,7 @@ from lfbp_core.loading import files_named
 from lfbp_core.model.drift import check_detector_fits
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
-from lfbp_core.support.arrays import Float32
+from lfbp_core.support.arrays import Float32, Indices
 from lfbp_core.support.schema import validate
 from lfbp_core.truncation.detection import is_plate
 from lfbp_deploy.listening import progress
@@ -29,6 +29,7 @@ from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.readers.raw import open_stored
 from lfbp_deploy.scans.corrected_views import CorrectedViews
 from lfbp_deploy.scans.exposure import calibration_files, choose_correction, sample_views
+from lfbp_deploy.scans.fingerprint import Fingerprint
 from lfbp_deploy.scans.geometry import (
     given_values,
     lists_views,
@@ -86,7 +87,10 @@ class PreparedScan(CorrectedViews):
         self._recorded = (model and model.manifest.reading) or Reading()
         options = with_recorded_paganin(options, self._recorded)
         self._calibrated = given[HARDENING_KEY].content if HARDENING_KEY in given else None
-        self.stored, sinograms = in_view_order(self.stamps.guarded(), options, remarks, model=model, recipe=recipe)
+        self.as_stored = stored
+        self._fingerprint = Fingerprint(self.stamps.guarded(), options)
+        hashing = self._fingerprint.hashing(self.stamps.guarded())
+        self.stored, sinograms = in_view_order(hashing, options, remarks, model=model, recipe=recipe)
         sampling = choose_sampling(stored := self.stored, options, model, remarks.notes)
         super().__init__(stored, sampling)
         self.options = replace(
@@ -268,7 +272,21 @@ class PreparedScan(CorrectedViews):
         )
 
     def fingerprint(self) -> str:
-        return self.stamps.fingerprint()
+        return self._fingerprint.hexdigest()
+
+    def hash_all_but(self, views: Indices) -> None:
+        """Read for the fingerprint what will not pass as these `views` are read."""
+        coming = self.present[views] * self.sampling.every
+        self._fingerprint.hash_all_but(() if self.options.sinograms else coming)
+
+    def follow(self, grown: Scan, arrived: int) -> None:
+        super().follow(self._fingerprint.hashing(grown), arrived)
+
+    def adopt_findings(self, other: "CorrectedViews") -> None:
+        assert isinstance(other, PreparedScan)
+        super().adopt_findings(other)
+        used = (other.present * other.sampling.every).tolist()
+        self._fingerprint.views |= {view: other._fingerprint.views[view] for view in used}  # noqa: SLF001
 
     def digest(self) -> str:
         return self.stamps.digest()

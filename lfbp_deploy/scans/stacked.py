@@ -29,7 +29,8 @@ def stacked_geometry(circles: Sequence[Geometry], heights: Float64) -> Geometry:
     low, high = (round((end - ends[0, 0]) / grid.voxel_size[0]) for end in (ends.min(), ends.max()))
     middle = ends[0, 0] + (low + high) / 2 * grid.voxel_size[0]
     volume = VolumeGrid((high - low + 1, *grid.shape[1:]), grid.voxel_size, (middle, *grid.center[1:]))
-    return Geometry(first.beam, vectors, first.detector_shape, volume)
+    origins = {key: origin for key, origin in first.origins.items() if key == "detector.pixel_size"}
+    return Geometry(first.beam, vectors, first.detector_shape, volume, origins=origins)
 
 
 class StackedScan:
@@ -105,6 +106,10 @@ class StackedScan:
 
     def fingerprint(self) -> str:
         return hashlib.sha256("".join(part.fingerprint() for part in self.parts).encode()).hexdigest()
+
+    def hash_all_but(self, views: Indices) -> None:
+        for part, first in zip(self.parts, self._firsts, strict=False):
+            part.hash_all_but(views[(views >= first) & (views < first + part.shape[0])] - first)
 
     def digest(self) -> str:
         return "".join(part.digest() for part in self.parts)

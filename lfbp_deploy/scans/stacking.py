@@ -15,6 +15,7 @@ from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
 from lfbp_core.model.manifest import Model
 from lfbp_core.support.arrays import Float64
 from lfbp_core.support.errors import dimensions
+from lfbp_core.support.limits import MAX_SIDE
 from lfbp_core.truncation.silhouette import Silhouette
 from lfbp_deploy.listening import progress
 from lfbp_deploy.option_values import parse_heights
@@ -107,6 +108,10 @@ def _heights(parts: Sequence[PreparedScan], names: Sequence[str], asked: str | N
             advance(1)
     finder, stages = HeightFinder(profiles, names), [part.stored.height for part in parts]
     if given := asked and parse_heights(asked):
+        if not np.ptp(given) < MAX_SIDE * parts[0].geometry.volume.voxel_size[0]:
+            raise LfbpError(
+                f"--heights would make a volume of over {MAX_SIDE} slices. Give them in the geometry's unit."
+            )
         heights = finder.given(np.array(given))
     elif not asked and None not in stages and len(set(stages)) == len(parts):
         heights = finder.stated(np.array(stages))

@@ -8,7 +8,7 @@ import numpy as np
 
 from lfbp_core import LfbpError, Scan
 from lfbp_core.support.arrays import Array
-from lfbp_core.support.files import fingerprint
+from lfbp_core.support.files import sampled_fingerprint
 from lfbp_deploy.readers.images import check_view_shape
 from lfbp_deploy.readers.rows import ALL_ROWS, RowReader
 
@@ -49,15 +49,12 @@ class Stamps:
         reads_rows = isinstance(self._scan.read_view, RowReader)
         return replace(self._scan, read_view=RowReader(self._read) if reads_rows else self._read)
 
-    def fingerprint(self) -> str:
-        """Of the views' content, so that it holds for a copy of the scan too."""
+    def sampled_fingerprint(self) -> str:
+        """The fingerprint that volumes of version 0.3 hold."""
         if not self._stamps:  # a plugin's reader need not name its files
             views = sorted({0, self._scan.shape[0] // 2, self._scan.shape[0] - 1})
             return hashlib.sha256(b"".join(self._read(view).tobytes() for view in views)).hexdigest()
-        try:
-            return fingerprint(list(self._stamps))
-        except OSError as error:
-            raise LfbpError(f"Cannot read {error.filename}: {error.strerror}.") from error
+        return sampled_fingerprint(list(self._stamps))
 
     def digest(self) -> str:
         """A checksum of the stamps.

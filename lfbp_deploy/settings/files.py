@@ -1,6 +1,7 @@
 """Reads and writes settings files."""
 
 import inspect
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
@@ -12,6 +13,7 @@ from lfbp_core import LfbpError
 from lfbp_core.model.manifest import read_model
 from lfbp_core.plugins.registry import COMMANDS
 from lfbp_core.support.errors import suggest
+from lfbp_core.support.limits import check_nesting
 from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import check_target
 from lfbp_core.support.schema import resolve_path
@@ -25,7 +27,7 @@ from lfbp_deploy.volumes.stored import is_volume, provenance_of
 
 SettingsSource = str | PathLike[str] | Mapping[str, Any]
 _ARGUMENTS = {"scan", "more", "path", "folder", "recipe", "run"}
-_NEVER_SAVED = ("output", "draw", "as_json", "overwrite")  # they belong to one run
+_NEVER_SAVED = ("output", "draw", "as_json", "overwrite", "again")  # they belong to one run
 _HEADING = "# Settings for lfbp. Use them with --settings. Paths start from this file's folder.\n"
 
 
@@ -81,6 +83,7 @@ def read_settings(source: SettingsSource) -> dict[str, Any]:
     """The keywords in a settings file, or those with which a volume was made. Their paths hold in any folder."""
     if not isinstance(source, Mapping | str | PathLike):
         raise LfbpError(f"`settings` takes a path or a dict of keywords, not {type(source).__name__}.")
+    check_nesting(source, "The settings")
     is_file = not isinstance(source, Mapping)
     name, folder = (str(source), Path(str(source)).absolute().parent) if is_file else ("The settings", Path.cwd())
     settings = _checked(source if isinstance(source, Mapping) else _content_of(Path(source)), name)
@@ -96,11 +99,16 @@ def read_settings(source: SettingsSource) -> dict[str, Any]:
 def _as_text(settings: Mapping[str, Any], output: Path) -> str:
     def from_its_folder(name: str) -> str:
         path, folder = Path(name).resolve(), output.resolve().parent
-        return path.relative_to(folder).as_posix() if path.is_relative_to(folder) else str(path)
+        if not path.is_relative_to(folder):
+            return str(path)
+        relative = path.relative_to(folder).as_posix()
+        # A name such as 100, auto or {a} would be read back as a value.
+        is_plain = re.fullmatch(r"[^\W\d].*\S", relative, re.DOTALL) and relative.lower() != "auto"
+        return relative if is_plain else f"./{relative}"
 
     kept = {key: value for key, value in read_settings(settings).items() if key not in _NEVER_SAVED}
     keys = with_paths_renamed(without_defaults(kept), from_its_folder)
-    return _HEADING + dump_yaml(keys, one_per_line=True) * bool(keys)
+    return _HEADING + (dump_yaml(keys, one_per_line=True) if keys else "")
 
 
 def check_settings_output(output: Path, settings: Mapping[str, Any], overwrite: bool) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lfbp_core import LfbpError
-from lfbp_core.support.files import fingerprint
+from lfbp_core.support.files import sampled_fingerprint
 from lfbp_core.support.messages import log
 from lfbp_core.support.text import read_json
 from lfbp_deploy.readers.own_outputs import PROVENANCE
@@ -21,7 +21,7 @@ def sidecar_of(volume: Path) -> Path:
 
 def _seal(volume: Path) -> str:
     voxels = volume.with_suffix(".raw") if volume.suffix.lower() in (".vgi", ".mhd") else volume
-    return fingerprint([voxels] if voxels.is_file() else [])
+    return sampled_fingerprint([voxels] if voxels.is_file() else [])
 
 
 def is_provenance(content: Any) -> bool:

@@ -11,9 +11,11 @@ import numpy as np
 
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Array
+from lfbp_core.support.leftovers import finish_replacing
 from lfbp_core.support.text import read_json, read_text
 from lfbp_deploy.readers.own_outputs import PROVENANCE, is_ours
 from lfbp_deploy.readers.rows import StoredPixels
+from lfbp_deploy.readers.tiff import check_tiff
 from lfbp_deploy.volumes.sidecar import is_provenance, read_sidecar, sidecar_of
 from lfbp_deploy.volumes.zarr_arrays import ZarrArray
 
@@ -23,9 +25,10 @@ _RAW_TYPES = {"float": "<f4", "met_float": "<f4", "unsigned integer": "<u2", "ui
 
 @dataclass(frozen=True)
 class StoredVolume:
-    """shape, voxel_size: along z, y and x. `voxel_size` is in mm, and only for a volume with no provenance."""
+    """shape, voxel_size: along z, y and x. `voxel_size` is in mm, and only where a header says so."""
 
     shape: tuple[int, ...]
+    dtype: np.dtype[Any]
     read: ReadRows
     provenance: dict[str, Any] | None = None
     voxel_size: tuple[float, ...] | None = None
@@ -40,7 +43,7 @@ def _contiguous(path: Path, offset: int, shape: tuple[int, ...], dtype: Any) -> 
     def read(level: int, wanted: slice) -> Array:
         return StoredPixels(path, offset + level * size, (rows, columns), np.dtype(dtype)).read(wanted)
 
-    return StoredVolume((depth, rows, columns), read)
+    return StoredVolume((depth, rows, columns), np.dtype(dtype), read)
 
 
 def _embedded(text: Any) -> dict[str, Any] | None:
@@ -54,6 +57,7 @@ def _tiff(path: Path) -> StoredVolume:
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
+        check_tiff(tiff)
         series, text = tiff.series[0], (tiff.imagej_metadata or {}).get("Info")
         if tiff.ome_metadata:
             from xml.etree import ElementTree
@@ -61,7 +65,7 @@ def _tiff(path: Path) -> StoredVolume:
             text = ElementTree.fromstring(tiff.ome_metadata).findtext(".//{*}Description")
         shape, offset, dtype = series.shape, series.dataoffset, series.dtype.newbyteorder(tiff.byteorder)
     if offset is None:  # another program has saved it again
-        stored = StoredVolume((1, *shape)[-3:], lambda level, rows: tifffile.imread(path, key=level)[rows])
+        stored = StoredVolume((1, *shape)[-3:], dtype, lambda level, rows: tifffile.imread(path, key=level)[rows])
     else:
         stored = _contiguous(path, offset, shape, dtype)
     return replace(stored, provenance=_embedded(text))
@@ -105,22 +109,25 @@ def _header_beside_raw(path: Path) -> StoredVolume:
     keys = {key.strip(): value.strip() for key, _, value in pairs}
     if path.suffix.lower() == ".vgi":
         size, kind, spacing = keys["size"], keys["datatype"], keys["resolution"]
+        unit = keys.get("unit")
     else:
         size, kind, spacing = keys["dimsize"], keys["elementtype"], keys["elementspacing"]
+        unit = keys.get("distanceunits", "mm")
     stored = _contiguous(path.with_suffix(".raw"), 0, tuple(map(int, _from_xyz(size))), _RAW_TYPES[kind])
     if path.with_suffix(".raw").stat().st_size != np.prod(stored.shape) * np.dtype(_RAW_TYPES[kind]).itemsize:
         raise ValueError("its .raw file is not of the size that it states")
-    return replace(stored, voxel_size=tuple(map(float, _from_xyz(spacing))))
+    return replace(stored, voxel_size=tuple(map(float, _from_xyz(spacing)))) if unit == "mm" else stored
 
 
 def _folder(path: Path) -> StoredVolume:
     provenance = read_json(path / PROVENANCE)
     if (path / "zarr.json").is_file():
         array = ZarrArray.open(path / "0")
-        return StoredVolume(array.shape, array.rows_of, provenance)
+        return StoredVolume(array.shape, array.dtype, array.rows_of, provenance)
     files = sorted(path.glob("slice_?????.tif"))
-    shape = (len(files), *_tiff(files[0]).shape[1:])
-    return StoredVolume(shape, lambda level, rows: _tiff(files[level]).read(0, rows), provenance)
+    first = _tiff(files[0])
+    shape = (len(files), *first.shape[1:])
+    return StoredVolume(shape, first.dtype, lambda level, rows: _tiff(files[level]).read(0, rows), provenance)
 
 
 _OPENERS = {
@@ -141,6 +148,7 @@ def _check_numbers(provenance: dict[str, Any], shape: tuple[int, ...]) -> None:
 
 
 def open_stored_volume(path: Path) -> StoredVolume:
+    finish_replacing(path.resolve().parent)
     if not path.exists():
         raise LfbpError(f"The volume {path} does not exist.")
     opener = (_folder if is_ours(path) else None) if path.is_dir() else _OPENERS.get(path.suffix.lower())

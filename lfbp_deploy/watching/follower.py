@@ -17,14 +17,14 @@ from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.messages import log, noting_warnings
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.execution.budget import budget_bytes
-from lfbp_deploy.execution.choosing import MethodChoice
 from lfbp_deploy.execution.job import Job
 from lfbp_deploy.execution.work import Work
 from lfbp_deploy.methods.stream import ViewStream
-from lfbp_deploy.options import OutputOptions, ScanOptions
-from lfbp_deploy.readers.raw import open_stored
+from lfbp_deploy.options import ScanOptions
 from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.watching.confinement import open_within
 from lfbp_deploy.watching.ledger import Snapshot, name_within
+from lfbp_deploy.watching.setups import Setup
 
 _LEAST_VIEWS = 3  # fewer files do not show which of a folder's images are the views
 _GROUP, _LARGE_GROUPS = 8, 10
@@ -45,8 +45,9 @@ def _needing_every_view(reading: ScanOptions) -> str | None:
 
 
 class Follower:
-    def __init__(self, folder: Path, reading: ScanOptions, choice: MethodChoice, options: OutputOptions) -> None:
-        self._folder, self._reading, self._choice, self._options = folder, reading, choice, options
+    def __init__(self, folder: Path, setup: Setup, watched: Path) -> None:
+        self._folder, self._watched = folder, watched
+        self._reading, self._choice, self._options = setup.reading, setup.choice, setup.options
         self._scan: PreparedScan | None = None
         self._stream: ViewStream | None = None
         self._used_views: _Signed = []
@@ -71,7 +72,11 @@ class Follower:
             return
         # An error here usually means a half-written file. If it lasts, the attempt on the whole scan reports it.
         # Its warnings are given, and noted, when the finished scan is read.
-        with suppress(LfbpError), noting_warnings(), closing(open_stored(self._folder, self._reading)) as scan:
+        with (
+            suppress(LfbpError),
+            noting_warnings(),
+            closing(open_within(self._folder, self._reading, self._watched)) as scan,
+        ):
             if len(scan.view_files) < _LEAST_VIEWS or scan.gap:
                 return
             if not (self._scan and self._still_valid(scan, self._scan.sampling.every, files)):

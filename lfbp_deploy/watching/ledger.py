@@ -3,9 +3,11 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
+from lfbp_core.support.leftovers import finish_replacing
 from lfbp_core.support.staging import staged
 
 Snapshot = dict[str, list[int]]  # for each file: size and time of change
@@ -33,18 +35,32 @@ def snapshot(scan: Path) -> Snapshot:
     return files
 
 
+def checksum_of_snapshot(files: Snapshot) -> str:
+    return hashlib.sha256(json.dumps(files, sort_keys=True).encode()).hexdigest()
+
+
 @dataclass
 class Entry:
-    """The record of one scan. It is written before the output, so that every output can be traced to its scan."""
+    """The record of one scan. It is written before the output, so that every output can be traced to its scan.
+
+    files, headers: those that were read, with the images among the first.
+    seen: the checksum of the latest snapshot that is known to give this volume.
+    beside_views: the checksum of its flats, its darks and what its header states.
+    view_checksums: a few views' numbers and checksums, by which the scan is known again.
+    """
 
     scan: str
     output: str
     files: Snapshot
     done: bool = False
     doubts: list[str] = field(default_factory=list)
+    headers: Snapshot = field(default_factory=dict)
+    seen: str = ""
+    beside_views: str = ""
+    view_checksums: list[tuple[int, str]] = field(default_factory=list)
 
     def still_describes(self, now: Snapshot) -> bool:
-        """Whether none of its files has been rewritten or replaced. Some may have been added or removed."""
+        """Whether none of its images has been rewritten or replaced. Some may have been added or removed."""
         shared = self.files.keys() & now.keys()
         return bool(shared or not now) and all(self.files[name] == now[name] for name in shared)
 
@@ -67,15 +83,34 @@ class Ledger:
         with staged(self._path(entry.scan), overwrite=True) as path:
             path.write_text(json.dumps(asdict(entry)), encoding="ascii")
 
-    def done(self, scan: str, now: Snapshot) -> Entry | None:
-        """The scan's entry, if its volume was made from files that have not changed since."""
-        if (entry := _read(self._path(scan))) is None:
-            return None
-        # Killed after writing the output, before recording that.
-        if not entry.done and (self._outputs / entry.output).exists():
+    def done(self, scan: str) -> Entry | None:
+        """The scan's entry, if a volume has been made under its name."""
+        entry = _read(self._path(scan))
+        if entry and not entry.done:  # the watcher may have been killed just as the volume took its place
+            finish_replacing((self._outputs / entry.output).parent)
+            if not (self._outputs / entry.output).exists():
+                return None
             entry.done = True
             self.write(entry)
-        return entry if entry.done and entry.still_describes(now) else None
+        return entry
+
+    def forget(self, scan: str) -> None:
+        self._path(scan).unlink(missing_ok=True)
+
+    def _request(self, scan: str) -> Path:
+        return self._path(scan).with_suffix(".again")
+
+    def ask_again(self, scan: str) -> None:
+        """Any process may ask, and the watcher takes it up at its next look."""
+        self._request(scan).parent.mkdir(parents=True, exist_ok=True)
+        self._request(scan).touch()
+
+    def asked_again(self, scans: Iterable[str]) -> list[str]:
+        requests = set((self._outputs / FOLDER).glob("*.again"))
+        return [scan for scan in scans if self._request(scan) in requests] if requests else []
+
+    def clear_request(self, scan: str) -> None:
+        self._request(scan).unlink(missing_ok=True)
 
     def free_name(self, scan: str, stem: str, ending: str) -> Path:
         """A name for the output that no other scan has claimed, so that one scan's volume never passes for

@@ -23,7 +23,8 @@ def _stored(outputs: Path) -> dict[str, Any]:
         keys = ("scan", "state", "volume", "reasons", "since")
         rows = [{key: row[key] for key in keys} for row in content["scans"]]
         running = bool(content["process"]) and may_be_running(content["process"])
-        return {"running": running, "folder": content["folder"], "scans": rows}
+        problem = {"problem": content["problem"]} if content.get("problem") else {}
+        return {"running": running, "folder": content["folder"], "scans": rows, **problem}
     return {"running": False, "folder": None, "scans": []}
 
 
@@ -33,6 +34,9 @@ def read_status(outputs: Path) -> dict[str, Any]:
     for row in stored["scans"]:
         row["volume"] = row["volume"] and str(outputs / row["volume"])
         row["state"] = "waiting" if row["state"] == "working" and not running else row["state"]
+        if row["volume"] and not Path(row["volume"]).exists():
+            gone = f"Its volume, {Path(row['volume']).name}, has been moved or deleted."
+            row.update(state="missing", volume=None, reasons=[gone])
     return stored
 
 
@@ -40,6 +44,7 @@ class Status:
     def __init__(self, folder: Path, outputs: Path) -> None:
         self._folder, self._outputs = str(folder.resolve()), outputs
         self._written: dict[str, Any] | None = None
+        self.problem = ""  # what stops the watcher from seeing its folder
         self._process = this_process()
         self._rows = {row["scan"]: row for row in _stored(outputs)["scans"]}
 
@@ -63,8 +68,13 @@ class Status:
     def write(self, *, running: bool = True) -> None:
         """Only if anything has changed. A row is replaced and never edited, so comparing them is quick."""
         process = self._process if running else None
-        content = {"folder": self._folder, "process": process, "scans": [*self._rows.values()]}
-        if content != self._written:
+        content = {
+            "folder": self._folder,
+            "process": process,
+            "problem": self.problem,
+            "scans": [*self._rows.values()],
+        }
+        if content != self._written or not (self._outputs / _NAME).exists():
             with suppress(LfbpError):  # a full disk is reported for the volume
                 with staged(self._outputs / _NAME, overwrite=True) as path:
                     path.write_text(json.dumps(content), encoding="ascii")

@@ -1,5 +1,6 @@
 """float32 as it is, or uint16 within a window of values."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,6 @@ import numpy as np
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Array, Float32
 
-_WINDOW_SLICES = 9  # each costs a back-projection of its own when the volume is made in slabs
-_WINDOW_ROOM = 0.1  # of their range
 Window = tuple[float, float]
 
 
@@ -23,8 +22,7 @@ class Encoding:
         return image if self.scale == 1 else image * np.float32(self.scale)
 
     def __call__(self, image: Float32) -> Array:
-        if not np.isfinite(image).all():
-            raise LfbpError("The reconstruction overflowed. Check the scan's values and the geometry's units.")
+        _check_finite(image)
         if self.window is None:
             return self._scaled(image)
         low, high = self.window
@@ -42,16 +40,18 @@ class Encoding:
         return int(np.count_nonzero((values < self.window[0]) | (values > self.window[1])))
 
 
-def window_slices(depth: int) -> list[int]:
-    return sorted({int((index + 0.5) * depth / _WINDOW_SLICES) for index in range(_WINDOW_SLICES)})
-
-
-def window_around(ranges: list[Window]) -> Window:
-    """The range of a few slices, with room for the others to go beyond it."""
-    low, high = min(low for low, _ in ranges), max(high for _, high in ranges)
-    room = _WINDOW_ROOM * (high - low) or 1.0
-    return float(f"{low - room:.4g}"), float(f"{high + room:.4g}")
+def _check_finite(values: Array) -> None:
+    if not np.isfinite(values).all():
+        raise LfbpError("The reconstruction overflowed. Check the scan's values and the geometry's units.")
 
 
 def range_of(image: Float32) -> Window:
     return float(image.min()), float(image.max())
+
+
+def window_holding(ranges: Iterable[Window], scale: float) -> Window:
+    """The narrowest window that clips nothing in these ranges, once they are multiplied by `scale`."""
+    ends = np.array(list(ranges), np.float32) * np.float32(scale)  # rounded just as the voxels will be
+    _check_finite(ends)
+    low, high = float(ends.min()), float(ends.max())
+    return low, high if high - low > 1e-30 else low + max(1.0, abs(low))

@@ -1,19 +1,19 @@
 """Small grey pictures for a quick look."""
 
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lfbp_core import LfbpError, VolumeGrid
+from lfbp_core import VolumeGrid
 from lfbp_core.support.arrays import Array, Float32, binned, ceil_div
 from lfbp_core.support.messages import log
-from lfbp_core.support.staging import staged
 from lfbp_deploy.readers.own_outputs import PNG_SOFTWARE, is_ours
 from lfbp_deploy.writers.contrast import contrast_of
 
+PREVIEW = ".preview.png"
 _SIDE, _CAPTION, _GAP = 512, 22, 6
 _GROUND = 32
 _KNEE = 200  # the grey of 255 from which on metal is drawn
@@ -27,16 +27,18 @@ def save_png(picture: Any, path: Path) -> None:
     picture.save(path, format="PNG", pnginfo=text, compress_level=1)
 
 
-def save_beside(output: Path, draw: Callable[[], Any]) -> None:
-    """As `NAME.preview.png`, if it can be. The output is safe by now, and matters more."""
-    picture = output.resolve().with_name(f"{output.resolve().name}.preview.png")
-    try:
-        if picture.exists() and not is_ours(picture):
-            raise LfbpError(f"{picture} is not one of lfbp's.")
-        with staged(picture, overwrite=True) as partial:
-            save_png(draw(), partial)
-    except LfbpError as error:
-        log.warning("No preview was written: %s", error)
+def preview_of(output: Path) -> Path:
+    return output.with_name(output.name + PREVIEW)
+
+
+def has_foreign_preview(output: Path) -> bool:
+    """Whether someone else's picture has the name of this output's preview."""
+    picture = preview_of(output.resolve())
+    return picture.exists() and not is_ours(picture)
+
+
+def report_foreign_preview(output: Path) -> None:
+    log.warning("No preview was written: %s is not one of lfbp's.", preview_of(output))
 
 
 def contact_sheet(panels: Sequence[tuple[str, Array, float]], across: int) -> Any:
@@ -79,11 +81,10 @@ def _under_banner(sheet: Any, doubts: Sequence[str]) -> Any:
 
 
 class Preview:
-    """Collects the three middle planes of a volume as its slices pass by. Any `doubts` go on a red banner."""
+    """Collects the three middle planes of a volume as its slices pass by."""
 
     def __init__(self, grid: VolumeGrid) -> None:
         self._grid = grid
-        self.doubts: Sequence[str] = ()
         self._factor = max(1, min(max(grid.shape) // (2 * _SIDE), *grid.shape[1:]))
         self._middle: Float32 | None = None
         self._lines: list[tuple[Array, Array]] = []
@@ -97,7 +98,8 @@ class Preview:
                 (image[height // 2, :: self._factor].copy(), image[:: self._factor, width // 2].copy())
             )
 
-    def draw(self) -> Any:
+    def draw(self, doubts: Sequence[str]) -> Any:
+        """Any `doubts` go on a red banner."""
         (depth, height, width), (step_z, step_y, step_x) = self._grid.shape, self._grid.voxel_size
         assert self._middle is not None
         panels: list[tuple[str, Array, float]] = [(f"z = {depth // 2}", self._middle, step_y / step_x)]
@@ -108,4 +110,4 @@ class Preview:
                 (f"x = {width // 2}", side, step_z / step_y),
             ]
         sheet = contact_sheet(panels, 3)
-        return _under_banner(sheet, self.doubts) if self.doubts else sheet
+        return _under_banner(sheet, doubts) if doubts else sheet

@@ -36,7 +36,7 @@ def _first_voxel(info: VolumeInfo) -> list[float]:
 class _HeaderBesideRaw(VolumeWriter):
     """A text header with a `.raw` file beside it.
 
-    Their readers take every length for millimetres, so the header uses those.
+    Their readers take every length for millimetres, so the header uses those. Pixels get no unit.
     """
 
     def companions(self, path: Path) -> Sequence[str]:
@@ -86,7 +86,7 @@ class VgiWriter(_HeaderBesideRaw):
             "scale = 1 1 1",
             f"center = {_xyz(grid.shape, 0.5)}",
             "rotate = 1 0 0 0 1 0 0 0 1",
-            "unit = mm",
+            *(["unit = mm"] if info.unit in MILLIMETRES else []),
             "[volume]",
             "volume = volume1",
         ]
@@ -108,6 +108,7 @@ class MetaImageWriter(_HeaderBesideRaw):
             "TransformMatrix = 1 0 0 0 1 0 0 0 1",
             f"Offset = {_xyz(_first_voxel(info), scale)}",
             f"ElementSpacing = {_xyz(info.grid.voxel_size, scale)}",
+            f"DistanceUnits = {'mm' if info.unit in MILLIMETRES else '?'}",
             f"DimSize = {_xyz(info.grid.shape)}",
             f"ElementType = {'MET_FLOAT' if info.dtype == 'float32' else 'MET_USHORT'}",
             f"ElementDataFile = {self.companions(path)[0]}",

@@ -14,7 +14,6 @@ from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.operators.backend import choose_backend
 from lfbp_core.support.errors import dimensions
-from lfbp_core.support.files import remove
 from lfbp_core.support.locks import exclusively
 from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import check_target
@@ -142,6 +141,5 @@ def carry_out(
             "The GPU ran out of memory. Repeat the command with --device cpu to go on from the last checkpoint, "
             "or lower training.batch in the recipe."
         ) from error
-    remove(lock)
     log.info("Wrote %s.%s", folder, f" Validation MSE {scores['mse']:.4g}." if scores["samples"] else "")
     return folder

@@ -199,7 +199,8 @@ export class Viewer {
 }
 
 /** The plane across one `axis` of a volume. */
-export function planeOf({ shape, voxel_size: size, unit }, axis) {
+export function planeOf({ shape, voxel_size: size, unit, is_attenuation: isAttenuation = true }, axis) {
   const others = (values) => values.filter((_, at) => at !== "zyx".indexOf(axis));
-  return { shape: others(shape), size: others(size), axes: others([..."zyx"]), unit, valueUnit: `/${unit}` };
+  const valueUnit = isAttenuation ? `/${unit}` : "(grey value)";
+  return { shape: others(shape), size: others(size), axes: others([..."zyx"]), unit, valueUnit };
 }

@@ -37,8 +37,8 @@ async function measurement({ path, unit }, { axis, index, plane, mark: { kind, f
   if (kind === "line") return facts([["Distance", length(Math.hypot(...lengths), unit)]]);
   const found = await ask("statistics", { path, axis, index, region: [...from, ...to] });
   return facts([
-    ["Mean", `${number(found.mean)} /${unit}`],
-    ["Deviation", `${number(found.deviation)} /${unit}`],
+    ["Mean", `${number(found.mean)} ${plane.valueUnit}`],
+    ["Deviation", `${number(found.deviation)} ${plane.valueUnit}`],
     ["Range", `${number(found.low)} to ${number(found.high)}`],
     ["Size", sides(lengths.map((each) => length(each, unit)))],
     ["Voxels", found.count],
@@ -50,7 +50,7 @@ function provenanceOf(volume) {
   if (!provenance.lfbp)
     return section(
       "Provenance",
-      note("warning", "Its provenance is missing, so nothing is known of how it was made."),
+      note("warning", "Its provenance is missing, so its values are plain grey values, and not attenuation."),
     );
   const { settings, window, trust, notes = [], warnings = [] } = provenance;
   const short = (print) => print && h("code", { title: print }, print.slice(0, 16));

@@ -11,18 +11,21 @@ import { ask, oneAtATime } from "./server.js";
 import { on, openVolume, state, update } from "./state.js";
 import { baseName } from "./text.js";
 
-const STATES = ["doubtful", "failed", "working", "waiting", "done"]; // what needs a person comes first
+const STATES = ["doubtful", "failed", "missing", "working", "waiting", "done"]; // what needs a person comes first
 const MOST_CARDS = 200;
 
 const isWatching = (job) => job.kind === "watch" && isActive(job);
 
 function card({ scan, state: outcome, volume, reasons, since }) {
+  const askAgain = () => ask("watcher/again", { output: state.watched.output, scan });
+  const isFinished = !["working", "waiting"].includes(outcome);
+  const again = isFinished && button("Make again", () => attempt("Cannot make it again", askAgain));
   const view = volume && button("View the volume", () => openVolume(volume));
   const when = h("span.dim", new Date(since).toLocaleString());
   const notes = reasons.map((text) => note(outcome === "failed" ? "error" : "warning", text));
   const text = h(
     ".stack.grow",
-    h(".row", badge(outcome), h("h3", scan), when, view),
+    h(".row", badge(outcome), h("h3", scan), when, view, again),
     volume && h("span.dim", baseName(volume)),
     notes,
   );
@@ -79,7 +82,7 @@ export function watchScreen() {
     own = state.jobs.findLast((job) => job.kind === "watch" && job.output === found.output);
     const isOwn = Boolean(own && isActive(own));
     const failure =
-      found.error ?? (own?.state === "failed" && own.messages.findLast(({ level }) => level === "error")?.text);
+      found.error ?? found.problem ?? (own?.state === "failed" && own.messages.findLast(({ level }) => level === "error")?.text);
     toggle.disabled =
       own?.state === "cancelling" || (!isOwn && (found.running || !state.watched.folder || !state.watched.output));
     if (shown === JSON.stringify([found, isOwn, failure])) return;
@@ -88,7 +91,7 @@ export function watchScreen() {
     const running = `Watching ${found.folder}.${isOwn ? "" : " Another program started this watcher, and only that can stop it."}`;
     fill(
       status,
-      found.running ? note("good", running) : h("p.dim", isOwn ? "Starting…" : "Not running."),
+      found.running ? !found.problem && note("good", running) : h("p.dim", isOwn ? "Starting…" : "Not running."),
       failure && note("error", failure),
     );
     const count = (outcome) => found.scans.filter((row) => row.state === outcome).length;

@@ -12,7 +12,7 @@ import pytest
 from filelock import FileLock, Timeout
 
 from lfbp_core import LfbpError
-from lfbp_core.support import staging
+from lfbp_core.support import journal, staging
 from lfbp_core.support.leftovers import clear_leftovers, hidden_folder
 from lfbp_core.support.locks import exclusively
 
@@ -44,9 +44,28 @@ def test_the_kernel_cache_heals_itself(tmp_path, damage):
     assert [run(), run()] == [[b"42", b"0"], [b"42", b"1"]]
 
 
+@pytest.mark.parametrize("changed", ["helper", "constant", "nothing"])
+def test_a_kernel_is_compiled_again_when_any_of_its_sources_changes(tmp_path, changed):
+    sources = {
+        "elsewhere/helper.py": "import numba\n@numba.njit\ndef scaled(x):\n    return 2 * x\n",
+        "elsewhere/constant.py": "OFFSET = 2\n",
+        "kernels/kernel.py": "from elsewhere.helper import scaled\nfrom elsewhere.constant import OFFSET\n"
+        + KERNEL.replace("2 * x", "scaled(x) + OFFSET"),
+    }
+    for name, text in sources.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    command = [sys.executable, "-B", "-m", "kernels.kernel"]
+    assert subprocess.check_output(command, cwd=tmp_path).split() == [b"44", b"0"]
+    for file in tmp_path.glob(f"elsewhere/{changed}.py"):
+        file.write_text(file.read_text().replace("2", "3"))
+    expected = {"helper": [b"65", b"0"], "constant": [b"45", b"0"], "nothing": [b"44", b"1"]}
+    assert subprocess.check_output(command, cwd=tmp_path).split() == expected[changed]
+
+
 def test_of_two_writers_that_finish_together_only_one_wins(tmp_path, monkeypatch):
-    together, move = threading.Barrier(2), staging._move
-    monkeypatch.setattr(staging, "_move", lambda *paths: (time.sleep(0.1), move(*paths)))
+    together, rename = threading.Barrier(2), journal._rename
+    monkeypatch.setattr(journal, "_rename", lambda move: (time.sleep(0.1), rename(move)))
 
     def write(name):
         try:

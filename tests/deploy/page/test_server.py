@@ -12,7 +12,7 @@ import pytest
 
 from lfbp_core import load_geometry
 from lfbp_deploy import write_volume
-from lfbp_deploy.page import stages, volume_routes
+from lfbp_deploy.page import jobs, stages, volume_routes
 from served import served
 from support import CONE, PCA, cluttered_scan, scanner_folder, write_yaml
 
@@ -216,3 +216,60 @@ def test_a_scan_shows_its_views_or_with_few_rows_its_sinogram(server):
     whole, thin = (server.ask("view", scans=["part"], settings={"crop": crop}, index=3) for crop in (":", "9:11"))
     np.testing.assert_allclose(whole["image"], VIEWS[3], atol=1e-3)
     np.testing.assert_allclose(thin["image"], VIEWS[:, 10], atol=1e-3)
+
+
+def test_a_malformed_request_gets_a_4xx_on_every_route(server, lab, monkeypatch):
+    monkeypatch.setattr(jobs.Job, "run", lambda _: None)
+    write_volume(lab / "v.tif", np.ones((12, 24, 24)), CONE)
+    write_yaml(lab / "s.yaml", {"bin": 2})
+    scan = {"scans": ["part"], "settings": {}}
+    plane = {"path": "v.tif", "axis": "z", "index": 1, "region": [0, 0, 9, 9]}
+    watching = {"kind": "watch", "folder": ".", "output": "out", "format": "tif", "settings_file": "s.yaml"}
+    requests = [
+        ("folder", {"path": "."}),
+        ("name", {"scan": "part", "suffix": "fdk", "ending": ".tif"}),
+        ("settings/read", {"path": "s.yaml"}),
+        ("settings/write", {"output": "t.yaml", "settings": {}, "overwrite": True}),
+        ("command", {**_order(), "kind": "train", "aim": "filter"}),
+        ("command", watching),
+        ("jobs", _order("w.tif")),
+        ("watcher", {"output": "out"}),
+        ("scan", scan),
+        ("drawing", scan),
+        ("view", {**scan, "index": 0}),
+        ("slice", {**scan, "index": 0, "axis": "z", "draft": True}),
+        ("volume", {"path": "v.tif"}),
+        ("plane", plane),
+        ("statistics", plane),
+    ]
+    odd = [
+        None,
+        -1,
+        10**30,
+        1e400,
+        "",
+        "x" * 5000,
+        "\0",
+        "\ud800",
+        "zy",
+        [],
+        [[]],
+        [9, 9, 0, 0],
+        {"a": []},
+        {"memory": []},
+    ]
+    for route, good in requests:
+        assert server.request(f"{server.secret}api/{route}", good)[0] == 200, route
+        for body in ([], "text", 3, *({**good, key: value} for key in good for value in odd)):
+            status, _, content = server.request(f"{server.secret}api/{route}", body)
+            assert status < 500, (route, str(body)[:200], content[:200])
+    for text in (b"{", b"\xff", b"[" * 10**5, b'{"path": ' + b"[" * 900 + b"]" * 900 + b"}"):
+        assert server.request(f"{server.secret}api/folder", text)[0] == 400
+    for path in ("preview", "report", "preview?of=%00", "report?of=" + "x" * 5000, "static/%00", "api/nothing"):
+        assert 400 <= server.request(server.secret + path)[0] < 500, path
+
+
+def test_the_page_shows_a_scans_counts_as_grey_values(server, lab):
+    np.save(lab / "counts.npy", np.full((3, 4, 5), 40000, np.uint16))
+    assert not server.ask("volume", path="counts.npy")["is_attenuation"]
+    assert server.ask("statistics", path="counts.npy", axis="z", index=1, region=[0, 0, 4, 5])["mean"] == 40000

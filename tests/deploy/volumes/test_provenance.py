@@ -13,14 +13,14 @@ from PIL import Image
 
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
-from lfbp_core.support.files import fingerprint
+from lfbp_core.support.files import sampled_fingerprint
 from lfbp_core.support.messages import warn
 from lfbp_deploy import Listener, inspect, open_volume, reconstruct, write_volume
 from lfbp_deploy.execution import job
 from lfbp_deploy.readers.rows import StoredPixels
 from lfbp_deploy.writers.contrast import contrast_of
 from polychromatic import inserted, rod, screwed_block, spectrum, tube_scan
-from support import CONE, FAN, brief_model, cluttered_scan, counts_of, write_folder, write_yaml
+from support import CONE, FAN, PCA, brief_model, cluttered_scan, counts_of, scanner_folder, write_folder, write_yaml
 
 ENDINGS = [".tif", ".ome.tif", "", ".h5", ".zarr", ".vgi", ".nrrd", ".mhd", ".npy"]
 VIEWS = counts_of(cluttered_scan(load_geometry(CONE), 8))
@@ -137,23 +137,58 @@ def test_settings_from_a_volume_warn_of_a_model_that_has_changed(scan, tmp_path,
     assert "has changed since v.tif was made" in caplog.text
 
 
-def test_a_scans_fingerprint_follows_its_views_and_nothing_else(scan):
-    before = inspect(scan)["scan_fingerprint"]
+def test_a_scans_fingerprint_follows_all_that_is_read_and_nothing_else():
+    scan, seen = scanner_folder(Path("scan"), cluttered_scan(load_geometry(CONE), 8)), set()
+
+    def is_new(path=scan, **options):
+        before = len(seen)
+        seen.add(inspect(path, **options)["scan_fingerprint"])
+        return len(seen) > before
+
+    assert is_new()
     (scan / "notes.txt").write_text("later")
-    assert inspect(shutil.copytree(scan, "copy", copy_function=shutil.copy), bin=2)["scan_fingerprint"] == before
-    tifffile.imwrite(scan / "view_7.tif", VIEWS[7] + (np.arange(32) == 9).astype(np.uint16))
-    assert inspect(scan)["scan_fingerprint"] != before
+    (scan / "part.pca").write_text(PCA + "[Reconstruction]\nDone=1\n")
+    assert not is_new(shutil.copytree(scan, "copy", copy_function=shutil.copy), bin=2)
+    tifffile.imwrite(scan / "part00007.tif", VIEWS[7] + np.eye(20, 32, 31, dtype=np.uint16))
+    assert is_new()
+    (scan / "part.pca").write_text(PCA.replace("FOD=100", "FOD=101"))
+    assert is_new()
+    for name, level in (("flat", 40000), ("flat", 41000), ("dark", 10)):
+        tifffile.imwrite(scan / f"{name}_0.tif", np.full((20, 32), level, np.uint16))
+        assert is_new()
+        tifffile.imwrite("given.tif", np.full((20, 32), level, np.uint16))
+        assert is_new(**{name: "given.tif"})
 
 
-def test_the_fingerprint_of_a_large_file_sees_a_change_of_a_thousandth_anywhere():
+@pytest.mark.parametrize(
+    "options", [{}, {"every": 3, "skip": "6"}, {"box": "5"}, {"method": "tv", "iterations": 2}]
+)
+def test_a_volume_has_its_whole_scans_fingerprint_whatever_it_used(scan, options):
+    volume = open_volume(reconstruct(scan, "v.tif", **READING, **options))
+    assert volume.provenance["scan_fingerprint"] == inspect(scan)["scan_fingerprint"]
+
+
+def test_the_fingerprint_costs_no_second_reading_of_the_views_that_pass(scan):
+    class Stages(Listener):
+        def progress(self, stage, done, total):
+            totals[stage] = total
+
+    for every, unread in ((1, 0), (2, 12)):
+        totals = {}
+        with Stages():
+            reconstruct(scan, "v.tif", **READING, every=every, sinograms=False, overwrite=True)
+        assert totals.get("Fingerprinting", 0) == unread
+
+
+def test_the_seal_of_a_large_volume_sees_a_change_of_a_thousandth_anywhere():
     with (path := Path("large")).open("wb") as file:
         file.truncate(size := 70_000_001)
-    seen = {fingerprint([path])}
+    seen = {sampled_fingerprint([path])}
     for start in (0, size // 3, size - size // 1000):
         with path.open("rb+") as file:
             file.seek(start)
             file.write(b"x" * (size // 1000))
-        seen.add(fingerprint([path]))
+        seen.add(sampled_fingerprint([path]))
     assert len(seen) == 4
 
 

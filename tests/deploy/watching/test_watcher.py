@@ -84,7 +84,7 @@ def test_a_reused_name_is_a_new_scan_but_a_late_stray_file_is_not(bench):
     (folder / "report.txt").write_text("done")
     assert bench.wait(100) == ["part.tif"]
     shutil.rmtree(folder)
-    write_folder(folder, counts_of(VIEWS[::-1]), compression="zlib")
+    write_folder(folder, counts_of(0.9 * VIEWS), compression="zlib")
     bench.now += 100
     assert bench.wait() == ["part-2.tif", "part.tif"]
 
@@ -134,7 +134,7 @@ def test_passes_wait_for_the_whole_scan_and_say_so(tmp_path, models, caplog):
 
 @pytest.mark.parametrize(
     "moment",
-    ["destination.Encoding.__call__", "destination.Destination.finish"],
+    ["destination.Encoding.__call__", "destination.Destination.report"],
     ids=["while writing", "just after the rename"],
 )
 def test_a_kill_neither_loses_nor_repeats_a_scan(lfbp, models, is_right, tmp_path, moment):
@@ -194,10 +194,10 @@ def test_a_scan_that_gains_flats_or_views_is_done_again(tmp_path, caplog, late):
     assert bench.wait(100) == bench.wait(100) == ["part.tif"]
     write_folder((folder / late).parent, counts[early:] if "view" in late else [gain], late.split("/")[-1], early)
     bench.now += 100
-    assert bench.wait(100) == bench.wait(100) == ["part-2.tif", "part.tif"]
-    assert caplog.text.count("since part.tif was made") == 1
+    assert bench.wait(100) == bench.wait(100) == ["part.tif"]
+    assert caplog.text.count("part.tif is superseded") == 1
     expected = Reconstructor.classical(CONE).reconstruct(VIEWS)
-    assert relative_error(tifffile.imread(bench.volumes / "part-2.tif"), expected) < 0.01
+    assert relative_error(tifffile.imread(bench.volumes / "part.tif"), expected) < 0.01
 
 
 def test_a_blank_view_among_those_that_arrived_is_left_out(bench, caplog):

@@ -6,13 +6,25 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 from lfbp_core import load_geometry
 from lfbp_core.formats.finding import read_scan
-from support import CONE, cluttered_scan, counts_of, scanner_folder, stored_scan, write_folder, write_yaml
+from lfbp_deploy import open_volume, write_volume
+from support import (
+    CONE,
+    cluttered_scan,
+    counts_of,
+    scanner_folder,
+    stored_scan,
+    write_folder,
+    write_nxtomo,
+    write_yaml,
+)
 
 VIEWS = cluttered_scan(load_geometry(CONE), 9)
 
@@ -155,3 +167,57 @@ def test_a_model_loads_from_a_folder_whose_name_is_not_utf8(lfbp, tmp_path):
     np.save(tmp_path / "scan.npy", stored["projections"])
     lfbp("reconstruct", tmp_path / "scan.npy", "--input", "attenuation", "--model", model, "-o", tmp_path / "v.npy")
     np.testing.assert_allclose(np.load(tmp_path / "v.npy").ravel(), stored["volume"].ravel(), atol=1e-4)
+
+
+def _other_scans(folder):
+    counts = counts_of(VIEWS)
+    tifffile.imwrite(folder / "stack.tif", counts)
+    (folder / "half.tif").write_bytes((folder / "stack.tif").read_bytes()[:9000])
+    np.save(folder / "lines.npy", VIEWS)
+    write_nxtomo(folder / "beamline.h5", counts, [0] * 24)
+    with h5py.File(folder / "frames.h5", "w") as file:  # what a virtual dataset points to
+        file["data"] = counts
+    write_folder(folder / "other", counts)
+    counts.tofile(folder / "simulated.raw")
+    (folder / "simulated.mhd").write_text("ObjectType = Image\nNDims = 3\nElementDataFile = simulated.raw\n")
+    write_volume(folder / "reused.npy", np.ones((12, 24, 24)), CONE, preview=True)
+    np.save(folder / "reused.npy", counts)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "stack.tif",
+        "half.tif",
+        "lines.npy",
+        "beamline.h5",
+        "frames.h5",
+        "other/view_3.tif",
+        "simulated.mhd",
+        "reused.npy",
+    ],
+)
+def test_overwrite_never_replaces_another_scan(lfbp, tmp_path, name):
+    _other_scans(tmp_path)
+    arguments = stored_scan(tmp_path, CONE)
+    before = _files(tmp_path)
+    lfbp("reconstruct", *arguments, "-o", tmp_path / name, "--overwrite", refused="may be a scan")
+    assert _files(tmp_path) == before
+
+
+def test_a_picture_never_replaces_a_view(lfbp, tmp_path):
+    Image.fromarray(counts_of(VIEWS)[0]).save(view := tmp_path / "view_0.png")
+    arguments = *stored_scan(tmp_path, CONE), "--overwrite"
+    lfbp("inspect", *arguments, "--draw", view, refused="may be a scan")
+    lfbp("sweep", *arguments, "--center", "15:16:1", "-o", view, refused="may be a scan")
+
+
+def test_overwrite_replaces_what_is_no_scan_and_leaves_no_old_preview(lfbp, tmp_path):
+    arguments = "reconstruct", *stored_scan(tmp_path, CONE), "--overwrite"
+    (tmp_path / "v.tif").write_text("a placeholder")
+    lfbp(*arguments, "-o", tmp_path / "v.npy")
+    (tmp_path / "v.npy.provenance.json").unlink()
+    for name in ("v.tif", "v.npy"):
+        lfbp(*arguments, "--box", "3:5", "--no-preview", "-o", tmp_path / name)
+        assert open_volume(tmp_path / name).shape[0] == 2
+    assert not any(tmp_path.glob("*.png"))
