@@ -82,7 +82,9 @@ export function watchScreen() {
     own = state.jobs.findLast((job) => job.kind === "watch" && job.output === found.output);
     const isOwn = Boolean(own && isActive(own));
     const failure =
-      found.error ?? found.problem ?? (own?.state === "failed" && own.messages.findLast(({ level }) => level === "error")?.text);
+      found.error ??
+      found.problem ??
+      (own?.state === "failed" && own.messages.findLast(({ level }) => level === "error")?.text);
     toggle.disabled =
       own?.state === "cancelling" || (!isOwn && (found.running || !state.watched.folder || !state.watched.output));
     if (shown === JSON.stringify([found, isOwn, failure])) return;

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lfbp_core import LfbpError, load_geometry
+from lfbp_core.support.messages import quietly
 from lfbp_core.support.yaml_files import dump_yaml, read_yaml
 from lfbp_deploy import read_settings, reconstruct, write_settings
 from lfbp_deploy.cli.main import run
@@ -156,7 +157,8 @@ def test_saved_paths_are_read_back_whatever_their_names(name):
     settings = dict.fromkeys(("geometry", "flat", "dark", "beam_hardening", "model"), folder)
     settings["set"] = {"angles": folder}
     for file in ("lab/beside.yaml", "elsewhere/far.yaml", f"lab/{name}/within.yaml"):
-        assert read_settings(write_settings(file, settings)) == settings
+        with quietly():  # pytest-xdist cannot pass on a log that holds such a name
+            assert read_settings(write_settings(file, settings)) == settings
 
 
 @given(st.text(st.characters()))
