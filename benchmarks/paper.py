@@ -17,8 +17,8 @@ from lfbp_core.geometry.vectors import detector_normals, pitch_at_origin, ray_co
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.yaml_files import read_yaml
 from lfbp_deploy import Reconstructor, nesterov
-from lfbp_deploy.filtering import FilterStage, Ramp
-from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.methods.filtering import FilterStage, Ramp
+from lfbp_deploy.options.groups import ScanOptions
 from lfbp_train import evaluate
 from lfbp_train.data.dataset import Dataset, Sample
 from lfbp_train.data.simulation import write_pairs

@@ -13,7 +13,7 @@ from lfbp_core import Geometry, load_geometry
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.yaml_files import read_yaml
 from lfbp_deploy import Reconstructor, total_variation
-from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.options.groups import ScanOptions
 from lfbp_train.data.dataset import Dataset
 from lfbp_train.data.shapes import Shape, upright, voxelise
 from lfbp_train.evaluation.figures import plane_grid

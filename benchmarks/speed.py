@@ -28,7 +28,7 @@ from lfbp_core.support.threads import thread_count
 from lfbp_core.support.yaml_files import read_yaml
 from lfbp_cpu._simd import INSTRUCTION_SET
 from lfbp_deploy import Reconstructor
-from lfbp_deploy.filtering import FilterStage
+from lfbp_deploy.methods.filtering import FilterStage
 from lfbp_deploy.methods.learned import LoadedModel
 from lfbp_train.data.shapes import line_integrals, upright
 

@@ -9,10 +9,10 @@ from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Float32
 from lfbp_core.truncation.padding import padded_grid, truncation_of
 from lfbp_deploy import total_variation
-from lfbp_deploy.iterative.noise import measure_noise, sample_of
-from lfbp_deploy.iterative.preconditioner import Preconditioner
-from lfbp_deploy.iterative.scales import measure_scales
-from lfbp_deploy.steps.exterior import start_from
+from lfbp_deploy.methods.iterative.noise import measure_noise, sample_of
+from lfbp_deploy.methods.iterative.preconditioner import Preconditioner
+from lfbp_deploy.methods.iterative.scales import measure_scales
+from lfbp_deploy.methods.steps.exterior import start_from
 from lfbp_train.evaluation.baselines import best_factor
 
 _INNER_STEPS = 5  # of the dual problem, which starts from its last solution

@@ -10,7 +10,7 @@ from lfbp_core.geometry.keys import merge, plain
 from lfbp_core.support.arrays import ceil_div
 from lfbp_core.support.yaml_files import read_yaml
 from lfbp_deploy import Reconstructor
-from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.options.groups import ScanOptions
 from lfbp_train.data.dataset import Dataset
 from lfbp_train.evaluation.scores import mse
 from lfbp_train.recipes.schema import Recipe

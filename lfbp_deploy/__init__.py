@@ -3,42 +3,41 @@
 from typing import TYPE_CHECKING
 
 from lfbp_core.support.lazy import lazy_exports
+from lfbp_core.support.listening import Cancelled, DataConsistency, Listener
 
 if TYPE_CHECKING:
-    from lfbp_deploy.api.files import calibrate, reconstruct, write_volume
-    from lfbp_deploy.api.looking import inspect, sweep
-    from lfbp_deploy.api.opening import OpenScan, open_scan
-    from lfbp_deploy.api.previewing import Previewer, SlicePreview
-    from lfbp_deploy.api.qualifying import qualify
-    from lfbp_deploy.api.reconstructor import Reconstructor, nesterov, total_variation
-    from lfbp_deploy.api.volumes import OpenVolume, open_volume
-    from lfbp_deploy.api.watching import watch, watch_status
-    from lfbp_deploy.listening import Cancelled, DataConsistency, Listener
+    from lfbp_deploy.apps.api.files import calibrate, reconstruct, write_volume
+    from lfbp_deploy.apps.api.looking import inspect, sweep
+    from lfbp_deploy.apps.api.opening import OpenScan, open_scan
+    from lfbp_deploy.apps.api.previewing import Previewer, SlicePreview
+    from lfbp_deploy.apps.api.qualifying import qualify
+    from lfbp_deploy.apps.api.reconstructor import Reconstructor, nesterov, total_variation
+    from lfbp_deploy.apps.api.volumes import OpenVolume, open_volume
+    from lfbp_deploy.apps.api.watching import watch, watch_status
+    from lfbp_deploy.apps.page.serving import gui
+    from lfbp_deploy.apps.settings.files import read_settings, write_settings
+    from lfbp_deploy.formats.readers.folders import open_views
+    from lfbp_deploy.formats.readers.headers import Header, HeaderFacts, HeaderReader
+    from lfbp_deploy.formats.readers.listing import ViewListing, list_views
     from lfbp_deploy.methods.stream import ViewStream
-    from lfbp_deploy.page.serving import gui
-    from lfbp_deploy.readers.folders import open_views
-    from lfbp_deploy.readers.headers import Header, HeaderFacts, HeaderReader
-    from lfbp_deploy.readers.listing import ViewListing, list_views
-    from lfbp_deploy.settings.files import read_settings, write_settings
 else:
     __getattr__ = lazy_exports(
         __name__,
         {
-            "api.files": ["calibrate", "reconstruct", "write_volume"],
-            "api.looking": ["inspect", "sweep"],
-            "api.qualifying": ["qualify"],
-            "api.previewing": ["Previewer", "SlicePreview"],
-            "api.volumes": ["OpenVolume", "open_volume"],
-            "api.watching": ["watch", "watch_status"],
-            "page.serving": ["gui"],
-            "settings.files": ["read_settings", "write_settings"],
-            "api.opening": ["OpenScan", "open_scan"],
-            "api.reconstructor": ["Reconstructor", "nesterov", "total_variation"],
-            "listening": ["Cancelled", "DataConsistency", "Listener"],
+            "apps.api.files": ["calibrate", "reconstruct", "write_volume"],
+            "apps.api.looking": ["inspect", "sweep"],
+            "apps.api.qualifying": ["qualify"],
+            "apps.api.previewing": ["Previewer", "SlicePreview"],
+            "apps.api.volumes": ["OpenVolume", "open_volume"],
+            "apps.api.watching": ["watch", "watch_status"],
+            "apps.page.serving": ["gui"],
+            "apps.settings.files": ["read_settings", "write_settings"],
+            "apps.api.opening": ["OpenScan", "open_scan"],
+            "apps.api.reconstructor": ["Reconstructor", "nesterov", "total_variation"],
             "methods.stream": ["ViewStream"],
-            "readers.folders": ["open_views"],
-            "readers.headers": ["Header", "HeaderFacts", "HeaderReader"],
-            "readers.listing": ["ViewListing", "list_views"],
+            "formats.readers.folders": ["open_views"],
+            "formats.readers.headers": ["Header", "HeaderFacts", "HeaderReader"],
+            "formats.readers.listing": ["ViewListing", "list_views"],
         },
     )
 

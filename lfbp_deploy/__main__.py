@@ -1,5 +1,5 @@
 """`python -m lfbp_deploy` is the `lfbp` command."""
 
-from lfbp_deploy.cli.main import main
+from lfbp_deploy.apps.cli.main import main
 
 main()

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 @hookimpl
 def lfbp_readers() -> "list[ScanReader]":
-    from lfbp_deploy.readers import folders, hdf5, nikon, skyscan, stacks, waygate, zeiss
+    from lfbp_deploy.formats.readers import folders, hdf5, nikon, skyscan, stacks, waygate, zeiss
 
     return [
         stacks.StackReader(),
@@ -26,7 +26,7 @@ def lfbp_readers() -> "list[ScanReader]":
 
 @hookimpl
 def lfbp_writers() -> "list[VolumeWriter]":
-    from lfbp_deploy.writers import formats, ome_zarr, raw_volumes
+    from lfbp_deploy.formats.writers import formats, ome_zarr, raw_volumes
 
     return [
         formats.TiffWriter(),
@@ -43,6 +43,6 @@ def lfbp_writers() -> "list[VolumeWriter]":
 
 @hookimpl
 def lfbp_commands() -> list[Callable[..., None]]:
-    from lfbp_deploy.cli.commands import RUNTIME_COMMANDS
+    from lfbp_deploy.apps.cli.commands import RUNTIME_COMMANDS
 
     return RUNTIME_COMMANDS

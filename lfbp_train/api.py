@@ -7,8 +7,8 @@ from typing import Any
 
 from lfbp_core.support.leftovers import hidden_folder
 from lfbp_core.support.messages import log
-from lfbp_deploy.options import ScanOptions, options_from
-from lfbp_deploy.settings.keywords import takes_settings
+from lfbp_deploy.apps.settings.keywords import takes_settings
+from lfbp_deploy.options.groups import ScanOptions, options_from
 from lfbp_train.denoising.adding import add_denoiser, qualify_run
 from lfbp_train.evaluation.held_back import check_on_scan
 from lfbp_train.exporting.model_folder import write_model

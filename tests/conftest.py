@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from lfbp_core import load_geometry
 from lfbp_core.plugins.registry import registry
-from lfbp_deploy.cli.main import run
+from lfbp_deploy.apps.cli.main import run
 from support import CONE, FAN, LAMINOGRAPHY, NOISY_CONE, noisy_block
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # torch's idle threads would spin on the other workers' cores

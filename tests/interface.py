@@ -10,7 +10,7 @@ from pkgutil import resolve_name
 
 import typer
 
-from lfbp_deploy.cli import main
+from lfbp_deploy.apps.cli import main
 
 DOCUMENTED = Path(__file__).with_name("documented_names.txt")
 

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 import lfbp_deploy
-from lfbp_deploy.page import serving
+from lfbp_deploy.apps.page import serving
 
 
 class Server:

@@ -66,7 +66,7 @@ def _reconstructs(scripts, model, scan, folder):
 def test_the_wheel_holds_only_our_packages(wheel):
     names = {name.partition("/")[0] for name in zipfile.ZipFile(wheel).namelist() if ".dist-info" not in name}
     assert names == {f"lfbp_{name}" for name in ("core", "deploy", "train", "cpu", "astra", "tomosipo")}
-    page = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("lfbp_deploy/page/static/*")}
+    page = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("lfbp_deploy/apps/page/static/*")}
     assert page and page <= set(zipfile.ZipFile(wheel).namelist())
 
 
@@ -89,7 +89,7 @@ def test_a_plugins_geometry_trains_and_then_runs_without_the_plugin(bare, tmp_pa
         return _run(sys.executable, *arguments, cwd=tmp_path, PYTHONPATH=str(site))
 
     script = f"""
-import yaml, lfbp_core.conformance, lfbp_deploy.cli.main as cli
+import yaml, lfbp_core.conformance, lfbp_deploy.apps.cli.main as cli
 recipe = {str(EXAMPLE / "recipe.yaml")!r}
 lfbp_core.conformance.check_geometry(yaml.safe_load(open(recipe))["geometry"])
 assert cli.run(["train", recipe, "-o", "run"]) == cli.run(["export", "run", "-o", "model"]) == 0

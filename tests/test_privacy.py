@@ -23,9 +23,9 @@ def _run(script, folder):
 @pytest.mark.parametrize(
     "start",
     [
-        "from lfbp_deploy.cli.main import run; run(['plugins'])",
+        "from lfbp_deploy.apps.cli.main import run; run(['plugins'])",
         f"import lfbp_deploy; lfbp_deploy.Reconstructor.load({str(MODEL / 'model')!r})",
-        "import pickle; pickle.loads(b'clfbp_deploy.execution.cluster\\n_run_task\\n.'); import onnxruntime",
+        "import pickle; pickle.loads(b'clfbp_deploy.engine.cluster\\n_run_task\\n.'); import onnxruntime",
         "import lfbp_train, onnxruntime",
     ],
     ids=["command", "Python", "a task on a Dask worker", "training"],
@@ -49,7 +49,7 @@ def refuse(event, details):
         print(event, details, file=sys.stderr, flush=True)
         os._exit(1)
 sys.addaudithook(refuse)
-from lfbp_deploy.cli.main import run
+from lfbp_deploy.apps.cli.main import run
 print(run(["export", {str(MODEL / "run")!r}, "-o", "model"]))
 print(run(["reconstruct", "scan.npy", "--input", "attenuation", "--model", "model", "-o", "v.h5"]))
 """

@@ -32,7 +32,7 @@ _Share = Annotated[Number, Field(ge=0, le=1)]
 
 
 class Shrinkage(Schema):
-    """Haar wavelet shrinkage, guided by the structure tensor. `lfbp_deploy.iterative.shrinkage` has the formula."""
+    """Haar wavelet shrinkage, guided by the structure tensor. The runtime's `shrinkage.py` has the formula."""
 
     levels: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=4)]  # times t, finest first
     depth_weight: Positive  # how much more a gradient along z counts

@@ -94,3 +94,18 @@ def fast_length(least: float) -> int:
     while not _has_only_small_factors(candidate):
         candidate += 8
     return candidate
+
+
+def otsu_threshold(values: Array) -> float:
+    """The threshold with the greatest variance between its two classes (Otsu, 1979)."""
+    counts, edges = np.histogram(values, 256)
+    below, sums = np.cumsum(counts, dtype=np.float64), np.cumsum(counts * (edges[:-1] + edges[1:]) / 2.0)
+    between = (sums[-1] * below - sums * below[-1]) ** 2 / np.maximum(below * (below[-1] - below), 1)
+    return float(edges[1 + between.argmax()])
+
+
+def dilated(flags: Array, voxels: int) -> Array:
+    """Grown along each axis, so that a single voxel becomes a cube."""
+    from scipy import ndimage
+
+    return np.asarray(ndimage.maximum_filter(flags, 2 * voxels + 1))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lfbp_core.support.arrays import Array, Float32, Float64, Indices
-from lfbp_deploy.iterative.smoothing import smoothed
+from lfbp_deploy.methods.iterative.smoothing import smoothed
 
 _ROUNDS, _REWEIGHTINGS = 6, 6
 # An edge is a slope, per voxel and as a share of the grey value, that stands out from the noise and the texture.

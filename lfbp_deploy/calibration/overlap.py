@@ -18,8 +18,8 @@ from lfbp_core.support.arrays import Array, Float32, Float64, binned, ceil_div, 
 from lfbp_core.support.threads import chunks, thread_count
 from lfbp_core.truncation.silhouette import ReadViews
 from lfbp_deploy.calibration.evenness import grey_of
-from lfbp_deploy.iterative.smoothing import smoothed
 from lfbp_deploy.methods.classical import windowed_fbp
+from lfbp_deploy.methods.iterative.smoothing import smoothed
 
 _COLUMNS, _VIEWS = 64, 256
 _GRADIENT_REACH = 2  # slices

@@ -12,8 +12,8 @@ from lfbp_core.geometry.coarse import with_pixels
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import reframe
 from lfbp_core.support.arrays import Float32, Indices, binned, ceil_div
+from lfbp_core.support.listening import progress
 from lfbp_core.support.threads import parallel_map
-from lfbp_deploy.listening import progress
 
 _MOST_VIEWS, _MOST_BANDS, _MOST_SIDE = 360, 48, 512
 _LEAST_BANDS, _LEAST_SIDE, _COPIES = 16, 96, 6

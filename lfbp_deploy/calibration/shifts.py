@@ -10,12 +10,12 @@ from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Float32, Float64, Indices, ceil_div
+from lfbp_core.support.listening import progress
 from lfbp_core.truncation.detection import is_plate
 from lfbp_core.truncation.silhouette import AIR
 from lfbp_deploy.calibration.bands import detail, fading
 from lfbp_deploy.calibration.sample import coarsened, reduced
-from lfbp_deploy.filtering import FilterStage, Ramp
-from lfbp_deploy.listening import progress
+from lfbp_deploy.methods.filtering import FilterStage, Ramp
 
 _MOST_WORK = 2e9  # voxels times views
 _COARSEST_SIDE, _MOST_BINNING = 16, 16  # the coarsest pixels set how large a shift is found

@@ -3,10 +3,10 @@
 import numpy as np
 
 from lfbp_core import VolumeGrid
-from lfbp_core.support.arrays import Float32, binned, ceil_div
+from lfbp_core.support.arrays import Float32, binned, ceil_div, dilated
 from lfbp_core.support.messages import warn
-from lfbp_deploy.iterative.smoothing import smoothed
-from lfbp_deploy.metal.segmenting import dilated, greys_in
+from lfbp_deploy.metal.segmenting import greys_in
+from lfbp_deploy.methods.iterative.smoothing import smoothed
 
 _SLICES, _SIDE, _LEAST_SIDE = 32, 512, 32
 _LEAST_RATIO = 5.0  # of the metal's grey to the light material's

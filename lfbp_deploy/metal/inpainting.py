@@ -7,7 +7,7 @@ its neighbours until their weights add up to about 1.
 import numpy as np
 
 from lfbp_core.support.arrays import Float32
-from lfbp_deploy.iterative.smoothing import Axes, smoothed_inside
+from lfbp_deploy.methods.iterative.smoothing import Axes, smoothed_inside
 
 _RELAXATIONS = 2  # at each level; they bring the result closer to harmonic interpolation
 

@@ -12,9 +12,9 @@ import numpy as np
 from lfbp_core.support.arrays import Float32, Float64, spread_evenly
 from lfbp_deploy.calibration.evenness import least_nonnegative
 from lfbp_deploy.calibration.hardening import DEEPEST
-from lfbp_deploy.iterative.noise import Noise
 from lfbp_deploy.metal.inpainting import inpainted, smoothed_view
 from lfbp_deploy.metal.survey import Parts
+from lfbp_deploy.methods.iterative.noise import Noise
 
 _MOST_RAYS, _REWEIGHTINGS = 2**14, 4
 _MOST_DETAIL = 0.25  # of the light material's line integral

@@ -13,20 +13,20 @@ import numpy as np
 from lfbp_core import LfbpError, VolumeGrid
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
-from lfbp_core.support.arrays import Float32, ceil_div
+from lfbp_core.support.arrays import Float32, ceil_div, dilated
 from lfbp_core.support.messages import log, quietly, warn
 from lfbp_core.support.threads import parallel_map, thread_count
 from lfbp_deploy.calibration.slices import has_exact_slices
-from lfbp_deploy.iterative.consistency import checked_views
-from lfbp_deploy.iterative.noise import Noise, measure_noise, sample_of
 from lfbp_deploy.metal.rays import Rays, fit_errors, light_view, rays_of, sample_of_errors, signal_weights
-from lfbp_deploy.metal.segmenting import dilated, streak_height
+from lfbp_deploy.metal.segmenting import streak_height
 from lfbp_deploy.metal.survey import Survey
+from lfbp_deploy.methods.iterative.consistency import checked_views
+from lfbp_deploy.methods.iterative.noise import Noise, measure_noise, sample_of
 from lfbp_deploy.methods.method import Method
-from lfbp_deploy.steps.preparation import CheckConsistency
-from lfbp_deploy.steps.step import State, Step, run_steps
-from lfbp_deploy.workspace.arrays import Computed, Stack, reader_of
-from lfbp_deploy.workspace.workspace import Workspace, indices_of
+from lfbp_deploy.methods.steps.preparation import CheckConsistency
+from lfbp_deploy.methods.steps.step import State, Step, run_steps
+from lfbp_deploy.methods.workspace.arrays import Computed, Stack, reader_of
+from lfbp_deploy.methods.workspace.workspace import Workspace, indices_of
 
 _SKIRT = 2  # voxels around the metal that go with it, so that its edge is where the scan puts it
 # Errors of this, times the light material's grey x pixel x sqrt(views), leave streaks of about 5% in it.

@@ -4,34 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfbp_core.support.arrays import Array, Float32
+from lfbp_core.support.arrays import Array, Float32, dilated
 from lfbp_deploy.calibration.evenness import grey_of
-from lfbp_deploy.iterative.smoothing import smoothed
+from lfbp_deploy.methods.iterative.smoothing import smoothed
 
 _METAL, _METAL_IN_PLATE = 0.25, 0.45  # of the metal's grey; a thin pin is blurred to about half
 _LEAST_RATIO = 3.0  # of those greys
 _LEAST_LIGHT = 0.03  # of all attenuation; with less, the part is of one material
 _CLEAR = 3  # voxels from the metal, past which its blur has ended
-_BINS = 256
-
-
-def dilated(flags: Array, voxels: int) -> Array:
-    """Grown along each axis, so that a single voxel becomes a cube."""
-    for axis in [0, 1, 2] * voxels:
-        lines = np.moveaxis(flags, axis, 0)
-        grown = lines.copy(order="K")
-        grown[1:] |= lines[:-1]
-        grown[:-1] |= lines[1:]
-        flags = np.moveaxis(grown, 0, axis)
-    return flags
-
-
-def otsu_threshold(values: Array) -> float:
-    """The threshold with the greatest variance between its two classes (Otsu, 1979)."""
-    counts, edges = np.histogram(values, _BINS)
-    below, sums = np.cumsum(counts, dtype=np.float64), np.cumsum(counts * (edges[:-1] + edges[1:]) / 2.0)
-    between = (sums[-1] * below - sums * below[-1]) ** 2 / np.maximum(below * (below[-1] - below), 1)
-    return float(edges[1 + between.argmax()])
 
 
 def streak_height(darkest: float) -> float:

@@ -18,16 +18,16 @@ from lfbp_core.geometry.vectors import central_rays
 from lfbp_core.model.hardening import Hardening, blurred, transmission_of
 from lfbp_core.operators.field_of_view import measured_voxels
 from lfbp_core.operators.projector import Projector
-from lfbp_core.support.arrays import Array, Float32, ceil_div, enlarged, resampled, unit
+from lfbp_core.support.arrays import Array, Float32, ceil_div, dilated, enlarged, resampled, unit
 from lfbp_core.support.threads import chunks, parallel_map
 from lfbp_deploy.calibration.evenness import grey_of
 from lfbp_deploy.calibration.hardening import DEEPEST, SCATTER_WIDTH
 from lfbp_deploy.calibration.sample import coarsened, reduced, sampled_views
 from lfbp_deploy.calibration.slices import TrialSlices, curve_terms, curve_through, has_exact_slices
 from lfbp_deploy.metal.inpainting import inpainted
-from lfbp_deploy.metal.segmenting import Greys, dilated, greys_in
+from lfbp_deploy.metal.segmenting import Greys, greys_in
 from lfbp_deploy.methods.classical import windowed_fbp
-from lfbp_deploy.workspace.arrays import Stack
+from lfbp_deploy.methods.workspace.arrays import Stack
 
 _MOST_VOXELS, _MOST_PIXELS = 2**21, 2**23  # of the coarse volume, and of all its views
 _MOST_SIDE = 400  # voxels; a finer image has more noise to mistake for metal

@@ -11,15 +11,15 @@ from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.model.primal_dual import Iteration, PrimalDual
 from lfbp_core.support.messages import warn
-from lfbp_deploy.filtering import FilterStage, Ramp, voxel_footprint
-from lfbp_deploy.iterative.proximal import LEAST_DEPTH
+from lfbp_deploy.methods.filtering import FilterStage, Ramp, voxel_footprint
+from lfbp_deploy.methods.iterative.proximal import LEAST_DEPTH
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.padding import AUTOMATIC, PaddingRules
-from lfbp_deploy.steps.fbp import ExtendIntoPadding, FilteredBackprojection, StoreImage
-from lfbp_deploy.steps.nesterov import Nesterov
-from lfbp_deploy.steps.preparation import CheckConsistency, PrepareViews
-from lfbp_deploy.steps.primal_dual import PrimalDualIterations
-from lfbp_deploy.steps.step import Step
+from lfbp_deploy.methods.steps.fbp import ExtendIntoPadding, FilteredBackprojection, StoreImage
+from lfbp_deploy.methods.steps.nesterov import Nesterov
+from lfbp_deploy.methods.steps.preparation import CheckConsistency, PrepareViews
+from lfbp_deploy.methods.steps.primal_dual import PrimalDualIterations
+from lfbp_deploy.methods.steps.step import Step
 
 _HALF_TURN = 0.98 * np.pi  # less a view or two, which no one would miss
 _NESTEROV_ITERATIONS = 50

@@ -14,18 +14,24 @@ from lfbp_core.model.legacy import as_trained
 from lfbp_core.model.manifest import Model, read_model
 from lfbp_core.model.primal_dual import PrimalDual
 from lfbp_core.support.messages import log, warn
-from lfbp_deploy.filtering import FilterStage
 from lfbp_deploy.methods.classical import check_strength
+from lfbp_deploy.methods.filtering import FilterStage
 from lfbp_deploy.methods.graph_files import check_side_files
 from lfbp_deploy.methods.graphs import DenoiserGraph, Graph, package_clash
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.padding import AUTOMATIC, PaddingRules
-from lfbp_deploy.steps.denoise import Denoise, KeepFirstImage
-from lfbp_deploy.steps.fbp import Clip, FilteredBackprojection, RebuildFromEdges, StoreImage, UnrolledIteration
-from lfbp_deploy.steps.preparation import CheckConsistency, PrepareViews
-from lfbp_deploy.steps.primal_dual import PrimalDualIterations
-from lfbp_deploy.steps.step import Step
-from lfbp_deploy.workspace.workspace import Network
+from lfbp_deploy.methods.steps.denoise import Denoise, KeepFirstImage
+from lfbp_deploy.methods.steps.fbp import (
+    Clip,
+    FilteredBackprojection,
+    RebuildFromEdges,
+    StoreImage,
+    UnrolledIteration,
+)
+from lfbp_deploy.methods.steps.preparation import CheckConsistency, PrepareViews
+from lfbp_deploy.methods.steps.primal_dual import PrimalDualIterations
+from lfbp_deploy.methods.steps.step import Step
+from lfbp_deploy.methods.workspace.workspace import Network
 
 
 class LoadedModel:

@@ -15,18 +15,18 @@ from lfbp_core.geometry.selecting import rows_needed
 from lfbp_core.operators.backend import choose_backend
 from lfbp_core.operators.shortcuts import ApproximateEngine, spare_rows
 from lfbp_core.support.arrays import Float32
+from lfbp_core.support.listening import DataConsistency
 from lfbp_core.support.threads import thread_count
 from lfbp_core.truncation.padding import PaddedGrid
 from lfbp_core.truncation.silhouette import ReadViews
-from lfbp_deploy.filtering import FilterStage, check_finite
-from lfbp_deploy.listening import DataConsistency
+from lfbp_deploy.methods.filtering import FilterStage, check_finite
 from lfbp_deploy.methods.padding import AUTOMATIC, PaddingRules
-from lfbp_deploy.steps.denoise import KeepFirstImage
-from lfbp_deploy.steps.step import State, Step, run_steps
-from lfbp_deploy.workspace.arrays import Stack
-from lfbp_deploy.workspace.blocks import BLOCK_COPIES
-from lfbp_deploy.workspace.plan import Plan, in_one_piece
-from lfbp_deploy.workspace.workspace import Network, Workspace
+from lfbp_deploy.methods.steps.denoise import KeepFirstImage
+from lfbp_deploy.methods.steps.step import State, Step, run_steps
+from lfbp_deploy.methods.workspace.arrays import Stack
+from lfbp_deploy.methods.workspace.blocks import BLOCK_COPIES
+from lfbp_deploy.methods.workspace.plan import Plan, in_one_piece
+from lfbp_deploy.methods.workspace.workspace import Network, Workspace
 
 _PASSING_SCANS, _PASSING_VOLUMES = 3, 2  # beside a step's buffers: its temporary arrays, and the backend's layouts
 _NARROW = 0.75  # of the detector's rows

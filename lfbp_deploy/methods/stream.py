@@ -10,9 +10,9 @@ from lfbp_core import LfbpError
 from lfbp_core.geometry.array_shapes import as_projections
 from lfbp_core.operators.weighted import weighted_backprojector
 from lfbp_core.support.arrays import Float32
-from lfbp_deploy.iterative.noise import sample_of, views_sampled
+from lfbp_deploy.methods.iterative.noise import sample_of, views_sampled
 from lfbp_deploy.methods.method import Method
-from lfbp_deploy.steps.step import State, run_steps
+from lfbp_deploy.methods.steps.step import State, run_steps
 
 
 class ViewStream:

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from lfbp_core import LfbpError, hookimpl
-from lfbp_deploy.cli.flags import BackendName, GeometryKeys, Output, Overwrite, with_flags
-from lfbp_deploy.options import ScanOptions, options_from
+from lfbp_deploy.apps.cli.flags import BackendName, GeometryKeys, Output, Overwrite, with_flags
+from lfbp_deploy.options.groups import ScanOptions, options_from
 
 _NEEDED = ("torch", "onnx", "scipy", "skimage", "matplotlib", "jinja2")
 

@@ -12,7 +12,7 @@ from lfbp_core.support.arrays import Float32
 from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import Layout, check_target
 from lfbp_deploy import reconstruct
-from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.options.groups import ScanOptions
 from lfbp_train.api import train
 from lfbp_train.cli.demo_board import board
 from lfbp_train.data.noise import add_noise

@@ -10,7 +10,7 @@ from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.geometry.vectors import pitch_at_origin, view_origins
 from lfbp_core.support.arrays import Array, Float32, Float64, length
 from lfbp_core.truncation.silhouette import ReadViews
-from lfbp_deploy.iterative.noise import LEAST_SIDE, measure_noise, sample_of
+from lfbp_deploy.methods.iterative.noise import LEAST_SIDE, measure_noise, sample_of
 from lfbp_train.data.noise import blur_taps, blur_width
 from lfbp_train.recipes.schema import MeasuredNoise, Specimen
 

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.threads import chunks, parallel_map
-from lfbp_deploy.iterative.noise import bell
+from lfbp_deploy.methods.iterative.noise import bell
 from lfbp_train.recipes.schema import Data
 
 _DEFAULT_PEAK = 2.0  # 14% of the photons cross the thickest part

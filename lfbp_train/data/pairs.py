@@ -10,7 +10,7 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.array_shapes import as_projections, as_volume
 from lfbp_core.support.arrays import Float32
-from lfbp_deploy.readers.stacks import read_array
+from lfbp_deploy.formats.readers.stacks import read_array
 
 Pair = tuple[Float32, Float32]  # (views, rows, columns) and (z, y, x)
 _NAME = re.compile(r"([^.].*)\.(projections|volume)\.(npy|tiff?)", re.IGNORECASE)

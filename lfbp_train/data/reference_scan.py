@@ -14,9 +14,9 @@ from lfbp_core.geometry.building import change_geometry
 from lfbp_core.geometry.vectors import central_rays
 from lfbp_core.support.arrays import Float32, Float64, Indices
 from lfbp_deploy import Reconstructor
-from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.scans.prepared import prepare_scan
-from lfbp_deploy.scans.rings import read_whole
+from lfbp_deploy.options.groups import ScanOptions
+from lfbp_deploy.pipeline.prepared import prepare_scan
+from lfbp_deploy.pipeline.rings import read_whole
 from lfbp_train.data.pairs import Pair
 
 _MOST_PAIRS = 32

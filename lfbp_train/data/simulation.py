@@ -8,11 +8,11 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.building import describe
 from lfbp_core.support.files import check_space
+from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import Layout
 from lfbp_core.support.staging import staged
 from lfbp_core.support.yaml_files import dump_yaml
-from lfbp_deploy.listening import progress
 from lfbp_train.data.dataset import Dataset
 from lfbp_train.recipes.schema import Recipe
 

@@ -13,16 +13,22 @@ from lfbp_core import LfbpError
 from lfbp_core.support.leftovers import hidden_folder
 from lfbp_core.support.messages import log, noting_warnings, quietly
 from lfbp_core.support.staging import staged
-from lfbp_deploy.execution.budget import budget_bytes
-from lfbp_deploy.execution.choosing import MethodChoice
-from lfbp_deploy.execution.excerpt import Excerpt, telling_box
-from lfbp_deploy.execution.job import Job
-from lfbp_deploy.iterative.proximal import LEAST_DEPTH
-from lfbp_deploy.options import MethodOptions
-from lfbp_deploy.qualification.results import results_of
-from lfbp_deploy.qualification.study import REPORT, REPORT_LAYOUT, check_qualifiable, tested_box, write_study
-from lfbp_deploy.qualification.trial import run_trial
-from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
+from lfbp_deploy.analysis.qualification.results import results_of
+from lfbp_deploy.analysis.qualification.study import (
+    REPORT,
+    REPORT_LAYOUT,
+    check_qualifiable,
+    tested_box,
+    write_study,
+)
+from lfbp_deploy.analysis.qualification.trial import run_trial
+from lfbp_deploy.engine.budget import budget_bytes
+from lfbp_deploy.engine.choosing import MethodChoice
+from lfbp_deploy.engine.excerpt import Excerpt, telling_box
+from lfbp_deploy.engine.job import Job
+from lfbp_deploy.methods.iterative.proximal import LEAST_DEPTH
+from lfbp_deploy.options.groups import MethodOptions
+from lfbp_deploy.pipeline.prepared import PreparedScan, prepare_scan
 from lfbp_train.data.dataset import generator
 from lfbp_train.denoising.examples import Examples
 from lfbp_train.denoising.fitting import fit, patch_shape, stored_step

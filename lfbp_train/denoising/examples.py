@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lfbp_core.support.arrays import Float32, Indices
-from lfbp_deploy.iterative.traits import Traits
+from lfbp_deploy.methods.iterative.traits import Traits
 from lfbp_train.network.denoisers import Denoiser
 
 FLAW_WEIGHT = 3.0  # in the loss, beside 1 for any other voxel

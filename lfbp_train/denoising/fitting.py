@@ -10,9 +10,9 @@ from scipy.special import erf
 
 from lfbp_core import LfbpError
 from lfbp_core.model.denoiser import DenoiseStep, FloorScale
-from lfbp_deploy.iterative.floor import GREY_LEVEL
-from lfbp_deploy.iterative.smoothing import smoothed
-from lfbp_deploy.listening import progress
+from lfbp_core.support.listening import progress
+from lfbp_deploy.methods.iterative.floor import GREY_LEVEL
+from lfbp_deploy.methods.iterative.smoothing import smoothed
 from lfbp_train.denoising.examples import Examples
 from lfbp_train.denoising.optimiser import Muon
 from lfbp_train.network.denoisers import Denoiser

@@ -18,19 +18,19 @@ from lfbp_core.geometry.coarse import with_pixels
 from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Array, Float32, binned, spread_evenly
+from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import quietly
 from lfbp_core.support.threads import parallel_map
 from lfbp_core.truncation.detection import is_plate
-from lfbp_deploy.iterative.floor import keep_grey_values
-from lfbp_deploy.iterative.noise import sample_of
-from lfbp_deploy.iterative.smoothing import smoothed
-from lfbp_deploy.iterative.traits import Traits, measure_traits
-from lfbp_deploy.listening import progress
+from lfbp_deploy.methods.iterative.floor import keep_grey_values
+from lfbp_deploy.methods.iterative.noise import sample_of
+from lfbp_deploy.methods.iterative.smoothing import smoothed
+from lfbp_deploy.methods.iterative.traits import Traits, measure_traits
 from lfbp_deploy.methods.method import Method
-from lfbp_deploy.steps.denoise import KeepFirstImage
-from lfbp_deploy.steps.fbp import FilteredBackprojection, StoreImage
-from lfbp_deploy.steps.preparation import CheckConsistency
-from lfbp_deploy.steps.step import State
+from lfbp_deploy.methods.steps.denoise import KeepFirstImage
+from lfbp_deploy.methods.steps.fbp import FilteredBackprojection, StoreImage
+from lfbp_deploy.methods.steps.preparation import CheckConsistency
+from lfbp_deploy.methods.steps.step import State
 from lfbp_train.data.dataset import generator
 from lfbp_train.data.flaws import random_flaws
 from lfbp_train.data.measuring import peak_of

@@ -18,15 +18,15 @@ from lfbp_core import LfbpError
 from lfbp_core.operators.field_of_view import measured_voxels
 from lfbp_core.support.arrays import Array, Float32, Indices, spread_evenly
 from lfbp_core.support.messages import quietly
-from lfbp_deploy.execution.choosing import MethodChoice
-from lfbp_deploy.execution.excerpt import Excerpt
-from lfbp_deploy.execution.material import material_in
-from lfbp_deploy.iterative.floor import keep_grey_values
-from lfbp_deploy.iterative.smoothing import smoothed
-from lfbp_deploy.iterative.traits import measure_traits
-from lfbp_deploy.scans.neighbours import AngularOrder
-from lfbp_deploy.workspace.arrays import Computed, Stack, reader_of
-from lfbp_deploy.workspace.workspace import indices_of
+from lfbp_deploy.engine.choosing import MethodChoice
+from lfbp_deploy.engine.excerpt import Excerpt
+from lfbp_deploy.engine.material import material_in
+from lfbp_deploy.methods.iterative.floor import keep_grey_values
+from lfbp_deploy.methods.iterative.smoothing import smoothed
+from lfbp_deploy.methods.iterative.traits import measure_traits
+from lfbp_deploy.methods.workspace.arrays import Computed, Stack, reader_of
+from lfbp_deploy.methods.workspace.workspace import indices_of
+from lfbp_deploy.pipeline.neighbours import AngularOrder
 from lfbp_train.data.flaws import random_flaws
 from lfbp_train.data.textures import random_field
 from lfbp_train.denoising.examples import FLAW_WEIGHT, LEAST_FLAW, Patch, at_least, region_at

@@ -19,17 +19,17 @@ from lfbp_core.loading import GeometrySource, files_named, inline_files
 from lfbp_core.model.manifest import Model
 from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.files import byte_size
+from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import log
 from lfbp_core.support.outputs import Layout, check_target
 from lfbp_core.support.schema import validate
 from lfbp_core.support.staging import staged
-from lfbp_deploy.execution.budget import budget_bytes
-from lfbp_deploy.listening import progress
+from lfbp_deploy.apps.settings.keywords import takes_settings
+from lfbp_deploy.engine.budget import budget_bytes
 from lfbp_deploy.methods.classical import nesterov_method, variation_method, windowed_fbp
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
-from lfbp_deploy.options import ScanOptions, options_from
-from lfbp_deploy.scans.geometry import geometry_beside, parse_settings
-from lfbp_deploy.settings.keywords import takes_settings
+from lfbp_deploy.options.groups import ScanOptions, options_from
+from lfbp_deploy.pipeline.geometry import geometry_beside, parse_settings
 from lfbp_train.data.dataset import Dataset, Sample, Split
 from lfbp_train.evaluation.baselines import tune_strength, tune_window
 from lfbp_train.evaluation.report import write_report

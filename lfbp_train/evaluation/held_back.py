@@ -16,17 +16,17 @@ from lfbp_core.geometry.selecting import rows_needed, views_needed
 from lfbp_core.geometry.vectors import reframe
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Float32, Indices
+from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import chunks
 from lfbp_core.truncation.detection import is_plate
 from lfbp_core.truncation.padding import PaddedGrid, padded_grid, truncation_of
-from lfbp_deploy.listening import progress
 from lfbp_deploy.methods.classical import variation_method, windowed_fbp
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.method import Method
-from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
-from lfbp_deploy.steps.exterior import ExteriorEstimate
+from lfbp_deploy.methods.steps.exterior import ExteriorEstimate
+from lfbp_deploy.options.groups import ScanOptions
+from lfbp_deploy.pipeline.prepared import PreparedScan, prepare_scan
 from lfbp_train.recipes.proxy import work_of_an_iteration
 
 _EVERY, _MOST_HELD, _LEAST_VIEWS = 8, 12, 12

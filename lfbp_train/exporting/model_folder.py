@@ -17,8 +17,8 @@ from lfbp_core.model.steps import FILTER_GRAPH, StoredStep
 from lfbp_core.support.arrays import ceil_div
 from lfbp_core.support.messages import log
 from lfbp_core.support.staging import staged
+from lfbp_deploy.apps.settings.keywords import takes_settings
 from lfbp_deploy.methods.graphs import Graph
-from lfbp_deploy.settings.keywords import takes_settings
 from lfbp_train.exporting.denoiser_graph import verify_denoiser, write_denoiser
 from lfbp_train.exporting.enlarging import enlarge
 from lfbp_train.exporting.graph import write_graph

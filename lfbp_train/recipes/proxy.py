@@ -21,7 +21,7 @@ from lfbp_core.geometry.selecting import views_needed, views_per_turn
 from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
 from lfbp_core.support.arrays import Float64
 from lfbp_core.truncation.detection import is_plate
-from lfbp_deploy.iterative.proximal import LEAST_DEPTH
+from lfbp_deploy.methods.iterative.proximal import LEAST_DEPTH
 from lfbp_train.recipes.schema import Data, Recipe, Reduction
 
 _PLATE_DEPTH, _PLATE_WIDTH = 24, 112  # voxels; room for thin layers, and for padding that does not dominate

@@ -13,10 +13,10 @@ from numpy.random import Generator
 from lfbp_core import Backend, LfbpError
 from lfbp_core.operators.field_of_view import field_of_view
 from lfbp_core.support.arrays import Array, Float32
+from lfbp_core.support.listening import progress
 from lfbp_core.truncation.detection import Truncation, is_plate
 from lfbp_core.truncation.padding import PaddedGrid, padded_grid
-from lfbp_deploy.listening import progress
-from lfbp_deploy.steps.exterior import Start, start_from
+from lfbp_deploy.methods.steps.exterior import Start, start_from
 from lfbp_train.data.dataset import Dataset, Sample, generator
 from lfbp_train.network.autograd import backproject
 from lfbp_train.network.unrolled import Network, OnOneBatch, TrainingGrid

@@ -20,12 +20,12 @@ from lfbp_core.support.messages import log
 from lfbp_core.support.schema import resolve_path, validate
 from lfbp_core.support.yaml_files import lower_keys, read_yaml
 from lfbp_core.truncation.padding import truncation_of
-from lfbp_deploy.options import ScanOptions
-from lfbp_deploy.readers.multi_scans import parts_in
-from lfbp_deploy.scans.geometry import parse_settings, resolve_geometry, values_of_file
-from lfbp_deploy.scans.prepared import PreparedScan, prepare_scan
-from lfbp_deploy.scans.remarks import Remarks
-from lfbp_deploy.scans.stated_hardening import as_option
+from lfbp_deploy.formats.readers.multi_scans import parts_in
+from lfbp_deploy.options.groups import ScanOptions
+from lfbp_deploy.pipeline.geometry import parse_settings, resolve_geometry, values_of_file
+from lfbp_deploy.pipeline.prepared import PreparedScan, prepare_scan
+from lfbp_deploy.pipeline.remarks import Remarks
+from lfbp_deploy.pipeline.stated_hardening import as_option
 from lfbp_train.data.measuring import blur_of, measure_specimen, noise_of
 from lfbp_train.recipes.schema import NOISE_KEYS, Filter, Recipe
 

@@ -7,7 +7,7 @@ import psutil
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.vectors import reframe
 from lfbp_core.support.files import byte_size
-from lfbp_deploy.iterative.proximal import LEAST_DEPTH
+from lfbp_deploy.methods.iterative.proximal import LEAST_DEPTH
 from lfbp_train.data.phantoms import is_stack
 from lfbp_train.recipes.proxy import why_irreducible
 from lfbp_train.recipes.schema import Recipe

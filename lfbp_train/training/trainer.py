@@ -16,9 +16,9 @@ import torch
 from lfbp_core import Backend, Geometry, LfbpError
 from lfbp_core.model.primal_dual import PrimalDual
 from lfbp_core.support.arrays import Float32
+from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import thread_count
-from lfbp_deploy.listening import progress
 from lfbp_train.data.dataset import generator
 from lfbp_train.network.unrolled import Network, OnOneBatch
 from lfbp_train.recipes.schema import Recipe

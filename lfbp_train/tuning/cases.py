@@ -7,12 +7,12 @@ from lfbp_core.model.primal_dual import PrimalDual
 from lfbp_core.model.steps import FILTER_GRAPH
 from lfbp_core.support.arrays import Float32
 from lfbp_core.truncation.padding import padded_grid, truncation_of
-from lfbp_deploy.iterative.noise import measure_noise, sample_of
-from lfbp_deploy.iterative.scales import measure_scales
-from lfbp_deploy.steps.exterior import start_from
-from lfbp_deploy.steps.primal_dual import iterate
-from lfbp_deploy.steps.step import State
-from lfbp_deploy.workspace.workspace import Workspace
+from lfbp_deploy.methods.iterative.noise import measure_noise, sample_of
+from lfbp_deploy.methods.iterative.scales import measure_scales
+from lfbp_deploy.methods.steps.exterior import start_from
+from lfbp_deploy.methods.steps.primal_dual import iterate
+from lfbp_deploy.methods.steps.step import State
+from lfbp_deploy.methods.workspace.workspace import Workspace
 from lfbp_train.data.dataset import Sample
 from lfbp_train.network.unrolled import Network, OnOneBatch, TrainingGrid
 from lfbp_train.recipes.proxy import work_of_an_iteration

@@ -9,9 +9,9 @@ from scipy.optimize import least_squares
 from lfbp_core import Backend, Geometry
 from lfbp_core.model.primal_dual import PrimalDual
 from lfbp_core.support.arrays import Array, Float64, spread_evenly
+from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import log
 from lfbp_core.support.threads import parallel_map, thread_count
-from lfbp_deploy.listening import progress
 from lfbp_train.data.dataset import Dataset
 from lfbp_train.network.unrolled import Network
 from lfbp_train.recipes.proxy import work_of_an_iteration

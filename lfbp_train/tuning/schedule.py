@@ -12,7 +12,7 @@ from lfbp_core import Geometry
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.model.primal_dual import Iteration, PrimalDual, Shrinkage
 from lfbp_core.support.arrays import Float64
-from lfbp_deploy.iterative.proximal import LEAST_DEPTH
+from lfbp_deploy.methods.iterative.proximal import LEAST_DEPTH
 
 _LAST_BLEND = 0.6  # early iterations remove streaks, which grow with the contrast, and late ones remove noise
 _USUAL_WEIGHT = 0.1  # the regularization weight over the contrast, for which the thresholds below are stated

@@ -14,7 +14,7 @@ from lfbp_core.conformance import check_backend
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, reconstruct
 from lfbp_deploy.methods.method import Method
-from lfbp_deploy.workspace.workspace import Workspace
+from lfbp_deploy.methods.workspace.workspace import Workspace
 from lfbp_tomosipo._backend import CACHED_OPERATORS
 from support import CONE, FAN, LAMINOGRAPHY, box_scan, relative_error, stored_scan
 

@@ -8,8 +8,8 @@ import tifffile
 import interface
 from lfbp_core import load_geometry
 from lfbp_deploy import Reconstructor
-from lfbp_deploy.watching.setups import Setups
-from lfbp_deploy.watching.watcher import Watcher
+from lfbp_deploy.apps.watching.setups import Setups
+from lfbp_deploy.apps.watching.watcher import Watcher
 from support import ball_scan, counts_of, relative_error, write_folder
 
 EXAMPLE = Path(__file__).parents[2] / "plugins/example/lfbp_tomosynthesis.py"

@@ -201,7 +201,7 @@ def test_auto_stays_exact_and_a_long_run_names_what_fast_would_save(lfbp, tmp_pa
     said = lfbp("reconstruct", *scan).err
     assert "backend 'cpu'" in said
     assert "--backend fast" not in said
-    monkeypatch.setattr("lfbp_deploy.execution.backend_advice._LONG", 1e4)
+    monkeypatch.setattr("lfbp_deploy.engine.backend_advice._LONG", 1e4)
     assert "--backend fast would" in lfbp("reconstruct", *scan).err
     assert "fast would" not in lfbp("reconstruct", *scan, "--backend", "cpu").err
 

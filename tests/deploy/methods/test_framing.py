@@ -8,8 +8,8 @@ from lfbp_core.geometry.keys import merge
 from lfbp_core.truncation.detection import Truncation
 from lfbp_core.truncation.padding import truncation_of
 from lfbp_deploy import total_variation
-from lfbp_deploy.iterative.noise import measure_noise, sample_of
-from lfbp_deploy.iterative.scales import measure_scales
+from lfbp_deploy.methods.iterative.noise import measure_noise, sample_of
+from lfbp_deploy.methods.iterative.scales import measure_scales
 from support import CONE, FAN, LAMINOGRAPHY, ball_scan, box_scan, cluttered_scan, relative_error, write_yaml
 
 TALL = {"kind": "parallel", "angles": {"count": 20, "stop": 180}, "detector": {"shape": [900, 128]}}

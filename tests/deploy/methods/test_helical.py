@@ -11,7 +11,7 @@ from lfbp_core import LfbpError, get_backend, load_geometry
 from lfbp_core.fbp.sufficiency import complete_heights
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, open_scan, total_variation
-from lfbp_deploy.scans.prepared import PreparedScan
+from lfbp_deploy.pipeline.prepared import PreparedScan
 from long_parts import CIRCLE, GREY, ROWS, as_vectors, bar_regions, bar_scan, check_bar, helix_keys, raised
 from support import (
     NOISY_CONE,

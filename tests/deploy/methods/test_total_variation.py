@@ -10,10 +10,10 @@ from lfbp_core import LfbpError, get_backend, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.operators.projector import Projector
 from lfbp_deploy import Reconstructor, total_variation
-from lfbp_deploy.iterative.noise import measure_noise, sample_of
-from lfbp_deploy.iterative.preconditioner import Preconditioner
-from lfbp_deploy.iterative.scales import measure_scales
 from lfbp_deploy.methods.classical import variation_method
+from lfbp_deploy.methods.iterative.noise import measure_noise, sample_of
+from lfbp_deploy.methods.iterative.preconditioner import Preconditioner
+from lfbp_deploy.methods.iterative.scales import measure_scales
 from lfbp_train.data.shapes import line_integrals, upright, voxelise
 from support import (
     CONE,
@@ -93,7 +93,7 @@ def test_a_step_that_is_far_too_long_is_shortened(monkeypatch):
     geometry = load_geometry(FAN)
     views = _noisy(cluttered_scan(geometry, 11))
     expected = total_variation(views, geometry)
-    monkeypatch.setattr("lfbp_deploy.iterative.preconditioner._USUAL_EXCESS", 0.15)
+    monkeypatch.setattr("lfbp_deploy.methods.iterative.preconditioner._USUAL_EXCESS", 0.15)
     assert relative_error(total_variation(views, geometry, strength=10), expected) < 0.03
 
 

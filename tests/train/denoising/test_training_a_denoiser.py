@@ -10,11 +10,11 @@ import lfbp_train
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, reconstruct
-from lfbp_deploy.execution.choosing import MethodChoice
-from lfbp_deploy.execution.excerpt import Excerpt
-from lfbp_deploy.options import MethodOptions, ScanOptions
-from lfbp_deploy.qualification.results import LIMITS
-from lfbp_deploy.scans.prepared import prepare_scan
+from lfbp_deploy.analysis.qualification.results import LIMITS
+from lfbp_deploy.engine.choosing import MethodChoice
+from lfbp_deploy.engine.excerpt import Excerpt
+from lfbp_deploy.options.groups import MethodOptions, ScanOptions
+from lfbp_deploy.pipeline.prepared import prepare_scan
 from lfbp_train.denoising.from_scan import _bootstrap_noise
 from lfbp_train.network.denoisers import denoiser_for
 from support import (
@@ -95,7 +95,7 @@ def test_after_passes_it_gives_the_same_image_in_tiles(tmp_path, monkeypatch, ca
     np.save(tmp_path / "scan.npy", views := with_noise(box_scan(load_geometry(keys), (1, 0, 1), (6, 4, 2)), 25))
     whole = Reconstructor.load(model).reconstruct(views)
     assert 1e-3 < relative_error(whole, Reconstructor.load(model, strength=1e-6).reconstruct(views)) < 0.3
-    monkeypatch.setattr("lfbp_deploy.steps.denoise._DEEP_TILE", (2, 8, 12))
+    monkeypatch.setattr("lfbp_deploy.methods.steps.denoise._DEEP_TILE", (2, 8, 12))
     monkeypatch.setattr("lfbp_deploy.methods.method.Method.memory_needed", lambda *_: 10**15)
     reconstruct(tmp_path / "scan.npy", tmp_path / "v.npy", model=model)
     assert relative_error(np.load(tmp_path / "v.npy"), whole) < 1e-3

@@ -14,7 +14,7 @@ from lfbp_core.geometry.keys import merge
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import central_rays, pitch_at_origin
 from lfbp_deploy import Reconstructor
-from lfbp_deploy.options import ScanOptions
+from lfbp_deploy.options.groups import ScanOptions
 from lfbp_train.data.dataset import Dataset
 from lfbp_train.recipes.proxy import proxy, with_reduction_decided
 from lfbp_train.recipes.schema import Recipe, Reduction

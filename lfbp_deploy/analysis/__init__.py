@@ -1,0 +1,1 @@
+"""What is learned of a scan or a method, other than a volume."""

@@ -1,0 +1,77 @@
+"""Qualifies a method on a scan, and writes the report."""
+
+import json
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfbp_core import LfbpError, VolumeGrid
+from lfbp_core.fbp.sufficiency import check_travel
+from lfbp_core.support.errors import dimensions
+from lfbp_core.support.messages import log, printable
+from lfbp_core.support.outputs import Layout
+from lfbp_deploy.analysis.qualification.report import report_page
+from lfbp_deploy.analysis.qualification.results import results_of
+from lfbp_deploy.analysis.qualification.trial import run_trial
+from lfbp_deploy.engine.excerpt import Excerpt, telling_box
+from lfbp_deploy.engine.job import Job
+from lfbp_deploy.options.groups import OutputOptions
+
+RESULTS, REPORT = "results.json", "report.html"
+REPORT_LAYOUT = Layout(RESULTS, r"report\.html", ('"verdict"', '"kinds"'))
+_SLAB, _SLICE, _PLATE = (24, 384, 384), (1, 1024, 1024), (48, 160, 160)  # voxels at most
+
+
+def tested_box(job: Job) -> VolumeGrid:
+    if job.choice.options.box:
+        return job.geometry.volume
+    is_plate = job.method.padding.is_plate(job.geometry)
+    return telling_box(job.scan, _PLATE if is_plate else _SLAB if job.geometry.volume.shape[0] > 2 else _SLICE)
+
+
+def _name_of(method: dict[str, Any]) -> str:
+    if "model" in method:
+        return f"the model '{method['model']}'"
+    return f"the {method['filter']} filter" if "filter" in method else f"the method '{method['method']}'"
+
+
+def write_study(
+    job: Job, excerpt: Excerpt, folder: Path, warnings: list[str], *, fewer_views: bool = True
+) -> dict[str, Any]:
+    """Write the results and the report into `folder`, and return the results. `warnings` may still grow."""
+    job.scan.hash_all_but(np.arange(0))
+    job.record_settings(OutputOptions())
+    box = excerpt.box
+    firsts = box.first_voxel_in(job.scan.geometry.volume)
+    named = ",".join(f"{first}:{first + side}" for first, side in zip(firsts, box.shape, strict=True))
+    log.info("Qualifying on %s voxels, which are --box %s.", dimensions(box.shape), named)
+    trial = run_trial(excerpt, job.choice, fewer_views=fewer_views)
+    results = results_of(trial) | {
+        "scan_name": printable(job.scan.path.resolve().name),
+        "method_name": printable(_name_of(job.method.provenance())),
+        "date": datetime.now(UTC).isoformat(timespec="seconds"),
+        "lfbp": version("lfbp"),
+        "box": named,
+        "views": job.geometry.views,
+        "voxel_size": box.voxel_size[2],
+        "unit": "mm" if job.in_mm else "of the geometry's units",
+        "warnings": warnings,
+        "provenance": job.provenance(),
+    }
+    text = json.dumps(results, indent=1, default=str)
+    (folder / RESULTS).write_text(text, encoding="utf-8")
+    results = json.loads(text)
+    (folder / REPORT).write_text(report_page(trial, results), encoding="utf-8", errors="xmlcharrefreplace")
+    return results
+
+
+def check_qualifiable(job: Job) -> None:
+    try:
+        check_travel(job.geometry)
+    except LfbpError as error:
+        raise LfbpError(
+            f"The scan cannot be qualified, since there is no plain FBP to compare with. {error}"
+        ) from error

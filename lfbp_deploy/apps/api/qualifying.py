@@ -1,0 +1,57 @@
+"""Evidence that a method hides no flaw."""
+
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from lfbp_core.support.messages import log, noting_warnings
+from lfbp_core.support.outputs import check_target
+from lfbp_core.support.staging import staged
+from lfbp_deploy.analysis.qualification.study import (
+    REPORT,
+    REPORT_LAYOUT,
+    check_qualifiable,
+    tested_box,
+    write_study,
+)
+from lfbp_deploy.apps.settings.keywords import takes_settings
+from lfbp_deploy.engine.budget import budget_bytes
+from lfbp_deploy.engine.choosing import MethodChoice
+from lfbp_deploy.engine.excerpt import Excerpt
+from lfbp_deploy.engine.job import Job
+from lfbp_deploy.methods.workspace.arrays import scratch_folder
+from lfbp_deploy.options.groups import (
+    VOLUME_FILE_OPTIONS,
+    MethodOptions,
+    OutputOptions,
+    ScanOptions,
+    options_from,
+)
+from lfbp_deploy.pipeline.stacking import ScanPaths, as_paths, prepare_scans
+
+
+@takes_settings(ScanOptions, MethodOptions, OutputOptions, without=VOLUME_FILE_OPTIONS)
+def qualify(scan: ScanPaths, output: str | PathLike[str], **options: Any) -> dict[str, Any]:
+    """Do what `lfbp qualify SCAN -o OUTPUT` does, and return the contents of its `results.json`.
+
+    Their "verdict" is "pass" or "fail". options: the keywords of `reconstruct` that choose the scan's reading and
+    the method, and also `memory` and `overwrite`.
+    """
+    reading, method = options_from(options, ScanOptions), options_from(options, MethodOptions)
+    paths, output, writing = as_paths(scan), Path(output), options_from(options, OutputOptions)
+    check_target(output, writing.overwrite, REPORT_LAYOUT, [*paths, *reading.paths()])
+    with noting_warnings() as warnings:
+        choice = MethodChoice(method)
+        with closing(prepare_scans(paths, reading, model=choice.model, memory=writing.memory)) as prepared:
+            job = Job(prepared, choice)
+            check_qualifiable(job)
+            prepared.remarks.tell()
+            with (
+                staged(output, writing.overwrite, REPORT_LAYOUT, job.inputs) as folder,
+                scratch_folder(output) as scratch,
+            ):
+                excerpt = Excerpt(prepared, choice, tested_box(job), budget_bytes(writing.memory), scratch)
+                results = write_study(job, excerpt, folder, warnings)
+    log.info("Wrote %s.", output / REPORT)
+    return results

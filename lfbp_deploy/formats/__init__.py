@@ -1,0 +1,1 @@
+"""Files: scans are read, and volumes are written and read back."""

@@ -1,0 +1,64 @@
+"""Waygate (GE phoenix) `.pca`."""
+
+from lfbp_deploy.formats.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
+
+_MULTI_SCAN, _SHIFTED_AXIS = 4, 16  # bits of [CT] Type
+
+
+def _stage_height(header: Header) -> float:
+    if header.text("Axis", "YSample"):
+        return header.number("Axis", "YSample")
+    return header.number("Multiscan", "Dist", 0) * header.number("Multiscan", "ActNrScans", 0)
+
+
+class WaygateReader(HeaderReader):
+    name = "waygate"
+    suffixes = (".pca",)
+
+    def understand(self, header: Header) -> HeaderFacts:
+        if (mode := int(header.number("CT", "Type", 0))) & ~(_MULTI_SCAN | _SHIFTED_AXIS):
+            raise header.refuse(f"an unknown scan mode ([CT] Type={mode})")
+        if header.number("Helixscan", "Active", 0):
+            raise header.refuse("a helical scan, whose keys are not known")
+        if tilt := header.number("Geometry", "Tilt", 0):
+            raise header.refuse(f"a tilted axis of unknown convention ([Geometry] Tilt={tilt:g})")
+        views, rows, columns = (
+            header.count("CT", "NumberImages"),
+            header.count("Image", "DimY"),
+            header.count("Image", "DimX"),
+        )
+        origin, detector = header.positive("Geometry", "FOD"), header.positive("Geometry", "FDD")
+        across = header.positive("Geometry", "VoxelSizeX")
+        pitch = [size * detector / origin for size in (header.positive("Geometry", "VoxelSizeY", across), across)]
+        if mode & _MULTI_SCAN and header.number("CT", "NrImgCmplScan", views) not in (views, views + 1):
+            raise header.refuse("a multi-scan whose images are not one turn")
+        row, column = (
+            place if 0 < (place := header.number("Geometry", key, 0)) < side else (side - 1) / 2
+            for key, side in (("cy", rows), ("cx", columns))
+        )
+        axis = column + header.number("Geometry", "CalibValue", 0)
+        geometry = {
+            "kind": "cone",
+            "source_origin": origin,
+            "source_detector": detector,
+            "angles": {"count": views, "start": 0.0, "stop": header.number("CT", "RotationSector")},
+            "detector": {"shape": [rows, columns], "pixel_size": pitch, "center": [row, axis]},
+        }
+        notes = [UNCHECKED, CENTER_HINT]
+        # Any other axis than 1 is not known to run along the axis of rotation.
+        is_part = bool(mode & _MULTI_SCAN) and header.number("Multiscan", "Axis", 1) == 1
+        shifted = (
+            f"The axis of this scan is shifted, to column {axis:g} by the header. Check that with `lfbp sweep`."
+        )
+        if roll := header.number("Geometry", "DetectorRot", 0):
+            notes.append(f"DetectorRot={roll:g} is not applied: --center auto measures the roll.")
+        return HeaderFacts(
+            shape=(views, rows, columns),
+            geometry=geometry,
+            prefix=header.path.stem,
+            air_level=header.number("Image", "FreeRay", 0),
+            parts=max(2, int(header.number("Multiscan", "NrScans", 2))) if is_part else 1,
+            height=_stage_height(header) if is_part else None,
+            assumptions=notes,
+            doubts=[shifted] if mode & _SHIFTED_AXIS else [],
+        )

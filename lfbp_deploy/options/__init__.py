@@ -1,0 +1,1 @@
+"""The user's choices: as flags, as keywords and as plain values."""

@@ -1,0 +1,94 @@
+"""The detector's defects: pixels that are dead, stuck or hot in views from all over the scan.
+
+The object's shadow moves as it turns. Only matter on the axis stays on its pixels, so what is found there is kept.
+In laminography and tomosynthesis a whole plane may stay, so only what no object could cause counts.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from lfbp_core.support.arrays import Array, Float32
+from lfbp_deploy.pipeline.air import air_level
+from lfbp_deploy.pipeline.bad_pixels import Runs
+from lfbp_deploy.pipeline.dropouts import LIT
+from lfbp_deploy.pipeline.zingers import bright_spots
+
+_MOSTLY, _SELDOM = 0.75, 0.25  # of the views
+_WIDEST, _WIDEST_SHARE = 8, 0.05  # pixels, or of the width: a gap between two modules
+_THICKEST = 3  # rows; without a flat, a thicker band could be a disc that stops the beam
+_LEAST_SIGHTINGS = 3  # a point of the object crosses a pixel twice in a turn
+_LOPSIDED = 4  # a tube's wall has air on one side, and its own shadow on the other
+_CLIPPED_AIR = 0.01  # of the detector
+_BELOW_THE_LIMIT = 0.8
+
+
+class Axis(NamedTuple):
+    """Where the axis projects.
+
+    Columns within `margin` of `column` may show matter that does not move. NaN means not yet known.
+    """
+
+    column: float
+    margin: float = 1.5
+
+
+def _isolated(runs: Runs, share: Array, level: Float32) -> Array:
+    """(runs,): whether the pixels on both sides work, and see about the same."""
+    borders = runs.beside(level)
+    shaded = (runs.beside(share) > _SELDOM) | (borders < LIT) | (borders > _LOPSIDED * borders[::-1])
+    return np.asarray(~shaded.any(axis=0))
+
+
+def _narrow(runs: Runs, columns: int) -> Array:
+    return np.asarray(runs.length <= max(_WIDEST, _WIDEST_SHARE * columns))
+
+
+def dead_pixels(share: Array, level: Float32, axis: Axis) -> Array:
+    """Flags for dead pixels.
+
+    `share` is the share of the views in which each counts nothing, and `level` its mean count.
+    """
+    static = share >= _MOSTLY
+    along, across = Runs(static), Runs(static.T)
+    on_axis = along.reach(*axis) & (along.length > 1) & (along.length < share.shape[1])
+    found = along.flags(_narrow(along, share.shape[1]) & _isolated(along, share, level))
+    if len(share) > _THICKEST:
+        found |= across.flags((across.length <= _THICKEST) & _isolated(across, share.T, level.T)).T
+    return np.asarray(found & ~along.flags(on_axis))
+
+
+def stuck_pixels(share: Array, axis: Axis) -> Array:
+    """Flags for stuck pixels.
+
+    `share` is the share of the views in which each is saturated. If air saturates too, none are flagged.
+    """
+    runs = Runs(share >= _MOSTLY)
+    enclosed = (runs.beside(share) <= _SELDOM).all(axis=0)
+    found = runs.flags(_narrow(runs, share.shape[1]) & enclosed & ~runs.reach(*axis))
+    return np.asarray(found & (share[~found].sum() < _CLIPPED_AIR * share.size))
+
+
+def stuck_in_flat(flat: Float32, limit: float) -> Array:
+    """Saturated pixels beside much darker ones. An overexposed flat rises to its limit gradually."""
+    found = np.zeros(flat.shape, dtype=bool)
+    for lines, flags in ((flat, found), (flat.T, found.T)):
+        runs = Runs(lines >= limit)
+        flags |= runs.flags(np.fmax(*runs.beside(lines)) < _BELOW_THE_LIMIT * limit)
+    return found
+
+
+def hot_pixels(views: Sequence[Float32], axis: Axis, *, air_is_known: bool) -> Array:
+    """Spots that are bright in the same place in several of these finite intensities.
+
+    A pore on the axis is too, so there a spot must be brighter than air, which is 1 if it is known.
+    """
+    seen = np.zeros(views[0].shape, dtype=np.uint8)
+    for view in views:
+        row, column, above_air = bright_spots(view, partial(float, 1) if air_is_known else partial(air_level, view))
+        seen[row, column] += (above_air & (air_is_known or axis.margin < np.inf)) | ~(
+            np.abs(column - axis.column) <= axis.margin + 1
+        )
+    return np.asarray(seen >= _LEAST_SIGHTINGS)
