@@ -15,7 +15,7 @@ from lfbp_core.fbp.sufficiency import complete_heights
 from lfbp_core.geometry.keys import merge
 from lfbp_core.geometry.vectors import reframe, travel_of
 from lfbp_deploy import Reconstructor, open_scan
-from lfbp_deploy.pipeline.stacked import stacked_geometry
+from lfbp_deploy.pipeline.prepared import stacked_geometry
 from lfbp_train.data.shapes import line_integrals, upright
 from objects import with_noise
 from scale import stored_noise, timed_command

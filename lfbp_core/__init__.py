@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from lfbp_core.plugins.hooks import hookimpl
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.lazy import lazy_exports
+from lfbp_core.support.messages import Finding
 
 # onnxruntime reports to Microsoft unless this is set when it loads. Every part of lfbp imports this package first.
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
@@ -36,6 +37,7 @@ __all__ = [
     "Angles",
     "Backend",
     "CudaBackend",
+    "Finding",
     "Geometry",
     "GeometrySpec",
     "LfbpError",

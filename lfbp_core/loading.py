@@ -15,7 +15,7 @@ from lfbp_core.geometry.vectors import Geometry
 from lfbp_core.model.manifest import MANIFEST, read_model
 from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.support.errors import LfbpError
-from lfbp_core.support.messages import warn
+from lfbp_core.support.messages import as_findings, tell
 from lfbp_core.support.schema import resolve_path
 from lfbp_core.support.tables import read_angles, read_numbers
 from lfbp_core.support.yaml_files import lower_keys, read_yaml
@@ -53,8 +53,7 @@ def values_in(source: GeometrySource, *, transpose: bool = False) -> Values:
     if (keys := stated_keys(path)) is not None:
         return tagged(keys, Origin.FILE)
     with closing(read_scan(path)) as scan:
-        for doubt in scan.doubts:
-            warn(doubt)
+        tell(as_findings(scan.doubts))
         return with_image_sizes(stated_values(scan, transpose=transpose), scan, transpose=transpose)
 
 

@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from lfbp_deploy.formats.readers.headers import Header, HeaderFacts, HeaderReader
     from lfbp_deploy.formats.readers.listing import ViewListing, list_views
     from lfbp_deploy.methods.stream import ViewStream
+    from lfbp_deploy.options.groups import option
+    from lfbp_deploy.pipeline.correction import Needs, SinogramCorrection, ViewCorrection
+    from lfbp_deploy.pipeline.evidence import Evidence
+    from lfbp_deploy.pipeline.view import Upstream, View
 else:
     __getattr__ = lazy_exports(
         __name__,
@@ -35,6 +39,10 @@ else:
             "apps.api.opening": ["OpenScan", "open_scan"],
             "apps.api.reconstructor": ["Reconstructor", "nesterov", "total_variation"],
             "methods.stream": ["ViewStream"],
+            "options.groups": ["option"],
+            "pipeline.correction": ["Needs", "SinogramCorrection", "ViewCorrection"],
+            "pipeline.evidence": ["Evidence"],
+            "pipeline.view": ["Upstream", "View"],
             "formats.readers.folders": ["open_views"],
             "formats.readers.headers": ["Header", "HeaderFacts", "HeaderReader"],
             "formats.readers.listing": ["ViewListing", "list_views"],
@@ -44,15 +52,21 @@ else:
 __all__ = [
     "Cancelled",
     "DataConsistency",
+    "Evidence",
     "Header",
     "HeaderFacts",
     "HeaderReader",
     "Listener",
+    "Needs",
     "OpenScan",
     "OpenVolume",
     "Previewer",
     "Reconstructor",
+    "SinogramCorrection",
     "SlicePreview",
+    "Upstream",
+    "View",
+    "ViewCorrection",
     "ViewListing",
     "ViewStream",
     "calibrate",
@@ -63,6 +77,7 @@ __all__ = [
     "open_scan",
     "open_views",
     "open_volume",
+    "option",
     "qualify",
     "read_settings",
     "reconstruct",

@@ -1,12 +1,14 @@
-"""Registers the built-in readers, writers and commands, exactly as a plugin would."""
+"""Registers the built-in readers, corrections, writers and commands, exactly as a plugin would."""
 
 from collections.abc import Callable
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
 from lfbp_core import hookimpl
 
 if TYPE_CHECKING:
     from lfbp_core import ScanReader, VolumeWriter
+    from lfbp_deploy.pipeline.correction import Correction
 
 
 @hookimpl
@@ -22,6 +24,28 @@ def lfbp_readers() -> "list[ScanReader]":
         nikon.NikonReader(),
         skyscan.SkyScanReader(),
     ]
+
+
+@hookimpl
+def lfbp_corrections() -> "list[type[Correction]]":
+    in_order = [
+        "input_kind:InputKind",
+        "dark_field:DarkField",
+        "starvation:Starvation",
+        "flat_field:FlatField",
+        "borders:Borders",
+        "bad_pixels:BadPixels",
+        "saturation:Saturation",
+        "air:AirLevel",
+        "dropouts:Dropouts",
+        "zingers:Zingers",
+        "binning:Binning",
+        "logarithm:Logarithm",
+        "paganin:Paganin",
+        "beam_hardening:BeamHardening",
+        "rings:Rings",
+    ]
+    return [resolve_name(f"lfbp_deploy.pipeline.corrections.{name}") for name in in_order]
 
 
 @hookimpl

@@ -28,6 +28,30 @@ def _record(release):
 NEVER_DOCUMENTED = {*_record("825cf11")["python"], *_record("b925934")["python"]} - {*_record("25c9521")["python"]}
 
 
+# What has changed since, with the words by which the changelog gives its upgrade step.
+WITHDRAWN = {
+    "lfbp_core.Backend.speed": "`speed(geometry)`",
+    "lfbp_core.Backend.speed_for": "`speed_for`",
+    "lfbp_core.Scan.flats": "`Scan.flats`",
+    "lfbp_core.Scan.__init__(flats)": "`Scan.flats`",
+    "lfbp_deploy.sweep(tilt)": "`sweep --tilt`",
+    "sweep --tilt": "`sweep --tilt`",
+    **{
+        f"lfbp_train.theory.{name}": "`lfbp_train.theory`"
+        for name in ("error_parts", "optimal_filter", "spectral_gains")
+    },
+    **{
+        f"lfbp_train.theory.ErrorParts{name}": "`lfbp_train.theory`"
+        for name in ("", ".variance", ".bias", ".null_space")
+    },
+}
+
+
+def test_the_changelog_gives_a_step_for_all_that_was_withdrawn():
+    changelog = (HERE.parent / "CHANGELOG.md").read_text(encoding="utf-8")
+    assert [words for words in WITHDRAWN.values() if words not in changelog] == []
+
+
 @pytest.fixture(params=sorted((HERE / "releases").iterdir()), ids=lambda path: path.name)
 def release(request):
     return request.param
@@ -39,14 +63,15 @@ def promised(release):
 
 
 def test_every_documented_name_takes_the_arguments_that_it_took(promised):
-    for name in promised["python"].keys() - NEVER_DOCUMENTED:
-        before, now = promised["python"][name], interface.arguments_of(name)
+    for name in promised["python"].keys() - NEVER_DOCUMENTED - WITHDRAWN.keys():
+        before = [each for each in promised["python"][name] if f"{name}({each['name']})" not in WITHDRAWN]
+        now = interface.arguments_of(name)
         positional = [each for each in before if each["kind"] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
         assert now[: len(positional)] == positional, name
         assert [each for each in before if each not in now] == [], name
         assert [each for each in now if each not in before and each["default"] == "required"] == [], name
     for name, before in promised["abstract"].items():
-        assert set(interface.abstract_methods(name)) <= set(before), name
+        assert name in WITHDRAWN or set(interface.abstract_methods(name)) <= set(before), name
 
 
 def test_every_command_takes_the_flags_that_it_took(promised):
@@ -55,7 +80,7 @@ def test_every_command_takes_the_flags_that_it_took(promised):
         now = commands[command]
         for flag, form in before.items():
             unset = [{**form, "default": "None"}] if flag in LEFT_TO_THE_MODEL else []
-            assert now.get(flag) in [form, *unset], f"{command} {flag}"
+            assert now.get(flag) in [form, *unset] or f"{command} {flag}" in WITHDRAWN, f"{command} {flag}"
         assert [flag for flag in now.keys() - before.keys() if now[flag]["default"] == "required"] == [], command
 
 

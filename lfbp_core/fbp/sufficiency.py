@@ -10,6 +10,7 @@ from lfbp_core.geometry.offset import half_fan
 from lfbp_core.geometry.travel import Travel
 from lfbp_core.geometry.vectors import Geometry, travel_of
 from lfbp_core.support.errors import LfbpError
+from lfbp_core.support.messages import Finding
 
 
 def _rounded_down(value: float) -> str:
@@ -47,11 +48,12 @@ def _stack_gap(geometry: Geometry, travel: Travel) -> str | None:
     return None
 
 
-def why_insufficient(geometry: Geometry) -> str | None:
-    """A warning, if some voxels lack rays."""
+def why_insufficient(geometry: Geometry) -> Finding | None:
+    """A finding, if some voxels lack rays."""
     travel = travel_of(geometry)
     gap = travel and (_stack_gap if travel.parts else _helix_gap)(geometry, travel)
-    return gap or why_incomplete(geometry)
+    text = gap or why_incomplete(geometry)
+    return Finding("missing-rays", text) if text else None
 
 
 def complete_heights(geometry: Geometry) -> tuple[float, float] | None:

@@ -17,7 +17,7 @@ from lfbp_core.support.schema import Number, Positive, Schema, Whole, validate
 from lfbp_core.support.tables import read_numbers
 from lfbp_core.support.yaml_files import read_yaml
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RUN_FILE, VECTORS = "run.yaml", "vectors.npy"
 _Factor = Annotated[Whole, Field(ge=1)]
 
@@ -36,6 +36,7 @@ class Reading(Schema):
     paganin: Annotated[Number, Field(ge=0)] = 0.0  # delta / beta
     energy: Positive | None = None  # keV; this and the distance are set only if the user gave them
     distance: Positive | None = None
+    unit: Literal["m", "cm", "mm", "um", "nm"] | None = None  # of the geometry, which phase retrieval must know
     overruled: dict[str, Any] = Field(default_factory=dict)  # header values that the user overrode
 
 

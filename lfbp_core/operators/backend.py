@@ -14,6 +14,7 @@ from lfbp_core.operators.weighted import WeighingEngine, needs_weighing
 from lfbp_core.plugins.registry import Catalogue
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.errors import LfbpError
+from lfbp_core.support.messages import log
 from lfbp_core.support.windows import check_windows_runtime
 
 
@@ -36,13 +37,9 @@ class Backend(ABC):
         """Why it cannot handle this geometry here, or None if it can."""
         return None
 
-    def speed(self) -> float:
+    def speed(self, geometry: Geometry | None) -> float:
         """Rough speed on this machine, where `cpu` is 1. `auto` tries the highest first."""
         return 0.0
-
-    def speed_for(self, geometry: Geometry) -> float:
-        """The same, where it depends on the geometry."""
-        return self.speed()
 
     @abstractmethod
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
@@ -125,8 +122,9 @@ def choose_backend(
 
     def speed(backend: Backend) -> float:
         try:
-            return float(backend.speed_for(geometry) if geometry else backend.speed())
-        except Exception:
+            return float(backend.speed(geometry))
+        except Exception as error:  # one plugin's fault must not stop the others
+            log.warning("The backend '%s' fails to state its speed, so it comes last: %s", backend.name, error)
             return -1.0
 
     for backend in sorted(BACKENDS.values(), key=speed, reverse=True):

@@ -80,11 +80,10 @@ class CudaBackend(Backend):
     def run_cuda(self, forward: bool, geometry: Geometry, volume: Float32, sinogram: Float32) -> None:
         """Overwrite `sinogram` (rows, views, columns) if `forward`, or else `volume`, in ASTRA's own scale."""
 
-    def speed(self) -> float:
-        return _GPU_SPEED if has_nvidia_driver() else 0.02
-
-    def speed_for(self, geometry: Geometry) -> float:
-        return min(self.speed(), _SPEED_IN_2D) if geometry.is_2d else self.speed()
+    def speed(self, geometry: Geometry | None) -> float:
+        if not has_nvidia_driver():
+            return 0.02
+        return _SPEED_IN_2D if geometry is not None and geometry.is_2d else _GPU_SPEED
 
     def why_unsupported(self, geometry: Geometry) -> str | None:
         return self._fault

@@ -11,17 +11,17 @@ class ApproximateEngine(Protocol):
 
     spare_rows: int  # that it reads on each side of a volume's shadow
 
-    def unmatched(self) -> Self:
-        """An engine for work that never projects, whose back-projection need not have a transpose."""
+    def planned_for(self, geometry: Geometry, *, projecting: bool) -> Self:
+        """An engine that treats any views and voxels of this geometry as it treats the whole.
 
-    def gain(self, geometry: Geometry) -> float:
-        """Roughly how many times as fast as the exact CPU kernels it back-projects."""
+        If it is not `projecting`, its back-projection need not have a transpose.
+        """
 
-    def why_exact(self, geometry: Geometry) -> str | None:
-        """Why it leaves this geometry to the exact kernels, or None if it does not."""
+    def gain(self) -> float:
+        """Roughly how many times as fast as the exact CPU kernels it back-projects what it is planned for."""
 
-    def needs_whole_sinograms(self, geometry: Geometry) -> bool:
-        """As `Backend.whole_sinograms`."""
+    def why_exact(self) -> str | None:
+        """Why it leaves that to the exact kernels, or None if it does not."""
 
 
 @runtime_checkable

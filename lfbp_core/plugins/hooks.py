@@ -28,6 +28,12 @@ def lfbp_readers() -> list[Any]:
 
 
 @hookspec
+def lfbp_corrections() -> list[Any]:
+    """Subclasses of `ViewCorrection` or `SinogramCorrection`, which are in `lfbp_deploy`."""
+    return []
+
+
+@hookspec
 def lfbp_writers() -> list[Any]:
     """Instances of `VolumeWriter`, for output formats."""
     return []

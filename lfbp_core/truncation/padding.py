@@ -191,8 +191,9 @@ def _for_ordinary_ct(geometry: Geometry, truncation: Truncation, tight: bool) ->
 def _for_another_axis(geometry: Geometry) -> PaddedGrid:
     """For an orbit about x or y, which has neither a mask nor an exterior estimate."""
     warn(
+        "truncated-about-other-axis",
         "The object reaches past the volume. With an axis other than z, lfbp can only add a margin, so grey values "
-        "may be wrong. Enlarge the volume, or state the geometry with its axis along z."
+        "may be wrong. Enlarge the volume, or state the geometry with its axis along z.",
     )
     z, y, x = (math.ceil(_PLAIN_PADDING * side) for side in geometry.volume.shape)
     working, crop = _grown(geometry.volume, (z, y, x), (z, y, x))

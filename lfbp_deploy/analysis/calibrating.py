@@ -14,7 +14,7 @@ from lfbp_core.geometry.building import change_geometry, describe
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
 from lfbp_core.support.arrays import Float32, Float64
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import Finding, log, tell
 from lfbp_core.support.outputs import check_target
 from lfbp_core.support.staging import staged
 from lfbp_core.support.threads import chunks
@@ -22,6 +22,7 @@ from lfbp_core.support.yaml_files import dump_yaml
 from lfbp_core.truncation.silhouette import shaded_sides
 from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
 from lfbp_deploy.calibration.fitting import Fit, check_found, fit_scan, keys_to_fit
+from lfbp_deploy.calibration.hardening import find_hardening
 from lfbp_deploy.calibration.orbits import reversed_angles, stated_arc, stated_value, with_arc_scaled, with_values
 from lfbp_deploy.calibration.sample import Sample, coarsened, reduced
 from lfbp_deploy.calibration.shifts import binning_for_shifts, find_shifts, shifted
@@ -36,16 +37,16 @@ from lfbp_deploy.formats.writers.pictures import (
 )
 from lfbp_deploy.methods.classical import windowed_fbp
 from lfbp_deploy.options.groups import ScanOptions
+from lfbp_deploy.pipeline.acquisition import Acquisition
+from lfbp_deploy.pipeline.corrections.beam_hardening import as_keys
 from lfbp_deploy.pipeline.geometry import resolve_geometry
-from lfbp_deploy.pipeline.prepared import PreparedScan, prepare_scan
-from lfbp_deploy.pipeline.remarks import Remarks
-from lfbp_deploy.pipeline.stated_hardening import as_keys
+from lfbp_deploy.pipeline.setting_up import open_acquisition
 
 _UNITS = {CENTER: " pixels", ROLL: " degrees", "tilt": " degrees"}
 
 
-def _fit(scan: PreparedScan) -> Fit:
-    return fit_scan(lambda view: scan.read([view])[0], scan.geometry, keys_to_fit(scan.geometry))
+def _fit(scan: Acquisition) -> Fit:
+    return fit_scan(scan.read_view, scan.geometry, keys_to_fit(scan.geometry))
 
 
 def _corrected(geometry: Geometry, findings: Findings, first_column: int = 0) -> Geometry:
@@ -59,9 +60,9 @@ def _corrected(geometry: Geometry, findings: Findings, first_column: int = 0) ->
     return with_values(geometry, values)
 
 
-def _shifts_of(scan: PreparedScan, geometry: Geometry) -> Float64:
+def _shifts_of(scan: Acquisition, geometry: Geometry) -> Float64:
     factor = binning_for_shifts(geometry)
-    views = [reduced(scan.read(range(scan.shape[0])[run]), factor) for run in chunks(scan.shape[0], 8)]
+    views = [reduced(scan.read(range(scan.geometry.views)[run]), factor) for run in chunks(scan.geometry.views, 8)]
     return find_shifts(np.concatenate(views), coarsened(geometry, factor)) * factor
 
 
@@ -110,27 +111,27 @@ def calibrate_files(
     if fits_hardening := reading.beam_hardening == "auto":  # it needs the right geometry, so it comes last
         reading = replace(reading, beam_hardening="0")
     with ExitStack() as opened:
-        scan = opened.enter_context(closing(prepare_scan(path, reading, survey="small")))
+        scan = opened.enter_context(closing(open_acquisition(path, reading, survey="small")))
         check_target(output, overwrite, inputs=scan.inputs)
         if shifts and travel_of(scan.geometry):
             raise LfbpError("--shifts cannot handle a helical or a stacked scan.")
         sample, findings, as_sampled = _fit(scan)
         before = _slice(sample, as_sampled(scan.geometry), findings.height)
         if findings.horizontal and reading.transpose is None and not reading.crop:
-            scan = opened.enter_context(closing(prepare_scan(path, _transposed(reading, scan), survey="small")))
+            scan = opened.enter_context(closing(open_acquisition(path, _transposed(reading, scan), survey="small")))
             sample, findings, as_sampled = _fit(scan)
-        scan.remarks.tell()
+        tell(scan.all_remarks)
         check_found(findings)
         if findings.horizontal:
-            findings.doubts.append("The views fit better with rows and columns swapped. Check --transpose.")
+            text = "The views fit better with rows and columns swapped. Check --transpose."
+            findings.doubts.append(Finding("fits-transposed", text))
         whole = replace(scan.sampling, crop=None)
-        stated = resolve_geometry(scan.stored, scan.options, whole, Remarks()).geometry
+        stated = resolve_geometry(scan.stored, scan.options, whole, []).geometry
         found, used = _corrected(stated, findings, scan.sampling.kept[1].start), _corrected(scan.geometry, findings)
         keys, lines = dict(found.description), _sentences(findings, stated, found)
         if shifts and trace_orbit(used).ordinary and all(shaded_sides(sample.small)):
-            findings.doubts.append(
-                "The object is wider than the view, so its shifts may be far off. Check the preview."
-            )
+            text = "The object is wider than the view, so its shifts may be far off. Check the preview."
+            findings.doubts.append(Finding("uncertain-shifts", text))
         if shifts:
             moves = np.zeros((found.views, 2))
             moves[scan.present] = _shifts_of(scan, used)
@@ -140,10 +141,13 @@ def calibrate_files(
             }
             rows, columns = np.sqrt(np.mean(moves**2, axis=0))
             lines.append(f"Single views are shifted by {columns:.2f} columns and {rows:.2f} rows, as an RMS.")
+        hardening = scan.hardening
         if fits_hardening:
-            lines.append(scan.fit_hardening(used))
+            curve, sentence = find_hardening(scan.read_view, used)
+            hardening = curve or 0.0
+            lines.append(sentence)
     keys["detector"] = {key: value for key, value in keys["detector"].items() if key != "beam_hardening"}
-    if hardening := scan.correction.hardening:
+    if hardening:
         keys["detector"]["beam_hardening"] = as_keys(hardening)
     keys["detector"] = {**keys["detector"], "transpose": True} if scan.sampling.transpose else keys["detector"]
     lines.append(f"Axis: {'horizontal, so the views are transposed' if scan.sampling.transpose else 'upright'}.")
@@ -157,8 +161,7 @@ def calibrate_files(
         report_foreign_preview(output)
     for line in lines:
         log.info("%s", line)
-    for doubt in findings.doubts:
-        log.warning("%s", doubt)
+    tell(findings.doubts)
     log.info("Wrote %s.", output)
     values = {
         key: (stated_value(found, key), each.uncertainty) if math.isfinite(each.uncertainty) else None
@@ -169,10 +172,13 @@ def calibrate_files(
     return values
 
 
-def _transposed(reading: ScanOptions, scan: PreparedScan) -> ScanOptions:
+def _transposed(reading: ScanOptions, scan: Acquisition) -> ScanOptions:
     """The stated values for a detector that turns out to be transposed. Its centre and roll no longer apply."""
-    detector, middle = scan.geometry.description["detector"], [(side - 1) / 2 for side in scan.shape[:0:-1]]
+    detector, middle = (
+        scan.geometry.description["detector"],
+        [(side - 1) / 2 for side in scan.geometry.detector_shape[::-1]],
+    )
     turned = {key: detector[key][::-1] for key in ("shape", "pixel_size") if key in detector}
     turned |= {key: value for key, value in (("center", middle), ("roll", 0)) if key in detector}
-    settings = (*reading.settings, *(f"detector.{key}={value}" for key, value in turned.items()))
-    return replace(reading, transpose=not scan.sampling.transpose, center=None, settings=settings)
+    settings = (*reading.set, *(f"detector.{key}={value}" for key, value in turned.items()))
+    return replace(reading, transpose=not scan.sampling.transpose, center=None, set=settings)

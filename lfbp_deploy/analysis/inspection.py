@@ -1,6 +1,5 @@
 """What lfbp understands of a scan, a header, a geometry file or a model."""
 
-import hashlib
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
@@ -20,22 +19,21 @@ from lfbp_core.loading import values_in
 from lfbp_core.model.manifest import MANIFEST, Model, read_model
 from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.support.leftovers import finish_replacing
+from lfbp_core.support.messages import Finding, as_findings, findings_among
 from lfbp_core.support.yaml_files import abridged, dump_yaml
 from lfbp_deploy.formats.readers.raw import open_stored
 from lfbp_deploy.formats.volumes.sidecar import sidecar_of
 from lfbp_deploy.formats.volumes.stored import is_volume, provenance_of
 from lfbp_deploy.options.command_line import arguments_for, as_typed
 from lfbp_deploy.options.groups import ScanOptions
-from lfbp_deploy.pipeline.fingerprint import Fingerprint
 from lfbp_deploy.pipeline.geometry import parse_settings, resolve_geometry
-from lfbp_deploy.pipeline.prepared import PreparedScan
-from lfbp_deploy.pipeline.remarks import Remarks
+from lfbp_deploy.pipeline.prepared import joined_fingerprint
 from lfbp_deploy.pipeline.sampling import choose_sampling
-from lfbp_deploy.pipeline.stacked import StackedScan
-from lfbp_deploy.pipeline.stacking import prepare_scans, scans_at
-from lfbp_deploy.pipeline.stamps import Stamps
+from lfbp_deploy.pipeline.scan_files import ScanFiles
+from lfbp_deploy.pipeline.setting_up import completed, described
+from lfbp_deploy.pipeline.stacking import prepare_scan, scans_at
 
-Findings = tuple[dict[str, Any], Geometry | None]
+Facts = tuple[dict[str, Any], Geometry | None]
 
 
 def _of_travel(geometry: Geometry) -> dict[str, Any]:
@@ -64,11 +62,20 @@ def _of_geometry(geometry: Geometry) -> dict[str, Any]:
     }
 
 
-def _of_remarks(remarks: Remarks) -> dict[str, list[str]]:
-    return {"assumptions": remarks.notes, "warnings": remarks.warnings}
+def _of_remarks(remarks: Sequence[str]) -> dict[str, list[str]]:
+    findings = findings_among(remarks)
+    codes = [finding.code for finding in findings]
+    return {"assumptions": [*map(str, remarks)], "warnings": [*map(str, findings)], "warning_codes": codes}
 
 
-def _of_model(path: Path) -> Findings:
+def _of_files(files: Sequence[ScanFiles]) -> dict[str, str]:
+    return {
+        "scan_fingerprint": joined_fingerprint([each.fingerprint() for each in files]),
+        "sampled_fingerprint": joined_fingerprint([each.sampled_fingerprint() for each in files]),
+    }
+
+
+def _of_model(path: Path) -> Facts:
     model = read_model(path)
     keys = model.manifest.model_dump(
         mode="json", include={"format_version", "reading", "steps", "recipe", "versions", "validation", "files"}
@@ -77,7 +84,7 @@ def _of_model(path: Path) -> Findings:
     return {**found, **_of_geometry(model.geometry), **keys}, model.geometry
 
 
-def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None, fingerprint: bool) -> Findings:
+def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None, fingerprint: bool) -> Facts:
     reader = find_reader(path)
     found: dict[str, Any] = {
         "type": "scan" if scan.read_view else "header",
@@ -87,28 +94,27 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None, 
         "dark": scan.dark is not None,
         "air_level": scan.air_level,
     }
-    doubts = [*scan.doubts, *filter(None, [scan.gap])]
-    remarks, geometry = Remarks([*scan.assumptions, *doubts], set(doubts)), None
-    notes = remarks.notes
-    stated = bool(scan.geometry or options.geometry or options.settings or model)
+    remarks = [*scan.assumptions, *as_findings(scan.doubts)]
+    if scan.gap:
+        remarks.append(Finding("lost-view", scan.gap))
+    geometry = None
+    stated = bool(scan.geometry or options.geometry or options.set or model)
     if stated:
-        sampling = choose_sampling(scan, options, model, notes)
+        sampling = choose_sampling(scan, options, model, remarks)
         geometry = resolve_geometry(scan, options, sampling, remarks, model=model).geometry
     else:
-        notes.append(
+        remarks.append(
             "The scan does not state its geometry. Give --geometry FILE or --model MODEL to reconstruct it."
         )
     if scan.read_view:
         found["dtype"] = str(scan.read_view(0).dtype)
     if scan.read_view and fingerprint:
-        found["scan_fingerprint"] = Fingerprint(scan, options).hexdigest()
-        found["sampled_fingerprint"] = Stamps(path, scan).sampled_fingerprint()
+        found |= _of_files([ScanFiles(path, scan, options)])
     if scan.read_view and stated:
         try:
-            prepared = PreparedScan(path, scan, options, model=model)
-            prepared.complete("small")
-            geometry, remarks = prepared.geometry, prepared.remarks
-            found["input"] = "intensity" if prepared.correction.intensity else "attenuation"
+            acquisition = completed(described(path, scan, options, model=model), "small")
+            geometry, remarks = acquisition.geometry, acquisition.all_remarks
+            found["input"] = "attenuation" if acquisition.input_kind == "attenuation" else "intensity"
         except LfbpError as error:  # the rest is still worth showing
             found["problem"] = str(error)
     return {
@@ -118,18 +124,16 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None, 
     }, geometry
 
 
-def _of_stack(paths: Sequence[Path], options: ScanOptions, model: Model | None, fingerprint: bool) -> Findings:
-    with closing(prepare_scans(paths, options, model=model, survey="small")) as scan:
-        found = {"type": "stacked scans", "scans": scan.provenance()["stacked_scans"], "shape": list(scan.shape)}
+def _of_stack(paths: Sequence[Path], options: ScanOptions, model: Model | None, fingerprint: bool) -> Facts:
+    with closing(prepare_scan(paths, options, model=model, survey="small")) as scan:
+        found = {"type": "stacked scans", "scans": scan.provenance()["stacked_scans"]}
+        found["shape"] = list(scan.geometry.projection_shape)
         if fingerprint:
-            assert isinstance(scan, StackedScan)
-            sampled = "".join(part.stamps.sampled_fingerprint() for part in scan.parts)
-            found["scan_fingerprint"] = scan.fingerprint()
-            found["sampled_fingerprint"] = hashlib.sha256(sampled.encode()).hexdigest()
+            found |= _of_files([part.files for part in scan.parts])
         return {**found, **_of_geometry(scan.geometry), **_of_remarks(scan.remarks)}, scan.geometry
 
 
-def _of_volume(path: Path, provenance: dict[str, Any]) -> Findings:
+def _of_volume(path: Path, provenance: dict[str, Any]) -> Facts:
     """The keys that trace a volume come first."""
     first = ("warnings", "scan", "scan_fingerprint", "model_fingerprint", "settings", "grey_mapping")
     found = {"type": "volume", **{key: provenance[key] for key in first if key in provenance}, **provenance}
@@ -144,7 +148,7 @@ def _of_volume(path: Path, provenance: dict[str, Any]) -> Findings:
         return found, None
 
 
-def examine(paths: Sequence[Path], options: ScanOptions, model: Path | None, *, fingerprint: bool) -> Findings:
+def examine(paths: Sequence[Path], options: ScanOptions, model: Path | None, *, fingerprint: bool) -> Facts:
     finish_replacing(paths[0].resolve().parent)
     if len(paths) == 1 and not options.raw and is_volume(paths[0]):
         if provenance := provenance_of(paths[0]):
@@ -157,7 +161,7 @@ def examine(paths: Sequence[Path], options: ScanOptions, model: Path | None, *, 
     if (path / MANIFEST).is_file() or (path / RUN_FILE).is_file() or path.name.lower() == MANIFEST:
         return _of_model(path)
     if path.suffix.lower() in (".yaml", ".yml"):
-        geometry = build_geometry(rank(values_in(path), parse_settings(options.settings)), str(path), path.parent)
+        geometry = build_geometry(rank(values_in(path), parse_settings(options.set)), str(path), path.parent)
         return {"type": "geometry", **_of_geometry(geometry)}, geometry
     with closing(open_stored(path, options)) as scan:
         return _of_scan(path, scan, options, read_model(model) if model else None, fingerprint)
@@ -165,13 +169,23 @@ def examine(paths: Sequence[Path], options: ScanOptions, model: Path | None, *, 
 
 def as_text(found: dict[str, Any]) -> str:
     """Warnings come last, where the eye rests."""
-    apart = ("origins", "assumptions", "warnings", "command", *["reading"] * ("settings" in found))
+    apart = (
+        "origins",
+        "assumptions",
+        "warnings",
+        "warning_codes",
+        "command",
+        "reading" if "settings" in found else "",
+    )
     lines = [dump_yaml(abridged({key: value for key, value in found.items() if key not in apart})).rstrip()]
     if origins := found.get("origins"):
         lines += ["origins:", *(f"  {key}: {origin}" for key, origin in origins.items())]
     lines += [f"command: {found['command']}"] if "command" in found else []
     warnings = found.get("warnings", [])
     notes = [note for note in found.get("assumptions", ()) if note not in warnings]
+    codes = found.get("warning_codes")
+    if codes:
+        warnings = [f"{text} [{code}]" for text, code in zip(warnings, codes, strict=False)]
     for title, sentences in (("assumptions", notes), ("warnings", warnings)):
         lines += [f"{title}:", *(f"- {each}" for each in sentences)] if sentences else []
     return "\n".join(lines)

@@ -7,6 +7,7 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.support.arrays import Float64, binned_place, unbinned_place
+from lfbp_core.support.messages import Finding
 from lfbp_deploy.calibration.conjugates import Turn, arrange
 from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
 from lfbp_deploy.calibration.matching import Match, match_conjugates
@@ -88,7 +89,6 @@ def fit_circle(sample: Sample, geometry: Geometry, *, rolls: bool) -> Findings:
         findings.estimates[ROLL] = Estimate(float(roll), float(deviation) if deviation < _KNOWN_ROLL else np.inf)
     findings.cross_check(match.parts)
     if misfit > max(_POOR_MISFIT, 5 * misfit_of_neighbours(turn, match.center.value)) and not findings.doubts:
-        findings.doubts.append(
-            "Even with the best axis, opposite views differ far more than noise explains. Check the angles."
-        )
+        text = "Even with the best axis, opposite views differ far more than noise explains. Check the angles."
+        findings.doubts.append(Finding("opposite-views-differ", text))
     return findings

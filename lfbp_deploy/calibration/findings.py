@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lfbp_core.support.messages import Finding
 from lfbp_deploy.calibration.newton import Estimate
 
 CENTER, ROLL = "detector.center", "detector.roll"
@@ -25,7 +26,7 @@ class Findings:
     reverse: bool | None = None
     horizontal: bool = False
     height: float | None = None
-    doubts: list[str] = field(default_factory=list)
+    doubts: list[Finding] = field(default_factory=list)
     arc_factor: Estimate | None = None
 
     def cross_check(self, parts: Mapping[str, Estimate]) -> None:
@@ -38,9 +39,9 @@ class Findings:
             apart, expected = abs(one.value - other.value), float(np.hypot(one.uncertainty, other.uncertainty))
             if apart > max(1, _APART * expected):
                 self.estimates[CENTER] = Estimate(center.value, max(center.uncertainty, apart / 2))
-                self.doubts.append(
-                    f"The axis is in doubt: {name} and {other_name} put it {apart:.1f} pixels apart."
-                )
+                text = f"The axis is in doubt: {name} and {other_name} put it {apart:.1f} pixels apart."
+                self.doubts.append(Finding("uncertain-axis", text))
                 return
         if center.uncertainty > _MOST_UNCERTAINTY:
-            self.doubts.append(f"The scan shows its axis only to about {center.uncertainty:.1f} pixels.")
+            text = f"The scan shows its axis only to about {center.uncertainty:.1f} pixels."
+            self.doubts.append(Finding("uncertain-axis", text))

@@ -9,6 +9,7 @@ from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import GEOMETRIES
 from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.support.arrays import Float32
+from lfbp_core.support.messages import Finding
 from lfbp_deploy.calibration.arcs import measure_arc
 from lfbp_deploy.calibration.circles import fit_circle
 from lfbp_deploy.calibration.conjugates import is_circle
@@ -76,7 +77,7 @@ def check_found(findings: Findings) -> None:
 
 def find_axis(
     read: Callable[[int], Float32], geometry: Geometry, budget: float = math.inf
-) -> tuple[float, float | None, list[str]]:
+) -> tuple[float, float | None, list[Finding]]:
     """For `--center auto`: the centre's column, the roll if it differs from the stated one, and any doubts."""
     keys = [
         key
@@ -87,7 +88,9 @@ def find_axis(
         check_found(findings := fit_scan(read, geometry, keys, budget).findings)
     except LfbpError as error:
         raise LfbpError(f"{error} {BY_EYE}") from error
-    doubts = [f"{doubt} {BY_EYE}" for doubt in findings.doubts] + [_TRANSPOSE] * findings.horizontal
+    doubts = [Finding(doubt.code, f"{doubt} {BY_EYE}") for doubt in findings.doubts]
+    if findings.horizontal:
+        doubts.append(Finding("fits-transposed", _TRANSPOSE))
     if factor := findings.arc_factor:
         arc = abs(stated_arc(geometry))
         wrong = (
@@ -96,11 +99,10 @@ def find_axis(
         )
         if abs(factor.value - 1) > _RUINOUS:
             raise LfbpError(f"{wrong} If they are right, give --center COLUMN.")
-        doubts.append(wrong)
+        doubts.append(Finding("wrong-arc", wrong))
     if findings.reverse and not findings.horizontal:
-        doubts.append(
-            "The opposite direction of rotation fits better. Negate the angles, or let `lfbp calibrate` do it."
-        )
+        text = "The opposite direction of rotation fits better. Negate the angles, or let `lfbp calibrate` do it."
+        doubts.append(Finding("reversed-rotation", text))
     roll = findings.estimates.get(ROLL)
     rolled = roll is not None and abs(roll.value - stated_value(geometry, ROLL)) > 2 * roll.uncertainty
     return round(findings.estimates[CENTER].value, 2), round(roll.value, 3) if roll and rolled else None, doubts

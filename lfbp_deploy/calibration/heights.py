@@ -8,6 +8,7 @@ import numpy as np
 
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Float64
+from lfbp_core.support.messages import Finding
 from lfbp_deploy.calibration.overlap import Overlap, Profile
 
 _STAGE_ERROR = 0.03  # of its travel; a match further from the stated height is another feature
@@ -18,13 +19,13 @@ _ASK = "Give each scan's height along z, in the geometry's unit, as in --heights
 
 
 class HeightFinder:
-    """Heights are the z of each scan's own origin. `notes` and `doubts` collect sentences for the user."""
+    """Heights are the z of each scan's own origin. `remarks` gains what the user should be told."""
 
-    def __init__(self, profiles: Sequence[Profile], names: Sequence[str]) -> None:
+    def __init__(self, profiles: Sequence[Profile], names: Sequence[str], remarks: list[str]) -> None:
         self._names, self._step = names, profiles[0].step
         self._overlap = cache(lambda first, second: Overlap(profiles[first], profiles[second]))
         self._middles = np.array([(each.first + len(each.seen) / 2) * each.step for each in profiles])
-        self.notes, self.doubts = list[str](), list[str]()
+        self._remarks = remarks
 
     def _neighbours(self, heights: Float64) -> list[tuple[int, int]]:
         return list(pairwise(np.argsort(heights + self._middles, kind="stable").tolist()))
@@ -34,13 +35,16 @@ class HeightFinder:
 
     def _tell(self, heights: Float64, source: str) -> Float64:
         """Note the heights, and doubt any seam that they leave."""
-        self.notes.append(f"The scans' heights are {', '.join(f'{each + 0:.6g}' for each in heights)}, {source}.")
+        self._remarks.append(
+            f"The scans' heights are {', '.join(f'{each + 0:.6g}' for each in heights)}, {source}."
+        )
         for pair in self._neighbours(heights):
             if abs(excess := self._overlap(*pair).brightness(heights[pair[1]] - heights[pair[0]]) - 1) > _SEAM:
-                self.doubts.append(
+                text = (
                     f"Where {self._both(pair)} overlap, their grey values differ by {abs(excess):.0%}. Check their "
                     "flat fields, and that the tube's settings were the same."
                 )
+                self._remarks.append(Finding("step-in-grey", text))
         return heights
 
     def measured(self) -> Float64:
@@ -66,10 +70,11 @@ class HeightFinder:
         for pair in self._neighbours(heights):
             rise, found = heights[pair[1]] - heights[pair[0]], self._overlap(*pair).best()
             if found and abs(found.rise - rise) > _NOTICEABLE * self._step:
-                self.doubts.append(
+                text = (
                     f"--heights puts {self._names[pair[1]]} {rise:.6g} above {self._names[pair[0]]}, but their "
                     f"overlap shows {found.rise:.6g}."
                 )
+                self._remarks.append(Finding("heights-contradicted", text))
         return self._tell(heights, "as given")
 
     def _mismatch(self, heights: Float64) -> float:
@@ -88,15 +93,17 @@ class HeightFinder:
             rise, overlap = rises[high] - rises[low], self._overlap(low, high)
             found = overlap.near(rise, _STAGE_ERROR * abs(rise) + 2 * self._step) or overlap.best()
             if found and abs(found.rise - rise) > _NOTICEABLE * self._step:
-                self.doubts.append(
+                text = (
                     f"The headers put {self._both((low, high))} {rise:.6g} apart, but their overlap shows "
                     f"{found.rise:.6g}, which is used. --heights overrides that."
                 )
+                self._remarks.append(Finding("heights-contradicted", text))
                 rise = found.rise
             heights[high], confirmed = heights[low] + rise, confirmed or found is not None
         if max(same, opposite) <= _CLEARLY * min(same, opposite) and not confirmed:
-            self.doubts.append(
+            text = (
                 "The overlap does not show in which direction the stage moved. If the scans are in the wrong order "
                 "in the volume, give the heights with the opposite sign, by --heights."
             )
+            self._remarks.append(Finding("uncertain-stacking-order", text))
         return self._tell(heights - heights[0], "from their headers")

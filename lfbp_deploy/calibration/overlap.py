@@ -22,6 +22,9 @@ from lfbp_deploy.methods.classical import windowed_fbp
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 
 _COLUMNS, _VIEWS = 64, 256
+_PROFILE_BYTES = 13  # for each voxel: the image, two gradients and a flag
+_WORK_BYTES = 24
+_COPIES_OF_VIEWS = 2
 _GRADIENT_REACH = 2  # slices
 _LEAST_OVERLAP = 5  # slices
 _FAINTEST = 0.002  # of the grey value in a slice; cone-beam artefacts of an even rod are fainter
@@ -38,6 +41,14 @@ def coarse_grid(geometry: Geometry) -> VolumeGrid:
     side = min(_COLUMNS, geometry.detector_shape[1])
     size, row = 2 * field_radius(geometry) / side, abs(height_of_row(geometry, 1) - height_of_row(geometry, 0))
     return VolumeGrid((1, side, side), (row, size, size))
+
+
+def memory_to_compare(geometry: Geometry, grid: VolumeGrid, scans: int) -> int:
+    """Bytes for the profiles of that many scans, and for the work on one of them."""
+    views, rows, columns = geometry.projection_shape
+    voxels = rows * grid.shape[1] * grid.shape[2]
+    pixels = min(views, _VIEWS) * rows * min(columns, 2 * _COLUMNS)
+    return (_PROFILE_BYTES * scans + _WORK_BYTES) * voxels + 4 * _COPIES_OF_VIEWS * pixels
 
 
 class Profile:

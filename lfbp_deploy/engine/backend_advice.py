@@ -17,14 +17,15 @@ def advise_on_backend(method: Method, wanted: str) -> None:
     """`wanted` is the flag."""
     geometry, backend = method.widened, method.backend
     if isinstance(backend, ApproximateEngine):
-        if why := backend.why_exact(geometry):
+        if why := backend.why_exact():
             log.info("The backend '%s' uses the exact kernels here, as %s.", backend.name, why)
         return
     work = math.prod(geometry.volume.shape) * geometry.views * (_ITERATING if method.projects else 1)
     if wanted == "auto" and backend.name == "cpu" and work > _LONG * thread_count():
         fast = BACKENDS.find("fast")
         assert isinstance(fast, ApproximateEngine)
-        if (gain := (fast if method.projects else fast.unmatched()).gain(geometry)) >= _WORTHWHILE:
+        gain = fast.planned_for(method.whole, projecting=method.projects).gain()
+        if gain >= _WORTHWHILE:
             log.info(
                 "--backend fast would back-project about %.0f times as fast, at a slight loss of accuracy.", gain
             )

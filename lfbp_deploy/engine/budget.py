@@ -1,26 +1,23 @@
 """How to cut the work so that it stays within a memory budget."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 
-from lfbp_core import Geometry, LfbpError
+from lfbp_core import Geometry
 from lfbp_core.support.arrays import ceil_div
-from lfbp_core.support.files import byte_size
 from lfbp_core.support.threads import thread_count
 from lfbp_deploy.methods.workspace.blocks import BLOCK_COPIES, least_block
 from lfbp_deploy.methods.workspace.plan import Plan
-from lfbp_deploy.options.forms import parse_bytes
+from lfbp_deploy.options.budget import check_budget
 
-_SHARE_OF_FREE = 0.5  # the rest is for the file cache and the scanner's own software
 _GROUP_BYTES, _GROUP_VIEWS = 2**27, 64  # with groups this large, the cost of reading the volume for each is small
 _SECTOR_GROUPS = 4  # for two-stage back-projection, which pays twice for each sector that a group cuts
 _COPIES_PER_VIEW = 4  # line integrals, filtered, the backend's own layout, and the allocator's slack
 _COPIES_PER_SLICE = 4  # while one is converted and written
 _WORK_PER_VIEW = {"classical": 8, "graph": 24}  # each thread corrects and filters a view, and holds its spectra
 _LEAST_THREAD_BYTES = 2**18  # small views are filtered in batches of this size
-_COPIES_PER_SINOGRAM = 14  # Algotom's sorting and fitting, in double precision
+_COPIES_PER_SINOGRAM = 14  # for a correction, such as Algotom's sorting and fitting in double precision
 _GRIDDING_WORK = 8  # sinograms and slices for each thread: the waves, their order and the fine grid
 _ROWS_BESIDE_SLAB = 6  # that interpolation and the backend's border add
 _EDGE_WORK = 12  # slices for each thread: gradients, weights and spectra
@@ -29,30 +26,13 @@ _SLAB_COPIES = 3  # the slab, the backend's own layout, and its moments or a cro
 # Line integrals, the residual, a blurred copy, a mask, and the filtered view. A dual variable adds two.
 _BATCH_COPIES = 5
 _SHARE_FOR_VIEWS = 0.55  # each group reads the whole volume, so groups should be large
-_CGROUP = Path("/sys/fs/cgroup/memory.max")
-
-
-def budget_bytes(memory: str | None) -> int:
-    if memory is not None:
-        return parse_bytes(memory)
-    import psutil
-
-    limit = _CGROUP.read_text().strip() if _CGROUP.is_file() else ""
-    return int(_SHARE_OF_FREE * min(psutil.virtual_memory().available, int(limit) if limit.isdigit() else math.inf))
-
-
-def too_small(budget: int, least: float, why: str) -> LfbpError:
-    return LfbpError(
-        f"A memory budget of {byte_size(budget)} is too small: {why}. "
-        f"Give --memory {math.ceil(least / 1e6)}MB or more, or bin the scan."
-    )
 
 
 def _filtering_work(view: int, model_bytes: int) -> int:
     return thread_count() * max(view, _LEAST_THREAD_BYTES) * _WORK_PER_VIEW["graph" if model_bytes else "classical"]
 
 
-def _ring_work(geometry: Geometry) -> int:
+def _sinogram_work(geometry: Geometry) -> int:
     views, rows, columns = geometry.projection_shape
     return _COPIES_PER_SINOGRAM * 4 * views * columns * min(rows, thread_count())
 
@@ -62,7 +42,7 @@ def plan_slabs(
     budget: int,
     *,
     model_bytes: int,
-    rings: bool,
+    corrects_sinograms: bool,
     on_gpu: bool = False,
     by_sector: bool = False,
     all_views: bool = False,
@@ -83,10 +63,9 @@ def plan_slabs(
     if all_views:
         fixed += (min(thread_count(), depth) + 1) * _GRIDDING_WORK * (sinogram + one_slice)
     one_slice *= slab_copies
-    ring_work = _ring_work(widened) if rings else 0
-    least = fixed + max(_COPIES_PER_VIEW * view + one_slice, ring_work + sinogram)
-    if budget < least:
-        raise too_small(budget, least, "it cannot hold the work on one view and one slice")
+    correcting = _sinogram_work(widened) if corrects_sinograms else 0
+    least = fixed + max(_COPIES_PER_VIEW * view + one_slice, correcting + sinogram)
+    check_budget(budget, least, "it cannot hold the work on one view and one slice")
     room = budget - fixed
     for_views = min(_GROUP_BYTES * _COPIES_PER_VIEW, room // 2, room - one_slice)
     beside_volume, most = room - depth * one_slice, min(room // 2, room - one_slice)
@@ -102,11 +81,13 @@ def plan_slabs(
     slab = min(depth, (room - group * view * _COPIES_PER_VIEW) // one_slice)
     if all_views and group < views:
         slab = min(slab, max(2, (rows // ceil_div(views, group) - _ROWS_BESIDE_SLAB) * depth // rows))
-    sinograms = int(np.clip((room - ring_work) // sinogram, 1, rows))
+    sinograms = int(np.clip((room - correcting) // sinogram, 1, rows))
     return Plan(group, group, group, slab, sinograms, holds_volume=slab == depth)
 
 
-def plan_tiles(widened: Geometry, budget: int, *, model_bytes: int, rings: bool, parts: int, halo: int) -> Plan:
+def plan_tiles(
+    widened: Geometry, budget: int, *, model_bytes: int, corrects_sinograms: bool, parts: int, halo: int
+) -> Plan:
     """The plan for an iterative method. `widened` has the padded grid.
 
     Memory for each group of views is counted twice: for the sum over slabs, and for one slab's share.
@@ -119,17 +100,17 @@ def plan_tiles(widened: Geometry, budget: int, *, model_bytes: int, rings: bool,
     slices = _COPIES_PER_SLICE if halo else _EDGE_WORK * thread_count() + _MOMENT_WORK
     fixed = model_bytes + _filtering_work(view, model_bytes) + slices * one_slice
     per_block_voxel = 4 * BLOCK_COPIES * thread_count()
-    ring_work = _ring_work(widened) if rings else 0
+    correcting = _sinogram_work(widened) if corrects_sinograms else 0
     pieces = max(
         2 * view / _SHARE_FOR_VIEWS,
         _SLAB_COPIES * one_slice / (1 - _SHARE_FOR_VIEWS),
         (_BATCH_COPIES + 2 * bool(halo)) * batch * view / (1 - _SHARE_FOR_VIEWS),
         per_block_voxel * least_block(widened.volume.shape, halo),
     )
-    if budget < (least := fixed + max(pieces, ring_work + sinogram)):
-        raise too_small(budget, least, "it cannot hold the work on a few views and one slice")
+    least = fixed + max(pieces, correcting + sinogram)
+    check_budget(budget, least, "it cannot hold the work on a few views and one slice")
     room = budget - fixed
     group = min(ceil_div(views, parts), int(_SHARE_FOR_VIEWS * room / (2 * view)))
     slab = min(ceil_div(depth, parts), int((1 - _SHARE_FOR_VIEWS) * room / (_SLAB_COPIES * one_slice)))
-    group, sinograms = max(1, group), int(np.clip((room - ring_work) // sinogram, 1, rows))
+    group, sinograms = max(1, group), int(np.clip((room - correcting) // sinogram, 1, rows))
     return Plan(group, batch, ceil_div(group, 2), max(1, slab), sinograms, room // per_block_voxel, parts=parts)

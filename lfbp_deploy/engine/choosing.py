@@ -75,13 +75,16 @@ class MethodChoice:
     def exact_backend(self) -> str:
         """For what this method is judged against. A backend that approximates states a negative speed."""
         wanted = self.options.backend
-        return "auto" if get_backend(wanted).speed() < 0 else wanted
+        return "auto" if get_backend(wanted).speed(None) < 0 else wanted
 
     def method_for(self, whole: Geometry) -> Method:
         box = self.options.box
         method = self.method_in(whole, box_of(whole.volume, box) if box else whole.volume)
         if method.padding.whole and method.projects and (reason := _why_box_differs(method, whole.volume)):
-            warn("With --box, the image can differ from that part of the whole volume, as %s.", reason)
+            warn(
+                "box-may-differ",
+                f"With --box, the image can differ from that part of the whole volume, as {reason}.",
+            )
         return method
 
     def method_in(self, whole: Geometry, box: VolumeGrid, *, checked: bool = False) -> Method:

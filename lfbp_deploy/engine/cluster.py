@@ -2,7 +2,6 @@
 
 import io
 import pickle
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -16,17 +15,18 @@ from lfbp_core.support.arrays import ceil_div
 from lfbp_core.support.files import remove
 from lfbp_core.support.listening import progress
 from lfbp_core.support.threads import chunks
-from lfbp_deploy.engine.budget import budget_bytes
 from lfbp_deploy.engine.choosing import MethodChoice
-from lfbp_deploy.engine.job import Job
-from lfbp_deploy.engine.work import Work
+from lfbp_deploy.engine.reconstruction import Reconstruction
+from lfbp_deploy.engine.runner import Runner
 from lfbp_deploy.formats.volumes.zarr_arrays import ZarrArray
 from lfbp_deploy.formats.writers.destination import Destination
 from lfbp_deploy.formats.writers.grey_window import Encoding, range_of
 from lfbp_deploy.formats.writers.ome_zarr import CoarserLevels, ZarrWriter, create_zarr
 from lfbp_deploy.methods.workspace.arrays import Stack, scratch_folder
+from lfbp_deploy.options.budget import budget_bytes
 from lfbp_deploy.options.groups import MethodOptions
-from lfbp_deploy.pipeline.stacked import AnyScan
+from lfbp_deploy.pipeline.prepared import PreparedScan
+from lfbp_deploy.pipeline.repairs import Tally
 
 _CONNECT_SECONDS = 20
 _SLABS_PER_THREAD = 3
@@ -34,50 +34,56 @@ _SLABS_PER_THREAD = 3
 
 @dataclass(frozen=True)
 class _Order:
-    """All that a worker needs to rebuild the `Work`. The scratch folder identifies the job."""
+    """All that a worker needs to rebuild the `Runner`. The scratch folder identifies the reconstruction."""
 
     scratch: Path
-    open_scan: Callable[[], AnyScan] = field(compare=False)
+    open_scan: Callable[[], PreparedScan] = field(compare=False)
     method: MethodOptions = field(compare=False)
     budget: int = field(compare=False)
     parts: int = field(compare=False)
-    stamps: str = field(compare=False)
+    stamps: object = field(compare=False)
+
+
+def _stamps(scan: PreparedScan) -> object:
+    return [part.files.rounded_stamps() for part in scan.parts]
 
 
 @lru_cache(maxsize=1)
-def _work(order: _Order) -> Work:
+def _opened(order: _Order) -> tuple[PreparedScan, Runner]:
     if not order.scratch.is_dir():
         raise LfbpError(
             f"A worker cannot see {order.scratch.parent}. All machines must share the scan and the output."
         )
-    job = Job(order.open_scan(), MethodChoice(order.method))
-    if job.scan.digest() != order.stamps:
-        raise LfbpError(
-            f"A worker finds {job.scan.path} changed since the run began. Start again when it is complete."
-        )
-    return Work(job.scan, job.method, order.budget, order.scratch, order.parts)
+    scan = order.open_scan()
+    if _stamps(scan) != order.stamps:
+        raise LfbpError(f"A worker finds {scan.path} changed since the run began. Start again when it is complete.")
+    method = MethodChoice(order.method).method_for(scan.geometry)
+    return scan, Runner(scan.views, method, order.budget, order.scratch, order.parts)
 
 
-def _packed(task: Callable[[Any], Any], work: Work) -> bytes:
-    """Pickle a task. The workspace and the scan are replaced by names, since each worker has its own."""
+def _packed(task: Callable[[Any], Any], runner: Runner) -> bytes:
+    """Pickle a task. The workspace and the views are replaced by names, since each worker has its own."""
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def persistent_id(self, thing: Any) -> str | None:
-            return "space" if thing is work.space else "scan" if thing is work.scan else None
+            return "space" if thing is runner.space else "views" if thing is runner.views else None
 
-    Pickler(packed := io.BytesIO()).dump(task)
+    packed = io.BytesIO()
+    Pickler(packed).dump(task)
     return packed.getvalue()
 
 
-def _run_task(order: _Order, packed: bytes, part: Any) -> tuple[Any, Counter[str]]:
-    work = _work(order)
+def _run_task(order: _Order, packed: bytes, piece: Any) -> tuple[Any, list[dict[int, Tally]]]:
+    """The task's result, and for each part of the scan what has been repaired on this worker."""
+    scan, runner = _opened(order)
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, name: str) -> Any:
-            return getattr(work, name)
+            return getattr(runner, name)
 
-    return Unpickler(io.BytesIO(packed)).load()(part), work.scan.take_faults()
+    result = Unpickler(io.BytesIO(packed)).load()(piece)
+    return result, [part.tallies.copy() for part in scan.parts]
 
 
 def _write_slab(volume: Stack, target: Path, encoding: Encoding, slices: slice) -> int:
@@ -90,11 +96,11 @@ def _write_slab(volume: Stack, target: Path, encoding: Encoding, slices: slice) 
     return sum(map(encoding.clipped, slab))
 
 
-def _order(job: Job, budget: int, parts: int, scratch: Path) -> _Order:
+def _order(job: Reconstruction, budget: int, parts: int, scratch: Path) -> _Order:
     """The `_Order` for a job. It includes what was measured here, such as the axis, so that all workers agree."""
     method = job.choice.options
     method = replace(method, model=method.model and str(Path(method.model).resolve()))
-    return _Order(scratch, job.scan.reopener(), method, budget, parts, job.scan.digest())
+    return _Order(scratch, job.scan.reopener(), method, budget, parts, _stamps(job.scan))
 
 
 def _each(client: Any, label: str, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -131,7 +137,7 @@ def _connect(address: str | None) -> Any:
     return client
 
 
-def run_on_cluster(job: Job, destination: Destination) -> None:
+def run_on_cluster(job: Reconstruction, destination: Destination) -> None:
     options, depth = destination.options, job.geometry.volume.shape[0]
     if not isinstance(destination.writer, ZarrWriter):
         raise LfbpError(
@@ -142,24 +148,26 @@ def run_on_cluster(job: Job, destination: Destination) -> None:
         shares = [(worker["memory_limit"] or budget_bytes(None)) // (2 * worker["nthreads"]) for worker in workers]
         threads = sum(worker["nthreads"] for worker in workers)
         order = _order(job, budget_bytes(options.memory) if options.memory else min(shares), threads, scratch)
-        work = Work(job.scan, job.method, order.budget, scratch, threads)
-        destination.check_space(work.scratch_bytes, in_slabs=True)
-        job.announce()
+        runner = Runner(job.scan.views, job.method, order.budget, scratch, threads)
+        destination.check_space(runner.scratch_bytes, in_slabs=True)
+        job.announce(runner.remarks)
         job.scan.hash_all_but(np.arange(0))
 
         def run(label: str, task: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
-            answers = _each(client, label, partial(_run_task, order, _packed(task, work)), parts)
-            job.scan.faults += sum((faults for _, faults in answers), Counter())
+            answers = _each(client, label, partial(_run_task, order, _packed(task, runner)), parts)
+            for _, tallies in answers:
+                for part, own in zip(job.scan.parts, tallies, strict=True):
+                    part.tallies.update(own)
             return [result for result, _ in answers]
 
-        work.space.cluster = run
-        volume = work.volume()
+        runner.space.cluster = run
+        volume = runner.volume()
         job.report()
 
-        thickness = min(work.space.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads))
+        thickness = min(runner.space.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads))
         slabs, ranges = chunks(depth, thickness), []
         if destination.needs_range:
-            volume = work.space.stored("Reconstructing", volume, slabs, thickness)
+            volume = runner.space.stored("Reconstructing", volume, slabs, thickness)
             ranges = run("Windowing", lambda slices: range_of(volume[slices]), slabs)
         encoding = destination.encoding(ranges)
         info = destination.info(job.provenance(), encoding)

@@ -4,40 +4,35 @@ Only the detector rows and the views that the box needs are kept, so the cost ha
 """
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lfbp_core import Geometry, VolumeGrid, get_backend
+from lfbp_core import VolumeGrid, get_backend
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.selecting import rows_needed, spread_views, views_needed
 from lfbp_core.geometry.vectors import reframe, travel_of
 from lfbp_core.operators.projector import Projector
-from lfbp_core.support.arrays import Array, Float32, ceil_div
+from lfbp_core.support.arrays import Array, Float32, Indices, ceil_div
 from lfbp_core.support.leftovers import hidden_folder
 from lfbp_core.support.listening import progress
 from lfbp_core.support.threads import chunks, thread_count
 from lfbp_deploy.calibration.sample import coarsened, reduced
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.material import material_in
-from lfbp_deploy.engine.work import workspace_for
+from lfbp_deploy.engine.runner import Runner
 from lfbp_deploy.methods.classical import windowed_fbp
-from lfbp_deploy.methods.iterative.noise import Noise, measure_noise, sample_of
 from lfbp_deploy.methods.iterative.smoothing import smoothed
-from lfbp_deploy.methods.steps.step import State
 from lfbp_deploy.methods.workspace.arrays import (
-    Computed,
     Stack,
     WritableStack,
-    cropped,
-    reader_of,
     scratch_array,
 )
-from lfbp_deploy.methods.workspace.workspace import indices_of
-from lfbp_deploy.pipeline.rings import RemoveRings
-from lfbp_deploy.pipeline.stacked import AnyScan
+from lfbp_deploy.pipeline.prepared import PreparedScan
 
 _SURVEY_SIDE, _SURVEY_VIEWS = 96, 64
 _SPARE_ROWS = 16  # for a filter that also runs across the rows
@@ -45,16 +40,17 @@ _BATCH_PIXELS = 2**25
 _HELD_SHARE = 1 / 8  # of the budget, for each copy of the views; larger ones go to scratch files
 
 
-def _window_sums(values: Array, window: list[int]) -> Array:
-    for axis, side in enumerate(window):
-        totals = np.cumsum(np.insert(values, 0, 0, axis), axis, dtype=np.float64)
-        values = totals.take(range(side, totals.shape[axis]), axis) - totals.take(
-            range(totals.shape[axis] - side), axis
-        )
-    return values
+def _window_means(values: Array, window: list[int]) -> Array:
+    """For each place at which a box of that shape fits."""
+    from scipy.ndimage import uniform_filter
+
+    inner = tuple(
+        slice(side // 2, side // 2 + whole - side + 1) for side, whole in zip(window, values.shape, strict=True)
+    )
+    return np.asarray(uniform_filter(values, window, output=np.float64)[inner])
 
 
-def telling_box(scan: AnyScan, most: tuple[int, int, int]) -> VolumeGrid:
+def most_detailed_box(scan: PreparedScan, most: tuple[int, int, int]) -> VolumeGrid:
     """A box of at most that shape, where a coarse reconstruction shows the most material and the most edges."""
     geometry, grid = scan.geometry, scan.geometry.volume
     shape = np.minimum(grid.shape, most)
@@ -69,80 +65,71 @@ def telling_box(scan: AnyScan, most: tuple[int, int, int]) -> VolumeGrid:
     edges = np.abs(material - smoothed(material, 1))
     scale = np.divide(grid.shape, image.shape)
     window = np.clip(np.round(shape / scale), 1, image.shape).astype(int).tolist()
-    scores = _window_sums(material, window) * _window_sums(edges, window)
+    scores = _window_means(material, window) * _window_means(edges, window)
     # Among boxes that are about as good, the middle one has the smallest cone angle and needs the fewest rows.
     offsets = np.moveaxis(np.indices(scores.shape), 0, -1) - (np.array(scores.shape) - 1) / 2
-    scores = (scores + 1e-9) * np.exp(-2 * np.square(offsets / image.shape).sum(axis=-1))
+    scores = (scores + 1e-12) * np.exp(-2 * np.square(offsets / image.shape).sum(axis=-1))
     middle = (np.array(np.unravel_index(scores.argmax(), scores.shape)) + np.divide(window, 2)) * scale
     firsts = np.clip(np.round(middle - shape / 2), 0, grid.shape - shape).astype(int)
     return grid.box(tuple(slice(first, first + side) for first, side in zip(firsts, shape, strict=True)))
 
 
 class Excerpt:
-    """geometry: that of `views`, with the scan's whole volume.
+    """`views` are the rows and the views that the method of `choice` needs for the box. `budget` is in bytes.
 
-    The rows and views are those that the method of `choice` needs for the box. `budget` is in bytes.
+    Their geometry still has the scan's whole volume.
     """
 
-    def __init__(self, scan: AnyScan, choice: MethodChoice, box: VolumeGrid, budget: int, scratch: Path) -> None:
-        self.box, self._budget, self._scratch, self._rings = box, budget, scratch, scan.options.rings
-        self._files, self._backend = 0, choice.exact_backend
-        working = choice.method_in(scan.geometry, box, checked=True).padded_grid(scan.read).geometry
-        views, rows = views_needed(working), rows_needed(working, _SPARE_ROWS)
-        geometry = scan.geometry if len(views) == scan.shape[0] else scan.geometry.select_views(views)
-        self.geometry: Geometry = geometry if rows == slice(0, scan.shape[1]) else reframe(geometry, rows=rows)
-        # The noise is measured on the whole detector, so that methods smooth just as much as for the whole volume.
-        self.sample = sample_of(scan.read, scan.shape)
-        # What a method fits on its first image holds for the later ones, so that they differ only by their views.
-        self._findings: dict[int, dict[str, Any]] = {}
-        self._batch = min(_BATCH_PIXELS, budget // 32) // math.prod(scan.shape[1:])
-        self.views = self.stored(
-            "Reading", Computed(self.geometry.projection_shape, lambda part: scan.read(views[part])[:, rows])
-        )
+    def __init__(
+        self, scan: PreparedScan, choice: MethodChoice, box: VolumeGrid, budget: int, scratch: Path
+    ) -> None:
+        self.box = box
+        self._budget = budget
+        self._scratch = scratch
+        self._numbers = count()
+        self._backend = choice.exact_backend
+        self._fitted: dict[int, dict[str, Any]] = {}
+        whole = scan.views
+        working = choice.method_in(scan.geometry, box, checked=True).padded_grid(whole.read_whole).geometry
+        needed = views_needed(working)
+        rows = rows_needed(working, _SPARE_ROWS)
+        self.geometry = scan.geometry if len(needed) == scan.geometry.views else scan.geometry.select_views(needed)
+        if rows != slice(0, scan.geometry.detector_shape[0]):
+            self.geometry = reframe(self.geometry, rows=rows)
+        self._batch = min(_BATCH_PIXELS, budget // 32) // math.prod(scan.geometry.detector_shape)
+        self._whole = whole
+        self.noise = whole.noise
+        self.lines = self.stored("Reading", lambda part: whole.read(needed[part], rows))
 
-    @cached_property
-    def noise(self) -> Noise:
-        return measure_noise(self.sample)
-
-    def stored(self, label: str, views: Stack) -> Stack:
-        """Views that are `Computed`, worked out once."""
+    def stored(self, label: str, compute: Callable[[slice], Float32]) -> Stack:
+        """Line integrals for the excerpt's geometry, worked out once."""
+        shape = self.geometry.projection_shape
         kept: WritableStack
-        if 4 * math.prod(views.shape) <= _HELD_SHARE * self._budget:
-            kept = np.empty(views.shape, np.float32)
+        if 4 * math.prod(shape) <= _HELD_SHARE * self._budget:
+            kept = np.empty(shape, np.float32)
         else:
-            self._files += 1
-            kept = scratch_array(self._scratch / f"views-{self._files}", views.shape)
-        with progress(label, views.shape[0]) as advance:
-            for part in chunks(views.shape[0], max(self._batch, thread_count())):
-                kept[part] = views[part]
+            kept = scratch_array(self._scratch / f"views-{next(self._numbers)}", shape)
+        with progress(label, shape[0]) as advance:
+            for part in chunks(shape[0], max(self._batch, thread_count())):
+                kept[part] = compute(part)
                 advance(part.stop - part.start)
         return kept
 
-    def projection(self, volume: Float32) -> Stack:
+    def projection(self, volume: Float32, views: slice) -> Float32:
         """The line integrals of a volume that fills the box."""
         geometry = self.geometry.with_volume(self.box)
         backend = get_backend(self._backend, geometry, projecting=True)
-        return Computed(
-            geometry.projection_shape,
-            lambda part: Projector(backend, geometry.select_views(part), part_of=geometry).forward(volume[None])[0],
-        )
+        return Projector(backend, geometry.select_views(views), part_of=geometry).forward(volume[None])[0]
 
-    def image(self, choice: MethodChoice, views: Stack | None = None, every: int = 1) -> Float32:
-        """The box (z, y, x), from the scan or from other `views` in its place, or from only every k-th of them."""
-        given, geometry = self.views if views is None else views, self.geometry
-        views = given
-        if every > 1:
-            geometry = geometry.select_views(slice(None, None, every))
-            views = Computed(geometry.projection_shape, lambda part: reader_of(given)(every * indices_of(part)))
-        method = choice.method_in(geometry, self.box, checked=True)
-        padded, budget = method.padded_grid(reader_of(views)), int((1 - 2 * _HELD_SHARE) * self._budget)
+    def image(self, choice: MethodChoice, lines: Stack | None = None, every: int = 1) -> Float32:
+        """The box (z, y, x), from the scan or from other `lines` in its place, and from only every k-th view."""
+        given = self.lines if lines is None else lines
+
+        def read(views: Indices, rows: slice | None) -> Float32:
+            return np.concatenate([given[view : view + 1, rows or slice(None)] for view in views])
+
+        views = replace(self._whole, geometry=self.geometry, read=read, read_ahead=None).every(every)
+        method = choice.method_in(views.geometry, self.box, checked=True)
         with hidden_folder(self._scratch / "image") as scratch:
-            space = workspace_for(method, padded, budget, scratch, rings=bool(self._rings))
-            state = State(views, sample=self.sample, findings=self._findings.setdefault(every, {}))
-            if self._rings:
-                RemoveRings(self._rings).apply(space, state)
-            image = cropped(method.apply(space, state), padded.crop, self.box.shape)
-            result = np.empty(image.shape, np.float32)
-            for part in chunks(len(result), space.plan.slab):
-                result[part] = image[part]
-        return result
+            runner = Runner(views, method, int((1 - 2 * _HELD_SHARE) * self._budget), scratch)
+            return runner.image(self._fitted.setdefault(every, {}))

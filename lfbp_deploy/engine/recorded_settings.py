@@ -1,24 +1,19 @@
 """The settings that a volume's provenance records, from which it can be made again."""
 
-from dataclasses import fields
 from pathlib import Path
 
 from lfbp_core.loading import inline_files, stated_keys
-from lfbp_deploy.options.groups import MethodOptions, OutputOptions, keyword_of
+from lfbp_deploy.options.groups import MethodOptions, OutputOptions
 from lfbp_deploy.options.plain import Settings, plain_settings, with_paths_renamed, without_defaults
-from lfbp_deploy.pipeline.stacked import AnyScan
-from lfbp_deploy.pipeline.stated_hardening import as_keys
+from lfbp_deploy.pipeline.corrections.beam_hardening import as_keys
+from lfbp_deploy.pipeline.prepared import PreparedScan
 
 _OF_THIS_RUN = ("overwrite", "scheduler", "memory", "preview")  # they do not shape the volume
 
 
-def recorded_settings(scan: AnyScan, method: MethodOptions, writing: OutputOptions) -> Settings:
+def recorded_settings(scan: PreparedScan, method: MethodOptions, writing: OutputOptions) -> Settings:
     """Geometry files and calibrations are read in, since they may be edited or lost later."""
-    given = {
-        keyword_of(each): getattr(group, each.name)
-        for group in (scan.asked, method, writing)
-        for each in fields(group)
-    }
+    given = scan.asked.as_keywords() | method.as_keywords() | writing.as_keywords()
     settings = without_defaults(
         plain_settings({key: value for key, value in given.items() if key not in _OF_THIS_RUN})
     )
@@ -28,5 +23,5 @@ def recorded_settings(scan: AnyScan, method: MethodOptions, writing: OutputOptio
             (stated_keys(Path(value)) or value) if isinstance(value, str) else inline_files(value, None)
         )
     if scan.asked.hardening_file:
-        settings["beam_hardening"] = as_keys(scan.correction.hardening)
+        settings["beam_hardening"] = as_keys(scan.parts[0].hardening)
     return with_paths_renamed(settings, lambda name: str(Path(name).resolve()))

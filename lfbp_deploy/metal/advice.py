@@ -50,4 +50,7 @@ class MetalAdvice:
             and self._densest is not None
             and has_metal_streaks(self._densest, self._factor * self._grid.voxel_size[2])
         ):
-            warn("The material around the part's dense inserts is uneven. If it shows streaks, add --metal.")
+            warn(
+                "metal-streaks",
+                "The material around the part's dense inserts is uneven. If it shows streaks, add --metal.",
+            )

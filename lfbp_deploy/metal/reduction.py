@@ -21,11 +21,11 @@ from lfbp_deploy.metal.rays import Rays, fit_errors, light_view, rays_of, sample
 from lfbp_deploy.metal.segmenting import streak_height
 from lfbp_deploy.metal.survey import Survey
 from lfbp_deploy.methods.iterative.consistency import checked_views
-from lfbp_deploy.methods.iterative.noise import Noise, measure_noise, sample_of
+from lfbp_deploy.methods.iterative.noise import Noise
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.steps.preparation import CheckConsistency
 from lfbp_deploy.methods.steps.step import State, Step, run_steps
-from lfbp_deploy.methods.workspace.arrays import Computed, Stack, reader_of
+from lfbp_deploy.methods.workspace.arrays import Computed, Stack
 from lfbp_deploy.methods.workspace.workspace import Workspace, indices_of
 
 _SKIRT = 2  # voxels around the metal that go with it, so that its edge is where the scan puts it
@@ -44,7 +44,7 @@ def _survey(space: Workspace, views: Stack, whole: VolumeGrid, is_plate: bool, k
 class MetalReduction(Step):
     """Runs the steps of a method twice."""
 
-    projects = needs_every_view = needs_every_row = True
+    projects = needs_every_view = needs_every_row = needs_sample = True
 
     def __init__(self, method: Method) -> None:
         self._steps, self._iterates = method.steps, method.projects
@@ -104,7 +104,7 @@ class MetalReduction(Step):
         return space.stored("Cutting out the metal", Computed(image.shape, cut_out), space.slabs(), at_once)
 
     def _subtract(self, space: Workspace, state: State, metal: Stack, grey: float) -> None:
-        views, noise, geometry = state.views, state.noise, space.geometry
+        views, noise, geometry = state.views, state.noise_sample().noise, space.geometry
 
         def rays(view: int, projected: Float32) -> Rays:
             parts = self._surveyed(space, views).parts(lines := views[view : view + 1][0], view)
@@ -134,14 +134,14 @@ class MetalReduction(Step):
 
     def apply(self, space: Workspace, state: State) -> None:
         state.views = views = space.stored_views("Reading", state.views)
-        survey = state.findings["metal"] = self._surveyed(space, views, state.findings.get("metal"))
+        survey = state.fitted["metal"] = self._surveyed(space, views, state.fitted.get("metal"))
         if (greys := survey.greys) is None:
-            warn("--metal finds no dense inserts in a light material, so it changes nothing.")
+            warn("no-metal-found", "--metal finds no dense inserts in a light material, so it changes nothing.")
             run_steps(self._steps, space, state)
             return
         log.info("The metal is %.0f times as dense as the light material.", greys.metal / greys.light)
-        state.noise = measure_noise(sample_of(reader_of(views), space.geometry.projection_shape))
-        metal = self._metal_in(space, views, self._first_image(space, views, state.noise), greys.threshold)
+        noise = state.noise_sample().noise
+        metal = self._metal_in(space, views, self._first_image(space, views, noise), greys.threshold)
         self._subtract(space, state, metal, greys.light)
         light = run_steps(self._steps, space, state)
 

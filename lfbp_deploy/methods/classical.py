@@ -51,9 +51,13 @@ def classical_fbp(geometry: Geometry, name: str, *, cutoff: float, backend: str 
     check_travel(geometry)
     weights = classical_weights(geometry)
     if not weights.orbit.level:
-        warn("This orbit has no textbook filter, so grey values are rough. A trained model does better.")
+        warn(
+            "no-textbook-filter",
+            "This orbit has no textbook filter, so grey values are rough. A trained model does better.",
+        )
     elif weights.orbit.coverage < _HALF_TURN:
-        warn("The views cover only %.0f degrees, so some edges are lost.", np.rad2deg(weights.orbit.coverage))
+        degrees = np.rad2deg(weights.orbit.coverage)
+        warn("limited-angle", f"The views cover only {degrees:.0f} degrees, so some edges are lost.")
     return windowed_fbp(geometry, weights, name.lower(), cutoff=cutoff, backend=backend)
 
 

@@ -13,7 +13,7 @@ from lfbp_core.model.drift import measure_drift
 from lfbp_core.model.legacy import as_trained
 from lfbp_core.model.manifest import Model, read_model
 from lfbp_core.model.primal_dual import PrimalDual
-from lfbp_core.support.messages import log, warn
+from lfbp_core.support.messages import Finding, log, tell, warn
 from lfbp_deploy.methods.classical import check_strength
 from lfbp_deploy.methods.filtering import FilterStage
 from lfbp_deploy.methods.graph_files import check_side_files
@@ -54,12 +54,12 @@ class LoadedModel:
             self.networks[step.graph] = DenoiserGraph(self.stored.folder / step.graph, step, provider)
 
 
-def _runnable(stored: stored_steps.StoredStep, graphs: list[str], whole: VolumeGrid, strength: float) -> Step:
+def _runnable(stored: stored_steps.StoredStep, model: LoadedModel, whole: VolumeGrid, strength: float) -> Step:
     match stored:
         case stored_steps.FirstBackprojection():
             return FilteredBackprojection(stored.graph)
         case stored_steps.CorrectionPass():
-            return UnrolledIteration(stored.graph, stored.momentum, graphs.index(stored.graph))
+            return UnrolledIteration(stored.graph, stored.momentum, [*model.graphs].index(stored.graph))
         case stored_steps.EdgeStep():
             return RebuildFromEdges(stored.model_dump(exclude={"step"}))
         case stored_steps.ClipStep():
@@ -67,7 +67,9 @@ def _runnable(stored: stored_steps.StoredStep, graphs: list[str], whole: VolumeG
         case PrimalDual():
             return PrimalDualIterations(stored, learned=True, depth=whole.shape[0])
         case DenoiseStep():
-            return Denoise(stored, whole, strength)
+            reading = model.stored.manifest.reading
+            is_corrected = bool(reading and (reading.beam_hardening or reading.paganin))
+            return Denoise(stored, whole, strength, is_corrected and not model.stored.passes)
     assert_never(stored)
 
 
@@ -75,7 +77,8 @@ def _warn_if_unqualified(validation: dict[str, Any], strength: float) -> None:
     passing = validation.get("passing_strength")
     if validation.get("qualification") == "fail" and not (isinstance(passing, float) and strength <= passing):
         advice = f" It passed with --strength {passing}." if passing else ""
-        warn("This model failed `lfbp qualify` on its own training scan, so it may hide flaws.%s", advice)
+        text = f"This model failed `lfbp qualify` on its own training scan, so it may hide flaws.{advice}"
+        warn("unqualified-model", text)
 
 
 def learned_method(
@@ -105,8 +108,8 @@ def learned_method(
             "Train a model for this geometry, or insist with --allow-drift."
         )
     if drift.differences and not quiet:
-        report = warn if drift.excesses else log.info
-        report("Drift from the model's geometry: %s.", "; ".join(map(str, drift.differences)))
+        text = f"Drift from the model's geometry: {'; '.join(map(str, drift.differences))}."
+        tell([Finding("geometry-drift", text) if drift.excesses else text])
     provenance = {
         "method": "learned",
         "model": stored.folder.resolve().name,
@@ -124,7 +127,7 @@ def learned_method(
         for index, (name, graph) in enumerate(model.graphs.items())
     }
     padding, whole = replace(padding, trained=stored.geometry.volume), padding.whole or geometry.volume
-    first, *later = (_runnable(step, list(stages), whole, strength) for step in manifest.steps)
+    first, *later = (_runnable(step, model, whole, strength) for step in manifest.steps)
     kept = [KeepFirstImage()] if stored.denoiser and stored.denoiser.sees_first_image else []
     steps = [first, *([StoreImage()] if any(step.volume_buffers for step in later) else []), *kept, *later]
     if any(step.projects for step in steps):

@@ -12,6 +12,7 @@ import numpy as np
 from lfbp_core import Backend, Geometry, VolumeGrid
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.selecting import rows_needed
+from lfbp_core.geometry.vectors import travel_of
 from lfbp_core.operators.backend import choose_backend
 from lfbp_core.operators.shortcuts import ApproximateEngine, spare_rows
 from lfbp_core.support.arrays import Float32
@@ -60,8 +61,15 @@ class Method:
         self.backend = choose_backend(
             self.wanted_backend, self.widened, projecting=self.projects, filtered=bool(self.filters)
         )
-        if isinstance(self.backend, ApproximateEngine) and not self.projects:
-            self.backend = self.backend.unmatched()
+        if isinstance(self.backend, ApproximateEngine):
+            self.backend = self.backend.planned_for(self.whole, projecting=self.projects)
+
+    @property
+    def whole(self) -> Geometry:
+        """The filtered views of one circle or helix, with the whole volume, of which this may make a box."""
+        geometry = self.widened.with_volume(self.padding.whole) if self.padding.whole else self.widened
+        travel = travel_of(geometry)
+        return geometry.select_views(travel.parts[0]) if travel and travel.parts else geometry
 
     @cached_property
     def widened(self) -> Geometry:

@@ -1,7 +1,7 @@
 """A direct method, fed view by view."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from lfbp_core import LfbpError
 from lfbp_core.geometry.array_shapes import as_projections
 from lfbp_core.operators.weighted import weighted_backprojector
-from lfbp_core.support.arrays import Float32
-from lfbp_deploy.methods.iterative.noise import sample_of, views_sampled
+from lfbp_core.support.arrays import Float32, Indices
+from lfbp_deploy.methods.iterative.noise import NoiseSample, sample_noise, views_sampled
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.steps.step import State, run_steps
 
@@ -58,12 +58,18 @@ class ViewStream:
 
     def finish(self) -> Float32:
         """The volume (z, y, x), once every view is in."""
+
+        def read(indices: Indices) -> Float32:
+            return np.stack([self._kept[index] for index in indices])
+
+        return self.finish_with(lambda: sample_noise(read, self._method.geometry.projection_shape))
+
+    def finish_with(self, noise: Callable[[], NoiseSample]) -> Float32:
+        """The same, for a scan whose `noise` is known better than its corrected views show it."""
         if missing := self.missing:
             raise LfbpError(f"{len(missing)} of {len(self._seen)} views are missing, the first being {missing[0]}.")
         self._backprojector.finish(self._volume[None])
-        state = State(np.empty((0, 0, 0), np.float32), image=self._volume)
-        if self._kept:
-            shape = self._method.geometry.projection_shape
-            state.sample = sample_of(lambda indices: np.stack([self._kept[at] for at in indices]), shape)
+        sample = noise() if self._method.needs_sample else None
+        state = State(np.empty((0, 0, 0), np.float32), image=self._volume, sample=sample)
         image = run_steps(self._method.steps[1:], self._method.workspace(self._padded), state)
         return np.ascontiguousarray(image[:][self._padded.crop])

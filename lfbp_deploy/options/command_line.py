@@ -8,7 +8,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lfbp_deploy.options.groups import OPTIONS
+from lfbp_deploy.options.groups import all_options
 from lfbp_deploy.options.plain import plain_settings, without_defaults
 
 
@@ -19,7 +19,7 @@ def _word(value: Any) -> str:
 def _flags(keyword: str, value: Any) -> list[str]:
     flag = "-o" if keyword == "output" else "--" + keyword.replace("_", "-")
     if isinstance(value, bool):
-        return [flag] if value else [f"--no-{flag[2:]}"] * (keyword in OPTIONS and keyword != "rings")
+        return [flag] if value else [f"--no-{flag[2:]}"] * (keyword in all_options() and keyword != "rings")
     if keyword == "rings":  # as a word of its own, the strength could be taken for a scan's name
         return [flag if value == 1 else f"{flag}={value}"]
     if keyword in ("set", "match"):

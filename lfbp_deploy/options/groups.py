@@ -4,12 +4,13 @@ Their values are plain, so that they can be stored or sent to another machine.
 """
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 from lfbp_core import LfbpError
+from lfbp_core.plugins.registry import Catalogue
 from lfbp_core.support.errors import suggest
 from lfbp_deploy.options import forms
 from lfbp_deploy.options.forms import Form, parse_box, parse_bytes, parse_crop, parse_heights, parse_raw, parse_skip
@@ -22,7 +23,7 @@ _STRONGEST_RINGS = 10
 
 
 def _option(form: Form, text: str, default: Any = None, **details: Any) -> Any:
-    """details: any `metavar`, `choices`, `parse` that checks it, and `keyword` if that is not the field's name."""
+    """details: any `metavar`, `choices`, and a function to `parse` it, which checks it."""
     return field(default=default, metadata={"form": form, "help": text, **details})
 
 
@@ -34,21 +35,57 @@ def _choice(text: str, *choices: str, default: str | None) -> Any:
     return _option(forms.NAME, f"{text} One of: {', '.join(choices)}.", default, choices=choices)
 
 
-def keyword_of(option: Field[Any]) -> str:
-    return str(option.metadata.get("keyword", option.name))
-
-
 def flag_of(option: Field[Any]) -> str:
-    return "--" + keyword_of(option).replace("_", "-")
+    return "--" + option.name.replace("_", "-")
+
+
+def option(keyword: str, text: str, kind: type = float, default: Any = None) -> Field[Any]:
+    """An option of a correction. `text` is its help, and `kind` is float, int, bool or str."""
+    form = {float: forms.NUMBER, int: forms.WHOLE_NUMBER, bool: forms.SWITCH, str: forms.NAME}[kind]
+    declared: Field[Any] = _option(form, text, bool(default) if kind is bool else default)
+    declared.name = keyword
+    declared.type = kind if kind is bool else kind | None
+    return declared
+
+
+class Extension:
+    """What the options need to know of a correction."""
+
+    name: ClassVar[str]
+    options: ClassVar[Sequence[Field[Any]]] = ()
+    """Each becomes a flag, a keyword, a settings key and a control on the page. Make them with `option`."""
+
+
+CORRECTIONS: Catalogue[type[Extension]] = Catalogue("lfbp_corrections", "correction", Extension, of_classes=True)
+
+
+def options_of_corrections() -> list[Field[Any]]:
+    """One whose keyword is taken is left out, so that it cannot change what that keyword means."""
+    taken = {each.name for group in (ScanOptions, MethodOptions, OutputOptions) for each in fields(group)}
+    declared = {each.name: each for kind in reversed(CORRECTIONS.values()) for each in kind.options}
+    return [each for name, each in declared.items() if name not in taken]
 
 
 @dataclass(frozen=True)
 class Options:
     title: ClassVar[str]
 
+    @classmethod
+    def built_in(cls) -> list[Field[Any]]:
+        return [each for each in fields(cls) if each.metadata]
+
+    @classmethod
+    def declared(cls) -> list[Field[Any]]:
+        """With those of plugins, which are loaded for that."""
+        return cls.built_in()
+
+    def as_keywords(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in self.built_in()}
+
     def __post_init__(self) -> None:
-        for option in fields(self):
-            value, choices = getattr(self, option.name), option.metadata.get("choices")
+        for option in self.built_in():
+            value = getattr(self, option.name)
+            choices = option.metadata.get("choices")
             parse: Callable[[Any], object] | None = option.metadata.get("parse")
             if value is not None and choices and value not in choices:
                 raise LfbpError(f"{flag_of(option)} cannot be '{value}'. {suggest(value, choices)}")
@@ -68,8 +105,9 @@ class ScanOptions(Options):
 
     title = "Reading the scan"
     geometry: "GeometrySource | None" = _option(forms.GEOMETRY, "A geometry file, a scanner's header, or {keys}.")
-    settings: tuple[str, ...] = _option(
-        forms.KEYS, "Change a geometry key, such as tilt=40. Repeatable.", (), keyword="set"
+    set: tuple[str, ...] = _option(forms.KEYS, "Change a geometry key, such as tilt=40. Repeatable.", ())
+    unit: str | None = _choice(
+        "The unit of length, by default mm.", "m", "cm", "mm", "um", "nm", "pixel", default=None
     )
     input: str = _choice("What the views hold.", "auto", "intensity", "attenuation", "inverted", default="auto")
     center: str | None = _option(
@@ -105,7 +143,7 @@ class ScanOptions(Options):
     flat: str | None = _option(forms.PATH, "Flat fields: images of the open beam.")
     dark: str | None = _option(forms.PATH_OR_LEVEL, "Dark fields, or the level with no beam.")
     rings: float = _option(
-        forms.SWITCH_OR_NUMBER, "Remove ring artefacts, with Algotom. A strength may follow: 0.5 is gentler.", 0.0
+        forms.SWITCH_OR_NUMBER, "Remove ring artefacts. A strength may follow: 0.5 is gentler.", 0.0
     )
     beam_hardening: str | None = _option(
         forms.HARDENING,
@@ -125,6 +163,15 @@ class ScanOptions(Options):
     fill_starved: bool = _switch("Fill in rays that counted nothing, as if their pixels were dead.")
     average_flats: bool = _switch("Use the mean of all flats, and do not blend them from view to view.")
     trust_flat: bool = _switch("Never check the flat field or the air level against the views.")
+    for_corrections: dict[str, Any] = field(default_factory=dict)  # given values of the options that they declare
+
+    @classmethod
+    def declared(cls) -> list[Field[Any]]:
+        return [*cls.built_in(), *options_of_corrections()]
+
+    def as_keywords(self) -> dict[str, Any]:
+        defaults = {each.name: each.default for each in options_of_corrections()}
+        return super().as_keywords() | defaults | self.for_corrections
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -167,8 +214,11 @@ class ScanOptions(Options):
         return Path(given or "?") if is_file else None
 
     def _naming_paths(self) -> list[str]:
-        names = ["geometry", "flat", *["dark"] * (self.dark_level is None)]
-        names += ["beam_hardening"] * bool(self.hardening_file)
+        names = ["geometry", "flat"]
+        if self.dark_level is None:
+            names.append("dark")
+        if self.hardening_file:
+            names.append("beam_hardening")
         return [name for name in names if isinstance(getattr(self, name), str)]
 
     def paths(self) -> list[Path]:
@@ -233,9 +283,6 @@ class OutputOptions(Options):
     title = "Output"
     dtype: str = _choice("The voxels' type.", "float32", "uint16", default="float32")
     window: tuple[float, float] | None = _option(forms.PAIR, "For uint16: the values that become 0 and 65535.")
-    unit: str | None = _choice(
-        "The volume's unit of length, by default mm.", "m", "cm", "mm", "um", "nm", "pixel", default=None
-    )
     preview: bool = _switch("Write a PNG of the middle planes beside the volume.", True)
     memory: str | None = _option(forms.SIZE, "Such as 2GB. The default is half of what is free.", parse=parse_bytes)
     scheduler: str | None = _option(forms.ADDRESS, "Run on a Dask cluster, into Zarr.")
@@ -249,15 +296,16 @@ class OutputOptions(Options):
             raise LfbpError("--window takes the lowest and then the highest value, and goes with --dtype uint16.")
 
 
-VOLUME_FILE_OPTIONS = ("dtype", "window", "unit", "preview", "scheduler")  # of no use where no volume is written
-OPTIONS = {
-    keyword_of(each): each for group in (ScanOptions, MethodOptions, OutputOptions) for each in fields(group)
-}
+VOLUME_FILE_OPTIONS = ("dtype", "window", "preview", "scheduler")  # of no use where no volume is written
 Group = TypeVar("Group", bound=Options)
 
 
+def all_options() -> dict[str, Field[Any]]:
+    return {each.name: each for group in (ScanOptions, MethodOptions, OutputOptions) for each in group.declared()}
+
+
 def keywords_of(*groups: type[Options], without: Collection[str] = ()) -> list[str]:
-    return [keyword_of(option) for group in groups for option in fields(group) if keyword_of(option) not in without]
+    return [each.name for group in groups for each in group.declared() if each.name not in without]
 
 
 def check_keywords(keywords: Collection[str], known: Collection[str]) -> None:
@@ -267,12 +315,18 @@ def check_keywords(keywords: Collection[str], known: Collection[str]) -> None:
 
 def options_from(keywords: Mapping[str, Any], group: type[Group]) -> Group:
     """The `group` that its own keywords make. None stands for the default."""
-    values = {}
-    for option in fields(group):
-        if (value := keywords.get(keyword := keyword_of(option))) is not None:
-            form = option.metadata["form"]
-            try:
-                values[option.name] = form.convert(value)
-            except (TypeError, ValueError, OverflowError) as error:
-                raise LfbpError(f"`{keyword}` takes {form.words}, not {str(value)[:60]!r}.") from error
+    values: dict[str, Any] = {}
+    for each in group.declared():
+        given = keywords.get(each.name)
+        form = each.metadata["form"]
+        if given is None:
+            continue
+        try:
+            value = form.convert(given)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise LfbpError(f"`{each.name}` takes {form.words}, not {str(given)[:60]!r}.") from error
+        if each.name in group.__dataclass_fields__:
+            values[each.name] = value
+        elif value != each.default:
+            values.setdefault("for_corrections", {})[each.name] = value
     return group(**values)

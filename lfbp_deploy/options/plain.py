@@ -13,7 +13,7 @@ from lfbp_core.geometry.building import describe
 from lfbp_core.geometry.keys import plain
 from lfbp_core.loading import with_files_renamed
 from lfbp_deploy.options import forms
-from lfbp_deploy.options.groups import OPTIONS
+from lfbp_deploy.options.groups import all_options
 
 Settings = dict[str, Any]
 _PATHS = ("geometry", "flat", "dark", "beam_hardening", "model", "like", "reference", "pairs", "draw", "output")
@@ -32,9 +32,9 @@ def _plain_value(keyword: str, value: Any) -> Any:
             pattern: plain_settings(each) if isinstance(each, Mapping) else os.fspath(each)
             for pattern, each in as_matches(value).items()
         }
-    if keyword not in OPTIONS:
+    if keyword not in all_options():
         return plain(value)
-    form = OPTIONS[keyword].metadata["form"]
+    form = all_options()[keyword].metadata["form"]
     with suppress(TypeError, ValueError, OverflowError):  # a range for `sweep`, or an error that is reported on use
         value = value if isinstance(value, bool) else form.convert(value)
         if form is forms.KEYS:
@@ -54,7 +54,11 @@ def plain_settings(settings: Mapping[str, Any]) -> Settings:
 
 
 def without_defaults(settings: Settings) -> Settings:
-    return {key: value for key, value in settings.items() if key not in OPTIONS or value != OPTIONS[key].default}
+    return {
+        key: value
+        for key, value in settings.items()
+        if key not in all_options() or value != all_options()[key].default
+    }
 
 
 def as_matches(value: Any) -> dict[str, Any]:

@@ -7,7 +7,6 @@ causes is gradual there. A fault of the source or the detector is sudden.
 import numpy as np
 
 from lfbp_core.support.arrays import Array, Float32, Float64, Indices
-from lfbp_deploy.formats.readers.frames import glance
 
 _NO_BEAM = 0.02  # of the usual brightness
 _DIM = 0.7  # of the brightness of the views around; flicker and the object's turning change it by less
@@ -17,15 +16,6 @@ _AROUND = 2  # views on each side
 _FEATURELESS = 0.05  # of the usual contrast
 _MOST_EMPTY = 0.2  # of the views; with more, the object really leaves the view
 _OPAQUE = 3  # a line integral
-
-
-def transmissions(glances: Float32, flat: Array | None, dark: Array | None) -> Float32:
-    floor = 0 if dark is None else glance(dark)
-    if flat is None:
-        return glances - floor
-    response = glance(flat) - floor
-    lit = response > 0.1 * response.max()
-    return (glances - floor)[:, lit] / response[lit] if lit.any() else glances
 
 
 def _runs(flags: Array) -> list[tuple[int, int]]:
@@ -68,17 +58,17 @@ def _dim(levels: Float64, lost: Array) -> Array:
     return dim
 
 
-def blank_views(glances: Float32, order: Indices, *, intensity: bool, own_air: bool) -> Array:
-    """A flag for each view. `glances` (views, blocks) are `transmissions`, or else line integrals.
+def blank_views(summaries: Float32, order: Indices, *, intensity: bool, own_air: bool) -> Array:
+    """A flag for each view. `summaries` (views, blocks) are transmissions, or else line integrals.
 
     order: the views by their angle.
     own_air: each view is divided by its own air, so a dim one does no harm.
     """
-    glances, as_stored = glances[order], np.argsort(order)
-    lost = np.asarray(np.isnan(glances).any(axis=1))
-    if lost.all() or len(glances) < 4:
+    summaries, as_stored = summaries[order], np.argsort(order)
+    lost = np.asarray(np.isnan(summaries).any(axis=1))
+    if lost.all() or len(summaries) < 4:
         return np.zeros_like(lost)
-    values = np.where(lost[:, None], np.median(glances[~lost], axis=0), glances)
+    values = np.where(lost[:, None], np.median(summaries[~lost], axis=0), summaries)
     lows, highs = values.min(axis=1), values.max(axis=1)
     contrasts = highs - lows
     featureless = contrasts < _FEATURELESS * np.quantile(contrasts, 0.75)

@@ -25,12 +25,11 @@ from lfbp_core.model.legacy import as_trained
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
 from lfbp_core.support.arrays import Float64, Indices
-from lfbp_core.support.messages import warn
+from lfbp_core.support.messages import Finding
 from lfbp_core.support.schema import validate
 from lfbp_deploy.formats.readers.numbering import angles_in_names
 from lfbp_deploy.options.forms import settings_as_keys
 from lfbp_deploy.options.groups import ScanOptions
-from lfbp_deploy.pipeline.remarks import Remarks
 from lfbp_deploy.pipeline.sampling import Sampling, center_of
 
 _FROM_A_SCAN = (Origin.SCAN, Origin.HINT)
@@ -63,20 +62,20 @@ def _remembered(model: Model, *, replaced: bool) -> Values:
     return values
 
 
-def _still_news(stated: Values, model: Model, notes: list[str]) -> Values:
+def _without_overruled(stated: Values, model: Model, remarks: list[str]) -> Values:
     """`stated`, without the header values that the user overrode when the model was trained."""
     overruled = model.manifest.reading.overruled if model.manifest.reading else {}
     repeated = {key for key, value in stated.items() if key in overruled and overruled[key] == value.content}
-    news = {key: value for key, value in stated.items() if key not in repeated}
-    if "kind" in repeated and known_to(model.geometry.description["kind"], news) != news:
+    remaining = {key: value for key, value in stated.items() if key not in repeated}
+    if "kind" in repeated and known_to(model.geometry.description["kind"], remaining) != remaining:
         return stated  # the scanner has changed in a way that the model's kind cannot express
     if repeated:
-        notes.append(f"As in training, the model's values replace the scan's for {', '.join(sorted(repeated))}.")
-    return news
+        remarks.append(f"As in training, the model's values replace the scan's for {', '.join(sorted(repeated))}.")
+    return remaining
 
 
 def _with_model(
-    values: Values, model: Model, sampling: Sampling, *, replaced: bool, shape_is_stated: bool, notes: list[str]
+    values: Values, model: Model, sampling: Sampling, *, replaced: bool, shape_is_stated: bool, remarks: list[str]
 ) -> Values:
     remembered, shape = _remembered(model, replaced=replaced), values["detector.shape"]
     detector = validate(Detector, {"shape": shape.content}, "detector")
@@ -94,23 +93,22 @@ def _with_model(
     elif cropped.any() and (center := remembered.get("detector.center")):
         shifted = np.array(center.content) - cropped[-len(center.content) :] / 2
         remembered["detector.center"] = Value(shifted.tolist(), center.origin)
-        notes.append("The detector is smaller than the model's, and is taken to be cropped evenly on both sides.")
+        remarks.append("The detector is smaller than the model's, and is taken to be cropped evenly on both sides.")
     ranked = rank(remembered, values)
     ours, theirs, center = (each.get("detector.center") for each in (remembered, values, ranked))
     if ours and center is ours and ours.origin is Origin.MEASURED:
-        notes.append(
+        remarks.append(
             f"The axis is where it was measured for the model, at column {_column(ours, sampling):.2f}. "
             "If it has moved since, add --center auto."
         )
     elif ours and theirs and center is theirs and theirs.origin is Origin.HINT and model.manifest.reading is None:
         old, new = _column(ours, sampling), _column(theirs, sampling)
         if abs(new - old) > _NOTICEABLE_SHIFT:
-            warn(
-                "The header's hint moves the axis from the model's column %.2f to %.2f. If the model's was "
-                "measured or chosen by eye, give --center again.",
-                old,
-                new,
+            text = (
+                f"The header's hint moves the axis from the model's column {old:.2f} to {new:.2f}. If the model's "
+                "was measured or chosen by eye, give --center again."
             )
+            remarks.append(Finding("axis-moved-by-hint", text))
     return ranked
 
 
@@ -124,13 +122,14 @@ def _lacks_angles(values: Values) -> bool:
     return field is not None and field.is_required() and "angles" not in untagged(values)
 
 
-def _compare_arcs(named: Sequence[float], stated: Float64, remarks: Remarks) -> None:
+def _compare_arcs(named: Sequence[float], stated: Float64, remarks: list[str]) -> None:
     arcs = float(np.ptp(named)), float(np.ptp(stated))
     if len(named) == len(stated) and abs(arcs[0] - arcs[1]) > arcs[0] / len(named) / 2:
-        remarks.doubt(
+        text = (
             f"The numbers in the file names span {arcs[0]:g}, but the stated angles span {arcs[1]:g} degrees. "
             "If those numbers are the angles, state none."
         )
+        remarks.append(Finding("angles-unlike-names", text))
 
 
 def _volume_behind_crop(uncropped: Geometry, sampling: Sampling) -> Values:
@@ -147,13 +146,12 @@ def resolve_geometry(
     scan: Scan,
     options: ScanOptions,
     sampling: Sampling,
-    remarks: Remarks,
+    remarks: list[str],
     *,
     model: Model | None = None,
     recipe: Values | None = None,
 ) -> Resolved:
     """The geometry of the views after correction. `remarks` gains what was assumed."""
-    notes = remarks.notes
     own = stated_values(scan, transpose=sampling.transpose)
     if model and "kind" not in own and "angles" not in model.geometry.description:
         own = {}  # bare angles cannot change a model's vectors
@@ -165,29 +163,30 @@ def resolve_geometry(
     given = [{key: value for key, value in each.items() if value.origin not in _FROM_A_SCAN} for each in sources]
     whole = model is None or any("kind" in each for each in given)
     if model and not whole:
-        stated = _still_news(stated, model, notes)
-    values = rank(stated, *given, parse_settings(options.settings))
+        stated = _without_overruled(stated, model, remarks)
+    values = rank(stated, *given, parse_settings(options.set))
     overruled = {key: value.content for key, value in stated.items() if values.get(key) is not value}
 
     # Beside a model, `--set angles.start=3` changes the model's angles, unless it states them anew for --every.
-    restated = not lacks_view_count(values) or "kind" in parse_settings(options.settings)
+    restated = not lacks_view_count(values) or "kind" in parse_settings(options.set)
     anew = whole or (sampling.every > 1 and restated)
     edits = {} if anew else {key: value for key, value in values.items() if is_edit(key)}
     values = {key: value for key, value in values.items() if key not in edits}
     shape_is_stated = "detector.shape" in values
     values = with_image_sizes(values, scan, transpose=sampling.transpose)
     if whole:
-        values = with_default_beam(values, notes)
+        values = with_default_beam(values, remarks)
         named = angles_in_names(scan.view_files)
         if named and _lacks_angles(values):
-            remarks.note(
+            remarks.append(
                 f"The angles are the numbers in the file names, from {named[0]:g} to {named[-1]:g} degrees."
             )
             values["angles"] = Value({"values": named, "unit": "degrees"}, Origin.HINT)
         elif named and "angles" in values:
             _compare_arcs(named, validate(Angles, untagged(values)["angles"], "angles").degrees(), remarks)
         elif _lacks_angles(values):
-            remarks.doubt("No angles are given, so the views are taken to be one even turn, from 0 to 360 degrees.")
+            text = "No angles are given, so the views are taken to be one even turn, from 0 to 360 degrees."
+            remarks.append(Finding("assumed-angles", text))
             values["angles"] = Value({"count": scan.shape[0]}, Origin.DEFAULT)
         if sampling.crop and not values.keys() & {"volume.shape", "volume.center"} and model is None:
             values |= _volume_behind_crop(build_geometry(values, "The geometry"), sampling)
@@ -198,7 +197,7 @@ def resolve_geometry(
     source = options.geometry if isinstance(options.geometry, str) else "The geometry"
     if model is None:
         return Resolved(build_geometry(values, source), overruled)
-    values = _with_model(values, model, sampling, replaced=whole, shape_is_stated=shape_is_stated, notes=notes)
+    values = _with_model(values, model, sampling, replaced=whole, shape_is_stated=shape_is_stated, remarks=remarks)
     geometry = as_trained(model.geometry, rebuild(model.geometry, values, source))
     if {geometry.origins.get(key) for key in ("volume.shape", "volume.center")} == {Origin.DEFAULT}:
         geometry = with_whole_length(geometry)  # the part may be longer than the one in training
@@ -215,9 +214,7 @@ def geometry_beside(model: Model, source: GeometrySource) -> Geometry:
     shape = model.geometry.projection_shape
     options = ScanOptions(geometry=str(source) if isinstance(source, PathLike) else source)
     as_they_are = Sampling(shape, transpose=False, bin=1, every=1)
-    return resolve_geometry(
-        Scan(shape=shape, read_view=None), options, as_they_are, Remarks(), model=model
-    ).geometry
+    return resolve_geometry(Scan(shape=shape, read_view=None), options, as_they_are, [], model=model).geometry
 
 
 def with_axis(geometry: Geometry, column: float, origin: Origin, *, roll: float | None = None) -> Geometry:
@@ -231,13 +228,13 @@ def with_axis(geometry: Geometry, column: float, origin: Origin, *, roll: float 
 
 
 def has_a_source(scan: Scan, options: ScanOptions) -> bool:
-    sources = (stated_values(scan, transpose=False), values_of_file(options), parse_settings(options.settings))
+    sources = (stated_values(scan, transpose=False), values_of_file(options), parse_settings(options.set))
     return "source_origin" in rank(*sources)
 
 
 def given_values(options: ScanOptions, recipe: Values | None) -> Values:
     """What the user's recipe, geometry file and `--set` say."""
-    return rank(recipe or {}, values_of_file(options), parse_settings(options.settings))
+    return rank(recipe or {}, values_of_file(options), parse_settings(options.set))
 
 
 def with_stated_transpose(options: ScanOptions, given: Values) -> ScanOptions:
@@ -248,7 +245,7 @@ def with_stated_transpose(options: ScanOptions, given: Values) -> ScanOptions:
 
 def states_view_count(scan: Scan, options: ScanOptions) -> bool:
     """Whether the number of views is known other than by counting the images."""
-    values = rank(stated_values(scan, transpose=False), values_of_file(options), parse_settings(options.settings))
+    values = rank(stated_values(scan, transpose=False), values_of_file(options), parse_settings(options.set))
     return (
         bool(untagged(values).keys() & {"kind", "angles"})
         and not lacks_view_count(values)

@@ -1,8 +1,7 @@
 """Which views are next to each other in angle, and how far the object's shadow can move between them."""
 
-from collections.abc import Callable
+from functools import cached_property
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,17 +9,10 @@ from lfbp_core import Geometry
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import origin_pixels, pitch_at_origin, travel_of, view_origins
-from lfbp_core.support.arrays import Float32, Indices, length, unit
+from lfbp_core.support.arrays import Indices, length, unit
 
 _DIRECTIONS = unit(np.array([each for each in product((-1.0, 0, 1), repeat=3) if any(each)]))
 _CLEAR_OF_SOURCE = 0.6  # of its distance
-
-
-class Neighbours(NamedTuple):
-    """read: gives the two views, corrected like the one between them. reach: in stored rows and columns."""
-
-    read: Callable[[], list[Float32]]
-    reach: tuple[int, int]
 
 
 class AngularOrder:
@@ -64,3 +56,25 @@ class AngularOrder:
         pixels = shadows[:, 1::-1] / np.maximum(shadows[:, 2:], 1e-3)
         rows, columns = np.abs(pixels - pixels[0]).max(axis=(0, 2)) * self._binning
         return round(rows), int(np.ceil(columns))
+
+
+class Neighbourhood:
+    """An `AngularOrder` by the views' `indices` among the stored ones. It is worked out only if it is needed."""
+
+    def __init__(self, geometry: Geometry, indices: Indices, binning: tuple[int, int] = (1, 1)) -> None:
+        self._geometry = geometry
+        self._indices = indices
+        self._binning = binning
+        self._reaches: dict[int, tuple[int, int]] = {}
+
+    @cached_property
+    def _order(self) -> AngularOrder:
+        return AngularOrder(self._geometry, self._binning)
+
+    def beside(self, index: int) -> list[int]:
+        return self._indices[self._order.beside(int(self._indices.searchsorted(index)))].tolist()
+
+    def reach(self, index: int) -> tuple[int, int]:
+        if index not in self._reaches:
+            self._reaches[index] = self._order.reach(int(self._indices.searchsorted(index)))
+        return self._reaches[index]

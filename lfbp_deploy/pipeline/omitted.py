@@ -1,19 +1,27 @@
 """The views that are left out of a scan: those that `--skip` names, and blank ones."""
 
-from collections.abc import Callable, Iterable
-from itertools import groupby
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import compress, groupby
 
 import numpy as np
 
 from lfbp_core import LfbpError
-from lfbp_core.support.arrays import Array, Float32, Indices
+from lfbp_core.support.arrays import Array, Float32, Indices, spread_evenly
+from lfbp_deploy.formats.readers.frames import block_means
 from lfbp_deploy.options.forms import parse_skip
-from lfbp_deploy.pipeline.blanks import blank_views, transmissions
-from lfbp_deploy.pipeline.corrections import Correction, as_counts
+from lfbp_deploy.pipeline.blanks import blank_views
+from lfbp_deploy.pipeline.correction import Correction, of_kind
+from lfbp_deploy.pipeline.corrections.dark_field import DarkField
+from lfbp_deploy.pipeline.corrections.flat_field import FlatField
+from lfbp_deploy.pipeline.view import Region
+
+_SAMPLED_VIEWS = (4, 9)  # the least and the most
+_SAMPLED_PIXELS = 2**24
 
 
-def not_skipped(skip: str | None, stored_views: int, every: int) -> Indices:
-    """The views that `--skip` leaves, counted among those that `--every` chooses."""
+def skipped_views(skip: str | None, stored_views: int, every: int) -> Indices:
+    """The views that `--skip` names, counted among those that `--every` chooses."""
     wanted = np.ones(stored_views, dtype=bool)
     for run in parse_skip(skip) if skip else ():
         if run.stop > len(wanted):
@@ -21,7 +29,7 @@ def not_skipped(skip: str | None, stored_views: int, every: int) -> Indices:
         wanted[run.start : run.stop] = False
     if not wanted[::every].any():
         raise LfbpError("--skip leaves no view.")
-    return np.flatnonzero(wanted[::every])
+    return np.flatnonzero(~wanted[::every])
 
 
 def as_skip_ranges(views: Iterable[int], step: int) -> str:
@@ -32,18 +40,22 @@ def as_skip_ranges(views: Iterable[int], step: int) -> str:
     return ",".join(f"{run[0]}:{run[-1] + 1}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
-def find_blanks(glances: Float32, order: Indices, correction: Correction, any_frame: Callable[[], Array]) -> Array:
-    """A flag for each blank view, from the block means (views, blocks) of the views as they are stored.
+def sample_frames(read: Callable[[int], Array], indices: Sequence[int], pixels: int) -> dict[int, Array]:
+    """A few of the stored views with these `indices`, which are in order of angle. Blank ones are left out."""
+    count = int(np.clip(_SAMPLED_PIXELS // pixels, *_SAMPLED_VIEWS))
+    frames = {index: read(index) for index in indices[spread_evenly(len(indices), count)]}
+    find = partial(blank_views, np.stack([block_means(frame) for frame in frames.values()]), np.arange(len(frames)))
+    blank = find(intensity=True, own_air=True) | find(intensity=False, own_air=True)
+    return frames if blank.all() else dict(compress(frames.items(), ~blank))
 
-    order: the views by their angle.
-    any_frame: reads a stored frame, whose type is needed to undo an inversion.
-    """
-    if correction.inverted:
-        glances = as_counts(np.zeros(1, any_frame().dtype)) - glances
-    if correction.intensity:
-        flat, dark = (
-            None if frame is None else frame[correction.region]
-            for frame in (correction.flats[0] if correction.flats else None, correction.dark)
-        )
-        glances = transmissions(glances, flat, dark)
-    return blank_views(glances, order, intensity=correction.intensity, own_air=correction.own_air)
+
+def as_transmissions(summaries: Float32, corrections: Sequence[Correction], region: Region) -> Float32:
+    """From the block means (views, blocks) of that region of stored intensities. Unlit blocks are left out."""
+    dark_field = of_kind(DarkField, corrections)
+    flat_field = of_kind(FlatField, corrections)
+    signal = summaries - block_means(dark_field.dark[region]) if dark_field else summaries
+    if flat_field is None:
+        return signal
+    response = block_means(np.where(flat_field.dead[region], 0, flat_field.responses[0][region]))
+    lit = response > 0.1 * response.max()
+    return signal[:, lit] / response[lit] if lit.any() else summaries

@@ -1,44 +1,58 @@
 """What the user is told of the pixels that were repaired or clamped."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection
+from typing import NamedTuple
 
 from lfbp_core.support.messages import log, warn
-from lfbp_deploy.pipeline.corrections import STARVED, ZINGERS
+from lfbp_deploy.pipeline.corrections.dropouts import STARVED
+from lfbp_deploy.pipeline.corrections.zingers import ZINGERS
 
 _MOST_REPAIRED = 0.01  # a good detector has a tenth as many dead pixels
 _AIR_SPREAD = 0.1  # a steady source flickers by a few percent
 
 
-def report_repairs(faults: Counter[str], pixels: int) -> None:
-    """`pixels` is the number in all views."""
-    filled = {fault: count for fault, count in sorted(faults.items()) if fault != STARVED}
+class Tally(NamedTuple):
+    """Of one view: how many `pixels` were read, how many of them had each fault, and its air level."""
+
+    pixels: int
+    repairs: Counter[str]
+    air: float
+
+
+def total_repairs(tallies: Collection[Tally]) -> Counter[str]:
+    return sum((tally.repairs for tally in tallies), Counter())
+
+
+def report_repairs(tallies: Collection[Tally]) -> None:
+    pixels = max(1, sum(tally.pixels for tally in tallies))
+    filled = total_repairs(tallies)
+    starved = filled.pop(STARVED, 0)
     if filled:
-        flags = ["--keep-bad-pixels"] * bool(filled.keys() - {ZINGERS}) + ["--keep-zingers"] * (ZINGERS in filled)
-        counts = ", ".join(f"{count} {fault}" for fault, count in filled.items())
+        flags = sorted({"--keep-zingers" if fault == ZINGERS else "--keep-bad-pixels" for fault in filled})
+        counts = ", ".join(f"{count} {fault}" for fault, count in sorted(filled.items()))
         log.info("Repaired pixels: %s. To leave them as they are, add %s.", counts, " and ".join(flags))
-    if (share := sum(filled.values()) / pixels) > _MOST_REPAIRED:
+    if filled.total() > _MOST_REPAIRED * pixels:
         warn(
-            "%.0f%% of all pixels were filled in from their neighbours, which can hide or invent detail. "
-            "Check --input, the flat and the dark, or --crop what gets no beam.",
-            100 * share,
+            "many-repairs",
+            f"{filled.total() / pixels:.0%} of all pixels were filled in from their neighbours, which can hide or "
+            "invent detail. Check --input, the flat and the dark, or --crop what gets no beam.",
         )
-    if faults[STARVED]:
+    if starved:
         warn(
-            "Photon starvation: %d rays (%.2g%%) counted nothing, and are raised to one count. Dense parts read "
-            "too low and cast streaks. Raise the voltage or the exposure, or check the dark field. If these are "
-            "dead pixels, --fill-starved fills them in from their neighbours.",
-            faults[STARVED],
-            100 * faults[STARVED] / pixels,
+            "photon-starvation",
+            f"Photon starvation: {starved} rays ({100 * starved / pixels:.2g}%) counted nothing, and are raised to "
+            "one count. Dense parts read too low and cast streaks. Raise the voltage or the exposure, or check the "
+            "dark field. If these are dead pixels, --fill-starved fills them in from their neighbours.",
         )
 
 
-def report_air(levels: Sequence[float]) -> None:
-    """`levels` are those that were measured in views with no flat field."""
+def report_air(tallies: Collection[Tally]) -> None:
+    """For a scan with no flat field."""
+    levels = [tally.air for tally in tallies]
     if levels and min(levels) < (1 - _AIR_SPREAD) * max(levels):
         warn(
-            "The air level runs from %.5g to %.5g between views. "
+            "unsteady-air",
+            f"The air level runs from {min(levels):.5g} to {max(levels):.5g} between views. "
             "If the object fills some views, give --air or --flat.",
-            min(levels),
-            max(levels),
         )

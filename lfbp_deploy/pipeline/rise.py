@@ -4,14 +4,15 @@ import numpy as np
 
 from lfbp_core import Geometry
 from lfbp_core.geometry.vectors import travel_of
+from lfbp_core.support.messages import Finding
 from lfbp_core.truncation.silhouette import ReadViews
 
 _PAIRS, _APART = 12, 0.2  # views are compared with those that lie this many detector heights further on
 _CLEARLY = 3.0  # times the squared difference
 
 
-def why_inverted(geometry: Geometry, read: ReadViews) -> str | None:
-    """A warning, if the shadows move the other way. The sum along a row hardly changes as the part turns."""
+def why_inverted(geometry: Geometry, read: ReadViews) -> Finding | None:
+    """A finding, if the shadows move the other way. The sum along a row hardly changes as the part turns."""
     travel = travel_of(geometry)
     if travel is None or travel.parts:
         return None
@@ -28,4 +29,5 @@ def why_inverted(geometry: Geometry, read: ReadViews) -> str | None:
         return None
     feed = geometry.description.get("feed")
     remedy = f"Give --set feed={-feed:g}." if feed else "Negate the heights in its vectors."
-    return f"The part moves along the axis the other way than the geometry states, which smears it. {remedy}"
+    text = f"The part moves along the axis the other way than the geometry states, which smears it. {remedy}"
+    return Finding("reversed-feed", text)

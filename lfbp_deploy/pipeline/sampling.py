@@ -1,6 +1,7 @@
 """`--transpose`, `--crop`, `--bin` and `--every`: which pixels are used, and what that does to the geometry."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -14,7 +15,7 @@ from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import Detector, looks_like_radians
 from lfbp_core.model.manifest import Model
 from lfbp_core.model.stored import Reading
-from lfbp_core.support.arrays import Array, Float64, binned_place, ceil_div, unbinned_place
+from lfbp_core.support.arrays import Float64, binned_place, ceil_div, unbinned_place
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.schema import validate
 from lfbp_deploy.options.forms import parse_crop
@@ -37,34 +38,39 @@ class Sampling:
     every: int
     crop: str | None = None
 
-    @property
+    @cached_property
     def turned(self) -> tuple[int, int]:
         _, rows, columns = self.stored_shape
         return (columns, rows) if self.transpose else (rows, columns)
 
-    @property
+    @cached_property
     def kept(self) -> tuple[range, range]:
         """The rows and the columns that are left by the crop."""
         rows, columns = self.region
         return range(self.turned[0])[rows], range(self.turned[1])[columns]
 
-    @property
+    @cached_property
     def unbinned(self) -> tuple[int, int]:
         return len(self.kept[0]), len(self.kept[1])
 
-    @property
+    @cached_property
     def region(self) -> tuple[slice, slice]:
         return parse_crop(self.crop or ":")
 
-    def turned_frame(self, frame: Array) -> Array:
-        return frame.T if self.transpose else frame
+    def stored_region(self, rows: slice | None = None) -> tuple[slice, slice]:
+        """The pixels that make up these rows of the binned views, or all of them."""
+        _, height, width = self.shape
+        rows = rows or slice(0, height)
+        top, left = (side.start for side in self.kept)
+        high, wide = self.binning
+        return slice(top + rows.start * high, top + rows.stop * high), slice(left, left + width * wide)
 
-    @property
+    @cached_property
     def binning(self) -> tuple[int, int]:
         """A detector of fewer rows than `bin` becomes one row."""
         return max(1, min(self.unbinned[0], self.bin)), self.bin
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int, int]:
         rows, columns = (side // factor for side, factor in zip(self.unbinned, self.binning, strict=True))
         return ceil_div(self.stored_shape[0], self.every), rows, columns

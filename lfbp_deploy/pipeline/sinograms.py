@@ -10,11 +10,11 @@ from lfbp_core import LfbpError, Scan
 from lfbp_core.geometry.keys import Values
 from lfbp_core.model.manifest import Model
 from lfbp_core.support.arrays import Array, Float32, binned, ceil_div
+from lfbp_core.support.messages import Finding
 from lfbp_deploy.formats.readers.frames import without_markers
 from lfbp_deploy.formats.readers.images import check_view_shape
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.geometry import resolve_geometry
-from lfbp_deploy.pipeline.remarks import Remarks
 from lfbp_deploy.pipeline.sampling import choose_sampling
 
 _FRAMES, _LINES, _BLOCKS = 7, 16, 32
@@ -110,7 +110,7 @@ def as_views(sinograms: Scan) -> Scan:
 
 
 def in_view_order(
-    scan: Scan, options: ScanOptions, remarks: Remarks, *, model: Model | None, recipe: Values | None
+    scan: Scan, options: ScanOptions, remarks: list[str], *, model: Model | None, recipe: Values | None
 ) -> tuple[Scan, bool]:
     """The scan view by view, and whether it is stored as sinograms. A geometry that fits only one order decides."""
     if options.sinograms is not None or not looks_like_sinograms(scan):
@@ -119,17 +119,16 @@ def in_view_order(
     def fits(candidate: Scan) -> bool:
         try:
             sampling = choose_sampling(candidate, options, model, [])
-            geometry = resolve_geometry(
-                candidate, options, sampling, Remarks(), model=model, recipe=recipe
-            ).geometry
+            geometry = resolve_geometry(candidate, options, sampling, [], model=model, recipe=recipe).geometry
         except LfbpError:
             return False
         return geometry.projection_shape == sampling.shape
 
     if not fits(swapped := as_views(scan)):
         return scan, False
-    (remarks.doubt if fits(scan) else remarks.note)(
+    text = (
         f"The frames look like sinograms, so the scan is read as {swapped.shape[0]} views of {swapped.shape[1]} "
         "rows. --sinograms confirms that, and --no-sinograms reads each frame as a view."
     )
+    remarks.append(Finding("assumed-sinograms", text) if fits(scan) else text)
     return swapped, True

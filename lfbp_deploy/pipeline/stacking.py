@@ -17,14 +17,17 @@ from lfbp_core.support.arrays import Float64
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.limits import MAX_SIDE
 from lfbp_core.support.listening import progress
+from lfbp_core.support.messages import Finding
 from lfbp_core.truncation.silhouette import Silhouette
 from lfbp_deploy.formats.readers.headers import only_one_part
 from lfbp_deploy.formats.readers.multi_scans import parts_in
+from lfbp_deploy.options.budget import budget_bytes, check_budget
 from lfbp_deploy.options.forms import parse_heights
 from lfbp_deploy.options.groups import ScanOptions
-from lfbp_deploy.pipeline.prepared import PreparedScan, Survey, prepare_scan
-from lfbp_deploy.pipeline.remarks import Remarks
-from lfbp_deploy.pipeline.stacked import AnyScan, StackedScan
+from lfbp_deploy.pipeline.acquisition import Acquisition
+from lfbp_deploy.pipeline.corrections.beam_hardening import as_option
+from lfbp_deploy.pipeline.prepared import PreparedScan
+from lfbp_deploy.pipeline.setting_up import Survey, fitted, open_acquisition
 
 ScanPaths = str | PathLike[str] | Sequence[str | PathLike[str]]
 _SAME_SIZE = 0.01  # of a pixel at the axis
@@ -50,7 +53,7 @@ def _names(paths: Sequence[Path]) -> list[str]:
     return next(names for names in choices if len(set(names)) == len(paths))
 
 
-def _check_alike(parts: Sequence[PreparedScan], names: Sequence[str]) -> None:
+def _check_alike(parts: Sequence[Acquisition], names: Sequence[str]) -> None:
     first = parts[0].geometry
     for name, geometry in zip(names, (part.geometry for part in parts), strict=True):
         orbit = trace_orbit(geometry)
@@ -73,96 +76,108 @@ def _check_alike(parts: Sequence[PreparedScan], names: Sequence[str]) -> None:
             )
 
 
-def _merged_remarks(parts: Sequence[PreparedScan], names: Sequence[str]) -> Remarks:
+def _merged_remarks(parts: Sequence[Acquisition], names: Sequence[str]) -> list[str]:
     """What holds for all parts is said once, and the rest under each part's name."""
-    remarks, stated = Remarks(), max(part.stored.parts for part in parts)
-    common = set.intersection(*(set(part.remarks.notes) for part in parts))
+    stated = max(part.stored.parts for part in parts)
+    common = set.intersection(*(set(part.all_remarks) for part in parts))
+    remarks = []
     for name, part in zip(names, parts, strict=True):
-        for note in part.remarks.notes:
-            if note != only_one_part(part.stored.parts) and (note not in common or part is parts[0]):
-                (remarks.doubt if note in part.remarks.doubts else remarks.note)(
-                    note if note in common else f"{name}: {note}"
-                )
+        for remark in part.all_remarks:
+            if remark == only_one_part(part.stored.parts) or remark in remarks:
+                continue
+            text = remark if remark in common else f"{name}: {remark}"
+            remarks.append(Finding(remark.code, text) if isinstance(remark, Finding) else text)
     if stated > len(parts):
-        remarks.doubt(f"The headers speak of {stated} scans along the part, of which only {len(parts)} are here.")
+        text = f"The headers speak of {stated} scans along the part, of which only {len(parts)} are here."
+        remarks.append(Finding("missing-parts", text))
     return remarks
 
 
-def _fit_hardening(parts: Sequence[PreparedScan], names: Sequence[str]) -> str:
-    """One correction for all, from the scan with the most matter. Each one's own would leave steps in the grey."""
-    number = int(np.argmax([np.square(part.read(Silhouette.views_read(part.shape[0]))).mean() for part in parts]))
-    sentence = parts[number].fit_hardening(parts[number].geometry)
-    for part in parts:
-        part.correction = replace(part.correction, hardening=parts[number].correction.hardening)
-    return f"{sentence} That was fitted on {names[number]}, and holds for all scans."
+def _with_one_hardening(
+    parts: Sequence[Acquisition], names: Sequence[str], remarks: list[str]
+) -> list[Acquisition]:
+    """It is fitted on the scan with the most matter. Each one's own would leave steps in the grey."""
+    from lfbp_deploy.calibration.hardening import find_hardening
+
+    matter = [np.square(part.read(Silhouette.views_read(part.geometry.views))).mean() for part in parts]
+    number = int(np.argmax(matter))
+    found, sentence = find_hardening(parts[number].read_view, parts[number].geometry)
+    remarks.append(f"{sentence} That was fitted on {names[number]}, and holds for all scans.")
+    option = as_option(found or 0.0)
+    return [fitted(replace(part, options=replace(part.options, beam_hardening=option))) for part in parts]
 
 
-def _heights(parts: Sequence[PreparedScan], names: Sequence[str], asked: str | None, remarks: Remarks) -> Float64:
+def _heights(
+    parts: Sequence[Acquisition], names: Sequence[str], asked: str | None, memory: str | None, remarks: list[str]
+) -> Float64:
     from lfbp_deploy.calibration.heights import HeightFinder
-    from lfbp_deploy.calibration.overlap import Profile, coarse_grid
+    from lfbp_deploy.calibration.overlap import Profile, coarse_grid, memory_to_compare
 
-    grid, profiles = coarse_grid(parts[0].geometry), []
+    grid = coarse_grid(parts[0].geometry)
+    needed = memory_to_compare(parts[0].geometry, grid, len(parts))
+    check_budget(budget_bytes(memory), needed, "it cannot hold the overlap of the stacked scans")
+    profiles = []
     with progress("Comparing scans", len(parts)) as advance:
         for part in parts:
             profiles.append(Profile(part.read, part.geometry, grid))
             advance(1)
-    finder, stages = HeightFinder(profiles, names), [part.stored.height for part in parts]
+    finder = HeightFinder(profiles, names, remarks)
+    stages = [part.stored.height for part in parts]
     if given := asked and parse_heights(asked):
         if not np.ptp(given) < MAX_SIDE * parts[0].geometry.volume.voxel_size[0]:
             raise LfbpError(
                 f"--heights would make a volume of over {MAX_SIDE} slices. Give them in the geometry's unit."
             )
-        heights = finder.given(np.array(given))
-    elif not asked and None not in stages and len(set(stages)) == len(parts):
-        heights = finder.stated(np.array(stages))
-    else:
-        heights = finder.measured()
-    remarks.notes += finder.notes
-    for doubt in finder.doubts:
-        remarks.doubt(doubt)
-    return heights
+        return finder.given(np.array(given))
+    if not asked and None not in stages and len(set(stages)) == len(parts):
+        return finder.stated(np.array(stages))
+    return finder.measured()
 
 
-def _stacked(path: Path, parts: Sequence[PreparedScan], names: Sequence[str], options: ScanOptions) -> StackedScan:
+def _stacked(
+    path: Path, parts: Sequence[Acquisition], names: Sequence[str], options: ScanOptions, memory: str | None
+) -> PreparedScan:
     _check_alike(parts, names)
     remarks = _merged_remarks(parts, names)
     if options.beam_hardening == "auto":
-        remarks.note(_fit_hardening(parts, names))
-    scan = StackedScan(path, parts, _heights(parts, names, options.heights, remarks), options, remarks)
-    if (travel := travel_of(scan.geometry)) is None or len(travel.parts) != len(parts):
+        parts = _with_one_hardening(parts, names, remarks)
+    heights = _heights(parts, names, options.heights, memory, remarks)
+    scan = PreparedScan(path, parts, options, remarks, heights.tolist())
+    travel = travel_of(scan.geometry)
+    if travel is None or len(travel.parts) != len(parts):
         raise LfbpError("Two of the scans lie at about the same height, so they cannot be stacked. Leave one out.")
-    if (unmeasured := why_insufficient(scan.geometry)) and unmeasured not in remarks.doubts:
-        remarks.doubt(unmeasured)
-    scan.take_faults()  # the views that were compared are read again
-    for part in parts:
-        part.air_levels.clear()
-    return scan
+    gap = why_insufficient(scan.geometry)
+    return replace(scan, remarks=[*remarks, gap]) if gap and gap not in remarks else scan
 
 
-def prepare_scans(
+def prepare_scan(
     paths: Sequence[Path],
     options: ScanOptions,
     *,
     model: Model | None = None,
     survey: Survey = "all",
     memory: str | None = None,
-) -> AnyScan:
+) -> PreparedScan:
     """One finished scan, or the stack of several. The caller closes it."""
-    if len(scans := scans_at(paths, options)) == 1:
-        return prepare_scan(scans[0], options, model=model, survey=survey, memory=memory)
-    if len(given := parse_heights(options.heights or "auto")) not in (0, len(scans)):
+    scans = scans_at(paths, options)
+    if len(scans) == 1:
+        return PreparedScan.of(
+            open_acquisition(scans[0], options, model=model, survey=survey, memory=memory), options
+        )
+    given = parse_heights(options.heights or "auto")
+    if len(given) not in (0, len(scans)):
         raise LfbpError(f"--heights gives {len(given)} height(s) for {len(scans)} scans.")
-    names, parts = _names(scans), []
-    own = replace(
-        options, heights=None, beam_hardening="0" if options.beam_hardening == "auto" else options.beam_hardening
-    )
-    with ExitStack() as opened:
+    names = _names(scans)
+    hardening = "0" if options.beam_hardening == "auto" else options.beam_hardening
+    own = replace(options, heights=None, beam_hardening=hardening)
+    parts = []
+    with ExitStack() as on_failure:
         for name, path in zip(names, scans, strict=True):
             try:
-                parts.append(prepare_scan(path, own, model=model, survey=survey, memory=memory))
+                parts.append(open_acquisition(path, own, model=model, survey=survey, memory=memory))
             except LfbpError as error:
                 raise type(error)(str(error) if path.name in str(error) else f"{name}: {error}") from error
-            opened.callback(parts[-1].close)
-        scan = _stacked(paths[0], parts, names, options)
-        opened.pop_all()
+            on_failure.callback(parts[-1].close)
+        scan = _stacked(paths[0], parts, names, options, memory)
+        on_failure.pop_all()
     return scan

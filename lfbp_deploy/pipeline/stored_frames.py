@@ -3,29 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
+from typing import Any
 
 from lfbp_core import LfbpError, Scan
 from lfbp_core.support.arrays import Array
 from lfbp_core.support.threads import thread_count
-from lfbp_deploy.formats.readers.rows import RowReader
+from lfbp_deploy.pipeline.view import Region
 
 _KEPT_FRAMES = 2  # for each thread
-
-
-@dataclass(frozen=True)
-class UnreadFrame:
-    """Stands for a frame, and reads just the rows that are asked for."""
-
-    read: Callable[[slice], Array]
-    shape: tuple[int, ...]
-
-    def __getitem__(self, region: tuple[slice, slice]) -> Array:
-        return self.read(region[0])[:, region[1]]
-
-
-AnyFrame = Array | UnreadFrame
 
 
 class StoredFrames:
@@ -35,11 +21,13 @@ class StoredFrames:
     """
 
     def __init__(self, scan: Scan, transposed: bool, arrived: float = math.inf) -> None:
-        read = scan.read_view
-        assert read
+        read: Any = scan.read_view
         ahead: dict[int, Future[Array]] = {}
-        self._read, self._shape, self._transposed, self._arrived = read, scan.shape[1:], transposed, arrived
-        self._ahead, self._reader = ahead, ThreadPoolExecutor(1, "lfbp-reader")
+        self.reads_rows = scan.reads_rows and not transposed
+        self._read = read
+        self._arrived = arrived
+        self._ahead = ahead
+        self._reader = ThreadPoolExecutor(1, "lfbp-reader")
 
         @lru_cache(maxsize=_KEPT_FRAMES * thread_count())
         def whole(index: int) -> Array:
@@ -51,19 +39,18 @@ class StoredFrames:
 
         self.whole: Callable[[int], Array] = whole
 
-    @cached_property
-    def pixel_bytes(self) -> int:
-        return self.on_demand(0)[:1, :1].itemsize
+    def from_whole(self, index: int, region: Region) -> Array:
+        return self.whole(index)[region]
 
-    @property
-    def reads_rows(self) -> bool:
-        return isinstance(self._read, RowReader) and not self._transposed
-
-    def on_demand(self, index: int) -> AnyFrame:
-        """For a use that needs few of the rows."""
+    def from_rows(self, index: int, region: Region) -> Array:
+        """The same, for a use that needs few of the rows."""
         if not self.reads_rows or index >= self._arrived:
-            return self.whole(index)
-        return UnreadFrame(partial(self._read, index), self._shape)
+            return self.from_whole(index, region)
+        return self._read(index, rows=region[0])[:, region[1]]
+
+    @cached_property
+    def dtype(self) -> Any:
+        return self.from_rows(0, (slice(0, 1), slice(0, 1))).dtype
 
     def read_ahead(self, indices: Sequence[int]) -> None:
         """Start to read these frames in the background, in place of any earlier ones."""

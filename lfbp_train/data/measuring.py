@@ -9,8 +9,7 @@ from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.geometry.vectors import pitch_at_origin, view_origins
 from lfbp_core.support.arrays import Array, Float32, Float64, length
-from lfbp_core.truncation.silhouette import ReadViews
-from lfbp_deploy.methods.iterative.noise import LEAST_SIDE, measure_noise, sample_of
+from lfbp_deploy.methods.iterative.noise import LEAST_SIDE, NoiseSample
 from lfbp_train.data.noise import blur_taps, blur_width
 from lfbp_train.recipes.schema import MeasuredNoise, Specimen
 
@@ -18,10 +17,10 @@ _OCTAVES = 7
 _LEAST_CORRELATION = 0.1  # less may be the object's texture
 
 
-def noise_of(read: ReadViews, shape: tuple[int, int, int]) -> MeasuredNoise:
-    if shape[2] < LEAST_SIDE:
+def noise_of(sample: NoiseSample) -> MeasuredNoise:
+    if sample.views.shape[3] < LEAST_SIDE:
         raise LfbpError(f"--like needs a detector of {LEAST_SIDE} columns or more to measure noise on.")
-    noise = measure_noise(sample_of(read, shape))
+    noise = sample.noise
     return MeasuredNoise(sigma=noise.sigma, growth=noise.growth, correlation=noise.correlation)
 
 

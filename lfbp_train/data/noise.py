@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.threads import chunks, parallel_map
-from lfbp_deploy.methods.iterative.noise import bell
+from lfbp_deploy.methods.iterative.noise import gaussian_taps
 from lfbp_train.recipes.schema import Data
 
 _DEFAULT_PEAK = 2.0  # 14% of the photons cross the thickest part
@@ -16,11 +16,11 @@ _CHUNK_PIXELS = 2**18
 
 def blur_width(correlation: float) -> float:
     """In pixels: the Gaussian blur that gives neighbours of white noise this correlation."""
-    return float(brentq(lambda width: bell(width)[1:] @ bell(width)[:-1] - correlation, 0.1, 3))
+    return float(brentq(lambda width: gaussian_taps(width)[1:] @ gaussian_taps(width)[:-1] - correlation, 0.1, 3))
 
 
 def blur_taps(correlation: float) -> Float64:
-    return np.ones(1) if correlation < 1e-3 else bell(blur_width(correlation))
+    return np.ones(1) if correlation < 1e-3 else gaussian_taps(blur_width(correlation))
 
 
 def add_noise(clean: Float32, data: Data, rng: Generator) -> Float32:

@@ -14,9 +14,10 @@ from lfbp_core.geometry.building import change_geometry
 from lfbp_core.geometry.vectors import central_rays
 from lfbp_core.support.arrays import Float32, Float64, Indices
 from lfbp_deploy import Reconstructor
+from lfbp_deploy.engine.deferred import read_all
 from lfbp_deploy.options.groups import ScanOptions
-from lfbp_deploy.pipeline.prepared import prepare_scan
-from lfbp_deploy.pipeline.rings import read_whole
+from lfbp_deploy.pipeline.prepared import PreparedScan
+from lfbp_deploy.pipeline.setting_up import open_acquisition
 from lfbp_train.data.pairs import Pair
 
 _MOST_PAIRS = 32
@@ -78,9 +79,9 @@ def reference_pairs(reference: dict[str, Any], fast: Geometry) -> list[Callable[
             "data.reference is written by `lfbp train --reference SCAN`. Use that flag instead."
         ) from error
     slow = change_geometry(fast, views)
-    with closing(prepare_scan(path, replace(options, every=1), geometry=slow)) as scan:
+    with closing(open_acquisition(path, replace(options, every=1), geometry=slow)) as scan:
         pairs = subset_pairs(
-            read_whole(scan.read, scan.geometry, scan.options.rings), slow, fast, options.every or 1, scan.present
+            read_all(PreparedScan.of(scan, options).views), slow, fast, options.every or 1, scan.present
         )
     if not pairs:
         raise LfbpError(f"Every fast scan that could be taken from {path} has a blank or skipped view. Use --like.")

@@ -11,7 +11,7 @@ import torch
 
 from lfbp_core import LfbpError
 from lfbp_core.support.leftovers import hidden_folder
-from lfbp_core.support.messages import log, noting_warnings, quietly
+from lfbp_core.support.messages import log, noting_findings, quietly
 from lfbp_core.support.staging import staged
 from lfbp_deploy.analysis.qualification.results import results_of
 from lfbp_deploy.analysis.qualification.study import (
@@ -22,13 +22,14 @@ from lfbp_deploy.analysis.qualification.study import (
     write_study,
 )
 from lfbp_deploy.analysis.qualification.trial import run_trial
-from lfbp_deploy.engine.budget import budget_bytes
 from lfbp_deploy.engine.choosing import MethodChoice
-from lfbp_deploy.engine.excerpt import Excerpt, telling_box
-from lfbp_deploy.engine.job import Job
+from lfbp_deploy.engine.excerpt import Excerpt, most_detailed_box
+from lfbp_deploy.engine.reconstruction import Reconstruction
 from lfbp_deploy.methods.iterative.proximal import LEAST_DEPTH
+from lfbp_deploy.options.budget import budget_bytes
 from lfbp_deploy.options.groups import MethodOptions
-from lfbp_deploy.pipeline.prepared import PreparedScan, prepare_scan
+from lfbp_deploy.pipeline.prepared import PreparedScan
+from lfbp_deploy.pipeline.setting_up import open_acquisition
 from lfbp_train.data.dataset import generator
 from lfbp_train.denoising.examples import Examples
 from lfbp_train.denoising.fitting import fit, patch_shape, stored_step
@@ -66,7 +67,8 @@ def _as_model(run: Run, backend: str) -> Iterator[tuple[MethodChoice, Path]]:
 
 def _opened(plan: TrainingPlan, run: Run) -> closing[PreparedScan]:
     assert plan.like
-    return closing(prepare_scan(*plan.like, geometry=run.geometry, survey="none"))
+    path, options = plan.like
+    return closing(PreparedScan.of(open_acquisition(path, options, geometry=run.geometry, survey="none"), options))
 
 
 def add_denoiser(plan: TrainingPlan, backend: str, run: Run, trainer: Trainer, device: torch.device) -> Run:
@@ -84,7 +86,7 @@ def add_denoiser(plan: TrainingPlan, backend: str, run: Run, trainer: Trainer, d
     log.info("The denoiser learns from %s, which takes a few minutes.", "the scan" if from_scan else "pairs")
     if from_scan:
         with _as_model(run, backend) as (choice, scratch), _opened(plan, run) as scan:
-            box = telling_box(scan, _SAMPLE if in_3d else _FLAT_SAMPLE)
+            box = most_detailed_box(scan, _SAMPLE if in_3d else _FLAT_SAMPLE)
             examples = ScanExamples(Excerpt(scan, choice, box, _budget(), scratch), choice, shape, rng)
     else:
         unreduced = trainer.recipe.training.model_copy(update={"reduction": "none"})
@@ -112,9 +114,9 @@ def _passing_strength(excerpt: Excerpt, choice: MethodChoice) -> float | None:
 def qualify_run(plan: TrainingPlan, backend: str, run: Run) -> dict[str, Any]:
     """Qualify the model on the scan that `--like` names. Returns the keys for the run's `validation`."""
     output = run.folder / QUALIFICATION
-    with noting_warnings() as warnings, _as_model(run, backend) as (choice, scratch), _opened(plan, run) as scan:
+    with noting_findings() as warnings, _as_model(run, backend) as (choice, scratch), _opened(plan, run) as scan:
         try:
-            check_qualifiable(job := Job(scan, choice))
+            check_qualifiable(job := Reconstruction(scan, choice))
             excerpt = Excerpt(scan, choice, tested_box(job), _budget(), scratch)
             with staged(output, True, REPORT_LAYOUT) as folder:
                 results = write_study(job, excerpt, folder, warnings, fewer_views=False)

@@ -23,7 +23,7 @@ from lfbp_core.support.messages import quietly
 from lfbp_core.support.threads import parallel_map
 from lfbp_core.truncation.detection import is_plate
 from lfbp_deploy.methods.iterative.floor import keep_grey_values
-from lfbp_deploy.methods.iterative.noise import sample_of
+from lfbp_deploy.methods.iterative.noise import sample_noise
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 from lfbp_deploy.methods.iterative.traits import Traits, measure_traits
 from lfbp_deploy.methods.method import Method
@@ -113,7 +113,10 @@ def _case(trainer: Trainer, method: Method, index: int, *, in_3d: bool) -> _Case
     keep_grey_values(errors := channels[0] - truth * (1 + flaws))
     is_flaw = (np.abs(flaws) > LEAST_FLAW) & (truth > 0)
     return _Case(
-        channels, errors, is_flaw, measure_traits(sample_of(views.__getitem__, geometry.projection_shape), geometry)
+        channels,
+        errors,
+        is_flaw,
+        measure_traits(sample_noise(views.__getitem__, geometry.projection_shape), geometry),
     )
 
 

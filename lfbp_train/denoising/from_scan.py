@@ -22,6 +22,7 @@ from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.excerpt import Excerpt
 from lfbp_deploy.engine.material import material_in
 from lfbp_deploy.methods.iterative.floor import keep_grey_values
+from lfbp_deploy.methods.iterative.noise import NoiseSample, measure_noise
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 from lfbp_deploy.methods.iterative.traits import measure_traits
 from lfbp_deploy.methods.workspace.arrays import Computed, Stack, reader_of
@@ -42,7 +43,7 @@ _LEAST_VIEWS = 8
 
 
 def _bootstrap_noise(excerpt: Excerpt, rng: Generator) -> Stack:
-    by_angle, read = AngularOrder(excerpt.geometry), reader_of(excerpt.views)
+    by_angle, read = AngularOrder(excerpt.geometry), reader_of(excerpt.lines)
     order, places = by_angle.views, by_angle.inner_places()  # a view at an end borrows its neighbour's noise
     signs = rng.choice(np.array([-1, 1], np.float32), (len(order), 1, 1)) / np.float32(math.sqrt(1.5))
 
@@ -50,7 +51,7 @@ def _bootstrap_noise(excerpt: Excerpt, rng: Generator) -> Stack:
         before, own, after = (read(order[places[indices_of(part)] + step]) for step in (-1, 0, 1))
         return np.asarray((own - (before + after) / 2) * signs[part])
 
-    return Computed(excerpt.views.shape, noise)
+    return Computed(excerpt.lines.shape, noise)
 
 
 def _some_places(chosen: Array) -> Indices:
@@ -78,7 +79,10 @@ class ScanExamples:
         self._image, *self._noises = (at_least(each / np.float32(deviation), shape) for each in (image, *noises))
         self._estimate, self._is_clean = self._smoothed(self._image, 2), False
         self._grey = float(np.median(self._estimate[tuple(self._places[0].T)]))
-        self.traits = [traits := measure_traits(excerpt.sample, excerpt.geometry)]
+        # The gain is for the noise that the corrected views show, so that it holds for arrays in Python too.
+        views = excerpt.noise().views
+        traits = measure_traits(NoiseSample(views, measure_noise(views)), excerpt.geometry)
+        self.traits = [traits]
         # A simulated scan may have no noise, and then its streaks are all that there is to remove.
         self.gains = (deviation / traits.noise, 0.0) if traits.noise else (0.0, deviation / traits.contrast)
         self._flaws = [random_flaws(shape, rng, in_3d=self._in_3d) for _ in range(_BANK)]

@@ -25,9 +25,9 @@ from lfbp_core.support.outputs import Layout, check_target
 from lfbp_core.support.schema import validate
 from lfbp_core.support.staging import staged
 from lfbp_deploy.apps.settings.keywords import takes_settings
-from lfbp_deploy.engine.budget import budget_bytes
 from lfbp_deploy.methods.classical import nesterov_method, variation_method, windowed_fbp
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
+from lfbp_deploy.options.budget import budget_bytes
 from lfbp_deploy.options.groups import ScanOptions, options_from
 from lfbp_deploy.pipeline.geometry import geometry_beside, parse_settings
 from lfbp_train.data.dataset import Dataset, Sample, Split
@@ -182,7 +182,7 @@ def evaluate(
     flags = {"snr_db": snr_db, "phantom": phantom, "pairs": pairs and str(pairs)}
     data = {**(data or {}), **{key: value for key, value in flags.items() if value is not None}}
     changes = {
-        key: each.content for key, each in parse_settings(options_from({"set": set}, ScanOptions).settings).items()
+        key: each.content for key, each in parse_settings(options_from({"set": set}, ScanOptions).set).items()
     }
     if iterations < 0 or (samples is not None and samples < 1):
         raise LfbpError("Evaluation needs 1 sample or more, and 0 iterations or more.")

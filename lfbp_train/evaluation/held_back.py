@@ -26,7 +26,8 @@ from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.steps.exterior import ExteriorEstimate
 from lfbp_deploy.options.groups import ScanOptions
-from lfbp_deploy.pipeline.prepared import PreparedScan, prepare_scan
+from lfbp_deploy.pipeline.acquisition import Acquisition
+from lfbp_deploy.pipeline.setting_up import open_acquisition
 from lfbp_train.recipes.proxy import work_of_an_iteration
 
 _EVERY, _MOST_HELD, _LEAST_VIEWS = 8, 12, 12
@@ -58,7 +59,7 @@ def _error(padded: PaddedGrid, residual: Float32) -> float:
     return float((np.abs(np.fft.rfft(steps)[..., 1:]) ** 2 * weights).mean())
 
 
-def _errors(model: LoadedModel, scan: PreparedScan, backend: str) -> dict[str, float] | None:
+def _errors(model: LoadedModel, scan: Acquisition, backend: str) -> dict[str, float] | None:
     whole, part = scan.geometry, _middle_part(scan.geometry)
     truncation = truncation_of(part, scan.read, whole.volume)
     working = padded_grid(part, truncation, whole.volume).geometry
@@ -105,7 +106,7 @@ def check_on_scan(
         log.info("The model is not checked on the scan: that takes %d views, and a shared filter.", _LEAST_VIEWS)
         return None
     log.info("Checking the model on %d views that it is not given.", len(_held(geometry.views)))
-    with closing(prepare_scan(path, options, geometry=geometry, survey="none")) as scan:
+    with closing(open_acquisition(path, options, geometry=geometry, survey="none")) as scan:
         errors = _errors(loaded, scan, backend)
     if errors is None:
         log.warning("The scan is too large to check the model on. Compare a few slices with --box and --method tv.")

@@ -16,21 +16,22 @@ from lfbp_core.geometry.keys import Values, plain, rank, tagged
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.loading import GeometrySource, files_named, inline_files, values_in
 from lfbp_core.model.stored import Reading
-from lfbp_core.support.messages import log
+from lfbp_core.support.messages import log, tell
 from lfbp_core.support.schema import resolve_path, validate
 from lfbp_core.support.yaml_files import lower_keys, read_yaml
 from lfbp_core.truncation.padding import truncation_of
 from lfbp_deploy.formats.readers.multi_scans import parts_in
 from lfbp_deploy.options.groups import ScanOptions
+from lfbp_deploy.pipeline.acquisition import Acquisition
+from lfbp_deploy.pipeline.corrections.beam_hardening import as_option
 from lfbp_deploy.pipeline.geometry import parse_settings, resolve_geometry, values_of_file
-from lfbp_deploy.pipeline.prepared import PreparedScan, prepare_scan
-from lfbp_deploy.pipeline.remarks import Remarks
-from lfbp_deploy.pipeline.stated_hardening import as_option
+from lfbp_deploy.pipeline.prepared import PreparedScan
+from lfbp_deploy.pipeline.setting_up import open_acquisition
 from lfbp_train.data.measuring import blur_of, measure_specimen, noise_of
 from lfbp_train.recipes.schema import NOISE_KEYS, Filter, Recipe
 
 RecipeSource = GeometrySource | None  # a geometry is a recipe too
-_ALWAYS_STORED = ("input", "transpose", "bin", "every", "air", "flat", "dark", "rings")  # as in format 1
+_ALWAYS_STORED = ("input", "transpose", "bin", "every", "air", "flat", "dark", "rings")
 _MEASURED_PIXELS = 2**25  # enough for the object's outline and spectrum
 
 
@@ -57,12 +58,12 @@ def _geometry_values(value: Any, folder: Path | None, source: str, *, transpose:
     return rank(base, tagged(keys, Origin.FILE))
 
 
-def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
+def _imitate(scan: Acquisition, data: dict[str, Any]) -> dict[str, Any]:
     """The `data` keys that are measured from the scan. Noise is left out if the recipe states its own."""
-    views, rows, columns = scan.shape
+    views, rows, columns = scan.geometry.projection_shape
     chosen = np.unique(np.linspace(0, views - 1, np.clip(_MEASURED_PIXELS // (rows * columns), 8, 128)).astype(int))
     sample = scan.read(chosen)
-    noise = noise_of(scan.read, scan.shape)
+    noise = noise_of(PreparedScan.of(scan, scan.options).views.noise())
     specimen = measure_specimen(sample, scan.geometry.select_views(chosen), noise)
     log.info(
         "The scan's noise is %.3g in air and %.3g at the thickest part, with a correlation of %.2f between rows "
@@ -83,19 +84,17 @@ def _imitate(scan: PreparedScan, data: dict[str, Any]) -> dict[str, Any]:
     return found if data.keys() & NOISE_KEYS else {**found, "noise": noise.model_dump(mode="json")}
 
 
-def _reference(scan: PreparedScan, values: Values, data: dict[str, Any]) -> dict[str, Any]:
+def _reference(scan: Acquisition, values: Values, data: dict[str, Any]) -> dict[str, Any]:
     """The recipe's `data.reference`: the slow scan's absolute path, its reading options and its views."""
     if scan.sampling.every == 1 and not data.keys() & NOISE_KEYS:
         raise LfbpError("Say how the fast scan differs from --reference: --every K, or noise in the recipe's data.")
-    slow = resolve_geometry(
-        scan.stored, scan.options, replace(scan.sampling, every=1), Remarks(), recipe=values
-    ).geometry
-    hardening = as_option(scan.correction.hardening) if scan.correction.hardening else None
+    slow = resolve_geometry(scan.stored, scan.options, replace(scan.sampling, every=1), [], recipe=values).geometry
+    hardening = as_option(scan.hardening) if scan.hardening else None
     settled = replace(scan.options, beam_hardening=hardening).with_absolute_paths()
     options = {
         key: value
         for key, value in vars(settled).items()
-        if key in _ALWAYS_STORED or (value and key not in ("geometry", "settings", "center"))
+        if key in _ALWAYS_STORED or (value and key not in ("geometry", "set", "center"))
     }
     return {
         "scan": str(scan.path.resolve()),
@@ -143,13 +142,14 @@ def plan_training(
     if scan_path is None:
         samples = options.transpose or (options.bin or 1) > 1 or (options.every or 1) > 1
         corrects = (
-            replace(options, geometry=None, settings=(), transpose=None, bin=None, every=None) != ScanOptions()
+            replace(options, geometry=None, set=(), unit=None, transpose=None, bin=None, every=None)
+            != ScanOptions()
         )
         if samples or corrects:
             raise LfbpError("The flags for reading a scan go with --like or --reference.")
         if not (values := values_of_file(options) or values):
             raise LfbpError(f"{source}: 'geometry' is missing." if recipe else "Give a recipe, or --like SCAN.")
-        values = rank(values, parse_settings(options.settings))
+        values = rank(values, parse_settings(options.set))
         if any(value.origin is Origin.SCAN for value in values.values()):
             values = with_default_beam(values, [])
         geometry = build_geometry(values, f"{source}: geometry", folder)
@@ -160,8 +160,8 @@ def plan_training(
     if len(parts := parts_in(scan_path)) > 1:
         inputs, scan_path = [*inputs, scan_path], parts[len(parts) // 2]
         log.info("This is a multi-scan, so the model learns from its middle part, %s.", scan_path.name)
-    with closing(prepare_scan(scan_path, options, recipe=values, survey="small")) as scan:
-        scan.remarks.tell()
+    with closing(open_acquisition(scan_path, options, recipe=values, survey="small")) as scan:
+        tell(scan.all_remarks)
         data = lower_keys(content.get("data", {}))
         data = {**_imitate(scan, data), **data} if like else {**data, "reference": _reference(scan, values, data)}
     completed = validate(Recipe, {**content, "data": data}, source, folder).completed()
@@ -169,5 +169,5 @@ def plan_training(
     uncropped = None
     if scan.sampling.crop:
         whole = replace(scan.sampling, crop=None)
-        uncropped = resolve_geometry(scan.stored, scan.options, whole, Remarks(), recipe=values).geometry
+        uncropped = resolve_geometry(scan.stored, scan.options, whole, [], recipe=values).geometry
     return TrainingPlan(completed, scan.planned, scan.record(), imitated, [*inputs, *scan.inputs], uncropped)

@@ -7,7 +7,7 @@ from lfbp_core.model.primal_dual import PrimalDual
 from lfbp_core.model.steps import FILTER_GRAPH
 from lfbp_core.support.arrays import Float32
 from lfbp_core.truncation.padding import padded_grid, truncation_of
-from lfbp_deploy.methods.iterative.noise import measure_noise, sample_of
+from lfbp_deploy.methods.iterative.noise import sample_noise
 from lfbp_deploy.methods.iterative.scales import measure_scales
 from lfbp_deploy.methods.steps.exterior import start_from
 from lfbp_deploy.methods.steps.primal_dual import iterate
@@ -30,8 +30,9 @@ class TrainingCase:
         operators = OnOneBatch(network, TrainingGrid(self._padded, backend, device), inside, unexplained)
         self._first = operators.filtered_backprojection(FILTER_GRAPH)[0].cpu().numpy()
         self._first += 0 if start.image is None else start.image
-        views = sample_of(read, geometry.projection_shape)
-        self._scales = measure_scales(views, measure_noise(views), self._padded.geometry, learned=True)
+        self._scales = measure_scales(
+            *sample_noise(read, geometry.projection_shape), self._padded.geometry, learned=True
+        )
         self._inside, self.truth, self.work = (
             start.inside,
             sample.volume,

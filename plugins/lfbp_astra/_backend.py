@@ -30,10 +30,10 @@ class AstraBackend(CudaBackend):
             return None
         return "ASTRA needs an NVIDIA GPU for a 3D geometry, and there is none"
 
-    def speed(self) -> float:
+    def speed(self, geometry: Geometry | None) -> float:
         # A driver alone is not a GPU, and ASTRA's CPU code is far slower than ours.
-        usable = super().speed() > 1 and self.why_unavailable() is None and _has_gpu()
-        return super().speed() if usable else 0.02
+        usable = super().speed(geometry) > 1 and self.why_unavailable() is None and _has_gpu()
+        return super().speed(geometry) if usable else 0.02
 
     def _planar(self, geometry: Geometry) -> PlanarOperator | None:
         if reason := self.why_unsupported(geometry):  # ASTRA itself would kill the process

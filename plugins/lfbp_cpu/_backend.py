@@ -40,7 +40,7 @@ class CpuBackend(Backend):
     def why_unavailable(self) -> str | None:
         return None if find_spec("numba") else "numba is not installed"
 
-    def speed(self) -> float:
+    def speed(self, geometry: Geometry | None) -> float:
         return 1.0
 
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:

@@ -8,7 +8,7 @@ from lfbp_core.support.threads import parallel_map, shares, thread_count
 from . import _two_stage_flat as flat
 from ._layout import aligned_zeros, writable
 from ._rectify import matched_taps, rectify
-from ._sectors import OVERSAMPLING, PLANE_SHIFT, Orbit, lay_out
+from ._sectors import OVERSAMPLING, PLANE_SHIFT, Division, lay_out
 from ._simd import LANES
 from ._sinograms import Sinograms
 from ._tiles import tile_count, tile_shares
@@ -19,7 +19,7 @@ _LEAST_VIEWS = 128  # at a time, whatever their size, or reading the volume woul
 
 
 class _Work:
-    def __init__(self, orbit: Orbit, radius: float) -> None:
+    def __init__(self, orbit: Division, radius: float) -> None:
         self.grid, self.radius = orbit.geometry.volume, radius
         self.sectors, (depth, *_) = lay_out(orbit), orbit.geometry.volume.shape
         self.tile = (TILE_SIDE, TILE_SIDE, ceil_div(depth, ceil_div(depth, TILE_DEPTH)))
@@ -74,7 +74,7 @@ def _transpose(views: Float32, work: _Work, volume: Float32) -> None:
     parallel_map(add, work.sectors.runs(ceil_div(work.most, thread_count()), thread_count()))
 
 
-def exchange_volumes(backward: bool, scans: Float32, orbit: Orbit, volumes: Float32, radius: float) -> None:
+def exchange_volumes(backward: bool, scans: Float32, orbit: Division, volumes: Float32, radius: float) -> None:
     """Add the back-projection of a batch of `scans` to `volumes`. If not `backward`, add the transpose to them.
 
     Back-projection may leave out the voxels that are further than `radius` from the axis.
@@ -108,7 +108,7 @@ def _exchange_slice(backward: bool, sinogram: Float32, work: _Work, image: Float
 
 
 def exchange_slices(
-    backward: bool, sinograms: Sinograms, orbit: Orbit, volumes: Float32, radius: float, falloff: int
+    backward: bool, sinograms: Sinograms, orbit: Division, volumes: Float32, radius: float, falloff: int
 ) -> None:
     """The same, for slices that each have a sinogram of their own."""
     work, (views, _, columns) = _Work(orbit, radius), orbit.geometry.projection_shape

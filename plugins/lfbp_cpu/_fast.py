@@ -10,7 +10,7 @@ from lfbp_core.support.arrays import Float32
 from ._backend import CpuBackend, check_arrays
 from ._gridding import GriddingBackend
 from ._routes import Route, Way, choose_route
-from ._sectors import Orbit
+from ._sectors import Division
 from ._sinograms import Sinograms, slice_rows
 
 _GRIDDING = GriddingBackend()
@@ -19,54 +19,64 @@ _GRIDDING = GriddingBackend()
 class FastBackend(CpuBackend):
     name = "fast"
     spare_rows = 6  # that the resampling filter reads beyond a slab's shadow
-    _may_grid = False
+    _plan: tuple[Route, Division] | None = None
 
-    def speed(self) -> float:
+    def speed(self, geometry: Geometry | None) -> float:
         return -1.0  # `auto` keeps to exact backends
 
-    def unmatched(self) -> "FastBackend":
-        """With gridding too, which has no transpose."""
+    def planned_for(self, geometry: Geometry, *, projecting: bool) -> "FastBackend":
+        # Gridding has no transpose.
+        gridding = not (projecting or _GRIDDING.why_unsupported(geometry) or _GRIDDING.why_unavailable())
+        orbit = Division(geometry)
+        route = choose_route(orbit, gridding=gridding)
         twin = copy(self)
-        twin._may_grid = True  # noqa: SLF001
+        vars(twin).update(_plan=(route, orbit), whole_sinograms=route.way == "gridding")
         return twin
 
-    def _route(self, geometry: Geometry, backward: bool = True) -> Route:
-        gridding = backward and self._may_grid and not _GRIDDING.why_unsupported(geometry)
-        return choose_route(geometry, gridding=gridding and not _GRIDDING.why_unavailable())
+    def gain(self) -> float:
+        assert self._plan
+        return self._plan[0].gain
 
-    def gain(self, geometry: Geometry) -> float:
-        return self._route(geometry).gain
+    def why_exact(self) -> str | None:
+        assert self._plan
+        return self._plan[0].why_exact
 
-    def why_exact(self, geometry: Geometry) -> str | None:
-        return self._route(geometry).why_exact
+    def _way(self, geometry: Geometry) -> tuple[Way, Division]:
+        """A part of the planned geometry goes the way of the whole, or its image would depend on the cutting."""
+        orbit = Division(geometry)
+        if self._plan is None or not orbit.has_pixels_of(self._plan[1]):
+            return choose_route(orbit, gridding=False).way, orbit
+        route, whole = self._plan
+        orbit = Division(geometry, whole.count)
+        return "exact" if orbit.why_unsuited() else route.way, orbit
 
-    def needs_whole_sinograms(self, geometry: Geometry) -> bool:
-        return self._route(geometry).way == "gridding"
-
-    def _exchange(self, backward: bool, way: Way, views: Float32, geometry: Geometry, volumes: Float32) -> None:
+    def _exchange(self, backward: bool, way: Way, views: Float32, orbit: Division, volumes: Float32) -> None:
         """Add the two-stage back-projection of `views` to `volumes`, or its transpose to them."""
         from . import _by_sector
 
-        if way == "slices" and (rows := slice_rows(geometry)) is not None:
-            _by_sector.exchange_slices(
-                backward, Sinograms(views, rows), Orbit(geometry), volumes, self._radius, self._falloff
-            )
+        rows = slice_rows(orbit.geometry) if way == "slices" else None
+        if rows is None:
+            _by_sector.exchange_volumes(backward, views, orbit, volumes, self._radius)
         else:
-            _by_sector.exchange_volumes(backward, views, Orbit(geometry), volumes, self._radius)
+            _by_sector.exchange_slices(
+                backward, Sinograms(views, rows), orbit, volumes, self._radius, self._falloff
+            )
 
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
         check_arrays(filtered, geometry, volumes)
-        if (way := self._route(geometry).way) == "exact":
+        way, orbit = self._way(geometry)
+        if way == "exact":
             super().add_backprojection(filtered, geometry, volumes)
         elif way == "gridding":
             _GRIDDING.add_backprojection(filtered, geometry, volumes)
         else:
-            self._exchange(True, way, filtered, geometry, volumes)
+            self._exchange(True, way, filtered, orbit, volumes)
 
     def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32:
-        if (way := self._route(geometry, backward=False).way) == "exact":
+        way, orbit = self._way(geometry)
+        if way in ("exact", "gridding"):
             return super().compute_transpose(volumes, geometry)
         views = np.zeros((len(volumes), *geometry.projection_shape), dtype=np.float32)
         check_arrays(views, geometry, volumes)
-        self._exchange(False, way, views, geometry, volumes)
+        self._exchange(False, way, views, orbit, volumes)
         return views

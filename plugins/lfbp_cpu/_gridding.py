@@ -67,7 +67,7 @@ class GriddingBackend(Backend):
             return "it takes only a parallel beam with no tilt or roll"
         return None
 
-    def speed(self) -> float:
+    def speed(self, geometry: Geometry | None) -> float:
         return -1.0  # `auto` keeps to exact backends
 
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:

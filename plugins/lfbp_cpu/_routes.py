@@ -4,10 +4,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lfbp_core import Geometry
 from lfbp_core.support.arrays import ceil_div
 
-from ._sectors import Orbit
+from ._sectors import Division
 from ._sinograms import slice_rows
 
 Way = Literal["exact", "volume", "slices", "gridding"]  # the middle two are two-stage back-projection
@@ -21,7 +20,7 @@ class Route(NamedTuple):
     why_exact: str | None = None
 
 
-def _costs(orbit: Orbit, sectors: int, *, gridding: bool) -> dict[Way, float]:
+def _costs(orbit: Division, sectors: int, *, gridding: bool) -> dict[Way, float]:
     """Nanoseconds, for each way that is open.
 
     The factors were fitted to 56 random geometries, on two threads of a Zen 3. Most are right to a third, and
@@ -46,15 +45,14 @@ def _costs(orbit: Orbit, sectors: int, *, gridding: bool) -> dict[Way, float]:
     return costs
 
 
-def choose_route(geometry: Geometry, *, gridding: bool) -> Route:
+def choose_route(orbit: Division, *, gridding: bool) -> Route:
     """gridding: whether that is open."""
-    with np.errstate(all="ignore"):
-        orbit = Orbit(geometry)
-        if why := orbit.why_unsuited():
-            return Route("exact", why_exact=why)
+    why = orbit.why_unsuited()
+    if why:
+        return Route("exact", why_exact=why)
     sectors = len(np.unique(orbit.numbers))
     costs = _costs(orbit, sectors, gridding=gridding)
     best = min(costs, key=costs.__getitem__)
-    if (gain := costs["exact"] / costs[best]) < _LEAST_GAIN or geometry.views < _LEAST_VIEWS * sectors:
+    if (gain := costs["exact"] / costs[best]) < _LEAST_GAIN or orbit.geometry.views < _LEAST_VIEWS * sectors:
         return Route("exact", why_exact="nothing else is much faster with this many views and these voxels")
     return Route(best, gain)

@@ -49,14 +49,16 @@ def _on_plane(homographies: Float64, points: Float64) -> Float64:
     return np.asarray(images[:, :2] / images[:, 2:])
 
 
-class Orbit:
+class Division:
     """The sectors of a scan. Lengths are in the geometry's unit.
 
+    count: of sectors in a turn, by default as many as the cone needs.
     numbers: each view's sector. axes: `(views, 2, 2)`, the directions of s and t there.
     slopes, excesses: each view's d and e. convergence: c.
     """
 
-    def __init__(self, geometry: Geometry) -> None:
+    @np.errstate(all="ignore")  # for a geometry that is unsuited
+    def __init__(self, geometry: Geometry, count: int | None = None) -> None:
         self.geometry, sources, is_cone = geometry, geometry.vectors[:, :3], geometry.beam == "cone"
         self.row, self.column = np.median(_pixel_sizes(geometry), axis=0).tolist()
         self.level = float(np.median(sources[:, 2])) if is_cone else 0.0
@@ -67,7 +69,7 @@ class Orbit:
         self.half_width = half_width = max(self.axis_column, columns - 1 - self.axis_column) * self.column
         self._reach = half_width * max(half_width / self.column, abs(self.axis_row), abs(rows - self.axis_row))
         needed = 2 * np.ceil(np.pi * np.sqrt(self._reach / (12 * _MOST_BLUR * radius)))
-        count = max(_LEAST_SECTORS, int(np.fmin(needed, _MOST_SECTORS)))
+        self.count = count = count or max(_LEAST_SECTORS, int(np.fmin(needed, _MOST_SECTORS)))
         self.span, ahead = 2 * np.pi / count, -sources[:, :2] if is_cone else sources[:, :2]
         # The small turn keeps round angles off the borders. Opposite parallel views share a sector.
         turns = np.floor((np.arctan2(ahead[:, 1], ahead[:, 0]) + 1e-3) / self.span).astype(np.int64)
@@ -84,6 +86,10 @@ class Orbit:
         height = min(self.row, _TALLEST_ROW * self.geometry.volume.voxel_size[0])
         return self.column / OVERSAMPLING, self.column * PLANE_SHIFT / np.tan(self.span / 2), height
 
+    def has_pixels_of(self, other: "Division") -> bool:
+        return bool(np.allclose((self.row, self.column), (other.row, other.column), rtol=0.02, atol=0))
+
+    @np.errstate(all="ignore")
     def why_unsuited(self) -> str | None:
         """Why two stages would not be accurate, as the end of a sentence."""
         geometry, (_, y, x) = self.geometry, self.geometry.volume.coordinates()
@@ -139,7 +145,7 @@ class Sectors:
         return np.r_[0, np.flatnonzero(np.diff(self.numbers[views])) + 1, len(views)].astype(np.int64)
 
 
-def lay_out(orbit: Orbit) -> Sectors:
+def lay_out(orbit: Division) -> Sectors:
     """A rectified view holds only what both the detector and the volume cover."""
     geometry, (du, dt, dv) = orbit.geometry, orbit.pitches
     (depth, height, width), (rows, columns) = geometry.volume.shape, geometry.detector_shape

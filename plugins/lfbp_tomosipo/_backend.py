@@ -27,8 +27,8 @@ class TomosipoBackend(CudaBackend):
             return f"tomosipo {tomosipo.__version__} predates NumPy 2; install 0.7"
         return None if astra.use_cuda() else "tomosipo needs an NVIDIA GPU, and there is none"
 
-    def speed(self) -> float:
-        return 0.9 * super().speed()  # the same kernels as `astra`, through one more layer
+    def speed(self, geometry: Geometry | None) -> float:
+        return 0.9 * super().speed(geometry)  # the same kernels as `astra`, through one more layer
 
     def _operator(self, geometry: Geometry) -> Any:
         import astra

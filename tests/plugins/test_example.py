@@ -19,7 +19,7 @@ def test_it_imports_only_public_names():
     imports = [node for node in ast.walk(ast.parse(EXAMPLE.read_text())) if isinstance(node, ast.ImportFrom)]
     ours = {f"{node.module}.{each.name}" for node in imports if "lfbp" in node.module for each in node.names}
     assert "lfbp_deploy.HeaderReader" in ours
-    assert ours <= interface.python_names()[0].keys()
+    assert ours <= set(interface.documented_names())
 
 
 def test_its_reader_serves_the_commands_and_is_followed_as_it_grows(install, lfbp, tmp_path, caplog):

@@ -14,7 +14,7 @@ from lfbp_core.geometry.offset import field_radius
 from lfbp_core.operators.projector import Projector
 from lfbp_cpu._fast import FastBackend
 from lfbp_cpu._routes import Route
-from lfbp_cpu._sectors import Orbit
+from lfbp_cpu._sectors import Division
 from lfbp_cpu._sinograms import slice_rows
 from lfbp_deploy import Reconstructor, qualify, reconstruct, total_variation
 from lfbp_train.data.shapes import line_integrals, upright, voxelise
@@ -46,7 +46,7 @@ class TwoStages(FastBackend):
     """Takes two stages wherever they are accurate, also where the work is too small to gain from them."""
 
     def _route(self, geometry, backward=True):
-        assert Orbit(geometry).why_unsuited() is None
+        assert Division(geometry).why_unsuited() is None
         return Route("slices" if slice_rows(geometry) is not None and geometry.volume.shape[0] < 3 else "volume")
 
 
@@ -165,7 +165,7 @@ def test_groups_of_views_slabs_and_threads_give_the_same_volume(tmp_path, monkey
 def test_total_variation_agrees_with_the_exact_one():
     geometry = load_geometry(merge(MANY_VIEWS, {"detector.shape": [12, 112], "volume.shape": [12, 100, 100]}))
     views = noisy_block(geometry)[0]
-    assert get_backend("fast").why_exact(geometry) is None
+    assert get_backend("fast").planned_for(geometry, projecting=True).why_exact() is None
     exact, fast = (total_variation(views, geometry, backend=each) for each in ("cpu", "fast"))
     assert 0 < relative_error(fast, exact) < 0.02
 

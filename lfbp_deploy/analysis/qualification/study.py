@@ -11,13 +11,13 @@ import numpy as np
 from lfbp_core import LfbpError, VolumeGrid
 from lfbp_core.fbp.sufficiency import check_travel
 from lfbp_core.support.errors import dimensions
-from lfbp_core.support.messages import log, printable
+from lfbp_core.support.messages import Finding, log, printable
 from lfbp_core.support.outputs import Layout
 from lfbp_deploy.analysis.qualification.report import report_page
 from lfbp_deploy.analysis.qualification.results import results_of
 from lfbp_deploy.analysis.qualification.trial import run_trial
-from lfbp_deploy.engine.excerpt import Excerpt, telling_box
-from lfbp_deploy.engine.job import Job
+from lfbp_deploy.engine.excerpt import Excerpt, most_detailed_box
+from lfbp_deploy.engine.reconstruction import Reconstruction
 from lfbp_deploy.options.groups import OutputOptions
 
 RESULTS, REPORT = "results.json", "report.html"
@@ -25,11 +25,13 @@ REPORT_LAYOUT = Layout(RESULTS, r"report\.html", ('"verdict"', '"kinds"'))
 _SLAB, _SLICE, _PLATE = (24, 384, 384), (1, 1024, 1024), (48, 160, 160)  # voxels at most
 
 
-def tested_box(job: Job) -> VolumeGrid:
+def tested_box(job: Reconstruction) -> VolumeGrid:
     if job.choice.options.box:
         return job.geometry.volume
     is_plate = job.method.padding.is_plate(job.geometry)
-    return telling_box(job.scan, _PLATE if is_plate else _SLAB if job.geometry.volume.shape[0] > 2 else _SLICE)
+    return most_detailed_box(
+        job.scan, _PLATE if is_plate else _SLAB if job.geometry.volume.shape[0] > 2 else _SLICE
+    )
 
 
 def _name_of(method: dict[str, Any]) -> str:
@@ -39,7 +41,7 @@ def _name_of(method: dict[str, Any]) -> str:
 
 
 def write_study(
-    job: Job, excerpt: Excerpt, folder: Path, warnings: list[str], *, fewer_views: bool = True
+    job: Reconstruction, excerpt: Excerpt, folder: Path, warnings: list[Finding], *, fewer_views: bool = True
 ) -> dict[str, Any]:
     """Write the results and the report into `folder`, and return the results. `warnings` may still grow."""
     job.scan.hash_all_but(np.arange(0))
@@ -57,8 +59,9 @@ def write_study(
         "box": named,
         "views": job.geometry.views,
         "voxel_size": box.voxel_size[2],
-        "unit": "mm" if job.in_mm else "of the geometry's units",
+        "unit": "mm" if job.scan.parts[0].in_mm else job.scan.asked.unit or "of the geometry's units",
         "warnings": warnings,
+        "warning_codes": [finding.code for finding in warnings],
         "provenance": job.provenance(),
     }
     text = json.dumps(results, indent=1, default=str)
@@ -68,7 +71,7 @@ def write_study(
     return results
 
 
-def check_qualifiable(job: Job) -> None:
+def check_qualifiable(job: Reconstruction) -> None:
     try:
         check_travel(job.geometry)
     except LfbpError as error:

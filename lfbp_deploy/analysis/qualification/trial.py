@@ -16,9 +16,9 @@ from lfbp_deploy.analysis.qualification.observer import read_flaws
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.excerpt import Excerpt
 from lfbp_deploy.engine.material import material_in
-from lfbp_deploy.methods.iterative.noise import bell, convolved
+from lfbp_deploy.methods.iterative.noise import gaussian_taps
 from lfbp_deploy.methods.iterative.smoothing import smoothed
-from lfbp_deploy.methods.workspace.arrays import Computed, Stack
+from lfbp_deploy.methods.workspace.arrays import Stack
 from lfbp_deploy.options.groups import MethodOptions
 
 EDGES = Kind("edge", -1.0, (5.0, 8.0))  # voids for the MTF
@@ -62,16 +62,19 @@ def _sites(excerpt: Excerpt, fbp: Float32) -> Sites:
 
 def _with_flaws(excerpt: Excerpt, flaws: Sequence[Flaw]) -> Stack:
     """The views with the flaws' projections added. A scintillator blurs flaws as it does the noise."""
-    projected, blurs = excerpt.projection(volume_of(flaws, excerpt.box)), excerpt.noise.blur
+    from scipy.ndimage import correlate1d
 
-    def views(part: slice) -> Float32:
-        added = projected[part]
-        for axis, taps in ((axis, bell(blur)) for axis, blur in enumerate(blurs, 1) if blur):
-            widths = [(len(taps) // 2 * (each == axis),) * 2 for each in range(3)]
-            added = convolved(np.pad(added, widths, "edge"), taps / taps.sum(), axis)
-        return excerpt.views[part] + added
+    volume = volume_of(flaws, excerpt.box)
+    blurs = excerpt.noise().noise.blur
 
-    return excerpt.stored("Adding flaws", Computed(excerpt.views.shape, views))
+    def lines(views: slice) -> Float32:
+        added = excerpt.projection(volume, views)
+        for axis, blur in enumerate(blurs, 1):
+            taps = gaussian_taps(blur)
+            added = correlate1d(added, taps / taps.sum(), axis, mode="nearest") if blur else added
+        return excerpt.lines[views] + added
+
+    return excerpt.stored("Adding flaws", lines)
 
 
 def _most_rounds(excerpt: Excerpt, cost: int) -> int:

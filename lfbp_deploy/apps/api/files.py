@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.array_shapes import as_volume
 from lfbp_core.loading import GeometrySource
-from lfbp_core.support.messages import noting_warnings
+from lfbp_core.support.messages import noting_findings
 from lfbp_deploy.apps.settings.keywords import takes_settings
 from lfbp_deploy.engine.choosing import MethodChoice
-from lfbp_deploy.engine.job import Job
+from lfbp_deploy.engine.reconstruction import Reconstruction
 from lfbp_deploy.formats.writers.destination import Destination, states_lengths
 from lfbp_deploy.formats.writers.replacing import check_output
 from lfbp_deploy.options.groups import MethodOptions, OutputOptions, ScanOptions, options_from
-from lfbp_deploy.pipeline.stacking import ScanPaths, as_paths, prepare_scans
+from lfbp_deploy.pipeline.stacking import ScanPaths, as_paths, prepare_scan
 
 
 @takes_settings(ScanOptions, MethodOptions, OutputOptions)
@@ -34,10 +34,10 @@ def reconstruct(scan: ScanPaths, output: str | PathLike[str], **options: Any) ->
     check_output(output, writing.overwrite, [*paths, *reading.paths()])  # before any slow work
     choice = MethodChoice(method)
     with (
-        noting_warnings(),
-        closing(prepare_scans(paths, reading, model=choice.model, memory=writing.memory)) as prepared,
+        noting_findings(),
+        closing(prepare_scan(paths, reading, model=choice.model, memory=writing.memory)) as prepared,
     ):
-        job = Job(prepared, choice)
+        job = Reconstruction(prepared, choice)
         destination = job.destination(output, writing)
         if writing.scheduler:
             from lfbp_deploy.engine.cluster import run_on_cluster
@@ -82,11 +82,11 @@ def write_volume(
 
     The output's ending picks the format. The keywords are the flags of `lfbp reconstruct`.
     """
-    keywords = {"dtype": dtype, "window": window, "unit": unit, "preview": preview, "overwrite": overwrite}
+    keywords = {"dtype": dtype, "window": window, "preview": preview, "overwrite": overwrite}
     geometry = load_geometry(geometry)
-    destination = Destination(
-        Path(output), options_from(keywords, OutputOptions), geometry, in_mm=states_lengths(geometry)
-    )
+    options = options_from(keywords, OutputOptions)
+    unit = options_from({"unit": unit}, ScanOptions).unit
+    destination = Destination(Path(output), options, geometry, unit=unit, in_mm=states_lengths(geometry))
     voxels = as_volume(volume, geometry)
     if not all(np.isfinite(image).all() for image in voxels):
         raise LfbpError("The volume holds NaN or infinity.")

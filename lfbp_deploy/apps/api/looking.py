@@ -11,7 +11,7 @@ from lfbp_core.support.staging import staged
 from lfbp_deploy.analysis.drawing import draw_geometry
 from lfbp_deploy.analysis.inspection import examine
 from lfbp_deploy.analysis.sweep import draw_sweep
-from lfbp_deploy.analysis.sweep_values import trials_from
+from lfbp_deploy.analysis.sweep_values import settings_to_try
 from lfbp_deploy.apps.settings.keywords import takes_settings
 from lfbp_deploy.formats.writers.pictures import save_png
 from lfbp_deploy.formats.writers.replacing import check_not_a_scan
@@ -58,7 +58,6 @@ def sweep(
     output: str | PathLike[str],
     *,
     center: str | float | Sequence[float] | None = None,
-    tilt: str | Sequence[float] | None = None,
     slice: int | None = None,
     overwrite: bool = False,
     **options: Any,
@@ -66,8 +65,8 @@ def sweep(
     """Draw one slice for each of some values into a PNG, as `lfbp sweep` does, and return its path.
 
     options: the keywords of `reconstruct` for reading a scan and for the method.
-    One of `center`, `tilt`, the numbers among the options and the keys in `set` has the values to try. They are a
-    list, or "FIRST:LAST:STEP".
+    One of `center`, the numbers among the options and the keys in `set` has the values to try, as
+    "FIRST:LAST:STEP". An option and the key `tilt` may also have a list.
     """
-    draw_sweep(Path(scan), trials_from({**options, "center": center}, tilt), slice, _png(output), overwrite)
+    draw_sweep(Path(scan), settings_to_try({**options, "center": center}), slice, _png(output), overwrite)
     return Path(output)

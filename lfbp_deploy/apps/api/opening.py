@@ -10,17 +10,18 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.model.manifest import read_model
 from lfbp_core.support.arrays import Float32
+from lfbp_core.support.messages import tell
 from lfbp_deploy.apps.settings.keywords import takes_settings
+from lfbp_deploy.engine.deferred import read_all
 from lfbp_deploy.options.groups import ScanOptions, options_from
-from lfbp_deploy.pipeline.rings import read_whole
-from lfbp_deploy.pipeline.stacked import AnyScan
-from lfbp_deploy.pipeline.stacking import ScanPaths, as_paths, prepare_scans
+from lfbp_deploy.pipeline.prepared import PreparedScan
+from lfbp_deploy.pipeline.stacking import ScanPaths, as_paths, prepare_scan
 
 
 class OpenScan:
     """A scan whose views are read on demand. Get one from `open_scan`, and close it or use it in `with`."""
 
-    def __init__(self, scan: AnyScan) -> None:
+    def __init__(self, scan: PreparedScan) -> None:
         self._scan, self._closed = scan, False
 
     @property
@@ -31,12 +32,12 @@ class OpenScan:
     @property
     def shape(self) -> tuple[int, int, int]:
         """(views, rows, columns), after `transpose`, `crop`, `bin` and `every`, and without blank views."""
-        return self._scan.shape
+        return self._scan.geometry.projection_shape
 
     @property
     def assumptions(self) -> list[str]:
         """What was guessed, measured or left out, in sentences."""
-        return list(self._scan.remarks.notes)
+        return list(self._scan.remarks)
 
     def read(self, views: slice | Sequence[int] | None = None) -> Float32:
         """Line integrals (views, rows, columns) of all views, or of some. With `rings`, all are read either way."""
@@ -48,14 +49,14 @@ class OpenScan:
             chosen = np.empty(0, dtype=np.int64)
         if chosen.ndim != 1 or not chosen.size:
             raise LfbpError(f"Give a slice or a list of one or more of the scan's {self.shape[0]} views.")
-        if views is None or self._scan.options.rings:
-            result = read_whole(self._scan.read, self.geometry, self._scan.options.rings)[
-                slice(None) if views is None else chosen
-            ]
+        source = self._scan.views
+        if source.deferred:
+            result = read_all(source)[slice(None) if views is None else chosen]
         else:
-            result = self._scan.read(chosen)
-        self._scan.report_faults()
-        self._scan.take_faults()
+            result = source.read_whole(chosen)
+        self._scan.report_repairs()
+        for part in self._scan.parts:
+            part.tallies.clear()
         return result
 
     def close(self) -> None:
@@ -81,6 +82,6 @@ def open_scan(scan: ScanPaths, *, model: str | PathLike[str] | None = None, **re
         may also be a dict or a `Geometry`, and `set` is a dict such as {"tilt": 40}.
     """
     options, stored = options_from(reading, ScanOptions), None if model is None else read_model(Path(model))
-    prepared = prepare_scans(as_paths(scan), options, model=stored)
-    prepared.remarks.tell()
+    prepared = prepare_scan(as_paths(scan), options, model=stored)
+    tell(prepared.remarks)
     return OpenScan(prepared)

@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from lfbp_core.support.messages import log, noting_warnings
+from lfbp_core.support.messages import log, noting_findings, tell
 from lfbp_core.support.outputs import check_target
 from lfbp_core.support.staging import staged
 from lfbp_deploy.analysis.qualification.study import (
@@ -16,11 +16,11 @@ from lfbp_deploy.analysis.qualification.study import (
     write_study,
 )
 from lfbp_deploy.apps.settings.keywords import takes_settings
-from lfbp_deploy.engine.budget import budget_bytes
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.excerpt import Excerpt
-from lfbp_deploy.engine.job import Job
+from lfbp_deploy.engine.reconstruction import Reconstruction
 from lfbp_deploy.methods.workspace.arrays import scratch_folder
+from lfbp_deploy.options.budget import budget_bytes
 from lfbp_deploy.options.groups import (
     VOLUME_FILE_OPTIONS,
     MethodOptions,
@@ -28,7 +28,7 @@ from lfbp_deploy.options.groups import (
     ScanOptions,
     options_from,
 )
-from lfbp_deploy.pipeline.stacking import ScanPaths, as_paths, prepare_scans
+from lfbp_deploy.pipeline.stacking import ScanPaths, as_paths, prepare_scan
 
 
 @takes_settings(ScanOptions, MethodOptions, OutputOptions, without=VOLUME_FILE_OPTIONS)
@@ -41,12 +41,12 @@ def qualify(scan: ScanPaths, output: str | PathLike[str], **options: Any) -> dic
     reading, method = options_from(options, ScanOptions), options_from(options, MethodOptions)
     paths, output, writing = as_paths(scan), Path(output), options_from(options, OutputOptions)
     check_target(output, writing.overwrite, REPORT_LAYOUT, [*paths, *reading.paths()])
-    with noting_warnings() as warnings:
+    with noting_findings() as warnings:
         choice = MethodChoice(method)
-        with closing(prepare_scans(paths, reading, model=choice.model, memory=writing.memory)) as prepared:
-            job = Job(prepared, choice)
+        with closing(prepare_scan(paths, reading, model=choice.model, memory=writing.memory)) as prepared:
+            job = Reconstruction(prepared, choice)
             check_qualifiable(job)
-            prepared.remarks.tell()
+            tell(prepared.remarks)
             with (
                 staged(output, writing.overwrite, REPORT_LAYOUT, job.inputs) as folder,
                 scratch_folder(output) as scratch,

@@ -12,7 +12,7 @@ from lfbp_core.geometry.array_shapes import as_projections
 from lfbp_core.loading import GeometrySource
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.listening import DataConsistency
-from lfbp_core.support.messages import warn
+from lfbp_core.support.messages import tell
 from lfbp_deploy.methods.classical import classical_fbp, nesterov_method, variation_method
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.method import Method
@@ -117,7 +117,7 @@ def _padding_rules(plate: bool | None, truncation: str) -> PaddingRules:
 
 def _checked(method: Method) -> Method:
     if unmeasured := why_insufficient(method.geometry):
-        warn(unmeasured)
+        tell([unmeasured])
     return method
 
 

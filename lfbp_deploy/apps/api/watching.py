@@ -32,7 +32,7 @@ def watch(
 
     Without `once`, it runs until its `Listener` is cancelled. `options` are the keywords of `reconstruct`.
     match: patterns such as "casting*" or "plastic/*", each with the settings for the scans that fit it.
-    accept: some words of each warning that should not mark a volume as doubtful.
+    accept: the code, or some words, of each warning that should not mark a volume as doubtful.
     again: the names of scans to make again. If another watcher is running, it is asked to, and this call returns.
     """
     setups = Setups({**options, "format": format, "match": match, "accept": accept})

@@ -59,7 +59,7 @@ def watch(
     ] = None,
     accept: Annotated[
         list[str] | None,
-        Option(metavar="WORDS", help="A warning with these words does not mark a volume as doubtful. Repeatable."),
+        Option(metavar="CODE", help="A warning with this code or these words marks no volume. Repeatable."),
     ] = None,
     again: Annotated[
         list[str] | None, Option(metavar="SCAN", help="Make the scan of this name again. Repeatable.")
@@ -101,7 +101,6 @@ def sweep(
     center: Annotated[
         str | None, Option(metavar="FIRST:LAST:STEP", help="Columns to try; beside another range, one, or auto.")
     ] = None,
-    tilt: Annotated[str | None, Option(metavar="FIRST:LAST:STEP", help="Tilts to try, in degrees.")] = None,
     slice: Annotated[int | None, Option(help="The slice to draw. The default is the middle one.")] = None,
     overwrite: Overwrite = False,
     **options: Any,
@@ -109,9 +108,9 @@ def sweep(
     """Draw one slice to a PNG for each value in a range.
 
     Any one number may be a range FIRST:LAST:STEP, as in --center 290:302:1, --beam-hardening 0:0.3:0.05 or
-    --set detector.roll=-1:1:0.5.
+    --set tilt=30:50:2.
     """
-    lfbp_deploy.sweep(scan, output, center=center, tilt=tilt, slice=slice, overwrite=overwrite, **options)
+    lfbp_deploy.sweep(scan, output, center=center, slice=slice, overwrite=overwrite, **options)
 
 
 @with_flags(ScanOptions, without=["rings"])
@@ -145,7 +144,7 @@ def plugins(
     as_json: AsJson = False,
     check: Annotated[bool, Option("--check", help="Try each backend and provider against a known answer.")] = False,
 ) -> None:
-    """List the geometries, backends, readers and writers, and why anything is unavailable."""
+    """List the geometries, backends, readers, corrections and writers, and why anything is unavailable."""
     from lfbp_deploy.apps.cli.plugin_report import as_text, plugin_report
 
     report = plugin_report()

@@ -2,8 +2,8 @@
 
 import inspect
 import re
-from collections.abc import Callable, Collection
-from dataclasses import Field, fields
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import Field
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +11,7 @@ from typer import Option
 from typer.core import TyperCommand
 
 from lfbp_deploy.options.forms import NUMBER, SWITCH_OR_NUMBER, WHOLE_NUMBER
-from lfbp_deploy.options.groups import MethodOptions, Options, ScanOptions, flag_of, keyword_of
+from lfbp_deploy.options.groups import MethodOptions, Options, ScanOptions, flag_of, options_of_corrections
 
 Command = Callable[..., None]
 Output = Annotated[Path, Option("-o", "--output", show_default=False, help="Where to write.")]
@@ -21,6 +21,7 @@ GeometryKeys = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a geometry key. Repeatable.")
 ]
 
+_READING_SCANS: dict[Command, bool] = {}  # and whether their numbers may be ranges
 _TYPED_AS = {"geometry": str | None, "set": list[str] | None}  # the command line gives these as text
 
 
@@ -28,10 +29,8 @@ class WithOptionalValues(TyperCommand):
     """A command whose flags such as `--rings` may be followed by a number. typer itself has no such flag."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        options = (*fields(ScanOptions), *fields(MethodOptions))
-        keywords = {
-            flag_of(each): keyword_of(each) for each in options if each.metadata["form"] is SWITCH_OR_NUMBER
-        }
+        options = (*ScanOptions.built_in(), *MethodOptions.built_in())
+        keywords = {flag_of(each): each.name for each in options if each.metadata["form"] is SWITCH_OR_NUMBER}
         plain, values = list[str](), {}
         for argument in args:
             flag, equals, value = argument.partition("=")
@@ -49,9 +48,13 @@ class WithOptionalValues(TyperCommand):
 
 
 def _parameter(option: Field[Any], panel: str, *, ranges: bool) -> inspect.Parameter:
-    keyword, flag, details = keyword_of(option), flag_of(option), option.metadata
-    form, kind = details["form"], _TYPED_AS.get(keyword, option.type)
-    flag += f"/--no-{keyword}" if option.default is True or option.type == bool | None else ""
+    keyword = option.name
+    details = option.metadata
+    form = details["form"]
+    kind = _TYPED_AS.get(keyword, option.type)
+    flag = flag_of(option)
+    if option.default is True or option.type == bool | None:
+        flag += f"/--no-{flag[2:]}"
     shown = Option(flag, metavar=details.get("metavar", form.metavar), help=details["help"], rich_help_panel=panel)
     default = None if option.default == () else option.default
     if form is SWITCH_OR_NUMBER:
@@ -60,6 +63,13 @@ def _parameter(option: Field[Any], panel: str, *, ranges: bool) -> inspect.Param
         kind = str | None
     annotation = Annotated[kind, shown]  # type: ignore[valid-type]
     return inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def set_parameters(command: Command, parameters: Sequence[inspect.Parameter]) -> None:
+    """Make typer see these in place of the command's own."""
+    shown = [each.replace(kind=each.KEYWORD_ONLY) for each in parameters]
+    command.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
+    command.__annotations__ = {each.name: each.annotation for each in shown}
 
 
 def with_flags(
@@ -71,14 +81,23 @@ def with_flags(
     """
 
     def decorate(command: Command) -> Command:
-        *own, _ = inspect.signature(command).parameters.values()
-        shown = [each.replace(kind=each.KEYWORD_ONLY) for each in own]
+        *shown, _ = inspect.signature(command).parameters.values()
         for group in groups:
-            shown += [
-                _parameter(each, group.title, ranges=ranges) for each in fields(group) if each.name not in without
-            ]
-        command.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
-        command.__annotations__ = {each.name: each.annotation for each in shown}
+            options = (each for each in group.built_in() if each.name not in without)
+            shown += [_parameter(each, group.title, ranges=ranges) for each in options]
+        set_parameters(command, shown)
+        if ScanOptions in groups:
+            _READING_SCANS[command] = ranges
         return command
 
     return decorate
+
+
+def parameters_of(command: Command, *, is_invoked: bool) -> list[inspect.Parameter]:
+    """Only the command that is run gets the flags of corrections, since those take a while to load."""
+    parameters = list(inspect.signature(command).parameters.values())
+    if is_invoked and command in _READING_SCANS:
+        taken = {each.name for each in parameters}
+        options = (each for each in options_of_corrections() if each.name not in taken)
+        parameters += [_parameter(each, ScanOptions.title, ranges=_READING_SCANS[command]) for each in options]
+    return parameters

@@ -36,7 +36,7 @@ def _root(
     check_windows_runtime()
 
 
-def _application() -> typer.Typer:
+def _application(arguments: Sequence[str] = ()) -> typer.Typer:
     settings: dict[str, Any] = {"add_completion": False, "pretty_exceptions_enable": False}
     application = typer.Typer(no_args_is_help=True, **settings)
     application.callback()(_root)
@@ -50,7 +50,7 @@ def _application() -> typer.Typer:
         except Exception as error:
             registry().problems.append(f"{offer.plugin}: its command '{name}' is ignored: {error}")
         else:
-            command = with_settings_flags(offer.value) if is_ours else offer.value
+            command = with_settings_flags(offer.value, is_invoked=name in arguments[:1]) if is_ours else offer.value
             application.command(name, cls=WithOptionalValues if is_ours else None)(command)
     return application
 
@@ -69,11 +69,12 @@ def _after_interrupt(results: Results) -> int:
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     show_messages()
+    arguments = sys.argv[1:] if arguments is None else arguments
     results = Results()
     try:
         with ProgressBars():
             # No wildcard expansion: it could turn vol[1].npy into vol1.npy.
-            _application()(arguments, prog_name="lfbp", windows_expand_args=False, obj=results)
+            _application(arguments)(arguments, prog_name="lfbp", windows_expand_args=False, obj=results)
     except SystemExit as stop:
         if stop.code == _INTERRUPTED:
             return _after_interrupt(results)

@@ -9,8 +9,9 @@ from lfbp_core.geometry.specs import GEOMETRIES
 from lfbp_core.operators.backend import BACKENDS
 from lfbp_core.plugins.registry import COMMANDS, Catalogue, registry
 from lfbp_deploy.methods.graphs import available_providers, package_clash
+from lfbp_deploy.options.groups import CORRECTIONS
 
-_CATALOGUES: list[Catalogue[Any]] = [GEOMETRIES, BACKENDS, READERS, WRITERS, COMMANDS]
+_CATALOGUES: list[Catalogue[Any]] = [GEOMETRIES, BACKENDS, READERS, CORRECTIONS, WRITERS, COMMANDS]
 
 
 def _obstacle(backend: Backend) -> str | None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Context, Option
 
-from lfbp_deploy.apps.cli.flags import Command
+from lfbp_deploy.apps.cli.flags import Command, parameters_of, set_parameters
 
 _STORED = "lfbp.settings"
 _PANEL = "Saved settings"
@@ -18,8 +18,9 @@ def _keyword(name: str, annotation: Any, default: Any = None) -> inspect.Paramet
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
 
-def with_settings_flags(command: Command) -> Command:
-    parameters, name = inspect.signature(command).parameters, command.__name__
+def with_settings_flags(command: Command, *, is_invoked: bool) -> Command:
+    parameters = {each.name: each for each in parameters_of(command, is_invoked=is_invoked)}
+    name = command.__name__
     own = inspect.getargs(command.__code__).args
     switches = [key for key, each in parameters.items() if each.default is False and not key.startswith("no_")]
 
@@ -68,7 +69,7 @@ def with_settings_flags(command: Command) -> Command:
     )
     writing = Option(metavar="FILE", help="Also save this command's options, as YAML.", rich_help_panel=_PANEL)
     shown = [
-        *(each.replace(kind=each.KEYWORD_ONLY) for each in parameters.values()),
+        *parameters.values(),
         *(
             _keyword(
                 f"no_{key}",
@@ -81,6 +82,5 @@ def with_settings_flags(command: Command) -> Command:
         _keyword("save_settings", Annotated[Path | None, writing]),
         _keyword("context", Context),
     ]
-    run.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
-    run.__annotations__ = {each.name: each.annotation for each in shown}
+    set_parameters(run, shown)
     return run

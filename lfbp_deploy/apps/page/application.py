@@ -15,7 +15,7 @@ from lfbp_core.formats.writer import WRITERS
 from lfbp_core.support.messages import log, quietly
 from lfbp_deploy.analysis.qualification.study import REPORT, REPORT_LAYOUT
 from lfbp_deploy.apps.page.browsing import free_name, listing
-from lfbp_deploy.apps.page.folders import PAGE_OPTIONS, Folders, OutOfReach
+from lfbp_deploy.apps.page.folders import Folders, OutOfReach, page_options
 from lfbp_deploy.apps.page.jobs import Jobs
 from lfbp_deploy.apps.page.orders import order_for
 from lfbp_deploy.apps.page.requests import check_body, sent
@@ -24,7 +24,7 @@ from lfbp_deploy.apps.page.volume_routes import volume_routes
 from lfbp_deploy.apps.watching.watcher import ask_again
 from lfbp_deploy.formats.readers.own_outputs import is_ours
 from lfbp_deploy.options import forms
-from lfbp_deploy.options.groups import OPTIONS
+from lfbp_deploy.options.groups import all_options
 from lfbp_deploy.options.plain import without_defaults
 
 _STATIC = Path(__file__).with_name("static")
@@ -98,7 +98,7 @@ def _add_settings(application: Flask, folders: Folders) -> None:
     @application.post("/api/settings/read")
     def read() -> dict[str, Any]:
         stored = lfbp_deploy.read_settings(folders.readable(sent("path")))
-        return folders.confined(without_defaults({key: stored[key] for key in stored if key in PAGE_OPTIONS}))
+        return folders.confined(without_defaults({key: stored[key] for key in stored if key in page_options()}))
 
     @application.post("/api/settings/write")
     def write() -> Answer:
@@ -156,10 +156,9 @@ def make_application(folders: Folders, jobs: Jobs, at_hand: ScanAtHand) -> Flask
     def facts() -> dict[str, Any]:
         return {
             "version": version("lfbp"),
-            "options": {keyword: _described(OPTIONS[keyword]) for keyword in PAGE_OPTIONS},
+            "options": {keyword: _described(all_options()[keyword]) for keyword in page_options()},
             "formats": {writer.name: next(iter(writer.endings), "") for writer in WRITERS.values()},
             "can_train": all(map(find_spec, ("torch", "onnx"))),
-            "has_rings": find_spec("algotom") is not None,
         }
 
     _add_files(application, folders)

@@ -10,12 +10,15 @@ import lfbp_deploy
 from lfbp_core import LfbpError
 from lfbp_core.loading import files_named
 from lfbp_deploy.formats.readers.raw import open_stored
-from lfbp_deploy.options.groups import OPTIONS, ScanOptions, check_keywords, options_from
+from lfbp_deploy.options.groups import ScanOptions, all_options, check_keywords, options_from
 from lfbp_deploy.options.plain import Settings, with_paths_renamed, without_defaults
 from lfbp_deploy.pipeline.stacking import scans_at
 
 _NOT_FROM_THE_PAGE = ("scheduler", "overwrite")  # one reaches the network, and the other needs a question first
-PAGE_OPTIONS = [keyword for keyword in OPTIONS if keyword not in _NOT_FROM_THE_PAGE]
+
+
+def page_options() -> list[str]:
+    return [keyword for keyword in all_options() if keyword not in _NOT_FROM_THE_PAGE]
 
 
 class OutOfReach(LfbpError):
@@ -76,7 +79,7 @@ class Folders:
         """Those that the page has sent."""
         if not isinstance(keywords, Mapping):
             raise LfbpError("Settings are keywords with their values.")
-        check_keywords(keywords, PAGE_OPTIONS)
+        check_keywords(keywords, page_options())
         return self.confined(without_defaults(lfbp_deploy.read_settings(keywords)))
 
     def scans(self, names: Any) -> list[Path]:

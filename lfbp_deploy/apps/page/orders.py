@@ -11,14 +11,20 @@ from lfbp_deploy.apps.page.folders import Folders
 from lfbp_deploy.apps.page.jobs import Order
 from lfbp_deploy.apps.page.requests import sent
 from lfbp_deploy.options.command_line import arguments_for
-from lfbp_deploy.options.groups import MethodOptions, OutputOptions, ScanOptions, options_from
+from lfbp_deploy.options.groups import (
+    MethodOptions,
+    OutputOptions,
+    ScanOptions,
+    options_from,
+    options_of_corrections,
+)
 from lfbp_deploy.options.plain import Settings
 
 
 def _for_command(name: str, settings: Settings) -> Settings:
     for group in (ScanOptions, MethodOptions, OutputOptions):  # so that a mistake shows now, and not in the queue
         options_from(settings, group)
-    flags = COMMANDS.find(name).__annotations__
+    flags = {*COMMANDS.find(name).__annotations__, *(each.name for each in options_of_corrections())}
     return {keyword: value for keyword, value in settings.items() if keyword in flags}
 
 

@@ -22,7 +22,6 @@ from lfbp_deploy.options.groups import ScanOptions, keywords_of
 from lfbp_deploy.options.plain import Settings
 
 _FEW_ROWS = 8  # such a view is a sliver, so the middle row's sinogram is shown
-_FOR_INSPECT = [*keywords_of(ScanOptions, without=["rings"]), "model"]
 
 
 class Stopped(HTTPException):
@@ -61,7 +60,8 @@ def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
 
     def inspected(**more: Any) -> dict[str, Any]:
         settings = folders.settings(sent("settings"))
-        reading = {key: value for key, value in settings.items() if key in _FOR_INSPECT and value != "auto"}
+        known = [*keywords_of(ScanOptions, without=["rings"]), "model"]
+        reading = {key: value for key, value in settings.items() if key in known and value != "auto"}
         folders.check_views(scans := folders.scans(sent("scans")), settings)
         with quietly():  # what is on `auto` is measured for the preview
             return lfbp_deploy.inspect(scans, fingerprint=False, **reading, **more)

@@ -22,7 +22,7 @@ from lfbp_core.support.text import read_json, read_text
 from lfbp_core.support.yaml_files import dump_yaml, parse_yaml
 from lfbp_deploy.formats.volumes.sidecar import is_provenance
 from lfbp_deploy.formats.volumes.stored import is_volume, provenance_of
-from lfbp_deploy.options.groups import OPTIONS
+from lfbp_deploy.options.groups import all_options
 from lfbp_deploy.options.plain import Settings, plain_settings, with_paths_renamed, without_defaults
 
 SettingsSource = str | PathLike[str] | Mapping[str, Any]
@@ -39,12 +39,15 @@ def _keywords_of_commands() -> frozenset[str]:
 
 def _checked(content: Mapping[Any, Any], source: str) -> Settings:
     settings: Settings = {}
+    if "tilt" in content:  # as version 0.3 saved a sweep of tilts
+        keys = plain_settings({"set": content.get("set")}).get("set", {}) | {"tilt": content["tilt"]}
+        content = {key: value for key, value in content.items() if key != "tilt"} | {"set": keys}
     for key, value in content.items():
         keyword = str(key).strip().lower().lstrip("-").replace("-", "_")
         keyword = "as_json" if keyword == "json" else keyword
         if keyword in _ARGUMENTS:
             raise LfbpError(f"{source}: '{key}' is not a setting. Give it to the command itself.")
-        if keyword not in OPTIONS and keyword not in _keywords_of_commands():
+        if keyword not in all_options() and keyword not in _keywords_of_commands():
             is_geometry = keyword in ("kind", "angles", "detector", "volume")
             advice = (
                 "Give a geometry file with --geometry."

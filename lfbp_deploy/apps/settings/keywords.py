@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
+from lfbp_core import LfbpError
 from lfbp_deploy.apps.settings.files import check_settings_output, write_settings
 from lfbp_deploy.apps.settings.ranking import outranked, usable_settings
 from lfbp_deploy.options.groups import Options, check_keywords, keywords_of
@@ -20,6 +21,8 @@ _ENDLESS = ("watch", "gui")
 @contextmanager
 def saving(output: str | PathLike[str] | None, command: str, settings: Mapping[str, Any]) -> Iterator[None]:
     """Settings are saved once they have worked, or at the start of a command that runs until it is stopped."""
+    if not isinstance(output, str | PathLike | None):
+        raise LfbpError(f"`save_settings` takes a path, not {type(output).__name__}.")
     overwrite = bool(settings.get("overwrite"))
     if output is not None and command in _ENDLESS:
         write_settings(output, settings)
@@ -43,10 +46,10 @@ def takes_settings(
         own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
         positional = [each.name for each in own if each.kind is not each.KEYWORD_ONLY]
         required = {each.name for each in own if each.default is each.empty} - {"output"}
-        known = {*(each.name for each in own), *keywords_of(*groups, without=without)}
 
         @wraps(function)
         def with_settings(*arguments: Any, settings: Any = None, save_settings: Any = None, **given: Any) -> Result:
+            known = {*(each.name for each in own), *keywords_of(*groups, without=without)}
             if groups:
                 check_keywords(given, known)
             passed = {key: given.pop(key) for key in required & given.keys()}

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lfbp_core import LfbpError, Scan
-from lfbp_core.support.messages import log, noted_warnings
+from lfbp_core.support.messages import log, noted_findings
 from lfbp_deploy.apps.watching.changes import Change, change_since, entry_for
 from lfbp_deploy.apps.watching.confinement import check_within, open_within
 from lfbp_deploy.apps.watching.follower import Follower
@@ -15,15 +15,16 @@ from lfbp_deploy.apps.watching.ledger import Entry, Ledger, Snapshot, checksum_o
 from lfbp_deploy.apps.watching.setups import Setup
 from lfbp_deploy.apps.watching.status import Status
 from lfbp_deploy.apps.watching.withdrawal import withdraw
-from lfbp_deploy.engine.job import Job
+from lfbp_deploy.engine.reconstruction import Reconstruction
 from lfbp_deploy.formats.writers.choosing import stem_for
 from lfbp_deploy.formats.writers.destination import Destination
 from lfbp_deploy.formats.writers.notice import DOUBTFUL
+from lfbp_deploy.pipeline.acquisition import Acquisition
 from lfbp_deploy.pipeline.geometry import states_view_count
 from lfbp_deploy.pipeline.prepared import PreparedScan
 from lfbp_deploy.pipeline.sampling import usual_every
-from lfbp_deploy.pipeline.stacked import StackedScan
-from lfbp_deploy.pipeline.stacking import prepare_scans, scans_at
+from lfbp_deploy.pipeline.setting_up import completed, described
+from lfbp_deploy.pipeline.stacking import prepare_scan, scans_at
 
 
 class Watch(NamedTuple):
@@ -144,7 +145,7 @@ class Arrival:
             self._followed = len(settled)
             self._follower.advance(self._files, settled)
 
-    def _may_grow(self, scan: PreparedScan, parts: int) -> bool:
+    def _may_grow(self, scan: Acquisition, parts: int) -> bool:
         """If nothing states the number of views, only a long pause shows that the last one has arrived."""
         reading, model = self._setup.reading, self._setup.choice.model
         # A scan that fits the model without its --every may be only the start of one that fits with it.
@@ -156,29 +157,28 @@ class Arrival:
     def _try_single(self, may_wait: bool) -> bool:
         setup = self._setup
         with closing(open_within(self.path, setup.reading, self._watch.folder)) as stored:
-            scan = PreparedScan(self.path, stored, setup.reading, model=setup.choice.model)
+            scan = described(self.path, stored, setup.reading, model=setup.choice.model)
             if may_wait and self._may_grow(scan, parts=1):
                 return False
-            seen = self._follower.glances_for(scan, self._files) if self._follower else ()
-            scan.complete(seen=seen, memory=setup.options.memory)
-            self._reconstruct(Job(scan, setup.choice), [scan])
+            seen = self._follower.summaries_for(scan, self._files) if self._follower else ()
+            scan = completed(scan, seen=seen, memory=setup.options.memory)
+            self._reconstruct(Reconstruction(PreparedScan.of(scan, setup.reading), setup.choice))
         return True
 
     def _try_stack(self, may_wait: bool) -> bool:
         reading, choice, memory = self._setup.reading, self._setup.choice, self._setup.options.memory
         with (
             self._open_parts(),
-            closing(prepare_scans([self.path], reading, model=choice.model, memory=memory)) as scan,
+            closing(prepare_scan([self.path], reading, model=choice.model, memory=memory)) as scan,
         ):
-            assert isinstance(scan, StackedScan)
             # Unless the headers or --heights count the parts, only a long pause shows that the last one is in.
-            is_counted = scan.stored.parts > 1 or reading.heights not in (None, "auto")
+            is_counted = scan.parts[0].stored.parts > 1 or reading.heights not in (None, "auto")
             if may_wait and (not is_counted or any(self._may_grow(part, len(scan.parts)) for part in scan.parts)):
                 return False
-            self._reconstruct(Job(scan, choice), scan.parts)
+            self._reconstruct(Reconstruction(scan, choice))
         return True
 
-    def _destination(self, job: Job, entry: Entry, mark: str = "") -> Destination:
+    def _destination(self, job: Reconstruction, entry: Entry, mark: str = "") -> Destination:
         ending, ledger = self._setup.ending, self._watch.ledger
         stem = stem_for(self.path.name if self.path.is_dir() else self.path.stem, ending) + mark
         output = ledger.free_name(self.name, Path(self.name).with_name(stem).as_posix(), ending)
@@ -190,18 +190,18 @@ class Arrival:
         """At the last moment, when all warnings are in. So a volume never appears without its notice."""
         if not entry.still_describes(snapshot(self.path)):
             raise LfbpError("its files changed while it was being read.")
-        entry.doubts = self._setup.doubts_among(noted_warnings())
+        entry.doubts = [f"{each} [{each.code}]" for each in noted_findings() if not self._setup.accepts(each)]
         self._watch.ledger.write(entry)
         return entry.doubts
 
-    def _reconstruct(self, job: Job, parts: Sequence[PreparedScan]) -> None:
-        entry = entry_for(self.name, self.path, self._files, [part.as_stored for part in parts])
+    def _reconstruct(self, job: Reconstruction) -> None:
+        entry = entry_for(self.name, self.path, self._files, [part.files.scan for part in job.scan.parts])
         log.info("Starting %s.", self.name)
         self._watch.status.set(self.name, "working")
         self._watch.status.write()
         destination = self._destination(job, entry)
         self._earlier_volume = ""
-        streamed = self._follower.volume_for(parts[0], self._files) if self._follower else None
+        streamed = self._follower.volume_for(job.scan, self._files) if self._follower else None
         self._follower = None
         with ExitStack() as working:
             if streamed is None:

@@ -12,7 +12,7 @@ from lfbp_deploy.apps.watching.ledger import Entry, Snapshot, checksum_of_snapsh
 from lfbp_deploy.formats.readers.images import SUFFIXES
 from lfbp_deploy.formats.readers.listing import role_of
 from lfbp_deploy.formats.readers.numbering import pattern_of
-from lfbp_deploy.pipeline.fingerprint import checksum_beside_views, checksum_of_frame
+from lfbp_deploy.pipeline.scan_files import checksum_beside_views, checksum_of_frame
 
 OpenParts = Callable[[], AbstractContextManager[Sequence[Scan]]]
 

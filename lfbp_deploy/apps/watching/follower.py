@@ -6,7 +6,7 @@ checks that. If anything has changed, the scan is reconstructed again from its f
 
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path
 
@@ -14,28 +14,46 @@ import numpy as np
 
 from lfbp_core import LfbpError, Scan
 from lfbp_core.support.arrays import Float32, ceil_div
-from lfbp_core.support.messages import log, noting_warnings
+from lfbp_core.support.messages import log, noting_findings
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.apps.watching.confinement import open_within
 from lfbp_deploy.apps.watching.ledger import Snapshot, name_within
 from lfbp_deploy.apps.watching.setups import Setup
-from lfbp_deploy.engine.budget import budget_bytes
-from lfbp_deploy.engine.job import Job
-from lfbp_deploy.engine.work import Work
+from lfbp_deploy.engine.runner import Runner
 from lfbp_deploy.methods.stream import ViewStream
+from lfbp_deploy.options.budget import budget_bytes
 from lfbp_deploy.options.groups import ScanOptions
+from lfbp_deploy.pipeline.acquisition import Acquisition
+from lfbp_deploy.pipeline.correction import are_the_same
 from lfbp_deploy.pipeline.prepared import PreparedScan
+from lfbp_deploy.pipeline.repairs import Tally
+from lfbp_deploy.pipeline.scan_files import ScanFiles
+from lfbp_deploy.pipeline.setting_up import described, fitted
+from lfbp_deploy.pipeline.stored_frames import StoredFrames
 
 _LEAST_VIEWS = 3  # fewer files do not show which of a folder's images are the views
 _GROUP, _LARGE_GROUPS = 8, 10
 
 
-_Signed = list[tuple[Path, list[int]]]
+_Stamped = list[tuple[Path, list[int]]]
+
+
+@dataclass(frozen=True)
+class _Progress:
+    """What has been made of the first views, and the files that went into it."""
+
+    scan: Acquisition
+    stream: ViewStream
+    least_group: int
+    other_files: _Stamped
+    view_files: _Stamped = field(default_factory=list)
+    summaries: list[Float32] = field(default_factory=list)
+    tallies: dict[int, Tally] = field(default_factory=dict)
+    checksums: dict[int, str] = field(default_factory=dict)
 
 
 def _needing_every_view(reading: ScanOptions) -> str | None:
     flags = {
-        "--rings": reading.rings,
         "--skip": reading.skip,
         "--sinograms": reading.sinograms,
         "--center auto": reading.center == "auto",
@@ -46,25 +64,22 @@ def _needing_every_view(reading: ScanOptions) -> str | None:
 
 class Follower:
     def __init__(self, folder: Path, setup: Setup, watched: Path) -> None:
-        self._folder, self._watched = folder, watched
-        self._reading, self._choice, self._options = setup.reading, setup.choice, setup.options
-        self._scan: PreparedScan | None = None
-        self._stream: ViewStream | None = None
-        self._used_views: _Signed = []
-        self._used_others: _Signed = []
-        self._glances: list[Float32] = []
-        self._group, self._least = _GROUP, 1
+        self._folder = folder
+        self._watched = watched
+        self._setup = setup
+        self._progress: _Progress | None = None
         self._declined = False
 
-    def _signed(self, paths: Sequence[Path], files: Snapshot) -> _Signed:
+    def _stamped(self, paths: Sequence[Path], files: Snapshot) -> _Stamped:
         return [(path, files.get(name_within(self._folder, path), [])) for path in paths]
 
-    def _still_valid(self, scan: Scan, every: int, files: Snapshot) -> bool:
-        views = scan.view_files[::every][: len(self._used_views)]
-        return (self._used_views, self._used_others) == (
-            self._signed(views, files),
-            self._signed(scan.files, files),
-        )
+    def _valid_progress(self, stored: Scan, files: Snapshot) -> _Progress | None:
+        """What has been done, unless a file that went into it has changed."""
+        done = self._progress
+        if done is None or done.other_files != self._stamped(stored.files, files):
+            return None
+        views = stored.view_files[:: done.scan.sampling.every][: len(done.view_files)]
+        return done if done.view_files == self._stamped(views, files) else None
 
     def advance(self, files: Snapshot, settled: set[str]) -> None:
         """Take in the views that have stopped changing."""
@@ -74,73 +89,83 @@ class Follower:
         # Its warnings are given, and noted, when the finished scan is read.
         with (
             suppress(LfbpError),
-            noting_warnings(),
-            closing(open_within(self._folder, self._reading, self._watched)) as scan,
+            noting_findings(),
+            closing(open_within(self._folder, self._setup.reading, self._watched)) as stored,
         ):
-            if len(scan.view_files) < _LEAST_VIEWS or scan.gap:
+            if len(stored.view_files) < _LEAST_VIEWS or stored.gap:
                 return
-            if not (self._scan and self._still_valid(scan, self._scan.sampling.every, files)):
-                self._start(scan, files)
-            if self._scan and self._stream:
-                waiting = scan.view_files[:: self._scan.sampling.every][
-                    len(self._used_views) : self._scan.geometry.views
-                ]
-                ready = list(takewhile(lambda path: name_within(self._folder, path) in settled, waiting))
-                # A view that needs a neighbour which has not settled fails, and is tried again later.
-                self._scan.follow(scan, len(self._used_views) + len(ready))
-                if len(ready) < min(self._least, self._scan.geometry.views - len(self._used_views)):
-                    return
-                for run in chunks(len(ready), self._group):
-                    indices = range(len(self._used_views), len(self._used_views) + len(ready[run]))
-                    self._stream.add(indices, self._scan.read(indices))
-                    self._glances += self._scan.glances(indices)
-                    self._used_views += self._signed(ready[run], files)
+            self._progress = self._valid_progress(stored, files)
+            self._progress = self._progress or self._start(stored, files)
+            if self._progress:
+                self._add_views(self._progress, stored, files, settled)
 
-    def _start(self, scan: Scan, files: Snapshot) -> None:
-        self._scan = self._stream = None
-        self._used_views, self._glances, self._used_others = [], [], self._signed(scan.files, files)
-        if flag := _needing_every_view(self._reading):
-            self._decline(f"{flag} needs every view")
+    def _add_views(self, done: _Progress, stored: Scan, files: Snapshot, settled: set[str]) -> None:
+        sampling = done.scan.sampling
+        first = len(done.view_files)
+        waiting = stored.view_files[:: sampling.every][first : done.scan.geometry.views]
+        ready = list(takewhile(lambda path: name_within(self._folder, path) in settled, waiting))
+        if len(ready) < min(done.least_group, done.scan.geometry.views - first):
             return
-        reading = replace(self._reading, sinograms=False)  # the first few views cannot show otherwise
-        prepared = PreparedScan(self._folder, scan, reading, model=self._choice.model)
-        job = Job(prepared, self._choice)
-        if job.method.needs_every_view:
-            self._decline(f"{job.method.name} needs every view")
-            return
-        work = Work(job.scan, job.method, budget_bytes(self._options.memory), self._folder)
-        if not work.space.plan.holds_volume:
-            self._decline("its volume is larger than the memory budget")
-            return
-        self._scan, self._stream = prepared, ViewStream(job.method)
+        # A view that needs a neighbour which has not settled fails, and is tried again later.
+        grown = ScanFiles(self._folder, stored, done.scan.options)
+        frames = StoredFrames(grown.watched, sampling.transpose, (first + len(ready)) * sampling.every)
+        scan = replace(done.scan, frames=frames)
+        for run in chunks(len(ready), max(_GROUP, done.least_group)):
+            views = range(first + run.start, first + run.stop)
+            done.stream.add(views, scan.read(views))
+            done.summaries.extend(scan.summaries(views))
+            done.view_files.extend(self._stamped(ready[run], files))
+            done.tallies.update(scan.tallies)
+            done.checksums.update(grown.checksums)
+
+    def _start(self, stored: Scan, files: Snapshot) -> _Progress | None:
+        setup = self._setup
+        flag = _needing_every_view(setup.reading)
+        if flag:
+            return self._decline(f"{flag} needs every view")
+        reading = replace(setup.reading, sinograms=False)  # the first few views cannot show otherwise
+        scan = fitted(described(self._folder, stored, reading, model=setup.choice.model))
+        views = PreparedScan.of(scan, reading).views
+        method = setup.choice.method_for(scan.geometry)
+        if views.deferred:
+            return self._decline(f"the correction '{views.deferred[0].name}' needs every view")
+        if method.needs_every_view:
+            return self._decline(f"{method.name} needs every view")
+        runner = Runner(views, method, budget_bytes(setup.options.memory), self._folder)
+        if not runner.space.plan.holds_volume:
+            return self._decline("its volume is larger than the memory budget")
         # A GPU copies the whole volume back after each group, and two stages gain nothing from a few views.
-        if work.on_gpu or work.approximates:
-            self._group = self._least = min(work.space.plan.group, ceil_div(job.geometry.views, _LARGE_GROUPS))
+        large_group = min(runner.space.plan.group, ceil_div(scan.geometry.views, _LARGE_GROUPS))
+        least_group = large_group if runner.on_gpu or runner.approximates else 1
+        return _Progress(scan, ViewStream(method), least_group, self._stamped(stored.files, files))
 
-    def _decline(self, reason: str) -> None:
+    def _decline(self, reason: str) -> _Progress | None:
         self._declined = True
         log.info(
             "%s cannot be done view by view, as %s. It will be done when it is complete.", self._folder.name, reason
         )
+        return None
 
-    def glances_for(self, scan: PreparedScan, files: Snapshot) -> list[Float32]:
+    def summaries_for(self, scan: Acquisition, files: Snapshot) -> list[Float32]:
         """What was seen of the first views, so that they need not be read again to find blank ones."""
-        same = self._scan and self._scan.options == scan.options
-        return self._glances if same and self._still_valid(scan.stored, scan.sampling.every, files) else []
+        done = self._valid_progress(scan.stored, files)
+        return done.summaries if done and done.scan.options == scan.options else []
 
     def volume_for(self, scan: PreparedScan, files: Snapshot) -> Float32 | None:
         """The volume, if what was streamed is exactly what the finished `scan` would give."""
-        early = self._scan
-        if early is None or self._stream is None or self._stream.missing:
+        [final] = scan.parts
+        done = self._valid_progress(final.stored, files)
+        if done is None or done.stream.missing:
             return None
-        same = (
-            early.options == scan.options
-            and self._still_valid(scan.stored, scan.sampling.every, files)
-            and early.correction.same_as(scan.correction)
-            and early.geometry.volume == scan.geometry.volume
-            and np.array_equal(early.geometry.vectors, scan.geometry.vectors)
+        early = done.scan
+        is_same = (
+            early.options == final.options
+            and are_the_same(early.corrections, final.corrections)
+            and early.geometry.volume == final.geometry.volume
+            and np.array_equal(early.geometry.vectors, final.geometry.vectors)
         )
-        if not same:
+        if not is_same:
             return None
-        scan.adopt_findings(early)
-        return self._stream.finish()
+        final.tallies.update(done.tallies)
+        final.files.checksums.update(done.checksums)
+        return done.stream.finish_with(scan.views.noise)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from lfbp_core import LfbpError, get_backend
+from lfbp_core.support.messages import Finding
 from lfbp_deploy.apps.settings.ranking import outranked, settings_of_pattern
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.formats.writers.choosing import writer_for
@@ -17,7 +18,7 @@ from lfbp_deploy.pipeline.geometry import parse_settings, values_of_file
 
 @dataclass(frozen=True)
 class Setup:
-    """ending: of the volumes' names. accepted: parts of warnings that do not make a volume doubtful."""
+    """ending: of the volumes' names. accepted: the codes or some words of findings that mark no volume."""
 
     reading: ScanOptions
     choice: MethodChoice
@@ -35,16 +36,20 @@ class Setup:
         if not isinstance(accepted, list | tuple) or not all(
             isinstance(text, str) and text.strip() for text in accepted
         ):
-            raise LfbpError('--accept takes some words of a warning, such as "Photon starvation".')
+            raise LfbpError(
+                "--accept takes the code of a warning, such as photon-starvation, or some of its words."
+            )
         reading, choice = options_from(keywords, ScanOptions), MethodChoice(options_from(keywords, MethodOptions))
         get_backend(choice.options.backend)
-        parse_settings(reading.settings)
+        parse_settings(reading.set)
         values_of_file(reading)
         writing = options_from({**keywords, "overwrite": None, "scheduler": None}, OutputOptions)
         return cls(reading, choice, writing, ending, accepted)
 
-    def doubts_among(self, warnings: Sequence[str]) -> list[str]:
-        return [each for each in warnings if not any(text.lower() in each.lower() for text in self.accepted)]
+    def accepts(self, finding: Finding) -> bool:
+        return any(
+            each.strip().lower() == finding.code or each.lower() in finding.lower() for each in self.accepted
+        )
 
 
 def _parts_of(pattern: str) -> list[str]:

@@ -12,7 +12,7 @@ from lfbp_core.formats.finding import find_reader
 from lfbp_core.support.leftovers import clear_leftovers
 from lfbp_core.support.listening import stop_if_cancelled
 from lfbp_core.support.locks import exclusively
-from lfbp_core.support.messages import log, noting_warnings
+from lfbp_core.support.messages import log, noting_findings
 from lfbp_deploy.apps.watching.arrival import Arrival, Watch
 from lfbp_deploy.apps.watching.confinement import leads_out
 from lfbp_deploy.apps.watching.ledger import FOLDER, Ledger
@@ -84,7 +84,7 @@ class Watcher:
         if rest and rest.changed == changed and now < rest.until:
             return
         self._resting.pop(arrival.name, None)
-        with noting_warnings():
+        with noting_findings():
             if arrival.attend(now):
                 seconds = min(_REST_PER_SCAN * len(self._arrivals), _LONGEST_REST)
                 self._resting[arrival.name] = _Rest(changed, now + seconds)

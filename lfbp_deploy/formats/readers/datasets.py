@@ -13,7 +13,7 @@ from lfbp_core.geometry.specs import looks_like_radians
 from lfbp_core.support.arrays import Array
 from lfbp_core.support.limits import MAX_VIEWS
 from lfbp_core.support.units import millimetres_in
-from lfbp_deploy.formats.readers.rows import ALL_ROWS, RowReader
+from lfbp_deploy.formats.readers.rows import ALL_ROWS
 
 _FILTERS = {307: "BZip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstd", 32026: "Blosc2"}
 _KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "j": 1 / 1.602176634e-16}
@@ -98,7 +98,11 @@ def release(datasets: Sequence[Any]) -> None:
 def view_reader(dataset: Any, read: Callable[[int, slice], Array]) -> Callable[[int], Array]:
     """From a function that reads some rows of a view. Of a compressed dataset, that would save nothing."""
     is_plain = not dataset.is_virtual and not dataset.id.get_create_plist().get_nfilters()
-    return RowReader(read) if is_plain else lambda view: read(view, ALL_ROWS)
+
+    def read_view(view: int, rows: slice = ALL_ROWS) -> Array:
+        return read(view, rows)
+
+    return read_view if is_plain else lambda view: read_view(view)
 
 
 def _check_filters(dataset: Any, path: Path) -> None:

@@ -11,7 +11,7 @@ from lfbp_core.support.arrays import Array
 from lfbp_deploy.formats.readers.frames import KEEP_ODD_FRAMES, Frame, calibration
 from lfbp_deploy.formats.readers.images import check_view_shape, decoding, locate_pixels, read_image
 from lfbp_deploy.formats.readers.listing import ViewListing, list_views, words_of
-from lfbp_deploy.formats.readers.rows import ALL_ROWS, RowReader, StoredPixels
+from lfbp_deploy.formats.readers.rows import ALL_ROWS, StoredPixels
 
 _LATER = re.compile(r"(?<![a-z])(after|post|end|last|final|nach(her)?)(?![a-z])")
 _Read = Callable[[Path], Array]
@@ -49,7 +49,7 @@ def _view_reader(
                 return pixels.read(rows)
         return check_view_shape(read(path), shape, str(path))[rows]
 
-    return RowReader(read_view) if locate(paths[0]) else read_view
+    return read_view if locate(paths[0]) else lambda view: read_view(view)
 
 
 def open_listing(listing: ViewListing, read: _Read, locate: _Locate) -> Scan:
@@ -63,11 +63,13 @@ def open_listing(listing: ViewListing, read: _Read, locate: _Locate) -> Scan:
     ]
     before = [path for path in listing.flats if path not in after]
     frames = _calibration(*map(_stamped, (before, after, listing.darks)), shape, read, KEEP_ODD_FRAMES.get())
+    flat = frames["flat"]
+    if isinstance(flat, dict):
+        flat = {place * len(paths) - 0.5: each for place, each in flat.items()}
     return Scan(
         shape=(len(paths), rows, columns),
         read_view=_view_reader(paths, shape, read, cache(locate)),
-        flat=frames["flat"],
-        flats={place * len(paths) - 0.5: flat for place, flat in frames["flats"].items()},
+        flat=flat,
         dark=frames["dark"],
         assumptions=listing.notes,
         doubts=[*listing.doubts, *frames["doubts"]],

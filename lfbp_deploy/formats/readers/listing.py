@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 
 from lfbp_core import LfbpError
+from lfbp_core.support.messages import Finding
 from lfbp_deploy.formats.readers.images import SUFFIXES
 from lfbp_deploy.formats.readers.numbering import pattern_of, view_numbers
 from lfbp_deploy.formats.readers.own_outputs import is_ours
@@ -144,7 +145,8 @@ def list_files(folder: Path, prefix: str, suffixes: Collection[str]) -> ViewList
     for pattern, count in Counter(pattern_of(path.stem) for path in strays).items():
         if not prefix and "/" in pattern and count > max(2, len(views) / _STRAY_SHARE):
             example = next(path.name for path in strays if pattern_of(path.stem) == pattern)
-            listing.doubts.append(
+            text = (
                 f"{count} images like {example} are left out. If they are views too, name them as the others are."
             )
+            listing.doubts.append(Finding("images-left-out", text))
     return listing

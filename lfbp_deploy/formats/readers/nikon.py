@@ -5,6 +5,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from lfbp_core import LfbpError
+from lfbp_core.support.messages import Finding
 from lfbp_core.support.tables import read_angles
 from lfbp_deploy.formats.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
 from lfbp_deploy.formats.readers.listing import visible
@@ -112,10 +113,11 @@ class NikonReader(HeaderReader):
             geometry |= {"kind": "laminography", "tilt": -tilt}
             notes.append(f"ObjectTilt={tilt:g} gives tilt={-tilt:g}. Check it with `lfbp sweep --tilt`.")
         elif match := _TILT_IN_NAME.search(name):
-            doubts.append(
+            text = (
                 f"The scan's name, '{name}', speaks of a tilt, but its header has none. If the axis was tilted, it "
                 f"needs --set kind=laminography --set tilt={match[1] or match[2]}, or the opposite sign."
             )
+            doubts.append(Finding("tilt-only-in-name", text))
         else:
             notes.append(
                 "The header has no tilt. For laminography, add --set kind=laminography --set tilt=DEGREES."

@@ -10,6 +10,7 @@ import numpy as np
 from lfbp_core import Angles, LfbpError, Scan
 from lfbp_core.geometry.kinds import turns_made
 from lfbp_core.support.arrays import Array, Float64, Indices
+from lfbp_core.support.messages import Finding
 from lfbp_core.support.schema import validate
 from lfbp_core.support.units import millimetres_in
 from lfbp_deploy.formats.readers.datasets import (
@@ -88,13 +89,19 @@ def _flips(detector: Any, mcstas: bool) -> tuple[bool, bool]:
     return flips[0], flips[1]
 
 
+def _distances(entry: Any, detector: Any) -> tuple[float | None, float, float]:
+    """In mm from the object: to any source, and to the detector. Also the magnification."""
+    near = millimetres(entry.get("instrument/source/distance"))
+    behind = millimetres(detector.get("distance")) or 0
+    return near, behind, (near + behind) / near if near else 1
+
+
 def _beam(entry: Any, detector: Any, columns: int, notes: list[str]) -> dict[str, Any]:
     """The pixel size, and the distances of a source that is near enough to matter."""
     of_sample, of_detector = (
         [group.get(f"{axis}_pixel_size") for axis in "yx"] for group in (entry.get("sample", {}), detector)
     )
-    near, behind = millimetres(entry.get("instrument/source/distance")), millimetres(detector.get("distance")) or 0
-    zoom = (near + behind) / near if near else 1
+    near, behind, zoom = _distances(entry, detector)
     sizes = [millimetres(each) or 0 for each in of_sample]
     sizes = sizes if all(sizes) else [(millimetres(each) or 0) / zoom for each in of_detector]
     if not all(sizes):
@@ -116,7 +123,8 @@ def _axis(detector: Any, columns: int, mirrored: bool, doubts: list[str]) -> flo
     stated = (scalar(detector.get(name)) for name in ("x_rotation_axis_pixel_position", "estimated_cor_from_motor"))
     if not (place := next(filter(None, stated), None)) or not -columns / 2 < place < columns:
         if half:
-            doubts.append("This is a half acquisition, but the file does not say where its axis is. Give --center.")
+            text = "This is a half acquisition, but the file does not say where its axis is. Give --center."
+            doubts.append(Finding("axis-not-stated", text))
         return None
     shift = place - (columns - 1) / 2 if place > (0.5 if half else _SURELY_A_COLUMN) * columns else place
     return (columns - 1) / 2 + (-shift if mirrored else shift)
@@ -181,7 +189,8 @@ def _geometry(entry: Any, views: Indices, shape: tuple[int, int, int], path: Pat
         notes.append("The stage moves along the axis during the scan. A rise is taken to be towards the first row.")
     sideways, scale = _travel(entry, "x" if mcstas else "y", views, shape[0])
     if scale and np.ptp(sideways) * scale > 2 * sized["detector"].get("pixel_size", [np.inf])[-1]:
-        doubts.append("The stage moves sideways during the scan, which is not applied. State the views as vectors.")
+        text = "The stage moves sideways during the scan, which is not applied. State the views as vectors."
+        doubts.append(Finding("stage-moves-sideways", text))
     geometry = {key: value for key, value in geometry.items() if value != {}}
     return {"geometry": geometry, "assumptions": notes, "doubts": doubts, "hints": ("detector.center",)}
 
@@ -211,12 +220,15 @@ def read_nxtomo(entry: Any, path: Path) -> Scan:
         return Scan(shape=shape, read_view=None, files=files, close=partial(release, [data]), **frames)
     described = _geometry(entry, views, shape, path)
     described["doubts"] += frames.pop("doubts")
+    _, behind, zoom = _distances(entry, detector)
+    propagation = millimetres(entry.get("sample/propagation_distance"))  # already divided by the magnification
     return Scan(
         shape=(len(views), rows, columns),
         read_view=view_reader(data, lambda view, kept: read(int(views[view]), kept)),
         unit="mm",
         energy=next(filter(None, (kiloelectronvolts(entry.get(name)) for name in _ENERGIES)), None),
-        distance=millimetres(entry.get("sample/propagation_distance")) or millimetres(detector.get("distance")),
+        distance=propagation * zoom if propagation else behind,
+        magnification=zoom,
         files=files,
         close=partial(release, [data]),
         **frames,

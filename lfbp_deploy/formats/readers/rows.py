@@ -1,6 +1,5 @@
 """Reads some rows of a view without the rest, from files that store their pixels uncompressed."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,19 +9,6 @@ import numpy as np
 from lfbp_core.support.arrays import Array
 
 ALL_ROWS = slice(None)
-
-
-@dataclass(frozen=True)
-class RowReader:
-    """A `Scan.read_view` that also takes a slice of rows.
-
-    The ability belongs to the function and not to the scan, so a plugin that wraps `read_view` is never bypassed.
-    """
-
-    read: Callable[[int, slice], Array]
-
-    def __call__(self, view: int, rows: slice = ALL_ROWS) -> Array:
-        return self.read(view, rows)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from lfbp_core.support.arrays import Array
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.limits import check_scan_size
 from lfbp_deploy.formats.readers.images import check_view_shape, decoding, grey, read_image
-from lfbp_deploy.formats.readers.rows import RowReader, StoredPixels
+from lfbp_deploy.formats.readers.rows import ALL_ROWS, StoredPixels
 from lfbp_deploy.formats.readers.tiff import check_tiff, pixels_of
 
 _Shape = tuple[int, int, int]
@@ -36,11 +36,11 @@ def open_contiguous(path: Path, offset: int, shape: _Shape, dtype: np.dtype[Any]
     if path.stat().st_size < offset + shape[0] * size:
         raise ValueError("it ends before its last view")
 
-    def read(view: int, rows: slice) -> Array:
+    def read(view: int, rows: slice = ALL_ROWS) -> Array:
         with decoding(path):
             return StoredPixels(path, offset + int(view) * size, shape[1:], dtype).read(rows)
 
-    return Scan(shape=shape, read_view=RowReader(read))
+    return Scan(shape=shape, read_view=read)
 
 
 def _in_memory(array: Array, path: Path) -> Scan:

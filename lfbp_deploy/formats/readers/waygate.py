@@ -1,5 +1,6 @@
 """Waygate (GE phoenix) `.pca`."""
 
+from lfbp_core.support.messages import Finding
 from lfbp_deploy.formats.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
 
 _MULTI_SCAN, _SHIFTED_AXIS = 4, 16  # bits of [CT] Type
@@ -60,5 +61,5 @@ class WaygateReader(HeaderReader):
             parts=max(2, int(header.number("Multiscan", "NrScans", 2))) if is_part else 1,
             height=_stage_height(header) if is_part else None,
             assumptions=notes,
-            doubts=[shifted] if mode & _SHIFTED_AXIS else [],
+            doubts=[Finding("axis-not-stated", shifted)] if mode & _SHIFTED_AXIS else [],
         )

@@ -17,7 +17,7 @@ from lfbp_core.geometry.vectors import is_in_pixels
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_core.support.files import check_space
 from lfbp_core.support.listening import stop_if_cancelled
-from lfbp_core.support.messages import log, noted_warnings
+from lfbp_core.support.messages import log, noted_findings
 from lfbp_core.support.staging import staged
 from lfbp_core.support.units import MILLIMETRES
 from lfbp_deploy.formats.volumes.sidecar import SIDECAR, write_sidecar
@@ -52,18 +52,31 @@ def length_unit(geometry: Geometry) -> str:
     return "pixel" if is_in_pixels(geometry) else "mm"
 
 
+def _findings() -> dict[str, list[str]]:
+    """The provenance's keys for all that has been found so far."""
+    findings = noted_findings()
+    return {"warnings": [*map(str, findings)], "warning_codes": [finding.code for finding in findings]}
+
+
 class Destination:
     """in_mm: the geometry's lengths are known to be millimetres, so another unit converts them and the values."""
 
     def __init__(
-        self, path: Path, options: OutputOptions, geometry: Geometry, inputs: Sequence[Path] = (), *, in_mm: bool
+        self,
+        path: Path,
+        options: OutputOptions,
+        geometry: Geometry,
+        inputs: Sequence[Path] = (),
+        *,
+        unit: str | None,
+        in_mm: bool,
     ) -> None:
         self.path, self.options, self._geometry = path, options, geometry
         self.writer = writer_for(path)
         self._preview = Preview(geometry.volume)
         self.observers: list[Callable[[int, Float32], None]] = [self._preview.add]
         check_output(path, options.overwrite, inputs)
-        self._unit = options.unit or length_unit(geometry)
+        self._unit = unit or length_unit(geometry)
         if in_mm and self._unit == "pixel":
             raise LfbpError("The scan states its lengths in mm, so they cannot be given the --unit pixel.")
         if is_in_pixels(geometry) and self._unit != "pixel":
@@ -100,7 +113,7 @@ class Destination:
             "lfbp": version("lfbp"),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             **provenance,
-            "warnings": noted_warnings(),
+            **_findings(),
             "dtype": self.options.dtype,
             "window": encoding.window,
             "grey_mapping": {**encoding.mapping(), "unit": f"1/{self._unit}"},
@@ -128,8 +141,8 @@ class Destination:
         ) as partial:
             yield partial
             # The header lacks any warning on the last slices.
-            if self.writer.name not in _WITH_OWN_PROVENANCE or noted_warnings() != info.provenance["warnings"]:
-                write_sidecar(partial, {**json.loads(info.as_json()), "warnings": noted_warnings()})
+            if self.writer.name not in _WITH_OWN_PROVENANCE or noted_findings() != info.provenance["warnings"]:
+                write_sidecar(partial, json.loads(info.as_json()) | _findings())
             doubts = judge() if judge else ()
             if doubts:
                 write_notice(partial, doubts)

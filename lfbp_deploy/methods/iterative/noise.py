@@ -37,14 +37,30 @@ class Noise(NamedTuple):
     def variance(self, line_integrals: Array) -> Array:
         return np.asarray(self.sigma**2 * np.exp(np.clip(self.growth * line_integrals, 0, _DEEPEST)))
 
+    def drawn(self, lines: Float32, rng: np.random.Generator) -> Float32:
+        """Random noise of this kind, for the line integrals of one view."""
+        from scipy.ndimage import correlate1d
+
+        noise = rng.standard_normal(lines.shape, np.float32)
+        for axis, blur in enumerate(self.blur):
+            noise = correlate1d(noise, gaussian_taps(blur), axis, mode="wrap")
+        return np.asarray(noise * np.sqrt(self.variance(lines)), dtype=np.float32)
+
     @property
     def correlation(self) -> tuple[float, float]:
         """With the next row, and the next column."""
-        rows, columns = (float(taps[1:] @ taps[:-1]) for taps in map(bell, self.blur))
+        rows, columns = (float(taps[1:] @ taps[:-1]) for taps in map(gaussian_taps, self.blur))
         return rows, columns
 
 
-def bell(width: float) -> Float64:
+class NoiseSample(NamedTuple):
+    """A few `views` from `sample_of`, which show the object's contrast too, and the scan's noise."""
+
+    views: Float32
+    noise: Noise
+
+
+def gaussian_taps(width: float) -> Float64:
     """A Gaussian blur that keeps the variance of white noise."""
     taps = np.exp(-0.5 * (np.arange(-5, 6) / max(width, 0.05)) ** 2)
     return np.asarray(taps / np.linalg.norm(taps))
@@ -90,7 +106,7 @@ def _deviation(values: Array) -> float:
 
 def gain_of(taps: Float64, blur: float) -> float:
     """The standard deviation that `taps` give for unit noise with this blur."""
-    return float(np.linalg.norm(np.convolve(taps, bell(blur))))
+    return float(np.linalg.norm(np.convolve(taps, gaussian_taps(blur))))
 
 
 def _middle(values: Array, shape: tuple[int, ...]) -> Array:
@@ -202,3 +218,29 @@ def measure_noise(sample: Float32) -> Noise:
         float(np.clip(np.polyfit(signals, logs, 1, w=np.sqrt(counts))[0], 0, fastest)) if len(logs) > 1 else 0.0
     )
     return Noise(float(np.exp(np.average(logs - growth * signals, weights=counts) / 2)), growth, blur)
+
+
+def sample_noise(read: ReadViews, shape: tuple[int, int, int]) -> NoiseSample:
+    views = sample_of(read, shape)
+    return NoiseSample(views, measure_noise(views))
+
+
+def fit_noise(errors: Float32, lines: Float32) -> Noise:
+    """The model of pure noise (views, rows, columns), which lies on these line integrals."""
+    low, high = np.quantile(lines, (0.01, 0.99)).tolist()
+    levels = np.digitize(lines, np.linspace(low, high, _LEVELS + 1)[1:-1]).ravel()
+    counts = np.bincount(levels)
+    squares = np.bincount(levels, np.square(errors).ravel())
+    known = squares > 0
+    if not known.any():
+        return Noise(0.0)
+    signals = np.bincount(levels, lines.ravel())[known] / counts[known]
+    logs = np.log(squares[known] / counts[known])
+    growth = max(0.0, float(np.polyfit(signals, logs, 1, w=np.sqrt(counts[known]))[0])) if len(logs) > 1 else 0.0
+    variances = Noise(1.0, growth).variance(lines)
+    scaled = errors / np.sqrt(variances)
+    correlations = [Noise(1.0, blur=(blur, 0)).correlation[0] for blur in _BLURS]
+    found = (np.mean(scaled * np.roll(scaled, 1, axis)) / np.mean(scaled**2) for axis in (1, 2))
+    rows, columns = (float(np.interp(each, correlations, _BLURS, left=0)) for each in found)
+    sigma = float(np.sqrt(squares.sum() / variances.sum(dtype=np.float64)))
+    return Noise(sigma, growth, (rows if lines.shape[1] > 1 else 0.0, columns))

@@ -11,7 +11,7 @@ from lfbp_core.geometry.vectors import central_rays, pitch_at_origin
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_core.truncation.detection import half_sizes
 from lfbp_core.truncation.silhouette import shadow_of
-from lfbp_deploy.methods.iterative.noise import Noise, bell
+from lfbp_deploy.methods.iterative.noise import Noise, gaussian_taps
 from lfbp_deploy.methods.iterative.proximal import LEAST_DEPTH
 
 _BAND = (1 / 64, 1 / 4)  # cycles a voxel: finer than the object's outline, and coarser than most noise
@@ -53,7 +53,7 @@ def _contrast(lines: Float32, shadow: Array, noise: Noise, voxel: float, chord: 
     if lines.shape[1] < 4:
         return 0.0
     steps = np.diff(lines, axis=1)  # flattens the spectrum, so that little leaks
-    frequencies, taps = np.fft.rfftfreq(steps.shape[1])[1:], bell(noise.blur[1])
+    frequencies, taps = np.fft.rfftfreq(steps.shape[1])[1:], gaussian_taps(noise.blur[1])
     power = (np.abs(np.fft.rfft(steps)[:, 1:]) ** 2).sum(axis=0) / (2 * np.sin(np.pi * frequencies)) ** 2
     response = np.abs(np.exp(2j * np.pi * np.outer(frequencies, np.arange(len(taps)))) @ taps) ** 2
     floor = _band_power(response * noise.variance(lines).sum(), frequencies, voxel)
@@ -90,7 +90,7 @@ def measure_scales(
     contrast = max(contrast, _LEAST_CONTRAST * signal / chord)
 
     # Blur concentrates the noise at low frequencies. Only half of that counts, since it smooths the object too.
-    variance = noise.variance(lines[shadow]).mean() * np.prod([bell(blur).sum() for blur in noise.blur])
+    variance = noise.variance(lines[shadow]).mean() * np.prod([gaussian_taps(blur).sum() for blur in noise.blur])
     averaged = max(1.0, wide) * (1.0 if geometry.is_2d else max(1.0, high))
     views = views_per_voxel(geometry)
     grain = np.sqrt(variance * views / averaged) / chord

@@ -9,9 +9,8 @@ import numpy as np
 from lfbp_core import Geometry
 from lfbp_core.geometry.selecting import views_per_voxel
 from lfbp_core.geometry.vectors import pitch_at_origin
-from lfbp_core.support.arrays import Float32
 from lfbp_core.truncation.silhouette import shadow_of
-from lfbp_deploy.methods.iterative.noise import bell, measure_noise
+from lfbp_deploy.methods.iterative.noise import NoiseSample, gaussian_taps
 from lfbp_deploy.methods.iterative.scales import measure_scales
 
 _UNLIKE = 2.5  # times the range that training saw
@@ -34,15 +33,16 @@ class Traits(NamedTuple):
         return self.noise / self.contrast if self.contrast else 0.0
 
 
-def measure_traits(sample: Float32, geometry: Geometry) -> Traits:
-    """`sample` is from `sample_of`. `geometry` has the whole volume, so that a box of it is treated alike."""
-    noise, lines = measure_noise(sample), sample[:, 0]
+def measure_traits(sample: NoiseSample, geometry: Geometry) -> Traits:
+    """`geometry` has the whole volume, so that a box of it is treated alike."""
+    noise = sample.noise
+    lines = sample.views[:, 0]
     shadow = shadow_of(lines)
     variance = float(noise.variance(lines[shadow] if shadow.any() else lines).mean())
     return Traits(
         math.sqrt(variance / views_per_voxel(geometry)) / float(np.median(pitch_at_origin(geometry)[:, 1])),
-        measure_scales(sample, noise, geometry).contrast,
-        math.prod(float(bell(blur).sum()) for blur in noise.blur),
+        measure_scales(*sample, geometry).contrast,
+        math.prod(float(gaussian_taps(blur).sum()) for blur in noise.blur),
     )
 
 

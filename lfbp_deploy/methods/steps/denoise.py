@@ -17,11 +17,11 @@ from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import warn
 from lfbp_core.support.threads import parallel_map, shares, thread_count
 from lfbp_deploy.methods.iterative.floor import GREY_LEVEL, floor_reach, image_reach, keep_grey_values, limited
-from lfbp_deploy.methods.iterative.noise import sample_of
+from lfbp_deploy.methods.iterative.noise import NoiseSample, measure_noise
 from lfbp_deploy.methods.iterative.smoothing import reach_of, smoothed_axes
 from lfbp_deploy.methods.iterative.traits import differences, measure_traits
 from lfbp_deploy.methods.steps.step import State, Step
-from lfbp_deploy.methods.workspace.arrays import Computed, Stack, reader_of
+from lfbp_deploy.methods.workspace.arrays import Computed, Stack
 from lfbp_deploy.methods.workspace.workspace import Workspace
 
 _Region = tuple[range, ...]  # (z, y, x), in voxels of the grid that is worked on; it may reach past that
@@ -80,11 +80,16 @@ class KeepFirstImage(Step):
 
 @dataclass(frozen=True)
 class Denoise(Step):
-    """whole: the volume, of which the grid that is worked on may be a part."""
+    """whole: the volume, of which the grid that is worked on may be a part.
+
+    learned_after_corrections: it learned from a scan with beam hardening corrected or its phase retrieved. Its gain
+        is then for the noise that such views show, and not for that which was carried through the corrections.
+    """
 
     stored: DenoiseStep
     whole: VolumeGrid
     strength: float = 1.0
+    learned_after_corrections: bool = False
     needs_sample = True
     slab_copies = 3  # the image, the correction and the result
 
@@ -119,14 +124,17 @@ class Denoise(Step):
         return thread_count() * tile + 4 * overlap
 
     def _level(self, space: Workspace, state: State) -> float:
-        if state.sample is None:
-            state.sample = sample_of(reader_of(state.views), space.geometry.projection_shape)
-        stored, traits = self.stored, measure_traits(state.sample, space.geometry.with_volume(self.whole))
-        if unlike := differences(traits, stored.trained_on):
+        stored = self.stored
+        sample = state.noise_sample()
+        if self.learned_after_corrections:
+            sample = NoiseSample(sample.views, measure_noise(sample.views))
+        traits = measure_traits(sample, space.geometry.with_volume(self.whole))
+        unlike = "; ".join(differences(traits, stored.trained_on))
+        if unlike:
             warn(
-                "The scan is unlike those that the denoiser was trained on: %s. "
+                "unlike-training",
+                f"The scan is unlike those that the denoiser was trained on: {unlike}. "
                 "Check the model on it with `lfbp qualify`, or train one for it.",
-                "; ".join(unlike),
             )
         return self.strength * math.hypot(stored.noise_gain * traits.noise, stored.contrast_gain * traits.contrast)
 

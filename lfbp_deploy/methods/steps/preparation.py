@@ -8,7 +8,6 @@ from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.listening import report_consistency
 from lfbp_core.support.messages import warn
 from lfbp_deploy.methods.iterative.consistency import checked_views, consistency_from, residual_sums
-from lfbp_deploy.methods.iterative.noise import measure_noise, sample_of
 from lfbp_deploy.methods.steps.exterior import ExteriorEstimate
 from lfbp_deploy.methods.steps.step import State, Step, weigh
 from lfbp_deploy.methods.workspace.arrays import Computed, Stack, reader_of
@@ -27,9 +26,7 @@ class PrepareViews(Step):
 
     def apply(self, space: Workspace, state: State) -> None:
         state.views = measured = space.stored_views("Reading", state.views)
-        if state.sample is None:
-            state.sample = sample_of(reader_of(measured), space.geometry.projection_shape)
-        state.noise = measure_noise(state.sample)
+        state.noise_sample()  # before the exterior is subtracted
         if not space.padded.has_exterior:
             return
 
@@ -52,7 +49,7 @@ class CheckConsistency(Step):
 
     def apply(self, space: Workspace, state: State) -> None:
         assert state.image is not None
-        views, weights, noise = state.views, state.ray_weights, state.noise
+        views, weights, noise = state.views, state.ray_weights, state.noise_sample().noise
 
         def compare(part: slice, projected: Float32) -> Float64:
             weigh(space, weights, counted := np.ones_like(projected), part)
@@ -67,9 +64,10 @@ class CheckConsistency(Step):
         state.consistency = found = consistency_from(sums, other_cause)
         report_consistency(found)
         if not found.explains_scan:
+            check = f"{found.likely_cause} If that is not it, check" if found.likely_cause else "Check"
             warn(
-                "The image does not explain the scan: it leaves a residual of %s. %s the axis, the direction of "
-                "rotation, the distances and the flat field. Compare the image with a classical filter's.",
-                found,
-                f"{found.likely_cause} If that is not it, check" if found.likely_cause else "Check",
+                "unexplained-scan",
+                f"The image does not explain the scan: it leaves a residual of {found}. {check} the axis, the "
+                "direction of rotation, the distances and the flat field. Compare the image with a classical "
+                "filter's.",
             )

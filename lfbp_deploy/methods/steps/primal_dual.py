@@ -151,16 +151,15 @@ class PrimalDualIterations(Step):
         return max(reach_of(each.variation, each.shrinkage) for each in self.schedule.rounds)
 
     def apply(self, space: Workspace, state: State) -> None:
-        assert state.sample is not None
-        scales = measure_scales(state.sample, state.noise, space.geometry, depth=self.depth, learned=self.learned)
+        scales = measure_scales(*state.noise_sample(), space.geometry, depth=self.depth, learned=self.learned)
         state.image_views = None
         # The prior fills in rays of low weight slowly, which the changes would not show.
         schedule, tolerance = self.schedule, self.tolerance if state.ray_weights is None else 0.0
         # Images that are to be compared, as in `lfbp qualify`, all get the first one's count.
         key = f"iterations at strength {schedule.rounds[0].strength}"
-        if tolerance and key in state.findings:
-            schedule, tolerance = PrimalDual(rounds=schedule.rounds[: state.findings[key] + 1]), 0.0
+        if tolerance and key in state.fitted:
+            schedule, tolerance = PrimalDual(rounds=schedule.rounds[: state.fitted[key] + 1]), 0.0
         with progress("Iterating", schedule.passes) as advance:
             state.image = iterate(space, state, schedule, scales, advance, tolerance)
         if tolerance:
-            state.findings[key] = state.iterations
+            state.fitted[key] = state.iterations

@@ -8,11 +8,9 @@ from typing import Any
 from lfbp_core import VolumeGrid
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.listening import DataConsistency
-from lfbp_deploy.methods.iterative.noise import Noise
-from lfbp_deploy.methods.workspace.arrays import Stack
+from lfbp_deploy.methods.iterative.noise import NoiseSample, sample_noise
+from lfbp_deploy.methods.workspace.arrays import Stack, reader_of
 from lfbp_deploy.methods.workspace.workspace import Workspace, indices_of
-
-_NO_NOISE = Noise(0.0)
 
 
 @dataclass
@@ -25,12 +23,18 @@ class State:
     image_views: Stack | None = None  # A x, if the image is a first estimate whose projection is known
     previous_image: Stack | None = None  # the image with which the last unrolled iteration began
     first_image: Stack | None = None  # the image before any iteration, if a later step wants it
-    sample: Float32 | None = None  # a few of the views as they were measured
-    noise: Noise = _NO_NOISE
+    sample: NoiseSample | None = None  # of the whole scan
     iterations: int | None = None  # that the primal-dual method has taken
     consistency: DataConsistency | None = None
-    findings: dict[str, Any] = field(default_factory=dict)  # what steps have fitted, in this run or an earlier one
+    fitted: dict[str, Any] = field(default_factory=dict)  # what steps have fitted, in this run or an earlier one
     name: str = ""  # tells the views apart, where one workspace serves several scans
+
+    def noise_sample(self) -> NoiseSample:
+        """The one that came with the views, or else one that is taken from them now."""
+        if self.sample is None:
+            views, rows, columns = self.views.shape
+            self.sample = sample_noise(reader_of(self.views), (views, rows, columns))
+        return self.sample
 
 
 class Step(ABC):

@@ -10,7 +10,7 @@ from support import CONE, FAN
 _BACKEND = """
 class Mine(Backend):
     name = "{name}"
-    def speed(self): return 99
+    def speed(self, geometry): return 99
     def why_unsupported(self, geometry): return "3D" if geometry.detector_shape[0] > 1 else None
     def add_backprojection(self, filtered, geometry, volumes):
         get_backend("cpu").add_backprojection(filtered, geometry, volumes)

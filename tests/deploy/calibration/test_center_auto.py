@@ -1,4 +1,5 @@
 import re
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -54,14 +55,15 @@ def test_the_axis_is_found_in_noise(base, angles, center):
     assert find_axis(views.__getitem__, load_geometry(keys)) == (pytest.approx(center, abs=0.25), None, [])
 
 
-@pytest.mark.parametrize("seed", range(2000, 2012))
-def test_a_random_scans_axis_is_within_a_pixel_or_in_doubt(seed):
-    views, geometry, center, _ = random_scan(seed)
-    try:
-        column, _, doubts = find_axis(views.__getitem__, geometry)
-    except LfbpError as error:
-        column, doubts = np.nan, [error]
-    assert abs(column - center) < 1 or doubts
+def test_most_random_scans_show_their_axis_and_none_is_wrong_without_a_doubt():
+    found = 0
+    for seed in range(2000, 2012):
+        views, geometry, center, _ = random_scan(seed)
+        with suppress(LfbpError):
+            column, _, doubts = find_axis(views.__getitem__, geometry)
+            assert abs(column - center) < 1 or doubts, seed
+            found += abs(column - center) < 1 and not doubts
+    assert found >= 10
 
 
 def test_vectors_are_moved_to_the_axis_from_wherever_they_had_it(lfbp, tmp_path):

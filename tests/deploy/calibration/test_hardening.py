@@ -6,7 +6,9 @@ from scipy.ndimage import binary_fill_holes, distance_transform_edt, gaussian_fi
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.model.hardening import Hardening
-from lfbp_deploy import Reconstructor, open_scan, watch
+from lfbp_deploy import Reconstructor, open_scan
+from lfbp_deploy.apps.watching.setups import Setups
+from lfbp_deploy.apps.watching.watcher import Watcher
 from lfbp_deploy.calibration.slices import curve_through
 from lfbp_train.data.shapes import upright, voxelise
 from polychromatic import inserted, rod, spectrum, thin_grey, tube_scan
@@ -163,8 +165,10 @@ def test_a_calibration_serves_another_part_and_streams(lfbp, tmp_path, caplog):
 
     caplog.set_level("INFO", "lfbp")
     write_folder(tmp_path / "scans/part", counts_of(views))
-    assert not watch(tmp_path / "scans", tmp_path / "out", geometry=saved, air=40000, once=True, settle=0)
-    assert "cannot be done view by view" not in caplog.text
+    watcher = Watcher(tmp_path / "scans", tmp_path / "out", Setups({"geometry": saved, "air": 40000}), patience=1)
+    for now in range(0, 6, 2):
+        watcher.poll(now)
+    assert "back-projected as they arrived" in caplog.text
     expected = Reconstructor.classical(load_geometry(saved)).reconstruct(corrected)
     assert relative_error(tifffile.imread(tmp_path / "out/part.tif"), expected) < 0.01
 

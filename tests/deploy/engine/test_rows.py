@@ -13,7 +13,7 @@ from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import reconstruct
 from lfbp_deploy.formats.readers.raw import open_stored
-from lfbp_deploy.formats.readers.rows import RowReader, StoredPixels
+from lfbp_deploy.formats.readers.rows import StoredPixels
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.stored_frames import StoredFrames
 from support import CONE, brief_model, counts_of, noisy_block, relative_error, write_folder, write_nxtomo
@@ -69,8 +69,8 @@ def test_uncompressed_files_give_any_rows_alone(tmp_path, counts, name):
     options = ScanOptions(raw="400x48:uint16:4" if name == "raw" else None)
     with closing(open_stored(FORMATS[name](tmp_path / "scan", counts[:4]), options)) as scan:
         np.testing.assert_array_equal(scan.read_view(2), counts[2])
-        assert isinstance(scan.read_view, RowReader) != name.startswith("compressed")
-        for rows in [slice(0, 1), slice(390, 400), slice(3, None, 7)] * isinstance(scan.read_view, RowReader):
+        assert scan.reads_rows != name.startswith("compressed")
+        for rows in [slice(0, 1), slice(390, 400), slice(3, None, 7)] * scan.reads_rows:
             np.testing.assert_array_equal(scan.read_view(3, rows), counts[3, rows])
 
 

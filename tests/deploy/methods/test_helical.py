@@ -104,7 +104,7 @@ def test_a_backend_with_no_weights_is_passed_over_but_still_iterates(install):
     source = """
 class Plain(Backend):
     name = "plain"
-    def speed(self): return 9.0
+    def speed(self, geometry): return 9.0
     def add_backprojection(self, *given): get_backend("cpu").add_backprojection(*given)
     def compute_transpose(self, *given): return get_backend("cpu").compute_transpose(*given)
 
@@ -130,7 +130,9 @@ def test_slabs_and_a_box_equal_the_whole_and_read_only_their_views(lfbp, tmp_pat
     assert relative_error(tifffile.imread(tmp_path / "slabs.tif"), whole) < 1e-4
     asked, read = [], PreparedScan.read
     monkeypatch.setattr(
-        PreparedScan, "read", lambda scan, views, *rows: asked.extend(views) or read(scan, views, *rows)
+        PreparedScan,
+        "read",
+        lambda scan, views, *rows, **more: asked.extend(views) or read(scan, views, *rows, **more),
     )
     lfbp(*arguments, "--box", "100:104,8:30,11:40", "-o", tmp_path / "box.tif")
     assert relative_error(tifffile.imread(tmp_path / "box.tif"), whole[100:104, 8:30, 11:40]) < 1e-4

@@ -1,14 +1,17 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lfbp_core import LfbpError, load_geometry
+from lfbp_core import LfbpError, Scan, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor
-from lfbp_deploy.pipeline.corrections import Correction
-from lfbp_deploy.pipeline.input_kind import guess_input
+from lfbp_deploy.options.groups import ScanOptions
+from lfbp_deploy.pipeline.corrections.input_kind import guess_input
+from lfbp_deploy.pipeline.setting_up import completed, described
 from support import (
     CONE,
     FAN,
@@ -25,16 +28,23 @@ from support import (
 )
 
 
+def _acquisition(views, flat=None, dark=None, **options):
+    stored = Scan(shape=np.shape(views), read_view=lambda view: views[view], flat=flat, dark=dark)
+    options = ScanOptions(geometry={"kind": "parallel", "angles": {"stop": 1}}, trust_flat=True, **options)
+    return completed(described(Path("scan"), stored, options), "none")
+
+
 def test_flat_and_dark_give_back_the_line_integrals_and_faults_are_counted():
     rng = np.random.default_rng(0)
     truth = np.tile(np.linspace(0.2, 1, 30), (8, 1))
     dark, gain = rng.uniform(90, 110, (8, 30)), rng.uniform(3e4, 4e4, (8, 30))
     gain[2, 5] = gain[6] = 0
     stored = np.rint(dark + gain * np.exp(-truth)).astype(np.uint16)
-    stored[3, 7:9], stored[4, 20] = 0, 65535
-    view, faults, _ = Correction(intensity=True, flats=[dark + gain], dark=dark, zingers=True)(stored, 0)
-    np.testing.assert_allclose(view, truth, atol=2e-3)
-    assert faults == {"dead": 31, "failed in one view": 2, "zingers": 1}
+    faulty = stored.copy()
+    faulty[3, 7:9], faulty[4, 20] = 0, 65535
+    scan = _acquisition([stored, stored, faulty, stored, stored], dark + gain, dark)
+    np.testing.assert_allclose(scan.read([2, 2]), [truth, truth], atol=2e-3)
+    assert scan.tallies[2].repairs == {"dead": 31, "failed in one view": 2, "zingers": 1}
 
 
 @given(st.integers(0, 10**6), st.booleans(), st.booleans())
@@ -42,14 +52,13 @@ def test_no_input_gives_a_nan(seed, intensity, has_flat):
     rng = np.random.default_rng(seed)
     view, flat = rng.choice([np.nan, np.inf, -np.inf, 0, -3, 0.01, 5, 7e4], (2, rng.integers(1, 6), 12))
     view[0, 0], flat[0] = 5, 9e4
-    assert np.isfinite(
-        Correction(intensity=intensity, flats=[flat] * (has_flat and intensity), zingers=intensity)(view, 0)[0]
-    ).all()
+    scan = _acquisition([view, view], flat if has_flat else None, input="intensity" if intensity else "attenuation")
+    assert np.isfinite(scan.read([0])).all()
 
 
 def test_a_view_with_no_number_in_it_is_refused():
     with pytest.raises(LfbpError, match="View 4 has no usable pixel"):
-        Correction(intensity=True)(np.full((3, 9), np.nan), 4)
+        _acquisition([*np.ones((4, 3, 9)), np.full((3, 9), np.nan)], input="intensity").read([4])
 
 
 @pytest.mark.parametrize("radius", [9, 14], ids=["small", "filling the view"])
@@ -87,7 +96,6 @@ def test_the_air_level_follows_a_flickering_source(lfbp, tmp_path):
 
 @pytest.mark.parametrize("flags", [[], ["--method", "nesterov", "--iterations", 20]], ids=["in pieces", "whole"])
 def test_rings_are_removed(lfbp, tmp_path, flags):
-    pytest.importorskip("algotom")
     scan = stored_scan(tmp_path, merge(LARGE_FAN, {"angles.count": 120}))
     clean = ball_scan(load_geometry(scan[2]), (25, 10, 0), 45, 0.01)
 
@@ -122,7 +130,6 @@ def test_the_flags_flat_and_dark_undo_an_uneven_detector(lfbp, tmp_path, form, t
 
 
 def test_ring_removal_keeps_a_thin_round_wall_and_takes_a_strength(lfbp, tmp_path):
-    pytest.importorskip("algotom")
     scan = stored_scan(tmp_path, merge(LARGE_FAN, {"angles.count": 120, "detector.center": 101.3}))
     geometry = load_geometry(scan[2])
     clean = ball_scan(geometry, radius=50, value=0.02) - ball_scan(geometry, radius=48.5, value=0.02)

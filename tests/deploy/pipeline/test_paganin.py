@@ -10,7 +10,7 @@ from lfbp_core import LfbpError, load_geometry
 from lfbp_core.model.manifest import read_model
 from lfbp_deploy import open_scan
 from lfbp_deploy.options.groups import ScanOptions
-from lfbp_deploy.pipeline.prepared import prepare_scan
+from lfbp_deploy.pipeline.setting_up import open_acquisition
 from support import ball_scan, brief_model, counts_of, relative_error, write_nxtomo
 
 PIXEL, KEV, RATIO, DISTANCE = 0.002, 25.0, 150.0, 30.0
@@ -99,8 +99,8 @@ def test_a_model_remembers_it(stored, tmp_path):
     model = brief_model(tmp_path, {"geometry": PARALLEL}, like=stored, **options)
     np.testing.assert_array_equal(_read(stored, model=model), _read(stored, geometry=PARALLEL, **options))
     with (
-        closing(prepare_scan(stored, ScanOptions(), model=read_model(model))) as scan,
-        closing(prepare_scan(stored, scan.settled_options(), geometry=scan.planned)) as on_a_worker,
+        closing(open_acquisition(stored, ScanOptions(), model=read_model(model))) as scan,
+        closing(open_acquisition(stored, scan.settled_options(), geometry=scan.planned)) as on_a_worker,
     ):
         np.testing.assert_array_equal(on_a_worker.read([0]), scan.read([0]))
     assert relative_error(_read(stored, model=model, paganin=0), np.load(stored)[:, 32:40]) < 1e-5
@@ -126,3 +126,41 @@ def test_a_pixel_size_in_another_unit_is_warned_of(stored, caplog):
     options = {"paganin": RATIO, "energy": KEV, "distance": DISTANCE, "set": {"detector.pixel_size": 2}}
     _read(stored, geometry=PARALLEL, input="attenuation", **options)
     assert "does almost nothing" in caplog.text
+
+
+@pytest.mark.parametrize("crop", [np.s_[32:40], np.s_[30:44, 20:70]], ids=["rows", "both"])
+@pytest.mark.parametrize("factor", [1, 2])
+def test_a_crop_gives_that_part_of_the_whole_view(stored, crop, factor):
+    options = {"geometry": PARALLEL, "input": "attenuation", "paganin": RATIO, "energy": KEV, "distance": DISTANCE}
+    part = tuple(slice(each.start // factor, each.stop // factor) for each in np.index_exp[crop])
+    whole = _read(stored, bin=factor, **options)[0]
+    assert relative_error(_read(stored, crop=crop, bin=factor, **options)[0], whole[part]) < 1e-3
+
+
+def test_unlit_rows_beyond_the_crop_do_not_leak_in(tmp_path):
+    counts = counts_of(_propagated(DISTANCE))
+    counts[:, :8] = 3
+    np.save(tmp_path / "scan.npy", counts)
+    options = {"geometry": PARALLEL, "air": 40000, "paganin": RATIO, "energy": KEV, "distance": DISTANCE}
+    assert relative_error(_read(tmp_path / "scan.npy", crop="8:", **options)[0], TRUTH[8:]) < 0.01
+
+
+@pytest.mark.parametrize(("unit", "size"), [("um", 1e3), ("cm", 0.1)])
+def test_lengths_may_be_in_any_unit_and_a_model_remembers_which(stored, tmp_path, unit, size):
+    cone = {**PARALLEL, "kind": "cone", "source_origin": 40 * size, "source_detector": 160 * size}
+    cone["detector"] = {"shape": [72, 96], "pixel_size": 4 * PIXEL * size}
+    options = {"input": "attenuation", "paganin": RATIO, "energy": KEV, "unit": unit}
+    assert relative_error(_read(stored, geometry=cone, **options)[0], TRUTH) < 0.01
+    model = brief_model(tmp_path, {"geometry": {**cone, "volume": {"shape": [2, 96, 96]}}}, like=stored, **options)
+    assert relative_error(_read(stored, model=model)[0], TRUTH) < 0.01
+
+
+def test_a_near_source_magnifies_though_its_fan_is_narrow(tmp_path):
+    frames = counts_of(np.concatenate([np.zeros((1, 72, 96)), _propagated(DISTANCE)]))
+    lengths = {"source/distance": -40, "detector/distance": 120, "detector/x_pixel_size": 4 * PIXEL}
+    lengths["detector/y_pixel_size"] = 4 * PIXEL
+    fields = {f"instrument/{name}": (value, "mm") for name, value in lengths.items()}
+    path = write_nxtomo(tmp_path / "s.nx", frames, [1, 0, 0, 0, 0], fields)
+    with open_scan(path, paganin=RATIO, energy=KEV, keep_zingers=True, trust_flat=True) as scan:
+        assert scan.geometry.beam == "parallel"
+        assert relative_error(scan.read()[0], TRUTH) < 0.01

@@ -14,7 +14,7 @@ from lfbp_deploy.analysis.qualification.results import LIMITS
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.excerpt import Excerpt
 from lfbp_deploy.options.groups import MethodOptions, ScanOptions
-from lfbp_deploy.pipeline.prepared import prepare_scan
+from lfbp_deploy.pipeline.stacking import prepare_scan
 from lfbp_train.denoising.from_scan import _bootstrap_noise
 from lfbp_train.network.denoisers import denoiser_for
 from support import (
@@ -62,7 +62,7 @@ def test_bootstrap_noise_is_like_the_true_noise_in_any_order_of_the_views(tmp_pa
     keys = merge(LARGE_FAN, {"angles": order.tolist()})
     views, clean = noisy_block(load_geometry(keys), photons=1000)
     np.save(tmp_path / "scan.npy", views)
-    scan, choice = prepare_scan(tmp_path / "scan.npy", ScanOptions(geometry=keys)), MethodChoice(MethodOptions())
+    scan, choice = prepare_scan([tmp_path / "scan.npy"], ScanOptions(geometry=keys)), MethodChoice(MethodOptions())
     excerpt = Excerpt(scan, choice, scan.geometry.volume, 10**9, tmp_path)
     true, drawn = (
         excerpt.image(choice, views - clean),

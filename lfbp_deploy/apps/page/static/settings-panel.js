@@ -167,8 +167,7 @@ export function settingsPanel(latest) {
     nudged("center", "Centre", 0.5, latest),
     nudged("set.detector.roll", "Roll", 0.1, latest),
   ];
-  const rings = switchSetting("rings", lfbp.has_rings ? "Remove rings" : "Remove rings (not installed)");
-  rings.querySelector("input").disabled = !lfbp.has_rings;
+  const rings = switchSetting("rings", "Remove rings");
   const hardening = textSetting("beam_hardening", "Hardening", {
     placeholder: "as stated",
     beside: button("Measure", () => changeSettings({ beam_hardening: "auto" })),

@@ -10,9 +10,9 @@ from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import qualify, reconstruct
 from lfbp_deploy.engine.choosing import MethodChoice, box_of
-from lfbp_deploy.engine.excerpt import Excerpt, telling_box
+from lfbp_deploy.engine.excerpt import Excerpt, most_detailed_box
 from lfbp_deploy.options.groups import MethodOptions, ScanOptions
-from lfbp_deploy.pipeline.prepared import prepare_scan
+from lfbp_deploy.pipeline.stacking import prepare_scan
 from support import CONE, LARGE_FAN, NOISY_CONE, ball_scan, noisy_block, relative_error, write_yaml
 
 FAN = merge(LARGE_FAN, {"angles.count": 240})
@@ -103,7 +103,7 @@ def test_the_box_goes_where_the_part_is(tmp_path):
         {"detector.shape": [120, 100], "volume.shape": [100, 80, 80], "source_origin": 400, "source_detector": 800},
     )
     np.save(tmp_path / "scan.npy", ball_scan(load_geometry(keys), (-15, 12, 30), 9, 0.05))
-    box = telling_box(prepare_scan(tmp_path / "scan.npy", ScanOptions(geometry=keys)), (10, 30, 30))
+    box = most_detailed_box(prepare_scan([tmp_path / "scan.npy"], ScanOptions(geometry=keys)), (10, 30, 30))
     assert box.shape == (10, 30, 30)
     assert box.center == pytest.approx((30, 12, -15), abs=6)
 
@@ -114,11 +114,11 @@ def test_an_excerpt_in_scratch_files_gives_the_image_of_reconstruct(tmp_path, me
     np.save(tmp_path / "scan.npy", noisy_block(load_geometry(keys))[0])
     choice, scan = (
         MethodChoice(MethodOptions(**method)),
-        prepare_scan(tmp_path / "scan.npy", ScanOptions(geometry=keys)),
+        prepare_scan([tmp_path / "scan.npy"], ScanOptions(geometry=keys)),
     )
     excerpt = Excerpt(scan, choice, box_of(scan.geometry.volume, "70:76,10:50"), 10**6, tmp_path)
-    assert excerpt.views.shape[1] < 90
-    assert not isinstance(excerpt.views, np.ndarray)
+    assert excerpt.lines.shape[1] < 90
+    assert not isinstance(excerpt.lines, np.ndarray)
     excerpt._budget = 10**9
     reconstruct(tmp_path / "scan.npy", tmp_path / "v.npy", geometry=keys, box="70:76,10:50", **method)
     assert relative_error(excerpt.image(choice), np.load(tmp_path / "v.npy")) < 1e-3

@@ -1,11 +1,13 @@
+import os
+
 import numpy as np
 import pytest
 
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Previewer, open_volume, reconstruct
-from lfbp_deploy.engine import kept_rows
-from lfbp_deploy.pipeline.prepared import PreparedScan
+from lfbp_deploy.engine import row_cache
+from lfbp_deploy.pipeline.acquisition import Acquisition
 from long_parts import CIRCLE, bar_scan, helix_keys, raised
 from support import (
     CONE,
@@ -30,7 +32,7 @@ def scan(tmp_path):
 
 @pytest.mark.parametrize("whole", [True, False], ids=["kept whole", "kept in bands"])
 def test_a_preview_is_that_plane_of_the_volume_whatever_came_before(scan, tmp_path, monkeypatch, whole):
-    monkeypatch.setattr(kept_rows, "_SMALL_PIXELS", 2**26 * whole)
+    monkeypatch.setattr(row_cache, "_SMALL_PIXELS", 2**26 * whole)
     changes = [{}, {"center": 16.5}, {"center": 15, "set": {"detector.roll": 2}, "filter": "hann"}, {"bin": 2}]
     changes += [{"beam_hardening": 0.1}, {"skip": "3", "center": 16}, {"skip": "3"}, {"rings": True}, {}]
     with Previewer(scan) as previewer:
@@ -53,14 +55,14 @@ def test_iterations_and_models_preview_as_their_box(tmp_path, models):
             found = previewer.slice(5, **options)
             assert relative_error(found.image, volume.read(0)) < 1e-4
             assert found.warnings == volume.provenance["warnings"]
-    assert "does not explain" in found.warnings[0]
+    assert found.warnings[0].code == "unexplained-scan"
 
 
 def test_another_axis_or_filter_reads_nothing_again(scan, monkeypatch):
-    monkeypatch.setattr(kept_rows, "_SMALL_PIXELS", 0)
+    monkeypatch.setattr(row_cache, "_SMALL_PIXELS", 0)
     with Previewer(scan) as previewer:
         first = previewer.slice(**READING)
-        monkeypatch.setattr(PreparedScan, "read", None)
+        monkeypatch.setattr(Acquisition, "read", None)
         for options in ({"center": 17}, {"filter": "hann"}, {"set": {"detector.roll": 3}}):
             assert relative_error(previewer.slice(**READING, **options).image, first.image) > 0.01
 
@@ -114,3 +116,12 @@ def test_a_preview_warns_of_starved_rays_as_the_volume_does(tmp_path):
         assert [previewer.slice(**READING, filter=name).warnings[0] for name in ("hann", "cosine")] == warnings[
             :1
         ] * 2
+
+
+def test_views_that_are_overwritten_are_read_again(scan):
+    with Previewer(scan) as previewer:
+        first = previewer.slice(**READING).image
+        write_folder(scan, counts_of(2 * cluttered_scan(load_geometry(TALL), 10)))
+        for path in scan.iterdir():
+            os.utime(path, (1e9, 1e9))  # the clock may be too coarse to show the change
+        assert relative_error(previewer.slice(**READING).image, 2 * first) < 0.01

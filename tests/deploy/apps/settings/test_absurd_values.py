@@ -15,7 +15,7 @@ from lfbp_core.support.messages import quietly
 from lfbp_core.support.yaml_files import dump_yaml, read_yaml
 from lfbp_deploy import read_settings, reconstruct, write_settings
 from lfbp_deploy.apps.cli.main import run
-from lfbp_deploy.options.groups import OPTIONS
+from lfbp_deploy.options.groups import all_options
 from support import CONE, cluttered_scan, counts_of, write_yaml
 
 HUGE = "9" * 400
@@ -73,7 +73,7 @@ def _check(capsys, template, *command):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("key", [key for key in OPTIONS if key != "scheduler"])
+@pytest.mark.parametrize("key", [key for key in all_options() if key != "scheduler"])
 def test_no_value_of_any_option_ends_in_a_traceback(capsys, key):
     scans = ["a.npy", "b.npy"] if key == "heights" else ["a.npy"]
     others = "" if key == "geometry" else "geometry: g.yaml"

@@ -14,7 +14,7 @@ from lfbp_core.plugins.registry import COMMANDS
 from lfbp_deploy import read_settings, reconstruct, write_settings
 from lfbp_deploy.options import command_line
 from lfbp_deploy.options.command_line import arguments_for, as_typed
-from lfbp_deploy.options.groups import OPTIONS
+from lfbp_deploy.options.groups import all_options
 from support import CONE, FAN, cluttered_scan, counts_of, write_yaml
 
 
@@ -173,7 +173,7 @@ def test_python_values_are_saved_as_plain_ones():
 
 
 EVERY_OPTION = {
-    **{key: True for key, option in OPTIONS.items() if option.default is False},
+    **{key: True for key, option in all_options().items() if option.default is False},
     **dict.fromkeys(("transpose", "sinograms", "plate", "preview"), False),
     **dict.fromkeys(("air", "dark", "paganin", "energy", "distance", "cutoff", "strength", "rings"), 0.5),
     **dict.fromkeys(("bin", "every", "iterations"), 2),
@@ -200,13 +200,13 @@ EVERY_OPTION = {
 }
 
 
-@given(st.sets(st.sampled_from(sorted(OPTIONS))))
+@given(st.sets(st.sampled_from(sorted(all_options()))))
 def test_the_shown_command_gives_back_its_settings(lfbp, monkeypatch, keywords):
     settings, heard = {key: EVERY_OPTION[key] for key in sorted(keywords)}, {}
     monkeypatch.setattr(lfbp_deploy, "reconstruct", lambda *_, **options: heard.update(options), raising=False)
     monkeypatch.setattr(command_line.sys, "platform", "linux")
     lfbp(*shlex.split(as_typed(arguments_for("reconstruct", ["1"], {**settings, "output": "v.tif"})))[1:])
-    unchanged = {key: value for key, value in read_settings(heard).items() if value != OPTIONS[key].default}
+    unchanged = {key: value for key, value in read_settings(heard).items() if value != all_options()[key].default}
     assert unchanged == settings
 
 

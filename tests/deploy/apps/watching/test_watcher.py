@@ -14,7 +14,7 @@ from lfbp_core import load_geometry
 from lfbp_deploy import Reconstructor
 from lfbp_deploy.apps.watching.setups import Setups
 from lfbp_deploy.apps.watching.watcher import Watcher
-from lfbp_deploy.pipeline.prepared import PreparedScan
+from lfbp_deploy.pipeline import setting_up
 from support import CONE, LAMINOGRAPHY, cluttered_scan, counts_of, relative_error, write_folder, write_yaml
 
 VIEWS = cluttered_scan(load_geometry(CONE), 8)
@@ -173,7 +173,7 @@ def test_a_wrong_flag_is_refused_before_any_scan_arrives(lfbp, tmp_path):
 
 
 def test_a_scan_that_failed_is_not_lost_to_another_of_the_same_name(bench, is_right, monkeypatch):
-    monkeypatch.setattr(PreparedScan, "_leave_out_blanks", lambda *_: None)  # so it fails after it has a name
+    monkeypatch.setattr(setting_up, "_without_blanks", lambda scan, _: scan)  # so it fails after it has a name
     view = write_folder(bench.scans / "part", counts_of(VIEWS)) / "view_3.tif"
     whole = view.read_bytes()
     view.write_bytes(whole[:-50])

@@ -38,9 +38,9 @@ def test_nxtomo_frames_are_sorted_by_key_and_units_converted(tmp_path):
     frames = VIEWS + 2000
     scan = read_scan(write_nxtomo(tmp_path / "s.nx", frames, [2, 1, 1, 0, 0, 0, 0, 3, 0, 0, 1, 2], fields))
     np.testing.assert_array_equal(_views(tmp_path / "s.nx"), frames[[3, 4, 5, 6, 8, 9]])
-    np.testing.assert_allclose(scan.flat, frames[[1, 2, 10]].mean(axis=0), rtol=1e-6)
+    np.testing.assert_allclose([*scan.flat.values()], [frames[[1, 2]].mean(axis=0), frames[10]], rtol=1e-6)
     np.testing.assert_allclose(scan.dark, frames[[0, 11]].mean(axis=0))
-    assert list(scan.flats) == [-0.5, 5.5]
+    assert list(scan.flat) == [-0.5, 5.5]
     assert scan.geometry["angles"] == pytest.approx([60, 80, 100, 120, 160, 180])
     assert scan.geometry["detector"]["pixel_size"] == pytest.approx([0.0065] * 2)
 
@@ -174,7 +174,7 @@ def test_the_aps_pixel_size_and_its_flats_from_both_ends_are_read(tmp_path):
         file["process/acquisition/flat_fields/mode"] = [b"Both"]
     scan = read_scan(tmp_path / "s.h5")
     assert scan.geometry["detector"]["pixel_size"] == pytest.approx([0.00069] * 2)
-    assert {place: flat.mean() for place, flat in scan.flats.items()} == {-0.5: 300, 11.5: 330}
+    assert {place: flat.mean() for place, flat in scan.flat.items()} == {-0.5: 300, 11.5: 330}
 
 
 def test_dxchange_angles_that_look_like_radians_are_questioned(lfbp, tmp_path):

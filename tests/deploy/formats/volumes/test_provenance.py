@@ -16,7 +16,7 @@ from lfbp_core.geometry.keys import merge
 from lfbp_core.support.files import sampled_fingerprint
 from lfbp_core.support.messages import warn
 from lfbp_deploy import Listener, inspect, open_volume, reconstruct, write_volume
-from lfbp_deploy.engine import job
+from lfbp_deploy.engine import reconstruction
 from lfbp_deploy.formats.readers.rows import StoredPixels
 from lfbp_deploy.formats.writers.contrast import contrast_of
 from polychromatic import inserted, rod, screwed_block, spectrum, tube_scan
@@ -113,7 +113,9 @@ def test_a_header_without_its_sidecar_still_shows_its_voxels(lfbp):
 
 
 def test_a_warning_on_the_last_slice_is_kept_too(scan, monkeypatch):
-    monkeypatch.setattr(job, "MetalAdvice", lambda _: lambda index, _: index == 0 and warn("Late."))
+    monkeypatch.setattr(
+        reconstruction, "MetalAdvice", lambda _: lambda index, _: index == 0 and warn("late", "Late.")
+    )
     keys = merge(CONE, {"volume": {"shape": [200, 200, 200], "voxel_size": 0.06}})
     for memory, has_sidecar in (("20MB", True), ("1GB", False)):
         reconstruct(scan, "v.tif", geometry=keys, memory=memory, overwrite=True)

@@ -94,7 +94,7 @@ def test_small_tiles_slabs_and_a_box_give_the_whole_image(model, whole, tmp_path
     caplog.set_level(logging.INFO, "lfbp")
     monkeypatch.setattr("lfbp_deploy.methods.steps.denoise._FLAT_TILE", (1, 12, 20))
     monkeypatch.setattr("lfbp_deploy.methods.steps.denoise._FLOOR_TILE", (5, 17, 30))
-    monkeypatch.setattr("lfbp_deploy.engine.work.plan_slabs", _in_thin_slabs)
+    monkeypatch.setattr("lfbp_deploy.engine.runner.plan_slabs", _in_thin_slabs)
     np.save(tmp_path / "scan.npy", VIEWS)
     for box in (np.s_[:], np.s_[13:14], np.s_[1:9, 51:, 5:11]):
         reconstruct(tmp_path / "scan.npy", tmp_path / "v.npy", model=model, box=box, overwrite=True)

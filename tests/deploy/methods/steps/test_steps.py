@@ -103,7 +103,6 @@ def test_rays_with_no_weight_do_not_spoil_the_image(name):
 
 
 def test_nesterov_runs_within_a_small_budget_and_on_a_cluster_with_rings_and_an_exterior(tmp_path, caplog):
-    pytest.importorskip("algotom")
     zarr = pytest.importorskip("zarr")
     keys = merge(CONE, {"angles.count": 60, "detector.shape": [48, 64], "volume.shape": [36, 40, 40]})
     np.save(scan := tmp_path / "scan.npy", with_noise(cluttered_scan(load_geometry(keys), 40), 40))

@@ -13,12 +13,13 @@ from support import (
     ball_scan,
     relative_error,
     stored_scan,
+    write_yaml,
 )
 
 
 @pytest.mark.parametrize(
     ("keys", "flag", "values"),
-    [(merge(FAN, {"detector.center": 24.5}), "--center", "21.5:30.5:3"), (LAMINOGRAPHY, "--tilt", "25:85:20")],
+    [(merge(FAN, {"detector.center": 24.5}), "--center", "21.5:30.5:3"), (LAMINOGRAPHY, "--set", "tilt=25:85:20")],
 )
 def test_a_sweep_is_sharpest_at_the_true_value(lfbp, tmp_path, keys, flag, values):
     scan = stored_scan(tmp_path, merge(keys, {"angles.count": 90}))
@@ -42,8 +43,6 @@ def test_a_sweep_is_sharpest_at_the_true_value(lfbp, tmp_path, keys, flag, value
     ids=["hardening", "rings", "strength", "iterations", "a key", "a centre with a method"],
 )
 def test_any_number_can_be_swept_and_gives_the_slices_of_reconstruct(lfbp, tmp_path, monkeypatch, flags, keywords):
-    if "--rings" in flags:
-        pytest.importorskip("algotom")
     scan, panels = stored_scan(tmp_path, FAN), []
     monkeypatch.setattr(
         sweep, "contact_sheet", lambda given, across: panels.extend(given) or Image.new("L", (1, 1))
@@ -71,6 +70,15 @@ def test_a_sweep_needs_just_one_sound_range(lfbp, tmp_path, flags, cause):
 
 def test_a_sweep_of_tilts_turns_a_stated_cone_into_laminography(lfbp, tmp_path):
     scan = stored_scan(tmp_path, CONE)
-    lfbp("sweep", *scan, "--set", "kind=cone", "--tilt", "10:20:10", "-o", tmp_path / "sweep.png")
+    lfbp("sweep", *scan, "--set", "kind=cone", "--set", "tilt=10:20:10", "-o", tmp_path / "sweep.png")
     left, right = np.array_split(np.array(Image.open(tmp_path / "sweep.png"), dtype=float), 2, axis=1)
     assert relative_error(left[30:500, :500], right[30:500, 3:503]) > 0.01
+
+
+@pytest.mark.parametrize("tilts", ["10:20:10", [10, 20]], ids=str)
+def test_the_tilts_in_settings_of_an_old_release_are_still_swept(lfbp, tmp_path, monkeypatch, tilts):
+    panels = []
+    monkeypatch.setattr(sweep, "contact_sheet", lambda given, _: panels.extend(given) or Image.new("L", (1, 1)))
+    settings = write_yaml(tmp_path / "s.yaml", {"tilt": tilts, "set": {"detector.roll": 1}})
+    lfbp("sweep", *stored_scan(tmp_path, CONE), "--settings", settings, "-o", tmp_path / "sweep.png")
+    assert [caption for caption, _, _ in panels] == ["tilt 10", "tilt 20"]

@@ -52,7 +52,7 @@ def _lengths(flags: Array) -> Array:
     return lengths
 
 
-def repair(view: Float32, bad: Array) -> None:
+def fill_in(view: Float32, bad: Array) -> None:
     """Interpolate along each row. Long runs are bridged across the rows instead, where that is the shorter way."""
     runs = Runs(bad)
     _interpolate(view, runs)
@@ -62,3 +62,10 @@ def repair(view: Float32, bad: Array) -> None:
         _interpolate(view.T, Runs(shorter.T))
         for lines in (view, view.T):  # where both ways ended on bad pixels
             _interpolate(lines, Runs(np.isnan(lines)))
+
+
+def rows_bridged(bad: Array) -> int:
+    """The most rows that lie between a flagged pixel and those from which `fill_in` takes its value."""
+    along = _lengths(bad)
+    across = _lengths(bad.T).T
+    return int(np.minimum(along, across)[(along > _LONG) & (across < len(bad))].max(initial=0))

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lfbp_core.support.arrays import Array, Float32
-from lfbp_deploy.pipeline.air import air_level
-from lfbp_deploy.pipeline.bad_pixels import Runs
-from lfbp_deploy.pipeline.dropouts import LIT
-from lfbp_deploy.pipeline.zingers import bright_spots
+from lfbp_deploy.pipeline.corrections.air import air_level
+from lfbp_deploy.pipeline.corrections.bright_spots import bright_spots
+from lfbp_deploy.pipeline.corrections.dropouts import LIT
+from lfbp_deploy.pipeline.corrections.filling import Runs
 
 _MOSTLY, _SELDOM = 0.75, 0.25  # of the views
 _WIDEST, _WIDEST_SHARE = 8, 0.05  # pixels, or of the width: a gap between two modules
@@ -23,6 +23,7 @@ _LEAST_SIGHTINGS = 3  # a point of the object crosses a pixel twice in a turn
 _LOPSIDED = 4  # a tube's wall has air on one side, and its own shadow on the other
 _CLIPPED_AIR = 0.01  # of the detector
 _BELOW_THE_LIMIT = 0.8
+_SPARE_BITS = 15  # a 12-bit detector may store its counts in the top of 16 bits
 
 
 class Axis(NamedTuple):
@@ -60,6 +61,13 @@ def dead_pixels(share: Array, level: Float32, axis: Axis) -> Array:
     return np.asarray(found & ~along.flags(on_axis))
 
 
+def saturation_limit(frames: Sequence[Array]) -> float:
+    """The count at which the detector saturates, if the brightest pixel is at one such as 4095. Else infinity."""
+    top = round(max((float(np.nan_to_num(frame, posinf=0).max()) for frame in frames), default=0))
+    rounded = top | (_SPARE_BITS if top >= 2**14 else 0)
+    return top - 0.5 if 255 <= top < 2**30 and rounded & (rounded + 1) == 0 else np.inf
+
+
 def stuck_pixels(share: Array, axis: Axis) -> Array:
     """Flags for stuck pixels.
 
@@ -80,15 +88,14 @@ def stuck_in_flat(flat: Float32, limit: float) -> Array:
     return found
 
 
-def hot_pixels(views: Sequence[Float32], axis: Axis, *, air_is_known: bool) -> Array:
+def hot_pixels(views: Sequence[Float32], axis: Axis, air: float | None) -> Array:
     """Spots that are bright in the same place in several of these finite intensities.
 
-    A pore on the axis is too, so there a spot must be brighter than air, which is 1 if it is known.
+    A pore on the axis is too, so there a spot must be brighter than air. `air` is its level, if that is stated.
     """
     seen = np.zeros(views[0].shape, dtype=np.uint8)
     for view in views:
-        row, column, above_air = bright_spots(view, partial(float, 1) if air_is_known else partial(air_level, view))
-        seen[row, column] += (above_air & (air_is_known or axis.margin < np.inf)) | ~(
-            np.abs(column - axis.column) <= axis.margin + 1
-        )
+        row, column, above_air = bright_spots(view, partial(float, air) if air else partial(air_level, view))
+        on_axis = np.abs(column - axis.column) <= axis.margin + 1
+        seen[row, column] += ~on_axis | (above_air & bool(air or axis.margin < np.inf))
     return np.asarray(seen >= _LEAST_SIGHTINGS)

@@ -1,6 +1,6 @@
 """The reconstruction of one scan, from its files to a volume on disk."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,32 +12,36 @@ from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.model.hardening import Hardening
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.errors import dimensions
-from lfbp_core.support.messages import log, warn
+from lfbp_core.support.messages import log, tell, warn
 from lfbp_deploy.engine.backend_advice import advise_on_backend
-from lfbp_deploy.engine.budget import budget_bytes
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.recorded_settings import recorded_settings
-from lfbp_deploy.engine.work import Work
-from lfbp_deploy.formats.writers.destination import Destination, Judge, states_lengths
+from lfbp_deploy.engine.runner import Runner
+from lfbp_deploy.formats.writers.destination import Destination, Judge
 from lfbp_deploy.metal.advice import MetalAdvice
 from lfbp_deploy.methods.workspace.arrays import scratch_folder
+from lfbp_deploy.options.budget import budget_bytes
 from lfbp_deploy.options.groups import OutputOptions
-from lfbp_deploy.pipeline.stacked import AnyScan
+from lfbp_deploy.pipeline.prepared import PreparedScan
 
 
-class Job:
-    def __init__(self, scan: AnyScan, choice: MethodChoice) -> None:
-        self.scan, self.choice = scan, choice
+class Reconstruction:
+    def __init__(self, scan: PreparedScan, choice: MethodChoice) -> None:
+        self.scan = scan
+        self.choice = choice
         self.method = choice.method_for(scan.geometry)
         self.geometry = self.method.geometry
+        self._remarks = list(scan.remarks)
         self._settings: dict[str, Any] | None = None
 
-    def announce(self) -> None:
-        self.scan.remarks.tell()
-        if self.choice.options.metal and isinstance(self.scan.correction.hardening, Hardening):
+    def announce(self, more_remarks: Sequence[str] = ()) -> None:
+        self._remarks += more_remarks
+        tell(self._remarks)
+        if self.choice.options.metal and isinstance(self.scan.parts[0].hardening, Hardening):
             warn(
+                "curve-before-metal",
                 "--metal corrects the metal's hardening itself. A fitted curve before it can add streaks, so try "
-                "--beam-hardening 0."
+                "--beam-hardening 0.",
             )
         provider = self.method.provenance().get("provider")
         log.info(
@@ -54,18 +58,6 @@ class Job:
                 log.info("Slices %d:%d are completely measured. Beyond them, grey values fade.", first, stop)
 
     @property
-    def in_mm(self) -> bool:
-        """Whether the geometry's lengths are known to be millimetres."""
-        model, stored = self.choice.model, self.scan.stored
-        # A plugin's reader may state its lengths in any unit.
-        in_mm = states_lengths(self.scan.planned) and (
-            stored.unit == "mm" or not stored.geometry.keys() - {"angles"}
-        )
-        return in_mm or (
-            model is not None and states_lengths(model.geometry) and self.scan.options.geometry is None
-        )
-
-    @property
     def inputs(self) -> list[Path]:
         model = self.choice.model
         return [*self.scan.inputs, *([model.folder, *model.files] if model else [])]
@@ -77,19 +69,22 @@ class Job:
 
     def destination(self, output: Path, options: OutputOptions) -> Destination:
         self.record_settings(options)
-        destination = Destination(output, options, self.geometry, self.inputs, in_mm=self.in_mm)
-        is_converted = options.scheduler and (options.unit or options.dtype != "float32")  # seen only as stored
+        unit = self.scan.asked.unit
+        destination = Destination(
+            output, options, self.geometry, self.inputs, unit=unit, in_mm=self.scan.parts[0].in_mm
+        )
+        is_converted = options.scheduler and (unit or options.dtype != "float32")  # seen only as stored
         if not (self.choice.options.metal or is_converted) and trace_orbit(self.geometry).ordinary:
             destination.observers.append(MetalAdvice(self.geometry.volume))
         return destination
 
     def provenance(self) -> dict[str, Any]:
-        sources = {"scan_fingerprint": self.scan.fingerprint(), "settings": self._settings}
+        sources = {"notes": self._remarks, "scan_fingerprint": self.scan.fingerprint(), "settings": self._settings}
         return {**self.scan.provenance(), **self.method.provenance(), **sources}
 
     def report(self) -> None:
         """Log the repaired pixels, and a data-consistency check that passed."""
-        self.scan.report_faults()
+        self.scan.report_repairs()
         if (consistency := self.method.consistency) and consistency.explains_scan:
             log.info("The image explains the scan, but for a residual of %s.", consistency)
 
@@ -100,11 +95,11 @@ class Job:
     def reconstructed(self, destination: Destination) -> Iterator[Iterable[Float32]]:
         """The slices, once the steps have given their warnings."""
         with scratch_folder(destination.path) as scratch:
-            work = Work(self.scan, self.method, budget_bytes(destination.options.memory), scratch)
-            destination.check_space(work.scratch_bytes, in_slabs=not work.space.plan.holds_volume)
-            self.announce()
-            self.scan.hash_all_but(work.views_read_whole)  # now, since the scan may be archived during a long run
-            slices = work.slices()
+            runner = Runner(self.scan.views, self.method, budget_bytes(destination.options.memory), scratch)
+            destination.check_space(runner.scratch_bytes, in_slabs=not runner.space.plan.holds_volume)
+            self.announce(runner.remarks)
+            self.scan.hash_all_but(runner.views_read_whole)  # now, since the scan may be archived during a long run
+            slices = runner.slices()
             self.report()
             yield slices
 
