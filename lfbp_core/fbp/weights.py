@@ -81,7 +81,7 @@ class ClassicalWeights:
         return self.scales[views] if small else self._scales_of(views)
 
 
-def _counting(geometry: Geometry, orbit: Orbit) -> tuple[Float64, Redundancy | StackedRedundancy]:
+def _redundancy_weights(geometry: Geometry, orbit: Orbit) -> tuple[Float64, Redundancy | StackedRedundancy]:
     """The angle that each view stands for, and the weights that count each line once.
 
     Each turn of a helix and each stacked circle counts in full. Back-projection shares a voxel out between them.
@@ -100,7 +100,7 @@ def _counting(geometry: Geometry, orbit: Orbit) -> tuple[Float64, Redundancy | S
 
 def classical_weights(geometry: Geometry) -> ClassicalWeights:
     orbit = trace_orbit(geometry)
-    steps, redundancy = _counting(geometry, orbit)
+    steps, redundancy = _redundancy_weights(geometry, orbit)
     _, _, across, down = split_vectors(geometry)
     normal, ray = detector_normals(geometry), central_rays(geometry)
 

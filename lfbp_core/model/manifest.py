@@ -43,6 +43,7 @@ _SEALED = {
     1: ("geometry", "beam", "margins", "passes", "nonnegative"),
     2: ("geometry", "beam", "origins", "reading", "margins", "steps"),
     3: ("geometry", "beam", "origins", "reading", "margins", "steps"),
+    4: ("geometry", "beam", "origins", "reading", "margins", "steps"),
 }
 
 

@@ -109,3 +109,9 @@ def dilated(flags: Array, voxels: int) -> Array:
     from scipy import ndimage
 
     return np.asarray(ndimage.maximum_filter(flags, 2 * voxels + 1))
+
+
+def grey_of(image: Array, seen: Array) -> float:
+    """The grey value of the material that holds most of the attenuation."""
+    values = np.maximum(image[seen], 0).astype(np.float64)
+    return float(values @ values / max(values.sum(), 1e-300))

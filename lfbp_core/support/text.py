@@ -27,7 +27,7 @@ def read_text(path: Path) -> str:
     text = str(decoded)
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x00\x1a")
     if "\x00" in text:
-        raise LfbpError(f"{path} is not a text file.")
+        raise LfbpError(f"{path} is cut short, or is not a text file.")
     return text.replace("\ufeff", "").replace("\xa0", " ").replace("\u2212", "-")
 
 

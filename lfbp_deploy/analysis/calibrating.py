@@ -20,11 +20,11 @@ from lfbp_core.support.staging import staged
 from lfbp_core.support.threads import chunks
 from lfbp_core.support.yaml_files import dump_yaml
 from lfbp_core.truncation.silhouette import shaded_sides
-from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
 from lfbp_deploy.calibration.fitting import Fit, check_found, fit_scan, keys_to_fit
 from lfbp_deploy.calibration.hardening import find_hardening
 from lfbp_deploy.calibration.orbits import reversed_angles, stated_arc, stated_value, with_arc_scaled, with_values
-from lfbp_deploy.calibration.sample import Sample, coarsened, reduced
+from lfbp_deploy.calibration.results import CENTER, ROLL, Calibration
+from lfbp_deploy.calibration.sample import CoarseScan, coarsened, reduced
 from lfbp_deploy.calibration.shifts import binning_for_shifts, find_shifts, shifted
 from lfbp_deploy.formats.readers.moving import with_shifts
 from lfbp_deploy.formats.writers.pictures import (
@@ -49,13 +49,13 @@ def _fit(scan: Acquisition) -> Fit:
     return fit_scan(scan.read_view, scan.geometry, keys_to_fit(scan.geometry))
 
 
-def _corrected(geometry: Geometry, findings: Findings, first_column: int = 0) -> Geometry:
+def _corrected(geometry: Geometry, calibration: Calibration, first_column: int = 0) -> Geometry:
     """The geometry with the measured values. Those that the scan does not show stay as they were stated."""
-    known = {key: each.value for key, each in findings.estimates.items() if math.isfinite(each.uncertainty)}
+    known = {key: each.value for key, each in calibration.estimates.items() if math.isfinite(each.uncertainty)}
     values = {key: round(value + first_column * (key == CENTER), 3) for key, value in known.items()}
-    if findings.arc_factor:
-        geometry = with_arc_scaled(geometry, findings.arc_factor.value)
-    if findings.reverse and "angles" in geometry.description:
+    if calibration.arc_factor:
+        geometry = with_arc_scaled(geometry, calibration.arc_factor.value)
+    if calibration.reverse and "angles" in geometry.description:
         geometry = change_geometry(geometry, {"angles": reversed_angles(geometry.description["angles"])})
     return with_values(geometry, values)
 
@@ -66,7 +66,7 @@ def _shifts_of(scan: Acquisition, geometry: Geometry) -> Float64:
     return find_shifts(np.concatenate(views), coarsened(geometry, factor)) * factor
 
 
-def _slice(sample: Sample, geometry: Geometry, height: float | None) -> Float32:
+def _slice(sample: CoarseScan, geometry: Geometry, height: float | None) -> Float32:
     geometry = coarsened(geometry.select_views(sample.views), sample.factor)
     side, size = geometry.detector_shape[1], float(np.median(pitch_at_origin(geometry)[:, 1]))
     level = geometry.volume.center[0] if height is None else height
@@ -76,19 +76,19 @@ def _slice(sample: Sample, geometry: Geometry, height: float | None) -> Float32:
     ]
 
 
-def _sentences(findings: Findings, stated: Geometry, found: Geometry) -> list[str]:
+def _sentences(calibration: Calibration, stated: Geometry, found: Geometry) -> list[str]:
     lines = []
-    for key, estimate in findings.estimates.items():
+    for key, estimate in calibration.estimates.items():
         before, unit = stated_value(stated, key), _UNITS.get(key, "")
         lines.append(
             f"{key}: {stated_value(found, key):g} +- {estimate.uncertainty:.2g}{unit}, in place of {before:g}."
             if math.isfinite(estimate.uncertainty)
             else f"{key}: the scan does not show it, so it stays at {before:g}."
         )
-    if ROLL not in findings.estimates:
+    if ROLL not in calibration.estimates:
         why = "vectors hold their own" if stated.description["kind"] == "vectors" else "too few rows cannot show it"
         lines.append(f"{ROLL}: not measured, since {why}.")
-    if factor := findings.arc_factor:
+    if factor := calibration.arc_factor:
         arcs = abs(stated_arc(found)), abs(stated_arc(stated))
         lines.append(f"Arc: {arcs[0]:g} +- {arcs[1] * factor.uncertainty:.2g} degrees, in place of {arcs[1]:g}.")
     direction = {
@@ -97,7 +97,7 @@ def _sentences(findings: Findings, stated: Geometry, found: Geometry) -> list[st
         True: "the opposite of the stated one"
         + ", but vectors cannot be reversed" * ("angles" not in stated.description),
     }
-    return [*lines, f"Direction of rotation: {direction[findings.reverse]}."]
+    return [*lines, f"Direction of rotation: {direction[calibration.reverse]}."]
 
 
 def calibrate_files(
@@ -115,23 +115,26 @@ def calibrate_files(
         check_target(output, overwrite, inputs=scan.inputs)
         if shifts and travel_of(scan.geometry):
             raise LfbpError("--shifts cannot handle a helical or a stacked scan.")
-        sample, findings, as_sampled = _fit(scan)
-        before = _slice(sample, as_sampled(scan.geometry), findings.height)
-        if findings.horizontal and reading.transpose is None and not reading.crop:
+        sample, calibration, as_sampled = _fit(scan)
+        before = _slice(sample, as_sampled(scan.geometry), calibration.height)
+        if calibration.horizontal and reading.transpose is None and not reading.crop:
             scan = opened.enter_context(closing(open_acquisition(path, _transposed(reading, scan), survey="small")))
-            sample, findings, as_sampled = _fit(scan)
+            sample, calibration, as_sampled = _fit(scan)
         tell(scan.all_remarks)
-        check_found(findings)
-        if findings.horizontal:
+        check_found(calibration)
+        if calibration.horizontal:
             text = "The views fit better with rows and columns swapped. Check --transpose."
-            findings.doubts.append(Finding("fits-transposed", text))
+            calibration.doubts.append(Finding("fits-transposed", text))
         whole = replace(scan.sampling, crop=None)
         stated = resolve_geometry(scan.stored, scan.options, whole, []).geometry
-        found, used = _corrected(stated, findings, scan.sampling.kept[1].start), _corrected(scan.geometry, findings)
-        keys, lines = dict(found.description), _sentences(findings, stated, found)
+        found, used = (
+            _corrected(stated, calibration, scan.sampling.kept[1].start),
+            _corrected(scan.geometry, calibration),
+        )
+        keys, lines = dict(found.description), _sentences(calibration, stated, found)
         if shifts and trace_orbit(used).ordinary and all(shaded_sides(sample.small)):
             text = "The object is wider than the view, so its shifts may be far off. Check the preview."
-            findings.doubts.append(Finding("uncertain-shifts", text))
+            calibration.doubts.append(Finding("uncertain-shifts", text))
         if shifts:
             moves = np.zeros((found.views, 2))
             moves[scan.present] = _shifts_of(scan, used)
@@ -151,23 +154,23 @@ def calibrate_files(
         keys["detector"]["beam_hardening"] = as_keys(hardening)
     keys["detector"] = {**keys["detector"], "transpose": True} if scan.sampling.transpose else keys["detector"]
     lines.append(f"Axis: {'horizontal, so the views are transposed' if scan.sampling.transpose else 'upright'}.")
-    panels = [("before", before, 1.0), ("after", _slice(sample, as_sampled(used), findings.height), 1.0)]
+    panels = [("before", before, 1.0), ("after", _slice(sample, as_sampled(used), calibration.height), 1.0)]
     is_taken = has_foreign_preview(output)
     with staged(output, overwrite, sidecars=[] if is_taken else [PREVIEW]) as partial:
-        comments = "".join(f"# {line}\n" for line in ("Measured by lfbp calibrate.", *lines, *findings.doubts))
+        comments = "".join(f"# {line}\n" for line in ("Measured by lfbp calibrate.", *lines, *calibration.doubts))
         partial.write_text(comments + dump_yaml(keys), encoding="utf-8")
         save_png(contact_sheet(panels, 2), preview_of(partial))
     if is_taken:
         report_foreign_preview(output)
     for line in lines:
         log.info("%s", line)
-    tell(findings.doubts)
+    tell(calibration.doubts)
     log.info("Wrote %s.", output)
     values = {
         key: (stated_value(found, key), each.uncertainty) if math.isfinite(each.uncertainty) else None
-        for key, each in findings.estimates.items()
+        for key, each in calibration.estimates.items()
     }
-    if factor := findings.arc_factor:
+    if factor := calibration.arc_factor:
         values["arc"] = abs(stated_arc(found)), abs(stated_arc(stated)) * factor.uncertainty
     return values
 

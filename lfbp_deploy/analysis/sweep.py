@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from lfbp_core import LfbpError, VolumeGrid
-from lfbp_core.support.arrays import Float32, binned
+from lfbp_core.support.arrays import Float32, binned, grey_of
 from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import log, noting_findings, quietly, tell
 from lfbp_core.support.outputs import check_target
 from lfbp_core.support.staging import staged
 from lfbp_deploy.analysis.sweep_values import Setting
-from lfbp_deploy.calibration.evenness import grey_of
 from lfbp_deploy.engine.choosing import MethodChoice, box_of
 from lfbp_deploy.engine.previews import Previews
 from lfbp_deploy.formats.readers.raw import open_stored

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import correlate1d, map_coordinates
 
 from lfbp_core import Geometry
 from lfbp_core.geometry.orbit import trace_orbit
@@ -16,7 +17,7 @@ from lfbp_core.geometry.vectors import pitch_at_origin, split_vectors
 from lfbp_core.support.arrays import Float32, Float64, binned, ceil_div, fast_length
 from lfbp_deploy.calibration.conjugates import handedness_of
 from lfbp_deploy.calibration.newton import Estimate, parabola
-from lfbp_deploy.calibration.sample import Sample
+from lfbp_deploy.calibration.sample import CoarseScan
 
 _COLUMNS, _BANDS, _LEAST_VIEWS = 128, 3, 24
 _MOST_TURNS = 2.2
@@ -66,14 +67,9 @@ class _Sinograms:
         later = np.arange(views)[:, None] + half_turn * (1 - fan / 90) / self.step
         mirror = np.broadcast_to(2 * center - np.arange(columns), later.shape)
         known = (later <= views - 1 + 1e-6) & (mirror >= 0) & (mirror <= columns - 1)
-        (view, along), (column, across) = (
-            np.divmod(np.minimum(at[known], side - 1.0001), 1) for at, side in ((later, views), (mirror, columns))
-        )
-        theirs = sum(
-            self.values[:, view.astype(int) + down, column.astype(int) + right] * share * other_share
-            for down, share in enumerate((1 - along, along))
-            for right, other_share in enumerate((1 - across, across))
-        )
+        theirs = [
+            map_coordinates(band, (later[known], mirror[known]), order=1, mode="nearest") for band in self.values
+        ]
         return self.values[:, known], -np.asarray(theirs)
 
     def _terms(self, point: Float64) -> Float64:
@@ -123,7 +119,7 @@ class _Sinograms:
         return np.where(overlap >= _LEAST_OVERLAP * columns, misfits, np.inf)
 
 
-def _sinograms(sample: Sample, geometry: Geometry) -> _Sinograms | None:
+def _sinograms(sample: CoarseScan, geometry: Geometry) -> _Sinograms | None:
     """The sinograms to match, or None if the views are too few or the stage changed direction."""
     sources, across = trace_orbit(geometry).sources, split_vectors(geometry)[2]
     degrees = np.rad2deg(np.unwrap(np.arctan2(sources[:, 0], sources[:, 1])))
@@ -143,8 +139,7 @@ def _sinograms(sample: Sample, geometry: Geometry) -> _Sinograms | None:
     lines = lines[:, before] + (even - before)[:, None] * (lines[:, before + 1] - lines[:, before])
     # Blur along both axes. Otherwise interpolation would favour half-pixel shifts, where it averages the noise.
     for axis in (1, 2):
-        padded = np.moveaxis(np.pad(lines, [(int(axis == each),) * 2 for each in range(3)], "edge"), axis, 0)
-        lines = np.moveaxis(padded[:-2] + 2 * padded[1:-1] + padded[2:], 0, axis)
+        lines = correlate1d(lines, (1, 2, 1), axis, mode="nearest")
     handedness = way * handedness_of(sources, across)
     fan = (
         0.0
@@ -155,7 +150,7 @@ def _sinograms(sample: Sample, geometry: Geometry) -> _Sinograms | None:
     return _Sinograms(np.gradient(lines, axis=2).astype(np.float32), step, float(handedness * fan))
 
 
-def measure_arc(sample: Sample, geometry: Geometry) -> Estimate | None:
+def measure_arc(sample: CoarseScan, geometry: Geometry) -> Estimate | None:
     """The factor by which the true angles exceed the stated ones, if the scan clearly shows that it is not 1."""
     if (found := _sinograms(sample, geometry)) is None:
         return None

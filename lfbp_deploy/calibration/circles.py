@@ -9,10 +9,10 @@ from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.support.arrays import Float64, binned_place, unbinned_place
 from lfbp_core.support.messages import Finding
 from lfbp_deploy.calibration.conjugates import Turn, arrange
-from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
 from lfbp_deploy.calibration.matching import Match, match_conjugates
 from lfbp_deploy.calibration.newton import Estimate
-from lfbp_deploy.calibration.sample import Sample
+from lfbp_deploy.calibration.results import CENTER, ROLL, Calibration
+from lfbp_deploy.calibration.sample import CoarseScan
 from lfbp_deploy.calibration.searching import guess_axis, guess_slope, misfit_of_neighbours, misfits
 
 _LEAST_BANDS = 12  # to show a roll
@@ -53,7 +53,7 @@ def _reverse_is_better(turn: Turn, stated: Float64, reverse: Float64) -> bool | 
     return bool(reverse.mean() < stated.mean()) if sure or least + 1e-4 < _CLEARLY * most else None
 
 
-def _fits_transposed(sample: Sample, geometry: Geometry, misfit: float) -> bool:
+def _fits_transposed(sample: CoarseScan, geometry: Geometry, misfit: float) -> bool:
     if misfit < _GOOD_MISFIT or min(sample.small.shape[1:]) < 16:
         return False
     turn = arrange(sample.transposed(), geometry)
@@ -65,7 +65,7 @@ def _fits_transposed(sample: Sample, geometry: Geometry, misfit: float) -> bool:
     return False
 
 
-def fit_circle(sample: Sample, geometry: Geometry, *, rolls: bool) -> Findings:
+def fit_circle(sample: CoarseScan, geometry: Geometry, *, rolls: bool) -> Calibration:
     turn, detector = arrange(sample, geometry), geometry.description["detector"]
     if len(turn.angles) < 4 or not len(turn.paired_views()):
         raise LfbpError(f"The views span {turn.angles[-1]:.0f} degrees, so no ray has an opposite to match.")
@@ -77,18 +77,18 @@ def fit_circle(sample: Sample, geometry: Geometry, *, rolls: bool) -> Findings:
         reverse = _reverse_is_better(turn, found[1], other[1]) if found and other else bool(other) or None
         turn, found = (backwards, other) if reverse else (turn, found)
     misfit = float(found[1].mean()) if found else 1.0
-    findings = Findings({CENTER: Estimate(0, np.inf)}, reverse, _fits_transposed(sample, geometry, misfit))
+    calibration = Calibration({CENTER: Estimate(0, np.inf)}, reverse, _fits_transposed(sample, geometry, misfit))
     if found is None:
-        return findings
+        return calibration
     match = found[0]
     # For `vectors`, `detector.center` is an offset from wherever the table puts the axis.
     shift = (detector.get("center") or [(columns - 1) / 2])[-1] - float(np.median(axis_columns(geometry)))
-    findings.estimates[CENTER] = replace(match.center, value=match.center.value + shift)
+    calibration.estimates[CENTER] = replace(match.center, value=match.center.value + shift)
     if rolls:
         roll, deviation = np.rad2deg([np.arctan(match.slope.value), match.slope.uncertainty])
-        findings.estimates[ROLL] = Estimate(float(roll), float(deviation) if deviation < _KNOWN_ROLL else np.inf)
-    findings.cross_check(match.parts)
-    if misfit > max(_POOR_MISFIT, 5 * misfit_of_neighbours(turn, match.center.value)) and not findings.doubts:
+        calibration.estimates[ROLL] = Estimate(float(roll), float(deviation) if deviation < _KNOWN_ROLL else np.inf)
+    calibration.cross_check(match.parts)
+    if misfit > max(_POOR_MISFIT, 5 * misfit_of_neighbours(turn, match.center.value)) and not calibration.doubts:
         text = "Even with the best axis, opposite views differ far more than noise explains. Check the angles."
-        findings.doubts.append(Finding("opposite-views-differ", text))
-    return findings
+        calibration.doubts.append(Finding("opposite-views-differ", text))
+    return calibration

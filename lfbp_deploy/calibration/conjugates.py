@@ -14,7 +14,7 @@ from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import pitch_at_origin, split_vectors
 from lfbp_core.support.arrays import Array, Float32, Float64, Indices, dot, unit
-from lfbp_deploy.calibration.sample import Sample
+from lfbp_deploy.calibration.sample import CoarseScan
 
 _REACH = 1.6  # steps past the last view; enough to meet the first one of a half turn
 _LEAST_REACH = 3.0  # degrees
@@ -132,7 +132,7 @@ def handedness_of(sources: Float64, across: Float64) -> float:
     return float(np.sign(dot(across, np.cross(sources, (0, 0, 1)))[0]))
 
 
-def arrange(sample: Sample, geometry: Geometry) -> Turn:
+def arrange(sample: CoarseScan, geometry: Geometry) -> Turn:
     """Sort the views by angle into a `Turn`, starting after the widest gap. Repeated angles are averaged."""
     sources, across = trace_orbit(geometry).sources[sample.views], split_vectors(geometry)[2][sample.views]
     handedness = handedness_of(sources, across)

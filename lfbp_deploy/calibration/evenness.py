@@ -4,12 +4,13 @@ Nothing is assumed about the number of materials or their grey values. The image
 regions, and each region should only be even in itself. So a step in density, such as a skin, is left as it is.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
+from scipy.optimize import nnls
 
-from lfbp_core.support.arrays import Array, Float32, Float64, Indices
+from lfbp_core.support.arrays import Array, Float32, Float64, grey_of
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 
 _ROUNDS, _REWEIGHTINGS = 6, 6
@@ -18,6 +19,9 @@ _EDGE_SLOPES, _OVER_TEXTURE, _TEXTURE_QUANTILE = (0.015, 0.1), 2.5, 0.3
 _CELLS = 21  # across the image; a cell's mean has little noise or texture, either of which would bias the fit
 _OUTLIER = 0.03  # of the grey value; a cell that is further off counts less (Cauchy's weights)
 _AIR_WEIGHT = 0.5
+_IN_A_SLICE = np.pad(
+    ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)]
+)  # a voxel's neighbours
 
 
 class Mix(NamedTuple):
@@ -32,33 +36,6 @@ class Mix(NamedTuple):
     interior: float
 
 
-def grey_of(image: Array, seen: Array) -> float:
-    """The grey value of the material that holds most of the attenuation."""
-    values = np.maximum(image[seen], 0).astype(np.float64)
-    return float(values @ values / max(values.sum(), 1e-300))
-
-
-def _eroded(flags: Array) -> Array:
-    """Within each slice."""
-    padded = np.pad(flags, [(0, 0), (1, 1), (1, 1)])
-    return np.asarray(
-        flags & padded[:, 2:, 1:-1] & padded[:, :-2, 1:-1] & padded[:, 1:-1, 2:] & padded[:, 1:-1, :-2]
-    )
-
-
-def _connected_regions(flags: Array) -> Indices:
-    """For each flagged voxel of a slice, in order, the first one that it is connected with."""
-    numbers = np.cumsum(flags).reshape(flags.shape) - 1
-    down, across = flags[1:] & flags[:-1], flags[:, 1:] & flags[:, :-1]
-    pairs = np.hstack([[numbers[1:][down], numbers[:-1][down]], [numbers[:, 1:][across], numbers[:, :-1][across]]])
-    roots = np.arange(np.count_nonzero(flags))
-    while (pairs := (joined := roots[pairs])[:, joined[0] != joined[1]]).size:
-        np.minimum.at(roots, pairs.max(axis=0), pairs.min(axis=0))
-        while not np.array_equal(further := roots[roots], roots):
-            roots = further
-    return roots
-
-
 def _calm(image: Float32, matter: Array, grey: float) -> Array:
     """Which voxels lie on no edge."""
     slopes = np.stack([np.hypot(*np.gradient(smoothed(each[None], 1)[0])) for each in image]) / grey
@@ -68,12 +45,14 @@ def _calm(image: Float32, matter: Array, grey: float) -> Array:
 
 
 def least_nonnegative(gram: Float64, means: Float64) -> Float64:
-    """The k >= 0 with means . k = 1 that has the least k' gram k. There are so few that every subset is tried."""
-    used = np.array(list(product((0, 1), repeat=len(means)))[1:])
+    """The k >= 0 with means . k = 1 that has the least k' gram k.
+
+    It is a multiple of the k >= 0 with the least k' gram k - 2 means . k, which is non-negative least squares.
+    """
     regular = gram + np.diag(1e-9 * np.diag(gram) + 1e-14 * means**2 + 1e-300)
-    systems = regular * used[:, None] * used[:, :, None] + np.eye(len(means)) * (1 - used[:, None])
-    found = np.linalg.solve(systems, (means * used)[..., None])[..., 0]
-    best = found[np.argmax((found @ means) * (found >= 0).all(axis=1))]
+    scales = np.sqrt(np.diag(regular))
+    root = np.linalg.cholesky(regular / np.outer(scales, scales))
+    best = nnls(root.T, np.linalg.solve(root, means / scales), maxiter=100 * len(means))[0] / scales
     return np.asarray(best / (best @ means))
 
 
@@ -84,7 +63,7 @@ class _Cells:
         size = max(4, flags.shape[2] // _CELLS)
         _, y, x = np.nonzero(flags)
         side = max(flags.shape) // size + 1
-        regions = np.concatenate([_connected_regions(each) + at * each.size for at, each in enumerate(flags)])
+        regions = ndimage.label(flags, _IN_A_SLICE)[0][flags].astype(np.int64)
         keys = (regions * side + y // size) * side + x // size
         keys, self._members, self.sizes = np.unique(keys, return_inverse=True, return_counts=True)
         self._flags, self._regions = flags, np.unique(keys // side**2, return_inverse=True)[1]
@@ -110,7 +89,8 @@ def most_even(images: Float32, seen: Array, indifference: float) -> Mix:
         matter = seen & (image > (grey := grey_of(image, seen)) / 2)
         # A true edge shows in every mix. A steep rim that one mix has removed was an artefact.
         calm |= _calm(image, matter, grey)
-        if not (flags := _eroded(seen & calm)).any():
+        flags = ndimage.binary_erosion(seen & calm, _IN_A_SLICE)
+        if not flags.any():
             return Mix(mix, 0.0, 0.0, 0.0)
         cells, greys = _Cells(flags), np.array([each[matter].mean(dtype=np.float64) for each in images])
         means, others = cells.means(images), np.r_[0, greys[1:]]

@@ -13,11 +13,11 @@ from lfbp_core.support.messages import Finding
 from lfbp_deploy.calibration.arcs import measure_arc
 from lfbp_deploy.calibration.circles import fit_circle
 from lfbp_deploy.calibration.conjugates import is_circle
-from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
 from lfbp_deploy.calibration.newton import Estimate
 from lfbp_deploy.calibration.orbits import fit_orbit, stated_arc, stated_value, with_arc_scaled
 from lfbp_deploy.calibration.rebinning import Rebinned
-from lfbp_deploy.calibration.sample import Sample, take_sample
+from lfbp_deploy.calibration.results import CENTER, ROLL, Calibration
+from lfbp_deploy.calibration.sample import CoarseScan, coarse_scan
 
 BY_EYE = "Compare centres with `lfbp sweep`, and give --center COLUMN."
 _LEAST_COLUMNS, _LEAST_ROWS = 16, 12
@@ -35,22 +35,22 @@ def keys_to_fit(geometry: Geometry) -> list[str]:
 
 
 class Fit(NamedTuple):
-    sample: Sample
-    findings: Findings
+    sample: CoarseScan
+    calibration: Calibration
     as_sampled: Callable[[Geometry], Geometry]  # from a geometry of the scan to that of the sample's views
 
 
 def fit_scan(read: Callable[[int], Float32], geometry: Geometry, keys: list[str], budget: float = math.inf) -> Fit:
-    """Sample a scan within a `budget` of bytes, and fit its `keys`."""
+    """CoarseScan a scan within a `budget` of bytes, and fit its `keys`."""
     if travel_of(geometry) is None:
-        sample = take_sample(read, geometry, budget)
+        sample = coarse_scan(read, geometry, budget)
         return Fit(sample, fit_geometry(sample, geometry, keys), lambda each: each)
     stretch = Rebinned(read, geometry)
-    sample = take_sample(stretch.read, circle := stretch.circle(geometry), budget)
+    sample = coarse_scan(stretch.read, circle := stretch.circle(geometry), budget)
     return Fit(sample, fit_geometry(sample, circle, keys, rebinned=True), stretch.circle)
 
 
-def fit_geometry(sample: Sample, geometry: Geometry, keys: list[str], *, rebinned: bool = False) -> Findings:
+def fit_geometry(sample: CoarseScan, geometry: Geometry, keys: list[str], *, rebinned: bool = False) -> Calibration:
     """Fit the geometry's `keys`, of which the first is the centre of rotation.
 
     rebinned: it is a stretch of a longer scan, so its keys cannot rebuild it.
@@ -61,17 +61,19 @@ def fit_geometry(sample: Sample, geometry: Geometry, keys: list[str], *, rebinne
     has_arc = circular and not rebinned and "angles" in geometry.description
     if factor := measure_arc(sample, geometry) if has_arc else None:
         geometry = with_arc_scaled(geometry, factor.value)
-    findings = fit_circle(sample, geometry, rolls=ROLL in keys) if circular else fit_orbit(sample, geometry, keys)
-    findings.arc_factor = factor
+    calibration = (
+        fit_circle(sample, geometry, rolls=ROLL in keys) if circular else fit_orbit(sample, geometry, keys)
+    )
+    calibration.arc_factor = factor
     floors = {CENTER: _FINEST, ROLL: math.degrees(2 * _FINEST / max(geometry.detector_shape))}
-    for key, estimate in findings.estimates.items():
-        findings.estimates[key] = Estimate(estimate.value, math.hypot(estimate.uncertainty, floors.get(key, 0)))
-    return findings
+    for key, estimate in calibration.estimates.items():
+        calibration.estimates[key] = Estimate(estimate.value, math.hypot(estimate.uncertainty, floors.get(key, 0)))
+    return calibration
 
 
-def check_found(findings: Findings) -> None:
-    if math.isinf(findings.estimates[CENTER].uncertainty):
-        advice = _TRANSPOSE if findings.horizontal else "Check the angles, and whether --transpose is needed."
+def check_found(calibration: Calibration) -> None:
+    if math.isinf(calibration.estimates[CENTER].uncertainty):
+        advice = _TRANSPOSE if calibration.horizontal else "Check the angles, and whether --transpose is needed."
         raise LfbpError(f"No axis makes opposite views agree. {advice}")
 
 
@@ -85,13 +87,13 @@ def find_axis(
         if key == CENTER or (key == ROLL and geometry.origins.get(key) is not Origin.FLAG)
     ]
     try:
-        check_found(findings := fit_scan(read, geometry, keys, budget).findings)
+        check_found(calibration := fit_scan(read, geometry, keys, budget).calibration)
     except LfbpError as error:
         raise LfbpError(f"{error} {BY_EYE}") from error
-    doubts = [Finding(doubt.code, f"{doubt} {BY_EYE}") for doubt in findings.doubts]
-    if findings.horizontal:
+    doubts = [Finding(doubt.code, f"{doubt} {BY_EYE}") for doubt in calibration.doubts]
+    if calibration.horizontal:
         doubts.append(Finding("fits-transposed", _TRANSPOSE))
-    if factor := findings.arc_factor:
+    if factor := calibration.arc_factor:
         arc = abs(stated_arc(geometry))
         wrong = (
             f"Opposite views show that the angles span {arc * factor.value:.1f} degrees, not {arc:.1f}. "
@@ -100,9 +102,9 @@ def find_axis(
         if abs(factor.value - 1) > _RUINOUS:
             raise LfbpError(f"{wrong} If they are right, give --center COLUMN.")
         doubts.append(Finding("wrong-arc", wrong))
-    if findings.reverse and not findings.horizontal:
+    if calibration.reverse and not calibration.horizontal:
         text = "The opposite direction of rotation fits better. Negate the angles, or let `lfbp calibrate` do it."
         doubts.append(Finding("reversed-rotation", text))
-    roll = findings.estimates.get(ROLL)
+    roll = calibration.estimates.get(ROLL)
     rolled = roll is not None and abs(roll.value - stated_value(geometry, ROLL)) > 2 * roll.uncertainty
-    return round(findings.estimates[CENTER].value, 2), round(roll.value, 3) if roll and rolled else None, doubts
+    return round(calibration.estimates[CENTER].value, 2), round(roll.value, 3) if roll and rolled else None, doubts

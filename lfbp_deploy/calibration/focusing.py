@@ -16,7 +16,7 @@ from lfbp_core.geometry.vectors import pitch_at_origin
 from lfbp_core.support.arrays import Float32, Float64, ceil_div, spread_evenly
 from lfbp_deploy.calibration.bands import detail, fading
 from lfbp_deploy.calibration.newton import Estimate, parabola
-from lfbp_deploy.calibration.sample import Sample, coarsened, reduced
+from lfbp_deploy.calibration.sample import CoarseScan, coarsened, reduced
 
 _SECTORS, _BLOCKS = 6, 4
 _COARSEST_SIDE, _MOST_VIEWS = 64, 120
@@ -28,7 +28,7 @@ Build = Callable[[Float64], Geometry]  # from the keys' values
 
 
 @dataclass(frozen=True)
-class Level:
+class Scale:
     """One scale of the search: the sample's fine detail, binned by `factor` and split into sectors of the orbit."""
 
     factor: int
@@ -80,8 +80,8 @@ def _grid(geometry: Geometry, factor: int, height: float | None) -> VolumeGrid:
     )
 
 
-def level_of(sample: Sample, geometry: Geometry, binning: int, height: float | None = None) -> Level:
-    """The `Level` at one scale.
+def scale_of(sample: CoarseScan, geometry: Geometry, binning: int, height: float | None = None) -> Scale:
+    """The `Scale` at one scale.
 
     The mean view is subtracted: it holds the detector's fixed pattern, and says nothing of the tilt.
     """
@@ -91,10 +91,10 @@ def level_of(sample: Sample, geometry: Geometry, binning: int, height: float | N
     views = detail(views - views.mean(axis=0), 0.7, 2.0) * fading(views.shape[1:], 3)
     runs = np.array_split(np.arange(len(order)), min(_SECTORS, len(order)))
     sectors = [(sample.views[order[run]], np.ascontiguousarray(views[run])) for run in runs]
-    return Level(sample.factor * binning, sectors, _grid(geometry, sample.factor * binning, height))
+    return Scale(sample.factor * binning, sectors, _grid(geometry, sample.factor * binning, height))
 
 
-def coarsest_binning(sample: Sample) -> int:
+def coarsest_binning(sample: CoarseScan) -> int:
     return ceil_div(max(sample.small.shape[1:]), _COARSEST_SIDE * (2 if sample.small.shape[1] == 1 else 1))
 
 
@@ -141,7 +141,7 @@ def _pixels_per_unit(build: Build, point: Float64, grid: VolumeGrid) -> Float64:
     return np.asarray(np.maximum(np.maximum(blurred, 0.1 * moved) / nudges, 1e-9))
 
 
-def _climb(level: Level, build: Build, point: Float64) -> tuple[Float64, Float64]:
+def _climb(level: Scale, build: Build, point: Float64) -> tuple[Float64, Float64]:
     """Maximise the focus by Newton's method.
 
     Gives the values and their deviations; one that is uncertain by more than a pixel counts as unknown.
@@ -163,11 +163,11 @@ def _climb(level: Level, build: Build, point: Float64) -> tuple[Float64, Float64
     return point, np.where(deviations < steps / _STEP, deviations, np.inf)
 
 
-def focus(sample: Sample, build: Build, start: Float64) -> tuple[list[Estimate], float]:
+def focus(sample: CoarseScan, build: Build, start: Float64) -> tuple[list[Estimate], float]:
     """The best values near `start`, and the height of the slice that is sharpest with them."""
     binning, point, height = coarsest_binning(sample), start, None
     while True:
-        level = level_of(sample, build(point), binning, height)
+        level = scale_of(sample, build(point), binning, height)
         point, deviations = _climb(level, build, point)
         height = level.best_height(build(point))
         if binning == 1:

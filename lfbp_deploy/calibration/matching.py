@@ -145,7 +145,7 @@ class _Fit:
         self._rays, self._weights, second, moments = [each for each in found if each], [], [], np.full(2, 1e-30)
         for rays in self._rays:
             at = center + slope * level.heights[rays.band]
-            weights, telling = zip(
+            weights, is_measurable = zip(
                 *(_weights(group, rays.doubt(level, at)) for group in rays.groups(level, at)), strict=True
             )
             self._weights.append(weights)

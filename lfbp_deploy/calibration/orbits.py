@@ -14,11 +14,11 @@ from lfbp_core.geometry.vectors import reframe
 from lfbp_core.support.arrays import Float64
 from lfbp_core.support.schema import validate
 from lfbp_deploy.calibration.conjugates import Turn, arrange
-from lfbp_deploy.calibration.findings import CENTER, ROLL, Findings
-from lfbp_deploy.calibration.focusing import Level, coarsest_binning, focus, level_of
+from lfbp_deploy.calibration.focusing import Scale, coarsest_binning, focus, scale_of
 from lfbp_deploy.calibration.matching import match_conjugates
 from lfbp_deploy.calibration.newton import Estimate
-from lfbp_deploy.calibration.sample import Sample, coarsened
+from lfbp_deploy.calibration.results import CENTER, ROLL, Calibration
+from lfbp_deploy.calibration.sample import CoarseScan, coarsened
 
 _SEARCHED = 0.3  # of the width, to each side of the middle
 _CLEARLY = 1.3  # times another score
@@ -76,7 +76,7 @@ def with_values(geometry: Geometry, values: dict[str, float]) -> Geometry:
     return change_geometry(geometry, changes)
 
 
-def _best_shift(level: Level, geometry: Geometry) -> tuple[float, float]:
+def _best_shift(level: Scale, geometry: Geometry) -> tuple[float, float]:
     """The score of the best place for the axis, and how many columns that lies from the stated one."""
     columns, stated = geometry.detector_shape[1], float(np.median(axis_columns(geometry)))
     reach = int(_SEARCHED * columns / level.factor)
@@ -86,18 +86,18 @@ def _best_shift(level: Level, geometry: Geometry) -> tuple[float, float]:
     return float(max(scores)), shifts[int(np.argmax(scores))]
 
 
-def _fits_transposed(sample: Sample, trials: Sequence[Geometry], score: float) -> bool:
+def _fits_transposed(sample: CoarseScan, trials: Sequence[Geometry], score: float) -> bool:
     if min(sample.small.shape[1:]) < 16:
         return False
     turned, scores = sample.transposed(), []
     for trial in trials:
         small = coarsened(trial, sample.factor)
         swapped = replace(small, detector_shape=small.detector_shape[::-1])
-        scores.append(_best_shift(level_of(turned, swapped, coarsest_binning(turned)), swapped)[0])
+        scores.append(_best_shift(scale_of(turned, swapped, coarsest_binning(turned)), swapped)[0])
     return max(scores) > max(_CLEARLY * score, _LEAST_SCORE)
 
 
-def _by_symmetry(sample: Sample, geometry: Geometry) -> Estimate | None:
+def _by_symmetry(sample: CoarseScan, geometry: Geometry) -> Estimate | None:
     """An estimate of the centre from the mean of all views, which in a full turn is symmetric about the axis."""
     orbit, column = trace_orbit(geometry), float(np.median(axis_columns(geometry)))
     if len(orbit.holes) or not orbit.level or abs(orbit.axis[2]) < 0.99 or np.ptp(axis_columns(geometry)) > 0.1:
@@ -112,26 +112,26 @@ def _by_symmetry(sample: Sample, geometry: Geometry) -> Estimate | None:
     return replace(found, value=found.value - column + stated_value(geometry, CENTER))
 
 
-def fit_orbit(sample: Sample, geometry: Geometry, keys: Sequence[str]) -> Findings:
+def fit_orbit(sample: CoarseScan, geometry: Geometry, keys: Sequence[str]) -> Calibration:
     """Fit the geometry's `keys`, of which the first is the centre of rotation."""
     trials = [geometry]
     if "angles" in geometry.description:
         trials.append(change_geometry(geometry, {"angles": reversed_angles(geometry.description["angles"])}))
-    level = level_of(sample, geometry, coarsest_binning(sample))
+    level = scale_of(sample, geometry, coarsest_binning(sample))
     scores, shifts = zip(*(_best_shift(level, trial) for trial in trials), strict=True)
     reverse = scores[-1] > scores[0] if max(scores) > _CLEARLY * min(scores) else None
-    findings = Findings({CENTER: Estimate(0, np.inf)}, reverse)
-    findings.horizontal = max(scores) < 0.25 and _fits_transposed(sample, trials, max(scores))
-    if max(scores) < _LEAST_SCORE or findings.horizontal:
-        return findings
+    calibration = Calibration({CENTER: Estimate(0, np.inf)}, reverse)
+    calibration.horizontal = max(scores) < 0.25 and _fits_transposed(sample, trials, max(scores))
+    if max(scores) < _LEAST_SCORE or calibration.horizontal:
+        return calibration
     geometry = trials[bool(reverse)]
 
     def build(values: Float64) -> Geometry:
         return with_values(geometry, dict(zip(keys, values.tolist(), strict=True)))
 
     start = np.array([stated_value(geometry, key) + shifts[bool(reverse)] * (key == CENTER) for key in keys])
-    estimates, findings.height = focus(sample, build, start)
-    findings.estimates = dict(zip(keys, estimates, strict=True))
+    estimates, calibration.height = focus(sample, build, start)
+    calibration.estimates = dict(zip(keys, estimates, strict=True))
     symmetry = _by_symmetry(sample, build(np.array([each.value for each in estimates])))
-    findings.cross_check({"the focus": estimates[0], "the mean of all views": symmetry} if symmetry else {})
-    return findings
+    calibration.cross_check({"the focus": estimates[0], "the mean of all views": symmetry} if symmetry else {})
+    return calibration

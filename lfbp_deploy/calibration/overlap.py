@@ -14,10 +14,9 @@ from lfbp_core.geometry.coarse import with_pixels
 from lfbp_core.geometry.offset import field_radius
 from lfbp_core.geometry.vectors import height_of_row, reframe
 from lfbp_core.operators.field_of_view import measured_voxels
-from lfbp_core.support.arrays import Array, Float32, Float64, binned, ceil_div, fast_length, spread_evenly
+from lfbp_core.support.arrays import Array, Float32, Float64, binned, ceil_div, fast_length, grey_of, spread_evenly
 from lfbp_core.support.threads import chunks, thread_count
 from lfbp_core.truncation.silhouette import ReadViews
-from lfbp_deploy.calibration.evenness import grey_of
 from lfbp_deploy.methods.classical import windowed_fbp
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 
@@ -94,7 +93,7 @@ def _correlated(first: Array, second: Array) -> Float64:
     return np.fft.irfft(spectrum, size)[: len(first) + len(second) - 1]
 
 
-class Match(NamedTuple):
+class Offset(NamedTuple):
     rise: float  # of the second scan's coordinates in the first one's
     score: float  # near 1 if all detail agrees
 
@@ -127,13 +126,13 @@ class Overlap:
         )
         return np.asarray(peaks[(scores[peaks] > _MATCH * _NEARLY) & (np.abs(self._shifts[peaks]) > _SAME_ROWS)])
 
-    def _match_at(self, peak: int) -> Match | None:
+    def _match_at(self, peak: int) -> Offset | None:
         """None, if the peak is too low or too broad to fix a height."""
         below, top, above = self._scores[peak - 1 : peak + 2]
         start, stop = self._run_about(peak)
         if top < _MATCH or stop - start > max(2 * _SAME_ROWS, _WIDEST_PEAK * len(self._pair[0].seen)):
             return None
-        return Match(
+        return Offset(
             float(self._rises[peak] + self.step * (above - below) / (4 * top - 2 * (above + below))), float(top)
         )
 
@@ -142,7 +141,7 @@ class Overlap:
         low = np.flatnonzero(np.r_[True, self._scores < _NEARLY * self._scores[peak], True]) - 1
         return int(low[low < peak][-1]) + 1, int(low[low > peak][0])
 
-    def best(self) -> Match | None:
+    def best(self) -> Offset | None:
         """The one rise at which the scans agree. None if there is none, or if the part repeats itself."""
         if not len(peaks := self._peaks()):
             return None
@@ -152,7 +151,7 @@ class Overlap:
         rivals = peaks[close & ((peaks < start) | (peaks >= stop))]
         return None if len(rivals) else self._match_at(peak)
 
-    def near(self, rise: float, reach: float) -> Match | None:
+    def near(self, rise: float, reach: float) -> Offset | None:
         """The best match within `reach` of a stated rise."""
         peaks = self._peaks()
         peaks = peaks[np.abs(self._rises[peaks] - rise) <= reach]

@@ -37,7 +37,7 @@ def reduced(views: Float32, factor: int) -> Float32:
 
 
 @dataclass(frozen=True)
-class Sample:
+class CoarseScan:
     """views: the indices of those that were read.
     bands: (views, bands, columns), with `band_height` rows averaged in each and every column kept.
     small: (views, rows, columns), binned by `factor`.
@@ -68,7 +68,7 @@ def sampled_views(geometry: Geometry) -> Indices:
     return np.union1d(order[places], ends)
 
 
-def take_sample(read: Callable[[int], Float32], geometry: Geometry, budget: float = math.inf) -> Sample:
+def coarse_scan(read: Callable[[int], Float32], geometry: Geometry, budget: float = math.inf) -> CoarseScan:
     """A small `budget` of bytes makes the sample coarser, down to what still shows a roll."""
     (rows, columns), views = geometry.detector_shape, sampled_views(geometry)
     pixels = budget / (4 * _COPIES * len(views))
@@ -85,4 +85,4 @@ def take_sample(read: Callable[[int], Float32], geometry: Geometry, budget: floa
             advance(1)
 
         parallel_map(reduce, range(len(views)))
-    return Sample(views, bands, height, small, factor)
+    return CoarseScan(views, bands, height, small, factor)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import correlate1d
 
 from lfbp_core.support.arrays import Float64, Indices, binned_place, ceil_div, spread_evenly, unbinned_place
 from lfbp_deploy.calibration.conjugates import Turn
@@ -28,8 +29,7 @@ class Guess(NamedTuple):
 
 def _blurred(turn: Turn) -> Turn:
     """A slight blur, without which interpolation would favour half pixels, where it averages noise."""
-    padded = np.pad(turn.values, [(0, 0), (0, 0), (1, 1)], "edge")
-    return replace(turn, values=np.asarray((padded[..., :-2] + 2 * turn.values + padded[..., 2:]) / 4, np.float32))
+    return replace(turn, values=correlate1d(turn.values, (0.25, 0.5, 0.25), mode="nearest"))
 
 
 def _products(turn: Turn, views: Indices, center: float, slope: float) -> tuple[Float64, int]:

@@ -14,11 +14,11 @@ from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import height_of_row, pitch_at_origin, reframe, rows_seen, travel_of
-from lfbp_core.support.arrays import Array, Float32, Float64, ceil_div
+from lfbp_core.support.arrays import Array, Float32, Float64, ceil_div, grey_of
 from lfbp_core.support.listening import progress
 from lfbp_core.support.threads import parallel_map
 from lfbp_core.truncation.silhouette import Silhouette
-from lfbp_deploy.calibration.evenness import Mix, grey_of, most_even
+from lfbp_deploy.calibration.evenness import Mix, most_even
 from lfbp_deploy.calibration.sample import coarsened, reduced, sampled_views
 from lfbp_deploy.methods.classical import windowed_fbp
 

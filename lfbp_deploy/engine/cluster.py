@@ -96,11 +96,11 @@ def _write_slab(volume: Stack, target: Path, encoding: Encoding, slices: slice) 
     return sum(map(encoding.clipped, slab))
 
 
-def _order(job: Reconstruction, budget: int, parts: int, scratch: Path) -> _Order:
-    """The `_Order` for a job. It includes what was measured here, such as the axis, so that all workers agree."""
-    method = job.choice.options
+def _order(reconstruction: Reconstruction, budget: int, parts: int, scratch: Path) -> _Order:
+    """The `_Order` for a reconstruction. It includes what was measured here, such as the axis, so that all workers agree."""
+    method = reconstruction.choice.options
     method = replace(method, model=method.model and str(Path(method.model).resolve()))
-    return _Order(scratch, job.scan.reopener(), method, budget, parts, _stamps(job.scan))
+    return _Order(scratch, reconstruction.scan.reopener(), method, budget, parts, _stamps(reconstruction.scan))
 
 
 def _each(client: Any, label: str, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -137,8 +137,8 @@ def _connect(address: str | None) -> Any:
     return client
 
 
-def run_on_cluster(job: Reconstruction, destination: Destination) -> None:
-    options, depth = destination.options, job.geometry.volume.shape[0]
+def run_on_cluster(reconstruction: Reconstruction, destination: Destination) -> None:
+    options, depth = destination.options, reconstruction.geometry.volume.shape[0]
     if not isinstance(destination.writer, ZarrWriter):
         raise LfbpError(
             "--scheduler writes Zarr only, which many machines can fill at once. End the output in .zarr."
@@ -147,22 +147,24 @@ def run_on_cluster(job: Reconstruction, destination: Destination) -> None:
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         shares = [(worker["memory_limit"] or budget_bytes(None)) // (2 * worker["nthreads"]) for worker in workers]
         threads = sum(worker["nthreads"] for worker in workers)
-        order = _order(job, budget_bytes(options.memory) if options.memory else min(shares), threads, scratch)
-        runner = Runner(job.scan.views, job.method, order.budget, scratch, threads)
+        order = _order(
+            reconstruction, budget_bytes(options.memory) if options.memory else min(shares), threads, scratch
+        )
+        runner = Runner(reconstruction.scan.views, reconstruction.method, order.budget, scratch, threads)
         destination.check_space(runner.scratch_bytes, in_slabs=True)
-        job.announce(runner.remarks)
-        job.scan.hash_all_but(np.arange(0))
+        reconstruction.announce(runner.remarks)
+        reconstruction.scan.hash_all_but(np.arange(0))
 
         def run(label: str, task: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
             answers = _each(client, label, partial(_run_task, order, _packed(task, runner)), parts)
             for _, tallies in answers:
-                for part, own in zip(job.scan.parts, tallies, strict=True):
+                for part, own in zip(reconstruction.scan.parts, tallies, strict=True):
                     part.tallies.update(own)
             return [result for result, _ in answers]
 
         runner.space.cluster = run
         volume = runner.volume()
-        job.report()
+        reconstruction.report()
 
         thickness = min(runner.space.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads))
         slabs, ranges = chunks(depth, thickness), []
@@ -170,7 +172,7 @@ def run_on_cluster(job: Reconstruction, destination: Destination) -> None:
             volume = runner.space.stored("Reconstructing", volume, slabs, thickness)
             ranges = run("Windowing", lambda slices: range_of(volume[slices]), slabs)
         encoding = destination.encoding(ranges)
-        info = destination.info(job.provenance(), encoding)
+        info = destination.info(reconstruction.provenance(), encoding)
         with destination.staged(info) as target:
             levels = create_zarr(target, info)
             clipped = run("Writing", partial(_write_slab, volume, target, encoding), slabs)

@@ -1,1 +1,1 @@
-"""Metal artefact reduction, for a light part with dense inserts."""
+"""Metal artefact reduction, for dense inserts in a light material, which is here called the matrix."""

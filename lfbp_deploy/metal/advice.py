@@ -9,25 +9,25 @@ from lfbp_deploy.metal.segmenting import greys_in
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 
 _SLICES, _SIDE, _LEAST_SIDE = 32, 512, 32
-_LEAST_RATIO = 5.0  # of the metal's grey to the light material's
+_LEAST_RATIO = 5.0  # of the metal's grey to the matrix's
 _LEAST_LINE = 0.7  # the line integral through the metal; less hardens a beam little
-_STREAKED = 0.1  # the light material's deviation, over its grey
-_CLEAR = 4  # voxels from the metal and from the light material's edge
+_STREAKED = 0.1  # the matrix's deviation, over its grey
+_CLEAR = 4  # voxels from the metal and from the matrix's edge
 
 
 def has_metal_streaks(image: Float32, voxel: float) -> bool:
     """For one slice (y, x) of ordinary CT."""
     y, x = np.ogrid[-1 : 1 : 1j * image.shape[0], -1 : 1 : 1j * image.shape[1]]
     volume, seen = image[None], np.hypot(y, x)[None] < 0.95
-    if (greys := greys_in(volume, seen)) is None or greys.metal < _LEAST_RATIO * greys.light:
+    if (greys := greys_in(volume, seen)) is None or greys.metal < _LEAST_RATIO * greys.matrix:
         return False
     metal = seen & (volume > greys.threshold)
-    body = smoothed(np.minimum(volume, 2 * greys.light), 4) > greys.light / 2
-    light = seen & ~dilated(metal | ~body, _CLEAR)
+    body = smoothed(np.minimum(volume, 2 * greys.matrix), 4) > greys.matrix / 2
+    matrix = seen & ~dilated(metal | ~body, _CLEAR)
     line = voxel * max(float((volume * metal).sum(axis=axis).max()) for axis in (1, 2))
-    if line < _LEAST_LINE or light.sum() < metal.sum():
+    if line < _LEAST_LINE or matrix.sum() < metal.sum():
         return False
-    return bool(smoothed(volume, 1)[light].std() > _STREAKED * greys.light)
+    return bool(smoothed(volume, 1)[matrix].std() > _STREAKED * greys.matrix)
 
 
 class MetalAdvice:

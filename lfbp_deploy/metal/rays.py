@@ -1,6 +1,6 @@
-"""What a ray through metal still says of the light material, once the metal's own projection q is taken off.
+"""What a ray through metal still says of the matrix, once the metal's own projection q is taken off.
 
-That difference holds the light material's detail, but also photon noise, and the mismatch at the metal's edges.
+That difference holds the matrix's detail, but also photon noise, and the mismatch at the metal's edges.
 Both change from ray to ray, so each ray is averaged with as many neighbours as its error needs. This is
 adaptive filtering (Kachelriess, Watzke and Kalender, 2001). The two errors are fitted on a few views.
 """
@@ -17,7 +17,7 @@ from lfbp_deploy.metal.survey import Parts
 from lfbp_deploy.methods.iterative.noise import Noise
 
 _MOST_RAYS, _REWEIGHTINGS = 2**14, 4
-_MOST_DETAIL = 0.25  # of the light material's line integral
+_MOST_DETAIL = 0.25  # of the matrix's line integral
 _FEW_PHOTONS = 25  # a ray with so few counts by half
 _LEAST_WEIGHT = 0.05  # in an iterative method; a filled ray still keeps the image from drifting
 
@@ -26,7 +26,7 @@ class Rays(NamedTuple):
     """One view. Each is (rows, columns), and in the units of the measured line integrals."""
 
     behind: Float32  # p within the trace, and the view elsewhere
-    detail: Float32  # the light material's line integrals, less that
+    detail: Float32  # the matrix's line integrals, less that
     starvation: Float32  # behind metal, in proportion to the variance that photon noise gives the detail
     edges: Float32  # the squared slope of q
     signal: Float32  # the `signal_weights`
@@ -44,13 +44,13 @@ def rays_of(lines: Float32, parts: Parts, projected: Float32, noise: Noise, *, i
     is_explained: the first image fits the scan. If it does not, the rays of the trace say nothing.
     """
     behind, detail, gains = lines.copy(), -projected, np.ones_like(lines)
-    behind[parts.trace], gains[parts.trace] = parts.light, is_explained / parts.slope
+    behind[parts.trace], gains[parts.trace] = parts.matrix, is_explained / parts.slope
     detail[parts.trace] += parts.metal
     # Behind the thickest metal, scatter may be all that gets through. Then more is missing than a void explains.
     excess = np.zeros_like(lines)
     slow = smoothed_view(smoothed_view(detail * gains))[parts.trace]
     excess[parts.trace] = (
-        parts.thick * np.minimum(slow, 0) / np.maximum(_MOST_DETAIL * parts.light, 10 * noise.sigma + 1e-3)
+        parts.thick * np.minimum(slow, 0) / np.maximum(_MOST_DETAIL * parts.matrix, 10 * noise.sigma + 1e-3)
     )
     signal = signal_weights(lines, noise) / (1 + np.square(np.square(excess)))
     gains *= signal
@@ -84,7 +84,7 @@ def fit_errors(sample: Float32) -> Float64:
     return np.asarray(found)
 
 
-def light_view(rays: Rays, errors: Float64, tolerance: float, noise: Noise) -> tuple[Float32, Float32]:
+def matrix_view(rays: Rays, errors: Float64, tolerance: float, noise: Noise) -> tuple[Float32, Float32]:
     """The view without its metal, and the weights of its rays.
 
     tolerance: the error of a ray that leaves no visible streak. The noise beside the metal is allowed too.

@@ -1,4 +1,4 @@
-"""`--metal`: the metal and the light material are reconstructed apart, and added.
+"""`--metal`: the metal and the matrix are reconstructed apart, and added.
 
 1. The metal's part of each view is straightened (`survey`), and the user's method makes a first image.
 2. The metal is cut out of that image, projected, and subtracted from the views (`rays`).
@@ -17,7 +17,7 @@ from lfbp_core.support.arrays import Float32, ceil_div, dilated
 from lfbp_core.support.messages import log, quietly, warn
 from lfbp_core.support.threads import parallel_map, thread_count
 from lfbp_deploy.calibration.slices import has_exact_slices
-from lfbp_deploy.metal.rays import Rays, fit_errors, light_view, rays_of, sample_of_errors, signal_weights
+from lfbp_deploy.metal.rays import Rays, fit_errors, matrix_view, rays_of, sample_of_errors, signal_weights
 from lfbp_deploy.metal.segmenting import streak_height
 from lfbp_deploy.metal.survey import Survey
 from lfbp_deploy.methods.iterative.consistency import checked_views
@@ -29,7 +29,7 @@ from lfbp_deploy.methods.workspace.arrays import Computed, Stack
 from lfbp_deploy.methods.workspace.workspace import Workspace, indices_of
 
 _SKIRT = 2  # voxels around the metal that go with it, so that its edge is where the scan puts it
-# Errors of this, times the light material's grey x pixel x sqrt(views), leave streaks of about 5% in it.
+# Errors of this, times the matrix's grey x pixel x sqrt(views), leave streaks of about 5% in it.
 # By whether the detector has several rows, over which the errors then average too.
 _TOLERANCE = {False: 0.16, True: 0.24}
 _RINGING = 0.1  # of the metal's grey
@@ -85,7 +85,7 @@ class MetalReduction(Step):
         return space.stored_volume("Back-projecting", image)
 
     def _metal_in(self, space: Workspace, views: Stack, image: Stack, threshold: float) -> Stack:
-        """The image of the metal alone, less the light material that takes its place."""
+        """The image of the metal alone, less the matrix that takes its place."""
 
         darkest = min(space.run("Finding the metal", lambda slices: float(image[slices].min()), space.slabs()))
         surely = max(threshold, streak_height(darkest))
@@ -98,7 +98,7 @@ class MetalReduction(Step):
                 return np.zeros(near[own].shape, dtype=np.float32)
             # What the survey did not see is a thin pin only if it stands out from the streaks.
             metal = dilated(metal & ((near > surely) | survey.metal_in(grid.slab(around))), _SKIRT)[own]
-            return np.where(metal, near[own] - survey.light_in(grid.slab(slices)), np.float32(0))
+            return np.where(metal, near[own] - survey.matrix_in(grid.slab(slices)), np.float32(0))
 
         at_once = ceil_div(space.plan.slab, _SLAB_COPIES)
         return space.stored("Cutting out the metal", Computed(image.shape, cut_out), space.slabs(), at_once)
@@ -116,21 +116,21 @@ class MetalReduction(Step):
         errors = fit_errors(np.hstack(space.map_projections(metal, sample, checked_views(geometry.views))))
         pixel = float(np.median(pitch_at_origin(geometry)[:, 1]))
         tolerance = _TOLERANCE[geometry.detector_shape[0] > 1] * grey * pixel * math.sqrt(geometry.views)
-        light, weights = space.new(views.shape), space.new(views.shape) if self._iterates else None
+        matrix, weights = space.new(views.shape), space.new(views.shape) if self._iterates else None
 
         def subtract(part: slice, projected: Float32) -> None:
             self._surveyed(space, views)  # before the threads, which would each make it
 
             def one(view: int) -> None:
-                lines, trust = light_view(rays(view, projected[view - part.start]), errors, tolerance, noise)
-                light[view : view + 1] = lines[None]
+                lines, trust = matrix_view(rays(view, projected[view - part.start]), errors, tolerance, noise)
+                matrix[view : view + 1] = lines[None]
                 if weights is not None:
                     weights[view : view + 1] = trust[None]
 
             parallel_map(one, indices_of(part).tolist())
 
         space.map_projections(metal, subtract)
-        state.views, state.ray_weights, state.sample = light, weights, None
+        state.views, state.ray_weights, state.sample = matrix, weights, None
 
     def apply(self, space: Workspace, state: State) -> None:
         state.views = views = space.stored_views("Reading", state.views)
@@ -139,18 +139,18 @@ class MetalReduction(Step):
             warn("no-metal-found", "--metal finds no dense inserts in a light material, so it changes nothing.")
             run_steps(self._steps, space, state)
             return
-        log.info("The metal is %.0f times as dense as the light material.", greys.metal / greys.light)
+        log.info("The metal is %.0f times as dense as the light material.", greys.metal / greys.matrix)
         noise = state.noise_sample().noise
         metal = self._metal_in(space, views, self._first_image(space, views, noise), greys.threshold)
-        self._subtract(space, state, metal, greys.light)
-        light = run_steps(self._steps, space, state)
+        self._subtract(space, state, metal, greys.matrix)
+        matrix = run_steps(self._steps, space, state)
 
         def joined(slices: slice) -> Float32:
             # The first image rings beside the metal, which would look like a gap and like burrs.
             part = metal[slices]
-            return np.asarray(light[slices] + np.where(part > _RINGING * greys.metal, part, np.float32(0)))
+            return np.asarray(matrix[slices] + np.where(part > _RINGING * greys.metal, part, np.float32(0)))
 
-        state.image = Computed(light.shape, joined)
+        state.image = Computed(matrix.shape, joined)
 
 
 def with_metal_reduction(method: Method) -> Method:

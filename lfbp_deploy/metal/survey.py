@@ -1,6 +1,6 @@
 """A coarse look at the whole scan: where the metal is, what lies behind it, and how it hardens the beam.
 
-Within the metal's trace, a view y is taken as p + u. The light material's part p is interpolated from around the
+Within the metal's trace, a view y is taken as p + u. The matrix's part p is interpolated from around the
 trace. The metal's part u is straightened by a fitted curve and a scatter term, as in the two-material correction of
 Joseph and Spital (1978), but with no spectrum.
 """
@@ -18,9 +18,8 @@ from lfbp_core.geometry.vectors import central_rays
 from lfbp_core.model.hardening import Hardening, blurred, transmission_of
 from lfbp_core.operators.field_of_view import measured_voxels
 from lfbp_core.operators.projector import Projector
-from lfbp_core.support.arrays import Array, Float32, ceil_div, dilated, enlarged, resampled, unit
+from lfbp_core.support.arrays import Array, Float32, ceil_div, dilated, enlarged, grey_of, resampled, unit
 from lfbp_core.support.threads import chunks, parallel_map
-from lfbp_deploy.calibration.evenness import grey_of
 from lfbp_deploy.calibration.hardening import DEEPEST, SCATTER_WIDTH
 from lfbp_deploy.calibration.sample import coarsened, reduced, sampled_views
 from lfbp_deploy.calibration.slices import TrialSlices, curve_terms, curve_through, has_exact_slices
@@ -34,7 +33,7 @@ _MOST_SIDE = 400  # voxels; a finer image has more noise to mistake for metal
 _FIT_SIDE, _GROUP = 256, 32
 _BESIDE_PLATE = 1.5  # widths of the volume
 _PLATE_SHADOW = 0.005  # of the largest line integral
-_LIGHTEST = 1e-4  # of the metal's grey
+_THINNEST_MATRIX = 1e-4  # of the metal's grey
 _MOST_HIDDEN = 0.9  # of a plate's pixels; a trace that covers more is that of the plate itself
 _STRAIGHT = Hardening(curve=((0, 0), (1, 1)))
 
@@ -43,7 +42,7 @@ class Parts(NamedTuple):
     """Of one view. All but the first have a value for each ray of the trace."""
 
     trace: Array  # flags (rows, columns)
-    light: Float32  # p
+    matrix: Float32  # p
     metal: Float32  # u, straightened
     slope: Float32  # of that straightening
     thick: Float32  # 1 where u is near the scan's largest, and 0 below half of that
@@ -91,7 +90,7 @@ class Survey:
         plate = _grey_of_plate(np.stack(sample), few) if is_plate else None
         if not self._find_traces(fbp(np.stack(sample)), seen, plate):
             return
-        if is_plate and not self._has_light_plate(sample[0], int(chosen[0])):
+        if is_plate and not self._has_matrix(sample[0], int(chosen[0])):
             self.greys = None
             return
         if has_exact_slices(geometry):
@@ -99,10 +98,12 @@ class Survey:
             # Streaks may have passed for metal, so it is found again.
             straight = [self.straightened(each, view, 1) for each, view in zip(sample, chosen, strict=True)]
             self._find_traces(fbp(np.stack(straight)), seen, plate)
-        light = fbp(np.stack(list(map(self._behind, sample, chosen))))
+        matrix = fbp(np.stack(list(map(self._behind, sample, chosen))))
         if self.greys and not is_plate:  # streaks made the first estimate too high
-            self.greys = self.greys._replace(light=max(grey_of(light, seen), _LIGHTEST * self.greys.metal))
-        self._light = np.stack(list(map(inpainted, light, np.where(dilated(self._metal, 1), np.float32(1e-6), 1))))
+            self.greys = self.greys._replace(matrix=max(grey_of(matrix, seen), _THINNEST_MATRIX * self.greys.metal))
+        self._matrix = np.stack(
+            list(map(inpainted, matrix, np.where(dilated(self._metal, 1), np.float32(1e-6), 1)))
+        )
 
     def _find_traces(self, image: Float32, seen: Array, plate: float | None) -> bool:
         if (greys := greys_in(image, seen, plate)) is None:
@@ -117,7 +118,7 @@ class Survey:
         self._traces = np.concatenate([np.packbits(each > coarse.volume.voxel_size[2] / 4, -1) for each in paths])
         return True
 
-    def _has_light_plate(self, small: Float32, view: int) -> bool:
+    def _has_matrix(self, small: Float32, view: int) -> bool:
         """Whether a view shows matter around the trace. A plate's image cannot tell, as it lacks even layers."""
         hidden = self._trace(view) > 0
         if not 0 < hidden.mean() < _MOST_HIDDEN:
@@ -134,11 +135,11 @@ class Survey:
         """The trace of a view that is finer than the survey's by `factor`. Within it: p, u, and the scatter."""
         small = reduced(lines[None], factor)[0]
         lost = 1 - blurred(transmission_of(small), ((SCATTER_WIDTH, 1),))
-        share, light, lost = (
+        share, matrix, lost = (
             enlarged(each, lines.shape, factor) for each in (self._trace(view), self._behind(small, view), lost)
         )
-        light = light[trace := share > 0]
-        return trace, light, lines[trace] - light, lost[trace] * np.exp(np.minimum(light, DEEPEST))
+        matrix = matrix[trace := share > 0]
+        return trace, matrix, lines[trace] - matrix, lost[trace] * np.exp(np.minimum(matrix, DEEPEST))
 
     def _fit(self, views: Stack, geometry: Geometry) -> None:
         def images_of(view: int) -> Float32:
@@ -156,26 +157,26 @@ class Survey:
             self._curve = Hardening(curve=curve_through(np.array(weights), top))
 
     def parts(self, lines: Float32, view: int, factor: int | None = None) -> Parts:
-        trace, light, metal, scatter = self._split(lines, view, factor or self._factor)
+        trace, matrix, metal, scatter = self._split(lines, view, factor or self._factor)
         points, scatter = np.array(self._curve.curve), np.maximum(np.float32(self._scatter) * scatter, 0)
         stray = scatter * np.exp(np.minimum(metal, np.float32(points[-1, 0])))
         slope = np.interp(metal, points[:, 0], np.gradient(points[:, 1], points[:, 0])).astype(np.float32)
         thick = np.clip((metal / np.float32(points[-1, 0]) - 0.5) / 0.25, 0, 1).astype(np.float32)
-        return Parts(trace, light, self._curve.along_curve(metal) + stray - scatter, slope + stray, thick)
+        return Parts(trace, matrix, self._curve.along_curve(metal) + stray - scatter, slope + stray, thick)
 
     def straightened(self, lines: Float32, view: int, factor: int | None = None) -> Float32:
-        trace, light, metal, *_ = self.parts(lines, view, factor)
+        trace, matrix, metal, *_ = self.parts(lines, view, factor)
         result = lines.copy()
-        result[trace] = light + metal
+        result[trace] = matrix + metal
         return result
 
     def metal_in(self, grid: VolumeGrid) -> Array:
         """The voxels of a grid that are at or near the metal."""
         return np.asarray(self._on(grid, self._metal.astype(np.float32)) > 0.25)
 
-    def light_in(self, grid: VolumeGrid) -> Float32:
-        """The coarse image of the light material alone, on a grid."""
-        return self._on(grid, self._light)
+    def matrix_in(self, grid: VolumeGrid) -> Float32:
+        """The coarse image of the matrix alone, on a grid."""
+        return self._on(grid, self._matrix)
 
     def _on(self, grid: VolumeGrid, image: Float32) -> Float32:
         return resampled(

@@ -58,13 +58,10 @@ def _averaged(views: Float32, width: float, axis: int) -> Float32:
     half = int(np.ceil((width - 1) / 2 - 1e-3))
     if half < 1:
         return views
+    from scipy.ndimage import correlate1d
+
     weights = np.clip((width + 1) / 2 - np.abs(np.arange(-half, half + 1)), 0, 1).astype(np.float32)
-    padded = np.pad(views, [(half, half) if each == axis else (0, 0) for each in range(3)], "edge")
-    windows = np.lib.stride_tricks.sliding_window_view(padded, len(weights), axis)
-    total = np.zeros(views.shape, dtype=np.float32)
-    for at, weight in enumerate(weights / weights.sum()):
-        total += weight * windows[..., at]
-    return total
+    return np.asarray(correlate1d(views, weights / weights.sum(), axis, mode="nearest"))
 
 
 class Ramp:

@@ -116,10 +116,10 @@ def qualify_run(plan: TrainingPlan, backend: str, run: Run) -> dict[str, Any]:
     output = run.folder / QUALIFICATION
     with noting_findings() as warnings, _as_model(run, backend) as (choice, scratch), _opened(plan, run) as scan:
         try:
-            check_qualifiable(job := Reconstruction(scan, choice))
-            excerpt = Excerpt(scan, choice, tested_box(job), _budget(), scratch)
+            check_qualifiable(reconstruction := Reconstruction(scan, choice))
+            excerpt = Excerpt(scan, choice, tested_box(reconstruction), _budget(), scratch)
             with staged(output, True, REPORT_LAYOUT) as folder:
-                results = write_study(job, excerpt, folder, warnings, fewer_views=False)
+                results = write_study(reconstruction, excerpt, folder, warnings, fewer_views=False)
         except LfbpError as error:
             log.warning("The model could not be qualified. %s", error)
             return {}

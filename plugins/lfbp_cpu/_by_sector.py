@@ -19,18 +19,18 @@ _LEAST_VIEWS = 128  # at a time, whatever their size, or reading the volume woul
 
 
 class _Work:
-    def __init__(self, orbit: Division, radius: float) -> None:
-        self.grid, self.radius = orbit.geometry.volume, radius
-        self.sectors, (depth, *_) = lay_out(orbit), orbit.geometry.volume.shape
+    def __init__(self, division: Division, radius: float) -> None:
+        self.grid, self.radius = division.geometry.volume, radius
+        self.sectors, (depth, *_) = lay_out(division, LANES), division.geometry.volume.shape
         self.tile = (TILE_SIDE, TILE_SIDE, ceil_div(depth, ceil_div(depth, TILE_DEPTH)))
-        self.tiles = tile_count(orbit.geometry.volume.shape, self.tile)
+        self.tiles = tile_count(division.geometry.volume.shape, self.tile)
         rows, columns = self.sectors.shape
         # Odd counts, or the views of a sector would compete for the same places in the cache.
         self.shape = (ceil_div(rows, LANES), columns | 1, LANES)
         self.most = max(_LEAST_VIEWS, _MOST_FLOATS // int(np.prod(self.shape)))
         self._inverses = np.linalg.inv(self.sectors.homographies)
         self.taps = (
-            matched_taps(round(orbit.row / orbit.pitches[2], 3), 1),
+            matched_taps(round(division.row / division.pitches[2], 3), 1),
             matched_taps(OVERSAMPLING, 2, PLANE_SHIFT),
         )
 
@@ -74,12 +74,12 @@ def _transpose(views: Float32, work: _Work, volume: Float32) -> None:
     parallel_map(add, work.sectors.runs(ceil_div(work.most, thread_count()), thread_count()))
 
 
-def exchange_volumes(backward: bool, scans: Float32, orbit: Division, volumes: Float32, radius: float) -> None:
+def exchange_volumes(backward: bool, scans: Float32, division: Division, volumes: Float32, radius: float) -> None:
     """Add the back-projection of a batch of `scans` to `volumes`. If not `backward`, add the transpose to them.
 
     Back-projection may leave out the voxels that are further than `radius` from the axis.
     """
-    work = _Work(orbit, radius)
+    work = _Work(division, radius)
     for views, volume in zip(scans, writable(volumes), strict=True):
         (_backproject if backward else _transpose)(views, work, volume)
 
@@ -108,10 +108,10 @@ def _exchange_slice(backward: bool, sinogram: Float32, work: _Work, image: Float
 
 
 def exchange_slices(
-    backward: bool, sinograms: Sinograms, orbit: Division, volumes: Float32, radius: float, falloff: int
+    backward: bool, sinograms: Sinograms, division: Division, volumes: Float32, radius: float, falloff: int
 ) -> None:
     """The same, for slices that each have a sinogram of their own."""
-    work, (views, _, columns) = _Work(orbit, radius), orbit.geometry.projection_shape
+    work, (views, _, columns) = _Work(division, radius), division.geometry.projection_shape
     for level, image in enumerate(writable(volumes).reshape(-1, *volumes.shape[2:])):
         part = slice(level, level + 1), slice(0, views)
         sinogram = sinograms.read(*part) if backward else np.zeros((1, views, columns), np.float32)

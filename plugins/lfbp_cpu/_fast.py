@@ -27,10 +27,10 @@ class FastBackend(CpuBackend):
     def planned_for(self, geometry: Geometry, *, projecting: bool) -> "FastBackend":
         # Gridding has no transpose.
         gridding = not (projecting or _GRIDDING.why_unsupported(geometry) or _GRIDDING.why_unavailable())
-        orbit = Division(geometry)
-        route = choose_route(orbit, gridding=gridding)
+        division = Division(geometry)
+        route = choose_route(division, gridding=gridding)
         twin = copy(self)
-        vars(twin).update(_plan=(route, orbit), whole_sinograms=route.way == "gridding")
+        vars(twin).update(_plan=(route, division), whole_sinograms=route.way == "gridding")
         return twin
 
     def gain(self) -> float:
@@ -43,40 +43,40 @@ class FastBackend(CpuBackend):
 
     def _way(self, geometry: Geometry) -> tuple[Way, Division]:
         """A part of the planned geometry goes the way of the whole, or its image would depend on the cutting."""
-        orbit = Division(geometry)
-        if self._plan is None or not orbit.has_pixels_of(self._plan[1]):
-            return choose_route(orbit, gridding=False).way, orbit
+        division = Division(geometry)
+        if self._plan is None or not division.has_pixels_of(self._plan[1]):
+            return choose_route(division, gridding=False).way, division
         route, whole = self._plan
-        orbit = Division(geometry, whole.count)
-        return "exact" if orbit.why_unsuited() else route.way, orbit
+        division = Division(geometry, whole.count)
+        return "exact" if division.why_unsuited() else route.way, division
 
-    def _exchange(self, backward: bool, way: Way, views: Float32, orbit: Division, volumes: Float32) -> None:
+    def _exchange(self, backward: bool, way: Way, views: Float32, division: Division, volumes: Float32) -> None:
         """Add the two-stage back-projection of `views` to `volumes`, or its transpose to them."""
         from . import _by_sector
 
-        rows = slice_rows(orbit.geometry) if way == "slices" else None
+        rows = slice_rows(division.geometry) if way == "slices" else None
         if rows is None:
-            _by_sector.exchange_volumes(backward, views, orbit, volumes, self._radius)
+            _by_sector.exchange_volumes(backward, views, division, volumes, self._radius)
         else:
             _by_sector.exchange_slices(
-                backward, Sinograms(views, rows), orbit, volumes, self._radius, self._falloff
+                backward, Sinograms(views, rows), division, volumes, self._radius, self._falloff
             )
 
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
         check_arrays(filtered, geometry, volumes)
-        way, orbit = self._way(geometry)
+        way, division = self._way(geometry)
         if way == "exact":
             super().add_backprojection(filtered, geometry, volumes)
         elif way == "gridding":
             _GRIDDING.add_backprojection(filtered, geometry, volumes)
         else:
-            self._exchange(True, way, filtered, orbit, volumes)
+            self._exchange(True, way, filtered, division, volumes)
 
     def compute_transpose(self, volumes: Float32, geometry: Geometry) -> Float32:
-        way, orbit = self._way(geometry)
+        way, division = self._way(geometry)
         if way in ("exact", "gridding"):
             return super().compute_transpose(volumes, geometry)
         views = np.zeros((len(volumes), *geometry.projection_shape), dtype=np.float32)
         check_arrays(views, geometry, volumes)
-        self._exchange(False, way, views, orbit, volumes)
+        self._exchange(False, way, views, division, volumes)
         return views

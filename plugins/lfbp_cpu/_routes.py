@@ -20,13 +20,13 @@ class Route(NamedTuple):
     why_exact: str | None = None
 
 
-def _costs(orbit: Division, sectors: int, *, gridding: bool) -> dict[Way, float]:
+def _costs(division: Division, sectors: int, *, gridding: bool) -> dict[Way, float]:
     """Nanoseconds, for each way that is open.
 
     The factors were fitted to 56 random geometries, on two threads of a Zen 3. Most are right to a third, and
     the worst to a factor of 2. That of `few` is scaled to its kernel's present speed.
     """
-    geometry, (du, dt, dv) = orbit.geometry, orbit.pitches
+    geometry, (du, dt, dv) = division.geometry, division.pitches
     (depth, height, width), (dz, dy, dx) = geometry.volume.shape, geometry.volume.voxel_size
     views, area, rows = geometry.views, height * width, depth * dz / dv + 8
     cells, pixels = views * area * dx * dy / (du * dt), views * geometry.detector_shape[1]
@@ -45,14 +45,14 @@ def _costs(orbit: Division, sectors: int, *, gridding: bool) -> dict[Way, float]
     return costs
 
 
-def choose_route(orbit: Division, *, gridding: bool) -> Route:
+def choose_route(division: Division, *, gridding: bool) -> Route:
     """gridding: whether that is open."""
-    why = orbit.why_unsuited()
+    why = division.why_unsuited()
     if why:
         return Route("exact", why_exact=why)
-    sectors = len(np.unique(orbit.numbers))
-    costs = _costs(orbit, sectors, gridding=gridding)
+    sectors = len(np.unique(division.numbers))
+    costs = _costs(division, sectors, gridding=gridding)
     best = min(costs, key=costs.__getitem__)
-    if (gain := costs["exact"] / costs[best]) < _LEAST_GAIN or orbit.geometry.views < _LEAST_VIEWS * sectors:
+    if (gain := costs["exact"] / costs[best]) < _LEAST_GAIN or division.geometry.views < _LEAST_VIEWS * sectors:
         return Route("exact", why_exact="nothing else is much faster with this many views and these voxels")
     return Route(best, gain)

@@ -50,7 +50,7 @@ def _on_plane(homographies: Float64, points: Float64) -> Float64:
 
 
 class Division:
-    """The sectors of a scan. Lengths are in the geometry's unit.
+    """How a scan is divided into sectors. Lengths are in the geometry's unit.
 
     count: of sectors in a turn, by default as many as the cone needs.
     numbers: each view's sector. axes: `(views, 2, 2)`, the directions of s and t there.
@@ -145,45 +145,46 @@ class Sectors:
         return np.r_[0, np.flatnonzero(np.diff(self.numbers[views])) + 1, len(views)].astype(np.int64)
 
 
-def lay_out(orbit: Division) -> Sectors:
-    """A rectified view holds only what both the detector and the volume cover."""
-    geometry, (du, dt, dv) = orbit.geometry, orbit.pitches
+def lay_out(division: Division, lanes: int) -> Sectors:
+    """A rectified view holds only what both the detector and the volume cover. `lanes` are the rows in a vector."""
+    geometry, (du, dt, dv) = division.geometry, division.pitches
     (depth, height, width), (rows, columns) = geometry.volume.shape, geometry.detector_shape
     to_world, views = index_to_world(geometry), geometry.views
-    across, behind = (orbit.axes @ to_world[:2][:, [0, 1, 3]]).transpose(1, 0, 2)
-    frames = np.stack([across / du, behind / dt, behind * orbit.convergence + (0, 0, 1)], axis=1)
+    across, behind = (division.axes @ to_world[:2][:, [0, 1, 3]]).transpose(1, 0, 2)
+    frames = np.stack([across / du, behind / dt, behind * division.convergence + (0, 0, 1)], axis=1)
     # The grid's rows meet the detector's in the source's plane, so a slice there is not blurred along z.
     upwards = np.sign(np.median(geometry.vectors[:, 11]))
-    base = orbit.level + upwards * orbit.row * (-round(orbit.axis_row, 6) % 1)
+    base = division.level + upwards * division.row * (-round(division.axis_row, 6) % 1)
     on_plane = np.zeros((views, 4, 3))
-    on_plane[:, :2, 0], on_plane[:, 2], on_plane[:, 3, 2] = orbit.axes[:, 0] * du, (0, dv, base), 1
+    on_plane[:, :2, 0], on_plane[:, 2], on_plane[:, 3, 2] = division.axes[:, 0] * du, (0, dv, base), 1
     homographies = geometry.matrices @ on_plane
-    slopes, excesses = orbit.slopes * dt / du, orbit.excesses * dt
+    slopes, excesses = division.slopes * dt / du, division.excesses * dt
 
     corners = np.array([(x, y, 1.0) for x, y in product((0, width - 1), (0, height - 1))]).T
     us, ts = _on_plane(frames, corners).transpose(1, 0, 2)
     outline = np.array([(c, r, 1.0) for c, r in product((-1, columns), (-1, rows))]).T
     seen = _on_plane(np.linalg.inv(homographies), outline)
     margin = (np.abs(ts).max() + 1) * (np.abs(slopes).max() + np.abs(excesses * us.T).max()) + 3
-    firsts, stops = np.full((2, orbit.numbers.max() + 1), [[np.inf], [-np.inf]])
-    np.minimum.at(firsts, orbit.numbers, np.maximum(us.min(axis=1) - margin, seen[:, 0].min(axis=1)))
-    np.maximum.at(stops, orbit.numbers, np.minimum(us.max(axis=1) + margin, seen[:, 0].max(axis=1)))
-    first = np.floor(firsts[orbit.numbers]) - BORDER
-    count = max(0, int((stops[orbit.numbers] - first).max()) - BORDER) + 2 + 2 * BORDER
+    firsts, stops = np.full((2, division.numbers.max() + 1), [[np.inf], [-np.inf]])
+    np.minimum.at(firsts, division.numbers, np.maximum(us.min(axis=1) - margin, seen[:, 0].min(axis=1)))
+    np.maximum.at(stops, division.numbers, np.minimum(us.max(axis=1) + margin, seen[:, 0].max(axis=1)))
+    first = np.floor(firsts[division.numbers]) - BORDER
+    count = max(0, int((stops[division.numbers] - first).max()) - BORDER) + 2 + 2 * BORDER
 
-    bottom, step, offset = (to_world[2, 3] - orbit.level) / dv, to_world[2, 2] / dv, (base - orbit.level) / dv
-    levels = np.outer([bottom, bottom + step * (depth - 1)], 1 - orbit.convergence * dt * ts) - offset
+    bottom, step, offset = (to_world[2, 3] - division.level) / dv, to_world[2, 2] / dv, (base - division.level) / dv
+    levels = np.outer([bottom, bottom + step * (depth - 1)], 1 - division.convergence * dt * ts) - offset
     low = int(np.floor(max(levels.min() - 0.01, seen[:, 1].min())))
+    low -= low % lanes  # the rows in a vector share a filter, so vectors must lie alike in any box
     high = max(low, int(np.floor(min(levels.max() + 0.01, seen[:, 1].max())))) + 2
 
     frames[:, 0] -= first[:, None] * frames[:, 2]
     homographies[:, :, 2] += homographies[:, :, 0] * first[:, None] + homographies[:, :, 1] * low
     return Sectors(
-        orbit.numbers,
+        division.numbers,
         frames,
         np.stack([slopes, excesses, first], axis=1),
         homographies,
         (float(bottom), float(step), float(offset + low)),
-        float(orbit.convergence * dt),
+        float(division.convergence * dt),
         (high - low, count),
     )

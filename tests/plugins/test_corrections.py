@@ -61,7 +61,7 @@ def test_the_example_removes_the_dark_patch_that_lag_leaves(install, lfbp):
     true = np.load(reconstruct("true.npy", "true-volume.npy", **reading))
     plain = np.load(reconstruct("lagged.npy", "plain.npy", **reading))
     lfbp("reconstruct", "lagged.npy", "--settings", "plain.npy", "--lag", 0.05, "-o", "v.npy")
-    inside = (true > 0.04) & (distances(geometry, (12, 0, 0)) < 40)
+    inside = (true > 0.04) & (distances(geometry, (12, 0, 0))[0] < 40)
     assert np.quantile(plain[inside] / true[inside], 0.01) < 0.9
     assert np.abs(np.load("v.npy") - true).max() < 0.001 * 0.045
     assert read_settings("v.npy")["lag"] == 0.05

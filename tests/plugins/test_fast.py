@@ -13,7 +13,6 @@ from lfbp_core.geometry.keys import merge
 from lfbp_core.geometry.offset import field_radius
 from lfbp_core.operators.projector import Projector
 from lfbp_cpu._fast import FastBackend
-from lfbp_cpu._routes import Route
 from lfbp_cpu._sectors import Division
 from lfbp_cpu._sinograms import slice_rows
 from lfbp_deploy import Reconstructor, qualify, reconstruct, total_variation
@@ -45,9 +44,10 @@ MANY_VIEWS = merge(
 class TwoStages(FastBackend):
     """Takes two stages wherever they are accurate, also where the work is too small to gain from them."""
 
-    def _route(self, geometry, backward=True):
-        assert Division(geometry).why_unsuited() is None
-        return Route("slices" if slice_rows(geometry) is not None and geometry.volume.shape[0] < 3 else "volume")
+    def _way(self, geometry):
+        division = Division(geometry)
+        assert division.why_unsuited() is None
+        return "slices" if slice_rows(geometry) is not None and geometry.volume.shape[0] < 3 else "volume", division
 
 
 def _random_scan(rng):
@@ -154,7 +154,7 @@ def test_groups_of_views_slabs_and_threads_give_the_same_volume(tmp_path, monkey
         stream.add(group, views[group])
     assert relative_error(stream.finish(), whole) < 1e-4
     monkeypatch.setenv("LFBP_THREADS", "3")
-    monkeypatch.setattr(FastBackend, "_route", TwoStages._route)
+    monkeypatch.setattr(FastBackend, "_way", TwoStages._way)
     np.save(tmp_path / "scan.npy", views)
     options = {"geometry": MANY_VIEWS, "input": "attenuation", "backend": "fast", "memory": "8MB"}
     slabs = np.load(reconstruct(tmp_path / "scan.npy", tmp_path / "slabs.npy", **options))
@@ -209,8 +209,8 @@ def test_auto_stays_exact_and_a_long_run_names_what_fast_would_save(lfbp, tmp_pa
 def test_wide_parallel_slices_are_gridded_unless_they_must_be_projected_too():
     pytest.importorskip("finufft")
     geometry = load_geometry({"kind": "parallel", "angles": {"count": 1500}, "detector": {"shape": [16, 2048]}})
-    assert Reconstructor.classical(geometry, backend="fast")._method.backend.needs_whole_sinograms(geometry)
-    assert not get_backend("fast").needs_whole_sinograms(geometry)
+    assert Reconstructor.classical(geometry, backend="fast")._method.backend.whole_sinograms
+    assert not get_backend("fast").whole_sinograms
 
 
 @pytest.mark.parametrize(

@@ -25,12 +25,13 @@ REPORT_LAYOUT = Layout(RESULTS, r"report\.html", ('"verdict"', '"kinds"'))
 _SLAB, _SLICE, _PLATE = (24, 384, 384), (1, 1024, 1024), (48, 160, 160)  # voxels at most
 
 
-def tested_box(job: Reconstruction) -> VolumeGrid:
-    if job.choice.options.box:
-        return job.geometry.volume
-    is_plate = job.method.padding.is_plate(job.geometry)
+def tested_box(reconstruction: Reconstruction) -> VolumeGrid:
+    if reconstruction.choice.options.box:
+        return reconstruction.geometry.volume
+    is_plate = reconstruction.method.padding.is_plate(reconstruction.geometry)
     return most_detailed_box(
-        job.scan, _PLATE if is_plate else _SLAB if job.geometry.volume.shape[0] > 2 else _SLICE
+        reconstruction.scan,
+        _PLATE if is_plate else _SLAB if reconstruction.geometry.volume.shape[0] > 2 else _SLICE,
     )
 
 
@@ -41,28 +42,35 @@ def _name_of(method: dict[str, Any]) -> str:
 
 
 def write_study(
-    job: Reconstruction, excerpt: Excerpt, folder: Path, warnings: list[Finding], *, fewer_views: bool = True
+    reconstruction: Reconstruction,
+    excerpt: Excerpt,
+    folder: Path,
+    warnings: list[Finding],
+    *,
+    fewer_views: bool = True,
 ) -> dict[str, Any]:
     """Write the results and the report into `folder`, and return the results. `warnings` may still grow."""
-    job.scan.hash_all_but(np.arange(0))
-    job.record_settings(OutputOptions())
+    reconstruction.scan.hash_all_but(np.arange(0))
+    reconstruction.record_settings(OutputOptions())
     box = excerpt.box
-    firsts = box.first_voxel_in(job.scan.geometry.volume)
+    firsts = box.first_voxel_in(reconstruction.scan.geometry.volume)
     named = ",".join(f"{first}:{first + side}" for first, side in zip(firsts, box.shape, strict=True))
     log.info("Qualifying on %s voxels, which are --box %s.", dimensions(box.shape), named)
-    trial = run_trial(excerpt, job.choice, fewer_views=fewer_views)
+    trial = run_trial(excerpt, reconstruction.choice, fewer_views=fewer_views)
     results = results_of(trial) | {
-        "scan_name": printable(job.scan.path.resolve().name),
-        "method_name": printable(_name_of(job.method.provenance())),
+        "scan_name": printable(reconstruction.scan.path.resolve().name),
+        "method_name": printable(_name_of(reconstruction.method.provenance())),
         "date": datetime.now(UTC).isoformat(timespec="seconds"),
         "lfbp": version("lfbp"),
         "box": named,
-        "views": job.geometry.views,
+        "views": reconstruction.geometry.views,
         "voxel_size": box.voxel_size[2],
-        "unit": "mm" if job.scan.parts[0].in_mm else job.scan.asked.unit or "of the geometry's units",
+        "unit": "mm"
+        if reconstruction.scan.parts[0].in_mm
+        else reconstruction.scan.asked.unit or "of the geometry's units",
         "warnings": warnings,
         "warning_codes": [finding.code for finding in warnings],
-        "provenance": job.provenance(),
+        "provenance": reconstruction.provenance(),
     }
     text = json.dumps(results, indent=1, default=str)
     (folder / RESULTS).write_text(text, encoding="utf-8")
@@ -71,9 +79,9 @@ def write_study(
     return results
 
 
-def check_qualifiable(job: Reconstruction) -> None:
+def check_qualifiable(reconstruction: Reconstruction) -> None:
     try:
-        check_travel(job.geometry)
+        check_travel(reconstruction.geometry)
     except LfbpError as error:
         raise LfbpError(
             f"The scan cannot be qualified, since there is no plain FBP to compare with. {error}"

@@ -37,14 +37,14 @@ def reconstruct(scan: ScanPaths, output: str | PathLike[str], **options: Any) ->
         noting_findings(),
         closing(prepare_scan(paths, reading, model=choice.model, memory=writing.memory)) as prepared,
     ):
-        job = Reconstruction(prepared, choice)
-        destination = job.destination(output, writing)
+        reconstruction = Reconstruction(prepared, choice)
+        destination = reconstruction.destination(output, writing)
         if writing.scheduler:
             from lfbp_deploy.engine.cluster import run_on_cluster
 
-            run_on_cluster(job, destination)
+            run_on_cluster(reconstruction, destination)
         else:
-            job.run(destination)
+            reconstruction.run(destination)
     return output
 
 

@@ -44,14 +44,16 @@ def qualify(scan: ScanPaths, output: str | PathLike[str], **options: Any) -> dic
     with noting_findings() as warnings:
         choice = MethodChoice(method)
         with closing(prepare_scan(paths, reading, model=choice.model, memory=writing.memory)) as prepared:
-            job = Reconstruction(prepared, choice)
-            check_qualifiable(job)
+            reconstruction = Reconstruction(prepared, choice)
+            check_qualifiable(reconstruction)
             tell(prepared.remarks)
             with (
-                staged(output, writing.overwrite, REPORT_LAYOUT, job.inputs) as folder,
+                staged(output, writing.overwrite, REPORT_LAYOUT, reconstruction.inputs) as folder,
                 scratch_folder(output) as scratch,
             ):
-                excerpt = Excerpt(prepared, choice, tested_box(job), budget_bytes(writing.memory), scratch)
-                results = write_study(job, excerpt, folder, warnings)
+                excerpt = Excerpt(
+                    prepared, choice, tested_box(reconstruction), budget_bytes(writing.memory), scratch
+                )
+                results = write_study(reconstruction, excerpt, folder, warnings)
     log.info("Wrote %s.", output / REPORT)
     return results

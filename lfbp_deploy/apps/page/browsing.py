@@ -20,7 +20,7 @@ from lfbp_deploy.formats.readers.raw import RAW_SUFFIXES
 from lfbp_deploy.formats.volumes.sidecar import SIDECAR
 from lfbp_deploy.formats.volumes.stored import is_volume
 
-_SERIES, _GLANCE, _MOST_ENTRIES = 8, 64, 2000
+_SERIES, _NAMES_LOOKED_AT, _MOST_ENTRIES = 8, 64, 2000
 
 
 def _series_among(folder: Path, names: list[str]) -> set[str]:
@@ -39,7 +39,11 @@ def _kind_of(path: Path) -> str:
             return "volume"
         if path.is_dir():
             with os.scandir(path) as entries:
-                return "scan" if _series_among(path, [each.name for each in islice(entries, _GLANCE)]) else "folder"
+                return (
+                    "scan"
+                    if _series_among(path, [each.name for each in islice(entries, _NAMES_LOOKED_AT)])
+                    else "folder"
+                )
         if path.suffix.lower() in (".yaml", ".yml"):
             return "yaml"
         return "scan" if path.suffix.lower() != ".png" and find_reader(path) else "file"

@@ -100,6 +100,7 @@ def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
         grid = found.geometry.volume
         names = ("index", "unit", "center", "roll", "assumptions", "warnings", "is_draft")
         facts = {name: getattr(found, name) for name in names}
+        facts["warning_codes"] = [finding.code for finding in found.warnings]
         return image_response(found.image, shape=grid.shape, voxel_size=grid.voxel_size, **facts)
 
     @routes.get("/api/preview/progress")

@@ -178,13 +178,13 @@ class Arrival:
             self._reconstruct(Reconstruction(scan, choice))
         return True
 
-    def _destination(self, job: Reconstruction, entry: Entry, mark: str = "") -> Destination:
+    def _destination(self, reconstruction: Reconstruction, entry: Entry, mark: str = "") -> Destination:
         ending, ledger = self._setup.ending, self._watch.ledger
         stem = stem_for(self.path.name if self.path.is_dir() else self.path.stem, ending) + mark
         output = ledger.free_name(self.name, Path(self.name).with_name(stem).as_posix(), ending)
         entry.output = output.relative_to(self._watch.outputs).as_posix()
         ledger.write(entry)
-        return job.destination(output, self._setup.options)
+        return reconstruction.destination(output, self._setup.options)
 
     def _judge(self, entry: Entry) -> list[str]:
         """At the last moment, when all warnings are in. So a volume never appears without its notice."""
@@ -194,27 +194,29 @@ class Arrival:
         self._watch.ledger.write(entry)
         return entry.doubts
 
-    def _reconstruct(self, job: Reconstruction) -> None:
-        entry = entry_for(self.name, self.path, self._files, [part.files.scan for part in job.scan.parts])
+    def _reconstruct(self, reconstruction: Reconstruction) -> None:
+        entry = entry_for(
+            self.name, self.path, self._files, [part.files.scan for part in reconstruction.scan.parts]
+        )
         log.info("Starting %s.", self.name)
         self._watch.status.set(self.name, "working")
         self._watch.status.write()
-        destination = self._destination(job, entry)
+        destination = self._destination(reconstruction, entry)
         self._earlier_volume = ""
-        streamed = self._follower.volume_for(job.scan, self._files) if self._follower else None
+        streamed = self._follower.volume_for(reconstruction.scan, self._files) if self._follower else None
         self._follower = None
         with ExitStack() as working:
             if streamed is None:
-                slices = working.enter_context(job.reconstructed(destination))
+                slices = working.enter_context(reconstruction.reconstructed(destination))
             else:
-                job.announce()
+                reconstruction.announce()
                 log.info("Its views were back-projected as they arrived.")
                 destination.check_space()
-                job.report()
+                reconstruction.report()
                 slices = streamed
-            if job.method.consistency and not job.method.consistency.explains_scan:
-                destination = self._destination(job, entry, f"_{DOUBTFUL}")
-            job.write(destination, slices, partial(self._judge, entry))
+            if reconstruction.method.consistency and not reconstruction.method.consistency.explains_scan:
+                destination = self._destination(reconstruction, entry, f"_{DOUBTFUL}")
+            reconstruction.write(destination, slices, partial(self._judge, entry))
         entry.done = True
         self._watch.ledger.write(entry)
         self._show_done(entry)

@@ -119,8 +119,8 @@ class Watcher:
     def run(self, once: bool) -> None:
         """With `once`, return when every scan that is there has been done or has failed."""
         (self._outputs / FOLDER).mkdir(parents=True, exist_ok=True)
-        diary = LogFile(self._outputs / "watch.log")
-        log.addHandler(diary)
+        log_file = LogFile(self._outputs / "watch.log")
+        log.addHandler(log_file)
         try:
             taken = f"Another `lfbp watch` is already writing to {self._outputs}."
             with exclusively(self._outputs / FOLDER / "lock", taken):
@@ -134,8 +134,8 @@ class Watcher:
                 finally:
                     self._status.write(running=False)
         finally:
-            log.removeHandler(diary)
-            diary.close()
+            log.removeHandler(log_file)
+            log_file.close()
 
 
 def ask_again(folder: Path, outputs: Path, scan: str) -> None:

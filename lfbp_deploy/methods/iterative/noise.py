@@ -93,10 +93,10 @@ def sample_of(read: ReadViews, shape: tuple[int, int, int]) -> Float32:
 
 def convolved(values: Array, taps: Float64, axis: int) -> Array:
     """Convolution by the symmetric `taps`, only where they all fit (NumPy's mode "valid")."""
-    lines = np.moveaxis(values, axis, -1)
-    count = lines.shape[-1] - len(taps) + 1
-    total = sum(float(tap) * lines[..., at : at + count] for at, tap in enumerate(taps) if tap)
-    return np.moveaxis(np.asarray(total), -1, axis)
+    from scipy.ndimage import correlate1d
+
+    fitting = range(len(taps) // 2, values.shape[axis] - len(taps) // 2)
+    return np.asarray(correlate1d(values, taps, axis).take(fitting, axis))
 
 
 def _deviation(values: Array) -> float:

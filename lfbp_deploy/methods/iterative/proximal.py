@@ -24,12 +24,12 @@ class Iterate(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """`tv_weight` and `threshold` are in the units of the image. `put_back` is the share of its change to undo."""
+    """`tv_weight` and `threshold` are in the units of the image. `restored_share` is the share of its change to undo."""
 
     tv_weight: float
     shrinkage: Shrinkage | None
     threshold: float
-    put_back: float
+    restored_share: float
 
     @property
     def reach(self) -> int:
@@ -74,7 +74,7 @@ def apply_prior(
     if prior.shrinkage:
         result = _shrunk(result, prior.shrinkage, prior.threshold, target.shape[0])
     result = result[block.within]
-    if prior.put_back:
-        result = result + prior.put_back * (given[block.within] - result)
+    if prior.restored_share:
+        result = result + prior.restored_share * (given[block.within] - result)
     image[block.own] = result = np.maximum(result, 0)
     return np.square(result - last.image[block.own])

@@ -24,7 +24,7 @@ from lfbp_deploy.methods.workspace.workspace import Workspace, indices_of
 
 # The iterations converge while their load, gain * (1 + 2 lead) times the true eigenvalue over L, stays under 4.
 _SAFE_LOAD, _HIGH_LOAD = 3.0, 3.45
-_HOPELESS_LOAD = 6.0  # such a step has spoiled the image
+_DIVERGED_LOAD = 6.0  # such a step has spoiled the image
 _ROUNDING = 1e-4  # of the contrast; a smaller change says nothing of L
 
 
@@ -112,17 +112,20 @@ def iterate(
                 log.info("Pass %d.", index)
             damping = each.strength * weight / threshold * estimate / eigenvalue
             energy = solver.dual_step(DualStep(each.gain, each.lead, damping, eigenvalue))
-            telling = index > 1 and change > math.prod(first.shape) * (_ROUNDING * contrast) ** 2
-            if telling and (load := each.gain * (1 + 2 * each.lead) * energy / change / eigenvalue) > _HIGH_LOAD:
+            is_measurable = index > 1 and change > math.prod(first.shape) * (_ROUNDING * contrast) ** 2
+            if (
+                is_measurable
+                and (load := each.gain * (1 + 2 * each.lead) * energy / change / eigenvalue) > _HIGH_LOAD
+            ):
                 eigenvalue *= load / _SAFE_LOAD
-                if load > _HOPELESS_LOAD:
+                if load > _DIVERGED_LOAD:
                     advance(1 - index)
                     solver, index, largest = _Solver(space, state, first), 0, 0.0
                     continue
             advance(1)
         index += 1
-        put_back = schedule.last_word if index == len(schedule.rounds) else 0.0
-        prior = Prior(each.variation * threshold, each.shrinkage, threshold, put_back)
+        restored_share = schedule.last_word if index == len(schedule.rounds) else 0.0
+        prior = Prior(each.variation * threshold, each.shrinkage, threshold, restored_share)
         change, in_view = solver.proximal_step(prior, tolerance > 0)
         largest = max(largest, in_view) if index > 1 else 0.0
         if in_view < tolerance**2 * largest:

@@ -101,6 +101,10 @@ def test_every_way_gives_the_same_voxels(seed, tmp_path, monkeypatch, install, c
             "least memory": (_with_least_memory(options), whole),
         }
     errors = {way: float(np.abs(found - wanted).max() / whole.max()) for way, (found, wanted) in ways.items()}
+    if (
+        "backend" in options
+    ):  # in a cone, it approximates each tile from its middle, and a narrow box has other tiles
+        assert max(errors.pop("box"), errors.pop("preview from the side")) < 5e-3, options
     assert max(errors.values()) < 1e-3, (errors, options)
     needs_every_view = options.keys() & {"skip", "lag", "rings", "center"}
     assert ("as they arrived" in caplog.text) != bool(needs_every_view)

@@ -160,6 +160,7 @@ def test_a_near_source_magnifies_though_its_fan_is_narrow(tmp_path):
     lengths = {"source/distance": -40, "detector/distance": 120, "detector/x_pixel_size": 4 * PIXEL}
     lengths["detector/y_pixel_size"] = 4 * PIXEL
     fields = {f"instrument/{name}": (value, "mm") for name, value in lengths.items()}
+    fields["sample/rotation_angle"] = ([0, 0, 45, 90, 135], "degree")
     path = write_nxtomo(tmp_path / "s.nx", frames, [1, 0, 0, 0, 0], fields)
     with open_scan(path, paganin=RATIO, energy=KEV, keep_zingers=True, trust_flat=True) as scan:
         assert scan.geometry.beam == "parallel"

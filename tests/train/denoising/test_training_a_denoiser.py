@@ -37,7 +37,7 @@ def test_training_ends_with_a_report_whose_verdict_the_model_keeps(denoising):
     manifest = yaml.safe_load((denoising / "model/manifest.yaml").read_text(encoding="utf-8"))
     assert manifest["validation"]["qualification"] == results["verdict"]
     assert [step["step"] for step in manifest["steps"]] == ["fbp", "denoise"]
-    assert manifest["format_version"] == 3
+    assert manifest["format_version"] == 4
 
 
 def test_a_model_that_fails_says_so_in_training_and_whenever_it_is_used(tmp_path, monkeypatch, caplog):

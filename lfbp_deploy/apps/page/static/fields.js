@@ -1,11 +1,11 @@
 // Controls that each edit one setting, and follow it when it is changed elsewhere.
 
 import { pathField } from "./browser.js";
-import { field, h } from "./dom.js";
+import { button, field, h } from "./dom.js";
 import { changeSettings, lfbp, on, setting } from "./state.js";
 import { written } from "./text.js";
 
-const used = new Set();
+const controls = new Map();
 
 /** Calls `show` now, and whenever the settings change. */
 export function following(show) {
@@ -15,13 +15,34 @@ export function following(show) {
 }
 
 function bound(key, element, show) {
-  used.add(key);
+  controls.set(key, [...(controls.get(key) ?? []), element]);
   element.title = lfbp.options[key]?.help ?? `The geometry's key ${key.slice(4)}`;
   following(() => {
     show(setting(key));
     element.classList.toggle("changed", setting(key) !== undefined);
   });
   return element;
+}
+
+function reveal(candidates) {
+  const screens = [...document.getElementById("screens").children];
+  const screenOf = (element) => screens.find((screen) => screen.contains(element));
+  const control = candidates.find((element) => !screenOf(element).hidden) ?? candidates[0];
+  control.closest("details")?.setAttribute("open", "");
+  const focus = () => control.querySelector("input, select").focus();
+  if (!screenOf(control).hidden) return focus();
+  addEventListener("hashchange", focus, { once: true });
+  location.hash = document.getElementById("tabs").children[screens.indexOf(screenOf(control))].hash;
+}
+
+/** The parts of a message, with a button to its control in place of each flag that has one. */
+export function withControls(text) {
+  return text.split(/(?<!\S)(--[a-z-]*[a-z])/).map((part, index) => {
+    const found = index % 2 && controls.get(part.slice(2).replaceAll("-", "_"));
+    return found
+      ? button(found[0].querySelector("label")?.textContent ?? found[0].textContent, () => reveal(found), "option")
+      : part;
+  });
 }
 
 /** Numbers, lists and keys are sent as such, and anything else as text. A decimal comma is taken for a point. */
@@ -78,7 +99,7 @@ export function switchSetting(key, label) {
 
 /** A control for each option that has none yet, so that a new option needs no change here. */
 export function remainingSettings(...handled) {
-  const remaining = Object.entries(lfbp.options).filter(([key]) => !used.has(key) && !handled.includes(key));
+  const remaining = Object.entries(lfbp.options).filter(([key]) => !controls.has(key) && !handled.includes(key));
   return remaining.map(([key, { choices, default: usual, is_switch: isSwitch }]) => {
     const label = key[0].toUpperCase() + key.slice(1).replaceAll("_", " ");
     if (isSwitch && usual !== null) return switchSetting(key, label);

@@ -92,7 +92,7 @@ export function reconstructScreen() {
 
   function showFindings() {
     const found = panes.latest();
-    fill(warnings, h("h2", "Warnings"), warningNotes(found?.warnings)).hidden = !found?.warnings.length;
+    fill(warnings, h("h2", "Warnings"), warningNotes(found ?? undefined)).hidden = !found?.warnings.length;
     fill(assumed, found?.assumptions.length ? sentences(found.assumptions) : h("p.dim", "Nothing."));
     region.refresh();
     adjusting.showUsed();

@@ -1,9 +1,13 @@
 // What `lfbp inspect` found, and where each value came from.
 
 import { facts, folded, h, note, section } from "./dom.js";
+import { withControls } from "./fields.js";
 import { number, sides, written } from "./text.js";
 
-export const warningNotes = (warnings = []) => warnings.map((text) => note("warning", text));
+export const warningNotes = ({ warnings = [], warning_codes: codes = [] } = {}) =>
+  warnings.map((text, index) =>
+    note("warning", [withControls(text), codes[index] && h("span.dim", ` [${codes[index]}]`)]),
+  );
 
 export const sentences = (texts) =>
   h(
@@ -30,9 +34,9 @@ export function scanFacts(found) {
   const missing = !geometry && !found.problem && "The scan does not state its geometry. Give it on the left.";
   const assumed = assumptions.filter((text) => !warnings.includes(text) && geometry);
   const alerts = [
-    found.problem && note("error", found.problem),
+    found.problem && note("error", withControls(found.problem)),
     missing && note("warning", missing),
-    ...warningNotes(warnings),
+    ...warningNotes(found),
   ];
   const understood = [
     ["Read as", found.reader ?? found.type],

@@ -129,7 +129,7 @@ export function volumeScreen() {
     volume = { ...found, path };
     const { shape, voxel_size: size, unit, provenance } = volume;
     const voxel = new Set(size).size > 1 ? sides(size.map((each) => length(each, unit))) : length(size[0], unit);
-    const warnings = warningNotes(provenance.warnings);
+    const warnings = warningNotes(provenance);
     fill(
       heading,
       section("", h("h1", baseName(path)), h("p.dim", `${sides(shape)} voxels of ${voxel}`)),

@@ -9,8 +9,6 @@ import numpy as np
 
 from lfbp_core.support.arrays import Float64
 
-__all__ = ["ErrorParts", "error_parts", "optimal_filter", "spectral_gains"]
-
 _RANK_TOLERANCE = 1e-10
 
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lfbp_core import get_backend, load_geometry
-from lfbp_train.theory import error_parts, optimal_filter, spectral_gains
+from theory import error_parts, optimal_filter, spectral_gains
 
 
 def _white(operator, noise):

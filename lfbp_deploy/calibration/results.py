@@ -14,11 +14,11 @@ _APART = 3.5  # deviations
 
 
 @dataclass
-class Findings:
+class Calibration:
     """estimates: by key. The centre is a column.
     reverse: whether the opposite direction of rotation fits better, or None if the scan does not show it.
     horizontal: whether the views fit better transposed.
-    arc_factor: the true angles over the stated ones, if they differ. The other findings are for the true ones.
+    arc_factor: the true angles over the stated ones, if they differ. The other results are for the true ones.
     height: of a slice with sharp detail, if one is known.
     """
 
