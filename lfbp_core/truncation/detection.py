@@ -115,7 +115,7 @@ class _Rays:
         return bool(values.size and values.mean() > share * self.usual)
 
 
-def _telling_views(geometry: Geometry) -> Indices:
+def _informative_views(geometry: Geometry) -> Indices:
     """The views to test: an even spread, and those whose rays run along a side of the volume."""
     views = list(spread_views(geometry, _VIEWS))
     for axis, way in product((0, 1), (-1, 1)):
@@ -200,7 +200,7 @@ def find_truncation(geometry: Geometry, read: ReadViews, *, plate: bool) -> Trun
 
 
 def _find_truncation(geometry: Geometry, read: ReadViews, *, plate: bool) -> Truncation:
-    rays = _Rays(geometry, _telling_views(geometry), read)
+    rays = _Rays(geometry, _informative_views(geometry), read)
     if not rays.usual > 0:  # an empty volume, in a scan that may show something beside it
         return Truncation(lateral=bool(rays.values.mean() > 0), axial=not plate and not geometry.is_2d)
     if plate or not is_level(geometry):

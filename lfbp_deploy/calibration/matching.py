@@ -145,13 +145,13 @@ class _Fit:
         self._rays, self._weights, second, moments = [each for each in found if each], [], [], np.full(2, 1e-30)
         for rays in self._rays:
             at = center + slope * level.heights[rays.band]
-            weights, is_measurable = zip(
+            weights, information = zip(
                 *(_weights(group, rays.doubt(level, at)) for group in rays.groups(level, at)), strict=True
             )
             self._weights.append(weights)
             frequencies = np.linspace(0, np.pi, len(weights[0]) + 1)[1:]
-            moments += [np.sum(telling), np.sum(telling * frequencies**2)]
-            finer = (np.cumsum(telling[0]) - telling[0] / 2 > telling[0].sum() / 2)[::_TIED]
+            moments += [np.sum(information), np.sum(information * frequencies**2)]
+            finer = (np.cumsum(information[0]) - information[0] / 2 > information[0].sum() / 2)[::_TIED]
             second += [np.zeros_like(finer), np.ones_like(finer)] if turn.is_closed else [finer]
         self.second = np.concatenate(second) if second else np.zeros(0, dtype=bool)
         self.starts = np.cumsum([0, *map(len, second)])[: -1 : 1 + turn.is_closed]  # of each slice's terms

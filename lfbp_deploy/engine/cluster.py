@@ -97,7 +97,7 @@ def _write_slab(volume: Stack, target: Path, encoding: Encoding, slices: slice) 
 
 
 def _order(reconstruction: Reconstruction, budget: int, parts: int, scratch: Path) -> _Order:
-    """The `_Order` for a reconstruction. It includes what was measured here, such as the axis, so that all workers agree."""
+    """The `_Order` for a reconstruction, with what was measured here, such as the axis, so that workers agree."""
     method = reconstruction.choice.options
     method = replace(method, model=method.model and str(Path(method.model).resolve()))
     return _Order(scratch, reconstruction.scan.reopener(), method, budget, parts, _stamps(reconstruction.scan))

@@ -24,7 +24,7 @@ class Iterate(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """`tv_weight` and `threshold` are in the units of the image. `restored_share` is the share of its change to undo."""
+    """`tv_weight` and `threshold` are in the image's units. `restored_share` is the share of its change to undo."""
 
     tv_weight: float
     shrinkage: Shrinkage | None

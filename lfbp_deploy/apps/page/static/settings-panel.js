@@ -9,7 +9,6 @@ import { ask } from "./server.js";
 import {
   changeSettings,
   chooseMethod,
-  lfbp,
   on,
   replaceSettings,
   setting,
