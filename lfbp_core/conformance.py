@@ -90,7 +90,8 @@ def _blob(geometry: Geometry) -> tuple[Float64, Float64]:
     """The voxels of an off-centre blob of density (1 - r^2)^2, and its exact line integrals."""
     grid = geometry.volume
     extents = np.multiply(grid.shape, grid.voxel_size)[::-1] * (1, 1, grid.shape[0] > 1)
-    center, radius = grid.center[::-1] + extents * (0.07, -0.05, 0.02), 0.46 * extents[extents > 0].min()
+    center = grid.center[::-1] + extents * (0.07, -0.05, 0.02)
+    radius = 0.46 * extents[extents > 0].min()
     distances = (
         np.linalg.norm(reference.voxel_centers(geometry) - center, axis=-1),
         reference.ray_distances(geometry, center),

@@ -25,7 +25,8 @@ def train_and_check(
     def try_on_scan(run: Run) -> dict[str, Any]:
         assert plan.like
         with hidden_folder(folder / "model") as hidden:
-            (temporary := hidden / "model").mkdir()
+            temporary = hidden / "model"
+            (temporary).mkdir()
             write_model(run, temporary, verified=False)
             found = check_on_scan(temporary, *plan.like, run.geometry, backend)
         return {"held_back": found} if found else {}

@@ -31,14 +31,17 @@ class HelicalWindow:
     """
 
     def __init__(self, geometry: Geometry, travel: Travel) -> None:
-        self.period, self._travel = TURN if any(widening(geometry)) else np.pi, travel
+        self.period = TURN if any(widening(geometry)) else np.pi
+        self._travel = travel
         self._fans, self._depths = rays_across(half_fan(geometry))
         self._rises = bool(travel.middles[travel.angles.argmax()] > travel.middles[travel.angles.argmin()])
         self._directions, self._floors, self._ceilings = self._slices_in_view()
 
     def _slices_in_view(self) -> tuple[Float64, Float64, Float64]:
         """Directions in the order in which the views rise, and between which heights each sees whole slices."""
-        travel, widest, depths = self._travel, self._fans[-1], self._depths[..., None]
+        travel = self._travel
+        widest = self._fans[-1]
+        depths = self._depths[..., None]
         order = np.argsort(travel.angles)
         first, last = travel.angles[order[[0, -1]]] + (widest, -widest)
         directions = np.linspace(first, max(first, last), 2 + int(max(0, last - first) / _STEP))

@@ -37,10 +37,13 @@ class Redundancy:
     """Computes the weights only for the views that are asked for, since a table of them all can exceed memory."""
 
     def __init__(self, geometry: Geometry, orbit: Orbit) -> None:
-        self._geometry, self._orbit, self._radii = geometry, orbit, orbit.radii
+        self._geometry = geometry
+        self._orbit = orbit
+        self._radii = orbit.radii
         self._before, self._after = widening(geometry)
         self._origins = origin_pixels(geometry)
-        self._offset, self._in_plane = bool(self._before or self._after), orbit.in_plane
+        self._offset = bool(self._before or self._after)
+        self._in_plane = orbit.in_plane
         self.varies = self._offset or (self._in_plane and len(orbit.holes) > 0)
         along_rows = self.varies and columns_cross_axis(geometry, orbit)
         self.columns = self._before + geometry.detector_shape[1] + self._after if along_rows else 1
@@ -48,10 +51,13 @@ class Redundancy:
 
     def _ray_positions(self, views: Indices, columns: Float64) -> tuple[Float64, Float64]:
         """Signed distance from the axis and fan angle of the mid-plane rays, both `(views, columns)`."""
-        geometry, axis, sources = self._geometry, self._orbit.axis, self._orbit.sources[views]
+        geometry = self._geometry
+        axis = self._orbit.axis
+        sources = self._orbit.sources[views]
         source, middle, across, down = (part[views] for part in split_vectors(geometry))
         outward = unit(sources - np.outer(sources @ axis, axis))
-        sideways, at_axis = np.cross(axis, outward), self._origins[views, 1:]
+        sideways = np.cross(axis, outward)
+        at_axis = self._origins[views, 1:]
         shift = columns - at_axis
         if geometry.beam == "parallel":
             return shift * dot(across, sideways)[:, None], np.zeros(shift.shape)
@@ -90,10 +96,8 @@ class Redundancy:
                 opposite = here + np.pi - fan - np.arcsin(np.clip(distance / radius, -1, 1))
             own, other = _arc_score(orbit, here), _arc_score(orbit, opposite)
         if self._offset:
-            toward_far, (overlap, width) = (
-                distance * np.sign(distance[:, [-1 if self._before else 0]]),
-                self._overlap,
-            )
+            toward_far = distance * np.sign(distance[:, [-1 if self._before else 0]])
+            (overlap, width) = self._overlap
             own, other = own * _fade(overlap + toward_far, width), other * _fade(overlap - toward_far, width)
         return np.asarray(own / np.maximum(own + other, 1e-30)) * (1 if self._in_plane else TURN / orbit.coverage)
 
@@ -102,18 +106,21 @@ class StackedRedundancy:
     """The same for stacked circles, each of which has the weights that it would have alone."""
 
     def __init__(self, geometry: Geometry, parts: Sequence[Indices]) -> None:
-        circles, margins = [geometry.select_views(part) for part in parts], widening(geometry)
+        circles = [geometry.select_views(part) for part in parts]
+        margins = widening(geometry)
         self._circles = [Redundancy(circle, trace_orbit(circle)) for circle in circles]
         self._extra = [np.subtract(margins, widening(circle)) for circle in circles]
         self.varies = any(circle.varies for circle in self._circles)
         self.columns = geometry.detector_shape[1] + sum(margins) if self.varies else 1
         self._part, self._place = np.empty((2, geometry.views), dtype=np.int64)
         for number, part in enumerate(parts):
-            self._part[part], self._place[part] = number, np.arange(len(part))
+            self._part[part] = number
+            self._place[part] = np.arange(len(part))
 
     def __call__(self, views: Indices) -> Float64:
         weights = np.empty((len(views), self.columns))
         for number in np.unique(self._part[views]):
-            own = self._circles[number](self._place[views[(chosen := self._part[views] == number)]])
+            chosen = self._part[views] == number
+            own = self._circles[number](self._place[views[(chosen)]])
             weights[chosen] = np.pad(own, [(0, 0), self._extra[number]], "edge") if own.shape[1] > 1 else own
         return weights

@@ -30,7 +30,8 @@ class StackedWindow:
         # Circles that do not quite meet still hand over smoothly, and the outer ones keep all that they see.
         self._ranges = self.seen.copy()
         for lower, upper in pairwise(self._ranges):
-            middle, half = (lower[1] + upper[0]) / 2, max(lower[1] - upper[0], _LEAST_BLEND * self._row) / 2
+            middle = (lower[1] + upper[0]) / 2
+            half = max(lower[1] - upper[0], _LEAST_BLEND * self._row) / 2
             lower[1], upper[0] = middle + half, middle - half
         self._ranges[0, 0] -= travel.view_height
         self._ranges[-1, 1] += travel.view_height

@@ -61,7 +61,8 @@ def values_of(geometry: Geometry) -> Values:
 
 def rebuild(geometry: Geometry, values: Values, source: str = "The geometry") -> Geometry:
     """`geometry` with other values. Its plugin is needed only if more than the volume changes."""
-    before, after = untagged(values_of(geometry)), untagged(values)
+    before = untagged(values_of(geometry))
+    after = untagged(values)
     if {**after, "volume": None} != {**before, "volume": None}:
         return build_geometry(values, source, NO_FILES)
     if after != before:
@@ -103,7 +104,8 @@ def place_volume(scanner: Geometry, given: Volume) -> Geometry:
     row_pitch, column_pitch = np.median(pitch_at_origin(scanner), axis=0)
     size = given.voxel_size or (row_pitch if rows > 1 else column_pitch, column_pitch, column_pitch)
     size = (size[-1],) * (3 - len(size)) + size
-    shape, center = given.shape, (0.0, *(given.center or (0.0, 0.0)))[-3:]
+    shape = given.shape
+    center = (0.0, *(given.center or (0.0, 0.0)))[-3:]
     if shape is None:
         width = (columns + sum(widening(scanner))) * column_pitch
         if scanner.beam == "cone":  # in a wide fan, the corners would otherwise reach the source

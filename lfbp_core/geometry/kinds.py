@@ -40,7 +40,8 @@ class _Rotating(GeometrySpec):
 
     def _tilted_frame(self, degrees: float) -> tuple[Float64, Float64, Float64]:
         """Unit vectors `(views, 3)`: towards the source, and in which the column and the row index grow."""
-        outward, tilt = self._outward(), np.deg2rad(degrees)
+        outward = self._outward()
+        tilt = np.deg2rad(degrees)
         down = np.sin(tilt) * outward + np.cos(tilt) * _UP
         if self.detector.orientation == "flat":
             if degrees == 0:
@@ -108,7 +109,8 @@ class Helical(Cone):
     def vectors(self) -> Float64:
         if self.detector.rows == 1:
             raise ValueError("a helical scan needs more than one detector row")
-        vectors, turned = super().vectors(), turns_made(self.angles.degrees())
+        vectors = super().vectors()
+        turned = turns_made(self.angles.degrees())
         vectors[:, [2, 5]] += self.feed * (turned - turned.max() / 2)[:, None]
         return vectors
 

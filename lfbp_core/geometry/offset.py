@@ -19,7 +19,8 @@ def axis_columns(geometry: Geometry) -> Float64:
 
 def field_radius(geometry: Geometry) -> float:
     """In ordinary CT: how far from the axis the outermost ray passes, on the detector's longer side."""
-    axis, columns = axis_columns(geometry), geometry.detector_shape[1]
+    axis = axis_columns(geometry)
+    columns = geometry.detector_shape[1]
     reach = np.median(np.maximum(axis, columns - 1 - axis) * pitch_at_origin(geometry)[:, 1])
     if geometry.beam == "cone":
         reach /= np.hypot(1, reach / np.median(length(geometry.vectors[:, :2])))

@@ -109,7 +109,9 @@ class _Stations:
         """The angular range that each station covers, before and after it: half the step to its neighbour, unless a
         hole lies between.
         """
-        after, before, hole_before = self.gap_after, np.roll(self.gap_after, 1), np.roll(self.hole_after, 1)
+        after = self.gap_after
+        before = np.roll(self.gap_after, 1)
+        hole_before = np.roll(self.hole_after, 1)
         return (
             np.where(hole_before, np.where(self.hole_after, self.usual_gap, after), before) / 2,
             np.where(self.hole_after, np.where(hole_before, self.usual_gap, before), after) / 2,
@@ -136,7 +138,8 @@ class _Stations:
 def _velocities(sources: Float64, axis: Float64, stations: _Stations) -> Float64:
     """The source's motion per radian: round the axis, away from it, and along it."""
     tangents = np.cross(axis, sources)
-    widening, rising = stations.slope(length(tangents)), stations.slope(dot(sources, axis))
+    widening = stations.slope(length(tangents))
+    rising = stations.slope(dot(sources, axis))
     return np.asarray(tangents + widening[:, None] * unit(np.cross(tangents, axis)) + rising[:, None] * axis)
 
 

@@ -32,7 +32,8 @@ def views_needed(geometry: Geometry) -> Indices:
     """Views that give the volume just as all would: a stretch of a helix, or two or more whole circles."""
     if (travel := travel_of(geometry)) is None:
         return np.arange(geometry.views)
-    (lowest, highest), heights = heights_seen(geometry, geometry.volume).T, geometry.volume.coordinates()[0]
+    (lowest, highest) = heights_seen(geometry, geometry.volume).T
+    heights = geometry.volume.coordinates()[0]
     distances = np.maximum(lowest - heights[-1], heights[0] - highest) - geometry.volume.voxel_size[0]
     if not travel.parts:
         return np.flatnonzero(distances < max(0, distances.min() + travel.view_height / 2) + travel.view_height / 8)

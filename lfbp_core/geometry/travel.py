@@ -124,7 +124,8 @@ def _as_helix(travel: Travel, least_move: float) -> Travel | None:
 
 def find_travel(beam: str, vectors: Float64, detector_shape: tuple[int, int]) -> Travel | None:
     """The helix or the stack that an upright detector follows about the z axis, if any."""
-    (rows, columns), (sources, middles, across, down) = detector_shape, np.split(vectors, 4, axis=1)
+    (rows, columns) = detector_shape
+    (sources, middles, across, down) = np.split(vectors, 4, axis=1)
     if rows < 2 or len(vectors) < 4 or np.ptp(middles[:, 2]) == 0:
         return None
     upright = np.abs(unit(np.cross(across, down))[:, 2]).max() < _UPRIGHT and np.abs(unit(down)[:, 2]).min() > 0.9

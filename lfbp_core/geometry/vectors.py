@@ -240,7 +240,8 @@ def heights_seen(geometry: Geometry, grid: VolumeGrid) -> Float64:
     """`(views, 2)`: the lowest and the highest z that each view of an upright detector sees over that grid."""
     _, y, x = (axis[[0, -1]] for axis in grid.coordinates())
     corners = np.array([(*corner, 0.0, 1.0) for corner in product(x, y)]).T
-    matrices, heights = geometry.matrices, []
+    matrices = geometry.matrices
+    heights = []
     for row in (-1, geometry.detector_shape[0]):
         plane = matrices[:, 1] - row * matrices[:, 2]  # of the points that project onto that row
         heights.append(-(plane @ corners) / plane[:, 2:3])

@@ -144,7 +144,8 @@ def _damping(trained: Geometry, actual: Geometry) -> Float32 | None:
     counts = views_per_turn(trained), views_per_turn(actual)
     if counts[1] >= counts[0]:
         return None
-    rays, halves = central_rays(trained), np.multiply(trained.volume.shape, trained.volume.voxel_size) / 2
+    rays = central_rays(trained)
+    halves = np.multiply(trained.volume.shape, trained.volume.voxel_size) / 2
     climb = float(np.abs(rays[:, 2]).min())
     path = min(2 * halves[1:].max(), 2 * halves[0] * math.sqrt(1 - climb**2) / max(climb, 1e-12))
     per_view = _OVERLAP * float(np.median(pitch_at_origin(actual)[:, 1])) / max(path, 1e-300)
@@ -213,7 +214,8 @@ def measure_drift(trained: Geometry, actual: Geometry, *, shared: bool) -> Drift
     ours, theirs = classical_weights(trained), classical_weights(padded)
     alike = shared and ours.views_alike
     stand_ins = _stand_ins(trained, actual, _scales(ours), alike=alike)
-    old, new = _scales(ours)[stand_ins], _scales(theirs)
+    old = _scales(ours)[stand_ins]
+    new = _scales(theirs)
     factors = np.minimum(new / np.maximum(old, 1e-12 * old.max()), _MOST_GAIN * new.mean() / old.mean())
     lost = float(np.abs(old * factors - new).max() / new.max())
     if any(padding[1]) and any(widening(actual)) != any(ours.margins):  # the crop has made it an offset scan

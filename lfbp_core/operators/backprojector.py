@@ -31,8 +31,12 @@ class Backprojector:
     def __init__(
         self, backend: Engine, geometry: Geometry, grid: VolumeGrid, margins: tuple[int, int] = (0, 0)
     ) -> None:
-        self._backend, self._geometry, self._grid, self._travel = backend, geometry, grid, travel_of(geometry)
-        self._heights, self._margins = grid.coordinates()[0], margins
+        self._backend = backend
+        self._geometry = geometry
+        self._grid = grid
+        self._travel = travel_of(geometry)
+        self._heights = grid.coordinates()[0]
+        self._margins = margins
         self._columns = slice(-margins[0], geometry.detector_shape[1] + margins[1])
         self._slices = np.tile([0, grid.shape[0]], (geometry.views, 1))  # the first and the stop, for each view
         if self._travel:
@@ -50,16 +54,19 @@ class Backprojector:
         return slice(int(used[:, 0].min()), int(used[:, 1].max())) if len(used) else slice(0, 0)
 
     def _runs(self, views: Indices) -> Iterator[Run]:
-        places, travel = np.flatnonzero(self.views_used[views]), self._travel
+        places = np.flatnonzero(self.views_used[views])
+        travel = self._travel
         runs = [places]
         if travel and travel.parts:
             runs = [places[np.isin(views[places], part)] for part in travel.parts]
         elif travel:
-            places, runs = places[np.argsort(travel.angles[views[places]], kind="stable")], []
+            places = places[np.argsort(travel.angles[views[places]], kind="stable")]
+            runs = []
             while len(places):
                 angles = travel.angles[views[places[:_RUN]]]
                 count = int(np.searchsorted(angles, angles[0] + np.pi, "right"))
-                runs, places = [*runs, places[:count]], places[count:]
+                runs = [*runs, places[:count]]
+                places = places[count:]
         for run in filter(len, runs):
             yield _compact(run), self.slices_seen(views[run])
 

@@ -23,7 +23,8 @@ def field_of_view(geometry: Geometry) -> Array:
 
 
 def _complete_cylinder(geometry: Geometry) -> Array:
-    (low, high), (z, y, x) = complete_heights(geometry) or (0.0, 0.0), geometry.volume.coordinates()
+    (low, high) = complete_heights(geometry) or (0.0, 0.0)
+    (z, y, x) = geometry.volume.coordinates()
     return np.asarray(((low < z) & (z < high))[:, None, None] & (np.hypot(y[:, None], x) < field_radius(geometry)))
 
 

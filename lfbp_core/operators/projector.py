@@ -134,7 +134,8 @@ class Projector:
         if not self._depth_terms:
             self._backend.add_backprojection(prepared, self._geometry, volumes)
         for by_voxel, by_view in self._depth_terms:
-            self._backend.add_backprojection(prepared * by_view, self._geometry, term := np.zeros_like(volumes))
+            term = np.zeros_like(volumes)
+            self._backend.add_backprojection(prepared * by_view, self._geometry, term)
             volumes += term * by_voxel
 
     def adjoint(self, views: Float32) -> Float32:

@@ -38,7 +38,8 @@ class WeighingEngine(Protocol):
 
 def needs_weighing(geometry: Geometry) -> bool:
     """Whether the filtered back-projection of this scan takes a `WeighingEngine`."""
-    return (travel := travel_of(geometry)) is not None and not travel.parts
+    travel = travel_of(geometry)
+    return (travel) is not None and not travel.parts
 
 
 class _Stacked(Backprojector):
@@ -50,7 +51,8 @@ class _Stacked(Backprojector):
         self._part_of = np.empty(geometry.views, dtype=np.int64)
         for number, part in enumerate(travel.parts):
             counted = np.flatnonzero(self._shares[number] > _LEAST_SHARE)
-            self._part_of[part], self._slices[part] = number, (counted[0], counted[-1] + 1) if len(counted) else 0
+            self._part_of[part] = number
+            self._slices[part] = (counted[0], counted[-1] + 1) if len(counted) else 0
 
     def _add(self, filtered: Float32, views: Indices, part: Geometry, volumes: Float32, slices: slice) -> None:
         # Dividing by the share beforehand leaves it on these views alone, and takes no second volume.
@@ -79,7 +81,9 @@ class _Helical(Backprojector):
     ) -> None:
         super().__init__(backend, geometry, grid, margins)
         assert isinstance(backend, WeighingEngine)
-        self._engine, self._window, self._angles = backend, HelicalWindow(geometry, travel), travel.angles
+        self._engine = backend
+        self._window = HelicalWindow(geometry, travel)
+        self._angles = travel.angles
         self._has_term = geometry.beam == "cone" and self._window.period == np.pi
         pixel = float(np.median(pitch_at_origin(geometry)[:, 1]))
         size = max(_COARSE_PIXELS * pixel, 2 * field_radius(geometry) / _COARSE_SIDE)
@@ -97,7 +101,8 @@ class _Helical(Backprojector):
 
     def _weights(self, views: Indices, part: Geometry, slices: slice) -> list[tuple[Float32, Float64, float]]:
         """The window and its slope, as a `WeighingEngine` takes them."""
-        places, fan = self._angles[views] * _PER_RADIAN, 0.0
+        places = self._angles[views] * _PER_RADIAN
+        fan = 0.0
         if part.beam == "cone":
             corner = np.hypot(*(np.abs(axis).max() for axis in self._coarse.coordinates()[1:]))
             fan = np.arcsin(min(1.0, corner / length(part.vectors[:, :2]).min())) * _PER_RADIAN
@@ -135,7 +140,8 @@ class _Helical(Backprojector):
         if self._has_term:
             if self._term is None:
                 self._term = np.zeros((len(volumes), *self._coarse.shape), dtype=np.float32)
-            coarse, turning = part.with_volume(self._coarse.slab(slices)), self._turning(part)
+            coarse = part.with_volume(self._coarse.slab(slices))
+            turning = self._turning(part)
             for scan, term in zip(filtered, self._term, strict=True):
                 self._engine.add_weighted_backprojection(self._hilbert(scan, turning), coarse, term[slices], slope)
 
@@ -148,7 +154,8 @@ class _Helical(Backprojector):
             self._term = None
 
     def _transpose(self, volumes: Float32, views: Indices, part: Geometry, slices: slice) -> Float32:
-        (window, slope), (along_y, along_x) = self._weights(views, part, slices), self._from_coarse
+        (window, slope) = self._weights(views, part, slices)
+        (along_y, along_x) = self._from_coarse
         result = np.stack([self._engine.compute_weighted_transpose(each[slices], part, window) for each in volumes])
         coarse = part.with_volume(self._coarse.slab(slices))
         for scan, volume in zip(result, volumes, strict=True) if self._has_term else ():

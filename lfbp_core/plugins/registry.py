@@ -50,7 +50,8 @@ class Catalogue(Generic[Offered]):
         return [offer.value for offer in self.offers().values()]
 
     def find(self, name: str) -> Offered:
-        offers, key = self.offers(), name.strip().lower()
+        offers = self.offers()
+        key = name.strip().lower()
         if key not in offers:
             advice = "A plugin has a problem: see" if registry().problems else "For what is installed, see"
             raise LfbpError(f"There is no {self.noun} '{name}'. {suggest(key, offers)} {advice} `lfbp plugins`.")

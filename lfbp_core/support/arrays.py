@@ -99,7 +99,8 @@ def fast_length(least: float) -> int:
 def otsu_threshold(values: Array) -> float:
     """The threshold with the greatest variance between its two classes (Otsu, 1979)."""
     counts, edges = np.histogram(values, 256)
-    below, sums = np.cumsum(counts, dtype=np.float64), np.cumsum(counts * (edges[:-1] + edges[1:]) / 2.0)
+    below = np.cumsum(counts, dtype=np.float64)
+    sums = np.cumsum(counts * (edges[:-1] + edges[1:]) / 2.0)
     between = (sums[-1] * below - sums * below[-1]) ** 2 / np.maximum(below * (below[-1] - below), 1)
     return float(edges[1 + between.argmax()])
 

@@ -24,10 +24,12 @@ def sampled_fingerprint(paths: Sequence[Path]) -> str:
 
     It is quick at any size, and can miss a small change. Stored volumes hold it, so it must stay as it is.
     """
-    digest, runs = hashlib.sha256(), max(1, _RUNS // max(1, len(paths)))
+    digest = hashlib.sha256()
+    runs = max(1, _RUNS // max(1, len(paths)))
     for path in paths:
         with path.open("rb") as file:
-            digest.update((size := file.seek(0, os.SEEK_END)).to_bytes(8))
+            size = file.seek(0, os.SEEK_END)
+            digest.update((size).to_bytes(8))
             stride = max(_RUN_BYTES, size // runs)
             for start in range((stride - _RUN_BYTES) // 2, size, stride):
                 file.seek(start)

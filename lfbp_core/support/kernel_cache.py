@@ -54,7 +54,8 @@ class _CheckedFiles:
     """Stands in for numba's `IndexDataCacheFile`."""
 
     def __init__(self, files: Any, kernel: Callable[..., Any]) -> None:
-        self._files, self._kernel = files, kernel
+        self._files = files
+        self._kernel = kernel
         self._beside = _checksums_of_folder(Path(kernel.__code__.co_filename).parent)
 
     @cached_property

@@ -39,7 +39,8 @@ def _replace(
     new: Path, target: Path, layout: Layout | None, companions: Sequence[str], sidecars: Sequence[str]
 ) -> None:
     """The target's name goes first and comes last, so it never stands for a mix of the old and the new."""
-    hidden, folder = new.parents[1], target.parent
+    hidden = new.parents[1]
+    folder = target.parent
     old = hidden / OLD
     beside = [*companions, *(target.name + ending for ending in sidecars)]
     # One file can take another's place in a single rename, so that its name is never missing.
@@ -58,10 +59,12 @@ def _keep_under_another_name(new: Path, target: Path, companions: Sequence[str],
     names = (f"new{f'-{count}' if count > 1 else ''}-{target.name}" for count in itertools.count(1))
     free = next(path for path in map(target.with_name, names) if not path.exists())
     if companions:  # a header names its data, so both keep their names, in a folder
-        moves, kept = [Move(new.parent, free)], free / new.name
+        moves = [Move(new.parent, free)]
+        kept = free / new.name
     else:
         moves = [Move(Path(f"{new}{ending}"), Path(f"{free}{ending}")) for ending in (*sidecars, "")]
-        moves, kept = [move for move in moves if move.source.exists()], free
+        moves = [move for move in moves if move.source.exists()]
+        kept = free
     try:
         move_together(moves, new.parents[1])
     except OSError:

@@ -94,7 +94,8 @@ def _pairs_are_columns(path: Path, texts: list[str]) -> bool:
     if any(len(pair) != 2 or re.match(r"0\d", pair[1]) for pair in pairs):
         return False
     first, second = np.array([[_number(cell) for cell in pair] for pair in pairs]).T
-    steps, numbered = np.diff(second), _counts_up(first)
+    steps = np.diff(second)
+    numbered = _counts_up(first)
     if (second < 0).any() or (((steps > 0).all() or (steps < 0).all()) and (numbered or len(pairs) > 10)):
         return True
     if numbered and len({len(pair[1]) for pair in pairs}) > 1:
@@ -155,7 +156,8 @@ def read_angles(path: Path) -> Float64:
     split = _splitter(path, titles, lines)
     rows = [[_number(cell) for cell in split(line.text)] for line in lines]
     if len(rows) == 1:
-        lines, rows = lines * len(rows[0]), [[value] for value in rows[0]]
+        lines = lines * len(rows[0])
+        rows = [[value] for value in rows[0]]
     width = int(np.median([len(row) for row in rows]))
     for line, row in zip(lines, rows, strict=True):
         if len(row) != width:

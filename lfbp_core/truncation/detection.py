@@ -78,7 +78,8 @@ def _paths(geometry: Geometry, view: int, rows: Indices, columns: Indices) -> tu
     # Along each ray: where it is between the volume's sides, and where between its bottom and top.
     grid = geometry.volume
     reach = half_sizes(grid) + _PIXEL_REACH * np.array(grid.voxel_size[::-1])
-    middles, spans = (np.array(grid.center[::-1]) - pixels) / directions, reach / np.abs(directions)
+    middles = (np.array(grid.center[::-1]) - pixels) / directions
+    spans = reach / np.abs(directions)
     enter, leave = (middles - spans)[..., :2].max(axis=-1), (middles + spans)[..., :2].min(axis=-1)
     low, high = (middles - spans)[..., 2], (middles + spans)[..., 2]
     return enter < leave, np.maximum(np.minimum(leave, high) - np.maximum(enter, low), 0) * length(directions)
@@ -97,7 +98,8 @@ class _Rays:
         paths = [_paths(geometry, view, rows, columns) for view in views]  # one by one, to keep a small budget
         self.between_sides, self.chords = (np.stack(part) for part in zip(*paths, strict=True))
         self.crossing = self.chords > 0
-        self.rows, self.columns = rows, columns
+        self.rows = rows
+        self.columns = columns
         self.usual = float(self.values[self.crossing].mean()) if self.crossing.any() else 0.0
 
     def show_matter(self, missing: Array) -> bool:
@@ -127,7 +129,8 @@ def _informative_views(geometry: Geometry) -> Indices:
 def _grazing_rays(geometry: Geometry) -> list[tuple[int, int]]:
     """For each side of the volume, the view and the outermost column whose rays run most nearly along it."""
     source, middle, across, _ = (part[:, :2] for part in split_vectors(geometry))
-    halves, columns = half_sizes(geometry.volume)[:2], geometry.detector_shape[1]
+    halves = half_sizes(geometry.volume)[:2]
+    columns = geometry.detector_shape[1]
     best: dict[tuple[int, bool], tuple[float, int, int]] = {}
     for column in (0, columns - 1):
         pixels = middle + (column - (columns - 1) / 2) * across
@@ -164,7 +167,8 @@ def _goes_on_past(end: int, geometry: Geometry, rays: _Rays) -> bool:
     """
     if not rays.shadowed(rays.values[:, end]):
         return False
-    grid, profile = geometry.volume, rays.values.mean(axis=(0, 2))
+    grid = geometry.volume
+    profile = rays.values.mean(axis=(0, 2))
     shaded = rays.values[:, end] > AIR * rays.values[:, end].max()
     offsets = np.abs(rays.columns - np.median(geometry.matrices[:, 0, 3])) * np.median(
         pitch_at_origin(geometry)[:, 1]

@@ -68,5 +68,7 @@ def shadow_of_edge(geometry: Geometry, start: Float64, end: Float64, inside: Flo
 def detector_borders(geometry: Geometry, *, rows: bool, columns: bool) -> list[Float64]:
     """Lines along the detector's own borders, beyond which the residual is unknown."""
     height, width = geometry.detector_shape
-    lines = [(1, 0, 1), (-1, 0, width)] * columns + [(0, 1, 1), (0, -1, height)] * rows
+    lines = [(1, 0, 1), (-1, 0, width)] if columns else []
+    if rows:
+        lines += [(0, 1, 1), (0, -1, height)]
     return [np.tile(np.array(line, dtype=np.float64), (geometry.views, 1)) for line in lines]

@@ -51,7 +51,8 @@ class PaddedGrid:
     rows: slice | None = None
 
     def select_rows(self, rows: slice) -> "PaddedGrid":
-        geometry, mask = reframe(self.geometry, rows), self.mask
+        geometry = reframe(self.geometry, rows)
+        mask = self.mask
         if mask:
             mask = RayMask(mask.lines + mask.lines[..., 1:2] * (0, 0, rows.start), geometry.detector_shape)
         return replace(self, geometry=geometry, mask=mask, rows=rows)
@@ -84,7 +85,8 @@ def _fade_length(geometry: Geometry) -> float:
 
 def _extra_depth(grid: VolumeGrid, extent: VolumeGrid) -> tuple[int, int]:
     """The slices below and above `grid` that it takes to hold the depth of `extent`."""
-    shift, spare = extent.center[0] - grid.center[0], half_sizes(extent)[2] - half_sizes(grid)[2]
+    shift = extent.center[0] - grid.center[0]
+    spare = half_sizes(extent)[2] - half_sizes(grid)[2]
     below, above = (
         _voxels(length - grid.voxel_size[0] / 2, grid.voxel_size[0]) for length in (spare - shift, spare + shift)
     )
@@ -93,7 +95,9 @@ def _extra_depth(grid: VolumeGrid, extent: VolumeGrid) -> tuple[int, int]:
 
 def _for_a_plate(geometry: Geometry, truncation: Truncation, extent: VolumeGrid) -> PaddedGrid:
     """A ray crosses a plate's whole depth, but moves only a little sideways. The grid is padded by that much."""
-    grid, (below, above), padding = geometry.volume, _extra_depth(geometry.volume, extent), 0.0
+    grid = geometry.volume
+    (below, above) = _extra_depth(geometry.volume, extent)
+    padding = 0.0
     if truncation.lateral:
         widest = _WIDEST_PADDING * 2 * max(half_sizes(extent)[:2].min(), half_sizes(grid)[:2].min())
         deep = geometry.with_volume(_grown(grid, (below, 0, 0), (above, 0, 0))[0])
@@ -105,7 +109,8 @@ def _for_a_plate(geometry: Geometry, truncation: Truncation, extent: VolumeGrid)
     working, crop = _grown(grid, (below, *sides), (above, *sides))
     if not truncation.lateral:
         return PaddedGrid(geometry.with_volume(working) if below or above else geometry, crop)
-    center, halves = np.array(working.center[::-1]), half_sizes(working)
+    center = np.array(working.center[::-1])
+    halves = half_sizes(working)
     ring = np.array([(-1, -1, 0), (1, -1, 0), (1, 1, 0), (-1, 1, 0)]) * halves
     lines = detector_borders(geometry, rows=True, columns=True)
     for face in (center - halves * (0, 0, 1), center + halves * (0, 0, 1)):
@@ -117,8 +122,11 @@ def _for_a_plate(geometry: Geometry, truncation: Truncation, extent: VolumeGrid)
 
 def heights_crossed(geometry: Geometry, radius: float) -> tuple[float, float]:
     """The lowest and highest z of the rays through the volume, within `radius` of its middle along their way."""
-    grid, sources = geometry.volume, geometry.vectors[:, :3]
-    center, halves, rays = np.array(grid.center[::-1]), half_sizes(grid), central_rays(geometry)
+    grid = geometry.volume
+    sources = geometry.vectors[:, :3]
+    center = np.array(grid.center[::-1])
+    halves = half_sizes(grid)
+    rays = central_rays(geometry)
     own = min(float(halves[:2].max()), radius)
     faces = center[2] + halves[2] * np.array([-1, 1])[:, None, None]
     if geometry.beam == "parallel":
@@ -131,7 +139,8 @@ def heights_crossed(geometry: Geometry, radius: float) -> tuple[float, float]:
         edges = np.array([travel.bottoms, travel.tops])
         climb = (radius + own) * float((np.abs(edges - travel.levels) / length(sources[:, :2])).max())
         return float(faces.min() - climb), float(faces.max() + climb)
-    near, far = np.maximum(distance - own, 0.2 * distance), distance + own
+    near = np.maximum(distance - own, 0.2 * distance)
+    far = distance + own
     stretches = np.stack([(distance + radius) / near, np.maximum(distance - radius, 0) / far])
     heights = sources[:, 2] + (faces - sources[:, 2]) * stretches
     return float(min(heights.min(), faces.min())), float(max(heights.max(), faces.max()))
@@ -139,8 +148,11 @@ def heights_crossed(geometry: Geometry, radius: float) -> tuple[float, float]:
 
 def _padding_for_all_rays(geometry: Geometry, radius: float) -> tuple[int, int]:
     """The slices below and above the volume that it takes to hold every ray, within `radius` of its middle."""
-    grid, (sources, middles, across, down) = geometry.volume, split_vectors(geometry)
-    (rows, columns), center, heights = geometry.detector_shape, np.array(grid.center[::-1]), []
+    grid = geometry.volume
+    (sources, middles, across, down) = split_vectors(geometry)
+    (rows, columns) = geometry.detector_shape
+    center = np.array(grid.center[::-1])
+    heights = []
     for row, column in product((-rows / 2, rows / 2), (-columns / 2, 0, columns / 2)):
         pixels = middles + row * down + column * across
         rays = pixels - sources if geometry.beam == "cone" else sources
@@ -153,7 +165,8 @@ def _padding_for_all_rays(geometry: Geometry, radius: float) -> tuple[int, int]:
 
 def _for_ordinary_ct(geometry: Geometry, truncation: Truncation, tight: bool) -> PaddedGrid:
     """A ray crosses the whole slice, but rises or falls only a little. The grid is padded in z by that much."""
-    grid, rays = geometry.volume, central_rays(geometry)
+    grid = geometry.volume
+    rays = central_rays(geometry)
     side = max(_LEAST_SIDE_PADDING, round(_SIDE_PADDING * max(grid.shape[1:]))) if truncation.lateral else 0
     radius = float((half_sizes(grid)[:2] + side * np.array(grid.voxel_size[:0:-1])).max())
     below = above = 0
@@ -165,11 +178,13 @@ def _for_ordinary_ct(geometry: Geometry, truncation: Truncation, tight: bool) ->
         below, above = (_voxels(min(each, radius) + _fade_length(geometry), grid.voxel_size[0]) for each in spare)
         if tight:  # where the detector ends first, no ray leaves the grid, so none needs a mask
             lower, upper = _padding_for_all_rays(geometry, radius)
-            open_ends = [-1] * (lower > below) + [1] * (upper > above)
+            open_ends = [end for end, is_open in ((-1, lower > below), (1, upper > above)) if is_open]
             below, above = min(below, lower), min(above, upper)
     working, crop = _grown(grid, (below, side, side), (above, side, side))
 
-    center, halves, up = np.array(working.center[::-1]), half_sizes(working), np.array([0, 0, 1.0])
+    center = np.array(working.center[::-1])
+    halves = half_sizes(working)
+    up = np.array([0, 0, 1.0])
     ahead = unit((center - geometry.vectors[:, :3] if geometry.beam == "cone" else rays) * (1, 1, 0))
     aside = np.cross(ahead, up) * radius
     # The ramp filter runs along the rows, so only the rows' ends need to fade.

@@ -68,7 +68,8 @@ def _shifts_of(scan: Acquisition, geometry: Geometry) -> Float64:
 
 def _slice(sample: CoarseScan, geometry: Geometry, height: float | None) -> Float32:
     geometry = coarsened(geometry.select_views(sample.views), sample.factor)
-    side, size = geometry.detector_shape[1], float(np.median(pitch_at_origin(geometry)[:, 1]))
+    side = geometry.detector_shape[1]
+    size = float(np.median(pitch_at_origin(geometry)[:, 1]))
     level = geometry.volume.center[0] if height is None else height
     geometry = geometry.with_volume(VolumeGrid((1, side, side), (size,) * 3, (level, 0, 0)))
     return windowed_fbp(geometry, classical_weights(geometry), "hann", cutoff=1.0, backend="cpu").run(sample.small)[
@@ -79,7 +80,8 @@ def _slice(sample: CoarseScan, geometry: Geometry, height: float | None) -> Floa
 def _sentences(calibration: Calibration, stated: Geometry, found: Geometry) -> list[str]:
     lines = []
     for key, estimate in calibration.estimates.items():
-        before, unit = stated_value(stated, key), _UNITS.get(key, "")
+        before = stated_value(stated, key)
+        unit = _UNITS.get(key, "")
         lines.append(
             f"{key}: {stated_value(found, key):g} +- {estimate.uncertainty:.2g}{unit}, in place of {before:g}."
             if math.isfinite(estimate.uncertainty)
@@ -95,7 +97,7 @@ def _sentences(calibration: Calibration, stated: Geometry, found: Geometry) -> l
         None: "the scan does not show it, so it stays as stated. The wrong one may give a mirror image",
         False: "as stated",
         True: "the opposite of the stated one"
-        + ", but vectors cannot be reversed" * ("angles" not in stated.description),
+        + ("" if "angles" in stated.description else ", but vectors cannot be reversed"),
     }
     return [*lines, f"Direction of rotation: {direction[calibration.reverse]}."]
 
@@ -127,11 +129,10 @@ def calibrate_files(
             calibration.doubts.append(Finding("fits-transposed", text))
         whole = replace(scan.sampling, crop=None)
         stated = resolve_geometry(scan.stored, scan.options, whole, []).geometry
-        found, used = (
-            _corrected(stated, calibration, scan.sampling.kept[1].start),
-            _corrected(scan.geometry, calibration),
-        )
-        keys, lines = dict(found.description), _sentences(calibration, stated, found)
+        found = _corrected(stated, calibration, scan.sampling.kept[1].start)
+        used = _corrected(scan.geometry, calibration)
+        keys = dict(found.description)
+        lines = _sentences(calibration, stated, found)
         if shifts and trace_orbit(used).ordinary and all(shaded_sides(sample.small)):
             text = "The object is wider than the view, so its shifts may be far off. Check the preview."
             calibration.doubts.append(Finding("uncertain-shifts", text))
@@ -177,10 +178,8 @@ def calibrate_files(
 
 def _transposed(reading: ScanOptions, scan: Acquisition) -> ScanOptions:
     """The stated values for a detector that turns out to be transposed. Its centre and roll no longer apply."""
-    detector, middle = (
-        scan.geometry.description["detector"],
-        [(side - 1) / 2 for side in scan.geometry.detector_shape[::-1]],
-    )
+    detector = scan.geometry.description["detector"]
+    middle = [(side - 1) / 2 for side in scan.geometry.detector_shape[::-1]]
     turned = {key: detector[key][::-1] for key in ("shape", "pixel_size") if key in detector}
     turned |= {key: value for key, value in (("center", middle), ("roll", 0)) if key in detector}
     settings = (*reading.set, *(f"detector.{key}={value}" for key, value in turned.items()))

@@ -19,10 +19,12 @@ def _scene(geometry: Geometry) -> tuple[Float64, list[Line]]:
     sources, middles, across, down = split_vectors(geometry)
     rows, columns = geometry.detector_shape
     half = np.multiply(geometry.volume.shape, geometry.volume.voxel_size)[::-1] / 2
-    middle, rays = middles[0], central_rays(geometry)
+    middle = middles[0]
+    rays = central_rays(geometry)
     if geometry.beam == "parallel":  # parallel rays have no source, so both ends are drawn just outside the volume
         reach = 1.5 * max(np.linalg.norm(half), np.linalg.norm(across[0]) * columns / 2)
-        sources, middle = -reach * rays, middle + rays[0] * (reach - middle @ rays[0])
+        sources = -reach * rays
+        middle = middle + rays[0] * (reach - middle @ rays[0])
     signs = ((-1, -1), (1, -1), (1, 1), (-1, 1))
     corners = [middle + across[0] * u * columns / 2 + down[0] * v * rows / 2 for u, v in signs]
     lines: list[Line] = [
@@ -59,16 +61,19 @@ def draw_geometry(geometry: Geometry) -> Any:
     points = np.concatenate([sources, *([start, end] for start, end, _ in lines)])
     viewpoints = _viewpoints(geometry)
     extent = max(np.ptp(points @ axes.T, axis=0).max() for axes in viewpoints.values())
-    side, scale = _SIDE * _SMOOTHING, (_SIDE - 2 * _BORDER) * _SMOOTHING / extent
+    side = _SIDE * _SMOOTHING
+    scale = (_SIDE - 2 * _BORDER) * _SMOOTHING / extent
     picture = Image.new("RGB", (3 * side, side), "white")
-    pen, text = ImageDraw.Draw(picture), 22 * _SMOOTHING
+    pen = ImageDraw.Draw(picture)
+    text = 22 * _SMOOTHING
     for panel, (title, axes) in enumerate(viewpoints.items()):
         drawn = points @ axes.T
         origin = ((panel + 0.5) * side, side / 2) - scale * (drawn.min(axis=0) + drawn.max(axis=0)) / 2
         for start, end, colour in lines:
             pen.line([tuple(origin + scale * axes @ point) for point in (start, end)], colour, 3)
         for index in range(0, len(sources), ceil_div(len(sources), 400)):
-            (x, y), radius = origin + scale * axes @ sources[index], 4 if index else 11
+            (x, y) = origin + scale * axes @ sources[index]
+            radius = 4 if index else 11
             pen.ellipse((x - radius, y - radius, x + radius, y + radius), _SOURCE)
         pen.text((panel * side + text, text / 2), title, "black", font_size=text)
     bar = float(f"{extent / 4:.1g}")

@@ -85,14 +85,16 @@ class _Sinograms:
         span = self.step * (self.values.shape[1] - 1)
         fixed |= half_turn > span - self.seam
         reached = min(half_turn, span)
-        point, steps = np.array([reached, center]), np.array([max(self.step, 0.5) / 2, 0.3])
+        point = np.array([reached, center])
+        steps = np.array([max(self.step, 0.5) / 2, 0.3])
         for _ in range(_STEPS):
             if fixed:
                 point[1:] += parabola(lambda at: self._terms(np.r_[reached, at]), point[1:], steps[1:]).move(
                     2 * steps[1:]
                 )
             else:
-                point += (shape := parabola(self._terms, point, steps)).move(3 * steps)
+                shape = parabola(self._terms, point, steps)
+                point += (shape).move(3 * steps)
         rays = self._pairs(*point)[0].size
         misfit = self._terms(point).sum() * (1 + _CHANCE * np.sqrt(5 / max(rays, 1))) + _EXACT
         return _Match(
@@ -111,8 +113,10 @@ class _Sinograms:
             spectra = np.fft.rfft2(first[:, ::-1], shape) * np.fft.rfft2(second, shape)
             return np.fft.irfft2(spectra.sum(axis=0), shape)[views - 1 : 2 * views - 1, : 2 * columns - 1]
 
-        ones, squares = np.ones_like(self.values), self.values.astype(float) ** 2
-        rays, energy = np.maximum(paired(ones, ones), 1), paired(squares, ones) + paired(ones, squares)
+        ones = np.ones_like(self.values)
+        squares = self.values.astype(float) ** 2
+        rays = np.maximum(paired(ones, ones), 1)
+        energy = paired(squares, ones) + paired(ones, squares)
         floor = 0.02 * squares.mean() * rays + 1e-30  # an overlap of nothing but air is no match
         misfits = (1 + 2 * paired(self.values, self.values) / (energy + floor)) * (1 + _CHANCE * np.sqrt(5 / rays))
         overlap = columns - np.abs(np.arange(2 * columns - 1) - columns + 1)
@@ -121,7 +125,8 @@ class _Sinograms:
 
 def _sinograms(sample: CoarseScan, geometry: Geometry) -> _Sinograms | None:
     """The sinograms to match, or None if the views are too few or the stage changed direction."""
-    sources, across = trace_orbit(geometry).sources, split_vectors(geometry)[2]
+    sources = trace_orbit(geometry).sources
+    across = split_vectors(geometry)[2]
     degrees = np.rad2deg(np.unwrap(np.arctan2(sources[:, 0], sources[:, 1])))
     way = np.sign(degrees[-1] - degrees[0])
     if (
@@ -130,7 +135,8 @@ def _sinograms(sample: CoarseScan, geometry: Geometry) -> _Sinograms | None:
         or np.ptp(degrees) > 360 * _MOST_TURNS
     ):
         return None
-    count, factor = sample.bands.shape[1], ceil_div(sample.bands.shape[2], _COLUMNS)
+    count = sample.bands.shape[1]
+    factor = ceil_div(sample.bands.shape[2], _COLUMNS)
     middle = sample.bands[:, count // 4 : count - count // 4]
     lines = np.stack([binned(view, ceil_div(len(view), _BANDS), factor) for view in middle], axis=1)
     places = way * (degrees[sample.views] - degrees[0])
@@ -154,15 +160,17 @@ def measure_arc(sample: CoarseScan, geometry: Geometry) -> Estimate | None:
     """The factor by which the true angles exceed the stated ones, if the scan clearly shows that it is not 1."""
     if (found := _sinograms(sample, geometry)) is None:
         return None
-    misfits, views = found.coarse_misfits(), found.values.shape[1]
-    best, centers = misfits.min(axis=1), misfits.argmin(axis=1) / 2
+    misfits = found.coarse_misfits()
+    views = found.values.shape[1]
+    best = misfits.min(axis=1)
+    centers = misfits.argmin(axis=1) / 2
     lags = [
         lag
         for lag in range(int(views / (2 * _MOST_TURNS)), views)
         if best[lag] == best[max(0, lag - views // 16) : lag + views // 16 + 1].min()
     ]
     own = min(views - 1, round(180 / found.step))
-    either_way = [found, *[_Sinograms(found.values, found.step, -found.fan)] * bool(found.fan)]
+    either_way = [found, _Sinograms(found.values, found.step, -found.fan)] if found.fan else [found]
     stated = min(each.refined(180, centers[own], fixed=True).misfit for each in either_way)
     matches = [
         min((each.refined(lag * found.step, centers[lag]) for each in either_way), key=lambda match: match.misfit)

@@ -29,7 +29,8 @@ def _solve(turn: Turn, slope: float, *, rolls: bool) -> tuple[Match, Float64] | 
     guess = guess_axis(turn.sliced((turn.values.shape[2] - 1) / 2, slope))
     if guess.evidence <= 0:
         return None
-    center, slope = guess.center, guess_slope(turn, guess.center, slope) if rolls else slope
+    center = guess.center
+    slope = guess_slope(turn, guess.center, slope) if rolls else slope
     # On a wide detector the guess is pixels off, and fine detail that repeats could hold the fit there.
     factor = len(turn.overlap(center)) // _COARSE_COLUMNS
     while factor > 1:
@@ -59,21 +60,26 @@ def _fits_transposed(sample: CoarseScan, geometry: Geometry, misfit: float) -> b
     turn = arrange(sample.transposed(), geometry)
     turn = replace(turn, heights=turn.heights - turn.heights.mean())
     for fan in {turn.fan * sample.factor, -turn.fan * sample.factor}:
-        guess = guess_axis((trial := replace(turn, fan=fan)).sliced((turn.values.shape[2] - 1) / 2, 0))
+        trial = replace(turn, fan=fan)
+        guess = guess_axis((trial).sliced((turn.values.shape[2] - 1) / 2, 0))
         if guess.evidence > 0 and misfits(trial, guess.center, 0).mean() < _CLEARLY * misfit:
             return True
     return False
 
 
 def fit_circle(sample: CoarseScan, geometry: Geometry, *, rolls: bool) -> Calibration:
-    turn, detector = arrange(sample, geometry), geometry.description["detector"]
+    turn = arrange(sample, geometry)
+    detector = geometry.description["detector"]
     if len(turn.angles) < 4 or not len(turn.paired_views()):
         raise LfbpError(f"The views span {turn.angles[-1]:.0f} degrees, so no ray has an opposite to match.")
-    columns, slope = turn.values.shape[2], float(np.tan(np.deg2rad(detector.get("roll", 0))))
-    rolls, reverse = rolls and len(turn.heights) >= _LEAST_BANDS, None
+    columns = turn.values.shape[2]
+    slope = float(np.tan(np.deg2rad(detector.get("roll", 0))))
+    rolls = rolls and len(turn.heights) >= _LEAST_BANDS
+    reverse = None
     found = _solve(turn, slope, rolls=rolls)
     if turn.fan * columns / 2 > _LEAST_FAN:
-        other = _solve(backwards := replace(turn, fan=-turn.fan), slope, rolls=rolls)
+        backwards = replace(turn, fan=-turn.fan)
+        other = _solve(backwards, slope, rolls=rolls)
         reverse = _reverse_is_better(turn, found[1], other[1]) if found and other else bool(other) or None
         turn, found = (backwards, other) if reverse else (turn, found)
     misfit = float(found[1].mean()) if found else 1.0

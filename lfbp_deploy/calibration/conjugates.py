@@ -80,7 +80,8 @@ class Turn:
         count = len(self.heights)
         if count < 3:
             return self
-        spacing, slices = np.ptp(self.heights) / (count - 1), min(_MOST_SLICES, count // 3)
+        spacing = np.ptp(self.heights) / (count - 1)
+        slices = min(_MOST_SLICES, count // 3)
         heights = self.heights[0] + np.ptp(self.heights) * (np.arange(slices) + 1) / (slices + 1)
         across = np.arange(self.values.shape[2]) - center
         values = np.empty((slices, *self.values.shape[1:]), dtype=np.float32)
@@ -98,7 +99,8 @@ class Turn:
         """Those views, mirrored about the column `center`."""
         places = np.clip(2 * center - columns, 0, self.values.shape[2] - 1.001)
         left = places.astype(np.int64)
-        flat, share = self.values[band].ravel(), (places - left).astype(np.float32)
+        flat = self.values[band].ravel()
+        share = (places - left).astype(np.float32)
         at = views * self.values.shape[2] + left
         return np.asarray(flat[at] * (1 - share) + flat[at + 1] * share)
 
@@ -134,7 +136,8 @@ def handedness_of(sources: Float64, across: Float64) -> float:
 
 def arrange(sample: CoarseScan, geometry: Geometry) -> Turn:
     """Sort the views by angle into a `Turn`, starting after the widest gap. Repeated angles are averaged."""
-    sources, across = trace_orbit(geometry).sources[sample.views], split_vectors(geometry)[2][sample.views]
+    sources = trace_orbit(geometry).sources[sample.views]
+    across = split_vectors(geometry)[2][sample.views]
     handedness = handedness_of(sources, across)
     degrees = np.rad2deg(np.arctan2(sources[:, 0], sources[:, 1])) * handedness % 360
     ordered = np.sort(degrees)
@@ -146,7 +149,8 @@ def arrange(sample: CoarseScan, geometry: Geometry) -> Turn:
     counts = np.diff(starts, append=len(order))
     values = np.add.reduceat(sample.bands[order], starts) / counts[:, None, None].astype(np.float32)
     angles = np.add.reduceat(degrees[order], starts) / counts
-    pitch, height = pitch_at_origin(geometry)[0], sample.band_height
+    pitch = pitch_at_origin(geometry)[0]
+    height = sample.band_height
     rows = np.arange(values.shape[1]) * height + (height - 1) / 2 - geometry.matrices[0, 1, 3]
     fan = 0.0 if geometry.beam == "parallel" else float(pitch[1] / np.linalg.norm(sources[0]))
     return Turn(np.ascontiguousarray(values.swapaxes(0, 1)), angles - angles[0], rows * pitch[0] / pitch[1], fan)

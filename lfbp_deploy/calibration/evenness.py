@@ -15,7 +15,9 @@ from lfbp_deploy.methods.iterative.smoothing import smoothed
 
 _ROUNDS, _REWEIGHTINGS = 6, 6
 # An edge is a slope, per voxel and as a share of the grey value, that stands out from the noise and the texture.
-_EDGE_SLOPES, _OVER_TEXTURE, _TEXTURE_QUANTILE = (0.015, 0.1), 2.5, 0.3
+_EDGE_SLOPES = (0.015, 0.1)
+_OVER_TEXTURE = 2.5
+_TEXTURE_QUANTILE = 0.3
 _CELLS = 21  # across the image; a cell's mean has little noise or texture, either of which would bias the fit
 _OUTLIER = 0.03  # of the grey value; a cell that is further off counts less (Cauchy's weights)
 _AIR_WEIGHT = 0.5
@@ -66,7 +68,8 @@ class _Cells:
         regions = ndimage.label(flags, _IN_A_SLICE)[0][flags].astype(np.int64)
         keys = (regions * side + y // size) * side + x // size
         keys, self._members, self.sizes = np.unique(keys, return_inverse=True, return_counts=True)
-        self._flags, self._regions = flags, np.unique(keys // side**2, return_inverse=True)[1]
+        self._flags = flags
+        self._regions = np.unique(keys // side**2, return_inverse=True)[1]
 
     def means(self, images: Float32) -> Float64:
         """`(cells, images)`."""
@@ -83,17 +86,21 @@ def most_even(images: Float32, seen: Array, indifference: float) -> Mix:
 
     indifference: of mixes whose unevenness differs by less, the one that changes the grey value least wins.
     """
-    mix, calm = np.eye(len(images))[0], np.zeros(seen.shape, dtype=bool)
+    mix = np.eye(len(images))[0]
+    calm = np.zeros(seen.shape, dtype=bool)
     for _ in range(_ROUNDS):
         image = np.tensordot(mix.astype(np.float32), images, 1)
-        matter = seen & (image > (grey := grey_of(image, seen)) / 2)
+        grey = grey_of(image, seen)
+        matter = seen & (image > (grey) / 2)
         # A true edge shows in every mix. A steep rim that one mix has removed was an artefact.
         calm |= _calm(image, matter, grey)
         flags = ndimage.binary_erosion(seen & calm, _IN_A_SLICE)
         if not flags.any():
             return Mix(mix, 0.0, 0.0, 0.0)
-        cells, greys = _Cells(flags), np.array([each[matter].mean(dtype=np.float64) for each in images])
-        means, others = cells.means(images), np.r_[0, greys[1:]]
+        cells = _Cells(flags)
+        greys = np.array([each[matter].mean(dtype=np.float64) for each in images])
+        means = cells.means(images)
+        others = np.r_[0, greys[1:]]
         restraint = indifference**2 * np.outer(others, others)
         weights = usual = np.asarray(cells.sizes * np.where(means @ mix < grey / 2, _AIR_WEIGHT, 1), np.float64)
         for _ in range(_REWEIGHTINGS):

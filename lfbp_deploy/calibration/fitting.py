@@ -31,7 +31,8 @@ def keys_to_fit(geometry: Geometry) -> list[str]:
     kind = geometry.description["kind"]
     rolls = kind != "vectors" and geometry.detector_shape[0] >= _LEAST_ROWS
     own = [key for key in GEOMETRIES.find(kind).calibrated if key not in (CENTER, ROLL)]
-    return [CENTER, *[ROLL] * rolls, *(key for key in own if kind != "parallel" or stated_value(geometry, key))]
+    usual = [CENTER, ROLL] if rolls else [CENTER]
+    return usual + [key for key in own if kind != "parallel" or stated_value(geometry, key)]
 
 
 class Fit(NamedTuple):
@@ -46,7 +47,8 @@ def fit_scan(read: Callable[[int], Float32], geometry: Geometry, keys: list[str]
         sample = coarse_scan(read, geometry, budget)
         return Fit(sample, fit_geometry(sample, geometry, keys), lambda each: each)
     stretch = Rebinned(read, geometry)
-    sample = coarse_scan(stretch.read, circle := stretch.circle(geometry), budget)
+    circle = stretch.circle(geometry)
+    sample = coarse_scan(stretch.read, circle, budget)
     return Fit(sample, fit_geometry(sample, circle, keys, rebinned=True), stretch.circle)
 
 
@@ -87,7 +89,8 @@ def find_axis(
         if key == CENTER or (key == ROLL and geometry.origins.get(key) is not Origin.FLAG)
     ]
     try:
-        check_found(calibration := fit_scan(read, geometry, keys, budget).calibration)
+        calibration = fit_scan(read, geometry, keys, budget).calibration
+        check_found(calibration)
     except LfbpError as error:
         raise LfbpError(f"{error} {BY_EYE}") from error
     doubts = [Finding(doubt.code, f"{doubt} {BY_EYE}") for doubt in calibration.doubts]

@@ -45,7 +45,8 @@ class Scale:
             backend.add_backprojection(views[None], geometry.select_views(indices), image)
             total += image[0]
             powers += np.square(image[0], out=image[0])
-        agreed, powers = _by_block(np.square(total, out=total)), _by_block(powers)
+        agreed = _by_block(np.square(total, out=total))
+        powers = _by_block(powers)
         # The floor keeps faint streaks in air from counting as detail.
         return (agreed - powers) / ((len(self.sectors) - 1) * (powers + 0.1 * powers.mean() + 1e-30)), powers
 
@@ -118,8 +119,10 @@ def _held_still(trial: Geometry, base: Geometry, grid: VolumeGrid) -> Geometry:
     A roll mostly turns a plate's image, and a tilt stretches it. Detail would then cross from block to block, which
     changes the scores by more than the focus does.
     """
-    points, matrices = _points(grid), trial.matrices
-    shadows, depths = _shadows(trial, points), (matrices[:, 2] @ points.T)[:, None, :, None]
+    points = _points(grid)
+    matrices = trial.matrices
+    shadows = _shadows(trial, points)
+    depths = (matrices[:, 2] @ points.T)[:, None, :, None]
     slopes = (matrices[:, :2, None, :3] - shadows[..., None] * matrices[:, 2, None, None, :3]) / depths
     terms = (slopes[..., None] * points[:, None]).reshape(-1, 12)
     scales = np.linalg.norm(terms, axis=0) + 1e-30
@@ -132,7 +135,9 @@ def _held_still(trial: Geometry, base: Geometry, grid: VolumeGrid) -> Geometry:
 
 def _pixels_per_unit(build: Build, point: Float64, grid: VolumeGrid) -> Float64:
     """How far a unit change of each key moves the grid's projection, as an RMS in unbinned pixels."""
-    base, points, nudges = build(point), _points(grid), 1e-3 * np.maximum(np.abs(point), 1)
+    base = build(point)
+    points = _points(grid)
+    nudges = 1e-3 * np.maximum(np.abs(point), 1)
     trials = [build(point + move) for move in np.diag(nudges)]
     moved, blurred = (
         np.array([np.sqrt(2 * np.mean((_shadows(each, points) - _shadows(base, points)) ** 2)) for each in group])
@@ -155,7 +160,8 @@ def _climb(level: Scale, build: Build, point: Float64) -> tuple[Float64, Float64
 
     for _ in range(_ITERATIONS):
         shape = parabola(costs, point, steps)
-        move, deviations = shape.move(3 * steps), shape.deviations()
+        move = shape.move(3 * steps)
+        deviations = shape.deviations()
         point = point + move
         if settled := (np.abs(move) < 0.5 * steps).all():
             break
@@ -165,7 +171,9 @@ def _climb(level: Scale, build: Build, point: Float64) -> tuple[Float64, Float64
 
 def focus(sample: CoarseScan, build: Build, start: Float64) -> tuple[list[Estimate], float]:
     """The best values near `start`, and the height of the slice that is sharpest with them."""
-    binning, point, height = coarsest_binning(sample), start, None
+    binning = coarsest_binning(sample)
+    point = start
+    height = None
     while True:
         level = scale_of(sample, build(point), binning, height)
         point, deviations = _climb(level, build, point)

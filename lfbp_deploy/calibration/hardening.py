@@ -22,11 +22,13 @@ _STATE_IT = "Give its strength instead, as in --beam-hardening 0.05, or a calibr
 
 def _air_beside(lines: Float32, margins: tuple[int, int]) -> float:
     """The line integral of air, from the ends of some lines (views, columns). A wrong air level shifts it."""
-    count, peak = max(1, lines.shape[1] // 100), float(np.quantile(lines, 0.99))
+    count = max(1, lines.shape[1] // 100)
+    peak = float(np.quantile(lines, 0.99))
     sides = [side for side, margin in zip((lines, lines[:, ::-1]), margins, strict=True) if not margin]
     lowest = min(0.0, *(float(side[:, :count].mean()) for side in sides))
     for side in sides:
-        level, rise = side[:, :count].mean(), side[:, count : 3 * count].mean() - side[:, :count].mean()
+        level = side[:, :count].mean()
+        rise = side[:, count : 3 * count].mean() - side[:, :count].mean()
         is_flat = max(rise, side[:, :count].mean(axis=1).std() / 3) < _FLAT_BORDER * (peak - level)
         if level - lowest > AIR * (peak - lowest) and not is_flat:
             raise LfbpError(f"The part is wider than the view, which looks just like beam hardening. {_STATE_IT}")
@@ -43,7 +45,8 @@ def find_hardening(read: Callable[[int], Float32], geometry: Geometry) -> tuple[
     air = _air_beside(slices.lines, widening(geometry))
 
     def with_blurs(view: int) -> list[Float32]:
-        passed = transmission_of(lines := read(view) - np.float32(air))
+        lines = read(view) - np.float32(air)
+        passed = transmission_of(lines)
         return [lines, *(blurred(passed, ((width, 1),)) for width in (SCATTER_WIDTH, *_GLARE_WIDTHS))]
 
     lines, for_scatter, *for_glare = slices.sample(with_blurs)
@@ -51,9 +54,11 @@ def find_hardening(read: Callable[[int], Float32], geometry: Geometry) -> tuple[
         raise LfbpError(f"The scan shows no part with line integrals that X-rays could give. {_STATE_IT}")
     passed, curves = transmission_of(lines), curve_terms(lines)
     strays = [1 - for_scatter, *(blur - passed for blur in for_glare)]
-    terms, mixes = [*curves, *(stray / np.maximum(passed, np.float32(np.exp(-top))) for stray in strays)], []
+    terms = [*curves, *(stray / np.maximum(passed, np.float32(np.exp(-top))) for stray in strays)]
+    mixes = []
     for side in _SIDES:
-        mixes.append(mix := slices.fit(terms, side, _LEAST_UNEVENNESS))
+        mix = slices.fit(terms, side, _LEAST_UNEVENNESS)
+        mixes.append(mix)
         if mix.interior >= _ENOUGH_INTERIOR:
             break
     else:  # thin walls show their hardening only in the air around them

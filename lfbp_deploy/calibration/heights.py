@@ -22,7 +22,8 @@ class HeightFinder:
     """Heights are the z of each scan's own origin. `remarks` gains what the user should be told."""
 
     def __init__(self, profiles: Sequence[Profile], names: Sequence[str], remarks: list[str]) -> None:
-        self._names, self._step = names, profiles[0].step
+        self._names = names
+        self._step = profiles[0].step
         self._overlap = cache(lambda first, second: Overlap(profiles[first], profiles[second]))
         self._middles = np.array([(each.first + len(each.seen) / 2) * each.step for each in profiles])
         self._remarks = remarks
@@ -49,7 +50,8 @@ class HeightFinder:
 
     def measured(self) -> Float64:
         """The best matches that join all scans, in whatever order they are given (Prim's algorithm)."""
-        count, heights = len(self._names), {0: 0.0}
+        count = len(self._names)
+        heights = {0: 0.0}
         matches = {pair: found for pair in combinations(range(count), 2) if (found := self._overlap(*pair).best())}
         while len(heights) < count:
             if not (joining := [pair for pair in matches if (pair[0] in heights) != (pair[1] in heights)]):
@@ -68,7 +70,8 @@ class HeightFinder:
     def given(self, heights: Float64) -> Float64:
         """The user's heights are never changed."""
         for pair in self._neighbours(heights):
-            rise, found = heights[pair[1]] - heights[pair[0]], self._overlap(*pair).best()
+            rise = heights[pair[1]] - heights[pair[0]]
+            found = self._overlap(*pair).best()
             if found and abs(found.rise - rise) > _NOTICEABLE * self._step:
                 text = (
                     f"--heights puts {self._names[pair[1]]} {rise:.6g} above {self._names[pair[0]]}, but their "
@@ -86,11 +89,15 @@ class HeightFinder:
     def stated(self, stages: Float64) -> Float64:
         """From the stage's positions. Makers count those up or down, so the overlap decides the direction."""
         rises = stages - stages[0]
-        same, opposite = self._mismatch(rises), self._mismatch(-rises)
+        same = self._mismatch(rises)
+        opposite = self._mismatch(-rises)
         rises = -rises if same > _CLEARLY * opposite else rises
-        pairs, heights, confirmed = self._neighbours(rises), rises.copy(), False
+        pairs = self._neighbours(rises)
+        heights = rises.copy()
+        confirmed = False
         for low, high in pairs:
-            rise, overlap = rises[high] - rises[low], self._overlap(low, high)
+            rise = rises[high] - rises[low]
+            overlap = self._overlap(low, high)
             found = overlap.near(rise, _STAGE_ERROR * abs(rise) + 2 * self._step) or overlap.best()
             if found and abs(found.rise - rise) > _NOTICEABLE * self._step:
                 text = (
@@ -99,7 +106,8 @@ class HeightFinder:
                 )
                 self._remarks.append(Finding("heights-contradicted", text))
                 rise = found.rise
-            heights[high], confirmed = heights[low] + rise, confirmed or found is not None
+            heights[high] = heights[low] + rise
+            confirmed = confirmed or found is not None
         if max(same, opposite) <= _CLEARLY * min(same, opposite) and not confirmed:
             text = (
                 "The overlap does not show in which direction the stage moved. If the scans are in the wrong order "

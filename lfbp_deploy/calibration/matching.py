@@ -59,7 +59,8 @@ class _Rays:
 
         Low frequencies change slowly with the angle, so their polynomial of `degree` is fitted to more views.
         """
-        last, meeting = len(turn.angles) - 1 - self.views, (turn.angles[-1] - 180) / 2
+        last = len(turn.angles) - 1 - self.views
+        meeting = (turn.angles[-1] - 180) / 2
         ours = self._spectra(turn.values[self.band][self.views][:, self.columns])
         theirs = self._spectra(turn.mirrored(self.band, last[:, None], self.columns, center))
         # After this many angular steps, matter at the edge of the view has shifted each frequency's phase by a
@@ -96,7 +97,8 @@ class _Rays:
 def _window(known: Array) -> Float32:
     """For each line of flags, weights that rise smoothly from its first and from its last."""
     places = np.arange(known.shape[1])
-    first, last = known.argmax(axis=1)[:, None], places[-1] - known[:, ::-1].argmax(axis=1)[:, None]
+    first = known.argmax(axis=1)[:, None]
+    last = places[-1] - known[:, ::-1].argmax(axis=1)[:, None]
     inside = (np.minimum(places - first, last - places) + 0.5) / max(2, _TAPER * len(places))
     return np.asarray(known * np.sin(np.pi / 2 * np.clip(inside, 0, 1)) ** 2, dtype=np.float32)
 
@@ -116,14 +118,16 @@ def _smoothed(power: Float64, pairs: int) -> tuple[Float64, Float64]:
     """Means over neighbouring frequencies, a third of an octave each way or more, and how many each holds."""
     places = np.arange(len(power))
     reach = np.maximum((places + 1) // 4, 3 if pairs < 4 else 1)
-    low, high = np.maximum(places - reach, 0), np.minimum(places + reach + 1, len(power))
+    low = np.maximum(places - reach, 0)
+    high = np.minimum(places + reach + 1, len(power))
     sums = np.concatenate([[0], np.cumsum(power[::-1], dtype=np.float64)])[::-1]
     return (sums[low] - sums[high]) / (high - low), high - low
 
 
 def _weights(spectra: Array, doubt: Float64 | float) -> tuple[Float64, Float64]:
     """Each frequency's weight, and its Fisher information about a shift."""
-    pairs, (ours, theirs) = spectra.shape[1], spectra
+    pairs = spectra.shape[1]
+    (ours, theirs) = spectra
     total, count = _smoothed((np.abs(ours + theirs) ** 2).mean(axis=0) / 4, pairs)
     noise = _smoothed((np.abs(ours - theirs) ** 2).mean(axis=0), pairs)[0]
     signal = np.maximum(total - noise / 4 * (1 + 4 / np.sqrt(count * pairs)), 0)
@@ -140,9 +144,15 @@ class _Fit:
     """The cost near one centre and slope, in terms for each slice, group and run of frequencies."""
 
     def __init__(self, turn: Turn, center: float, slope: float) -> None:
-        self._turn, self._center, self._levels = turn, center, {slope: (level := turn.sliced(center, slope))}
+        level = turn.sliced(center, slope)
+        self._turn = turn
+        self._center = center
+        self._levels = {slope: (level)}
         found = (_rays(level, band, center + slope * height) for band, height in enumerate(level.heights))
-        self._rays, self._weights, second, moments = [each for each in found if each], [], [], np.full(2, 1e-30)
+        self._rays = [each for each in found if each]
+        self._weights = []
+        second = []
+        moments = np.full(2, 1e-30)
         for rays in self._rays:
             at = center + slope * level.heights[rays.band]
             weights, information = zip(
@@ -183,14 +193,17 @@ def _alone(part: Parabola, center: float) -> Estimate:
 
 def match_conjugates(turn: Turn, center: float, slope: float, *, rolls: bool) -> Match:
     """Refine a guess that is within a few pixels. The axis's slope is fitted too if it `rolls`."""
-    point, reach = np.array([center, slope][: 1 + rolls]), max(np.abs(turn.heights).max(), turn.values.shape[2] / 4)
+    point = np.array([center, slope][: 1 + rolls])
+    reach = max(np.abs(turn.heights).max(), turn.values.shape[2] / 4)
     for attempt in range(_ITERATIONS):
-        start, fit = point, _Fit(turn, float(point[0]), float(point[1]) if rolls else slope)
+        start = point
+        fit = _Fit(turn, float(point[0]), float(point[1]) if rolls else slope)
         if not len(fit.second):
             return Match(Estimate(center, np.inf), Estimate(slope, np.inf), {})
         steps = fit.step * np.array([1, 2 / reach][: 1 + rolls])
         shape = parabola(lambda at, fit=fit: fit.terms(at, float(at[1]) if rolls else slope), start, steps)  # type: ignore[misc]
-        move, deviations = shape.move(3 * steps), shape.deviations(_COUNTED_AGAIN)
+        move = shape.move(3 * steps)
+        deviations = shape.deviations(_COUNTED_AGAIN)
         point = start + move
         if settled := bool((np.abs(move) < np.clip(0.5 * deviations, 0.1 * steps, steps)).all()) and attempt > 0:
             break

@@ -35,7 +35,8 @@ class Parabola:
         """The inverse curvature, and flags for the values that have a minimum at all."""
         curvature = self.curvatures.sum(axis=0)
         known = np.diag(curvature) > 0
-        inverse, both = np.zeros_like(curvature), np.ix_(known, known)
+        inverse = np.zeros_like(curvature)
+        both = np.ix_(known, known)
         if known.any() and np.linalg.eigvalsh(curvature[both]).min() <= 1e-9 * curvature.max():
             curvature = np.diag(np.diag(curvature))
         inverse[both] = np.linalg.inv(curvature[both])
@@ -58,7 +59,8 @@ class Parabola:
 
 
 def parabola(terms: Callable[[Float64], Float64], point: Float64, steps: Float64) -> Parabola:
-    moves, middle = np.diag(steps), terms(point)
+    moves = np.diag(steps)
+    middle = terms(point)
     ahead, behind = (np.stack([terms(point + sign * move) for move in moves], axis=1) for sign in (1, -1))
     curvatures = ((ahead + behind - 2 * middle[:, None]) / steps**2)[:, :, None] * np.eye(len(steps))
     for one, other in combinations(range(len(steps)), 2):

@@ -78,7 +78,8 @@ def with_values(geometry: Geometry, values: dict[str, float]) -> Geometry:
 
 def _best_shift(level: Scale, geometry: Geometry) -> tuple[float, float]:
     """The score of the best place for the axis, and how many columns that lies from the stated one."""
-    columns, stated = geometry.detector_shape[1], float(np.median(axis_columns(geometry)))
+    columns = geometry.detector_shape[1]
+    stated = float(np.median(axis_columns(geometry)))
     reach = int(_SEARCHED * columns / level.factor)
     places = np.append((columns - 1) / 2 + level.factor * np.arange(-reach, reach + 1), stated)
     shifts = np.round(places - stated).astype(int).tolist()
@@ -89,7 +90,8 @@ def _best_shift(level: Scale, geometry: Geometry) -> tuple[float, float]:
 def _fits_transposed(sample: CoarseScan, trials: Sequence[Geometry], score: float) -> bool:
     if min(sample.small.shape[1:]) < 16:
         return False
-    turned, scores = sample.transposed(), []
+    turned = sample.transposed()
+    scores = []
     for trial in trials:
         small = coarsened(trial, sample.factor)
         swapped = replace(small, detector_shape=small.detector_shape[::-1])
@@ -99,7 +101,8 @@ def _fits_transposed(sample: CoarseScan, trials: Sequence[Geometry], score: floa
 
 def _by_symmetry(sample: CoarseScan, geometry: Geometry) -> Estimate | None:
     """An estimate of the centre from the mean of all views, which in a full turn is symmetric about the axis."""
-    orbit, column = trace_orbit(geometry), float(np.median(axis_columns(geometry)))
+    orbit = trace_orbit(geometry)
+    column = float(np.median(axis_columns(geometry)))
     if len(orbit.holes) or not orbit.level or abs(orbit.axis[2]) < 0.99 or np.ptp(axis_columns(geometry)) > 0.1:
         return None
     turn = arrange(sample, geometry)

@@ -38,7 +38,8 @@ _SAME_ROWS = 4  # slices; within this of the same rows, the detector's own patte
 def coarse_grid(geometry: Geometry) -> VolumeGrid:
     """One slice of the grid on which scans are compared. Its voxels are one detector row high."""
     side = min(_COLUMNS, geometry.detector_shape[1])
-    size, row = 2 * field_radius(geometry) / side, abs(height_of_row(geometry, 1) - height_of_row(geometry, 0))
+    size = 2 * field_radius(geometry) / side
+    row = abs(height_of_row(geometry, 1) - height_of_row(geometry, 0))
     return VolumeGrid((1, side, side), (row, size, size))
 
 
@@ -57,13 +58,12 @@ class Profile:
     """
 
     def __init__(self, read: ReadViews, geometry: Geometry, grid: VolumeGrid) -> None:
-        (rows, columns), self.step = geometry.detector_shape, grid.voxel_size[0]
+        (rows, columns) = geometry.detector_shape
+        self.step = grid.voxel_size[0]
         low, high = sorted(round(height_of_row(geometry, row) / self.step) for row in (0, rows - 1))
         grid = VolumeGrid((high - low + 1, *grid.shape[1:]), grid.voxel_size, ((low + high) / 2 * self.step, 0, 0))
-        factor, views = (
-            ceil_div(columns, 2 * _COLUMNS),
-            np.arange(geometry.views)[spread_evenly(geometry.views, _VIEWS)],
-        )
+        factor = ceil_div(columns, 2 * _COLUMNS)
+        views = np.arange(geometry.views)[spread_evenly(geometry.views, _VIEWS)]
         kept = reframe(geometry.select_views(views), columns=slice(0, columns // factor * factor))
         coarse = with_pixels(kept, (rows, columns // factor), (1, factor)).with_volume(grid)
         scan = np.stack(
@@ -75,7 +75,8 @@ class Profile:
             method = windowed_fbp(own, classical_weights(own), "hann", cutoff=1.0, backend="cpu")
             halves.append(smoothed(method.run(scan[half]), 1))
         inside = np.pad(measured_voxels(coarse), [(_GRADIENT_REACH,) * 2, (0, 0), (0, 0)])
-        self.first, self.seen = low, inside[: -2 * _GRADIENT_REACH] & inside[2 * _GRADIENT_REACH :]
+        self.first = low
+        self.seen = inside[: -2 * _GRADIENT_REACH] & inside[2 * _GRADIENT_REACH :]
         self.image: Float32 = (halves[0] + halves[1]) / 2
         self.gradients = [np.gradient(each, axis=0) * self.seen for each in halves]
         self.grey = grey_of(self.image, self.seen)
@@ -102,7 +103,8 @@ class Overlap:
     """The scores of two scans for each `rise` of the second above the first."""
 
     def __init__(self, first: Profile, second: Profile) -> None:
-        self._pair, self.step = (first, second), first.step
+        self._pair = (first, second)
+        self.step = first.step
         self._shifts = np.arange(1 - len(second.seen), len(first.seen))
         self._rises = (self._shifts + first.first - second.first) * self.step
         voxels = np.maximum(_correlated(first.seen, second.seen), 0)
@@ -159,9 +161,12 @@ class Overlap:
 
     def _shared(self, rise: float) -> tuple[Float32, Float32]:
         """The voxels that both scans measure, in each."""
-        (first, second), shift = self._pair, self._shifts[0] + round((rise - self._rises[0]) / self.step)
-        start, stop = max(0, shift), min(len(first.seen), len(second.seen) + shift)
-        ours, theirs = slice(start, max(start, stop)), slice(start - shift, max(start, stop) - shift)
+        (first, second) = self._pair
+        shift = self._shifts[0] + round((rise - self._rises[0]) / self.step)
+        start = max(0, shift)
+        stop = min(len(first.seen), len(second.seen) + shift)
+        ours = slice(start, max(start, stop))
+        theirs = slice(start - shift, max(start, stop) - shift)
         both = first.seen[ours] & second.seen[theirs]
         return first.image[ours][both], second.image[theirs][both]
 

@@ -23,7 +23,8 @@ class Rebinned:
     """The stretch that shows the strongest edges. `read` gives a view by its place among those of `circle`."""
 
     def __init__(self, read: Callable[[int], Float32], geometry: Geometry) -> None:
-        travel, (rows, columns) = travel_of(geometry), geometry.detector_shape
+        travel = travel_of(geometry)
+        (rows, columns) = geometry.detector_shape
         assert travel
         looks = spread_views(geometry, _LOOKS_A_TURN)
         edges = [
@@ -39,10 +40,12 @@ class Rebinned:
         longest = max(map(len, stretches))
         whole = [each for each in stretches if len(each) > 0.9 * longest]
         self._views = views = max(whole, key=lambda each: np.interp(each, looks, edges).mean())
-        self._read, self._levels = read, travel.levels[views]
+        self._read = read
+        self._levels = travel.levels[views]
         row = travel.view_height / rows * np.sign(geometry.vectors[0, 11])
         rises = (self._levels.mean() - self._levels) / row
-        self._shifts, first = rises, int(np.ceil(-rises.min() - 1e-6))
+        self._shifts = rises
+        first = int(np.ceil(-rises.min() - 1e-6))
         self._rows = slice(first, max(first + 1, rows - int(np.ceil(rises.max() - 1e-6))))
 
     def circle(self, geometry: Geometry) -> Geometry:
@@ -56,5 +59,6 @@ class Rebinned:
     def read(self, place: int) -> Float32:
         view = self._read(int(self._views[place]))
         rows = np.clip(np.arange(self._rows.start, self._rows.stop) + self._shifts[place], 0, len(view) - 1.001)
-        above, shares = rows.astype(np.int64), (rows % 1).astype(np.float32)[:, None]
+        above = rows.astype(np.int64)
+        shares = (rows % 1).astype(np.float32)[:, None]
         return np.asarray(view[above] * (1 - shares) + view[above + 1] * shares)

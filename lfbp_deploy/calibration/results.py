@@ -36,7 +36,8 @@ class Calibration:
         center = self.estimates[CENTER]
         if len(parts) == 2:
             (name, one), (other_name, other) = parts.items()
-            apart, expected = abs(one.value - other.value), float(np.hypot(one.uncertainty, other.uncertainty))
+            apart = abs(one.value - other.value)
+            expected = float(np.hypot(one.uncertainty, other.uncertainty))
             if apart > max(1, _APART * expected):
                 self.estimates[CENTER] = Estimate(center.value, max(center.uncertainty, apart / 2))
                 text = f"The axis is in doubt: {name} and {other_name} put it {apart:.1f} pixels apart."

@@ -58,10 +58,8 @@ class CoarseScan:
 
 
 def sampled_views(geometry: Geometry) -> Indices:
-    orbit, most = (
-        trace_orbit(geometry),
-        _MOST_VIEWS // (2 if math.prod(geometry.detector_shape) > _LARGE_VIEW else 1),
-    )
+    orbit = trace_orbit(geometry)
+    most = _MOST_VIEWS // (2 if math.prod(geometry.detector_shape) > _LARGE_VIEW else 1)
     order = np.argsort(orbit.azimuths, kind="stable")
     places = np.unique(np.arange(most) * len(order) // most)
     ends = np.r_[order[:_AT_EACH_END], order[-_AT_EACH_END:]] if len(orbit.holes) else order[:0]
@@ -70,7 +68,8 @@ def sampled_views(geometry: Geometry) -> Indices:
 
 def coarse_scan(read: Callable[[int], Float32], geometry: Geometry, budget: float = math.inf) -> CoarseScan:
     """A small `budget` of bytes makes the sample coarser, down to what still shows a roll."""
-    (rows, columns), views = geometry.detector_shape, sampled_views(geometry)
+    (rows, columns) = geometry.detector_shape
+    views = sampled_views(geometry)
     pixels = budget / (4 * _COPIES * len(views))
     height = ceil_div(rows, int(np.clip(pixels / columns, _LEAST_BANDS, _MOST_BANDS)))
     side = np.clip(math.sqrt(pixels * max(rows, columns) / min(rows, columns)), _LEAST_SIDE, _MOST_SIDE)
@@ -81,7 +80,8 @@ def coarse_scan(read: Callable[[int], Float32], geometry: Geometry, budget: floa
 
         def reduce(at: int) -> None:
             view = read(int(views[at]))
-            bands[at], small[at] = binned(view, height, 1), reduced(view[None], factor)[0]
+            bands[at] = binned(view, height, 1)
+            small[at] = reduced(view[None], factor)[0]
             advance(1)
 
         parallel_map(reduce, range(len(views)))

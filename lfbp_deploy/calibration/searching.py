@@ -37,7 +37,8 @@ def _products(turn: Turn, views: Indices, center: float, slope: float) -> tuple[
 
     They are the product of the two and their mean square, and then both again with the mean view taken off.
     """
-    sums, count = np.zeros((4, len(views))), 0
+    sums = np.zeros((4, len(views)))
+    count = 0
     for band, height in enumerate(turn.heights):
         if len(columns := turn.overlap(center + slope * height)) > _LAG + 1:
             theirs, known = turn.opposite(band, views, columns, center + slope * height)

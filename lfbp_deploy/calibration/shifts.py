@@ -71,11 +71,10 @@ class _Matcher:
     """The even views are aligned with the image of the odd ones, and then the odd with that of the even."""
 
     def __init__(self, views: Float32, geometry: Geometry) -> None:
-        self._geometry, self._backend = geometry.with_volume(_volume(geometry)), get_backend("cpu")
-        self._views, self._window = (
-            detail(views, *(_BAND_OF_A_PLATE if is_plate(geometry) else _BAND)),
-            fading(views.shape[1:], 4),
-        )
+        self._geometry = geometry.with_volume(_volume(geometry))
+        self._backend = get_backend("cpu")
+        self._views = detail(views, *(_BAND_OF_A_PLATE if is_plate(geometry) else _BAND))
+        self._window = fading(views.shape[1:], 4)
         order = np.argsort(trace_orbit(geometry).azimuths, kind="stable")
         self._halves: list[tuple[Indices, FilterStage, Float32]] = []
         for half in (order[::2], order[1::2]):
@@ -86,7 +85,8 @@ class _Matcher:
         moves = (
             geometry.matrices[:, 1::-1, :3] - geometry.matrices[:, 1::-1, 3:] * geometry.matrices[:, 2:, :3]
         ).reshape(-1, 3)
-        self._moves, self._unmoves = moves, np.linalg.pinv(moves, rcond=1e-6)
+        self._moves = moves
+        self._unmoves = np.linalg.pinv(moves, rcond=1e-6)
 
     def improved(self, shifts: Float64) -> Float64:
         shifts = shifts.copy()
@@ -120,9 +120,11 @@ def _drift_of_centroids(views: Float32, geometry: Geometry, columns: Float64) ->
     In a parallel beam it must (Helgason and Ludwig's first condition). That shows the slow drift which matching
     hardly sees, since a slightly distorted object explains it nearly as well.
     """
-    lines, places = views.mean(axis=1, dtype=np.float64), np.arange(views.shape[2])
+    lines = views.mean(axis=1, dtype=np.float64)
+    places = np.arange(views.shape[2])
     sides = max(1, len(places) // 32)
-    first, last = lines[:, :sides].mean(axis=1, keepdims=True), lines[:, -sides:].mean(axis=1, keepdims=True)
+    first = lines[:, :sides].mean(axis=1, keepdims=True)
+    last = lines[:, -sides:].mean(axis=1, keepdims=True)
     if max(first.max(), last.max()) > AIR * lines.max():  # the object leaves some views
         return np.zeros(len(views))
     lines = lines - (first + last) / 2
@@ -130,10 +132,12 @@ def _drift_of_centroids(views: Float32, geometry: Geometry, columns: Float64) ->
     sinusoids = geometry.matrices[:, 0, :2]
     left -= sinusoids @ np.linalg.lstsq(sinusoids, left, rcond=None)[0]
     # Keep only the low harmonics that stand out from the noise.
-    order, count = np.argsort(trace_orbit(geometry).azimuths, kind="stable"), len(views)
+    order = np.argsort(trace_orbit(geometry).azimuths, kind="stable")
+    count = len(views)
     waves = np.cos(np.pi * np.outer(np.argsort(order) + 0.5, np.arange(min(_SLOW_WAVES, count))) / count)
     waves /= np.linalg.norm(waves, axis=0)
-    amounts, variance = left @ waves, np.mean(np.diff(left[order]) ** 2) / 2
+    amounts = left @ waves
+    variance = np.mean(np.diff(left[order]) ** 2) / 2
     return np.asarray(waves @ (amounts * (amounts**2 > _DEVIATIONS**2 * variance)))
 
 

@@ -54,7 +54,8 @@ def curve_through(weights: Float64, top: float) -> tuple[tuple[float, float], ..
 
 def _grid_through(geometry: Geometry, views: Float32) -> VolumeGrid:
     """In a cone beam the slices lie near the middle plane, since others have a cupping of their own."""
-    (rows, columns), size = geometry.detector_shape, float(np.median(pitch_at_origin(geometry)[:, 1]))
+    (rows, columns) = geometry.detector_shape
+    size = float(np.median(pitch_at_origin(geometry)[:, 1]))
     low, middle, high = Silhouette(np.maximum(views - np.quantile(views, 0.05), 0) ** 2).typical_rows(3)
     wanted = middle if geometry.beam == "parallel" else np.clip(np.median(geometry.matrices[:, 1, 3]), low, high)
     level = height_of_row(geometry, float(wanted)) if rows > 1 else geometry.volume.center[0]
@@ -67,12 +68,14 @@ class _Window:
 
     def __init__(self, geometry: Geometry, width: float, middle: Sequence[float], side: int) -> None:
         whole = geometry.volume
-        pixel, size = whole.voxel_size[2], max(whole.voxel_size[2], width / side)
+        pixel = whole.voxel_size[2]
+        size = max(whole.voxel_size[2], width / side)
         count = max(8, round(width / size))
         grid = VolumeGrid(
             (whole.shape[0], count, count), (pixel, size, size), (whole.center[0], middle[0], middle[1])
         )
-        geometry, (_, self.y, self.x) = geometry.with_volume(grid), grid.coordinates()
+        geometry = geometry.with_volume(grid)
+        (_, self.y, self.x) = grid.coordinates()
         self.seen = np.broadcast_to(np.hypot(self.y[:, None], self.x) < _SEEN * whole.shape[2] * pixel, grid.shape)
         cutoff = min(1.0, 1.3 * pixel / size)
         self.image = windowed_fbp(geometry, classical_weights(geometry), "hann", cutoff=cutoff, backend="cpu").run
@@ -82,7 +85,8 @@ class TrialSlices:
     """`read` gives a whole view, which shows where the part is. `lines` is some of those, in the slices' rows."""
 
     def __init__(self, read: Callable[[int], Float32], geometry: Geometry) -> None:
-        self._views, self._binning = sampled_views(geometry), ceil_div(geometry.detector_shape[1], _COLUMNS)
+        self._views = sampled_views(geometry)
+        self._binning = ceil_div(geometry.detector_shape[1], _COLUMNS)
         first = [reduced(read(int(view))[None], self._binning)[0] for view in Silhouette.views_read(geometry.views)]
         geometry = coarsened(geometry.select_views(self._views), self._binning)
         geometry = geometry.with_volume(_grid_through(geometry, np.stack(first)))

@@ -58,7 +58,8 @@ def plan_slabs(
     """
     views, rows, columns = widened.projection_shape
     view, sinogram = 4 * rows * columns, 4 * views * columns
-    depth, one_slice = widened.volume.shape[0], 4 * math.prod(widened.volume.shape[1:])
+    depth = widened.volume.shape[0]
+    one_slice = 4 * math.prod(widened.volume.shape[1:])
     fixed = model_bytes + _filtering_work(view, model_bytes) + _COPIES_PER_SLICE * one_slice
     if all_views:
         fixed += (min(thread_count(), depth) + 1) * _GRIDDING_WORK * (sinogram + one_slice)
@@ -68,7 +69,8 @@ def plan_slabs(
     check_budget(budget, least, "it cannot hold the work on one view and one slice")
     room = budget - fixed
     for_views = min(_GROUP_BYTES * _COPIES_PER_VIEW, room // 2, room - one_slice)
-    beside_volume, most = room - depth * one_slice, min(room // 2, room - one_slice)
+    beside_volume = room - depth * one_slice
+    most = min(room // 2, room - one_slice)
     if on_gpu:
         for_views = beside_volume if beside_volume >= room // 4 else most
     else:  # large views come in larger groups, but not at the price of scratch files
@@ -95,7 +97,8 @@ def plan_tiles(
     """
     views, rows, columns = widened.projection_shape
     view, sinogram = 4 * rows * columns, 4 * views * columns
-    depth, one_slice = widened.volume.shape[0], 4 * math.prod(widened.volume.shape[1:])
+    depth = widened.volume.shape[0]
+    one_slice = 4 * math.prod(widened.volume.shape[1:])
     batch = thread_count() * max(1, _LEAST_THREAD_BYTES // view)
     slices = _COPIES_PER_SLICE if halo else _EDGE_WORK * thread_count() + _MOMENT_WORK
     fixed = model_bytes + _filtering_work(view, model_bytes) + slices * one_slice
@@ -112,5 +115,6 @@ def plan_tiles(
     room = budget - fixed
     group = min(ceil_div(views, parts), int(_SHARE_FOR_VIEWS * room / (2 * view)))
     slab = min(ceil_div(depth, parts), int((1 - _SHARE_FOR_VIEWS) * room / (_SLAB_COPIES * one_slice)))
-    group, sinograms = max(1, group), int(np.clip((room - correcting) // sinogram, 1, rows))
+    group = max(1, group)
+    sinograms = int(np.clip((room - correcting) // sinogram, 1, rows))
     return Plan(group, batch, ceil_div(group, 2), max(1, slab), sinograms, room // per_block_voxel, parts=parts)

@@ -52,7 +52,8 @@ def _without_corners(method: Method) -> Method:
     if isinstance(backend, CornerSkippingEngine) and not method.projects:  # rays cross the corners too
         margin = max(np.hypot(*np.multiply(step.margin, geometry.volume.voxel_size)[1:]) for step in method.steps)
         backend = backend.within(radius + margin)
-    steps, description = [*method.steps, ZeroCorners(radius)], {**method.description, "skip_corners": True}
+    steps = [*method.steps, ZeroCorners(radius)]
+    description = {**method.description, "skip_corners": True}
     return replace(method, steps=steps, wanted_backend=backend, description=description)
 
 
@@ -61,7 +62,8 @@ class MethodChoice:
 
     def __init__(self, options: MethodOptions) -> None:
         self.options = options
-        self._window, self._cutoff = options.filter or "ram-lak", 1.0 if options.cutoff is None else options.cutoff
+        self._window = options.filter or "ram-lak"
+        self._cutoff = 1.0 if options.cutoff is None else options.cutoff
         window(self._window.lower(), np.zeros(1), self._cutoff)
         self._strength = 1.0 if options.strength is None else options.strength
         check_iterations(options.iterations, self._strength)
@@ -97,7 +99,9 @@ class MethodChoice:
         return _without_corners(method) if self.options.skip_corners else method
 
     def _plain_method(self, whole: Geometry, box: VolumeGrid, checked: bool) -> Method:
-        options, backend, iterations = self.options, self.options.backend, self.options.iterations
+        options = self.options
+        backend = self.options.backend
+        iterations = self.options.iterations
         is_box = box.shape != whole.volume.shape
         geometry = whole.with_volume(box) if is_box else whole
         padding = PaddingRules(whole.volume if is_box else None, options.plate, TRUNCATIONS[options.truncation])

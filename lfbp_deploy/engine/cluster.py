@@ -87,7 +87,8 @@ def _run_task(order: _Order, packed: bytes, piece: Any) -> tuple[Any, list[dict[
 
 
 def _write_slab(volume: Stack, target: Path, encoding: Encoding, slices: slice) -> int:
-    slab, array = volume[slices], ZarrArray.open(target / "0")
+    slab = volume[slices]
+    array = ZarrArray.open(target / "0")
     for index, image in enumerate(slab, slices.start):
         array[index] = encoding(image)
         if not (target / ZarrWriter.marker).exists():  # the run was stopped, and that write made its folder anew
@@ -110,7 +111,8 @@ def _each(client: Any, label: str, function: Callable[[Any], Any], items: Iterab
     """
     from distributed import KilledWorker, as_completed
 
-    futures, results = client.map(function, list(items), pure=False), []
+    futures = client.map(function, list(items), pure=False)
+    results = []
     try:
         with progress(label, len(futures)) as advance:
             for future in as_completed(futures):
@@ -138,7 +140,8 @@ def _connect(address: str | None) -> Any:
 
 
 def run_on_cluster(reconstruction: Reconstruction, destination: Destination) -> None:
-    options, depth = destination.options, reconstruction.geometry.volume.shape[0]
+    options = destination.options
+    depth = reconstruction.geometry.volume.shape[0]
     if not isinstance(destination.writer, ZarrWriter):
         raise LfbpError(
             "--scheduler writes Zarr only, which many machines can fill at once. End the output in .zarr."
@@ -167,7 +170,8 @@ def run_on_cluster(reconstruction: Reconstruction, destination: Destination) -> 
         reconstruction.report()
 
         thickness = min(runner.space.plan.slab, ceil_div(depth, _SLABS_PER_THREAD * threads))
-        slabs, ranges = chunks(depth, thickness), []
+        slabs = chunks(depth, thickness)
+        ranges = []
         if destination.needs_range:
             volume = runner.space.stored("Reconstructing", volume, slabs, thickness)
             ranges = run("Windowing", lambda slices: range_of(volume[slices]), slabs)

@@ -52,7 +52,8 @@ def _window_means(values: Array, window: list[int]) -> Array:
 
 def most_detailed_box(scan: PreparedScan, most: tuple[int, int, int]) -> VolumeGrid:
     """A box of at most that shape, where a coarse reconstruction shows the most material and the most edges."""
-    geometry, grid = scan.geometry, scan.geometry.volume
+    geometry = scan.geometry
+    grid = scan.geometry.volume
     shape = np.minimum(grid.shape, most)
     if tuple(shape) == grid.shape:
         return grid

@@ -69,7 +69,8 @@ class Runner:
     @property
     def remarks(self) -> list[str]:
         """What was assumed of the object."""
-        method, rules = self._method, self._method.padding
+        method = self._method
+        rules = self._method.padding
         grid = self._padded.geometry.volume
         remarks = []
         if method.projects and grid != method.geometry.volume:
@@ -102,7 +103,8 @@ class Runner:
         return np.arange(0) if self._padded.rows else views_needed(self._padded.geometry)
 
     def _lines(self) -> Stack:
-        views, rows = self.views, self._padded.rows
+        views = self.views
+        rows = self._padded.rows
         reads_ahead = not (rows or self.space.cluster)
 
         def read(part: slice) -> Float32:

@@ -18,7 +18,8 @@ _CLEAR = 4  # voxels from the metal and from the matrix's edge
 def has_metal_streaks(image: Float32, voxel: float) -> bool:
     """For one slice (y, x) of ordinary CT."""
     y, x = np.ogrid[-1 : 1 : 1j * image.shape[0], -1 : 1 : 1j * image.shape[1]]
-    volume, seen = image[None], np.hypot(y, x)[None] < 0.95
+    volume = image[None]
+    seen = np.hypot(y, x)[None] < 0.95
     if (greys := greys_in(volume, seen)) is None or greys.metal < _LEAST_RATIO * greys.matrix:
         return False
     metal = seen & (volume > greys.threshold)
@@ -34,16 +35,19 @@ class MetalAdvice:
     """Looks at some slices as they are written, and judges the one with the most dense matter."""
 
     def __init__(self, grid: VolumeGrid) -> None:
-        self._grid, self._factor = grid, ceil_div(min(grid.shape[1:]), _SIDE)
+        self._grid = grid
+        self._factor = ceil_div(min(grid.shape[1:]), _SIDE)
         self._densest: Float32 | None = None
         self._most = 0.0
 
     def __call__(self, index: int, image: Float32) -> None:
-        depth, step = self._grid.shape[0], ceil_div(self._grid.shape[0], _SLICES)
+        depth = self._grid.shape[0]
+        step = ceil_div(self._grid.shape[0], _SLICES)
         if index % step == step // 2 and min(image.shape) >= _LEAST_SIDE:
             small = binned(image, self._factor, self._factor)
             if (amount := float(np.square(np.square(small, dtype=np.float64)).sum())) > self._most:
-                self._densest, self._most = small.copy(), amount
+                self._densest = small.copy()
+                self._most = amount
         is_done = index == depth - 1
         if (
             is_done

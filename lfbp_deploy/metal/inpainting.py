@@ -31,12 +31,14 @@ def inpainted(view: Float32, weights: Float32, axes: Axes = (0, 1)) -> Float32:
     """Both are (rows, columns). Neighbours are taken along the `axes`."""
     if not (axes := tuple(axis for axis in axes if view.shape[axis] > 1)) or weights.min() >= 1:
         return view
-    known, sums = weights * view, _halved(weights, axes)
+    known = weights * view
+    sums = _halved(weights, axes)
     means = (_halved(known, axes) / np.maximum(sums, 1e-30)).astype(np.float32, copy=False)
     result = inpainted(means, np.minimum(sums, 1), axes)
     for axis in axes:
         result = result.repeat(2, axis)
-    result, unknown = result[: view.shape[0], : view.shape[1]], 1 - weights
+    result = result[: view.shape[0], : view.shape[1]]
+    unknown = 1 - weights
     for _ in range(_RELAXATIONS):
         result = known + unknown * smoothed_view(result, axes)
     return result

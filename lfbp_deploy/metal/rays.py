@@ -43,8 +43,11 @@ def rays_of(lines: Float32, parts: Parts, projected: Float32, noise: Noise, *, i
 
     is_explained: the first image fits the scan. If it does not, the rays of the trace say nothing.
     """
-    behind, detail, gains = lines.copy(), -projected, np.ones_like(lines)
-    behind[parts.trace], gains[parts.trace] = parts.matrix, is_explained / parts.slope
+    behind = lines.copy()
+    detail = -projected
+    gains = np.ones_like(lines)
+    behind[parts.trace] = parts.matrix
+    gains[parts.trace] = is_explained / parts.slope
     detail[parts.trace] += parts.metal
     # Behind the thickest metal, scatter may be all that gets through. Then more is missing than a void explains.
     excess = np.zeros_like(lines)
@@ -73,13 +76,15 @@ def sample_of_errors(rays: Rays) -> Float32:
 
 def fit_errors(sample: Float32) -> Float64:
     """The factors on the two causes whose sum is a ray's variance, by gamma regression."""
-    causes, squares = sample[1:].astype(np.float64), np.square(sample[0], dtype=np.float64)
+    causes = sample[1:].astype(np.float64)
+    squares = np.square(sample[0], dtype=np.float64)
     if not squares.any():
         return np.zeros(2)
     found = 1 / np.maximum(causes.mean(axis=1), 1e-30)
     for _ in range(_REWEIGHTINGS):
         weighted = causes / np.maximum(found @ causes, 1e-3 * (found @ causes).mean()) ** 2
-        found = least_nonnegative(gram := weighted @ causes.T, weighted @ squares)
+        gram = weighted @ causes.T
+        found = least_nonnegative(gram, weighted @ squares)
         found /= found @ gram @ found
     return np.asarray(found)
 

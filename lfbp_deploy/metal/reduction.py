@@ -47,15 +47,15 @@ class MetalReduction(Step):
     projects = needs_every_view = needs_every_row = needs_sample = True
 
     def __init__(self, method: Method) -> None:
-        self._steps, self._iterates = method.steps, method.projects
+        self._steps = method.steps
+        self._iterates = method.projects
         self._whole = method.padding.whole or method.geometry.volume
-        self._is_plate, self._pixels = (
-            method.padding.is_plate(method.geometry),
-            math.prod(method.geometry.detector_shape),
-        )
+        self._is_plate = method.padding.is_plate(method.geometry)
+        self._pixels = math.prod(method.geometry.detector_shape)
         self._is_explained = method.projects or has_exact_slices(method.geometry)
         scans, volumes = method.buffers()
-        self.view_buffers, self.volume_buffers = scans + 2 + self._iterates, max(volumes, 2) + 1
+        self.view_buffers = scans + 2 + self._iterates
+        self.volume_buffers = max(volumes, 2) + 1
         self.is_local = all(step.is_local for step in method.steps)
 
     @property
@@ -73,7 +73,8 @@ class MetalReduction(Step):
 
     def _first_image(self, space: Workspace, views: Stack, noise: Noise) -> Stack:
         def straighten(part: slice) -> Float32:
-            survey, lines = self._surveyed(space, views), views[part]
+            survey = self._surveyed(space, views)
+            lines = views[part]
             return np.stack(
                 parallel_map(lambda at: survey.straightened(lines[at - part.start], at), indices_of(part).tolist())
             )
@@ -91,9 +92,11 @@ class MetalReduction(Step):
         surely = max(threshold, streak_height(darkest))
 
         def cut_out(slices: slice) -> Float32:
-            survey, grid = self._surveyed(space, views), space.geometry.volume
+            survey = self._surveyed(space, views)
+            grid = space.geometry.volume
             around = slice(max(0, slices.start - _SKIRT), min(grid.shape[0], slices.stop + _SKIRT))
-            near, own = image[around], slice(slices.start - around.start, slices.stop - around.start)
+            near = image[around]
+            own = slice(slices.start - around.start, slices.stop - around.start)
             if not (metal := near > threshold).any():
                 return np.zeros(near[own].shape, dtype=np.float32)
             # What the survey did not see is a thin pin only if it stands out from the streaks.
@@ -104,10 +107,13 @@ class MetalReduction(Step):
         return space.stored("Cutting out the metal", Computed(image.shape, cut_out), space.slabs(), at_once)
 
     def _subtract(self, space: Workspace, state: State, metal: Stack, grey: float) -> None:
-        views, noise, geometry = state.views, state.noise_sample().noise, space.geometry
+        views = state.views
+        noise = state.noise_sample().noise
+        geometry = space.geometry
 
         def rays(view: int, projected: Float32) -> Rays:
-            parts = self._surveyed(space, views).parts(lines := views[view : view + 1][0], view)
+            lines = views[view : view + 1][0]
+            parts = self._surveyed(space, views).parts(lines, view)
             return rays_of(lines, parts, projected, noise, is_explained=self._is_explained)
 
         def sample(part: slice, projected: Float32) -> Float32:
@@ -116,7 +122,8 @@ class MetalReduction(Step):
         errors = fit_errors(np.hstack(space.map_projections(metal, sample, checked_views(geometry.views))))
         pixel = float(np.median(pitch_at_origin(geometry)[:, 1]))
         tolerance = _TOLERANCE[geometry.detector_shape[0] > 1] * grey * pixel * math.sqrt(geometry.views)
-        matrix, weights = space.new(views.shape), space.new(views.shape) if self._iterates else None
+        matrix = space.new(views.shape)
+        weights = space.new(views.shape) if self._iterates else None
 
         def subtract(part: slice, projected: Float32) -> None:
             self._surveyed(space, views)  # before the threads, which would each make it
@@ -130,7 +137,9 @@ class MetalReduction(Step):
             parallel_map(one, indices_of(part).tolist())
 
         space.map_projections(metal, subtract)
-        state.views, state.ray_weights, state.sample = matrix, weights, None
+        state.views = matrix
+        state.ray_weights = weights
+        state.sample = None
 
     def apply(self, space: Workspace, state: State) -> None:
         state.views = views = space.stored_views("Reading", state.views)

@@ -66,7 +66,8 @@ def _coarse_geometry(geometry: Geometry, whole: VolumeGrid, views: int, *, is_pl
 
 def _grey_of_plate(views: Float32, geometry: Geometry) -> float:
     """Its thinner rays' attenuation, spread over the volume's depth."""
-    grid, behind = geometry.volume, views[views > _PLATE_SHADOW * views.max()]
+    grid = geometry.volume
+    behind = views[views > _PLATE_SHADOW * views.max()]
     climb = float(np.median(np.abs(unit(central_rays(geometry))[:, 2])))
     return float(np.quantile(behind, 0.25)) * climb / (grid.shape[0] * grid.voxel_size[0]) if behind.size else 0.0
 
@@ -79,7 +80,9 @@ class Survey:
     ) -> None:
         chosen = sampled_views(geometry)
         self._coarse, self._factor = _coarse_geometry(geometry, whole, len(chosen), is_plate=is_plate)
-        self._backend, self._curve, self._scatter = backend, _STRAIGHT, 0.0
+        self._backend = backend
+        self._curve = _STRAIGHT
+        self._scatter = 0.0
         # In ordinary CT a row belongs to one slice, and the rows above may lie past the part's end.
         self._axes = (0, 1) if is_plate else (1,)
         few = self._coarse.select_views(chosen)
@@ -138,7 +141,8 @@ class Survey:
         share, matrix, lost = (
             enlarged(each, lines.shape, factor) for each in (self._trace(view), self._behind(small, view), lost)
         )
-        matrix = matrix[trace := share > 0]
+        trace = share > 0
+        matrix = matrix[trace]
         return trace, matrix, lines[trace] - matrix, lost[trace] * np.exp(np.minimum(matrix, DEEPEST))
 
     def _fit(self, views: Stack, geometry: Geometry) -> None:
@@ -158,7 +162,8 @@ class Survey:
 
     def parts(self, lines: Float32, view: int, factor: int | None = None) -> Parts:
         trace, matrix, metal, scatter = self._split(lines, view, factor or self._factor)
-        points, scatter = np.array(self._curve.curve), np.maximum(np.float32(self._scatter) * scatter, 0)
+        points = np.array(self._curve.curve)
+        scatter = np.maximum(np.float32(self._scatter) * scatter, 0)
         stray = scatter * np.exp(np.minimum(metal, np.float32(points[-1, 0])))
         slope = np.interp(metal, points[:, 0], np.gradient(points[:, 1], points[:, 0])).astype(np.float32)
         thick = np.clip((metal / np.float32(points[-1, 0]) - 0.5) / 0.25, 0, 1).astype(np.float32)

@@ -89,12 +89,15 @@ def variation_method(
 ) -> Method:
     """from_zero: iterate as for few views, however many there are."""
     check_iterations(iterations, strength)
-    has_wedge, depth = trace_orbit(geometry).misses_wedge, (padding.whole or geometry.volume).shape[0]
+    has_wedge = trace_orbit(geometry).misses_wedge
+    depth = (padding.whole or geometry.volume).shape[0]
     count = iterations or (_WEDGE_ITERATIONS if has_wedge else _TV_ITERATIONS)
     if from_zero or not _has_many_views(geometry):
         thresholds = np.geomspace(_WEDGE_THRESHOLD if has_wedge else _FIRST_THRESHOLD, _LAST_THRESHOLD, count + 1)
         rounds = tuple(Iteration(threshold=size, strength=strength) for size in thresholds.tolist())
-        start, filters, tolerance = list[Step](), {}, 0.0
+        start = list[Step]()
+        filters = {}
+        tolerance = 0.0
     else:
         each = Iteration(threshold=_NEAR_THRESHOLD * strength**_BLEND, blend=_BLEND, strength=strength)
         rounds = (each,) * (count + 1)

@@ -44,7 +44,8 @@ def _pad_edges(views: Float32, padded: int) -> Float32:
 
 def voxel_footprint(geometry: Geometry) -> tuple[float, float]:
     """The rows and the columns to average over, for voxels that project onto more than two pixels."""
-    size, steps = np.array(geometry.volume.voxel_size[::-1]), split_vectors(geometry)[:1:-1]
+    size = np.array(geometry.volume.voxel_size[::-1])
+    steps = split_vectors(geometry)[:1:-1]
     rows, columns = (
         min(float(np.median(length(unit(step) * size) / pitch)), side)
         for step, pitch, side in zip(steps, pitch_at_origin(geometry).T, geometry.detector_shape, strict=True)
@@ -75,7 +76,10 @@ class Ramp:
     def __init__(
         self, weights: ClassicalWeights, name: str, cutoff: float, footprint: tuple[float, float] = (0, 0)
     ) -> None:
-        self._weights, self._name, self._cutoff, self._footprint = weights, name, cutoff, footprint
+        self._weights = weights
+        self._name = name
+        self._cutoff = cutoff
+        self._footprint = footprint
         self._padded = fast_length(2 * weights.geometry.detector_shape[1])
         response = ramp(self._padded) * window(name, np.fft.rfftfreq(self._padded), cutoff)
         self._response = np.repeat(response, 2).astype(np.float32)  # for real and imaginary parts

@@ -17,7 +17,9 @@ _CHILDREN = {
     "sparse": {1: "tensor", 2: "tensor"},
     "tensor": {13: "entry"},
 }
-_VARINT, _SIZED, _FIXED_WIDTHS = 0, 2, {1: 8, 5: 4}
+_VARINT = 0
+_SIZED = 2
+_FIXED_WIDTHS = {1: 8, 5: 4}
 
 
 def _varint(data: mmap.mmap, at: int) -> tuple[int, int]:

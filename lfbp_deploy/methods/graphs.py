@@ -95,17 +95,21 @@ class _OnProvider(ABC):
     _OUTPUT: str
 
     def __init__(self, path: Path, provider: str) -> None:
-        provider, available = provider.lower(), available_providers()
+        provider = provider.lower()
+        available = available_providers()
         if provider not in ("auto", *PROVIDERS):
             raise LfbpError(f"There is no provider '{provider}'. {suggest(provider, ['auto', *PROVIDERS])}")
         if provider not in ("auto", *available):
             advice = package_clash() or "It needs onnxruntime-gpu or onnxruntime-directml in place of onnxruntime."
             raise LfbpError(f"This onnxruntime has no '{provider}' provider. {advice}")
-        self._path, self.provider, self._session = path, "cpu", _open_session(path, "cpu")
+        self._path = path
+        self.provider = "cpu"
+        self._session = _open_session(path, "cpu")
         self._check({port.name: port.shape for port in self._session.get_inputs()})
         if (wanted := available[0] if provider == "auto" else provider) != "cpu":
             try:
-                self._session, self.provider = self._tried(wanted), wanted
+                self._session = self._tried(wanted)
+                self.provider = wanted
             except LfbpError as error:
                 problem = f"onnxruntime could not start '{wanted}': {error}. Check the GPU's driver and libraries."
                 if provider != "auto":
@@ -125,7 +129,8 @@ class _OnProvider(ABC):
         if session.get_providers()[0] != PROVIDERS[provider]:
             raise LfbpError("it fell back to the CPU")
         trial = self._trial(np.random.default_rng(0))
-        found, expected = self._run(session, trial), self._run(self._session, trial)
+        found = self._run(session, trial)
+        expected = self._run(self._session, trial)
         if not np.linalg.norm(found - expected) <= _TRIAL_TOLERANCE * np.linalg.norm(expected):
             raise LfbpError("it filtered a trial view wrongly")
         return session
@@ -174,7 +179,9 @@ class DenoiserGraph(_OnProvider):
     _OUTPUT = "correction"
 
     def __init__(self, path: Path, step: DenoiseStep, provider: str = "auto") -> None:
-        self._tiling, self._channels, self._turn = step.tiling, 1 + step.sees_first_image, threading.Lock()
+        self._tiling = step.tiling
+        self._channels = 1 + step.sees_first_image
+        self._turn = threading.Lock()
         super().__init__(path, provider)
 
     def _check(self, shapes: dict[str, list[Any]]) -> None:

@@ -43,7 +43,8 @@ class LoadedModel:
         if clash := package_clash():
             log.warning("%s", clash)
         rows, columns = self.stored.geometry.detector_shape
-        names, shape = stored_steps.graphs_of(manifest.steps), (rows, columns + sum(manifest.margins))
+        names = stored_steps.graphs_of(manifest.steps)
+        shape = (rows, columns + sum(manifest.margins))
         for name in names:
             check_side_files(self.stored.folder / name, manifest.files)
         self.graphs = {name: Graph(self.stored.folder / name, shape, provider) for name in names}
@@ -91,7 +92,8 @@ def learned_method(
     quiet: bool = False,
     strength: float | None = None,
 ) -> Method:
-    stored, manifest = model.stored, model.stored.manifest
+    stored = model.stored
+    manifest = model.stored.manifest
     if strength is not None and not stored.denoiser:
         raise LfbpError("--strength goes with --method tv, or with a model that was trained with --denoise.")
     strength = 1.0 if strength is None else strength

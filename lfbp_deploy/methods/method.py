@@ -112,7 +112,8 @@ class Method:
 
     def narrowed(self, padded: PaddedGrid) -> PaddedGrid:
         """With only the detector rows that can change the image, if that saves much."""
-        geometry, spare = padded.geometry, _SPARE_ROWS + spare_rows(self.backend)
+        geometry = padded.geometry
+        spare = _SPARE_ROWS + spare_rows(self.backend)
 
         def saves(rows: slice) -> bool:
             return bool(rows.stop - rows.start < _NARROW * geometry.detector_shape[0])
@@ -134,7 +135,8 @@ class Method:
     def memory_needed(self, volume: VolumeGrid, rows: int | None = None) -> int:
         """Bytes to work in one piece on that grid, with the input and the result. `rows` are those of each view."""
         views, height, columns = self.widened.projection_shape
-        (scans, volumes), voxels = self.buffers(), math.prod(volume.shape)
+        (scans, volumes) = self.buffers()
+        voxels = math.prod(volume.shape)
         filtered = min(voxels, thread_count() * in_one_piece(self.geometry.with_volume(volume)).block)
         values = (scans + _PASSING_SCANS) * views * (rows or height) * columns
         values += (volumes + _PASSING_VOLUMES) * voxels + BLOCK_COPIES * filtered * any(
@@ -145,7 +147,8 @@ class Method:
     def apply(self, space: Workspace, state: State) -> Stack:
         """The image on the workspace's padded grid."""
         image = run_steps(self.steps, space, state)
-        self.consistency, self.iterations = state.consistency, state.iterations
+        self.consistency = state.consistency
+        self.iterations = state.iterations
         return image
 
     def run_on(self, padded: PaddedGrid, measured: Float32, ray_weights: Float32 | None = None) -> Float32:

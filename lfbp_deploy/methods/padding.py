@@ -54,7 +54,10 @@ class PaddingRules:
 
     def padded_grid(self, geometry: Geometry, read: ReadViews) -> PaddedGrid:
         """In ordinary CT every ray crosses the whole slice, so a box is worked out in whole slices."""
-        plate, extent, box, whole = self.is_plate(geometry), self._extent(geometry), geometry.volume, self.whole
+        plate = self.is_plate(geometry)
+        extent = self._extent(geometry)
+        box = geometry.volume
+        whole = self.whole
         if whole and not plate:
             first = box.first_voxel_in(whole)[0]
             geometry = geometry.with_volume(

@@ -20,7 +20,8 @@ class ViewStream:
 
     def __init__(self, method: Method) -> None:
         """`method` starts with its filtered back-projection, and any later step works on the volume alone."""
-        self._method, self._filter = method, next(iter(method.filters.values()))
+        self._method = method
+        self._filter = next(iter(method.filters.values()))
         self._padded = method.direct_grid
         self._backprojector = weighted_backprojector(
             method.backend, method.geometry, self._padded.geometry.volume, self._filter.margins

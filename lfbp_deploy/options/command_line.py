@@ -19,7 +19,10 @@ def _word(value: Any) -> str:
 def _flags(keyword: str, value: Any) -> list[str]:
     flag = "-o" if keyword == "output" else "--" + keyword.replace("_", "-")
     if isinstance(value, bool):
-        return [flag] if value else [f"--no-{flag[2:]}"] * (keyword in all_options() and keyword != "rings")
+        if value:
+            return [flag]
+        can_be_negated = keyword in all_options() and keyword != "rings"
+        return [f"--no-{flag[2:]}"] if can_be_negated else []
     if keyword == "rings":  # as a word of its own, the strength could be taken for a scan's name
         return [flag if value == 1 else f"{flag}={value}"]
     if keyword in ("set", "match"):

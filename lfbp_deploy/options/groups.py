@@ -267,7 +267,8 @@ class MethodOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        windowed, iterative = self.filter is not None or self.cutoff is not None, self.method != "fbp"
+        windowed = self.filter is not None or self.cutoff is not None
+        iterative = self.method != "fbp"
         if sum([self.model is not None, windowed, iterative]) > 1:
             raise LfbpError("Choose one of --model, --filter (with --cutoff) and --method nesterov or tv.")
         if not iterative and (self.iterations is not None or self.nonnegative):

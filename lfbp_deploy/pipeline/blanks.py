@@ -47,7 +47,8 @@ def _unless_gradual(flags: Array, fading: Array) -> Array:
 
 def _dim(levels: Float64, lost: Array) -> Array:
     """Views that are much darker than the lit ones on both sides, as when the source arcs or is coming back."""
-    lit, dim = levels[~lost], np.zeros_like(lost)
+    lit = levels[~lost]
+    dim = np.zeros_like(lost)
     if len(lit) > 4 * _AROUND:
         padded = np.pad(lit, _AROUND, "wrap")
         around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _AROUND + 1)
@@ -64,7 +65,8 @@ def blank_views(summaries: Float32, order: Indices, *, intensity: bool, own_air:
     order: the views by their angle.
     own_air: each view is divided by its own air, so a dim one does no harm.
     """
-    summaries, as_stored = summaries[order], np.argsort(order)
+    summaries = summaries[order]
+    as_stored = np.argsort(order)
     lost = np.asarray(np.isnan(summaries).any(axis=1))
     if lost.all() or len(summaries) < 4:
         return np.zeros_like(lost)

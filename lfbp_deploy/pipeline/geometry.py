@@ -77,7 +77,8 @@ def _without_overruled(stated: Values, model: Model, remarks: list[str]) -> Valu
 def _with_model(
     values: Values, model: Model, sampling: Sampling, *, replaced: bool, shape_is_stated: bool, remarks: list[str]
 ) -> Values:
-    remembered, shape = _remembered(model, replaced=replaced), values["detector.shape"]
+    remembered = _remembered(model, replaced=replaced)
+    shape = values["detector.shape"]
     detector = validate(Detector, {"shape": shape.content}, "detector")
     cropped = np.subtract(model.geometry.detector_shape, (detector.rows, detector.columns))
     if sampling.crop != (recorded := (model.manifest.reading or Reading()).crop):

@@ -27,9 +27,12 @@ class AngularOrder:
             runs = [np.argsort(along, kind="stable")]
         self.views: Indices = np.concatenate(runs)
         # For each place: the first and the last of its run. Views of two stacked circles are no neighbours.
-        stops = np.cumsum(counts := [len(run) for run in runs])
+        counts = [len(run) for run in runs]
+        stops = np.cumsum(counts)
         self._ends = np.repeat([stops - counts, stops - 1], counts, axis=1)
-        self._place, self._matrices, self._binning = np.argsort(self.views), geometry.matrices, binning
+        self._place = np.argsort(self.views)
+        self._matrices = geometry.matrices
+        self._binning = binning
         origin = np.median(origin_pixels(geometry), axis=0)
         halves = np.maximum(origin, geometry.detector_shape - origin) * np.median(pitch_at_origin(geometry), axis=0)
         radius = float(halves[1] if helix or travel else halves.max())

@@ -16,8 +16,11 @@ def why_inverted(geometry: Geometry, read: ReadViews) -> Finding | None:
     travel = travel_of(geometry)
     if travel is None or travel.parts:
         return None
-    rows, middles = geometry.detector_shape[0], travel.middles
-    up, stated, opposite = int(np.sign(geometry.vectors[0, 11])), 0.0, 0.0
+    rows = geometry.detector_shape[0]
+    middles = travel.middles
+    up = int(np.sign(geometry.vectors[0, 11]))
+    stated = 0.0
+    opposite = 0.0
     for height in np.linspace(middles.min(), middles.max() - _APART * travel.view_height, _PAIRS):
         pair = np.array([np.abs(middles - height - way * _APART * travel.view_height).argmin() for way in (0, 1)])
         shift = round(np.ptp(middles[pair]) / travel.view_height * rows)

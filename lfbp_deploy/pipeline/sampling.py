@@ -109,7 +109,8 @@ class Sampling:
 
     def _binned_detector(self, keys: Any, kind: str) -> dict[str, Any]:
         detector = validate(Detector, keys, "detector")
-        size, factors = np.array([detector.rows, detector.columns]), np.array(self.binning)
+        size = np.array([detector.rows, detector.columns])
+        factors = np.array(self.binning)
         changes = {"detector.shape": size // factors}
         if detector.pixel_size or kind == "parallel":
             changes["detector.pixel_size"] = np.array(detector.pixel_size or 1.0) * factors

@@ -63,7 +63,9 @@ class _Reordered:
     """Each view has a line in every sinogram, so all are copied once into a temporary file, in order of views."""
 
     def __init__(self, scan: Scan) -> None:
-        self._scan, self._lock, self._dtype = scan, threading.Lock(), None
+        self._scan = scan
+        self._lock = threading.Lock()
+        self._dtype = None
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
 
     def _copy(self) -> np.dtype[np.generic]:
@@ -102,7 +104,8 @@ def as_views(sinograms: Scan) -> Scan:
         raise LfbpError(
             "--sinograms cannot go with the scan's own flats and darks, which are shaped like its frames."
         )
-    (rows, views, columns), read = sinograms.shape, _Reordered(sinograms)
+    (rows, views, columns) = sinograms.shape
+    read = _Reordered(sinograms)
     files = (*sinograms.files, *sinograms.view_files)
     return replace(
         sinograms, shape=(views, rows, columns), read_view=read, view_files=(), files=files, close=read.close

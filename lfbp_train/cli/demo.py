@@ -53,13 +53,15 @@ def run_demo(folder: Path, steps: int, overwrite: bool) -> str:
     """Returns the table of scores. Only the demo's own files in `folder` are replaced."""
     check_target(folder, overwrite, Layout(_RECIPE_FILE))
     folder.mkdir(parents=True, exist_ok=True)
-    recipe, scan = folder / _RECIPE_FILE, folder / "scan.npy"
+    recipe = folder / _RECIPE_FILE
+    scan = folder / "scan.npy"
     recipe.write_text(_RECIPE % steps, encoding="utf-8")
     for suffix, passes in (("", 0), ("-passes", "auto")):
         run = train(recipe, folder / f"run{suffix}", passes=passes, overwrite=overwrite)
         export(run, folder / f"model{suffix}", overwrite=overwrite)
 
-    plan, shapes = plan_training(recipe, ScanOptions()), board()
+    plan = plan_training(recipe, ScanOptions())
+    shapes = board()
     np.save(scan, add_noise(line_integrals(shapes, plan.geometry), plan.recipe.data, np.random.default_rng(0)))
     truth = voxelise(shapes, plan.geometry.volume)
     np.save(folder / "truth.npy", truth)
@@ -72,9 +74,11 @@ def run_demo(folder: Path, steps: int, overwrite: bool) -> str:
     }
     images, scores = {"Truth": truth}, {}
     for label, (name, how) in methods.items():
-        output, start = folder / f"{name}.tif", time.perf_counter()
+        output = folder / f"{name}.tif"
+        start = time.perf_counter()
         reconstruct(scan, output, input="attenuation", preview=False, overwrite=overwrite, **how)
-        seconds, image = time.perf_counter() - start, tifffile.imread(output)
+        seconds = time.perf_counter() - start
+        image = tifffile.imread(output)
         images[label] = image
         scores[name] = {
             "label": label,

@@ -8,13 +8,16 @@ from lfbp_train.data.shapes import Shape, upright
 
 _HALF_WIDTH = 3.0  # mm, as are all lengths here
 _LAMINATE, _COPPER, _SOLDER = 0.2, 1.0, 2.5  # per mm
-_BOTTOM, _TOP, _BALL_HEIGHT = -0.115, 0.02, 0.095
+_BOTTOM = -0.115
+_TOP = 0.02
+_BALL_HEIGHT = 0.095
 _TURN = 0.3  # radians, so that no track follows the voxels
 
 
 def board() -> list[Shape]:
     """Two layers of tracks and some vias in a laminate, under solder balls of which some have a void."""
-    rng, turned = np.random.default_rng(0), upright("box", (0, 0, 0), (1, 1, 1), 0, _TURN).axes
+    rng = np.random.default_rng(0)
+    turned = upright("box", (0, 0, 0), (1, 1, 1), 0, _TURN).axes
     middle, half = (_TOP + _BOTTOM) / 2, (_TOP - _BOTTOM) / 2
     shapes = [upright("box", (0, 0, middle), (_HALF_WIDTH, _HALF_WIDTH, half), _LAMINATE, _TURN)]
     for layer, depth in enumerate((-0.09, -0.035)):

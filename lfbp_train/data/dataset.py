@@ -49,7 +49,8 @@ class Dataset:
     """Pairs are made when first needed, and kept while memory allows."""
 
     def __init__(self, recipe: Recipe, geometry: Geometry, only_testing: bool = False) -> None:
-        self._recipe, self._geometry = recipe, geometry
+        self._recipe = recipe
+        self._geometry = geometry
         self._kept: dict[tuple[Split, int], Pair] = {}
         self._found: dict[tuple[Split, int], Truncation] = {}
         self._room = psutil.virtual_memory().available // 4
@@ -98,7 +99,8 @@ class Dataset:
         rng = generator(self._recipe.training.seed, split, index)
         region = region_with(self.truncation(index), self._region, self._geometry, rng)
         shapes = most_alike(partial(draw_phantom, region, data, rng), data.specimen, self._geometry, data.blur)
-        projections, volume = line_integrals(shapes, self._geometry), voxelise(shapes, self._geometry.volume)
+        projections = line_integrals(shapes, self._geometry)
+        volume = voxelise(shapes, self._geometry.volume)
         if blur := rng.uniform(0, _USUAL_BLUR) if data.blur is None and data.phantom == "parts" else data.blur:
             projections = gaussian_filter(projections, (0, blur, blur), mode="nearest")
         if data.specimen.peak:

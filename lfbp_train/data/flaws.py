@@ -19,9 +19,11 @@ _BLURS = (0.2, 0.55)  # voxels, as a detector and back-projection blur
 
 def _flaw(points: Float32, rng: Generator) -> Float32:
     """One flaw's change of attenuation, as a share of the material's, at (..., 3) points in its own frame."""
-    contrast, style = log_uniform(rng, 0.1, 1), rng.random()
+    contrast = log_uniform(rng, 0.1, 1)
+    style = rng.random()
     if style < 0.5:  # a speck, which has to be strong to be seen at all
-        halves, contrast = rng.uniform(0.4, 1.3, 3), contrast**0.5
+        halves = rng.uniform(0.4, 1.3, 3)
+        contrast = contrast**0.5
     elif style < 0.7:
         halves = rng.uniform(1, 4) * rng.uniform(0.6, 1.4, 3)
     else:
@@ -35,7 +37,8 @@ def random_flaws(shape: tuple[int, ...], rng: Generator, *, in_3d: bool, density
     """A volume (z, y, x) of changes from -1 to 1, as shares of the material's attenuation."""
     flaws = np.zeros(shape, dtype=np.float32)
     for _ in range(rng.poisson(density * flaws.size / _VOXELS_EACH[2 + in_3d])):
-        middle, reach = rng.uniform(0, np.subtract(shape, 1)), (_REACH * in_3d, _REACH, _REACH)
+        middle = rng.uniform(0, np.subtract(shape, 1))
+        reach = (_REACH * in_3d, _REACH, _REACH)
         region = tuple(
             slice(max(0, round(at) - far), min(side, round(at) + far + 1))
             for at, far, side in zip(middle, reach, shape, strict=True)

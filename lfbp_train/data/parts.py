@@ -23,7 +23,9 @@ class _Part:
     """A body, and ways to put detail into it. Nothing takes more away than is there, so no voxel is negative."""
 
     def __init__(self, region: Region, rng: Generator) -> None:
-        self._region, self._rng, self._voxel = region, rng, region.voxel
+        self._region = region
+        self._rng = rng
+        self._voxel = region.voxel
         self._turn = rng.uniform(0, np.pi)
         self._density = log_uniform(rng, 0.1, 1)
         body = draw_body(region, rng)
@@ -62,9 +64,12 @@ class _Part:
         outside: bool = False,
     ) -> Shape | None:
         """Add a shape if it lies in the body. With `outside`, it may also lie above or below a plate."""
-        center, sizes, region = center.copy(), np.array(halves, dtype=np.float64), self._region
+        center = center.copy()
+        sizes = np.array(halves, dtype=np.float64)
+        region = self._region
         if region.extruded:
-            center[2], sizes[2] = self.body.center[2], 0.99 * self.body.axes[2, 2]
+            center[2] = self.body.center[2]
+            sizes[2] = 0.99 * self.body.axes[2, 2]
         turn = self._rng.uniform(0, np.pi) if turn is None else turn
         shape = probe = upright(form, center, sizes, value, turn)
         if outside and region.plate:
@@ -91,7 +96,8 @@ class _Part:
 
     def grains(self) -> None:
         """Add grains. They overlap, and so make a texture of many grey levels."""
-        size, contrast = self._voxel * log_uniform(self._rng, 1.5, 7), log_uniform(self._rng, 0.1, 1)
+        size = self._voxel * log_uniform(self._rng, 1.5, 7)
+        contrast = log_uniform(self._rng, 0.1, 1)
         for center in self._places(self._room(2 * size) * self._rng.uniform(0.3, 3)):
             halves = log_uniform(self._rng, size / 2.5, 1.5 * size) * self._rng.uniform(0.5, 1, 3)
             self._add(_FORMS[self._rng.integers(4)], center, halves, self._density * contrast * self._rng.random())
@@ -101,7 +107,8 @@ class _Part:
 
         On a plate they lie at one depth, and elsewhere they stand upright.
         """
-        half, value = self._voxel * log_uniform(self._rng, 0.3, 1.2), log_uniform(self._rng, 0.4, 3)
+        half = self._voxel * log_uniform(self._rng, 0.3, 1.2)
+        value = log_uniform(self._rng, 0.4, 3)
         width = self._voxel * log_uniform(self._rng, 0.8, 4)
         area = float((self._high - self._low)[:2].prod()) / (60 * width**2)
         for center in self._places(
@@ -114,7 +121,8 @@ class _Part:
     def tubes_and_beads(self) -> None:
         """Add dense, round shapes, which are often hollow."""
         form: Form = "cylinder" if self._rng.random() < 0.5 else "ellipsoid"
-        radius, value = self._voxel * log_uniform(self._rng, 1.5, 7), log_uniform(self._rng, 0.5, 3)
+        radius = self._voxel * log_uniform(self._rng, 1.5, 7)
+        value = log_uniform(self._rng, 0.5, 3)
         height = radius * (self._rng.uniform(1, 5) if form == "cylinder" else self._rng.uniform(0.6, 1))
         area = float((self._high - self._low)[:2].prod()) / (np.pi * radius**2)
         for center in self._places(area * log_uniform(self._rng, 0.01, 0.2), anywhere=True):

@@ -42,7 +42,8 @@ def is_stack(geometry: Geometry, options: Filter) -> bool:
 
 def region_of(geometry: Geometry, data: Data, options: Filter) -> Region:
     grid = geometry.volume
-    center, half_sizes = np.array(grid.center[::-1]), np.multiply(grid.shape, grid.voxel_size)[::-1] / 2
+    center = np.array(grid.center[::-1])
+    half_sizes = np.multiply(grid.shape, grid.voxel_size)[::-1] / 2
     # In ordinary CT an object may fill the view, however small the volume; weights trained on less would
     # suppress the rest of the detector. Passes learn truncated objects apart from those that fit.
     bounded = bool(options.unrolled) or data.phantom in DISC_PHANTOMS or not trace_orbit(geometry).ordinary
@@ -51,7 +52,8 @@ def region_of(geometry: Geometry, data: Data, options: Filter) -> Region:
         reach = np.maximum(axis, geometry.detector_shape[1] - 1 - axis) * pitch_at_origin(geometry)[:, 1]
         if geometry.beam == "cone":
             reach /= np.hypot(1, reach / np.linalg.norm(geometry.vectors[:, :3] - view_origins(geometry), axis=1))
-        center[:2], half_sizes[:2] = 0, reach.min()
+        center[:2] = 0
+        half_sizes[:2] = reach.min()
     if data.specimen.radius:
         radius = data.specimen.radius
         half_sizes[:2] = np.minimum(half_sizes[:2], radius) if bounded else radius
@@ -87,7 +89,8 @@ def circles(region: Region, options: Circles, layered: bool, rng: Generator) -> 
             radius = min(rng.uniform(*options.radius) * 2, 1) * region.half_sizes[:2].min()
             for _ in range(_TRIES):
                 offset = rng.uniform(-1, 1, 3) * (region.half_sizes - (radius, radius, half_height))
-                offset[2], height = layer * region.half_sizes[2], half_height
+                offset[2] = layer * region.half_sizes[2]
+                height = half_height
                 if not (layered or region.extruded):
                     offset[2], height = _depths(region, half_height, rng)
                 if occupied.claim(offset, radius, height):
@@ -104,7 +107,8 @@ def _depths(region: Region, half_height: float, rng: Generator) -> tuple[float, 
     middle = rng.uniform(-1, 1) * (limit + half_height * (0.7 if region.bounded else 0))
     low, high = middle - half_height, middle + half_height
     if region.bounded:
-        low, high = max(low, -limit), min(high, limit)
+        low = max(low, -limit)
+        high = min(high, limit)
     return (low + high) / 2, (high - low) / 2
 
 
@@ -155,7 +159,8 @@ def _feature(region: Region, largest: float, rng: Generator) -> Shape:
 
 def mixed(region: Region, rng: Generator) -> list[Shape]:
     """A solid body with voids and inclusions, a hollow one with parts inside, or loose parts. Never negative."""
-    body, style = draw_body(region, rng), rng.choice(["solid", "hollow", "loose"], p=[0.4, 0.25, 0.35])
+    body = draw_body(region, rng)
+    style = rng.choice(["solid", "hollow", "loose"], p=[0.4, 0.25, 0.35])
     shapes = {"solid": [body], "hollow": [body, _cavity(body, region, rng)], "loose": []}[style]
     if style == "loose":
         bounds = region.half_sizes * (1, 1, 1.001 if region.bounded and not region.extruded else 1e6)

@@ -69,11 +69,9 @@ def subset_pairs(
 
 def reference_pairs(reference: dict[str, Any], fast: Geometry) -> list[Callable[[], Pair]]:
     try:
-        path, options, views = (
-            Path(reference["scan"]),
-            ScanOptions(**reference["options"]),
-            reference["views"],
-        )
+        path = Path(reference["scan"])
+        options = ScanOptions(**reference["options"])
+        views = reference["views"]
     except (KeyError, TypeError) as error:
         raise LfbpError(
             "data.reference is written by `lfbp train --reference SCAN`. Use that flag instead."

@@ -27,7 +27,8 @@ def write_pairs(
     """The objects are drawn apart from those that the same recipe trains on, so they can test its model."""
     if not recipe.data.simulated:
         raise LfbpError("The recipe names data of its own, so there is nothing to simulate.")
-    dataset, count = Dataset(recipe, geometry), count or recipe.data.samples
+    dataset = Dataset(recipe, geometry)
+    count = count or recipe.data.samples
     check_space(output, 4 * count * int(np.prod(geometry.projection_shape) + np.prod(geometry.volume.shape)))
     with staged(output, overwrite, _LAYOUT, inputs) as folder, progress("Simulating", count) as advance:
         for index in range(count):

@@ -13,7 +13,10 @@ from lfbp_core.truncation.padding import padded_grid
 from lfbp_train.data.phantoms import Region
 from lfbp_train.recipes.schema import Recipe
 
-_FITS, _WIDE, _TALL, _BOTH = Truncation(), Truncation(lateral=True), Truncation(axial=True), Truncation(True, True)
+_FITS = Truncation()
+_WIDE = Truncation(lateral=True)
+_TALL = Truncation(axial=True)
+_BOTH = Truncation(True, True)
 _WIDER = (1.2, 2.2)  # times the volume, in ordinary CT
 _TALLER = 2.5
 _CLEAR_OF_SOURCE = 0.6  # of its distance

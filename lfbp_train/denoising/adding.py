@@ -60,7 +60,8 @@ def _budget() -> int:
 def _as_model(run: Run, backend: str) -> Iterator[tuple[MethodChoice, Path]]:
     """The run as it stands, in the runtime, and a scratch folder."""
     with hidden_folder(run.folder / "model") as hidden:
-        (folder := hidden / run.folder.resolve().name).mkdir()
+        folder = hidden / run.folder.resolve().name
+        (folder).mkdir()
         write_model(run, folder, verified=False)
         yield MethodChoice(MethodOptions(model=str(folder), backend=backend)), hidden
 
@@ -73,9 +74,12 @@ def _opened(plan: TrainingPlan, run: Run) -> closing[PreparedScan]:
 
 def add_denoiser(plan: TrainingPlan, backend: str, run: Run, trainer: Trainer, device: torch.device) -> Run:
     """With no passes, it learns from the scan that `--like` names. Otherwise it learns from pairs."""
-    recipe, proxy = run.recipe, trainer.network.geometry
-    has_passes, effort = bool(recipe.filter.passes), recipe.training.steps / USUAL_STEPS
-    from_scan, rng = plan.like and not has_passes, generator(recipe.training.seed, "patches", 0)
+    recipe = run.recipe
+    proxy = trainer.network.geometry
+    has_passes = bool(recipe.filter.passes)
+    effort = recipe.training.steps / USUAL_STEPS
+    from_scan = plan.like and not has_passes
+    rng = generator(recipe.training.seed, "patches", 0)
     depth = (run.geometry if from_scan else proxy).volume.shape[0]
     in_3d = depth >= LEAST_DEPTH
     with torch.random.fork_rng([]):
@@ -116,7 +120,8 @@ def qualify_run(plan: TrainingPlan, backend: str, run: Run) -> dict[str, Any]:
     output = run.folder / QUALIFICATION
     with noting_findings() as warnings, _as_model(run, backend) as (choice, scratch), _opened(plan, run) as scan:
         try:
-            check_qualifiable(reconstruction := Reconstruction(scan, choice))
+            reconstruction = Reconstruction(scan, choice)
+            check_qualifiable(reconstruction)
             excerpt = Excerpt(scan, choice, tested_box(reconstruction), _budget(), scratch)
             with staged(output, True, REPORT_LAYOUT) as folder:
                 results = write_study(reconstruction, excerpt, folder, warnings, fewer_views=False)

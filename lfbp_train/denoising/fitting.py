@@ -42,14 +42,16 @@ def _grey_filter(side: int) -> torch.Tensor:
 
 def _loss(network: Denoiser, batch: torch.Tensor) -> torch.Tensor:
     """The weighted MSE of what the floor would let the network correct."""
-    context, slow = network.tiling.context, _grey_filter(batch.shape[-1]).to(batch.device)
+    context = network.tiling.context
+    slow = _grey_filter(batch.shape[-1]).to(batch.device)
     errors, weights = batch[:, -2:, context : -context or None].unbind(1)
     left = network(batch[:, :-2]) - errors
     return ((left - slow.T @ left @ slow).square() * weights).mean()
 
 
 def fit(network: Denoiser, examples: Examples, shape: tuple[int, int, int], steps: int, rng: Generator) -> None:
-    optimiser, device = Muon(network), network.last.weight.device
+    optimiser = Muon(network)
+    device = network.last.weight.device
     count = math.ceil(_BATCH_VOXELS[shape[0] > 1] / math.prod(shape[1:]) / (shape[0] - 2 * network.tiling.context))
     stages = [math.ceil(share * steps) for share in examples.stages]
     with progress("Training the denoiser", sum(stages)) as advance:
@@ -58,7 +60,8 @@ def fit(network: Denoiser, examples: Examples, shape: tuple[int, int, int], step
             for step in range(length):
                 batch = np.stack([examples.patch(shape, rng).turned(rng) for _ in range(count)])
                 network.zero_grad()
-                (loss := _loss(network, torch.from_numpy(batch).to(device, torch.float32))).backward()
+                loss = _loss(network, torch.from_numpy(batch).to(device, torch.float32))
+                (loss).backward()
                 if not math.isfinite(loss.item()):
                     raise LfbpError("The denoiser's training diverged. Try another training.seed.")
                 torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
@@ -78,7 +81,9 @@ def _floor(examples: Examples) -> tuple[FloorScale, ...]:
 
 def stored_step(network: Denoiser, examples: Examples, *, has_scale: bool) -> DenoiseStep:
     """has_scale: the examples have the attenuation of real parts, and not just any."""
-    names = ["relative_noise", "noise_grain", *["contrast"] * has_scale]
+    names = ["relative_noise", "noise_grain"]
+    if has_scale:
+        names.append("contrast")
     values = {name: [getattr(traits, name) for traits in examples.traits] for name in names}
     return DenoiseStep(
         tiling=network.tiling,

@@ -88,11 +88,9 @@ def _textured_scan(trainer: Trainer, geometry: Geometry, rng: Generator) -> tupl
 
 
 def _case(trainer: Trainer, method: Method, index: int, *, in_3d: bool) -> _Case:
-    data, geometry, rng = (
-        trainer.recipe.data,
-        method.geometry,
-        generator(trainer.recipe.training.seed, "denoiser", index),
-    )
+    data = trainer.recipe.data
+    geometry = method.geometry
+    rng = generator(trainer.recipe.training.seed, "denoiser", index)
     period = _SHAPES_EVERY[is_plate(geometry)]
     if data.simulated and index % period:
         views, truth = _textured_scan(trainer, geometry, rng)
@@ -107,10 +105,12 @@ def _case(trainer: Trainer, method: Method, index: int, *, in_3d: bool) -> _Case
     views = views + Projector(trainer.backend, geometry).forward((truth * flaws)[None])[0]
     views += log_uniform(rng, *_NOISES) * (add_noise(views, data, rng) - views)
     with quietly():
-        padded, state = method.padded_grid(views.__getitem__), State(views)
+        padded = method.padded_grid(views.__getitem__)
+        state = State(views)
         images = [method.apply(method.workspace(padded), state), state.first_image]
     channels = [np.array(each[:][padded.crop]) for each in images if each is not None]
-    keep_grey_values(errors := channels[0] - truth * (1 + flaws))
+    errors = channels[0] - truth * (1 + flaws)
+    keep_grey_values(errors)
     is_flaw = (np.abs(flaws) > LEAST_FLAW) & (truth > 0)
     return _Case(
         channels,
@@ -130,7 +130,8 @@ class PairExamples:
         if method.projects:
             at = next(at for at, step in enumerate(steps) if isinstance(step, FilteredBackprojection)) + 1
             steps[at:at] = [StoreImage(), KeepFirstImage()]
-        method, self._in_3d = replace(method, steps=steps), shape[0] > 1
+        method = replace(method, steps=steps)
+        self._in_3d = shape[0] > 1
         count = max(1, min(count, _MOST_VOXELS // math.prod(method.geometry.volume.shape)))
         with progress("Simulating scans", count) as advance:
 
@@ -162,7 +163,8 @@ class PairExamples:
         """There is only one stage."""
 
     def patch(self, shape: tuple[int, int, int], rng: Generator) -> Patch:
-        case, factor = self._cases[rng.integers(len(self._cases))], math.exp(rng.normal(0, _CONTRASTS))
+        case = self._cases[rng.integers(len(self._cases))]
+        factor = math.exp(rng.normal(0, _CONTRASTS))
         z, y, x = region_at(rng.integers(case.shape[1:]), shape, case.shape[1:])
         *channels, errors, weights = case[:, z, y, x]
         return Patch([each * factor for each in channels], errors * factor, weights / factor**2)

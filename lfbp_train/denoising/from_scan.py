@@ -33,7 +33,8 @@ from lfbp_train.data.textures import random_field
 from lfbp_train.denoising.examples import FLAW_WEIGHT, LEAST_FLAW, Patch, at_least, region_at
 from lfbp_train.network.denoisers import Denoiser
 
-_NOISE_VOXELS, _NOISE_DRAWS = 2**23, (2, 16)
+_NOISE_VOXELS = 2**23
+_NOISE_DRAWS = (2, 16)
 _BANK, _MOST_PLACES = 400, 2**18
 _IN_MATERIAL = 0.6  # the share of the patches that are centred there
 _RECORRUPTED = 0.4  # their share in the second stage
@@ -67,7 +68,8 @@ class ScanExamples:
     def __init__(self, excerpt: Excerpt, choice: MethodChoice, shape: tuple[int, int, int], rng: Generator) -> None:
         if excerpt.geometry.views < _LEAST_VIEWS:
             raise LfbpError(f"--denoise needs {_LEAST_VIEWS} views or more to tell the noise from the object.")
-        self._in_3d, image = shape[0] > 1, excerpt.image(choice)
+        self._in_3d = shape[0] > 1
+        image = excerpt.image(choice)
         with quietly():
             draws = int(np.clip(_NOISE_VOXELS / image.size, *_NOISE_DRAWS))
             noises = [excerpt.image(choice, _bootstrap_noise(excerpt, rng)) for _ in range(draws)]
@@ -77,7 +79,8 @@ class ScanExamples:
             raise LfbpError("The scan shows no material, or no noise, for --denoise to learn from.")
         self._places = _some_places(material), _some_places(measured_voxels(geometry))
         self._image, *self._noises = (at_least(each / np.float32(deviation), shape) for each in (image, *noises))
-        self._estimate, self._is_clean = self._smoothed(self._image, 2), False
+        self._estimate = self._smoothed(self._image, 2)
+        self._is_clean = False
         self._grey = float(np.median(self._estimate[tuple(self._places[0].T)]))
         # The gain is for the noise that the corrected views show, so that it holds for arrays in Python too.
         views = excerpt.noise().views
@@ -99,7 +102,8 @@ class ScanExamples:
     def begin(self, stage: int, network: Denoiser) -> None:
         if stage == 0:
             return
-        tiling, (depth, height, width) = network.tiling, self._image.shape
+        tiling = network.tiling
+        (depth, height, width) = self._image.shape
         ends = [(0, -side % stride) for side, stride in zip(self._image.shape, tiling.stride, strict=True)]
         ends[0] = (tiling.context, tiling.context + ends[0][1])
         level = np.float32(1.2)  # between the scan's own noise and that on which the network has been trained
@@ -107,12 +111,14 @@ class ScanExamples:
         tiles = padded.unfold(0, tiling.stride[0] + 2 * tiling.context, tiling.stride[0]).permute(0, 3, 1, 2)
         errors = torch.cat([network(tile[None, None])[0] for tile in tiles]).cpu().numpy()[:depth, :height, :width]
         keep_grey_values(errors)
-        self._estimate, self._is_clean = self._image - level * errors, True
+        self._estimate = self._image - level * errors
+        self._is_clean = True
 
     def patch(self, shape: tuple[int, int, int], rng: Generator) -> Patch:
         places = self._places[int(rng.random() > _IN_MATERIAL)]
         region = region_at(places[rng.integers(len(places))], shape, self._image.shape)
-        estimate, flaws = self._estimate[region], self._flaws[rng.integers(_BANK)][:, :: rng.choice([-1, 1])]
+        estimate = self._estimate[region]
+        flaws = self._flaws[rng.integers(_BANK)][:, :: rng.choice([-1, 1])]
         noise = self._noises[rng.integers(len(self._noises))][region] * float(rng.choice([-1, 1]))
         added = estimate * flaws
         weights = np.where(

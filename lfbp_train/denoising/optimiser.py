@@ -8,13 +8,15 @@ import torch
 from torch import Tensor, nn
 
 _MOMENTUM, _PACE = 0.9, 7.0  # the pace is the learning rate over Adam's
-_NEWTON_SCHULZ, _ITERATIONS = (3.4445, -4.775, 2.0315), 5
+_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)
+_ITERATIONS = 5
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonalised(matrix.T).T
-    (first, third, fifth), matrix = _NEWTON_SCHULZ, matrix / (matrix.norm() + 1e-12)
+    (first, third, fifth) = _NEWTON_SCHULZ
+    matrix = matrix / (matrix.norm() + 1e-12)
     for _ in range(_ITERATIONS):
         square = matrix @ matrix.T
         matrix = first * matrix + (third * square + fifth * square @ square) @ matrix

@@ -30,7 +30,8 @@ def tune_window(
     name: str, pairs: Sequence[tuple[Float32, Float32]], geometry: Geometry, backend: str | Backend = "auto"
 ) -> TunedWindow:
     """The cut-off and scale with the least MSE on some pairs of projections and volumes."""
-    trials, weights = [], classical_weights(geometry)
+    trials = []
+    weights = classical_weights(geometry)
 
     def error(log_cutoff: float) -> float:
         cutoff = float(np.exp(log_cutoff))
@@ -52,11 +53,14 @@ def tune_window(
 
 def best_factor(error: Callable[[float], float]) -> float:
     """The factor with the least error: by doubling or halving from 1, and then a parabola through three."""
-    at, middle = cache(lambda doublings: error(2.0**doublings)), 0
+    at = cache(lambda doublings: error(2.0**doublings))
+    middle = 0
     way = 1 if at(1) < at(0) else -1
     while abs(middle) < _MOST_DOUBLINGS and at(middle + way) < at(middle):
         middle += way
-    below, here, above = at(middle - 1), at(middle), at(middle + 1)
+    below = at(middle - 1)
+    here = at(middle)
+    above = at(middle + 1)
     bend = below - 2 * here + above
     return float(2.0 ** (middle + (np.clip((below - above) / (2 * bend), -0.5, 0.5) if bend > 0 else 0)))
 

@@ -95,7 +95,8 @@ def _tuning_count(geometry: Geometry) -> int:
 def _rivals(
     samples: Sequence[Sample], tuned_on: Geometry, geometry: Geometry, backend: str, iterations: int
 ) -> dict[str, Contender]:
-    pairs, count = [(sample.noisy, sample.volume) for sample in samples], len(samples)
+    pairs = [(sample.noisy, sample.volume) for sample in samples]
+    count = len(samples)
     hann = tune_window("hann", pairs, tuned_on, backend)
     windowed = partial(windowed_fbp, geometry, classical_weights(geometry), backend=backend)
     tuned = windowed("hann", cutoff=hann.cutoff)
@@ -209,7 +210,8 @@ def evaluate(
     contenders = {"learned": Contender("Learned", learned.run, linear=not (stored.passes or stored.denoiser))}
     contenders |= _rivals(tuning, tuned_on, actual, backend, iterations)
     learned.run(cases[0].noisy)  # so that no time includes compiling
-    scores, planes = {}, {"Truth": middle_planes(cases[0].volume, cases[0].volume)}
+    scores = {}
+    planes = {"Truth": middle_planes(cases[0].volume, cases[0].volume)}
     with progress("Scoring", len(contenders)) as advance:
         for name, contender in contenders.items():
             scores[name], planes[contender.label] = _score(contender, cases)

@@ -76,8 +76,10 @@ def filter_figure(summary: Mapping[str, Array]) -> Figure:
 
 
 def weights_figure(summary: Mapping[str, Array]) -> Figure:
-    weights, middle = summary["weights"], len(summary["weights"]) // 2
-    places, labels = np.arange(weights.shape[1]), ("column", "standard profile")
+    weights = summary["weights"]
+    middle = len(summary["weights"]) // 2
+    places = np.arange(weights.shape[1])
+    labels = ("column", "standard profile")
     return _curves("weight", places, weights[middle], summary["profile"][middle], labels, weights, None)
 
 

@@ -60,7 +60,8 @@ def _error(padded: PaddedGrid, residual: Float32) -> float:
 
 
 def _errors(model: LoadedModel, scan: Acquisition, backend: str) -> dict[str, float] | None:
-    whole, part = scan.geometry, _middle_part(scan.geometry)
+    whole = scan.geometry
+    part = _middle_part(scan.geometry)
     truncation = truncation_of(part, scan.read, whole.volume)
     working = padded_grid(part, truncation, whole.volume).geometry
     needed, rows = views_needed(working), rows_needed(working)
@@ -89,7 +90,8 @@ def _errors(model: LoadedModel, scan: Acquisition, backend: str) -> dict[str, fl
     methods: dict[str, Method] = {"the model": learned, _RIVALS["tv"]: tv}
     for name in ("ram-lak", "hann"):
         methods[f"the {name} filter"] = windowed_fbp(given.geometry, weights, name, cutoff=1.0, backend=backend)
-    projector, errors = Projector(tv.backend, tested.geometry), []
+    projector = Projector(tv.backend, tested.geometry)
+    errors = []
     for step, (name, method) in enumerate(methods.items(), 1):
         log.info("Check %d of %d: reconstructing with %s.", step, len(methods), name)
         image = method.run_on(given if method.projects else PaddedGrid(given.geometry), measured)

@@ -44,7 +44,8 @@ class Builder:
         names = []
         for value in inputs:
             if not isinstance(value, str):
-                array, value = np.asarray(value), f"constant_{len(self.constants)}"
+                array = np.asarray(value)
+                value = f"constant_{len(self.constants)}"
                 self.constants[value] = np.asarray(
                     array, np.float32 if array.dtype.kind == "f" else np.int64, order="C"
                 )

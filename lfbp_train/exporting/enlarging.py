@@ -44,7 +44,8 @@ def _enlarge_stage(small: LearnedFilter, large: LearnedFilter, path: float, ray_
 
 @torch.no_grad()
 def enlarge(small: Network, geometry: Geometry, reduction: Reduction) -> Network:
-    large, grid = Network(geometry, small.options), small.geometry.volume
+    large = Network(geometry, small.options)
+    grid = small.geometry.volume
     ray_voxels = grid.shape[0] if is_plate(geometry) else max(grid.shape[1:])
     for stages in zip(small.stages, large.stages, strict=True):
         _enlarge_stage(*stages, reduction.path, ray_voxels)

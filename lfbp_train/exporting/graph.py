@@ -53,7 +53,8 @@ class _Transform:
             unique, which = np.unique(
                 padded_sources(count, padded).reshape(blocks, block), axis=0, return_inverse=True
             )
-            self.sources, self.analysis = unique.ravel(), across @ np.eye(len(unique))[which.ravel()]
+            self.sources = unique.ravel()
+            self.analysis = across @ np.eye(len(unique))[which.ravel()]
 
     def spread(self, add: Builder, lines: str) -> str:
         """The first half of the forward transform."""
@@ -79,7 +80,8 @@ class _Transform:
 
 
 def _filter_rows(add: Builder, views: str, baked: BakedFilter) -> str:
-    (rows, columns), padded = baked.view_shape, baked.padded[1]
+    (rows, columns) = baked.view_shape
+    padded = baked.padded[1]
     shared = len(baked.response) == 1
     along = _Transform(columns, padded, baked.padding, folded=shared)
     gains = baked.response[:, 0, np.tile(np.minimum(along.frequencies, padded - along.frequencies), 2)]
@@ -105,8 +107,10 @@ def _filter_planes(add: Builder, views: str, baked: BakedFilter) -> str:
     spectrum = along.forward(add, add("Transpose", spectrum, perm=[0, 2, 1]))
     spectrum = add("Reshape", spectrum, [0, along.groups, 2, -1])
 
-    row, column = np.tile(down.frequencies, 2).ravel(), along.frequencies.reshape(-1, 1)
-    row, column = np.where(2 * column > width, -row % height, row), np.minimum(column, width - column)
+    row = np.tile(down.frequencies, 2).ravel()
+    column = along.frequencies.reshape(-1, 1)
+    row = np.where(2 * column > width, -row % height, row)
+    column = np.minimum(column, width - column)
     responses = baked.response.reshape(len(baked.response), -1)
     plus, minus = (
         np.take(responses, (sign * row % height * (width // 2 + 1) + column).reshape(along.groups, 1, -1), axis=1)

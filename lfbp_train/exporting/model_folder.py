@@ -35,7 +35,9 @@ _RUN_PIXELS, _CHECKED_PIXELS = 2**20, 2**25
 @torch.no_grad()
 def _verify(stage: LearnedFilter, path: Path, views: int, *, shared: bool) -> float:
     """Run noise, which has all frequencies, through torch and onnxruntime: every view, or some of a large scan."""
-    graph, rng, pixels = Graph(path, stage.view_shape, "cpu"), np.random.default_rng(0), math.prod(stage.view_shape)
+    graph = Graph(path, stage.view_shape, "cpu")
+    rng = np.random.default_rng(0)
+    pixels = math.prod(stage.view_shape)
     every = ceil_div(views * pixels, _CHECKED_PIXELS) if shared else 1
     errors, peaks = [], [1e-30]
     for run, filtered in islice(stage.by_runs(max(1, _RUN_PIXELS // pixels)), 0, None, every):
@@ -79,7 +81,8 @@ def write_model(run: Run, folder: Path, *, verified: bool) -> float:
     losses = run.restore(network)
     if isinstance(reduction := run.recipe.training.reduction, Reduction):
         network = enlarge(network, run.geometry, reduction)
-    difference, shared = 0.0, network.options.sharing == "shared"
+    difference = 0.0
+    shared = network.options.sharing == "shared"
     for name, stage in network.by_graph.items():
         baked = stage.bake()
         write_graph(baked, folder / name)
@@ -89,7 +92,9 @@ def write_model(run: Run, folder: Path, *, verified: bool) -> float:
         if verified:
             difference = max(difference, _verify(stage, folder / name, run.geometry.views, shared=shared))
     if run.denoiser:
-        write_denoiser(denoiser := run.restore_denoiser(), path := folder / run.denoiser.graph)
+        denoiser = run.restore_denoiser()
+        path = folder / run.denoiser.graph
+        write_denoiser(denoiser, path)
         difference = max(difference, verify_denoiser(denoiser, run.denoiser, path) if verified else 0)
     later = [step.model_dump(mode="json") for step in (run.rounds, run.denoiser) if step]
     versions = {name: version(name) for name in ("lfbp", "numpy", "onnx", "torch")}

@@ -43,7 +43,8 @@ def backproject(
 
     margins: the columns by which the views are wider than the detector.
     """
-    grid, every = grid or geometry.volume, np.arange(geometry.views)
+    grid = grid or geometry.volume
+    every = np.arange(geometry.views)
     backprojector = weighted_backprojector(backend, geometry, grid, margins)
 
     def forward(views: Float32) -> Float32:
@@ -67,7 +68,8 @@ class _Convolution(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, views: Tensor, response: Tensor, axes: tuple[int, ...]) -> Tensor:
         spectrum = torch.fft.rfftn(views, dim=axes)
-        context.axes, context.lengths = axes, [views.shape[axis] for axis in axes]
+        context.axes = axes
+        context.lengths = [views.shape[axis] for axis in axes]
         context.save_for_backward(spectrum, response)
         result: Tensor = torch.fft.irfftn(spectrum * response, context.lengths, axes)
         return result
@@ -96,10 +98,8 @@ class _Roughness(torch.autograd.Function):
         gradient = torch.zeros_like(values)
         for axis, scale in zip((-2, -1), scales, strict=True):
             if (count := values.shape[axis] - 1) > 0:
-                steps, weight = (
-                    torch.diff(values, dim=axis),
-                    scale**2 / (values.numel() / (count + 1) * count),
-                )
+                steps = torch.diff(values, dim=axis)
+                weight = scale**2 / (values.numel() / (count + 1) * count)
                 gradient.narrow(axis, 1, count).add_(steps, alpha=2 * weight)
                 gradient.narrow(axis, 0, count).sub_(steps, alpha=2 * weight)
         context.save_for_backward(gradient)

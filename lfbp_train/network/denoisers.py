@@ -47,7 +47,8 @@ class FastDenoiser(nn.Module):
     def __init__(self, *, in_3d: bool) -> None:
         super().__init__()
         slices, context, width = (_SLICES, _CONTEXT, _SLAB_WIDTH) if in_3d else (1, 0, _FLAT_WIDTH)
-        self.tiling, given = Tiling(stride=(slices, 4, 4), reach=(0, 20, 20), context=context), slices + 2 * context
+        self.tiling = Tiling(stride=(slices, 4, 4), reach=(0, 20, 20), context=context)
+        given = slices + 2 * context
         self.pad = nn.ReplicationPad2d(1)
         self.encode = nn.Sequential(
             ZeroSumConv(given, width, 4, 2), nn.ReLU(), nn.Conv2d(width, width, 3, padding=1), nn.ReLU()
@@ -87,7 +88,8 @@ class DeepDenoiser(nn.Module):
 
     def __init__(self, *, in_3d: bool) -> None:
         super().__init__()
-        width, depth = _DEEP_WIDTH * (1 if in_3d else 2), 1 + in_3d
+        width = _DEEP_WIDTH * (1 if in_3d else 2)
+        depth = 1 + in_3d
         self.tiling = Tiling(stride=(depth, 4, 4), reach=(10 * in_3d, 20, 20))
 
         def convolve(given: int, made: int) -> nn.Sequential:

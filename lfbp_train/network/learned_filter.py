@@ -58,7 +58,8 @@ class _Surface(nn.Module):
         super().__init__()
         self.register_buffer("down", down, persistent=False)
         self.register_buffer("across", across, persistent=False)
-        knots, grid = (down.shape[1], across.shape[1]), (len(down), len(across))
+        knots = (down.shape[1], across.shape[1])
+        grid = (len(down), len(across))
         parts = {"coarse": ((1, *knots), 1.0)}
         if detailed:
             parts["fine"] = ((1, *grid), 0.1)
@@ -90,7 +91,8 @@ def _padded_shape(shape: tuple[int, int], dimensions: int, padding: Padding, cor
 
 
 def filter_dimensions(classical: ClassicalWeights, options: Filter) -> int:
-    geometry, oblique = classical.geometry, classical.ramp_directions is not None
+    geometry = classical.geometry
+    oblique = classical.ramp_directions is not None
     if options.dimensions == 1 and oblique:
         raise LfbpError(
             "filter.dimensions cannot be 1 here, as the source does not move along the detector's rows."
@@ -190,10 +192,12 @@ class LearnedFilter(nn.Module):
         penalties = [torch.zeros(()), torch.zeros(())]
         for index in range(count):
             run = slice(index * size, min((index + 1) * size, self._views))
-            surface, change = next(surfaces), next(changes) if changes else None
+            surface = next(surfaces)
+            change = next(changes) if changes else None
             if index == 0 or len(self.start) > 1 or "coarse_by_view" in self.filter.parts:
                 half = (self.start[run] if len(self.start) > 1 else self.start) + self.stride * surface
-                response, penalties[0] = self._symmetric(half), roughness(half, self.padded)
+                response = self._symmetric(half)
+                penalties[0] = roughness(half, self.padded)
             if index == 0 or len(self.profile) > 1 or "coarse_by_view" in self.filter.parts:
                 weights = self.profile[run] if len(self.profile) > 1 else self.profile
                 if change is not None:

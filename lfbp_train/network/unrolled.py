@@ -31,7 +31,8 @@ class Network(nn.Module):
 
     def __init__(self, geometry: Geometry, options: Filter) -> None:
         super().__init__()
-        self.geometry, self.options = geometry, options
+        self.geometry = geometry
+        self.options = options
         self.classical = classical_weights(geometry)
         self.stages = [
             LearnedFilter(self.classical, options, correcting=index > 0) for index in range(options.unrolled + 1)
@@ -58,7 +59,8 @@ class Network(nn.Module):
 
     def run(self, operators: "OnOneBatch") -> tuple[list[Tensor], Tensor]:
         """The same, for objects that may be truncated. A stage is a filter, and the steps up to the next one."""
-        stages, volume = list[Tensor](), operators.filtered_backprojection(FILTER_GRAPH)
+        stages = list[Tensor]()
+        volume = operators.filtered_backprojection(FILTER_GRAPH)
         for step in self.steps()[1:]:
             if isinstance(step, CorrectionPass):
                 ahead = volume + step.momentum * (volume - stages[-1] if stages else volume)
@@ -81,7 +83,8 @@ class TrainingGrid:
     """A padded grid, with what training needs of it in every step."""
 
     def __init__(self, padded: PaddedGrid, backend: Backend, device: torch.device) -> None:
-        self.padded, self.backend = padded, backend
+        self.padded = padded
+        self.backend = backend
         self.mask = torch.from_numpy(padded.mask.stacked()).to(device) if padded.mask else None
 
     @cached_property

@@ -48,13 +48,16 @@ def _shortened(geometry: Geometry) -> Geometry:
     """The middle stretch of a helix, or the middle one of stacked circles. Any other scan stays as it is."""
     if (travel := travel_of(geometry)) is None:
         return geometry
-    grid, level = geometry.volume, float(np.median(travel.middles))
+    grid = geometry.volume
+    level = float(np.median(travel.middles))
     depth = min(grid.shape[0], max(1, round(travel.view_height / grid.voxel_size[0])))
     grid = VolumeGrid((depth, *grid.shape[1:]), grid.voxel_size, (level, *grid.center[1:]))
     if not travel.parts:
-        return (short := geometry.with_volume(grid)).select_views(views_needed(short))
+        short = geometry.with_volume(grid)
+        return (short).select_views(views_needed(short))
     part = travel.parts[len(travel.parts) // 2]
-    vectors, drop = geometry.vectors[part], travel.levels[part].mean()
+    vectors = geometry.vectors[part]
+    drop = travel.levels[part].mean()
     vectors[:, [2, 5] if geometry.beam == "cone" else [5]] -= drop
     grid = replace(grid, center=(travel.middles[part].mean() - drop, *grid.center[1:]))
     return Geometry(geometry.beam, vectors, geometry.detector_shape, grid)
@@ -143,7 +146,8 @@ def with_reduction_decided(recipe: Recipe, geometry: Geometry, uncropped: Geomet
 def _turned_views(geometry: Geometry, count: int) -> Float64:
     """`count` turned copies of one view, spread over the orbit as the scan's own are."""
     orbit = trace_orbit(geometry)
-    first, azimuths = orbit.azimuths.argmin(), np.sort(orbit.azimuths)
+    first = orbit.azimuths.argmin()
+    azimuths = np.sort(orbit.azimuths)
     turns = np.linspace(0, TURN, count, endpoint=False)
     rises = np.zeros(count)
     if travel := travel_of(geometry):
@@ -156,11 +160,9 @@ def _turned_views(geometry: Geometry, count: int) -> Float64:
             np.interp(np.linspace(edge, geometry.views - 1 - edge, count), np.arange(geometry.views), azimuths)
             - azimuths[0]
         )
-    vectors, cos, sin = (
-        geometry.vectors[first].reshape(4, 3),
-        np.cos(turns)[:, None, None],
-        np.sin(turns)[:, None, None],
-    )
+    vectors = geometry.vectors[first].reshape(4, 3)
+    cos = np.cos(turns)[:, None, None]
+    sin = np.sin(turns)[:, None, None]
     along = np.outer(vectors @ orbit.axis, orbit.axis)
     turned = np.asarray(along + cos * (vectors - along) + sin * np.cross(orbit.axis, vectors)).reshape(count, 12)
     turned[:, [2, 5] if geometry.beam == "cone" else [5]] += rises[:, None]
@@ -195,7 +197,8 @@ def _proxy_data(data: Data, reduction: Reduction) -> Data:
         spectrum = tuple(level + math.log(reduction.path) for level in data.specimen.spectrum)
         changes["specimen"] = data.specimen.model_copy(update={"spectrum": spectrum})
     # Discs are sized as shares of the width. A plate's proxy is a small window, so it has fewer and larger ones.
-    window, discs = reduction.width / reduction.path, data.circles
+    window = reduction.width / reduction.path
+    discs = data.circles
     changes["circles"] = discs.model_copy(
         update={
             "radius": tuple(min(share * window, max(share, _LARGEST_DISC)) for share in discs.radius),

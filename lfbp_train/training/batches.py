@@ -37,7 +37,10 @@ class Batches:
     """`power` is the mean square of the true volumes, and `batch` the number of pairs in a step."""
 
     def __init__(self, recipe: Recipe, network: Network, backend: Backend, device: torch.device) -> None:
-        self._recipe, self.network, self._backend, self._device = recipe, network, backend, device
+        self._recipe = recipe
+        self.network = network
+        self._backend = backend
+        self._device = device
         geometry = network.geometry
         self.dataset = Dataset(recipe, geometry)
         # In ordinary CT, scoring voxels outside the field of view would bias the grey values inside it.
@@ -69,7 +72,8 @@ class Batches:
                 powers.append(np.square(self.dataset.pair("training", index)[1]).mean())
                 times.append(time.perf_counter() - start)
                 advance(1)
-        self.power, self.seconds_a_pair = float(np.mean(powers)), float(np.median(times))
+        self.power = float(np.mean(powers))
+        self.seconds_a_pair = float(np.median(times))
         if not self.power > 0:
             raise LfbpError("The training volumes are empty. Check the volume's size and centre.")
 
@@ -116,7 +120,8 @@ class Batches:
 
         Each pair comes once an epoch, and those of a batch share their truncation and so their grid.
         """
-        seed, count = self._recipe.training.seed, self.dataset.count("training")
+        seed = self._recipe.training.seed
+        count = self.dataset.count("training")
 
         def pair_at(place: int) -> int:
             return int(generator(seed, "order", place // count).permutation(count)[place % count])
@@ -160,10 +165,8 @@ class Batches:
 
     def for_validation(self, index: int) -> tuple[OnOneBatch, Float32]:
         """One pair, and its true volume."""
-        sample, working = (
-            self.dataset.sample("validation", index),
-            self._working(self.dataset.truncation(index, "validation")),
-        )
+        sample = self.dataset.sample("validation", index)
+        working = self._working(self.dataset.truncation(index, "validation"))
         return self._operators(working, [start_from(working.padded, self._backend, sample.noisy)]), sample.volume
 
     def seconds_a_step(self) -> float:

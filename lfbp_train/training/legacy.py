@@ -64,7 +64,8 @@ def _is_of_format_1(stored: Recipe) -> bool:
 
 def is_same_recipe(stored: Recipe, planned: Recipe) -> bool:
     if _is_of_format_1(stored):
-        stored, planned = _without_measurements(stored), _without_measurements(_as_first_released(planned))
+        stored = _without_measurements(stored)
+        planned = _without_measurements(_as_first_released(planned))
     same_choices = _without_measurements(stored).stored() == _without_measurements(planned).stored()
     return same_choices and _about_equal(stored.stored(), planned.stored())
 

@@ -108,9 +108,13 @@ def _read_recipe(recipe: RecipeSource) -> tuple[dict[str, Any], str, Path | None
     if isinstance(recipe, Geometry):
         return {"geometry": recipe}, "The recipe", None
     if recipe is None or isinstance(recipe, Mapping):
-        content, source, folder = lower_keys(dict(recipe or {})), "The recipe", None
+        content = lower_keys(dict(recipe or {}))
+        source = "The recipe"
+        folder = None
     else:
-        content, source, folder = read_yaml(Path(recipe)), str(recipe), Path(recipe).parent
+        content = read_yaml(Path(recipe))
+        source = str(recipe)
+        folder = Path(recipe).parent
     content = {"geometry": content} if "kind" in content else content
     return {key: value for key, value in content.items() if value is not None}, source, folder
 
@@ -158,7 +162,8 @@ def plan_training(
     if not parsed.data.simulated:
         raise LfbpError(f"{source} names its own training data, so it cannot go with --like or --reference.")
     if len(parts := parts_in(scan_path)) > 1:
-        inputs, scan_path = [*inputs, scan_path], parts[len(parts) // 2]
+        inputs = [*inputs, scan_path]
+        scan_path = parts[len(parts) // 2]
         log.info("This is a multi-scan, so the model learns from its middle part, %s.", scan_path.name)
     with closing(open_acquisition(scan_path, options, recipe=values, survey="small")) as scan:
         tell(scan.all_remarks)

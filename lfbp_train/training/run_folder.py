@@ -66,7 +66,8 @@ class Run:
             path.write_text(dump_yaml(keys), encoding="utf-8")
 
     def trains(self, recipe: Recipe, geometry: Geometry) -> bool:
-        ours, geometry = self.geometry, as_planned_then(geometry, self.geometry, self.recipe)
+        ours = self.geometry
+        geometry = as_planned_then(geometry, self.geometry, self.recipe)
         return (
             is_same_recipe(self.recipe, recipe)
             and (ours.beam, ours.projection_shape, ours.volume)

@@ -20,17 +20,21 @@ _VOLUME_COPIES, _EDGE_STEP_COPIES = 3, 10
 
 def training_geometry(geometry: Geometry, recipe: Recipe) -> Geometry:
     """`geometry`, or a few rows of a parallel stack, all of whose rows share one filter."""
-    rows, kept = geometry.detector_shape[0], LEAST_DEPTH if recipe.filter.passes == "auto" else _STACK_ROWS
+    rows = geometry.detector_shape[0]
+    kept = LEAST_DEPTH if recipe.filter.passes == "auto" else _STACK_ROWS
     if not recipe.data.simulated or rows <= kept or not is_stack(geometry, recipe.filter):
         return geometry
     part = reframe(geometry, rows=slice(rows // 2 - kept // 2, rows // 2 + kept // 2))
-    grid, pitch = geometry.volume, abs(geometry.vectors[0, 11])
-    shape, center = (kept, *grid.shape[1:]), (part.vectors[0, 5], *grid.center[1:])
+    grid = geometry.volume
+    pitch = abs(geometry.vectors[0, 11])
+    shape = (kept, *grid.shape[1:])
+    center = (part.vectors[0, 5], *grid.center[1:])
     return part.with_volume(type(grid)(shape, (pitch, *grid.voxel_size[1:]), center))
 
 
 def check_memory(geometry: Geometry, recipe: Recipe) -> None:
-    views, voxels = math.prod(geometry.projection_shape), math.prod(geometry.volume.shape)
+    views = math.prod(geometry.projection_shape)
+    voxels = math.prod(geometry.volume.shape)
     per_stage = _SCAN_COPIES[recipe.filter.sharing] * views + _VOLUME_COPIES * voxels
     edge_steps = recipe.filter.unrolled * recipe.filter.edge_prior
     needed = 4 * ((recipe.filter.unrolled + 1) * per_stage + edge_steps * _EDGE_STEP_COPIES * voxels)

@@ -90,7 +90,8 @@ def carry_out(
 
     `check` then tests it on its scan; if that is interrupted, the run still counts as finished.
     """
-    recipe, geometry = _decided(plan), plan.geometry
+    recipe = _decided(plan)
+    geometry = plan.geometry
     run = _resumable(folder, recipe, plan, overwrite)
     if run and run.validation is not None:
         log.info("The run %s has already finished.", folder)
@@ -98,13 +99,15 @@ def carry_out(
             _store_check(run, check)
         return folder
     if run:  # with the defaults and the weights of the release that began it
-        recipe, geometry = run.recipe, replace(run.geometry, origins=geometry.origins)
+        recipe = run.recipe
+        geometry = replace(run.geometry, origins=geometry.origins)
     if travel_of(geometry):
         check_travel(geometry)
     proxy_recipe, reduced = proxy(recipe, geometry)
     reduced = training_geometry(reduced, proxy_recipe)
     check_memory(reduced, proxy_recipe)
-    engine, place = choose_backend(backend, reduced, projecting=True, filtered=True), _device(device)
+    engine = choose_backend(backend, reduced, projecting=True, filtered=True)
+    place = _device(device)
     trainer = Trainer(proxy_recipe, reduced, engine, place)
     folder.resolve().parent.mkdir(parents=True, exist_ok=True)
     # Beside the folder, since --overwrite replaces the folder itself.

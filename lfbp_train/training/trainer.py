@@ -54,7 +54,8 @@ def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
 class Trainer:
     def __init__(self, recipe: Recipe, geometry: Geometry, backend: Backend, device: torch.device) -> None:
         torch.set_num_threads(thread_count())
-        self.recipe, self.backend = recipe, backend
+        self.recipe = recipe
+        self.backend = backend
         self.network = Network(geometry, recipe.filter).to(device)
         self.batches = Batches(recipe, self.network, backend, device)
         self.dataset, self.power = self.batches.dataset, self.batches.power
@@ -70,11 +71,13 @@ class Trainer:
         Trained with the rest, it would learn that phantoms have no faint detail, and leave erased flaws erased.
         """
         self.network.stages[-1].zero_grad()
-        corrected, (rough,) = operators.corrected(list(self.network.by_graph)[-1], start), operators.roughness
+        corrected = operators.corrected(list(self.network.by_graph)[-1], start)
+        (rough,) = operators.roughness
         (log_error(error_of(corrected), self.power) + self.recipe.filter.smoothness * rough).backward()
 
     def step(self) -> None:
-        options, step = self.recipe.training, len(self.losses)
+        options = self.recipe.training
+        step = len(self.losses)
         rng = generator(options.seed, "step", step)
         operators, error_of = self.batches.for_step(step, rng)
         volumes, rough = self.network.run(operators)
@@ -100,7 +103,8 @@ class Trainer:
 
     def _make_pairs(self) -> None:
         """Say how long training will take, and make the pairs that memory can keep."""
-        steps, count = self.recipe.training.steps - len(self.losses), self.dataset.count("training")
+        steps = self.recipe.training.steps - len(self.losses)
+        count = self.dataset.count("training")
         count = min(count, steps * self.batches.batch)
         seconds = steps * self.batches.seconds_a_step() + count * self.batches.seconds_a_pair
         if self.recipe.filter.passes == "auto":

@@ -23,8 +23,11 @@ class TrainingCase:
 
     @torch.no_grad()
     def __init__(self, sample: Sample, network: Network, backend: Backend) -> None:
-        geometry, read, device = network.geometry, sample.noisy.__getitem__, network.momenta.device
-        self._padded, self._backend = padded_grid(geometry, truncation_of(geometry, read)), backend
+        geometry = network.geometry
+        read = sample.noisy.__getitem__
+        device = network.momenta.device
+        self._padded = padded_grid(geometry, truncation_of(geometry, read))
+        self._backend = backend
         start = start_from(self._padded, backend, sample.noisy)
         inside, unexplained = (torch.from_numpy(views[None]).to(device) for views in start[:2])
         operators = OnOneBatch(network, TrainingGrid(self._padded, backend, device), inside, unexplained)
@@ -40,5 +43,6 @@ class TrainingCase:
         )
 
     def image(self, schedule: PrimalDual) -> Float32:
-        space, state = Workspace(self._padded, self._backend), State(self._inside, image=self._first)
+        space = Workspace(self._padded, self._backend)
+        state = State(self._inside, image=self._first)
         return iterate(space, state, schedule, self._scales)[:][self._padded.crop]

@@ -79,7 +79,9 @@ def tune_iterations(
     def case(index: int) -> TrainingCase:
         return TrainingCase(dataset.sample("training", index), network, backend)
 
-    schedule, cases, available = schedule_for(network.geometry), [case(0)], dataset.count("training")
+    schedule = schedule_for(network.geometry)
+    cases = [case(0)]
+    available = dataset.count("training")
     affordable = _WORK_A_STEP * recipe.training.steps / cases[0].work  # iterations, on any of the objects
     trials, few = len(schedule.free) + 2, min(_FEW_OBJECTS, available)  # runs of each object for one improvement
     count = min(affordable / sum(schedule.counts), _MOST_OBJECTS, available)

@@ -112,7 +112,8 @@ def schedule_for(geometry: Geometry) -> Schedule:
 
     Fewer passes than these can reach as low an MSE, but leave cracks fainter than total variation does.
     """
-    orbit, is_deep = trace_orbit(geometry), geometry.volume.shape[0] >= LEAST_DEPTH
+    orbit = trace_orbit(geometry)
+    is_deep = geometry.volume.shape[0] >= LEAST_DEPTH
     if not orbit.in_plane:
         return Schedule(_MISSING_CONE, (7, 14, 28), 2, is_deep)
     if orbit.misses_wedge:

@@ -29,12 +29,17 @@ class PlanarOperator:
     """
 
     def __init__(self, geometry: Geometry) -> None:
-        self._geometry, self._fan = geometry, geometry.beam == "cone"
-        grid, columns = geometry.volume, geometry.detector_shape[1]
+        self._geometry = geometry
+        self._fan = geometry.beam == "cone"
+        grid = geometry.volume
+        columns = geometry.detector_shape[1]
         # In voxels, about the volume's middle. In ASTRA's 2D code, row 0 has the largest y.
         source, middle, across = geometry.vectors.reshape(-1, 4, 3)[:, :3, :2].swapaxes(0, 1)
-        center, scale = np.array(grid.center[:0:-1]), np.array([1 / grid.voxel_size[2], -1 / grid.voxel_size[1]])
-        source, middle, across = (source - center * self._fan) * scale, (middle - center) * scale, across * scale
+        center = np.array(grid.center[:0:-1])
+        scale = np.array([1 / grid.voxel_size[2], -1 / grid.voxel_size[1]])
+        source = (source - center * self._fan) * scale
+        middle = (middle - center) * scale
+        across = across * scale
         shrink = 1 / geometry.magnification
         spacing = float((length(across) * shrink * geometry.corner_shadows[:, 2].max(axis=1)).max())
         self._fine = max(1, int(np.ceil(_RAYS_PER_VOXEL * spacing)))
@@ -74,7 +79,8 @@ class PlanarOperator:
     def add_backprojection(self, sinograms: Float32, images: Float32) -> None:
         for views, projector, nearness in self._runs():
             for sinogram, image in zip(sinograms, images, strict=True):
-                padded, part = np.pad(sinogram[views], ((0, 0), (1, 2))), np.zeros_like(image)
+                padded = np.pad(sinogram[views], ((0, 0), (1, 2)))
+                part = np.zeros_like(image)
                 rays = (
                     padded[:, self._left] * (1 - self._right_share) + padded[:, self._left + 1] * self._right_share
                 )

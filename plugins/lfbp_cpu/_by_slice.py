@@ -21,7 +21,8 @@ def slice_matrices(geometry: Geometry) -> Float64:
 
 
 def _backproject_few(sinograms: Float32, matrices: Float64, falloff: int, slices: Float32) -> None:
-    padded, matrices = np.pad(sinograms, [(0, 0), (0, 0), (MARGIN, MARGIN)]), np.ascontiguousarray(matrices)
+    padded = np.pad(sinograms, [(0, 0), (0, 0), (MARGIN, MARGIN)])
+    matrices = np.ascontiguousarray(matrices)
     parallel_map(
         lambda bands: backproject_bands(padded, matrices, falloff, slices, bands.start, bands.stop),
         shares(ceil_div(slices.shape[1], BAND), per_thread=2),
@@ -30,7 +31,8 @@ def _backproject_few(sinograms: Float32, matrices: Float64, falloff: int, slices
 
 def add_backprojection(sinograms: Sinograms, geometry: Geometry, volumes: Float32, falloff: int) -> None:
     """A sample weighs (L0 / L)^`falloff`, which is 0 for parallel rays."""
-    matrices, slices = slice_matrices(geometry), volumes.reshape(-1, *volumes.shape[2:])
+    matrices = slice_matrices(geometry)
+    slices = volumes.reshape(-1, *volumes.shape[2:])
     for levels in chunks(len(slices), MOST_SLICES):
         add = _by_stack.backproject if len(slices[levels]) >= _LEAST_STACK else _backproject_few
         for views in chunks(geometry.views, _VIEWS_AT_ONCE):
@@ -38,7 +40,8 @@ def add_backprojection(sinograms: Sinograms, geometry: Geometry, volumes: Float3
 
 
 def add_transpose(volumes: Float32, geometry: Geometry, sinograms: Sinograms, falloff: int) -> None:
-    matrices, slices = slice_matrices(geometry), writable(volumes).reshape(-1, *volumes.shape[2:])
+    matrices = slice_matrices(geometry)
+    slices = writable(volumes).reshape(-1, *volumes.shape[2:])
     columns = geometry.detector_shape[1]
 
     def add(views: slice) -> None:

@@ -24,14 +24,16 @@ class _Waves:
     """The plane waves of all views, for one grid of voxels."""
 
     def __init__(self, geometry: Geometry) -> None:
-        (_, height, width), columns = geometry.volume.shape, geometry.detector_shape[1]
+        (_, height, width) = geometry.volume.shape
+        columns = geometry.detector_shape[1]
         along_x, along_y, _, first = index_matrices(geometry)[:, 0].T
         shadows = geometry.corner_shadows[:, 0]
         # The waves repeat the view, and no voxel may see a repeat.
         self._period = fast_length(max(shadows.max() + 2, columns + 1 - shadows.min(), columns + 1))
         self._orders = np.arange(-int(_BAND * self._period), int(_BAND * self._period) + 1)
         frequencies = self._orders / self._period
-        radians, gains = (2 * np.pi * frequencies).astype(np.float32), np.sinc(frequencies).astype(np.float32) ** 2
+        radians = (2 * np.pi * frequencies).astype(np.float32)
+        gains = np.sinc(frequencies).astype(np.float32) ** 2
         self.points = [np.outer(along.astype(np.float32), radians).ravel() for along in (along_y, along_x)]
         self._factors = np.empty((geometry.views, len(frequencies)), dtype=np.complex64)
         middle = first + along_x * (width // 2) + along_y * (height // 2)  # the shadow of finufft's origin
@@ -39,7 +41,8 @@ class _Waves:
         def fill(views: slice) -> None:
             turns = np.outer(middle[views], frequencies)
             angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-            self._factors[views].real, self._factors[views].imag = gains * np.cos(angles), gains * np.sin(angles)
+            self._factors[views].real = gains * np.cos(angles)
+            self._factors[views].imag = gains * np.sin(angles)
 
         parallel_map(fill, chunks(geometry.views, _VIEWS_AT_ONCE))
 
@@ -73,9 +76,12 @@ class GriddingBackend(Backend):
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None:
         import finufft
 
-        rows, slices = slice_rows(geometry), volumes.reshape(-1, *volumes.shape[2:])
+        rows = slice_rows(geometry)
+        slices = volumes.reshape(-1, *volumes.shape[2:])
         assert rows is not None
-        sinograms, waves, pairs = Sinograms(filtered, rows), _Waves(geometry), chunks(len(slices), 2)
+        sinograms = Sinograms(filtered, rows)
+        waves = _Waves(geometry)
+        pairs = chunks(len(slices), 2)
 
         def add(share: slice) -> None:
             plan = finufft.Plan(1, slices.shape[1:], **_FINUFFT)

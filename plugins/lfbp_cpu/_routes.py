@@ -28,14 +28,19 @@ def _costs(division: Division, sectors: int, *, gridding: bool) -> dict[Way, flo
     """
     geometry, (du, dt, dv) = division.geometry, division.pitches
     (depth, height, width), (dz, dy, dx) = geometry.volume.shape, geometry.volume.voxel_size
-    views, area, rows = geometry.views, height * width, depth * dz / dv + 8
-    cells, pixels = views * area * dx * dy / (du * dt), views * geometry.detector_shape[1]
+    views = geometry.views
+    area = height * width
+    rows = depth * dz / dv + 8
+    cells = views * area * dx * dy / (du * dt)
+    pixels = views * geometry.detector_shape[1]
     stages = (0.035 * cells + 3.2 * pixels) * rows + sectors * area * (0.4 * depth + 3.6)
     costs: dict[Way, float] = {"volume": stages + 9e3 * views + 1.4e6}
     if slice_rows(geometry) is None:
-        upright, general = views * area * (0.21 * depth + 10), 0.32 * views * area * depth + 2.6 * pixels * rows
+        upright = views * area * (0.21 * depth + 10)
+        general = 0.32 * views * area * depth + 2.6 * pixels * rows
         return costs | {"exact": upright if depth >= 32 else general}
-    stack, few = 0.46 * views * area * ceil_div(depth, 8), 0.18 * views * area * depth
+    stack = 0.46 * views * area * ceil_div(depth, 8)
+    few = 0.18 * views * area * depth
     costs["exact"] = (stack + 3.2 * pixels * depth if depth >= 4 else few + 13 * pixels * depth) + 4e5
     if geometry.beam == "cone":  # only the kernels for slices can weight a fan by L0 / L, for its projector
         del costs["volume"]

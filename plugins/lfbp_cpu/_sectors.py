@@ -59,7 +59,9 @@ class Division:
 
     @np.errstate(all="ignore")  # for a geometry that is unsuited
     def __init__(self, geometry: Geometry, count: int | None = None) -> None:
-        self.geometry, sources, is_cone = geometry, geometry.vectors[:, :3], geometry.beam == "cone"
+        self.geometry = geometry
+        sources = geometry.vectors[:, :3]
+        is_cone = geometry.beam == "cone"
         self.row, self.column = np.median(_pixel_sizes(geometry), axis=0).tolist()
         self.level = float(np.median(sources[:, 2])) if is_cone else 0.0
         radius = np.median(length(sources[:, :2])) if is_cone else np.inf
@@ -70,7 +72,8 @@ class Division:
         self._reach = half_width * max(half_width / self.column, abs(self.axis_row), abs(rows - self.axis_row))
         needed = 2 * np.ceil(np.pi * np.sqrt(self._reach / (12 * _MOST_BLUR * radius)))
         self.count = count = count or max(_LEAST_SECTORS, int(np.fmin(needed, _MOST_SECTORS)))
-        self.span, ahead = 2 * np.pi / count, -sources[:, :2] if is_cone else sources[:, :2]
+        self.span = 2 * np.pi / count
+        ahead = -sources[:, :2] if is_cone else sources[:, :2]
         # The small turn keeps round angles off the borders. Opposite parallel views share a sector.
         turns = np.floor((np.arctan2(ahead[:, 1], ahead[:, 0]) + 1e-3) / self.span).astype(np.int64)
         self.numbers: Indices = turns % (count if is_cone else count // 2)
@@ -92,7 +95,8 @@ class Division:
     @np.errstate(all="ignore")
     def why_unsuited(self) -> str | None:
         """Why two stages would not be accurate, as the end of a sentence."""
-        geometry, (_, y, x) = self.geometry, self.geometry.volume.coordinates()
+        geometry = self.geometry
+        (_, y, x) = self.geometry.volume.coordinates()
         sources, _, across, down = np.split(geometry.vectors, 4, axis=1)
         furthest = float(np.hypot(np.abs(y).max(), np.abs(x).max()))
         rises = sources[:, 2] - self.level if geometry.beam == "cone" else sources[:, 2] / length(sources)
@@ -134,7 +138,8 @@ class Sectors:
         """The views, sorted by sector, in a multiple of `parts` runs of at most `most`. Few sectors are cut."""
         order = np.argsort(self.numbers, kind="stable")
         count = min(len(order), parts * ceil_div(len(order), parts * most))
-        cuts, borders = np.arange(1, count) * len(order) // count, np.flatnonzero(np.diff(self.numbers[order])) + 1
+        cuts = np.arange(1, count) * len(order) // count
+        borders = np.flatnonzero(np.diff(self.numbers[order])) + 1
         if len(borders) >= 2 * count > 2:
             moved = borders[np.abs(borders - cuts[:, None]).argmin(axis=1)]
             cuts = moved if np.diff(np.r_[0, moved, len(order)]).max() <= most else cuts
@@ -148,17 +153,22 @@ class Sectors:
 def lay_out(division: Division, lanes: int) -> Sectors:
     """A rectified view holds only what both the detector and the volume cover. `lanes` are the rows in a vector."""
     geometry, (du, dt, dv) = division.geometry, division.pitches
-    (depth, height, width), (rows, columns) = geometry.volume.shape, geometry.detector_shape
-    to_world, views = index_to_world(geometry), geometry.views
+    (depth, height, width) = geometry.volume.shape
+    (rows, columns) = geometry.detector_shape
+    to_world = index_to_world(geometry)
+    views = geometry.views
     across, behind = (division.axes @ to_world[:2][:, [0, 1, 3]]).transpose(1, 0, 2)
     frames = np.stack([across / du, behind / dt, behind * division.convergence + (0, 0, 1)], axis=1)
     # The grid's rows meet the detector's in the source's plane, so a slice there is not blurred along z.
     upwards = np.sign(np.median(geometry.vectors[:, 11]))
     base = division.level + upwards * division.row * (-round(division.axis_row, 6) % 1)
     on_plane = np.zeros((views, 4, 3))
-    on_plane[:, :2, 0], on_plane[:, 2], on_plane[:, 3, 2] = division.axes[:, 0] * du, (0, dv, base), 1
+    on_plane[:, :2, 0] = division.axes[:, 0] * du
+    on_plane[:, 2] = (0, dv, base)
+    on_plane[:, 3, 2] = 1
     homographies = geometry.matrices @ on_plane
-    slopes, excesses = division.slopes * dt / du, division.excesses * dt
+    slopes = division.slopes * dt / du
+    excesses = division.excesses * dt
 
     corners = np.array([(x, y, 1.0) for x, y in product((0, width - 1), (0, height - 1))]).T
     us, ts = _on_plane(frames, corners).transpose(1, 0, 2)
@@ -171,7 +181,9 @@ def lay_out(division: Division, lanes: int) -> Sectors:
     first = np.floor(firsts[division.numbers]) - BORDER
     count = max(0, int((stops[division.numbers] - first).max()) - BORDER) + 2 + 2 * BORDER
 
-    bottom, step, offset = (to_world[2, 3] - division.level) / dv, to_world[2, 2] / dv, (base - division.level) / dv
+    bottom = (to_world[2, 3] - division.level) / dv
+    step = to_world[2, 2] / dv
+    offset = (base - division.level) / dv
     levels = np.outer([bottom, bottom + step * (depth - 1)], 1 - division.convergence * dt * ts) - offset
     low = int(np.floor(max(levels.min() - 0.01, seen[:, 1].min())))
     low -= low % lanes  # the rows in a vector share a filter, so vectors must lie alike in any box

@@ -17,7 +17,8 @@ def tile_count(shape: tuple[int, ...], tile: Triple) -> int:
 
 def tile_shares(grid: VolumeGrid, tile: Triple, radius: float, per_thread: int) -> list[slice]:
     """Runs of the tiles that come within `radius` of the z axis, enough that no thread idles for long."""
-    (_, y, x), gaps = grid.coordinates(), []
+    (_, y, x) = grid.coordinates()
+    gaps = []
     for places, side in ((y, tile[1]), (x, tile[0])):
         gaps.append(np.minimum.reduceat(np.abs(places), np.arange(0, len(places), side)))
     wanted = np.tile((np.hypot(gaps[0][:, None], gaps[1]) <= radius).ravel(), ceil_div(grid.shape[0], tile[2]))
@@ -33,7 +34,9 @@ def tile_shares(grid: VolumeGrid, tile: Triple, radius: float, per_thread: int) 
 def tile_bounds(index: int, shape: tuple[int, ...], tile: Triple) -> tuple[Triple, Triple]:
     """The first voxel and the size of a tile."""
     across, down = runs_in(shape[2], tile[0]), runs_in(shape[1], tile[1])
-    x, y, z = index % across * tile[0], index // across % down * tile[1], index // (across * down) * tile[2]
+    x = index % across * tile[0]
+    y = index // across % down * tile[1]
+    z = index // (across * down) * tile[2]
     return (x, y, z), (min(tile[0], shape[2] - x), min(tile[1], shape[1] - y), min(tile[2], shape[0] - z))
 
 

@@ -69,6 +69,7 @@ def picture(plane: Array, window: tuple[float, float], least_width: int, descrip
     low, high = window
     grey = np.clip((plane - low) * (255 / max(high - low, 1e-30)), 0, 255).astype(np.uint8)
     zoom = ceil_div(least_width, plane.shape[1])
-    Image.fromarray(grey.repeat(zoom, 0).repeat(zoom, 1)).save(buffer := io.BytesIO(), format="PNG")
+    buffer = io.BytesIO()
+    Image.fromarray(grey.repeat(zoom, 0).repeat(zoom, 1)).save(buffer, format="PNG")
     source = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">'

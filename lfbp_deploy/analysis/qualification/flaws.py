@@ -45,7 +45,8 @@ KINDS = (
 
 def _filled(kind: Kind, size: float, grid: VolumeGrid, rng: Generator) -> Float32:
     """The share of each voxel (z, y, x) that a flaw fills. In a single slice, it runs straight through."""
-    sides, is_deep = np.divide(grid.voxel_size, grid.voxel_size[2]), grid.shape[0] > 2
+    sides = np.divide(grid.voxel_size, grid.voxel_size[2])
+    is_deep = grid.shape[0] > 2
     radius = (_CRACK_DIAMETER if kind.is_flat else size) / 2
     halves = np.minimum(np.ceil(radius / sides).astype(int) + _SURROUND, (np.array(grid.shape) - 1) // 2)
     counted = np.array([is_deep, True, True])

@@ -48,9 +48,11 @@ def read_flaws(flaws: Sequence[Flaw], flawed: Sequence[Float32], untouched: Floa
             patches = sliding_window_view(untouched, template.shape)[tuple(corners.T)]
             responses.append(patches.reshape(len(patches), -1) @ template.ravel())
         background = np.concatenate(responses)
-        middle, deviation = background.mean(), max(float(background.std()), 1e-30)
+        middle = background.mean()
+        deviation = max(float(background.std()), 1e-30)
         for at in members:
-            flaw, template = flaws[at], _template(flaws[at])
+            flaw = flaws[at]
+            template = _template(flaws[at])
             change = flawed[at] - untouched[flaw.region]
             contrast[at] = np.vdot(change, flaw.change) / np.vdot(flaw.change, flaw.change)
             detectability[at] = np.vdot(change, template) / deviation

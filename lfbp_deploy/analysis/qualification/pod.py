@@ -38,7 +38,8 @@ def _chance(log_odds: Array) -> Float64:
 def fit_pod(sizes: Array, hits: Array) -> Pod:
     """The curve for flaws of these sizes, of which those at `hits` were found."""
     levels, which = np.unique(np.log(sizes), return_inverse=True)
-    tried, found = np.bincount(which), np.bincount(which, hits)
+    tried = np.bincount(which)
+    found = np.bincount(which, hits)
     candidates = np.linspace(levels[0] - _BEYOND, levels[-1] + _BEYOND, _CANDIDATES)
     distances = levels - candidates[:, None]
     # For each candidate of a90, the log-likelihood is concave in the slope, so bisection finds its peak.
@@ -51,7 +52,8 @@ def fit_pod(sizes: Array, hits: Array) -> Pod:
         low, high = np.where(rises, slopes, low), np.where(rises, high, slopes)
     log_odds = _LOGIT_90 + low * distances
     profile = (found * log_odds - tried * np.logaddexp(0, log_odds)).sum(axis=1)
-    best, bound = int(profile.argmax()), np.flatnonzero(profile >= profile.max() - _DROP)[-1]
+    best = int(profile.argmax())
+    bound = np.flatnonzero(profile >= profile.max() - _DROP)[-1]
     a90, a90_95 = (
         math.exp(max(each, levels[0])) if each <= levels[-1] else None for each in candidates[[best, bound]]
     )

@@ -43,7 +43,8 @@ def _size(value: float | None, kind: dict[str, Any]) -> str:
 
 
 def _verdict(results: dict[str, Any]) -> str:
-    limits, passed = results["limits"], results["verdict"] == "pass"
+    limits = results["limits"]
+    passed = results["verdict"] == "pass"
     summary = "finds the flaws that were tried about as well as" if passed else "finds some flaws less well than"
     return (
         f'<div class="verdict {results["verdict"]}"><p><strong>{results["verdict"].upper()}.</strong> '
@@ -103,7 +104,8 @@ def _slices(trial: Trial) -> str:
     first_round = trial.flaws[: trial.first_round]
     added = volume_of(first_round, trial.sites.grid)
     middles = [flaw.corner[0] + len(flaw.change) // 2 for flaw in first_round]
-    at, grey = int(np.bincount(middles).argmax()), float(np.median(trial.sites.grey[tuple(trial.sites.places.T)]))
+    at = int(np.bincount(middles).argmax())
+    grey = float(np.median(trial.sites.grey[tuple(trial.sites.places.T)]))
     low, high = np.quantile(images["fbp"].untouched[at], (0.005, 0.998)).tolist()
     sites = np.zeros(added.shape[1:])
     sites[tuple(trial.sites.places[trial.sites.places[:, 0] == at, 1:].T)] = 1
@@ -147,7 +149,8 @@ def _gallery(trial: Trial, kind: Kind, sizes: list[float]) -> str:
 
 
 def _of_kind(trial: Trial, kind: Kind, found: dict[str, Any]) -> str:
-    sizes, label = found["sizes"], f"{kind.measure}, in voxels"
+    sizes = found["sizes"]
+    label = f"{kind.measure}, in voxels"
     pod = [Series(found[name]["pod"]["sizes"], found[name]["pod"]["probabilities"], name) for name in NAMES]
     pod += [Series(sizes, found[name]["by_size"]["found"], name, as_dots=True) for name in NAMES]
     contrast = [Series(sizes, found[name]["by_size"]["contrast"], name) for name in NAMES]

@@ -25,7 +25,8 @@ _CURVE_POINTS, _NYQUIST = 40, 0.5
 
 
 def _image_quality(trial: Trial, images: Images) -> dict[str, Any]:
-    at, image = tuple(trial.sites.places.T), images.untouched
+    at = tuple(trial.sites.places.T)
+    image = images.untouched
     noise = float((image - smoothed(image, 3))[at].std())
     edges = [(flaw, shown) for flaw, shown in zip(trial.flaws, images.flawed, strict=True) if flaw.kind is EDGES]
     curve = transfer_function([flaw for flaw, _ in edges], [shown - image[flaw.region] for flaw, shown in edges])
@@ -44,7 +45,8 @@ def _by_size(values: Array, sizes: Array) -> Array:
 
 def _of_method(readings: Readings, sizes: Array, judged: Array) -> dict[str, Any]:
     """judged: which of the distinct sizes the means are taken over."""
-    pod, line = fit_pod(sizes, readings.hits), np.geomspace(sizes.min(), sizes.max(), _CURVE_POINTS)
+    pod = fit_pod(sizes, readings.hits)
+    line = np.geomspace(sizes.min(), sizes.max(), _CURVE_POINTS)
     contrast, detectability, found = (_by_size(each, sizes) for each in readings[:3])
     return {
         "contrast": float(contrast[judged].mean()),
@@ -78,7 +80,8 @@ def _of_kind(readings: dict[tuple[str, int], Readings], chosen: Array, all_sizes
     for name, every in readings:
         # Fewer flaws may have been tried with fewer views, so the same ones are taken from all views.
         if every > 1 and chosen[: (count := len(readings[name, every].hits))].any():
-            fewer, full = of(name, every, count), of(name, 1, count)
+            fewer = of(name, every, count)
+            full = of(name, 1, count)
             found[name].setdefault("fewer_views", {})[f"1/{every}"] = {
                 "detectability_kept": float(fewer.detectability.sum() / full.detectability.sum())
                 if full.detectability.sum() > 0

@@ -28,7 +28,9 @@ _LEAST_RANGE = 2.5  # from the smallest size to the largest
 _LEAST_FLAWS = 3 * _SIZES  # of each kind
 _WORK = 2e10  # voxels times views for all rounds of a direct method; more rounds make room for more flaws
 _ROUNDS, _ITERATIVE_COST = (2, 24), 30
-_FEWER_VIEWS, _FEWER_ROUNDS, _LEAST_VIEWS = (2, 4), 2, 8
+_FEWER_VIEWS = (2, 4)
+_FEWER_ROUNDS = 2
+_LEAST_VIEWS = 8
 
 
 @dataclass
@@ -106,11 +108,13 @@ def _graded_sizes(
 
 def run_trial(excerpt: Excerpt, choice: MethodChoice, *, fewer_views: bool = True) -> Trial:
     """Only the first reconstruction may warn, since the others would repeat it."""
-    rng, geometry = np.random.default_rng(0), excerpt.geometry
+    rng = np.random.default_rng(0)
+    geometry = excerpt.geometry
     choices = {"method": choice, "fbp": MethodChoice(MethodOptions(backend=choice.exact_backend))}
     images = {("method", 1): Images(excerpt.image(choices["method"]))}
     with quietly():
-        images["fbp", 1] = Images(fbp := excerpt.image(choices["fbp"]))
+        fbp = excerpt.image(choices["fbp"])
+        images["fbp", 1] = Images(fbp)
         sites = _sites(excerpt, fbp)
         graded = _graded_sizes(excerpt, choices["fbp"], fbp, sites, rng)
         iterates = choices["method"].method_in(geometry, excerpt.box, checked=True).projects

@@ -30,7 +30,9 @@ def reconstruct(scan: ScanPaths, output: str | PathLike[str], **options: Any) ->
         `geometry` may also be a dict or a `Geometry`, and `set` is a dict such as {"tilt": 40}.
     """
     reading, method = options_from(options, ScanOptions), options_from(options, MethodOptions)
-    paths, output, writing = as_paths(scan), Path(output), options_from(options, OutputOptions)
+    paths = as_paths(scan)
+    output = Path(output)
+    writing = options_from(options, OutputOptions)
     check_output(output, writing.overwrite, [*paths, *reading.paths()])  # before any slow work
     choice = MethodChoice(method)
     with (

@@ -40,7 +40,8 @@ def inspect(
     draw: a PNG file, for a drawing of the geometry. `reading` takes the keywords of `open_scan`, but for `rings`.
     fingerprint: give a scan's fingerprint, for which all of it is read.
     """
-    paths, options = as_paths(path), options_from(reading, ScanOptions)
+    paths = as_paths(path)
+    options = options_from(reading, ScanOptions)
     found, geometry = examine(paths, options, Path(model) if model else None, fingerprint=fingerprint)
     if draw:
         if geometry is None:

@@ -22,7 +22,8 @@ class OpenScan:
     """A scan whose views are read on demand. Get one from `open_scan`, and close it or use it in `with`."""
 
     def __init__(self, scan: PreparedScan) -> None:
-        self._scan, self._closed = scan, False
+        self._scan = scan
+        self._closed = False
 
     @property
     def geometry(self) -> Geometry:
@@ -81,7 +82,8 @@ def open_scan(scan: ScanPaths, *, model: str | PathLike[str] | None = None, **re
     reading: the flags for reading a scan, such as center, bin and flat, with `_` for `-`. `geometry`
         may also be a dict or a `Geometry`, and `set` is a dict such as {"tilt": 40}.
     """
-    options, stored = options_from(reading, ScanOptions), None if model is None else read_model(Path(model))
+    options = options_from(reading, ScanOptions)
+    stored = None if model is None else read_model(Path(model))
     prepared = prepare_scan(as_paths(scan), options, model=stored)
     tell(prepared.remarks)
     return OpenScan(prepared)

@@ -39,7 +39,9 @@ def qualify(scan: ScanPaths, output: str | PathLike[str], **options: Any) -> dic
     the method, and also `memory` and `overwrite`.
     """
     reading, method = options_from(options, ScanOptions), options_from(options, MethodOptions)
-    paths, output, writing = as_paths(scan), Path(output), options_from(options, OutputOptions)
+    paths = as_paths(scan)
+    output = Path(output)
+    writing = options_from(options, OutputOptions)
     check_target(output, writing.overwrite, REPORT_LAYOUT, [*paths, *reading.paths()])
     with noting_findings() as warnings:
         choice = MethodChoice(method)

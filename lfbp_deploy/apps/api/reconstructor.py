@@ -137,7 +137,8 @@ def nesterov(
     truncation: str = "auto",
 ) -> Float32:
     """The least-squares volume after `iterations`. Shapes and units are those of `Reconstructor.reconstruct`."""
-    geometry, padding = load_geometry(geometry), _padding_rules(plate, truncation)
+    geometry = load_geometry(geometry)
+    padding = _padding_rules(plate, truncation)
     method = nesterov_method(
         geometry, iterations=iterations, nonnegative=nonnegative, backend=backend, padding=padding
     )
@@ -158,6 +159,7 @@ def total_variation(
 
     strength: multiplies the weight that is measured on the scan.
     """
-    geometry, padding = load_geometry(geometry), _padding_rules(plate, truncation)
+    geometry = load_geometry(geometry)
+    padding = _padding_rules(plate, truncation)
     method = variation_method(geometry, strength=strength, iterations=iterations, backend=backend, padding=padding)
     return _run(_checked(method), projections)

@@ -19,7 +19,8 @@ class OpenVolume:
     """Get one from `open_volume`. It reads only what it is asked for, and keeps no file open."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._stored = path, open_stored_volume(path)
+        self._path = path
+        self._stored = open_stored_volume(path)
 
     @property
     def provenance(self) -> dict[str, Any]:

@@ -22,7 +22,9 @@ _PAUSE = 0.1  # seconds between two reports on one stage
 class _Reporter(Listener, logging.Handler):
     def __init__(self, pipe: TextIO) -> None:
         logging.Handler.__init__(self)
-        self._pipe, self._last, self._sending = pipe, 0.0, threading.Lock()
+        self._pipe = pipe
+        self._last = 0.0
+        self._sending = threading.Lock()
 
     def _send(self, **event: Any) -> None:
         with self._sending:
@@ -53,7 +55,8 @@ def main() -> None:
     commands = json.loads(orders.readline())
     prepare_process()
     threading.Thread(target=_stop_at_end_of, args=[orders], daemon=True).start()
-    log.addHandler(reporter := _Reporter(pipe))
+    reporter = _Reporter(pipe)
+    log.addHandler(reporter)
     with reporter:
         end_process(next(filter(None, map(run, commands)), 0))
 

@@ -44,7 +44,8 @@ def run_checks() -> list[dict[str, Any]]:
         try:
             passed, detail = True, trial()
         except Exception as error:  # a plugin's fault is what this looks for
-            passed, detail = False, str(error) or type(error).__name__
+            passed = False
+            detail = str(error) or type(error).__name__
         if detail:
             results.append({"kind": kind, "name": name, "passed": passed, "detail": detail})
     return results

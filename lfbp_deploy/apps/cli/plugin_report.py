@@ -50,7 +50,8 @@ def as_text(report: dict[str, Any]) -> str:
             lines.append(f"  {entry['name']:<16}{entry['plugin']}{state}")
     lines += ["Filtering with onnxruntime", f"  {', '.join(report['providers'])}", "Problems"]
     lines += [f"  {problem}" for problem in report["problems"] or ["none"]]
-    lines += ["Checks"] * ("checks" in report)
+    if "checks" in report:
+        lines.append("Checks")
     for each in report.get("checks", []):
         lines.append(
             f"  {'passed' if each['passed'] else 'FAILED'}  {each['kind']} {each['name']}: {each['detail']}"

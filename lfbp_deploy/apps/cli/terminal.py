@@ -12,7 +12,8 @@ class _Printer(logging.Handler):
     last = ""
 
     def emit(self, record: logging.LogRecord) -> None:
-        repeated, self.last = record.getMessage() == self.last, record.getMessage()
+        repeated = record.getMessage() == self.last
+        self.last = record.getMessage()
         if repeated and record.levelno == logging.WARNING:  # each graph or rival can find the same fault
             return
         prefix = f"{record.levelname.title()}: " if record.levelno >= logging.WARNING else ""

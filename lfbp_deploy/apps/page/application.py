@@ -102,7 +102,8 @@ def _add_settings(application: Flask, folders: Folders) -> None:
 
     @application.post("/api/settings/write")
     def write() -> Answer:
-        path, overwrite = folders.writable(sent("output")), sent("overwrite") is True
+        path = folders.writable(sent("output"))
+        overwrite = sent("overwrite") is True
         if path.exists() and not overwrite:
             return _question(path)
         with quietly():

@@ -26,7 +26,8 @@ _SERIES, _NAMES_LOOKED_AT, _MOST_ENTRIES = 8, 64, 2000
 def _series_among(folder: Path, names: list[str]) -> set[str]:
     """The names of numbered views. The watcher's numbered volumes are none."""
     images = [name for name in names if Path(name).suffix.lower() in (*SUFFIXES, *RAW_SUFFIXES)]
-    sizes, examples = Counter(map(pattern_of, images)), {pattern_of(name): name for name in images}
+    sizes = Counter(map(pattern_of, images))
+    examples = {pattern_of(name): name for name in images}
     series = {key for key, size in sizes.items() if size >= _SERIES and not is_ours(folder / examples[key])}
     return {name for name in images if pattern_of(name) in series}
 
@@ -67,7 +68,8 @@ def listing(folders: Folders, name: str | None) -> dict[str, Any]:
         return {"folder": None, "parent": None, "entries": entries, "views": 0, "more": 0}
     folder = next(each for each in (folder, *folder.parents) if each.is_dir())
     paths = [path for path in visible(folders.inside(folder)) if not path.name.endswith((SIDECAR, ".preview.png"))]
-    views, entries = _series_among(folder, [path.name for path in paths]), []
+    views = _series_among(folder, [path.name for path in paths])
+    entries = []
     paths = sorted((path for path in paths if path.name not in views), key=_natural)
     for path in paths[:_MOST_ENTRIES]:
         with suppress(LfbpError):  # a link that leads out
@@ -80,6 +82,8 @@ def listing(folders: Folders, name: str | None) -> dict[str, Any]:
 
 def free_name(folders: Folders, scan: Path, suffix: str, ending: str) -> Path:
     """A name beside the scan that nothing has yet."""
-    folder, stem = scan if scan in folders.roots else scan.parent, scan.name if scan.is_dir() else scan.stem
-    names = (f"{stem.replace('.', '_')}-{suffix}{f'-{number}' * (number > 1)}" for number in count(1))
+    folder = scan if scan in folders.roots else scan.parent
+    stem = scan.name if scan.is_dir() else scan.stem
+    first = f"{stem.replace('.', '_')}-{suffix}"
+    names = (first if number == 1 else f"{first}-{number}" for number in count(1))
     return next(path for name in names if not (path := folder / (name + ending)).exists())

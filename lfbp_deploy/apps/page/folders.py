@@ -64,7 +64,8 @@ class Folders:
         return path
 
     def _named(self, name: str) -> str:
-        self.check(files_named(path := self.readable(name)))
+        path = self.readable(name)
+        self.check(files_named(path))
         return str(path)
 
     def confined(self, settings: Settings) -> Settings:

@@ -26,7 +26,8 @@ class Guard:
     """
 
     def __init__(self, application: WSGIApplication, port: int) -> None:
-        self._application, self._secret = application, secrets.token_urlsafe(24)
+        self._application = application
+        self._secret = secrets.token_urlsafe(24)
         self._ticket: str | None = secrets.token_urlsafe(24)
         self._hosts = [f"{name}:{port}".removesuffix(":80") for name in ("127.0.0.1", "localhost")]
         self.address = f"http://{self._hosts[0]}/{self._secret}/"

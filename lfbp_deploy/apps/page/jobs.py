@@ -37,10 +37,15 @@ class Order:
 
 class Job:
     def __init__(self, number: int, order: Order) -> None:
-        self.number, self.order, self.state = number, order, "waiting"
-        self._stages, self._messages = Stages(), deque[dict[str, str]](maxlen=_MESSAGES)
+        self.number = number
+        self.order = order
+        self.state = "waiting"
+        self._stages = Stages()
+        self._messages = deque[dict[str, str]](maxlen=_MESSAGES)
         self._process: subprocess.Popen[bytes] | None = None
-        self._lock, self._times, self._verdict = threading.Lock(), list[float](), None
+        self._lock = threading.Lock()
+        self._times = list[float]()
+        self._verdict = None
 
     @property
     def is_active(self) -> bool:
@@ -78,7 +83,8 @@ class Job:
                 command, 0, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=stray
             )
             assert process.stdin and process.stdout
-            self.state, self._times = "running", [time.monotonic()]
+            self.state = "running"
+            self._times = [time.monotonic()]
             process.stdin.write(json.dumps(self.order.commands).encode() + b"\n")
         with process:
             for event in map(json.loads, process.stdout):
@@ -101,7 +107,8 @@ class Job:
                 timer.start()
 
     def summary(self) -> dict[str, Any]:
-        order, times = self.order, [*self._times, time.monotonic()]
+        order = self.order
+        times = [*self._times, time.monotonic()]
         return {
             "number": self.number,
             "kind": order.kind,
@@ -119,7 +126,8 @@ class Job:
 class Jobs:
     def __init__(self) -> None:
         self._jobs: list[Job] = []
-        self._queue, self._beside = ThreadPoolExecutor(1), ThreadPoolExecutor(64)
+        self._queue = ThreadPoolExecutor(1)
+        self._beside = ThreadPoolExecutor(64)
         self._lock = threading.Lock()
 
     def add(self, order: Order) -> Job:
@@ -127,7 +135,8 @@ class Jobs:
             taken = {path for job in self._jobs if job.is_active for path in job.order.outputs}
             if clash := taken.intersection(order.outputs):
                 raise LfbpError(f"Another job is going to write {clash.pop()}. Choose another name.")
-            self._jobs.append(job := Job(len(self._jobs) + 1, order))
+            job = Job(len(self._jobs) + 1, order)
+            self._jobs.append(job)
             (self._beside if order.kind in _AT_ONCE else self._queue).submit(job.run)
         return job
 

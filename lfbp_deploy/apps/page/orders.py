@@ -39,7 +39,9 @@ def _only(scans: list[Path], kind: str) -> str:
 
 
 def _on_scans(folders: Folders) -> Order:
-    kind, scans, output = sent("kind"), folders.scans(sent("scans")), folders.writable(sent("output"))
+    kind = sent("kind")
+    scans = folders.scans(sent("scans"))
+    output = folders.writable(sent("output"))
     settings = _for_command(kind, folders.settings(sent("settings")))
     inputs = [_only(scans, kind)] if kind == "calibrate" else list(map(str, scans))
     settings |= {"overwrite": sent("overwrite") is True, "output": str(output)}
@@ -48,7 +50,8 @@ def _on_scans(folders: Folders) -> Order:
 
 def _train(folders: Folders) -> Order:
     scans, model = folders.scans(sent("scans")), folders.writable(sent("output"))
-    run, overwrite = folders.writable(model.with_name(f"{model.name}-run")), sent("overwrite") is True
+    run = folders.writable(model.with_name(f"{model.name}-run"))
+    overwrite = sent("overwrite") is True
     settings = _for_command("train", folders.settings(sent("settings")))
     settings.pop("backend", None)  # it may be one that cannot train
     aims: dict[str, Settings] = {"denoiser": {"denoise": True}, "filter": {}, "passes": {"passes": "auto"}}
@@ -69,7 +72,8 @@ def _watch(folders: Folders) -> Order:
     folder, output = folders.inside(sent("folder")), folders.inside(sent("output"))
     flags = {"format": sent("format", str | None) or None, "output": str(output)}
     if name := sent("settings_file"):
-        stored = lfbp_deploy.read_settings(path := folders.readable(name))
+        path = folders.readable(name)
+        stored = lfbp_deploy.read_settings(path)
         folders.confined({key: value for key, value in stored.items() if key != "output"})
         flags["settings"] = str(path)
     return Order("watch", folder.name, [arguments_for("watch", [str(folder)], flags)], [output])

@@ -32,7 +32,9 @@ class ScanAtHand:
     """The one scan that is being previewed."""
 
     def __init__(self, folders: Folders) -> None:
-        self._folders, self._lock, self.stages = folders, threading.Lock(), Stages()
+        self._folders = folders
+        self._lock = threading.Lock()
+        self.stages = Stages()
         self._names: Any = None
         self._previewer: lfbp_deploy.Previewer | None = None
 
@@ -43,7 +45,8 @@ class ScanAtHand:
                 scans = self._folders.scans(names)
                 self._folders.check_views(scans, settings)
                 self.close()
-                self._names, self._previewer = names, lfbp_deploy.Previewer(scans)
+                self._names = names
+                self._previewer = lfbp_deploy.Previewer(scans)
             try:
                 yield self._previewer
             except lfbp_deploy.Cancelled:
@@ -62,7 +65,8 @@ def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
         settings = folders.settings(sent("settings"))
         known = [*keywords_of(ScanOptions, without=["rings"]), "model"]
         reading = {key: value for key, value in settings.items() if key in known and value != "auto"}
-        folders.check_views(scans := folders.scans(sent("scans")), settings)
+        scans = folders.scans(sent("scans"))
+        folders.check_views(scans, settings)
         with quietly():  # what is on `auto` is measured for the preview
             return lfbp_deploy.inspect(scans, fingerprint=False, **reading, **more)
 
@@ -74,7 +78,8 @@ def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
     @routes.post("/api/drawing")
     def drawing() -> Response:
         with tempfile.TemporaryDirectory(prefix="lfbp-") as folder:
-            inspected(draw=(picture := Path(folder, "geometry.png")))
+            picture = Path(folder, "geometry.png")
+            inspected(draw=(picture))
             return Response(picture.read_bytes(), mimetype="image/png")
 
     @routes.post("/api/view")
@@ -89,7 +94,8 @@ def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
 
     @routes.post("/api/slice")
     def plane() -> Response:
-        settings, index = folders.settings(sent("settings")), sent("index", Index | None)
+        settings = folders.settings(sent("settings"))
+        index = sent("index", Index | None)
         with at_hand.opened(sent("scans"), settings) as scan:
             found = scan.slice(
                 index,

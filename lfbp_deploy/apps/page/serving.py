@@ -23,7 +23,9 @@ from lfbp_deploy.apps.page.jobs import Jobs
 from lfbp_deploy.apps.page.scan_routes import ScanAtHand
 from lfbp_deploy.apps.settings.keywords import takes_settings
 
-_THREADS, _MOST_BYTES, _POLL_SECONDS = 12, 2**26, 0.2
+_THREADS = 12
+_MOST_BYTES = 2**26
+_POLL_SECONDS = 0.2
 
 
 @contextmanager
@@ -49,7 +51,9 @@ def gui(
     folder: one, or a list of them. The page can read and write nowhere else. port: 0 takes a free one.
     """
     folders = Folders([Path(folder)] if isinstance(folder, str | PathLike) else list(map(Path, folder or ".")))
-    jobs, at_hand, channels = Jobs(), ScanAtHand(folders), dict[int, Any]()
+    jobs = Jobs()
+    at_hand = ScanAtHand(folders)
+    channels = dict[int, Any]()
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
     with _listening(port) as listener:
         guard = Guard(make_application(folders, jobs, at_hand), listener.getsockname()[1])

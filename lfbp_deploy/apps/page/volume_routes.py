@@ -16,7 +16,8 @@ from lfbp_deploy.apps.page.requests import Axis, Index, Region, sent
 
 _SIDE = 2048  # of an image; a larger region is sent as every second voxel, or every third
 # A plane across the slices touches each of them, which is slow once the volume is not in the disk's cache.
-_LARGE_VOXELS, _SIDE_ACROSS_LARGE = 2**28, 512
+_LARGE_VOXELS = 2**28
+_SIDE_ACROSS_LARGE = 512
 
 
 def volume_routes(folders: Folders) -> Blueprint:
@@ -53,7 +54,8 @@ def volume_routes(folders: Folders) -> Blueprint:
 
     @routes.post("/api/plane")
     def plane() -> Response:
-        found, (top, left, bottom, right) = volume(), sent("region", Region)
+        found = volume()
+        (top, left, bottom, right) = sent("region", Region)
         is_slow = sent("axis", Axis) != "z" and math.prod(found.shape) > _LARGE_VOXELS
         side = _SIDE_ACROSS_LARGE if is_slow else _SIDE
         step = max(1, ceil_div(max(bottom - top, right - left), side))

@@ -101,7 +101,8 @@ def read_settings(source: SettingsSource) -> dict[str, Any]:
 
 def _as_text(settings: Mapping[str, Any], output: Path) -> str:
     def from_its_folder(name: str) -> str:
-        path, folder = Path(name).resolve(), output.resolve().parent
+        path = Path(name).resolve()
+        folder = output.resolve().parent
         if not path.is_relative_to(folder):
             return str(path)
         relative = path.relative_to(folder).as_posix()

@@ -42,7 +42,8 @@ def takes_settings(
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        signature, name = inspect.signature(function), function.__name__
+        signature = inspect.signature(function)
+        name = function.__name__
         own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
         positional = [each.name for each in own if each.kind is not each.KEYWORD_ONLY]
         required = {each.name for each in own if each.default is each.empty} - {"output"}

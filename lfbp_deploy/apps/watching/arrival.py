@@ -45,8 +45,11 @@ class Arrival:
     """`name` is its path from the watched folder. `complaint` says why it has failed, if it has."""
 
     def __init__(self, name: str, setup: Setup, watch: Watch) -> None:
-        self.name, self.path, self.complaint = name, watch.folder / name, ""
-        self._setup, self._watch = setup, watch
+        self.name = name
+        self.path = watch.folder / name
+        self.complaint = ""
+        self._setup = setup
+        self._watch = watch
         self._files: Snapshot = {}
         self._changed: dict[str, float] = {}  # when each file was last seen to differ, and under "" when any was
         self._follower: Follower | None = None
@@ -76,7 +79,8 @@ class Arrival:
     def start_again(self) -> None:
         if entry := self._watch.ledger.done(self.name):
             self._withdraw(entry, "someone has asked for it again")
-        self._is_tried, self.complaint = False, ""
+        self._is_tried = False
+        self.complaint = ""
 
     def _fail(self, complaint: str) -> None:
         if complaint != self.complaint:
@@ -91,8 +95,10 @@ class Arrival:
                 name: self._changed[name] if self._files.get(name) == files[name] else now for name in files
             }
             self._changed[""] = now
-            self._files, self._followed = files, -1
-            self._is_tried, self.complaint = False, ""
+            self._files = files
+            self._followed = -1
+            self._is_tried = False
+            self.complaint = ""
 
     @contextmanager
     def _open_parts(self) -> Iterator[Sequence[Scan]]:
@@ -103,7 +109,8 @@ class Arrival:
 
     def _is_done(self, quiet: float) -> bool:
         """Whether it has a volume that still holds. One that no longer does is withdrawn."""
-        ledger, seen = self._watch.ledger, checksum_of_snapshot(self._files)
+        ledger = self._watch.ledger
+        seen = checksum_of_snapshot(self._files)
         entry = ledger.done(self.name)
         if entry is None or entry.output == self._earlier_volume:
             return False
@@ -147,7 +154,8 @@ class Arrival:
 
     def _may_grow(self, scan: Acquisition, parts: int) -> bool:
         """If nothing states the number of views, only a long pause shows that the last one has arrived."""
-        reading, model = self._setup.reading, self._setup.choice.model
+        reading = self._setup.reading
+        model = self._setup.choice.model
         # A scan that fits the model without its --every may be only the start of one that fits with it.
         by_model = model is not None and scan.sampling.every == (reading.every or usual_every(model))
         by_format = scan.path.suffix.lower() == ".npy"  # nothing can be appended to one
@@ -166,7 +174,9 @@ class Arrival:
         return True
 
     def _try_stack(self, may_wait: bool) -> bool:
-        reading, choice, memory = self._setup.reading, self._setup.choice, self._setup.options.memory
+        reading = self._setup.reading
+        choice = self._setup.choice
+        memory = self._setup.options.memory
         with (
             self._open_parts(),
             closing(prepare_scan([self.path], reading, model=choice.model, memory=memory)) as scan,

@@ -15,7 +15,8 @@ class LogFile(logging.Handler):
     def __init__(self, path: Path) -> None:
         super().__init__()
         self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-        self._path, self._failing = path, False
+        self._path = path
+        self._failing = False
 
     def emit(self, record: logging.LogRecord) -> None:
         try:

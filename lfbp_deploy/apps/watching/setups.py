@@ -29,7 +29,8 @@ class Setup:
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
         """Mistakes that would fail every scan are found now, while someone is still watching."""
-        form, accepted = str(keywords.get("format", "tif")), keywords.get("accept") or ()
+        form = str(keywords.get("format", "tif"))
+        accepted = keywords.get("accept") or ()
         ending = "_slices" if form.lower() == "slices" else f".{form.lstrip('.')}"
         writer_for(Path(f"volume{ending}"))
         accepted = [accepted] if isinstance(accepted, str) else accepted
@@ -39,7 +40,8 @@ class Setup:
             raise LfbpError(
                 "--accept takes the code of a warning, such as photon-starvation, or some of its words."
             )
-        reading, choice = options_from(keywords, ScanOptions), MethodChoice(options_from(keywords, MethodOptions))
+        reading = options_from(keywords, ScanOptions)
+        choice = MethodChoice(options_from(keywords, MethodOptions))
         get_backend(choice.options.backend)
         parse_settings(reading.set)
         values_of_file(reading)
@@ -66,7 +68,8 @@ class Setups:
 
     def __init__(self, keywords: Mapping[str, Any]) -> None:
         general = {key: value for key, value in keywords.items() if key != "match"}
-        self._general, self._matches = Setup.of(general), list[tuple[list[str], Setup]]()
+        self._general = Setup.of(general)
+        self._matches = list[tuple[list[str], Setup]]()
         for pattern, source in as_matches(keywords.get("match") or {}).items():
             try:
                 setup = Setup.of(outranked(plain_settings(general), settings_of_pattern(source)))

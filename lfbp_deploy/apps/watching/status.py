@@ -42,7 +42,8 @@ def read_status(outputs: Path) -> dict[str, Any]:
 
 class Status:
     def __init__(self, folder: Path, outputs: Path) -> None:
-        self._folder, self._outputs = str(folder.resolve()), outputs
+        self._folder = str(folder.resolve())
+        self._outputs = outputs
         self._written: dict[str, Any] | None = None
         self.problem = ""  # what stops the watcher from seeing its folder
         self._process = this_process()

@@ -47,8 +47,11 @@ class Watcher:
             )
         if not (0 <= settle < math.inf and 0 <= patience < math.inf):
             raise LfbpError("--settle and --patience take a number of seconds, from 0 on.")
-        self._folder, self._outputs, self._setups = folder, outputs, setups
-        self._ledger, self._status = Ledger(outputs), Status(folder, outputs)
+        self._folder = folder
+        self._outputs = outputs
+        self._setups = setups
+        self._ledger = Ledger(outputs)
+        self._status = Status(folder, outputs)
         self._watch = Watch(folder, outputs, self._ledger, self._status, settle, max(patience, settle))
         self._arrivals: dict[str, Arrival] = {}
         self._resting: dict[str, _Rest] = {}
@@ -108,7 +111,8 @@ class Watcher:
         try:
             return self.poll(time.monotonic())
         except (LfbpError, OSError) as error:  # a network share that has dropped out usually comes back
-            is_new, self._status.problem = str(error) != self._status.problem, str(error)
+            is_new = str(error) != self._status.problem
+            self._status.problem = str(error)
             self._status.write()
             if once:
                 raise

@@ -54,7 +54,8 @@ def _frames(
                 return np.asarray(dataset[rows, index] if by_row else dataset[index, rows])
             return np.reshape(dataset[()] if dataset.ndim < dimensions else dataset[index], shape[1:])[rows]
 
-    name, reader = dataset.name, view_reader(dataset, read)
+    name = dataset.name
+    reader = view_reader(dataset, read)
     frames: list[Frame] = [
         (partial(reader, index), f"frame {index} of {name} in {path}") for index in range(shape[0])
     ]

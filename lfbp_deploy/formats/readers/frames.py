@@ -15,7 +15,8 @@ from lfbp_deploy.formats.readers.images import check_view_shape
 Frame = tuple[Callable[[], Array], str]  # what reads it, and its name for messages
 KEEP_ODD_FRAMES = ContextVar("keep_odd_frames", default=False)  # a reader's `open` takes no options
 _MARKER = 2.0**31 - 256  # counting detectors write the ends of 32 bits into gaps and masked pixels
-_SUMMARY_BLOCKS, _SUMMARY_ROWS = (4, 16), 64
+_SUMMARY_BLOCKS = (4, 16)
+_SUMMARY_ROWS = 64
 _SPIKE = 8  # a zinger makes a pixel's brightest frame exceed its others by this many times the usual margin
 _LEAST_SPIKE = 0.1  # of the level; the beam's own pattern moves by less
 _UNLIT = 0.2  # of the brightest set of flats
@@ -88,7 +89,8 @@ def mean_frame(
 
     `role` is "flat" or "dark".
     """
-    total, top = np.zeros(shape, dtype=np.float32), np.full(shape, -np.inf, dtype=np.float32)
+    total = np.zeros(shape, dtype=np.float32)
+    top = np.full(shape, -np.inf, dtype=np.float32)
     summaries, noise = [], np.inf
     for read, name in frames:
         frame = without_markers(check_view_shape(np.asarray(read()), shape, name))

@@ -16,12 +16,12 @@ def _scan_in(file: Any, path: Path) -> Scan:
         return read_dxchange(file, path)
     outer = groups_in(file)
     # An entry's own NXtomo description of itself, in a subentry, is the more complete.
-    entries = [
-        entry
-        for group in outer
-        for entry in [inner for inner in groups_in(group) if detector_of(inner)]
-        or [group] * bool(detector_of(group))
-    ]
+    entries = []
+    for group in outer:
+        if subentries := [inner for inner in groups_in(group) if detector_of(inner)]:
+            entries += subentries
+        elif detector_of(group):
+            entries.append(group)
     if len(entries) > 1:
         raise LfbpError(f"{path} holds several scans: {entries[0].name} and {entries[1].name}. Split the file.")
     if not entries:

@@ -130,8 +130,11 @@ class HeaderReader(ScanReader):
                 f"{path} holds both {headers[0].name} and {headers[1].name}. Give one of them as the scan."
             )
         stated = self.understand(Header(headers[0]))
-        notes = [*stated.assumptions, *[only_one_part(stated.parts)] * (stated.parts > 1)]
-        views, air = stated.shape[0], stated.air_level if (stated.air_level or 0) > 0 else None
+        notes = list(stated.assumptions)
+        if stated.parts > 1:
+            notes.append(only_one_part(stated.parts))
+        views = stated.shape[0]
+        air = stated.air_level if (stated.air_level or 0) > 0 else None
         said: dict[str, Any] = {
             "geometry": stated.geometry,
             "unit": stated.unit,

@@ -118,7 +118,8 @@ def _series_in(folder: Path, suffixes: Collection[str]) -> list[list[Path]]:
 
 
 def list_files(folder: Path, prefix: str, suffixes: Collection[str]) -> ViewListing:
-    listing, series = ViewListing(), _series_in(folder, suffixes)
+    listing = ViewListing()
+    series = _series_in(folder, suffixes)
     subfolders = [path for path in visible(folder) if path.suffix.lower() not in suffixes and path.is_dir()]
     subfolders = [path for path in subfolders if not is_ours(path)]
     for subfolder in subfolders:
@@ -131,7 +132,8 @@ def list_files(folder: Path, prefix: str, suffixes: Collection[str]) -> ViewList
         others = [each for each in inner if sum(map(len, each)) > 2]
         series += others[0] if len(others) == 1 else []
 
-    files, views = list(chain(*series)), _choose_series(series, prefix, folder)
+    files = list(chain(*series))
+    views = _choose_series(series, prefix, folder)
     listing.views = _in_order(views, listing) if views else []
     strays: list[Path] = []
     for path in sorted(set(files) - set(views)):

@@ -27,7 +27,8 @@ def _angle_lists(header: Header) -> list[Path]:
 
 def _angles(header: Header, views: int, notes: list[str]) -> Any:
     """The header's angles, negated as by CIL and TIGRE."""
-    start, step = header.number(_main(header), "InitialAngle", 0), header.number(_main(header), "AngularStep")
+    start = header.number(_main(header), "InitialAngle", 0)
+    step = header.number(_main(header), "AngularStep")
     lists = _angle_lists(header)
     own = [
         path
@@ -56,9 +57,8 @@ def _axis_shift(header: Header, notes: list[str]) -> float:
         top, bottom = (each.number(_main(header), f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
         if top or bottom:
             notes += [f"The axis is where {each.path.name} puts it."] if each is not header else []
-            notes += ["The header's axis leans, which is not applied: --center auto measures the roll."] * (
-                top != bottom
-            )
+            if top != bottom:
+                notes.append("The header's axis leans, which is not applied: --center auto measures the roll.")
             return (top + bottom) / 2
     return 0.0
 
@@ -100,7 +100,9 @@ class NikonReader(HeaderReader):
         if roll := header.number(_main(header), "ObjectRoll", 0):
             notes.append(f"ObjectRoll={roll:g} is not applied: --center auto measures the roll.")
 
-        name, tilt, doubts = header.text(_main(header), "Name"), header.number(_main(header), "ObjectTilt", 0), []
+        name = header.text(_main(header), "Name")
+        tilt = header.number(_main(header), "ObjectTilt", 0)
+        doubts = []
         if 0 < abs(tilt) < _LEAST_TILT:
             notes.append(f"ObjectTilt={tilt:g} is taken for a slight misalignment, and is not applied.")
             tilt = 0
@@ -128,7 +130,8 @@ class NikonReader(HeaderReader):
             prefix=header.text(_main(header), "InputName", name or header.path.stem),
             folder=_image_folder(header),
             doubts=doubts,
-            hints=("detector.center", *["kind"] * bool(doubts)),  # a model of a tilted scan then keeps its tilt
+            # With `kind` a hint, a model of a tilted scan keeps its tilt.
+            hints=("detector.center", "kind") if doubts else ("detector.center",),
             air_level=header.number(_main(header), "WhiteLevel", 0),
             assumptions=notes,
             files=[*_angle_lists(header), *_copies(header)],

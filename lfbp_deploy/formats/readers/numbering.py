@@ -23,7 +23,7 @@ def _column(parts: Sequence[tuple[str, str, str]]) -> Column:
     # A dash that every name has is a separator, not a minus sign.
     separators = min(signs.count("-") for signs, _, _ in parts)
     return [
-        Decimal(f"{'-' * (signs.count('-') > separators)}{whole}{'.' * bool(fraction)}{fraction}")
+        Decimal(("-" if signs.count("-") > separators else "") + (f"{whole}.{fraction}" if fraction else whole))
         for signs, whole, fraction in parts
     ]
 

@@ -164,9 +164,12 @@ def _with_rise(geometry: dict[str, Any], heights: Float64, scale: float | None, 
 
 def _geometry(entry: Any, views: Indices, shape: tuple[int, int, int], path: Path) -> dict[str, Any]:
     """The fields of a `Scan` that describe it. `shape` counts all frames."""
-    detector, notes, doubts = detector_of(entry), list[str](), list[str]()
+    detector = detector_of(entry)
+    notes = list[str]()
+    doubts = list[str]()
     mcstas = _is_mcstas(entry, detector)
-    flips, geometry = _flips(detector, mcstas), _beam(entry, detector, shape[2], notes)
+    flips = _flips(detector, mcstas)
+    geometry = _beam(entry, detector, shape[2], notes)
     if (angles := _angles_of(entry, shape[0])) is not None:
         # A mirrored frame seems to turn the other way. NeXus turns anticlockwise, which matters only in a cone.
         sign = -1 if flips[0] != ("kind" in geometry) else 1

@@ -31,7 +31,8 @@ class _Form:
     offset: int
 
     def count(self, path: Path) -> int:
-        size, one = path.stat().st_size, math.prod(self.shape) * self.dtype.itemsize
+        size = path.stat().st_size
+        one = math.prod(self.shape) * self.dtype.itemsize
         views, over = divmod(size - self.offset, one)
         if over or views < 1:
             raise LfbpError(

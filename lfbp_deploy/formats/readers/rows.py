@@ -22,9 +22,11 @@ class StoredPixels:
 
     def read(self, rows: slice = ALL_ROWS) -> Array:
         # Plain reads: a mapped file counts against the memory budget, and crashes the process if it is cut short.
-        wanted, line = range(self.shape[0])[rows], self.shape[1] * self.dtype.itemsize
+        wanted = range(self.shape[0])[rows]
+        line = self.shape[1] * self.dtype.itemsize
         image = np.empty((len(wanted), self.shape[1]), self.dtype)
-        target, size = image.reshape(-1).view(np.uint8).data, image.nbytes if wanted.step == 1 else line
+        target = image.reshape(-1).view(np.uint8).data
+        size = image.nbytes if wanted.step == 1 else line
         with self.path.open("rb", buffering=0) as file:
             for row, start in zip(wanted, range(0, image.nbytes, max(1, size)), strict=False):
                 file.seek(self.offset + row * line)

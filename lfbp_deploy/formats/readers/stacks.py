@@ -58,7 +58,8 @@ def _npy(path: Path) -> Scan:
 def _tiff(path: Path) -> Scan:
     import tifffile
 
-    file, lock = tifffile.TiffFile(path), threading.Lock()
+    file = tifffile.TiffFile(path)
+    lock = threading.Lock()
 
     def read(view: int) -> Array:
         with decoding(path), lock:
@@ -68,7 +69,8 @@ def _tiff(path: Path) -> Scan:
 
     close = weakref.finalize(read, file.close)  # at once, if another way to read is returned
     check_tiff(file)
-    first, series = file.pages.first, file.series[0]
+    first = file.pages.first
+    series = file.series[0]
     if len(file.series) == 1 and (file.is_shaped or first.samplesperpixel == 1):
         shape = stack_shape(series.shape, series.dtype, path)
         if series.dataoffset is not None:

@@ -32,12 +32,14 @@ def _stated_pixels(file: Any) -> int:
 
 def check_tiff(file: Any) -> None:
     """For an open `tifffile.TiffFile` of any number of pages. Raises `ValueError`."""
-    count, link = len(file.pages), file.pages.next_page_offset
+    count = len(file.pages)
+    link = file.pages.next_page_offset
     if link is not None:  # the last page links to 0
         file.filehandle.seek(link)
         if file.filehandle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize):
             raise ValueError(f"it breaks off after page {count}")
-    last, series = file.pages[count - 1], file.series[0]
+    last = file.pages[count - 1]
+    series = file.series[0]
     end = max(_end_of(last), link or 0, 0 if series.dataoffset is None else series.dataoffset + series.nbytes)
     if end > file.filehandle.size:
         raise ValueError("it ends before its last pixel")

@@ -26,7 +26,8 @@ class _Container:
     def __init__(self, path: Path) -> None:
         import olefile
 
-        self.path, self._lock = path, threading.Lock()
+        self.path = path
+        self._lock = threading.Lock()
         self.file = olefile.OleFileIO(str(path), raise_defects=olefile.DEFECT_INCORRECT)
 
     def values(self, name: str, dtype: str, count: int = 1, default: float | None = None) -> Array:
@@ -88,7 +89,9 @@ def _scan_in(file: _Container) -> Scan:
     check_scan_size(views, rows, columns, str(file.path))
     if mode := file.whole("ImageInfo/AcquisitionMode", 0):
         raise LfbpError(f"{file.path} is not a tomography: its AcquisitionMode is {mode}.")
-    kind, notes, doubts = file.whole("ImageInfo/DataType"), [UNCHECKED], list[str]()
+    kind = file.whole("ImageInfo/DataType")
+    notes = [UNCHECKED]
+    doubts = list[str]()
     exposures = file.values("ImageInfo/ExpTimes", "<f4", -1, default=0)
     seconds = float(exposures[0]) if len(exposures) else 0.0
 

@@ -58,12 +58,15 @@ def _tiff(path: Path) -> StoredVolume:
 
     with tifffile.TiffFile(path) as tiff:
         check_tiff(tiff)
-        series, text = tiff.series[0], (tiff.imagej_metadata or {}).get("Info")
+        series = tiff.series[0]
+        text = (tiff.imagej_metadata or {}).get("Info")
         if tiff.ome_metadata:
             from xml.etree import ElementTree
 
             text = ElementTree.fromstring(tiff.ome_metadata).findtext(".//{*}Description")
-        shape, offset, dtype = series.shape, series.dataoffset, series.dtype.newbyteorder(tiff.byteorder)
+        shape = series.shape
+        offset = series.dataoffset
+        dtype = series.dtype.newbyteorder(tiff.byteorder)
     if offset is None:  # another program has saved it again
         stored = StoredVolume((1, *shape)[-3:], dtype, lambda level, rows: tifffile.imread(path, key=level)[rows])
     else:

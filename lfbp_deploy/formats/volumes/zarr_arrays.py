@@ -72,23 +72,25 @@ class ZarrArray:
         from imagecodecs import zstd_encode
 
         for file, region in self._chunks(index):
-            part, chunk = image[region], np.zeros(self._chunk_shape, self.dtype.newbyteorder("<"))
+            part = image[region]
+            chunk = np.zeros(self._chunk_shape, self.dtype.newbyteorder("<"))
             chunk[: part.shape[0], : part.shape[1]] = part
             file.parent.mkdir(parents=True, exist_ok=True)
             # A cluster may run a task twice at once, so a chunk appears only when it is whole.
-            (partial := file.with_name(str(uuid.uuid4().int))).write_bytes(
-                zstd_encode(chunk.tobytes(), level=_LEVEL)
-            )
+            partial = file.with_name(str(uuid.uuid4().int))
+            (partial).write_bytes(zstd_encode(chunk.tobytes(), level=_LEVEL))
             partial.replace(file)
 
     def rows_of(self, index: int, rows: slice) -> Array:
         """Only the chunks that hold these rows are decoded."""
         from imagecodecs import zstd_decode
 
-        image, wanted = np.empty(self.shape[1:], self.dtype), range(self.shape[1])[rows]
+        image = np.empty(self.shape[1:], self.dtype)
+        wanted = range(self.shape[1])[rows]
         for file, region in self._chunks(index):
             if region[0].start <= wanted[-1] and wanted[0] < region[0].stop:
-                chunk, part = zstd_decode(file.read_bytes()), image[region]
+                chunk = zstd_decode(file.read_bytes())
+                part = image[region]
                 voxels = np.frombuffer(chunk, self.dtype.newbyteorder("<")).reshape(self._chunk_shape)
                 part[...] = voxels[: part.shape[0], : part.shape[1]]
         return image[rows]

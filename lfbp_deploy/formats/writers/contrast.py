@@ -31,7 +31,8 @@ def _light_grey(image: Array, dense: float) -> float | None:
         return None
     small = smoothed(binned(image, *(ceil_div(side, _SIDE) for side in image.shape))[None].astype(np.float32), 2)
     y, x = np.ogrid[-1 : 1 : 1j * small.shape[1], -1 : 1 : 1j * small.shape[2]]
-    metal, seen = small > dense, np.hypot(y, x)[None] < 1
+    metal = small > dense
+    seen = np.hypot(y, x)[None] < 1
     rest = small[seen & ~dilated(metal, _CLEAR)].astype(np.float64)
     if rest.size < _LEAST_SIDE**2:
         return None
@@ -39,7 +40,9 @@ def _light_grey(image: Array, dense: float) -> float | None:
     if np.ptp(rest) <= 1e-6 * np.abs(rest).max():  # one grey, which has no threshold
         return float(rest.mean())
     is_light = rest > otsu_threshold(rest)
-    share, light, air = is_light.mean(), rest[is_light].mean(), rest[~is_light].mean()
+    share = is_light.mean()
+    light = rest[is_light].mean()
+    air = rest[~is_light].mean()
     stands_out = share * (1 - share) * (light - air) ** 2 > _TWO_CLASSES * rest.var()
     fills_the_view = np.median(rest) > 2 * rest.std() and metal.sum() < _FEW * seen.sum()
     return float(light) if (stands_out or fills_the_view) and is_light.sum() > _LEAST_AREA * metal.sum() else None

@@ -71,7 +71,9 @@ class Destination:
         unit: str | None,
         in_mm: bool,
     ) -> None:
-        self.path, self.options, self._geometry = path, options, geometry
+        self.path = path
+        self.options = options
+        self._geometry = geometry
         self.writer = writer_for(path)
         self._preview = Preview(geometry.volume)
         self.observers: list[Callable[[int, Float32], None]] = [self._preview.add]
@@ -108,7 +110,8 @@ class Destination:
         )
 
     def info(self, provenance: Mapping[str, Any], encoding: Encoding) -> VolumeInfo:
-        geometry, grid = self._geometry, self._geometry.volume
+        geometry = self._geometry
+        grid = self._geometry.volume
         header = {
             "lfbp": version("lfbp"),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -158,7 +161,8 @@ class Destination:
 
     def _through_scratch(self, slices: Iterable[Float32], scratch: Path) -> tuple[list[Window], Iterator[Float32]]:
         """The slices' ranges, and the slices again."""
-        kept, ranges = scratch_array(scratch / "volume", self._geometry.volume.shape), []
+        kept = scratch_array(scratch / "volume", self._geometry.volume.shape)
+        ranges = []
         for index, image in enumerate(slices):
             kept[index : index + 1] = image[None]
             ranges.append(range_of(image))
@@ -180,7 +184,8 @@ class Destination:
     def _write_encoded(
         self, slices: Iterable[Float32], encoding: Encoding, provenance: Mapping[str, Any], judge: Judge | None
     ) -> None:
-        info, clipped = self.info(provenance, encoding), []
+        info = self.info(provenance, encoding)
+        clipped = []
 
         def encoded() -> Iterator[Array]:
             for image in slices:

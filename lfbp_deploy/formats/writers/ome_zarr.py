@@ -25,8 +25,10 @@ def _level_shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
 def create_zarr(path: Path, info: VolumeInfo) -> list[ZarrArray]:
     """The arrays of a new image, finest first."""
     unit = {"unit": _OME_UNITS[info.unit]} if info.unit in _OME_UNITS else {}
-    shapes, datasets = _level_shapes(info.grid.shape), []
-    size, first = np.array(info.grid.voxel_size), np.array([axis[0] for axis in info.grid.coordinates()])
+    shapes = _level_shapes(info.grid.shape)
+    datasets = []
+    size = np.array(info.grid.voxel_size)
+    first = np.array([axis[0] for axis in info.grid.coordinates()])
     for level, shape in enumerate(shapes):
         transforms = [
             {"type": "scale", "scale": size.tolist()},
@@ -50,12 +52,14 @@ class CoarserLevels:
     """Fills all but the first of `levels`, as the first one's slices pass by in order."""
 
     def __init__(self, levels: list[ZarrArray]) -> None:
-        self._levels, self._waiting = levels, dict[int, Array]()
+        self._levels = levels
+        self._waiting = dict[int, Array]()
 
     def add(self, index: int, image: Array, level: int = 1) -> None:
         if level == len(self._levels):
             return
-        array, half = self._levels[level], binned(image, *(min(2, side) for side in image.shape))
+        array = self._levels[level]
+        half = binned(image, *(min(2, side) for side in image.shape))
         if self._levels[level - 1].shape[0] > 1:
             if index % 2 == 0:
                 self._waiting[level] = half

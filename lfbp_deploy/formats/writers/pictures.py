@@ -55,7 +55,8 @@ def contact_sheet(panels: Sequence[tuple[str, Array, float]], across: int) -> An
         tiles.append(
             Image.fromarray(grey).resize(size, Image.Resampling.NEAREST if zoom > 2 else Image.Resampling.LANCZOS)
         )
-    width, height = _SIDE + _GAP, max(tile.height for tile in tiles) + _CAPTION + _GAP
+    width = _SIDE + _GAP
+    height = max(tile.height for tile in tiles) + _CAPTION + _GAP
     sheet = Image.new(
         "L", (width * min(across, len(tiles)) - _GAP, height * ceil_div(len(tiles), across) - _GAP), _GROUND
     )

@@ -58,7 +58,8 @@ class VgiWriter(_HeaderBesideRaw):
 
     def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
         low, high = self._write_raw(path, slices)
-        grid, scale = info.grid, MILLIMETRES.get(info.unit, 1)
+        grid = info.grid
+        scale = MILLIMETRES.get(info.unit, 1)
         kind, bits = ("float", 32) if info.dtype == "float32" else ("unsigned integer", 16)
         lines = [
             "{volume1}",

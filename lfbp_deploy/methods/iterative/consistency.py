@@ -39,7 +39,8 @@ def residual_sums(
     geometry: Geometry, noise: Noise, views: Float32, projected: Float32, weights: Float32
 ) -> Float64:
     """What `consistency_from` needs of some views (n, rows, columns). The sums of several groups add up."""
-    residual, left_of_noise = views - projected, 1.0
+    residual = views - projected
+    left_of_noise = 1.0
     for axis, taps in _smoothings(geometry).items():
         views, residual, weights = (convolved(each, taps, axis + 1) for each in (views, residual, weights))
         left_of_noise *= gain_of(taps, noise.blur[axis]) ** 2

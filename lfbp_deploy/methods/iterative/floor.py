@@ -43,8 +43,10 @@ def limited(
     )
     np.clip(matter, 0, 1, out=matter)
     for at, scale in enumerate(scales):
-        smooth, limit = smoothed_inside(correction, at, axes), np.float32(scale.limit * level)
-        allowed, matter = np.clip(smooth, -limit, limit), trimmed(matter, reach_of(at), axes)
+        smooth = smoothed_inside(correction, at, axes)
+        limit = np.float32(scale.limit * level)
+        allowed = np.clip(smooth, -limit, limit)
+        matter = trimmed(matter, reach_of(at), axes)
         if scale.share:
             allowed *= 1 - np.float32(scale.share**strength) * matter
         correction = allowed if at == 0 else trimmed(correction, reach_of(at), axes) - smooth + allowed

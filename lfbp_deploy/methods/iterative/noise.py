@@ -24,7 +24,8 @@ _FLAT_SHARE = 0.1  # of a level's pixels; if more equal their neighbours, it was
 _DEEPEST = 8.0  # no photons are left past this line integral, so such a scan has no physical scale
 _BLURS = np.linspace(0.25, 1.05, 17)  # pixels; the last gives neighbours a correlation of 0.8
 # Second and fourth differences, which cancel straight lines and cubics.
-_CURVE, _STENCIL = np.array([1.0, -2, 1]), np.array([1.0, -4, 6, -4, 1])
+_CURVE = np.array([1.0, -2, 1])
+_STENCIL = np.array([1.0, -4, 6, -4, 1])
 
 
 class Noise(NamedTuple):
@@ -84,7 +85,8 @@ def sample_of(read: ReadViews, shape: tuple[int, int, int]) -> Float32:
 
     The bands lie where the object is.
     """
-    (views, rows, columns), runs = shape, _runs(shape)
+    (views, rows, columns) = shape
+    runs = _runs(shape)
     height = min(rows, max(LEAST_SIDE + 8, _MOST_PIXELS // (runs.size * columns)))
     middles = Silhouette.of_scan(read, views).typical_rows(len(runs)) if height < rows else 0 * runs[:, 0]
     tops = np.clip(middles - height // 2, 0, rows - height)
@@ -135,7 +137,8 @@ class _Levels:
 
     def _split(self, values: Array, levels: range | list[int]) -> list[Array]:
         shape = tuple(np.minimum(values.shape, self._signal.shape))
-        values, level = _middle(values, shape), _middle(np.asarray(self._level), shape)
+        values = _middle(values, shape)
+        level = _middle(np.asarray(self._level), shape)
         return [values[level == index] for index in levels]
 
     def deviations(self, values: Array, count: int | None = None) -> Float64:
@@ -211,7 +214,9 @@ def measure_noise(sample: Float32) -> Noise:
     known = np.isfinite(deviations) & (deviations > 0)
     if not known.any():
         return Noise(0.0)
-    signals, logs, counts = levels.signals[known], 2 * np.log(deviations[known]), levels.counts()[known]
+    signals = levels.signals[known]
+    logs = 2 * np.log(deviations[known])
+    counts = levels.counts()[known]
     fastest = 1.0 if levels.peak <= _DEEPEST else 2 / levels.peak
     logs = np.minimum(logs, logs[0] + fastest * (signals - signals[0]))
     growth = (

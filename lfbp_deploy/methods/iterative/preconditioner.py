@@ -34,7 +34,8 @@ class Preconditioner:
 
     def __init__(self, geometry: Geometry) -> None:
         weights, chord = classical_weights(geometry), ray_length(geometry)
-        pitches, voxel = np.median(pitch_at_origin(geometry), axis=0), np.array(geometry.volume.voxel_size)
+        pitches = np.median(pitch_at_origin(geometry), axis=0)
+        voxel = np.array(geometry.volume.voxel_size)
         per_pixel = voxel[1:].prod() / pitches[1] if geometry.is_2d else voxel.prod() / pitches.prod()
         # Where a voxel spans several pixels, each of them measures it.
         self.eigenvalue = _USUAL_EXCESS * chord * float(per_pixel)
@@ -79,7 +80,9 @@ class Preconditioner:
         size, extrapolation, damping, eigenvalue = step
 
         def run(batch: slice) -> float:
-            views, before, ramp = residual[batch], last[batch], self._ramp(indices[batch])
+            views = residual[batch]
+            before = last[batch]
+            ramp = self._ramp(indices[batch])
             before -= views
             energy = self._energy(before, ramp)
             before[...] = views

@@ -53,7 +53,8 @@ def _contrast(lines: Float32, shadow: Array, noise: Noise, voxel: float, chord: 
     if lines.shape[1] < 4:
         return 0.0
     steps = np.diff(lines, axis=1)  # flattens the spectrum, so that little leaks
-    frequencies, taps = np.fft.rfftfreq(steps.shape[1])[1:], gaussian_taps(noise.blur[1])
+    frequencies = np.fft.rfftfreq(steps.shape[1])[1:]
+    taps = gaussian_taps(noise.blur[1])
     power = (np.abs(np.fft.rfft(steps)[:, 1:]) ** 2).sum(axis=0) / (2 * np.sin(np.pi * frequencies)) ** 2
     response = np.abs(np.exp(2j * np.pi * np.outer(frequencies, np.arange(len(taps)))) @ taps) ** 2
     floor = _band_power(response * noise.variance(lines).sum(), frequencies, voxel)
@@ -83,7 +84,8 @@ def measure_scales(
     shadow = shadow_of(lines)
     if not shadow.any():
         return Scales(0.0, 0.0)
-    pitches, chord = np.median(pitch_at_origin(geometry), axis=0), ray_length(geometry)
+    pitches = np.median(pitch_at_origin(geometry), axis=0)
+    chord = ray_length(geometry)
     high, wide = np.array(geometry.volume.voxel_size[::2]) / pitches  # pixels a voxel
     signal = float(np.sqrt(np.square(lines[shadow]).mean()))
     contrast = _contrast(lines, shadow, noise, max(1.0, wide), chord / pitches[1]) / pitches[1]

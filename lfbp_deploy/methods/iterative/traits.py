@@ -50,7 +50,8 @@ def differences(traits: Traits, trained_on: Mapping[str, tuple[float, float]]) -
     """A phrase for each trait that lies far outside its range in training."""
     found = []
     for name, words in _WORDS.items():
-        value, (least, most) = getattr(traits, name), trained_on.get(name, (0.0, 0.0))
+        value = getattr(traits, name)
+        (least, most) = trained_on.get(name, (0.0, 0.0))
         if most and not least / _UNLIKE <= value <= most * _UNLIKE:
             found.append(f"{words} is {value / (most if value > most else least):.2g} times theirs")
     return found

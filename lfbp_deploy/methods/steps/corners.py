@@ -17,12 +17,14 @@ class ZeroCorners(Step):
     radius: float
 
     def apply(self, space: Workspace, state: State) -> None:
-        image, (_, y, x) = state.image, space.geometry.volume.coordinates()
+        image = state.image
+        (_, y, x) = space.geometry.volume.coordinates()
         assert image is not None
         outside = np.hypot(y[:, None], x) > self.radius
 
         def zeroed(slices: slice) -> Float32:
-            np.copyto(slab := image[slices], 0, where=outside)
+            slab = image[slices]
+            np.copyto(slab, 0, where=outside)
             return slab
 
         state.image = Computed(image.shape, zeroed)

@@ -110,7 +110,8 @@ class Denoise(Step):
         return _DEEP_TILE if tiling.reach[0] else (tiling.stride[0], *_FLAT_TILE[1:])
 
     def working_bytes(self, grid: VolumeGrid) -> int:
-        tiling, (depth, height, width) = self.stored.tiling, grid.shape
+        tiling = self.stored.tiling
+        (depth, height, width) = grid.shape
         sides = [
             min(side, most + 2 * reach)
             for side, most, reach in zip(grid.shape, self._tile, tiling.reach, strict=True)
@@ -141,7 +142,8 @@ class Denoise(Step):
     def _correction(self, space: Workspace, inputs: list[_Slab], slices: range, level: float) -> _Slab:
         """The network's estimate of the errors in these slices."""
         tiling, grid = self.stored.tiling, space.geometry.volume
-        wanted, offsets = (slices, *map(range, grid.shape[1:])), grid.first_voxel_in(self.whole)
+        wanted = (slices, *map(range, grid.shape[1:]))
+        offsets = grid.first_voxel_in(self.whole)
         extent = [
             _aligned(range(side), *each) for side, *each in zip(grid.shape, tiling.stride, offsets, strict=True)
         ]
@@ -149,7 +151,8 @@ class Denoise(Step):
             _cut(_aligned(run, stride, offset), most, stride)
             for run, stride, offset, most in zip(wanted, tiling.stride, offsets, self._tile, strict=True)
         ]
-        network, result = space.networks[self.stored.graph], np.empty([*map(len, wanted)], np.float32)
+        network = space.networks[self.stored.graph]
+        result = np.empty([*map(len, wanted)], np.float32)
 
         def estimate(tile: _Region) -> None:
             given = tuple(map(_grown, tile, tiling.reach, extent))
@@ -168,7 +171,8 @@ class Denoise(Step):
         return _Slab(result, slices.start, grid.shape[0])
 
     def _denoised(self, space: Workspace, stacks: list[Stack], level: float, part: slice) -> Float32:
-        floor, (depth, height, width) = self.stored.floor, stacks[0].shape
+        floor = self.stored.floor
+        (depth, height, width) = stacks[0].shape
         wanted = (range(part.start, part.stop), range(height), range(width))
         # A network for single slices has a floor for single slices.
         axes = smoothed_axes(self.stored.tiling.stride[0])

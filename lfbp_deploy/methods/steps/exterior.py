@@ -68,8 +68,10 @@ def _fit_cylinder(geometry: Geometry, sinogram: Float64) -> _Cylinder:
     pixels = middle + (np.arange(sinogram.shape[1]) - (sinogram.shape[1] - 1) / 2)[:, None] * across
     rays = pixels - source if geometry.beam == "cone" else np.broadcast_to(source, pixels.shape)
     normals = unit(rays @ np.array([[0, 1], [-1, 0]]))
-    offsets, (nx, ny) = dot(pixels, normals), np.moveaxis(normals, -1, 0)
-    seen, profile = float(np.abs(offsets).max()), sinogram.mean(axis=0)
+    offsets = dot(pixels, normals)
+    (nx, ny) = np.moveaxis(normals, -1, 0)
+    seen = float(np.abs(offsets).max())
+    profile = sinogram.mean(axis=0)
     outermost = np.abs(offsets).mean(axis=0) > 0.98 * np.abs(offsets).mean(axis=0).max()
     if profile[outermost].max() <= AIR * profile.max():
         return _Cylinder(np.zeros(2), seen, 0.0)
@@ -90,24 +92,26 @@ class ExteriorEstimate:
     """The whole object, at low resolution."""
 
     def __init__(self, padded: PaddedGrid, backend: Backend, read: ReadViews) -> None:
-        geometry, rows = padded.geometry, rows_seen(padded.geometry)
+        geometry = padded.geometry
+        rows = rows_seen(padded.geometry)
         rows = slice(0, geometry.detector_shape[0]) if travel_of(geometry) else rows
-        height, width = rows.stop - rows.start, geometry.detector_shape[1]
+        height = rows.stop - rows.start
+        width = geometry.detector_shape[1]
         across = ceil_div(width, _COLUMNS)
         factors = (min(height, max(across, ceil_div(height, _ROWS))), across)
         shape = (height // factors[0], width // across)
         covered = reframe(
             geometry, slice(rows.start, rows.start + shape[0] * factors[0]), slice(0, shape[1] * across)
         )
-        coarse, views = (
-            with_pixels(covered, shape, factors),
-            spread_views(geometry, _VIEWS),
-        )
+        coarse = with_pixels(covered, shape, factors)
+        views = spread_views(geometry, _VIEWS)
         scan = np.stack([binned(read(view[None])[0, rows], *factors) for view in views])
 
-        self._backend, few = backend, coarse.select_views(views)
+        self._backend = backend
+        few = coarse.select_views(views)
         self._whole, grid = self._reconstruct(few, scan, in_2d=geometry.detector_shape[0] == 1)
-        self._outside, self._working = self._whole * (1 - _share_inside(grid, geometry.volume)), geometry.volume
+        self._outside = self._whole * (1 - _share_inside(grid, geometry.volume))
+        self._working = geometry.volume
         self._coarse = coarse.with_volume(grid)
         self._down = interpolation(
             (np.arange(geometry.detector_shape[0]) - rows.start + 0.5) / factors[0] - 0.5, shape[0]
@@ -120,7 +124,8 @@ class ExteriorEstimate:
         center, radius, value = _fit_cylinder(few, scan.mean(axis=1, dtype=np.float64))
         reach = min(float(np.abs(center).max()) + radius * (_ROOM if value else 1.05), _CLEAR_OF_SOURCE * distance)
         pitch = max(pitch, reach / _COLUMNS)
-        side, own = math.ceil(2 * reach / pitch), few.volume
+        side = math.ceil(2 * reach / pitch)
+        own = few.volume
         grid = VolumeGrid((1, side, side), (own.voxel_size[0], pitch, pitch), (own.center[0], 0, 0))
         if not in_2d:
             low, high = heights_crossed(few, reach + float(np.hypot(*own.center[1:])))
@@ -195,6 +200,7 @@ class Start(NamedTuple):
 def start_from(padded: PaddedGrid, backend: Backend, measured: Float32) -> Start:
     if not padded.has_exterior:
         return Start(measured, measured, None)
-    coarse, views = ExteriorEstimate(padded, backend, measured.__getitem__), np.arange(len(measured))
+    coarse = ExteriorEstimate(padded, backend, measured.__getitem__)
+    views = np.arange(len(measured))
     inside = measured - coarse.exterior_views(views)
     return Start(inside, inside - coarse.interior_views(views), coarse.image())

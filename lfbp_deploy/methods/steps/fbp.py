@@ -59,9 +59,12 @@ class ExtendIntoPadding(Step):
     """For a first estimate: padding slices that the detector sees only in part become copies of a good one."""
 
     def apply(self, space: Workspace, state: State) -> None:
-        image, geometry, crop = state.image, space.geometry, space.padded.crop[0]
+        image = state.image
+        geometry = space.geometry
+        crop = space.padded.crop[0]
         assert image is not None
-        depth, own = image.shape[0], range(image.shape[0])[crop]
+        depth = image.shape[0]
+        own = range(image.shape[0])[crop]
         seen = [at for at in (0, depth - 1) if _is_seen_whole(geometry, at)]
         # The volume's own outermost slices are on the detector's edge too.
         first = own[min(1, len(own) // 2)] if own.start > 0 and 0 not in seen else 0
@@ -108,21 +111,21 @@ class UnrolledIteration(Step):
         assert state.image is not None
         if space.scratch:
             log.info("Pass %d.", self.number)
-        views, weights, filtered = (
-            state.views,
-            state.ray_weights,
-            space.new(_filtered_shape(space, self.filter_name)),
-        )
+        views = state.views
+        weights = state.ray_weights
+        filtered = space.new(_filtered_shape(space, self.filter_name))
 
         def extrapolate(image: Float32, previous: Float32 | int = 0) -> Float32:
             return image + np.float32(self.momentum) * (image - previous)
 
         def filter_residual(part: slice, projected: Float32) -> None:
-            weigh(space, weights, residual := np.subtract(views[part], projected, out=projected), part)
+            residual = np.subtract(views[part], projected, out=projected)
+            weigh(space, weights, residual, part)
             filtered[part] = space.filters[self.filter_name](residual, indices_of(part))
 
         images = [each for each in (state.image, state.previous_image) if each is not None]
-        state.previous_image, ahead = state.image, space.map_voxels("Adding momentum", extrapolate, *images)
+        state.previous_image = state.image
+        ahead = space.map_voxels("Adding momentum", extrapolate, *images)
         del images
         space.map_projections(ahead, filter_residual)
         state.image = space.stored_volume(
@@ -160,7 +163,8 @@ class RebuildFromEdges(Step):
         return {**self.numbers, "stiffness": self.numbers["stiffness"] + more}
 
     def apply(self, space: Workspace, state: State) -> None:
-        image, numbers = state.image, self._numbers_on(space.padded)
+        image = state.image
+        numbers = self._numbers_on(space.padded)
         assert image is not None
         depth, *blocks = edges.moments_shape(image.shape)
         moments = space.new((depth, 1, math.prod(blocks)), "float64")

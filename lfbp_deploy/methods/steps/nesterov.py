@@ -29,7 +29,9 @@ def filled(space: Workspace, value: float) -> Stack:
 
 def _largest_eigenvalue(space: Workspace) -> float:
     """By power iteration. A step past the true L diverges, so this gives Collatz and Wielandt's upper bound."""
-    probe, bound, projected = filled(space, 1), np.inf, space.new(space.geometry.projection_shape)
+    probe = filled(space, 1)
+    bound = np.inf
+    projected = space.new(space.geometry.projection_shape)
 
     def keep(part: slice, views: Float32) -> None:
         projected[part] = space.projector(part).before_backprojection(views)
@@ -39,7 +41,8 @@ def _largest_eigenvalue(space: Workspace) -> float:
         image = space.stored_volume("Back-projecting", space.backprojection(projected, None))
 
         def peaks(slices: slice, image: Stack = image, probe: Stack = probe) -> tuple[float, float]:
-            return float((values := image[slices]).max()), float((values / probe[slices]).max())
+            values = image[slices]
+            return float((values).max()), float((values / probe[slices]).max())
 
         peak, ratio = np.max(space.run("Choosing the step", peaks, space.slabs()), axis=0).tolist()
         if not (bound := min(bound, ratio)) > 0:
@@ -59,21 +62,25 @@ class Nesterov(Step):
     view_buffers, volume_buffers = 2, 4
 
     def apply(self, space: Workspace, state: State) -> None:
-        views, weights, step_size = state.views, state.ray_weights, np.float32(1 / _largest_eigenvalue(space))
+        views = state.views
+        weights = state.ray_weights
+        step_size = np.float32(1 / _largest_eigenvalue(space))
         image = ahead = filled(space, 0) if state.image is None else state.image
-        gradient, t, state.image, state.image_views = space.new(views.shape), 1.0, None, None
+        gradient = space.new(views.shape)
+        t = 1.0
+        state.image = None
+        state.image_views = None
 
         def keep_gradient(part: slice, projected: Float32) -> None:
-            weigh(space, weights, residual := (views[part] - projected) * step_size, part)
+            residual = (views[part] - projected) * step_size
+            weigh(space, weights, residual, part)
             gradient[part] = space.projector(part).before_backprojection(residual)
 
         with progress("Iterating", self.iterations, shown=self.shows_progress) as advance:
             for _ in range(self.iterations):
                 space.map_projections(ahead, keep_gradient)
-                previous, image = (
-                    image,
-                    space.stored_volume("Back-projecting", space.backprojection(gradient, ahead)),
-                )
+                previous = image
+                image = space.stored_volume("Back-projecting", space.backprojection(gradient, ahead))
                 if self.nonnegative:
                     image = space.map_voxels("Clipping", lambda values: np.maximum(values, 0), image)
                 next_t = (1 + (1 + 4 * t**2) ** 0.5) / 2

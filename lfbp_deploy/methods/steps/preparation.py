@@ -49,10 +49,13 @@ class CheckConsistency(Step):
 
     def apply(self, space: Workspace, state: State) -> None:
         assert state.image is not None
-        views, weights, noise = state.views, state.ray_weights, state.noise_sample().noise
+        views = state.views
+        weights = state.ray_weights
+        noise = state.noise_sample().noise
 
         def compare(part: slice, projected: Float32) -> Float64:
-            weigh(space, weights, counted := np.ones_like(projected), part)
+            counted = np.ones_like(projected)
+            weigh(space, weights, counted, part)
             return residual_sums(space.geometry, noise, views[part], projected, counted)
 
         sums = np.sum(space.map_projections(state.image, compare, checked_views(views.shape[0])), axis=0)

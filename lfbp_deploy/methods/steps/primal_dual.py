@@ -34,7 +34,8 @@ def preconditioner_of(space: Workspace) -> Preconditioner:
 
 def _field_of_view(space: Workspace) -> tuple[Array, Array]:
     """In ordinary CT: flags for the output's slices, and for the voxels (y, x) that all directions see."""
-    (z, y, x), radius = space.geometry.volume.coordinates(), field_radius(space.geometry)
+    (z, y, x) = space.geometry.volume.coordinates()
+    radius = field_radius(space.geometry)
     return np.isin(z, z[space.padded.crop[0]]), np.hypot(y[:, None], x) < radius
 
 
@@ -42,9 +43,13 @@ class _Solver:
     """The primal variable, which is the image, and the dual variable, which has a value for each ray."""
 
     def __init__(self, space: Workspace, state: State, first: Stack) -> None:
-        self._space, self._views, self._weights = space, state.views, state.ray_weights
-        self.iterate, self._target = Iterate(first), first
-        self._dual, self._last_residual = space.new(state.views.shape), space.new(state.views.shape)
+        self._space = space
+        self._views = state.views
+        self._weights = state.ray_weights
+        self.iterate = Iterate(first)
+        self._target = first
+        self._dual = space.new(state.views.shape)
+        self._last_residual = space.new(state.views.shape)
 
     def dual_step(self, step: DualStep) -> float:
         """Move the dual variable, and back-project it. Returns <A c, M D M A c> for the image's last change c."""
@@ -54,7 +59,9 @@ class _Solver:
         extrapolated = space.new(views.shape)
 
         def move(part: slice, projected: Float32) -> float:
-            residual, dual, last = views[part] - projected, old[0][part], old[1][part]
+            residual = views[part] - projected
+            dual = old[0][part]
+            last = old[1][part]
             weigh(space, weights, residual, part, 0.5)
             energy = space.once(preconditioner_of).move_dual(step, residual, dual, last, indices_of(part))
             new[0][part], new[1][part] = dual, last
@@ -75,10 +82,12 @@ class _Solver:
         """
         space, target, last = self._space, self._target, self.iterate
         image, *field = (space.new(target.shape) for _ in range(1 + prior.field_count(target.shape)))
-        self.iterate, self._target = Iterate(image, field), image
+        self.iterate = Iterate(image, field)
+        self._target = image
 
         def apply(block: Block) -> tuple[float, float]:
-            squares, in_view = apply_prior(prior, target, last, image, field, block), 0.0
+            squares = apply_prior(prior, target, last, image, field, block)
+            in_view = 0.0
             if in_view_too:
                 slices, inside = space.once(_field_of_view)
                 in_view = float((squares[slices[block.own[0]]].sum(axis=0) * inside[block.own[1]]).sum(dtype=float))
@@ -103,7 +112,10 @@ def iterate(
     first = filled(space, 0) if state.image is None else state.image
     eigenvalue = estimate = space.once(preconditioner_of).eigenvalue
     contrast, weight = scales if scales.contrast else (1.0, 1.0)  # any will do for an empty scan
-    solver, index, change, largest = _Solver(space, state, first), 0, 0.0, 0.0
+    solver = _Solver(space, state, first)
+    index = 0
+    change = 0.0
+    largest = 0.0
     while index < len(schedule.rounds):
         each = schedule.rounds[index]
         threshold = each.threshold * contrast * (weight / contrast) ** each.blend
@@ -120,7 +132,9 @@ def iterate(
                 eigenvalue *= load / _SAFE_LOAD
                 if load > _DIVERGED_LOAD:
                     advance(1 - index)
-                    solver, index, largest = _Solver(space, state, first), 0, 0.0
+                    solver = _Solver(space, state, first)
+                    index = 0
+                    largest = 0.0
                     continue
             advance(1)
         index += 1
@@ -157,11 +171,13 @@ class PrimalDualIterations(Step):
         scales = measure_scales(*state.noise_sample(), space.geometry, depth=self.depth, learned=self.learned)
         state.image_views = None
         # The prior fills in rays of low weight slowly, which the changes would not show.
-        schedule, tolerance = self.schedule, self.tolerance if state.ray_weights is None else 0.0
+        schedule = self.schedule
+        tolerance = self.tolerance if state.ray_weights is None else 0.0
         # Images that are to be compared, as in `lfbp qualify`, all get the first one's count.
         key = f"iterations at strength {schedule.rounds[0].strength}"
         if tolerance and key in state.fitted:
-            schedule, tolerance = PrimalDual(rounds=schedule.rounds[: state.fitted[key] + 1]), 0.0
+            schedule = PrimalDual(rounds=schedule.rounds[: state.fitted[key] + 1])
+            tolerance = 0.0
         with progress("Iterating", schedule.passes) as advance:
             state.image = iterate(space, state, schedule, scales, advance, tolerance)
         if tolerance:

@@ -53,7 +53,8 @@ def _select(geometry: Geometry, views: slice) -> Geometry:
 
 def _groups_of(used: Array, size: int) -> list[slice]:
     """Runs of at most `size` views, which together hold all that are `used`."""
-    groups, places = [], np.flatnonzero(used)
+    groups = []
+    places = np.flatnonzero(used)
     while len(places):
         count = int(np.searchsorted(places, places[0] + size))
         groups.append(slice(int(places[0]), int(places[count - 1]) + 1))
@@ -85,8 +86,13 @@ class Workspace:
         scratch: Path | None = None,
         networks: Mapping[str, Network] | None = None,
     ) -> None:
-        self.padded, self.geometry, self.backend, self.filters = padded, padded.geometry, backend, filters or {}
-        self.plan, self.scratch, self.networks = plan or in_one_piece(padded.geometry), scratch, networks or {}
+        self.padded = padded
+        self.geometry = padded.geometry
+        self.backend = backend
+        self.filters = filters or {}
+        self.plan = plan or in_one_piece(padded.geometry)
+        self.scratch = scratch
+        self.networks = networks or {}
         self.cluster: Runner | None = None
         self._numbers = count()
         self._made: dict[Any, Any] = {}
@@ -170,7 +176,8 @@ class Workspace:
         return slice(max(0, rows.start - spare), min(self.geometry.detector_shape[0], rows.stop + spare))
 
     def _transposed(self, volume: Stack, views: range) -> Float32:
-        indices, grid = np.asarray(views), self.geometry.volume
+        indices = np.asarray(views)
+        grid = self.geometry.volume
         geometry, seen = self.geometry.select_views(indices), self._whole_backprojector.slices_seen(indices)
         total = np.zeros(geometry.projection_shape, dtype=np.float32)
         for slices in _within(seen, self.slabs()[0].stop):
@@ -218,10 +225,14 @@ class Workspace:
         """
 
         def slab(slices: slice) -> Float32:
-            volume, geometry, whole = self._start(start, slices), self.geometry, self.plan.holds_volume
+            volume = self._start(start, slices)
+            geometry = self.geometry
+            whole = self.plan.holds_volume
             grid = geometry.volume if whole else geometry.volume.slab(slices)
-            backprojector, size = self._backprojector(grid, filter_name), self.plan.backprojected
-            rows, travels = None, travel_of(geometry) is not None
+            backprojector = self._backprojector(grid, filter_name)
+            size = self.plan.backprojected
+            rows = None
+            travels = travel_of(geometry) is not None
             if not whole and not travels:
                 rows = self._with_spare(rows_seen(geometry.with_volume(grid)))
                 size = max(size, size * views.shape[1] // (rows.stop - rows.start + _BORDER_ROWS))

@@ -54,7 +54,8 @@ def _sides(view: Float32, object_rows: Indices) -> tuple[float, float, float, fl
     half = max(1, view.shape[1] // (2 * _SIDE_SHARE))
     lines = -np.log(view)
     outer, inner = (np.hstack([lines[:, at : at + half], lines[:, ::-1][:, at : at + half]]) for at in (0, half))
-    rises, height = inner - outer, float(np.median(outer))
+    rises = inner - outer
+    height = float(np.median(outer))
     noise = 1.5 * np.median(np.abs(rises - np.median(rises))) / np.sqrt(rises.size)
     profile = lines[object_rows].mean(axis=0)
     return height, float(np.median(rises)), float(noise), float(np.quantile(profile, 0.9)) - height

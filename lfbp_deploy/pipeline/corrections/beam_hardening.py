@@ -47,7 +47,8 @@ def _in_file(path: Path) -> Stated:
     if (path / MANIFEST).is_file():
         content = as_keys((read_model(path).manifest.reading or Reading()).beam_hardening) or None
     else:
-        content = (value := values_in(path).get(HARDENING_KEY)) and value.content
+        value = values_in(path).get(HARDENING_KEY)
+        content = (value) and value.content
     if content is None:
         raise LfbpError(f"{path} holds no beam hardening. Make one with `lfbp calibrate --beam-hardening auto`.")
     return _checked(content, str(path))
@@ -63,9 +64,11 @@ def _stated(scan: Evidence) -> Stated:
     if given is not None:
         return float(given)
     if scan.stated_hardening is None:
-        found, source = scan.recorded.beam_hardening, "in the model's own scan"
+        found = scan.recorded.beam_hardening
+        source = "in the model's own scan"
     else:
-        found, source = _checked(scan.stated_hardening, HARDENING_KEY), "the geometry states"
+        found = _checked(scan.stated_hardening, HARDENING_KEY)
+        source = "the geometry states"
     if found:
         how = "a fitted curve" if isinstance(found, Hardening) else f"{found:g}"
         scan.remarks.append(f"Beam hardening is corrected by {how}, as {source}.")

@@ -51,7 +51,8 @@ def bright_spots(
     around = np.stack([row, column], axis=1)[:, None] + _RING
     inside = ((around >= 0) & (around < view.shape)).all(axis=2)
     ring = np.sort(np.where(inside, view[around[..., 0] % rows, around[..., 1] % columns], 0), axis=1)
-    value, wide = view[row, column] - noise, rows > RING_RADIUS
+    value = view[row, column] - noise
+    wide = rows > RING_RADIUS
     # Above air, the second brightest counts, since the brightest may be another zinger.
     if not (value > _ABOVE_AIR * ring[:, -2]).any():
         return nothing

@@ -53,7 +53,8 @@ def dead_pixels(share: Array, level: Float32, axis: Axis) -> Array:
     `share` is the share of the views in which each counts nothing, and `level` its mean count.
     """
     static = share >= _MOSTLY
-    along, across = Runs(static), Runs(static.T)
+    along = Runs(static)
+    across = Runs(static.T)
     on_axis = along.reach(*axis) & (along.length > 1) & (along.length < share.shape[1])
     found = along.flags(_narrow(along, share.shape[1]) & _isolated(along, share, level))
     if len(share) > _THICKEST:

@@ -27,7 +27,8 @@ def specks(empty: Array) -> Array:
     """Single pixels, on a detector with enough rows to tell them from a wire."""
     if len(empty) < 3:
         return np.zeros_like(empty)
-    along, across = Runs(empty), Runs(empty.T)
+    along = Runs(empty)
+    across = Runs(empty.T)
     return np.asarray(along.flags(along.length == 1) & across.flags(across.length == 1).T)
 
 

@@ -11,7 +11,8 @@ class Runs:
     """The unbroken runs of `flags` (rows, columns) along each row. `row`, `first` and `length` are (runs,)."""
 
     def __init__(self, flags: Array) -> None:
-        self._shape, places = flags.shape, np.flatnonzero(flags)
+        self._shape = flags.shape
+        places = np.flatnonzero(flags)
         self.pixels = np.divmod(places, flags.shape[1])
         self._starts = np.flatnonzero((np.diff(places, prepend=-2) != 1) | (self.pixels[1] == 0))
         self.row, self.first = (index[self._starts] for index in self.pixels)
@@ -47,7 +48,8 @@ def _interpolate(view: Float32, runs: Runs) -> None:
 
 def _lengths(flags: Array) -> Array:
     """For each pixel, the length of its run along the row."""
-    runs, lengths = Runs(flags), np.zeros(flags.shape, dtype=np.int32)
+    runs = Runs(flags)
+    lengths = np.zeros(flags.shape, dtype=np.int32)
     lengths[runs.pixels] = np.repeat(runs.length, runs.length)
     return lengths
 
@@ -57,7 +59,8 @@ def fill_in(view: Float32, bad: Array) -> None:
     runs = Runs(bad)
     _interpolate(view, runs)
     if runs.length.max(initial=0) > min(_LONG, bad.shape[1] - 1):
-        along, across = _lengths(bad), _lengths(bad.T).T
+        along = _lengths(bad)
+        across = _lengths(bad.T).T
         shorter = (along > _LONG) & (across < np.minimum(along, len(bad)))
         _interpolate(view.T, Runs(shorter.T))
         for lines in (view, view.T):  # where both ways ended on bad pixels

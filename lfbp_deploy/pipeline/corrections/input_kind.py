@@ -50,7 +50,8 @@ def _levels_of(sample: Array) -> _Levels:
     low, high = map(float, np.nanquantile(sample, _RANGE))
     if high == low:
         raise LfbpError(f"The views are nearly uniform, so they could be intensities or line integrals. {_ASK}")
-    scaled, side = (sample - low) / (high - low), max(1, sample.shape[2] // _SIDE_SHARE)
+    scaled = (sample - low) / (high - low)
+    side = max(1, sample.shape[2] // _SIDE_SHARE)
     darker, brighter = sorted(
         np.nanquantile(part, (0.5, 0.25, 0.75)).tolist() for part in (scaled[..., :side], scaled[..., -side:])
     )
@@ -66,7 +67,8 @@ def _within_borders(levels: _Levels, lit: Array) -> _Levels:
     inside = _levels_of(lit)
     if inside.darker <= inside.inner:
         return levels
-    profile, side = np.nanmedian(lit, axis=(0, 1)), max(4, lit.shape[2] // _SIDE_SHARE)
+    profile = np.nanmedian(lit, axis=(0, 1))
+    side = max(4, lit.shape[2] // _SIDE_SHARE)
     if min(profile[:side].min(), profile[-side:].min()) < _PLATEAU * inside.high:
         raise LfbpError(f"The views' dark sides could be air, or unlit borders. {_ASK}")
     return inside
@@ -111,7 +113,8 @@ def guess_input(views: Sequence[Array]) -> tuple[str, str]:
         raise LfbpError("The views hold nothing but NaN or infinity.")
     if views[0].dtype.kind == "i" and len(views) > 2:  # counting detectors mark their gaps with -1 and -2
         sample[:, (np.ptp(sample, axis=0) == 0) & np.isin(sample[0], (-1, -2))] = np.nan
-    whole_numbers, levels = views[0].dtype.kind in "iu", _levels_of(sample)
+    whole_numbers = views[0].dtype.kind in "iu"
+    levels = _levels_of(sample)
     large = whole_numbers or levels.high - levels.low > _THICKEST
     if levels.low < -_NEAR_ZERO * abs(levels.high):
         if not whole_numbers and (

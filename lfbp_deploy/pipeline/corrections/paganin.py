@@ -33,7 +33,8 @@ _LEAST_WIDTH, _MOST_WIDTH = 0.05, 0.25  # in pixels, and as a share of the view
 
 @lru_cache(4)
 def _response(shape: tuple[int, int], widths: tuple[float, float]) -> Float32:
-    down, across = np.fft.fftfreq(shape[0])[:, None] * widths[0], np.fft.rfftfreq(shape[1]) * widths[1]
+    down = np.fft.fftfreq(shape[0])[:, None] * widths[0]
+    across = np.fft.rfftfreq(shape[1]) * widths[1]
     return np.asarray(1 / (1 + 4 * np.pi**2 * (down**2 + across**2)), dtype=np.float32)
 
 

@@ -28,7 +28,8 @@ def _flicker(sinogram: Float32, width: int) -> Float32:
 
 def _axis_column(geometry: Geometry, row: int) -> float:
     """Where the rotation axis crosses a row of the detector, which may be rolled."""
-    (own_row, column), (down, across) = origin_pixels(geometry)[0], pixels_per_length(geometry)[0, :, 2]
+    (own_row, column) = origin_pixels(geometry)[0]
+    (down, across) = pixels_per_length(geometry)[0, :, 2]
     return float(column + (row - own_row) * across / down if abs(down) > abs(across) else column)
 
 
@@ -37,7 +38,8 @@ def _has_twin(stripes: Float32, axis: float) -> Array:
 
     A round wall about the axis leaves such a pair, and a faulty pixel does not.
     """
-    columns, window = np.arange(len(stripes)), np.ones(_TWIN_WINDOW)
+    columns = np.arange(len(stripes))
+    window = np.ones(_TWIN_WINDOW)
     own = np.convolve(np.pad(stripes, 1), (0.25, 0.5, 0.25), "valid")
     other = np.interp(2 * axis - columns, columns, own, 0, 0)
     shared, energy = (

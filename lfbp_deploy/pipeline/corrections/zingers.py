@@ -44,7 +44,8 @@ def _verdicts(near: list[Array], wide: list[Array], air: float | None) -> tuple[
     own, repaired, *others = near
     gain, around = (np.log(each[0]) - np.mean(np.log(each[2:]), axis=0) for each in (near, wide))
     flicker = np.median(around, axis=1, keepdims=True)
-    light, new = np.log(own / repaired).sum(axis=1), (gain - flicker).sum(axis=1)
+    light = np.log(own / repaired).sum(axis=1)
+    new = (gain - flicker).sum(axis=1)
     noise = 1.5 * np.median(np.abs(around - flicker), axis=1) * np.sqrt(gain.shape[1])
     moves = (np.abs(new) < light / 3) & (light > 3 * noise)
     if air is not None:  # only refraction outshines air, and it does so in the next views too
