@@ -13,7 +13,7 @@ from lfbp_core import Geometry, load_geometry
 from lfbp_core.fbp.helical import HelicalWindow
 from lfbp_core.fbp.sufficiency import complete_heights
 from lfbp_core.geometry.keys import merge
-from lfbp_core.geometry.vectors import reframe, travel_of
+from lfbp_core.geometry.vectors import axial_travel_of, reframe
 from lfbp_deploy import Reconstructor, open_scan
 from lfbp_deploy.pipeline.prepared import stacked_geometry
 from lfbp_train.data.shapes import line_integrals, upright
@@ -124,7 +124,7 @@ def _speed_at(side: int) -> Table:
     for name, keys in 3 * list(scans.items()):
         geometry = (method := Reconstructor.classical(keys)).geometry
         used[name] = geometry.views * side
-        if travel := travel_of(geometry):
+        if travel := axial_travel_of(geometry):
             weights = HelicalWindow(geometry, travel)(travel.angles, geometry.volume.coordinates()[0])[0]
             used[name] = np.count_nonzero(weights > 1e-6)
         work = partial(method.reconstruct, np.ones(geometry.projection_shape, np.float32))

@@ -10,7 +10,7 @@ import numpy as np
 
 from lfbp_core.geometry.offset import half_fan, widening
 from lfbp_core.geometry.orbit import TURN
-from lfbp_core.geometry.travel import LEAST_TAPER, Travel, rays_across
+from lfbp_core.geometry.travel import LEAST_TAPER, AxialTravel, rays_across
 from lfbp_core.geometry.vectors import Geometry
 from lfbp_core.support.arrays import Float32, Float64
 
@@ -25,12 +25,12 @@ def _rising(places: Float32) -> tuple[Float32, Float32]:
 
 
 class HelicalWindow:
-    """Directions are the azimuths from which rays come, in radians that do not wrap round, as in `Travel`.
+    """Directions are the azimuths from which rays come, in radians that do not wrap round, as in `AxialTravel`.
 
     period: the angle after which a line is measured again. An offset detector takes a full turn for that.
     """
 
-    def __init__(self, geometry: Geometry, travel: Travel) -> None:
+    def __init__(self, geometry: Geometry, travel: AxialTravel) -> None:
         self.period = TURN if any(widening(geometry)) else np.pi
         self._travel = travel
         self._fans, self._depths = rays_across(half_fan(geometry))

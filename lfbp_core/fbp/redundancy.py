@@ -97,7 +97,7 @@ class Redundancy:
             own, other = _arc_score(orbit, here), _arc_score(orbit, opposite)
         if self._offset:
             toward_far = distance * np.sign(distance[:, [-1 if self._before else 0]])
-            (overlap, width) = self._overlap
+            overlap, width = self._overlap
             own, other = own * _fade(overlap + toward_far, width), other * _fade(overlap - toward_far, width)
         return np.asarray(own / np.maximum(own + other, 1e-30)) * (1 if self._in_plane else TURN / orbit.coverage)
 

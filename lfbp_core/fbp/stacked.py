@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from lfbp_core.geometry.offset import field_radius
-from lfbp_core.geometry.travel import Travel
+from lfbp_core.geometry.travel import AxialTravel
 from lfbp_core.geometry.vectors import Geometry
 from lfbp_core.support.arrays import Float32, Float64, length
 
@@ -19,7 +19,7 @@ _LEAST_BLEND = 2  # rows
 class StackedWindow:
     """seen: `(parts, 2)`, the heights between which each circle sees whole slices."""
 
-    def __init__(self, geometry: Geometry, travel: Travel) -> None:
+    def __init__(self, geometry: Geometry, travel: AxialTravel) -> None:
         distance = np.median(length(geometry.vectors[:, :2])) if geometry.beam == "cone" else np.inf
         depths = 1 + np.array([[-1], [1]]) * field_radius(geometry) / distance
         floors = (travel.levels + (travel.bottoms - travel.levels) * depths).max(axis=0)

@@ -7,8 +7,8 @@ from lfbp_core.fbp.stacked import StackedWindow
 from lfbp_core.geometry.coverage import why_incomplete
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.offset import half_fan
-from lfbp_core.geometry.travel import Travel
-from lfbp_core.geometry.vectors import Geometry, travel_of
+from lfbp_core.geometry.travel import AxialTravel
+from lfbp_core.geometry.vectors import Geometry, axial_travel_of
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.messages import Finding
 
@@ -19,7 +19,7 @@ def _rounded_down(value: float) -> str:
     return f"{math.floor(value / step) * step:.3g}"
 
 
-def _helix_gap(geometry: Geometry, travel: Travel) -> str | None:
+def _helix_gap(geometry: Geometry, travel: AxialTravel) -> str | None:
     window = HelicalWindow(geometry, travel)
     if window.complete:
         return None
@@ -39,7 +39,7 @@ def _helix_gap(geometry: Geometry, travel: Travel) -> str | None:
     )
 
 
-def _stack_gap(geometry: Geometry, travel: Travel) -> str | None:
+def _stack_gap(geometry: Geometry, travel: AxialTravel) -> str | None:
     for low, high, on_axis in StackedWindow(geometry, travel).gaps():
         what = "Grey values there are wrong" if on_axis else "Far from the axis, grey values there are too low"
         return (
@@ -50,7 +50,7 @@ def _stack_gap(geometry: Geometry, travel: Travel) -> str | None:
 
 def why_insufficient(geometry: Geometry) -> Finding | None:
     """A finding, if some voxels lack rays."""
-    travel = travel_of(geometry)
+    travel = axial_travel_of(geometry)
     gap = travel and (_stack_gap if travel.parts else _helix_gap)(geometry, travel)
     text = gap or why_incomplete(geometry)
     return Finding("missing-rays", text) if text else None
@@ -58,7 +58,7 @@ def why_insufficient(geometry: Geometry) -> Finding | None:
 
 def complete_heights(geometry: Geometry) -> tuple[float, float] | None:
     """Of a helical or a stacked scan: the z between which whole slices are measured."""
-    if (travel := travel_of(geometry)) is None:
+    if (travel := axial_travel_of(geometry)) is None:
         return None
     if not travel.parts:
         return HelicalWindow(geometry, travel).complete
@@ -68,7 +68,7 @@ def complete_heights(geometry: Geometry) -> tuple[float, float] | None:
 
 def check_travel(geometry: Geometry) -> None:
     """Refuse a helix that filtered back-projection cannot handle."""
-    if (travel := travel_of(geometry)) is None and helix_of(geometry):
+    if (travel := axial_travel_of(geometry)) is None and helix_of(geometry):
         raise LfbpError(
             "The scan is helical. Filtered back-projection handles that only about the z axis, with an upright "
             "detector that rises with the source. Use --method tv."

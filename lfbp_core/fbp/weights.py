@@ -15,12 +15,12 @@ from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.orbit import TURN, Orbit, trace_orbit
 from lfbp_core.geometry.vectors import (
     Geometry,
+    axial_travel_of,
     central_rays,
     detector_normals,
     ray_component,
     reframe,
     split_vectors,
-    travel_of,
 )
 from lfbp_core.support.arrays import Float32, Float64, Indices, dot, length, unit
 
@@ -86,7 +86,7 @@ def _redundancy_weights(geometry: Geometry, orbit: Orbit) -> tuple[Float64, Redu
 
     Each turn of a helix and each stacked circle counts in full. Back-projection shares a voxel out between them.
     """
-    if (travel := travel_of(geometry)) is None:
+    if (travel := axial_travel_of(geometry)) is None:
         return orbit.steps, Redundancy(geometry, orbit)
     if not travel.parts:
         angles, station, repeats = np.unique(travel.angles.round(9), return_inverse=True, return_counts=True)

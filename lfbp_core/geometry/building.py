@@ -16,10 +16,10 @@ from lfbp_core.geometry.specs import GEOMETRIES, Volume, reflection
 from lfbp_core.geometry.vectors import (
     Geometry,
     VolumeGrid,
+    axial_travel_of,
     describe_volume,
     height_of_row,
     pitch_at_origin,
-    travel_of,
     view_origins,
 )
 from lfbp_core.support.arrays import Float64, length, unit
@@ -93,7 +93,7 @@ def _height_in_view(scanner: Geometry, voxel: float) -> float:
 
 def _heights_travelled(scanner: Geometry) -> Float64 | None:
     """For a helical or a stacked scan about z: the height of each view's middle."""
-    if travel := travel_of(scanner):
+    if travel := axial_travel_of(scanner):
         return travel.middles
     return helix.heights if (helix := helix_of(scanner)) and helix.axis[2] > 0.99 else None
 
@@ -126,7 +126,7 @@ def place_volume(scanner: Geometry, given: Volume) -> Geometry:
 
 def with_whole_length(geometry: Geometry) -> Geometry:
     """A helical or a stacked scan with all the slices that it sees. Any other stays as it is."""
-    if travel_of(geometry) is None:
+    if axial_travel_of(geometry) is None:
         return geometry
     grid = geometry.volume
     whole = place_volume(geometry, Volume(voxel_size=grid.voxel_size)).volume

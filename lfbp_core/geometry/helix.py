@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lfbp_core.geometry.travel import LEAST_RISE, winds_steadily
-from lfbp_core.geometry.vectors import Geometry, detector_normals, pitch_at_origin, split_vectors, travel_of
+from lfbp_core.geometry.vectors import Geometry, axial_travel_of, detector_normals, pitch_at_origin, split_vectors
 from lfbp_core.support.arrays import Float64, unit
 
 
@@ -23,7 +23,7 @@ def helix_of(geometry: Geometry) -> Helix | None:
 
     Its axis comes from the detector's rotation, since a steep helix has no plane to fit.
     """
-    if travel := travel_of(geometry):
+    if travel := axial_travel_of(geometry):
         return None if travel.parts else Helix(np.array([0.0, 0.0, 1.0]), travel.middles)
     normals = detector_normals(geometry)
     spreads, directions = np.linalg.eigh(np.cov(normals.T)) if geometry.views > 3 else (np.zeros(3), np.eye(3))

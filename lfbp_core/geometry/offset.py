@@ -3,7 +3,7 @@
 import numpy as np
 
 from lfbp_core.geometry.orbit import TURN, Orbit, trace_orbit
-from lfbp_core.geometry.vectors import Geometry, origin_pixels, pitch_at_origin, split_vectors, travel_of
+from lfbp_core.geometry.vectors import Geometry, axial_travel_of, origin_pixels, pitch_at_origin, split_vectors
 from lfbp_core.support.arrays import Float64, length, unit
 
 _NEARLY_A_TURN = np.deg2rad(330)
@@ -40,7 +40,7 @@ def columns_cross_axis(geometry: Geometry, orbit: Orbit) -> bool:
 
 def widening(geometry: Geometry) -> tuple[int, int]:
     """Columns to add before and after an offset detector, to hold the filter's tails. Mostly (0, 0)."""
-    if (travel := travel_of(geometry)) and travel.parts:
+    if (travel := axial_travel_of(geometry)) and travel.parts:
         before, after = np.max([widening(geometry.select_views(part)) for part in travel.parts], axis=0).tolist()
         return before, after
     columns = geometry.detector_shape[1]

@@ -4,20 +4,20 @@ import math
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry, heights_seen, rows_reached, travel_of
+from lfbp_core.geometry.vectors import Geometry, axial_travel_of, heights_seen, rows_reached
 from lfbp_core.support.arrays import Indices
 
 
 def views_per_turn(geometry: Geometry) -> float:
     """In a turn of a helix, or in one stacked circle. Any other scan counts as one turn."""
-    if (travel := travel_of(geometry)) is None:
+    if (travel := axial_travel_of(geometry)) is None:
         return geometry.views
     return geometry.views / len(travel.parts) if travel.parts else round((geometry.views - 1) / travel.turns, 6)
 
 
 def views_per_voxel(geometry: Geometry) -> float:
     """How many views see a typical voxel, which sets its noise."""
-    travel = travel_of(geometry)
+    travel = axial_travel_of(geometry)
     if travel is None or travel.parts:
         return views_per_turn(geometry)
     return geometry.views * min(1.0, travel.view_height / travel.rise)
@@ -30,9 +30,9 @@ def spread_views(geometry: Geometry, most: int) -> Indices:
 
 def views_needed(geometry: Geometry) -> Indices:
     """Views that give the volume just as all would: a stretch of a helix, or two or more whole circles."""
-    if (travel := travel_of(geometry)) is None:
+    if (travel := axial_travel_of(geometry)) is None:
         return np.arange(geometry.views)
-    (lowest, highest) = heights_seen(geometry, geometry.volume).T
+    lowest, highest = heights_seen(geometry, geometry.volume).T
     heights = geometry.volume.coordinates()[0]
     distances = np.maximum(lowest - heights[-1], heights[0] - highest) - geometry.volume.voxel_size[0]
     if not travel.parts:
@@ -45,5 +45,5 @@ def views_needed(geometry: Geometry) -> Indices:
 def rows_needed(geometry: Geometry, spare: int = 0) -> slice:
     """The same for the detector's rows, with some to `spare` on each side."""
     rows = geometry.detector_shape[0]
-    reached = slice(0, rows) if travel_of(geometry) else rows_reached(geometry)
+    reached = slice(0, rows) if axial_travel_of(geometry) else rows_reached(geometry)
     return slice(max(0, reached.start - spare), min(rows, reached.stop + spare))

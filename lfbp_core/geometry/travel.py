@@ -30,7 +30,7 @@ def rays_across(half_fan: float) -> tuple[Float64, Float64]:
 
 
 @dataclass(frozen=True)
-class Travel:
+class AxialTravel:
     """Arrays are `(views,)`. Heights are z, in the geometry's unit, and angles are radians.
 
     levels: the height of the source. In a parallel beam, that of the view's middle.
@@ -97,7 +97,7 @@ def _arc(angles: Float64) -> float:
     return float(2 * np.pi - np.diff(ordered, append=ordered[0] + 2 * np.pi).max())
 
 
-def _as_stack(travel: Travel, least_move: float) -> Travel | None:
+def _as_stack(travel: AxialTravel, least_move: float) -> AxialTravel | None:
     middles, height = travel.middles, travel.view_height
     order = np.argsort(middles, kind="stable")
     steps = np.flatnonzero(np.diff(middles[order]) > max(_LEAST_STEP * height, least_move))
@@ -109,7 +109,7 @@ def _as_stack(travel: Travel, least_move: float) -> Travel | None:
     return None
 
 
-def _as_helix(travel: Travel, least_move: float) -> Travel | None:
+def _as_helix(travel: AxialTravel, least_move: float) -> AxialTravel | None:
     middles = travel.middles
     source_follows = np.ptp(travel.levels - middles) < travel.rise / 4
     if travel.rise < max(LEAST_RISE * travel.view_height, least_move) or not source_follows:
@@ -122,10 +122,10 @@ def _as_helix(travel: Travel, least_move: float) -> Travel | None:
     return None
 
 
-def find_travel(beam: str, vectors: Float64, detector_shape: tuple[int, int]) -> Travel | None:
+def find_travel(beam: str, vectors: Float64, detector_shape: tuple[int, int]) -> AxialTravel | None:
     """The helix or the stack that an upright detector follows about the z axis, if any."""
-    (rows, columns) = detector_shape
-    (sources, middles, across, down) = np.split(vectors, 4, axis=1)
+    rows, columns = detector_shape
+    sources, middles, across, down = np.split(vectors, 4, axis=1)
     if rows < 2 or len(vectors) < 4 or np.ptp(middles[:, 2]) == 0:
         return None
     upright = np.abs(unit(np.cross(across, down))[:, 2]).max() < _UPRIGHT and np.abs(unit(down)[:, 2]).min() > 0.9
@@ -143,7 +143,7 @@ def find_travel(beam: str, vectors: Float64, detector_shape: tuple[int, int]) ->
     outward = sources if beam == "cone" else -sources
     levels = sources[:, 2] if beam == "cone" else _heights_on_axis(beam, sources, middles)
     angles = np.arctan2(outward[:, 1], outward[:, 0])
-    travel = Travel(levels, bottoms.max(axis=0), tops.min(axis=0), angles, rows * row)
+    travel = AxialTravel(levels, bottoms.max(axis=0), tops.min(axis=0), angles, rows * row)
     if travel.rise < _LEAST_ROWS * row:
         return None
     return _as_stack(travel, _LEAST_ROWS * row) or _as_helix(travel, _LEAST_ROWS * row)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lfbp_core.geometry.origins import Origin
-from lfbp_core.geometry.travel import Travel, find_travel
+from lfbp_core.geometry.travel import AxialTravel, find_travel
 from lfbp_core.support.arrays import Float64, Indices, dot, length, unit
 from lfbp_core.support.errors import LfbpError, dimensions
 from lfbp_core.support.limits import MAX_SIDE, check_scan_size
@@ -131,7 +131,7 @@ class Geometry:
         return matrices
 
     @cached_property
-    def _travel(self) -> Travel | None:
+    def _travel(self) -> AxialTravel | None:
         return find_travel(self.beam, self.vectors, self.detector_shape)
 
     @property
@@ -174,14 +174,14 @@ def describe_volume(volume: VolumeGrid) -> dict[str, Any]:
     return {"shape": [*volume.shape], "voxel_size": [*volume.voxel_size], "center": [*volume.center]}
 
 
-def travel_of(geometry: Geometry) -> Travel | None:
+def axial_travel_of(geometry: Geometry) -> AxialTravel | None:
     """How the views of a helical or a stacked scan move along the z axis. None for any other scan."""
     return geometry._travel  # noqa: SLF001
 
 
 def view_origins(geometry: Geometry) -> Float64:
     """`(views, 3)`: the point that each view faces. It is the origin, raised to a travelling view's level."""
-    travel = travel_of(geometry)
+    travel = axial_travel_of(geometry)
     return np.outer(travel.levels if travel else np.zeros(geometry.views), (0, 0, 1))
 
 
@@ -280,3 +280,8 @@ def is_in_pixels(geometry: Geometry) -> bool:
     """Whether nothing has stated a pixel size, so that lengths are in detector pixels."""
     is_unstated = geometry.beam == "parallel" and geometry.origins.get("detector.pixel_size") is Origin.DEFAULT
     return is_unstated or geometry.description.get("detector", {}).get("unit") == "pixel"
+
+
+def height_columns(geometry: Geometry) -> list[int]:
+    """The columns of `vectors` that move with z: the detector's height, and the source's if there is one."""
+    return [2, 5] if geometry.beam == "cone" else [5]

@@ -18,12 +18,12 @@ from lfbp_core.geometry.offset import axis_columns, widening
 from lfbp_core.geometry.selecting import views_per_turn
 from lfbp_core.geometry.vectors import (
     Geometry,
+    axial_travel_of,
     central_rays,
     origin_pixels,
     pitch_at_origin,
     reframe,
     split_vectors,
-    travel_of,
     view_origins,
 )
 from lfbp_core.model.legacy import UnweightedTilt, as_in_format_1
@@ -96,7 +96,9 @@ def _reach_past(trained: Geometry, actual: Geometry) -> float:
     """How far the volume reaches past the trained one, in percent of that one's size."""
     old, new = (np.multiply(g.volume.shape, g.volume.voxel_size) for g in (trained, actual))
     beyond = np.abs(np.subtract(actual.volume.center, trained.volume.center)) + (new - old) / 2
-    return float(100 * (beyond / old)[0 if trained.detector_shape[0] > 1 and not travel_of(actual) else 1 :].max())
+    return float(
+        100 * (beyond / old)[0 if trained.detector_shape[0] > 1 and not axial_travel_of(actual) else 1 :].max()
+    )
 
 
 def _cone_angle(geometry: Geometry) -> float:
@@ -111,7 +113,7 @@ def _cone_angle(geometry: Geometry) -> float:
 
 def _rise(geometry: Geometry) -> float:
     """Of a helix, in percent of the detector's height: in a turn or, if that is unknown, in all."""
-    if travel := travel_of(geometry):
+    if travel := axial_travel_of(geometry):
         return 0.0 if travel.parts else 100 * travel.pitch
     height = geometry.detector_shape[0] * float(np.median(pitch_at_origin(geometry)[:, 0]))
     return 100 * helix.rise / height if (helix := helix_of(geometry)) else 0.0

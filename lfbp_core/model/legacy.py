@@ -6,7 +6,7 @@ from typing import Any
 from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.origins import Origin
-from lfbp_core.geometry.vectors import Geometry, travel_of
+from lfbp_core.geometry.vectors import Geometry, axial_travel_of
 from lfbp_core.model.steps import CorrectionPass, EdgeStep, arrange_steps
 from lfbp_core.support.schema import Number, Schema, validate
 
@@ -28,7 +28,7 @@ def _recast(geometry: Geometry, kind: type[Geometry]) -> Geometry:
 
 
 def as_in_format_2(geometry: Geometry) -> Geometry:
-    return _recast(geometry, UnweightedTravel) if travel_of(geometry) else geometry
+    return _recast(geometry, UnweightedTravel) if axial_travel_of(geometry) else geometry
 
 
 def as_in_format_1(geometry: Geometry) -> Geometry:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lfbp_core.geometry.vectors import Geometry, VolumeGrid, heights_seen, reframe, travel_of
-from lfbp_core.operators.projector import Engine
+from lfbp_core.geometry.vectors import Geometry, VolumeGrid, axial_travel_of, heights_seen, reframe
+from lfbp_core.operators.projector import Kernels
 from lfbp_core.support.arrays import Array, Float32, Indices
 
 _RUN = 64  # views of a helix that share one range of slices
@@ -29,12 +29,12 @@ class Backprojector:
     """
 
     def __init__(
-        self, backend: Engine, geometry: Geometry, grid: VolumeGrid, margins: tuple[int, int] = (0, 0)
+        self, backend: Kernels, geometry: Geometry, grid: VolumeGrid, margins: tuple[int, int] = (0, 0)
     ) -> None:
         self._backend = backend
         self._geometry = geometry
         self._grid = grid
-        self._travel = travel_of(geometry)
+        self._travel = axial_travel_of(geometry)
         self._heights = grid.coordinates()[0]
         self._margins = margins
         self._columns = slice(-margins[0], geometry.detector_shape[1] + margins[1])

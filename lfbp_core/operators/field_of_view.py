@@ -4,7 +4,7 @@ import numpy as np
 
 from lfbp_core.fbp.sufficiency import complete_heights
 from lfbp_core.geometry.offset import field_radius, widening
-from lfbp_core.geometry.vectors import Geometry, reframe, travel_of
+from lfbp_core.geometry.vectors import Geometry, axial_travel_of, reframe
 from lfbp_core.operators.backend import get_backend
 from lfbp_core.support.arrays import Array, spread_evenly
 
@@ -18,13 +18,13 @@ def field_of_view(geometry: Geometry) -> Array:
 
     Of a helical or a stacked scan, it is the cylinder that is completely measured.
     """
-    inside = _complete_cylinder(geometry) if travel_of(geometry) else _always_seen(geometry)
+    inside = _complete_cylinder(geometry) if axial_travel_of(geometry) else _always_seen(geometry)
     return np.asarray(inside | (inside.mean() < _LEAST_SEEN_SHARE))
 
 
 def _complete_cylinder(geometry: Geometry) -> Array:
-    (low, high) = complete_heights(geometry) or (0.0, 0.0)
-    (z, y, x) = geometry.volume.coordinates()
+    low, high = complete_heights(geometry) or (0.0, 0.0)
+    z, y, x = geometry.volume.coordinates()
     return np.asarray(((low < z) & (z < high))[:, None, None] & (np.hypot(y[:, None], x) < field_radius(geometry)))
 
 
@@ -39,7 +39,7 @@ def _always_seen(geometry: Geometry) -> Array:
 
 def measured_voxels(geometry: Geometry) -> Array:
     """The field of view (z, y, x). That of an offset detector includes what only half of the views see."""
-    if travel_of(geometry):
+    if axial_travel_of(geometry):
         return field_of_view(geometry)
     before, after = widening(geometry)
     some = geometry.select_views(spread_evenly(geometry.views, _VIEWS))

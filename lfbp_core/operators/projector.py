@@ -10,7 +10,7 @@ from lfbp_core.support.arrays import Float32, length
 _LEAST_STRIPED_SPACING = 1.15  # pixels per voxel; below this, the stripes do less harm than a blur would
 
 
-class Engine(Protocol):
+class Kernels(Protocol):
     """The part of a `Backend` that a projector uses."""
 
     def add_backprojection(self, filtered: Float32, geometry: Geometry, volumes: Float32) -> None: ...
@@ -20,7 +20,7 @@ class Engine(Protocol):
 
 @runtime_checkable
 class FanEngine(Protocol):
-    def with_fan_weights(self, geometry: Geometry) -> Engine | None:
+    def with_fan_weights(self, geometry: Geometry) -> Kernels | None:
         """An engine that weighs this 2D geometry by L0 / L, not by its square, if there is one."""
 
 
@@ -74,7 +74,7 @@ def _spreading_taps(geometry: Geometry, axis: int) -> Float32:
 class Projector:
     """`forward` and `adjoint` work on batches: (batch, z, y, x) and (batch, views, rows, columns)."""
 
-    def __init__(self, backend: Engine, geometry: Geometry, *, part_of: Geometry | None = None) -> None:
+    def __init__(self, backend: Kernels, geometry: Geometry, *, part_of: Geometry | None = None) -> None:
         """`part_of` is a larger geometry that contains this one's views and voxels.
 
         The results then match its projector's exactly.

@@ -7,10 +7,10 @@ import numpy as np
 from lfbp_core.fbp.helical import HelicalWindow
 from lfbp_core.fbp.stacked import StackedWindow
 from lfbp_core.geometry.offset import field_radius
-from lfbp_core.geometry.travel import Travel
-from lfbp_core.geometry.vectors import Geometry, VolumeGrid, pitch_at_origin, split_vectors, travel_of
+from lfbp_core.geometry.travel import AxialTravel
+from lfbp_core.geometry.vectors import Geometry, VolumeGrid, axial_travel_of, pitch_at_origin, split_vectors
 from lfbp_core.operators.backprojector import Backprojector
-from lfbp_core.operators.projector import Engine
+from lfbp_core.operators.projector import Kernels
 from lfbp_core.support.arrays import Float32, Float64, Indices, dot, interpolation, length
 from lfbp_core.support.threads import parallel_map, shares
 
@@ -38,13 +38,13 @@ class WeighingEngine(Protocol):
 
 def needs_weighing(geometry: Geometry) -> bool:
     """Whether the filtered back-projection of this scan takes a `WeighingEngine`."""
-    travel = travel_of(geometry)
+    travel = axial_travel_of(geometry)
     return (travel) is not None and not travel.parts
 
 
 class _Stacked(Backprojector):
     def __init__(
-        self, backend: Engine, geometry: Geometry, grid: VolumeGrid, margins: tuple[int, int], travel: Travel
+        self, backend: Kernels, geometry: Geometry, grid: VolumeGrid, margins: tuple[int, int], travel: AxialTravel
     ) -> None:
         super().__init__(backend, geometry, grid, margins)
         self._shares = StackedWindow(geometry, travel)(self._heights)
@@ -77,7 +77,7 @@ class _Helical(Backprojector):
     """
 
     def __init__(
-        self, backend: Engine, geometry: Geometry, grid: VolumeGrid, margins: tuple[int, int], travel: Travel
+        self, backend: Kernels, geometry: Geometry, grid: VolumeGrid, margins: tuple[int, int], travel: AxialTravel
     ) -> None:
         super().__init__(backend, geometry, grid, margins)
         assert isinstance(backend, WeighingEngine)
@@ -154,8 +154,8 @@ class _Helical(Backprojector):
             self._term = None
 
     def _transpose(self, volumes: Float32, views: Indices, part: Geometry, slices: slice) -> Float32:
-        (window, slope) = self._weights(views, part, slices)
-        (along_y, along_x) = self._from_coarse
+        window, slope = self._weights(views, part, slices)
+        along_y, along_x = self._from_coarse
         result = np.stack([self._engine.compute_weighted_transpose(each[slices], part, window) for each in volumes])
         coarse = part.with_volume(self._coarse.slab(slices))
         for scan, volume in zip(result, volumes, strict=True) if self._has_term else ():
@@ -167,8 +167,8 @@ class _Helical(Backprojector):
 
 
 def weighted_backprojector(
-    backend: Engine, geometry: Geometry, grid: VolumeGrid, margins: tuple[int, int]
+    backend: Kernels, geometry: Geometry, grid: VolumeGrid, margins: tuple[int, int]
 ) -> Backprojector:
-    if (travel := travel_of(geometry)) is None:
+    if (travel := axial_travel_of(geometry)) is None:
         return Backprojector(backend, geometry, grid, margins)
     return (_Stacked if travel.parts else _Helical)(backend, geometry, grid, margins, travel)

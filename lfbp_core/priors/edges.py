@@ -117,7 +117,7 @@ def apply_edge_step(
     volume: Float32, numbers: Mapping[str, float], strengths: tuple[Float32, float] | None = None
 ) -> None:
     """Change `volume` (z, y, x) in place. A slab of a larger volume needs its `strengths` from that."""
-    (nearby, overall) = strengths or edge_strengths(volume)
+    nearby, overall = strengths or edge_strengths(volume)
     curvature = curvatures(volume.shape)
 
     def change(run: slice) -> None:

@@ -10,8 +10,12 @@ from charset_normalizer import from_bytes
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.limits import MAX_TEXT_BYTES, check_nesting
 
-# Keys and numbers are ASCII in every code page, so a wrong one would only garble comments.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+
+
+def _unusual_characters(text: str) -> int:
+    """Keys and numbers are ASCII. The library's own ranking is for prose, and misreads short files of them."""
+    return len(re.sub(r"[\t-~]+", "", text.rstrip("\x00")))
 
 
 def read_text(path: Path) -> str:
@@ -23,8 +27,10 @@ def read_text(path: Path) -> str:
         raise LfbpError(f"Cannot read {path}: {error.strerror}.") from error
     if len(raw) > MAX_TEXT_BYTES:
         raise LfbpError(f"{path} is larger than {MAX_TEXT_BYTES // 2**20} MB, the limit for a text file.")
-    decoded = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False).best()
-    text = str(decoded)
+    matches = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False)
+    # The library can file a code page under UTF-16, as a submatch, though their texts differ.
+    decodings = [str(each) for match in matches for each in (match, *match.submatch)]
+    text = min(decodings, key=_unusual_characters)
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x00\x1a")
     if "\x00" in text:
         raise LfbpError(f"{path} is cut short, or is not a text file.")

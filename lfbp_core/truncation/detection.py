@@ -6,15 +6,15 @@ from itertools import product
 import numpy as np
 
 from lfbp_core.geometry.selecting import spread_views, views_needed
-from lfbp_core.geometry.travel import Travel
+from lfbp_core.geometry.travel import AxialTravel
 from lfbp_core.geometry.vectors import (
     Geometry,
     VolumeGrid,
+    axial_travel_of,
     central_rays,
     pitch_at_origin,
     rows_seen,
     split_vectors,
-    travel_of,
 )
 from lfbp_core.support.arrays import Array, Float64, Indices, dot, length, unit
 from lfbp_core.truncation.silhouette import AIR, ReadViews, Silhouette
@@ -187,7 +187,7 @@ def _goes_on_past(end: int, geometry: Geometry, rays: _Rays) -> bool:
     return bool(profile[end] > (1 + shares[end]) / 2 * profile[nearest_inside])
 
 
-def _fills_a_face(end: int, geometry: Geometry, travel: Travel, read: ReadViews, rays: _Rays) -> bool:
+def _fills_a_face(end: int, geometry: Geometry, travel: AxialTravel, read: ReadViews, rays: _Rays) -> bool:
     """The same for a helical or a stacked scan, from the view that sees that face most squarely."""
     height = geometry.volume.coordinates()[0][end]
     view = int(np.abs(travel.middles - height).argmin())
@@ -218,7 +218,7 @@ def _find_truncation(geometry: Geometry, read: ReadViews, *, plate: bool) -> Tru
     lateral = rays.show_matter(beside) or rays.shadowed(_at_the_sides(geometry, read, rays.span))
     if geometry.detector_shape[0] == 1:
         return Truncation(lateral)
-    travel = travel_of(geometry)
+    travel = axial_travel_of(geometry)
     goes_on = any(
         _fills_a_face(end, geometry, travel, read, rays) if travel else _goes_on_past(end, geometry, rays)
         for end in (0, -1)

@@ -9,11 +9,11 @@ import numpy as np
 from lfbp_core.geometry.vectors import (
     Geometry,
     VolumeGrid,
+    axial_travel_of,
     central_rays,
     pitch_at_origin,
     reframe,
     split_vectors,
-    travel_of,
 )
 from lfbp_core.support.arrays import Indices, dot, fast_length, length, unit
 from lfbp_core.support.messages import warn
@@ -96,7 +96,7 @@ def _extra_depth(grid: VolumeGrid, extent: VolumeGrid) -> tuple[int, int]:
 def _for_a_plate(geometry: Geometry, truncation: Truncation, extent: VolumeGrid) -> PaddedGrid:
     """A ray crosses a plate's whole depth, but moves only a little sideways. The grid is padded by that much."""
     grid = geometry.volume
-    (below, above) = _extra_depth(geometry.volume, extent)
+    below, above = _extra_depth(geometry.volume, extent)
     padding = 0.0
     if truncation.lateral:
         widest = _WIDEST_PADDING * 2 * max(half_sizes(extent)[:2].min(), half_sizes(grid)[:2].min())
@@ -133,7 +133,7 @@ def heights_crossed(geometry: Geometry, radius: float) -> tuple[float, float]:
         climb = (radius + own) * float(np.abs(rays[:, 2] / np.hypot(rays[:, 0], rays[:, 1])).max())
         return float(faces.min() - climb), float(faces.max() + climb)
     distance = length((center - sources)[:, :2])
-    if travel := travel_of(
+    if travel := axial_travel_of(
         geometry
     ):  # a distant source has no ray through the volume, so the detector sets the slope
         edges = np.array([travel.bottoms, travel.tops])
@@ -149,8 +149,8 @@ def heights_crossed(geometry: Geometry, radius: float) -> tuple[float, float]:
 def _padding_for_all_rays(geometry: Geometry, radius: float) -> tuple[int, int]:
     """The slices below and above the volume that it takes to hold every ray, within `radius` of its middle."""
     grid = geometry.volume
-    (sources, middles, across, down) = split_vectors(geometry)
-    (rows, columns) = geometry.detector_shape
+    sources, middles, across, down = split_vectors(geometry)
+    rows, columns = geometry.detector_shape
     center = np.array(grid.center[::-1])
     heights = []
     for row, column in product((-rows / 2, rows / 2), (-columns / 2, 0, columns / 2)):

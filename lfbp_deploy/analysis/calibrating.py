@@ -12,7 +12,7 @@ from lfbp_core import Geometry, LfbpError, VolumeGrid
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.building import change_geometry, describe
 from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
+from lfbp_core.geometry.vectors import axial_travel_of, pitch_at_origin
 from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.messages import Finding, log, tell
 from lfbp_core.support.outputs import check_target
@@ -115,7 +115,7 @@ def calibrate_files(
     with ExitStack() as opened:
         scan = opened.enter_context(closing(open_acquisition(path, reading, survey="small")))
         check_target(output, overwrite, inputs=scan.inputs)
-        if shifts and travel_of(scan.geometry):
+        if shifts and axial_travel_of(scan.geometry):
             raise LfbpError("--shifts cannot handle a helical or a stacked scan.")
         sample, calibration, as_sampled = _fit(scan)
         before = _slice(sample, as_sampled(scan.geometry), calibration.height)

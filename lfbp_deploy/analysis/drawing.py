@@ -72,7 +72,7 @@ def draw_geometry(geometry: Geometry) -> Any:
         for start, end, colour in lines:
             pen.line([tuple(origin + scale * axes @ point) for point in (start, end)], colour, 3)
         for index in range(0, len(sources), ceil_div(len(sources), 400)):
-            (x, y) = origin + scale * axes @ sources[index]
+            x, y = origin + scale * axes @ sources[index]
             radius = 4 if index else 11
             pen.ellipse((x - radius, y - radius, x + radius, y + radius), _SOURCE)
         pen.text((panel * side + text, text / 2), title, "black", font_size=text)

@@ -14,7 +14,7 @@ from lfbp_core.formats.finding import find_reader
 from lfbp_core.geometry.building import build_geometry, describe
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.keys import rank
-from lfbp_core.geometry.vectors import travel_of
+from lfbp_core.geometry.vectors import axial_travel_of
 from lfbp_core.loading import values_in
 from lfbp_core.model.manifest import MANIFEST, Model, read_model
 from lfbp_core.model.stored import RUN_FILE
@@ -38,7 +38,7 @@ Facts = tuple[dict[str, Any], Geometry | None]
 
 def _of_travel(geometry: Geometry) -> dict[str, Any]:
     found: dict[str, Any] = {"helical_rise": round(helix.rise, 6)} if (helix := helix_of(geometry)) else {}
-    if (travel := travel_of(geometry)) and travel.parts:
+    if (travel := axial_travel_of(geometry)) and travel.parts:
         found["stacked_heights"] = [round(float(np.median(travel.levels[part])), 6) for part in travel.parts]
     elif travel:
         found |= {f"helical_{name}": round(getattr(travel, name), 6) for name in ("turns", "feed", "pitch")}

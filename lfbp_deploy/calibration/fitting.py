@@ -7,7 +7,7 @@ from typing import NamedTuple
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import GEOMETRIES
-from lfbp_core.geometry.vectors import travel_of
+from lfbp_core.geometry.vectors import axial_travel_of
 from lfbp_core.support.arrays import Float32
 from lfbp_core.support.messages import Finding
 from lfbp_deploy.calibration.arcs import measure_arc
@@ -43,7 +43,7 @@ class Fit(NamedTuple):
 
 def fit_scan(read: Callable[[int], Float32], geometry: Geometry, keys: list[str], budget: float = math.inf) -> Fit:
     """CoarseScan a scan within a `budget` of bytes, and fit its `keys`."""
-    if travel_of(geometry) is None:
+    if axial_travel_of(geometry) is None:
         sample = coarse_scan(read, geometry, budget)
         return Fit(sample, fit_geometry(sample, geometry, keys), lambda each: each)
     stretch = Rebinned(read, geometry)

@@ -42,7 +42,7 @@ def _extrapolating(offsets: Float64, counts: Indices, degree: int) -> Float64:
 
 
 @dataclass(frozen=True)
-class _Rays:
+class _MatchedRays:
     """The rays of one slice that are matched, and their window. They stay the same while the centre is varied."""
 
     band: int
@@ -103,15 +103,15 @@ def _window(known: Array) -> Float32:
     return np.asarray(known * np.sin(np.pi / 2 * np.clip(inside, 0, 1)) ** 2, dtype=np.float32)
 
 
-def _rays(turn: Turn, band: int, center: float) -> _Rays | None:
+def _rays(turn: Turn, band: int, center: float) -> _MatchedRays | None:
     if len(columns := turn.overlap(center)) < 6:
         return None
     if turn.meets_only_at_its_ends:
         views = np.arange(min(_SEAM_VIEWS, len(turn.angles) // 2))
-        return _Rays(band, views, columns, _window(np.ones((1, len(columns)), dtype=bool)))
+        return _MatchedRays(band, views, columns, _window(np.ones((1, len(columns)), dtype=bool)))
     views = turn.paired_views()
     views = views[spread_evenly(len(views), max(32, _MOST_RAYS // (len(columns) * len(turn.heights))))]
-    return _Rays(band, views, columns, _window(turn.opposite(band, views, columns, center)[1]))
+    return _MatchedRays(band, views, columns, _window(turn.opposite(band, views, columns, center)[1]))
 
 
 def _smoothed(power: Float64, pairs: int) -> tuple[Float64, Float64]:
@@ -127,7 +127,7 @@ def _smoothed(power: Float64, pairs: int) -> tuple[Float64, Float64]:
 def _weights(spectra: Array, doubt: Float64 | float) -> tuple[Float64, Float64]:
     """Each frequency's weight, and its Fisher information about a shift."""
     pairs = spectra.shape[1]
-    (ours, theirs) = spectra
+    ours, theirs = spectra
     total, count = _smoothed((np.abs(ours + theirs) ** 2).mean(axis=0) / 4, pairs)
     noise = _smoothed((np.abs(ours - theirs) ** 2).mean(axis=0), pairs)[0]
     signal = np.maximum(total - noise / 4 * (1 + 4 / np.sqrt(count * pairs)), 0)

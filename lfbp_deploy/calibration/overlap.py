@@ -58,7 +58,7 @@ class Profile:
     """
 
     def __init__(self, read: ReadViews, geometry: Geometry, grid: VolumeGrid) -> None:
-        (rows, columns) = geometry.detector_shape
+        rows, columns = geometry.detector_shape
         self.step = grid.voxel_size[0]
         low, high = sorted(round(height_of_row(geometry, row) / self.step) for row in (0, rows - 1))
         grid = VolumeGrid((high - low + 1, *grid.shape[1:]), grid.voxel_size, ((low + high) / 2 * self.step, 0, 0))
@@ -161,7 +161,7 @@ class Overlap:
 
     def _shared(self, rise: float) -> tuple[Float32, Float32]:
         """The voxels that both scans measure, in each."""
-        (first, second) = self._pair
+        first, second = self._pair
         shift = self._shifts[0] + round((rise - self._rises[0]) / self.step)
         start = max(0, shift)
         stop = min(len(first.seen), len(second.seen) + shift)

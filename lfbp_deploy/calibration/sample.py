@@ -68,7 +68,7 @@ def sampled_views(geometry: Geometry) -> Indices:
 
 def coarse_scan(read: Callable[[int], Float32], geometry: Geometry, budget: float = math.inf) -> CoarseScan:
     """A small `budget` of bytes makes the sample coarser, down to what still shows a roll."""
-    (rows, columns) = geometry.detector_shape
+    rows, columns = geometry.detector_shape
     views = sampled_views(geometry)
     pixels = budget / (4 * _COPIES * len(views))
     height = ceil_div(rows, int(np.clip(pixels / columns, _LEAST_BANDS, _MOST_BANDS)))

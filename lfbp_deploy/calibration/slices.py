@@ -13,7 +13,7 @@ from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import height_of_row, pitch_at_origin, reframe, rows_seen, travel_of
+from lfbp_core.geometry.vectors import axial_travel_of, height_of_row, pitch_at_origin, reframe, rows_seen
 from lfbp_core.support.arrays import Array, Float32, Float64, ceil_div, grey_of
 from lfbp_core.support.listening import progress
 from lfbp_core.support.threads import parallel_map
@@ -33,7 +33,7 @@ _POINTS = 25
 def has_exact_slices(geometry: Geometry) -> bool:
     """Whether FBP gives true grey values, at least near the middle plane."""
     orbit = trace_orbit(geometry)
-    return orbit.ordinary and not orbit.misses_wedge and not (travel_of(geometry) or helix_of(geometry))
+    return orbit.ordinary and not orbit.misses_wedge and not (axial_travel_of(geometry) or helix_of(geometry))
 
 
 def curve_terms(lines: Array) -> list[Array]:
@@ -54,7 +54,7 @@ def curve_through(weights: Float64, top: float) -> tuple[tuple[float, float], ..
 
 def _grid_through(geometry: Geometry, views: Float32) -> VolumeGrid:
     """In a cone beam the slices lie near the middle plane, since others have a cupping of their own."""
-    (rows, columns) = geometry.detector_shape
+    rows, columns = geometry.detector_shape
     size = float(np.median(pitch_at_origin(geometry)[:, 1]))
     low, middle, high = Silhouette(np.maximum(views - np.quantile(views, 0.05), 0) ** 2).typical_rows(3)
     wanted = middle if geometry.beam == "parallel" else np.clip(np.median(geometry.matrices[:, 1, 3]), low, high)
@@ -75,7 +75,7 @@ class _Window:
             (whole.shape[0], count, count), (pixel, size, size), (whole.center[0], middle[0], middle[1])
         )
         geometry = geometry.with_volume(grid)
-        (_, self.y, self.x) = grid.coordinates()
+        _, self.y, self.x = grid.coordinates()
         self.seen = np.broadcast_to(np.hypot(self.y[:, None], self.x) < _SEEN * whole.shape[2] * pixel, grid.shape)
         cutoff = min(1.0, 1.3 * pixel / size)
         self.image = windowed_fbp(geometry, classical_weights(geometry), "hann", cutoff=cutoff, backend="cpu").run

@@ -9,7 +9,7 @@ from lfbp_core import Geometry, LfbpError, VolumeGrid, get_backend
 from lfbp_core.fbp.filters import window
 from lfbp_core.geometry.offset import field_radius
 from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import travel_of
+from lfbp_core.geometry.vectors import axial_travel_of
 from lfbp_core.model.manifest import Model
 from lfbp_core.operators.shortcuts import CornerSkippingEngine
 from lfbp_core.support.messages import warn
@@ -46,7 +46,7 @@ def _why_box_differs(method: Method, whole: VolumeGrid) -> str | None:
 
 def _without_corners(method: Method) -> Method:
     geometry, backend = method.geometry, method.backend
-    if not (travel_of(geometry) or (trace_orbit(geometry).ordinary and is_level(geometry))):
+    if not (axial_travel_of(geometry) or (trace_orbit(geometry).ordinary and is_level(geometry))):
         raise LfbpError("--skip-corners is for ordinary CT about the z axis. For this scan, choose a --box.")
     radius = field_radius(geometry)
     if isinstance(backend, CornerSkippingEngine) and not method.projects:  # rays cross the corners too

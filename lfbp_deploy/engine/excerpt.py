@@ -15,7 +15,7 @@ import numpy as np
 from lfbp_core import VolumeGrid, get_backend
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.selecting import rows_needed, spread_views, views_needed
-from lfbp_core.geometry.vectors import reframe, travel_of
+from lfbp_core.geometry.vectors import axial_travel_of, reframe
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Array, Float32, Indices, ceil_div
 from lfbp_core.support.leftovers import hidden_folder
@@ -57,7 +57,7 @@ def most_detailed_box(scan: PreparedScan, most: tuple[int, int, int]) -> VolumeG
     shape = np.minimum(grid.shape, most)
     if tuple(shape) == grid.shape:
         return grid
-    factor = ceil_div(max(grid.shape[1:] if travel_of(geometry) else grid.shape), _SURVEY_SIDE)
+    factor = ceil_div(max(grid.shape[1:] if axial_travel_of(geometry) else grid.shape), _SURVEY_SIDE)
     views = spread_views(geometry, _SURVEY_VIEWS)
     coarse = coarsened(geometry.select_views(views), factor)
     method = windowed_fbp(coarse, classical_weights(coarse), "hann", cutoff=1.0, backend="auto")

@@ -12,7 +12,7 @@ import numpy as np
 
 from lfbp_core import LfbpError, VolumeGrid
 from lfbp_core.geometry.helix import helix_of
-from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
+from lfbp_core.geometry.vectors import axial_travel_of, pitch_at_origin
 from lfbp_core.support.arrays import Float32, ceil_div, dilated
 from lfbp_core.support.messages import log, quietly, warn
 from lfbp_core.support.threads import parallel_map, thread_count
@@ -142,7 +142,8 @@ class MetalReduction(Step):
         state.sample = None
 
     def apply(self, space: Workspace, state: State) -> None:
-        state.views = views = space.stored_views("Reading", state.views)
+        views = space.stored_views("Reading", state.views)
+        state.views = views
         survey = state.fitted["metal"] = self._surveyed(space, views, state.fitted.get("metal"))
         if (greys := survey.greys) is None:
             warn("no-metal-found", "--metal finds no dense inserts in a light material, so it changes nothing.")
@@ -163,7 +164,7 @@ class MetalReduction(Step):
 
 
 def with_metal_reduction(method: Method) -> Method:
-    if travel_of(method.geometry) or helix_of(method.geometry):
+    if axial_travel_of(method.geometry) or helix_of(method.geometry):
         raise LfbpError(
             "--metal cannot handle a helical scan, or stacked scans together. Use it on each circular scan."
         )

@@ -8,7 +8,7 @@ from lfbp_core import Backend, Geometry, LfbpError
 from lfbp_core.fbp.sufficiency import check_travel
 from lfbp_core.fbp.weights import ClassicalWeights, classical_weights
 from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import travel_of
+from lfbp_core.geometry.vectors import axial_travel_of
 from lfbp_core.model.primal_dual import Iteration, PrimalDual
 from lfbp_core.support.messages import warn
 from lfbp_deploy.methods.filtering import FilterStage, Ramp, voxel_footprint
@@ -75,7 +75,12 @@ def check_iterations(iterations: int | None, strength: float = 1.0) -> None:
 def _has_many_views(geometry: Geometry) -> bool:
     """Whether the scan is so complete that FBP's image is already near the solution."""
     orbit = trace_orbit(geometry)
-    return geometry.views >= _MANY_VIEWS and orbit.ordinary and not orbit.misses_wedge and not travel_of(geometry)
+    return (
+        geometry.views >= _MANY_VIEWS
+        and orbit.ordinary
+        and not orbit.misses_wedge
+        and not axial_travel_of(geometry)
+    )
 
 
 def variation_method(

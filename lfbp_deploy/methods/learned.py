@@ -6,7 +6,7 @@ from typing import Any, assert_never
 
 from lfbp_core import Backend, Geometry, LfbpError, VolumeGrid
 from lfbp_core.fbp.sufficiency import check_travel
-from lfbp_core.geometry.vectors import travel_of
+from lfbp_core.geometry.vectors import axial_travel_of
 from lfbp_core.model import steps as stored_steps
 from lfbp_core.model.denoiser import DenoiseStep
 from lfbp_core.model.drift import measure_drift
@@ -101,7 +101,7 @@ def learned_method(
     if not quiet:
         _warn_if_unqualified(manifest.validation, strength)
     geometry = as_trained(stored.geometry, geometry)
-    if travel_of(geometry):
+    if axial_travel_of(geometry):
         check_travel(geometry)
     drift = measure_drift(stored.geometry, geometry, shared=stored.has_one_filter)
     if drift.excesses and not allow_drift:

@@ -12,7 +12,7 @@ import numpy as np
 from lfbp_core import Backend, Geometry, VolumeGrid
 from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.selecting import rows_needed
-from lfbp_core.geometry.vectors import travel_of
+from lfbp_core.geometry.vectors import axial_travel_of
 from lfbp_core.operators.backend import choose_backend
 from lfbp_core.operators.shortcuts import ApproximateEngine, spare_rows
 from lfbp_core.support.arrays import Float32
@@ -68,7 +68,7 @@ class Method:
     def whole(self) -> Geometry:
         """The filtered views of one circle or helix, with the whole volume, of which this may make a box."""
         geometry = self.widened.with_volume(self.padding.whole) if self.padding.whole else self.widened
-        travel = travel_of(geometry)
+        travel = axial_travel_of(geometry)
         return geometry.select_views(travel.parts[0]) if travel and travel.parts else geometry
 
     @cached_property
@@ -135,7 +135,7 @@ class Method:
     def memory_needed(self, volume: VolumeGrid, rows: int | None = None) -> int:
         """Bytes to work in one piece on that grid, with the input and the result. `rows` are those of each view."""
         views, height, columns = self.widened.projection_shape
-        (scans, volumes) = self.buffers()
+        scans, volumes = self.buffers()
         voxels = math.prod(volume.shape)
         filtered = min(voxels, thread_count() * in_one_piece(self.geometry.with_volume(volume)).block)
         values = (scans + _PASSING_SCANS) * views * (rows or height) * columns

@@ -19,7 +19,7 @@ from lfbp_core.geometry.keys import Value, Values, is_edit, kind_of, known_to, r
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import GEOMETRIES, Detector
-from lfbp_core.geometry.vectors import height_of_row, travel_of
+from lfbp_core.geometry.vectors import axial_travel_of, height_of_row
 from lfbp_core.loading import GeometrySource, inline_files, values_in
 from lfbp_core.model.legacy import as_trained
 from lfbp_core.model.manifest import Model
@@ -136,7 +136,7 @@ def _compare_arcs(named: Sequence[float], stated: Float64, remarks: list[str]) -
 def _volume_behind_crop(uncropped: Geometry, sampling: Sampling) -> Values:
     """The volume of a cropped scan. In ordinary CT, the rows that are kept decide which slices it has."""
     rows = sampling.kept[0]
-    travels = travel_of(uncropped) or helix_of(uncropped)
+    travels = axial_travel_of(uncropped) or helix_of(uncropped)
     if len(rows) == sampling.turned[0] or not trace_orbit(uncropped).ordinary or travels:
         return {}
     height = height_of_row(uncropped, (rows[0] + rows[-1]) / 2)

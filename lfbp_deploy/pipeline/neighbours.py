@@ -8,7 +8,7 @@ import numpy as np
 from lfbp_core import Geometry
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import origin_pixels, pitch_at_origin, travel_of, view_origins
+from lfbp_core.geometry.vectors import axial_travel_of, origin_pixels, pitch_at_origin, view_origins
 from lfbp_core.support.arrays import Indices, length, unit
 
 _DIRECTIONS = unit(np.array([each for each in product((-1.0, 0, 1), repeat=3) if any(each)]))
@@ -19,7 +19,7 @@ class AngularOrder:
     """`binning` is the number of stored rows and columns in each of the geometry's pixels."""
 
     def __init__(self, geometry: Geometry, binning: tuple[int, int] = (1, 1)) -> None:
-        travel, helix = travel_of(geometry), helix_of(geometry)
+        travel, helix = axial_travel_of(geometry), helix_of(geometry)
         if travel and travel.parts:
             runs = [part[AngularOrder(geometry.select_views(part)).views] for part in travel.parts]
         else:

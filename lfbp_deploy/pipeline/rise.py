@@ -3,7 +3,7 @@
 import numpy as np
 
 from lfbp_core import Geometry
-from lfbp_core.geometry.vectors import travel_of
+from lfbp_core.geometry.vectors import axial_travel_of
 from lfbp_core.support.messages import Finding
 from lfbp_core.truncation.silhouette import ReadViews
 
@@ -13,7 +13,7 @@ _CLEARLY = 3.0  # times the squared difference
 
 def why_inverted(geometry: Geometry, read: ReadViews) -> Finding | None:
     """A finding, if the shadows move the other way. The sum along a row hardly changes as the part turns."""
-    travel = travel_of(geometry)
+    travel = axial_travel_of(geometry)
     if travel is None or travel.parts:
         return None
     rows = geometry.detector_shape[0]

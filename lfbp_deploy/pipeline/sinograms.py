@@ -65,7 +65,7 @@ class _Reordered:
     def __init__(self, scan: Scan) -> None:
         self._scan = scan
         self._lock = threading.Lock()
-        self._dtype = None
+        self._dtype: np.dtype[np.generic] | None = None
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
 
     def _copy(self) -> np.dtype[np.generic]:
@@ -87,7 +87,8 @@ class _Reordered:
         rows, _, columns = self._scan.shape
         try:
             with self._lock:
-                self._dtype = dtype = self._dtype or self._copy()  # type: ignore[assignment]
+                dtype = self._dtype or self._copy()
+                self._dtype = dtype
                 self._file.seek(view * rows * columns * dtype.itemsize)
                 return np.frombuffer(self._file.read(rows * columns * dtype.itemsize), dtype).reshape(rows, columns)
         except OSError as error:
@@ -104,7 +105,7 @@ def as_views(sinograms: Scan) -> Scan:
         raise LfbpError(
             "--sinograms cannot go with the scan's own flats and darks, which are shaped like its frames."
         )
-    (rows, views, columns) = sinograms.shape
+    rows, views, columns = sinograms.shape
     read = _Reordered(sinograms)
     files = (*sinograms.files, *sinograms.view_files)
     return replace(

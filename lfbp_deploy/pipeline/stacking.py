@@ -11,7 +11,7 @@ import numpy as np
 from lfbp_core import LfbpError
 from lfbp_core.fbp.sufficiency import why_insufficient
 from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
+from lfbp_core.geometry.vectors import axial_travel_of, pitch_at_origin
 from lfbp_core.model.manifest import Model
 from lfbp_core.support.arrays import Float64
 from lfbp_core.support.errors import dimensions
@@ -57,7 +57,7 @@ def _check_alike(parts: Sequence[Acquisition], names: Sequence[str]) -> None:
     first = parts[0].geometry
     for name, geometry in zip(names, (part.geometry for part in parts), strict=True):
         orbit = trace_orbit(geometry)
-        if geometry.detector_shape[0] == 1 or travel_of(geometry) or not orbit.ordinary or orbit.misses_wedge:
+        if geometry.detector_shape[0] == 1 or axial_travel_of(geometry) or not orbit.ordinary or orbit.misses_wedge:
             raise LfbpError(
                 f"{name} cannot be stacked: that takes half a turn or more of ordinary CT in 3D, on one circle."
             )
@@ -143,7 +143,7 @@ def _stacked(
         parts = _with_one_hardening(parts, names, remarks)
     heights = _heights(parts, names, options.heights, memory, remarks)
     scan = PreparedScan(path, parts, options, remarks, heights.tolist())
-    travel = travel_of(scan.geometry)
+    travel = axial_travel_of(scan.geometry)
     if travel is None or len(travel.parts) != len(parts):
         raise LfbpError("Two of the scans lie at about the same height, so they cannot be stacked. Leave one out.")
     gap = why_insufficient(scan.geometry)

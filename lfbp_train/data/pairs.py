@@ -48,6 +48,6 @@ def folder_pairs(folder: str, geometry: Geometry) -> list[Callable[[], Pair]]:
     if not found:
         raise LfbpError(f"{folder} holds no files named NAME.projections.npy and NAME.volume.npy (or .tif).")
     for name, files in found.items():
-        for part in set(_PARTS) - set(files):
-            raise LfbpError(f"The pair '{name}' in {folder} has no {name}.{part}.npy (or .tif).")
+        if missing := set(_PARTS) - set(files):
+            raise LfbpError(f"The pair '{name}' in {folder} has no {name}.{missing.pop()}.npy (or .tif).")
     return [partial(_read, files, geometry) for files in found.values()]

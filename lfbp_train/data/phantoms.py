@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from lfbp_core import Geometry
 from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import pitch_at_origin, travel_of, view_origins
+from lfbp_core.geometry.vectors import axial_travel_of, pitch_at_origin, view_origins
 from lfbp_core.support.arrays import Float64
 from lfbp_core.truncation.detection import is_plate
 from lfbp_train.data.shapes import Form, Shape, upright
@@ -36,7 +36,10 @@ def is_stack(geometry: Geometry, options: Filter) -> bool:
     """Whether each detector row is a scan of its own slice, and is filtered alone."""
     upright_rows = np.abs(geometry.vectors[:, [2, 8, 9, 10]]).max() == 0
     return (
-        geometry.beam == "parallel" and bool(upright_rows) and not travel_of(geometry) and options.dimensions != 2
+        geometry.beam == "parallel"
+        and bool(upright_rows)
+        and not axial_travel_of(geometry)
+        and options.dimensions != 2
     )
 
 

@@ -103,7 +103,7 @@ class ScanExamples:
         if stage == 0:
             return
         tiling = network.tiling
-        (depth, height, width) = self._image.shape
+        depth, height, width = self._image.shape
         ends = [(0, -side % stride) for side, stride in zip(self._image.shape, tiling.stride, strict=True)]
         ends[0] = (tiling.context, tiling.context + ends[0][1])
         level = np.float32(1.2)  # between the scan's own noise and that on which the network has been trained

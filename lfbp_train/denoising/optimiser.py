@@ -15,7 +15,7 @@ _ITERATIONS = 5
 def _orthogonalised(matrix: Tensor) -> Tensor:
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonalised(matrix.T).T
-    (first, third, fifth) = _NEWTON_SCHULZ
+    first, third, fifth = _NEWTON_SCHULZ
     matrix = matrix / (matrix.norm() + 1e-12)
     for _ in range(_ITERATIONS):
         square = matrix @ matrix.T

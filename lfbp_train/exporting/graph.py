@@ -34,7 +34,8 @@ class _Transform:
             return count / block + (1 if folded else 2) * block + 64 / block
 
         self.count = count
-        self.block = block = min((size for size in range(1, padded + 1) if padded % size == 0), key=cost)
+        block = min((size for size in range(1, padded + 1) if padded % size == 0), key=cost)
+        self.block = block
         blocks = padded // block
         self.groups = blocks // 2 + 1
         group = np.arange(self.groups)
@@ -80,7 +81,7 @@ class _Transform:
 
 
 def _filter_rows(add: Builder, views: str, baked: BakedFilter) -> str:
-    (rows, columns) = baked.view_shape
+    rows, columns = baked.view_shape
     padded = baked.padded[1]
     shared = len(baked.response) == 1
     along = _Transform(columns, padded, baked.padding, folded=shared)

@@ -18,7 +18,7 @@ from lfbp_core.fbp.weights import classical_weights
 from lfbp_core.geometry.coarse import with_pixels
 from lfbp_core.geometry.orbit import TURN, trace_orbit
 from lfbp_core.geometry.selecting import views_needed, views_per_turn
-from lfbp_core.geometry.vectors import pitch_at_origin, travel_of
+from lfbp_core.geometry.vectors import axial_travel_of, height_columns, pitch_at_origin
 from lfbp_core.support.arrays import Float64
 from lfbp_core.truncation.detection import is_plate
 from lfbp_deploy.methods.iterative.proximal import LEAST_DEPTH
@@ -40,13 +40,13 @@ _OPERATIONS_A_PASS = 5  # a projection and a back-projection, the gradient of ea
 
 
 def _is_slicewise(geometry: Geometry) -> bool:
-    is_level = geometry.beam == "parallel" and trace_orbit(geometry).ordinary and not travel_of(geometry)
+    is_level = geometry.beam == "parallel" and trace_orbit(geometry).ordinary and not axial_travel_of(geometry)
     return geometry.detector_shape[0] == 1 or is_level
 
 
 def _shortened(geometry: Geometry) -> Geometry:
     """The middle stretch of a helix, or the middle one of stacked circles. Any other scan stays as it is."""
-    if (travel := travel_of(geometry)) is None:
+    if (travel := axial_travel_of(geometry)) is None:
         return geometry
     grid = geometry.volume
     level = float(np.median(travel.middles))
@@ -54,11 +54,11 @@ def _shortened(geometry: Geometry) -> Geometry:
     grid = VolumeGrid((depth, *grid.shape[1:]), grid.voxel_size, (level, *grid.center[1:]))
     if not travel.parts:
         short = geometry.with_volume(grid)
-        return (short).select_views(views_needed(short))
+        return short.select_views(views_needed(short))
     part = travel.parts[len(travel.parts) // 2]
     vectors = geometry.vectors[part]
     drop = travel.levels[part].mean()
-    vectors[:, [2, 5] if geometry.beam == "cone" else [5]] -= drop
+    vectors[:, height_columns(geometry)] -= drop
     grid = replace(grid, center=(travel.middles[part].mean() - drop, *grid.center[1:]))
     return Geometry(geometry.beam, vectors, geometry.detector_shape, grid)
 
@@ -132,7 +132,7 @@ def with_reduction_decided(recipe: Recipe, geometry: Geometry, uncropped: Geomet
     obstacle = why_irreducible(recipe, geometry)
     if obstacle and asked not in ("auto", "none"):
         raise LfbpError(f"training.reduction: this recipe cannot train on a proxy, as {obstacle}.")
-    if asked in ("auto", "always") and not obstacle and travel_of(geometry):
+    if asked in ("auto", "always") and not obstacle and axial_travel_of(geometry):
         short = _shortened(geometry)
         is_large = asked == "always" or _is_large(recipe, short)
         asked = _choose(short) if is_large else Reduction(width=1, path=1, views=1)
@@ -150,7 +150,7 @@ def _turned_views(geometry: Geometry, count: int) -> Float64:
     azimuths = np.sort(orbit.azimuths)
     turns = np.linspace(0, TURN, count, endpoint=False)
     rises = np.zeros(count)
-    if travel := travel_of(geometry):
+    if travel := axial_travel_of(geometry):
         first, last = travel.angles.argmin(), travel.angles.argmax()
         turns = np.linspace(0, TURN * travel.turns, count) * np.sign(orbit.axis[2])
         rises = np.linspace(0, travel.levels[last] - travel.levels[first], count)
@@ -165,7 +165,7 @@ def _turned_views(geometry: Geometry, count: int) -> Float64:
     sin = np.sin(turns)[:, None, None]
     along = np.outer(vectors @ orbit.axis, orbit.axis)
     turned = np.asarray(along + cos * (vectors - along) + sin * np.cross(orbit.axis, vectors)).reshape(count, 12)
-    turned[:, [2, 5] if geometry.beam == "cone" else [5]] += rises[:, None]
+    turned[:, height_columns(geometry)] += rises[:, None]
     return turned
 
 
@@ -173,7 +173,9 @@ def _proxy_geometry(geometry: Geometry, reduction: Reduction, least_depth: int) 
     def fewer(count: int, factor: float, least: int = 1) -> int:
         return min(count, max(least, round(count / factor)))
 
-    grid, (rows, columns), factor = geometry.volume, geometry.detector_shape, reduction.width
+    grid = geometry.volume
+    rows, columns = geometry.detector_shape
+    factor = reduction.width
     depth = fewer(grid.shape[0], reduction.path, least_depth)
     shape = (depth, *(fewer(side, factor, 2 * _LEAST_ROWS) for side in grid.shape[1:]))
     small = VolumeGrid(shape, tuple(factor * np.array(grid.voxel_size)), grid.center)  # type: ignore[arg-type]

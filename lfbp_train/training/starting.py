@@ -10,7 +10,7 @@ import torch
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.fbp.sufficiency import check_travel
 from lfbp_core.fbp.weights import classical_weights
-from lfbp_core.geometry.vectors import travel_of
+from lfbp_core.geometry.vectors import axial_travel_of
 from lfbp_core.model.stored import RUN_FILE
 from lfbp_core.operators.backend import choose_backend
 from lfbp_core.support.errors import dimensions
@@ -101,7 +101,7 @@ def carry_out(
     if run:  # with the defaults and the weights of the release that began it
         recipe = run.recipe
         geometry = replace(run.geometry, origins=geometry.origins)
-    if travel_of(geometry):
+    if axial_travel_of(geometry):
         check_travel(geometry)
     proxy_recipe, reduced = proxy(recipe, geometry)
     reduced = training_geometry(reduced, proxy_recipe)

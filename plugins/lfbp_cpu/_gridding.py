@@ -24,7 +24,7 @@ class _Waves:
     """The plane waves of all views, for one grid of voxels."""
 
     def __init__(self, geometry: Geometry) -> None:
-        (_, height, width) = geometry.volume.shape
+        _, height, width = geometry.volume.shape
         columns = geometry.detector_shape[1]
         along_x, along_y, _, first = index_matrices(geometry)[:, 0].T
         shadows = geometry.corner_shadows[:, 0]

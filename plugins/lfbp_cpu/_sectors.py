@@ -68,10 +68,12 @@ class Division:
         axis = _on_plane(geometry.matrices, np.array([[0], [0], [self.level], [1.0]]))[..., 0]
         self.axis_column, self.axis_row = np.median(axis, axis=0).tolist()
         rows, columns = geometry.detector_shape
-        self.half_width = half_width = max(self.axis_column, columns - 1 - self.axis_column) * self.column
+        half_width = max(self.axis_column, columns - 1 - self.axis_column) * self.column
+        self.half_width = half_width
         self._reach = half_width * max(half_width / self.column, abs(self.axis_row), abs(rows - self.axis_row))
         needed = 2 * np.ceil(np.pi * np.sqrt(self._reach / (12 * _MOST_BLUR * radius)))
-        self.count = count = count or max(_LEAST_SECTORS, int(np.fmin(needed, _MOST_SECTORS)))
+        count = count or max(_LEAST_SECTORS, int(np.fmin(needed, _MOST_SECTORS)))
+        self.count = count
         self.span = 2 * np.pi / count
         ahead = -sources[:, :2] if is_cone else sources[:, :2]
         # The small turn keeps round angles off the borders. Opposite parallel views share a sector.
@@ -96,7 +98,7 @@ class Division:
     def why_unsuited(self) -> str | None:
         """Why two stages would not be accurate, as the end of a sentence."""
         geometry = self.geometry
-        (_, y, x) = self.geometry.volume.coordinates()
+        _, y, x = self.geometry.volume.coordinates()
         sources, _, across, down = np.split(geometry.vectors, 4, axis=1)
         furthest = float(np.hypot(np.abs(y).max(), np.abs(x).max()))
         rises = sources[:, 2] - self.level if geometry.beam == "cone" else sources[:, 2] / length(sources)
@@ -153,8 +155,8 @@ class Sectors:
 def lay_out(division: Division, lanes: int) -> Sectors:
     """A rectified view holds only what both the detector and the volume cover. `lanes` are the rows in a vector."""
     geometry, (du, dt, dv) = division.geometry, division.pitches
-    (depth, height, width) = geometry.volume.shape
-    (rows, columns) = geometry.detector_shape
+    depth, height, width = geometry.volume.shape
+    rows, columns = geometry.detector_shape
     to_world = index_to_world(geometry)
     views = geometry.views
     across, behind = (division.axes @ to_world[:2][:, [0, 1, 3]]).transpose(1, 0, 2)

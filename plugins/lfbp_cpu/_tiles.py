@@ -17,7 +17,7 @@ def tile_count(shape: tuple[int, ...], tile: Triple) -> int:
 
 def tile_shares(grid: VolumeGrid, tile: Triple, radius: float, per_thread: int) -> list[slice]:
     """Runs of the tiles that come within `radius` of the z axis, enough that no thread idles for long."""
-    (_, y, x) = grid.coordinates()
+    _, y, x = grid.coordinates()
     gaps = []
     for places, side in ((y, tile[1]), (x, tile[0])):
         gaps.append(np.minimum.reduceat(np.abs(places), np.arange(0, len(places), side)))

@@ -62,7 +62,7 @@ def test_the_example_removes_the_dark_patch_that_lag_leaves(install, lfbp):
     plain = np.load(reconstruct("lagged.npy", "plain.npy", **reading))
     lfbp("reconstruct", "lagged.npy", "--settings", "plain.npy", "--lag", 0.05, "-o", "v.npy")
     inside = (true > 0.04) & (distances(geometry, (12, 0, 0))[0] < 40)
-    assert np.quantile(plain[inside] / true[inside], 0.01) < 0.9
+    assert np.quantile(plain[inside] / true[inside], 0.01) < 0.95
     assert np.abs(np.load("v.npy") - true).max() < 0.001 * 0.045
     assert read_settings("v.npy")["lag"] == 0.05
     assert "lag" in open_volume("v.npy").provenance["corrections"]

@@ -9,7 +9,7 @@ import numpy as np
 
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.offset import axis_columns
-from lfbp_core.geometry.vectors import travel_of
+from lfbp_core.geometry.vectors import axial_travel_of
 from lfbp_core.model.manifest import Model, read_model
 from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.messages import Finding, findings_among, noting_findings, tell
@@ -121,7 +121,7 @@ class Previewer:
         is_plain = choice.options.method == "fbp" and not (
             choice.model or choice.options.metal or scan.views.deferred
         )
-        is_draft = draft and is_plain and not travel_of(scan.geometry)
+        is_draft = draft and is_plain and not axial_travel_of(scan.geometry)
         every = ceil_div(scan.geometry.views, _DRAFT_VIEWS) if is_draft else 1
         with noting_findings() as findings, tempfile.TemporaryDirectory(prefix="lfbp-") as scratch:
             tell(findings_among(scan.remarks))

@@ -55,7 +55,7 @@ def volume_routes(folders: Folders) -> Blueprint:
     @routes.post("/api/plane")
     def plane() -> Response:
         found = volume()
-        (top, left, bottom, right) = sent("region", Region)
+        top, left, bottom, right = sent("region", Region)
         is_slow = sent("axis", Axis) != "z" and math.prod(found.shape) > _LARGE_VOXELS
         side = _SIDE_ACROSS_LARGE if is_slow else _SIDE
         step = max(1, ceil_div(max(bottom - top, right - left), side))

@@ -85,7 +85,7 @@ def sample_of(read: ReadViews, shape: tuple[int, int, int]) -> Float32:
 
     The bands lie where the object is.
     """
-    (views, rows, columns) = shape
+    views, rows, columns = shape
     runs = _runs(shape)
     height = min(rows, max(LEAST_SIDE + 8, _MOST_PIXELS // (runs.size * columns)))
     middles = Silhouette.of_scan(read, views).typical_rows(len(runs)) if height < rows else 0 * runs[:, 0]

@@ -36,7 +36,10 @@ class Prior(NamedTuple):
         return reach_of(self.tv_weight, self.shrinkage)
 
     def field_count(self, shape: Shape) -> int:
-        return 0 if not self.tv_weight else 3 if shape[0] > 1 else 2
+        """The components of the dual field: one for each axis of the gradient."""
+        if not self.tv_weight:
+            return 0
+        return 3 if shape[0] > 1 else 2
 
 
 def reach_of(tv_weight: float, shrinking: Shrinkage | None) -> int:
@@ -76,5 +79,6 @@ def apply_prior(
     result = result[block.within]
     if prior.restored_share:
         result = result + prior.restored_share * (given[block.within] - result)
-    image[block.own] = result = np.maximum(result, 0)
+    result = np.maximum(result, 0)
+    image[block.own] = result
     return np.square(result - last.image[block.own])

@@ -51,7 +51,7 @@ def differences(traits: Traits, trained_on: Mapping[str, tuple[float, float]]) -
     found = []
     for name, words in _WORDS.items():
         value = getattr(traits, name)
-        (least, most) = trained_on.get(name, (0.0, 0.0))
+        least, most = trained_on.get(name, (0.0, 0.0))
         if most and not least / _UNLIKE <= value <= most * _UNLIKE:
             found.append(f"{words} is {value / (most if value > most else least):.2g} times theirs")
     return found

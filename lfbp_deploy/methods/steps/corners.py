@@ -18,7 +18,7 @@ class ZeroCorners(Step):
 
     def apply(self, space: Workspace, state: State) -> None:
         image = state.image
-        (_, y, x) = space.geometry.volume.coordinates()
+        _, y, x = space.geometry.volume.coordinates()
         assert image is not None
         outside = np.hypot(y[:, None], x) > self.radius
 

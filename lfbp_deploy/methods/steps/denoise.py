@@ -111,7 +111,7 @@ class Denoise(Step):
 
     def working_bytes(self, grid: VolumeGrid) -> int:
         tiling = self.stored.tiling
-        (depth, height, width) = grid.shape
+        depth, height, width = grid.shape
         sides = [
             min(side, most + 2 * reach)
             for side, most, reach in zip(grid.shape, self._tile, tiling.reach, strict=True)
@@ -172,7 +172,7 @@ class Denoise(Step):
 
     def _denoised(self, space: Workspace, stacks: list[Stack], level: float, part: slice) -> Float32:
         floor = self.stored.floor
-        (depth, height, width) = stacks[0].shape
+        depth, height, width = stacks[0].shape
         wanted = (range(part.start, part.stop), range(height), range(width))
         # A network for single slices has a floor for single slices.
         axes = smoothed_axes(self.stored.tiling.stride[0])

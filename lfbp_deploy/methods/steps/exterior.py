@@ -19,11 +19,11 @@ from lfbp_core.geometry.selecting import spread_views
 from lfbp_core.geometry.vectors import (
     Geometry,
     VolumeGrid,
+    axial_travel_of,
     pitch_at_origin,
     reframe,
     rows_seen,
     split_vectors,
-    travel_of,
 )
 from lfbp_core.operators.backend import Backend
 from lfbp_core.operators.projector import Projector
@@ -69,7 +69,7 @@ def _fit_cylinder(geometry: Geometry, sinogram: Float64) -> _Cylinder:
     rays = pixels - source if geometry.beam == "cone" else np.broadcast_to(source, pixels.shape)
     normals = unit(rays @ np.array([[0, 1], [-1, 0]]))
     offsets = dot(pixels, normals)
-    (nx, ny) = np.moveaxis(normals, -1, 0)
+    nx, ny = np.moveaxis(normals, -1, 0)
     seen = float(np.abs(offsets).max())
     profile = sinogram.mean(axis=0)
     outermost = np.abs(offsets).mean(axis=0) > 0.98 * np.abs(offsets).mean(axis=0).max()
@@ -94,7 +94,7 @@ class ExteriorEstimate:
     def __init__(self, padded: PaddedGrid, backend: Backend, read: ReadViews) -> None:
         geometry = padded.geometry
         rows = rows_seen(padded.geometry)
-        rows = slice(0, geometry.detector_shape[0]) if travel_of(geometry) else rows
+        rows = slice(0, geometry.detector_shape[0]) if axial_travel_of(geometry) else rows
         height = rows.stop - rows.start
         width = geometry.detector_shape[1]
         across = ceil_div(width, _COLUMNS)
@@ -130,7 +130,7 @@ class ExteriorEstimate:
         if not in_2d:
             low, high = heights_crossed(few, reach + float(np.hypot(*own.center[1:])))
             most = 3 * _ROWS
-            if travel := travel_of(few):  # rays at every height have to be explained
+            if travel := axial_travel_of(few):  # rays at every height have to be explained
                 spare = travel.view_height * reach / distance
                 low, high = min(low, travel.bottoms.min() - spare), max(high, travel.tops.max() + spare)
                 most = math.ceil(most * (1 + travel.rise / travel.view_height))

@@ -25,7 +25,8 @@ class PrepareViews(Step):
     view_buffers = 2
 
     def apply(self, space: Workspace, state: State) -> None:
-        state.views = measured = space.stored_views("Reading", state.views)
+        measured = space.stored_views("Reading", state.views)
+        state.views = measured
         state.noise_sample()  # before the exterior is subtracted
         if not space.padded.has_exterior:
             return
@@ -64,7 +65,8 @@ class CheckConsistency(Step):
             other_cause = "Matter outside --box may be the cause. Try a larger box."
         elif space.padded.has_exterior:
             other_cause = "The object is wider than the volume, and the rest is only estimated. Try a wider volume."
-        state.consistency = found = consistency_from(sums, other_cause)
+        found = consistency_from(sums, other_cause)
+        state.consistency = found
         report_consistency(found)
         if not found.explains_scan:
             check = f"{found.likely_cause} If that is not it, check" if found.likely_cause else "Check"

@@ -34,7 +34,7 @@ def preconditioner_of(space: Workspace) -> Preconditioner:
 
 def _field_of_view(space: Workspace) -> tuple[Array, Array]:
     """In ordinary CT: flags for the output's slices, and for the voxels (y, x) that all directions see."""
-    (z, y, x) = space.geometry.volume.coordinates()
+    z, y, x = space.geometry.volume.coordinates()
     radius = field_radius(space.geometry)
     return np.isin(z, z[space.padded.crop[0]]), np.hypot(y[:, None], x) < radius
 

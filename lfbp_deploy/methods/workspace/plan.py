@@ -24,7 +24,7 @@ class Plan:
 
 def in_one_piece(geometry: Geometry) -> Plan:
     """For a workspace in memory. The blocks that are at work together take about two copies of a large volume."""
-    (views, rows, _) = geometry.projection_shape
+    views, rows, _ = geometry.projection_shape
     shape = geometry.volume.shape
     block = max(_LEAST_BLOCK, 2 * math.prod(shape) // (BLOCK_COPIES * thread_count()))
     return Plan(views, views, views, shape[0], rows, block, holds_volume=True)

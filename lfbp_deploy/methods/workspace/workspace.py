@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lfbp_core import Backend, Geometry
-from lfbp_core.geometry.vectors import VolumeGrid, rows_reached, rows_seen, travel_of
+from lfbp_core.geometry.vectors import VolumeGrid, axial_travel_of, rows_reached, rows_seen
 from lfbp_core.operators.backprojector import Backprojector
 from lfbp_core.operators.projector import Projector
 from lfbp_core.operators.shortcuts import spare_rows
@@ -33,7 +33,9 @@ from lfbp_deploy.methods.workspace.blocks import Block, blocks
 from lfbp_deploy.methods.workspace.plan import Plan, in_one_piece
 
 Result = TypeVar("Result")
-Runner = Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]  # a label, a task and its parts to results
+TaskRunner = Callable[
+    [str, Callable[[Any], Any], Sequence[Any]], list[Any]
+]  # a label, a task and its parts to results
 Network = Callable[[Float32], Float32]  # from channels (n, z, y, x) to a correction (z, y, x)
 _BORDER_ROWS = 3  # rows of padding that a backend adds to each view
 _VOXELWISE_COPIES = 4  # copies of its input that a function of voxels may make
@@ -43,7 +45,7 @@ def indices_of(part: slice) -> Indices:
     return np.arange(part.start, part.stop)
 
 
-def _within(part: slice, size: int) -> list[slice]:
+def _chunks_of(part: slice, size: int) -> list[slice]:
     return [slice(part.start + run.start, part.start + run.stop) for run in chunks(part.stop - part.start, size)]
 
 
@@ -93,7 +95,7 @@ class Workspace:
         self.plan = plan or in_one_piece(padded.geometry)
         self.scratch = scratch
         self.networks = networks or {}
-        self.cluster: Runner | None = None
+        self.cluster: TaskRunner | None = None
         self._numbers = count()
         self._made: dict[Any, Any] = {}
 
@@ -127,7 +129,7 @@ class Workspace:
         target = self.new(source.shape)
 
         def store(part: slice) -> None:
-            for run in _within(part, at_once):
+            for run in _chunks_of(part, at_once):
                 target[run] = source[run]
 
         self.run(label, store, parts)
@@ -180,7 +182,7 @@ class Workspace:
         grid = self.geometry.volume
         geometry, seen = self.geometry.select_views(indices), self._whole_backprojector.slices_seen(indices)
         total = np.zeros(geometry.projection_shape, dtype=np.float32)
-        for slices in _within(seen, self.slabs()[0].stop):
+        for slices in _chunks_of(seen, self.slabs()[0].stop):
             slab = grid.slab(slices)
             rows = self._with_spare(rows_reached(geometry.with_volume(slab)))
             total[:, rows] += self._backprojector(slab).transpose(volume[slices][None], indices, rows)[0]
@@ -202,7 +204,9 @@ class Workspace:
         def project(group: range) -> list[Result]:
             runs = chunks(len(group), self.plan.batch if group.step == 1 else 1)
             batches = [slice(group[run][0], group[run][-1] + 1) for run in runs]
-            if self.geometry.is_2d or (self.scratch is None and len(runs) == 1 and not travel_of(self.geometry)):
+            if self.geometry.is_2d or (
+                self.scratch is None and len(runs) == 1 and not axial_travel_of(self.geometry)
+            ):
                 return [task(batch, self.projector(batch).forward(volume[:][None])[0]) for batch in batches]
             sums = self._transposed(volume, group)  # one reading of the volume serves the whole group
             return [
@@ -232,7 +236,7 @@ class Workspace:
             backprojector = self._backprojector(grid, filter_name)
             size = self.plan.backprojected
             rows = None
-            travels = travel_of(geometry) is not None
+            travels = axial_travel_of(geometry) is not None
             if not whole and not travels:
                 rows = self._with_spare(rows_seen(geometry.with_volume(grid)))
                 size = max(size, size * views.shape[1] // (rows.stop - rows.start + _BORDER_ROWS))

@@ -35,7 +35,7 @@ _ASK = "Say which with --input intensity or --input attenuation."
 
 
 @dataclass(frozen=True)
-class _Levels:
+class _SidesAndMiddle:
     """`darker` and `brighter` are the sides' levels, and `inner` is the rest's, from 0 at `low` to 1 at `high`."""
 
     low: float
@@ -46,7 +46,7 @@ class _Levels:
     spreads: tuple[float, float]  # within the darker and the brighter side
 
 
-def _levels_of(sample: Array) -> _Levels:
+def _levels_of(sample: Array) -> _SidesAndMiddle:
     low, high = map(float, np.nanquantile(sample, _RANGE))
     if high == low:
         raise LfbpError(f"The views are nearly uniform, so they could be intensities or line integrals. {_ASK}")
@@ -56,11 +56,13 @@ def _levels_of(sample: Array) -> _Levels:
         np.nanquantile(part, (0.5, 0.25, 0.75)).tolist() for part in (scaled[..., :side], scaled[..., -side:])
     )
     inner = float(np.nanmean(scaled[..., side:-side] if sample.shape[2] > 2 else scaled))
-    return _Levels(low, high, darker[0], brighter[0], inner, (darker[2] - darker[1], brighter[2] - brighter[1]))
+    return _SidesAndMiddle(
+        low, high, darker[0], brighter[0], inner, (darker[2] - darker[1], brighter[2] - brighter[1])
+    )
 
 
-def _within_borders(levels: _Levels, lit: Array) -> _Levels:
-    """The `_Levels` of the `lit` part, if what lies outside it is an unlit border.
+def _within_borders(levels: _SidesAndMiddle, lit: Array) -> _SidesAndMiddle:
+    """The `_SidesAndMiddle` of the `lit` part, if what lies outside it is an unlit border.
 
     Such a border has flat air next to it, which tells it from the air around a tube.
     """
@@ -74,7 +76,7 @@ def _within_borders(levels: _Levels, lit: Array) -> _Levels:
     return inside
 
 
-def _of_whole_numbers(levels: _Levels) -> tuple[str, str] | None:
+def _of_whole_numbers(levels: _SidesAndMiddle) -> tuple[str, str] | None:
     black_sides = levels.brighter < min(_EMPTY_SIDE, levels.inner - _LEVEL_SIDES / 2)
     one_black_side = levels.darker < _EMPTY_SIDE and levels.spreads[0] < _EVEN and levels.spreads[1] > _UNEVEN
     if black_sides or one_black_side:
@@ -87,7 +89,7 @@ def _of_whole_numbers(levels: _Levels) -> tuple[str, str] | None:
     return ("intensity", "they are counts") if counts else None
 
 
-def _of_fractions(levels: _Levels) -> tuple[str, str] | None:
+def _of_fractions(levels: _SidesAndMiddle) -> tuple[str, str] | None:
     low, high = levels.low, levels.high
     could_be_transmission = high < _UNIT_TRANSMISSION[1]
     at_zero = low + levels.darker * (high - low) < _NEAR_ZERO * high

@@ -28,8 +28,8 @@ def _flicker(sinogram: Float32, width: int) -> Float32:
 
 def _axis_column(geometry: Geometry, row: int) -> float:
     """Where the rotation axis crosses a row of the detector, which may be rolled."""
-    (own_row, column) = origin_pixels(geometry)[0]
-    (down, across) = pixels_per_length(geometry)[0, :, 2]
+    own_row, column = origin_pixels(geometry)[0]
+    down, across = pixels_per_length(geometry)[0, :, 2]
     return float(column + (row - own_row) * across / down if abs(down) > abs(across) else column)
 
 

@@ -8,7 +8,7 @@ from lfbp_core.fbp.helical import HelicalWindow
 from lfbp_core.fbp.stacked import StackedWindow
 from lfbp_core.geometry.keys import merge
 from lfbp_core.geometry.offset import half_fan, widening
-from lfbp_core.geometry.vectors import travel_of
+from lfbp_core.geometry.vectors import axial_travel_of
 from lfbp_core.operators.backprojector import Backprojector
 from lfbp_core.operators.reference import voxel_centers
 from lfbp_core.operators.weighted import weighted_backprojector
@@ -29,7 +29,7 @@ def test_a_helix_is_the_circle_raised_by_its_feed_in_each_turn(angles, feed):
         load_geometry(helix_keys(feed=feed, angles=wrapped)).vectors, helix.vectors, atol=1e-9
     )
     shuffled = as_vectors(helix.select_views(np.random.default_rng(0).permutation(90)))
-    assert (travel_of(shuffled).feed, shuffled.volume) == (pytest.approx(10), helix.volume)
+    assert (axial_travel_of(shuffled).feed, shuffled.volume) == (pytest.approx(10), helix.volume)
 
 
 def test_a_pitch_is_not_taken_for_a_feed():
@@ -41,22 +41,22 @@ def test_a_pitch_is_not_taken_for_a_feed():
 def test_stacked_circles_are_known_in_any_order(keys):
     circle = load_geometry(keys)
     stack = as_vectors(*(raised(circle, height) for height in (15, 45, 0, 30, 60)))
-    assert [part[0] // circle.views for part in travel_of(stack).parts] == [2, 0, 3, 1, 4]
+    assert [part[0] // circle.views for part in axial_travel_of(stack).parts] == [2, 0, 3, 1, 4]
     assert (stack.volume.shape[0], stack.volume.center[0]) == (ROWS + 60, pytest.approx(30))
 
 
 def test_wobble_drift_dithering_and_tilt_are_no_travel():
     circle, turn, rng = load_geometry(CIRCLE), np.linspace(0, 2 * np.pi, 72), np.random.default_rng(0)
     for heights in (8 * np.sin(turn), 8 * np.sin(2 * turn), rng.normal(0, 2, 72), turn / 2, rng.integers(0, 3, 72)):
-        assert travel_of(raised(circle, heights)) is None
-    assert travel_of(raised(load_geometry(LAMINOGRAPHY), np.linspace(-4, 4, 24))) is None
+        assert axial_travel_of(raised(circle, heights)) is None
+    assert axial_travel_of(raised(load_geometry(LAMINOGRAPHY), np.linspace(-4, 4, 24))) is None
 
 
 @given(st.floats(0.2, 1.1), st.sampled_from([-1, 1]), st.floats(90, 900), st.floats(-2, 2), st.floats(-2, 2))
 def test_a_helix_counts_each_line_once_and_only_where_the_detector_is(pitch, way, distance, roll, row):
     changes = {"source_origin": distance, "source_detector": 2 * distance, "detector.roll": roll}
     geometry = load_geometry(helix_keys(way * pitch, 4, **changes, **{"detector.center": [11.5 + row, 23.5]}))
-    window = HelicalWindow(geometry, travel := travel_of(geometry))
+    window = HelicalWindow(geometry, travel := axial_travel_of(geometry))
     share = travel.feed / travel.largest_feed(half_fan(geometry), window.period)
     assert (window.complete is None) == (share > 1) or abs(share - 1) < 0.01
     if window.complete is None:
@@ -78,7 +78,7 @@ def test_a_stack_shares_each_slice_out_in_favour_of_the_nearest_circle(steps):
     levels = np.cumsum([0, *steps])
     stack = as_vectors(*(raised(load_geometry(CIRCLE), level) for level in levels))
     heights = np.linspace(-12, levels[-1] + 12, 200)
-    shares = StackedWindow(stack, travel_of(stack))(heights)
+    shares = StackedWindow(stack, axial_travel_of(stack))(heights)
     np.testing.assert_allclose(shares.sum(axis=0), 1, atol=1e-6)
     inner = (heights > 0) & (heights < levels[-1]) & (shares.max(axis=0) > 0.7)
     assert (np.abs(heights - levels[shares.argmax(axis=0)]) <= np.abs(heights - levels[:, None]).min(axis=0) + 1.5)[

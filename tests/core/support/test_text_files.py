@@ -5,6 +5,7 @@ import pytest
 import yaml
 
 from lfbp_core import LfbpError, load_geometry
+from lfbp_core.support.text import read_text
 from support import FAN
 
 
@@ -16,6 +17,13 @@ def test_files_load_as_windows_saves_them(tmp_path, encoding):
     (tmp_path / "g.yaml").write_bytes(text.replace("2.0\n", "2e0\n").replace("\n", "\r\n").encode(encoding))
     (tmp_path / "angles.txt").write_bytes("".join(f"{9 * n}\r\n" for n in range(40)).encode(encoding))
     np.testing.assert_allclose(load_geometry(tmp_path / "g.yaml").vectors, load_geometry(FAN).vectors, atol=1e-9)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("text", ["flat: À\n", "flat: Ã\n", "flat: 15°\n", "# 15°\n0\n1\n2\n", "flat: Øre µm\n"])
+def test_a_short_file_keeps_its_letters(tmp_path, text, encoding):
+    (tmp_path / "short.txt").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "short.txt") == text
 
 
 _BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(

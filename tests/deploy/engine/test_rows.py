@@ -128,8 +128,8 @@ def test_a_box_leaves_most_rows_unread(tmp_path, counts, monkeypatch, method):
     folder, rows, read = write_folder(tmp_path / "scan", counts), [], StoredPixels.read
     monkeypatch.setattr(StoredPixels, "read", lambda *given: rows.append(len(image := read(*given))) or image)
     reconstruct(folder, tmp_path / "box.npy", geometry=TALL, air=40000, box="190:191", method=method)
-    assert len(rows) == 3 * len(counts)  # some rows to find blank views, some for the noise, and the band
-    assert max(rows) <= 64
+    assert len(rows) == 3 * len(counts)  # some rows to find blank views, some for the air, and the band
+    assert max(rows) <= counts.shape[1] // 4
 
 
 def test_iterations_on_the_band_give_what_they_give_on_all_rows(tmp_path, counts, monkeypatch):

@@ -30,7 +30,9 @@ from support import (
 
 def _acquisition(views, flat=None, dark=None, **options):
     stored = Scan(shape=np.shape(views), read_view=lambda view: views[view], flat=flat, dark=dark)
-    options = ScanOptions(geometry={"kind": "parallel", "angles": {"stop": 10}}, trust_flat=True, **options)
+    options = ScanOptions(
+        geometry={"kind": "parallel", "angles": {"stop": 10, "unit": "degrees"}}, trust_flat=True, **options
+    )
     return completed(described(Path("scan"), stored, options), "none")
 
 
