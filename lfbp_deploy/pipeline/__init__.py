@@ -1,1 +1,1 @@
-"""From stored views to line integrals, with the geometry that goes with them. `stacking.prepare_scan` is the way in."""
+"""From stored views to line integrals, with their geometry. `stacking.prepare_scan` is the way in."""

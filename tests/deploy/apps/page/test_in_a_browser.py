@@ -166,6 +166,18 @@ def test_from_a_scan_to_the_volume_of_the_command_that_is_shown(operator, lab, l
     np.testing.assert_array_equal(tifffile.imread(shown[-1]), volume)
 
 
+def test_an_option_that_a_warning_names_leads_to_its_control(operator, lab):
+    views = tifffile.imread(lab / "pin/views.tif")
+    views[40] = tifffile.imread(lab / "pin/dark.tif")
+    tifffile.imwrite(lab / "pin/views.tif", views)
+    operator.open_the_pin()
+    operator.sees("[blank-views]")
+    operator.page.locator("button.option").filter(has_text="Keep blank views", visible=True).click()
+    expect(operator.field("Keep blank views")).to_be_focused()
+    operator.page.keyboard.press("Space")
+    operator.command("--keep-blank-views")
+
+
 def test_a_volume_is_measured_by_keyboard_and_its_text_stays_text(operator, lab, lfbp):
     scan = shutil.copy(lab / "pin/views.tif", lab / f"{MARKUP}.tif")
     flags = ["--settings", lab / "pin.yaml", "--set", "angles.stop=30", "--box", "60:70"]
