@@ -21,6 +21,7 @@ from lfbp_deploy.pipeline.correction import Correction, ViewCorrection, of_kind
 from lfbp_deploy.pipeline.corrections.beam_hardening import as_keys
 from lfbp_deploy.pipeline.corrections.flat_field import FlatField
 from lfbp_deploy.pipeline.corrections.logarithm import Logarithm
+from lfbp_deploy.pipeline.corrections.paganin import Paganin
 from lfbp_deploy.pipeline.repairs import Tally, report_air, report_repairs, total_repairs
 from lfbp_deploy.pipeline.setting_up import open_acquisition
 from lfbp_deploy.pipeline.views import Views
@@ -42,8 +43,14 @@ def stacked_geometry(circles: Sequence[Geometry], heights: Float64) -> Geometry:
     return Geometry(first.beam, np.concatenate(raised), first.detector_shape, volume, origins=origins)
 
 
-def _up_to_logarithm(part: Acquisition) -> tuple[Correction, ...]:
-    return part.corrections[: [type(each) for each in part.corrections].index(Logarithm) + 1]
+def _before_noise(part: Acquisition) -> tuple[Correction, ...]:
+    """The corrections after which the noise is measured.
+
+    Photon statistics hold after the logarithm. Phase retrieval comes first too: its fringes would pass for noise,
+    and total variation would then erase the pores that it is meant to show.
+    """
+    last = max(place for place, each in enumerate(part.corrections) if isinstance(each, Logarithm | Paganin))
+    return part.corrections[: last + 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +104,13 @@ class PreparedScan:
 
     @cached_property
     def _noise(self) -> NoiseSample:
-        """It is measured just after the logarithm, where photon statistics hold.
-
-        Noise of that kind is then added to a few views, to see what the later corrections make of it.
-        """
+        """Noise like the measured one is added to a few views, to see what the later corrections make of it."""
         shape = self.geometry.projection_shape
         sample = sample_noise(self.read, shape)
-        later = self.parts[0].corrections[len(_up_to_logarithm(self.parts[0])) :]
+        later = self.parts[0].corrections[len(_before_noise(self.parts[0])) :]
         if not of_kind(ViewCorrection, later):  # type: ignore[type-abstract]
             return sample
-        read = partial(self.read, through=_up_to_logarithm)
+        read = partial(self.read, through=_before_noise)
         noise = sample_noise(read, shape).noise
 
         def noisy(view: int) -> Float32:
