@@ -69,7 +69,7 @@ def _runnable(stored: stored_steps.StoredStep, model: LoadedModel, whole: Volume
             return PrimalDualIterations(stored, learned=True, depth=whole.shape[0])
         case DenoiseStep():
             reading = model.stored.manifest.reading
-            is_corrected = bool(reading and (reading.beam_hardening or reading.paganin))
+            is_corrected = bool(reading and reading.beam_hardening)
             return Denoise(stored, whole, strength, is_corrected and not model.stored.passes)
     assert_never(stored)
 

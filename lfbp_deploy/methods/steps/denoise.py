@@ -82,14 +82,14 @@ class KeepFirstImage(Step):
 class Denoise(Step):
     """whole: the volume, of which the grid that is worked on may be a part.
 
-    learned_after_corrections: it learned from a scan with beam hardening corrected or its phase retrieved. Its gain
+    learned_after_hardening: it learned from a scan whose beam hardening was corrected. Its gain
         is then for the noise that such views show, and not for that which was carried through the corrections.
     """
 
     stored: DenoiseStep
     whole: VolumeGrid
     strength: float = 1.0
-    learned_after_corrections: bool = False
+    learned_after_hardening: bool = False
     needs_sample = True
     slab_copies = 3  # the image, the correction and the result
 
@@ -127,7 +127,7 @@ class Denoise(Step):
     def _level(self, space: Workspace, state: State) -> float:
         stored = self.stored
         sample = state.noise_sample()
-        if self.learned_after_corrections:
+        if self.learned_after_hardening:
             sample = NoiseSample(sample.views, measure_noise(sample.views))
         traits = measure_traits(sample, space.geometry.with_volume(self.whole))
         unlike = "; ".join(differences(traits, stored.trained_on))

@@ -1,4 +1,4 @@
-"""The noise that a method is told of is that of the corrected views."""
+"""The noise that a method is told of suits the corrected views."""
 
 from contextlib import closing
 
