@@ -54,7 +54,7 @@ def lfbp_readers() -> "list[ScanReader]":
             geometry = {
                 "kind": "tomosynthesis",
                 "views": views,
-                "travel": header.positive("Scan", "AxialTravel"),
+                "travel": header.positive("Scan", "Travel"),
                 "source_origin": header.positive("Scan", "SourceToSample"),
                 "source_detector": header.positive("Scan", "SourceToDetector"),
                 "detector": {"shape": [rows, columns], "pixel_size": header.positive("Detector", "Pitch")},
