@@ -147,3 +147,8 @@ def write_manifest(folder: Path, geometry: Geometry, reading: Reading | None, **
     content["files"] = {path.name: sha256(path) for path in sorted(folder.iterdir())}
     content["seal"] = _seal(parse_yaml(dump_yaml(content), MANIFEST))
     (folder / MANIFEST).write_text(dump_yaml(content), encoding="utf-8")
+
+
+def recorded_reading(model: Model | None) -> Reading:
+    """How the model's own scan was read. With no model, or no record in it, the defaults."""
+    return (model and model.manifest.reading) or Reading()

@@ -14,7 +14,7 @@ import numpy as np
 from lfbp_core import Geometry, LfbpError, Scan
 from lfbp_core.geometry.keys import Values
 from lfbp_core.loading import files_named
-from lfbp_core.model.manifest import Model
+from lfbp_core.model.manifest import Model, recorded_reading
 from lfbp_core.model.stored import Reading
 from lfbp_core.support.arrays import Array, Float32, Indices
 from lfbp_core.support.schema import validate
@@ -85,7 +85,7 @@ class Acquisition:
     @property
     def recorded(self) -> Reading:
         """How the model's own scan was read."""
-        return (self.model and self.model.manifest.reading) or Reading()
+        return recorded_reading(self.model)
 
     @property
     def in_mm(self) -> bool:

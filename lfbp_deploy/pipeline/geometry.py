@@ -22,8 +22,7 @@ from lfbp_core.geometry.specs import GEOMETRIES, Detector
 from lfbp_core.geometry.vectors import axial_travel_of, height_of_row
 from lfbp_core.loading import GeometrySource, inline_files, values_in
 from lfbp_core.model.legacy import as_trained
-from lfbp_core.model.manifest import Model
-from lfbp_core.model.stored import Reading
+from lfbp_core.model.manifest import Model, recorded_reading
 from lfbp_core.support.arrays import Float64, Indices
 from lfbp_core.support.messages import Finding
 from lfbp_core.support.schema import validate
@@ -81,7 +80,7 @@ def _with_model(
     shape = values["detector.shape"]
     detector = validate(Detector, {"shape": shape.content}, "detector")
     cropped = np.subtract(model.geometry.detector_shape, (detector.rows, detector.columns))
-    if sampling.crop != (recorded := (model.manifest.reading or Reading()).crop):
+    if sampling.crop != (recorded := recorded_reading(model).crop):
         before = replace(sampling, crop=recorded).kept
         moved = [(old.start - new.start) / sampling.bin for old, new in zip(before, sampling.kept, strict=True)]
         if center := remembered.get("detector.center"):

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,8 +12,9 @@ import numpy as np
 
 from lfbp_core import Geometry, VolumeGrid
 from lfbp_core.geometry.building import describe
+from lfbp_core.geometry.vectors import height_columns
 from lfbp_core.support.arrays import Float32, Float64, Indices, spread_evenly
-from lfbp_deploy.methods.iterative.noise import NoiseSample, fit_noise, sample_noise
+from lfbp_deploy.methods.iterative.noise import NoiseSample, fit_noise, sample_noise, sample_of
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.acquisition import Acquisition
 from lfbp_deploy.pipeline.chain import Chain
@@ -33,14 +34,14 @@ def stacked_geometry(circles: Sequence[Geometry], heights: Float64) -> Geometry:
     """Each circle raised by its height. The volume has the first one's voxels, and the slices of them all."""
     first = circles[0]
     grid = first.volume
-    upwards = np.array([0, 0, first.beam == "cone", 0, 0, 1, 0, 0, 0, 0, 0, 0])
-    raised = [circle.vectors + height * upwards for circle, height in zip(circles, heights, strict=True)]
+    vectors = np.concatenate([circle.vectors for circle in circles])
+    vectors[:, height_columns(first)] += np.repeat(heights, [circle.views for circle in circles])[:, None]
     ends = np.array([circle.volume.coordinates()[0][[0, -1]] for circle in circles]) + heights[:, None]
     low, high = (round((end - ends[0, 0]) / grid.voxel_size[0]) for end in (ends.min(), ends.max()))
     middle = ends[0, 0] + (low + high) / 2 * grid.voxel_size[0]
     volume = VolumeGrid((high - low + 1, *grid.shape[1:]), grid.voxel_size, (middle, *grid.center[1:]))
     origins = {key: origin for key, origin in first.origins.items() if key == "detector.pixel_size"}
-    return Geometry(first.beam, np.concatenate(raised), first.detector_shape, volume, origins=origins)
+    return Geometry(first.beam, vectors, first.detector_shape, volume, origins=origins)
 
 
 def _before_noise(part: Acquisition) -> tuple[Correction, ...]:
@@ -106,23 +107,24 @@ class PreparedScan:
     def _noise(self) -> NoiseSample:
         """Noise like the measured one is added to a few views, to see what the later corrections make of it."""
         shape = self.geometry.projection_shape
-        sample = sample_noise(self.read, shape)
         later = self.parts[0].corrections[len(_before_noise(self.parts[0])) :]
         if not of_kind(ViewCorrection, later):  # type: ignore[type-abstract]
-            return sample
+            return sample_noise(self.read, shape)
         read = partial(self.read, through=_before_noise)
         noise = sample_noise(read, shape).noise
 
+        read_view = cache(lambda view: read([view])[0])
+
         def noisy(view: int) -> Float32:
-            lines = read([view])[0]
+            lines: Float32 = read_view(view)
             return lines + noise.drawn(lines, np.random.default_rng(view))
 
-        plain = Chain.on_lines(lambda view: read([view])[0], self.geometry).then(later)
+        plain = Chain.on_lines(read_view, self.geometry).then(later)
         disturbed = Chain.on_lines(noisy, self.geometry).then(later)
         views = range(shape[0])[spread_evenly(shape[0], max(2, _NOISE_PIXELS // math.prod(shape[1:])))]
         lines = np.stack([plain.read(view, plain.kept).values for view in views])
         errors = np.stack([disturbed.read(view, plain.kept).values for view in views]) - lines
-        return NoiseSample(sample.views, fit_noise(errors, lines))
+        return NoiseSample(sample_of(self.read, shape), fit_noise(errors, lines))
 
     @property
     def views(self) -> Views:

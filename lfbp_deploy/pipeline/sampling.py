@@ -13,8 +13,7 @@ from lfbp_core.geometry.keys import Value, Values, kind_of, merge, plain, untagg
 from lfbp_core.geometry.kinds import Vectors
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import Detector, looks_like_radians
-from lfbp_core.model.manifest import Model
-from lfbp_core.model.stored import Reading
+from lfbp_core.model.manifest import Model, recorded_reading
 from lfbp_core.support.arrays import Float64, binned_place, ceil_div, unbinned_place
 from lfbp_core.support.errors import dimensions
 from lfbp_core.support.schema import validate
@@ -124,7 +123,7 @@ def choose_sampling(scan: Scan, options: ScanOptions, model: Model | None, notes
 
     Flags that are not given follow the model, unless the scan already has the model's shape.
     """
-    recorded = (model and model.manifest.reading) or Reading()
+    recorded = recorded_reading(model)
     every_choices = usual_every(model), recorded.every, 1
     candidates = [
         Sampling(scan.shape, *choice)

@@ -69,6 +69,7 @@ class ScanFiles:
 
     def __init__(self, path: Path, scan: Scan, options: ScanOptions) -> None:
         self.scan = scan
+        # A reader of rows is known by its parameter `rows`, so the lambda hides that from a scan without one.
         self.watched = replace(scan, read_view=self._read if scan.reads_rows else lambda view: self._read(view))
         self.checksums: dict[int, str] = {}
         self._options = options

@@ -15,8 +15,7 @@ from lfbp_core.geometry.keys import Values
 from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.geometry.origins import Origin
 from lfbp_core.model.drift import check_detector_fits
-from lfbp_core.model.manifest import Model
-from lfbp_core.model.stored import Reading
+from lfbp_core.model.manifest import Model, recorded_reading
 from lfbp_core.support.arrays import Array, Float32
 from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import Finding, as_findings
@@ -78,7 +77,7 @@ def described(
     remarks = [*stored.assumptions, *as_findings(stored.doubts)]
     given = given_values(options, recipe)
     options = with_stated_transpose(options, given)
-    options = with_recorded_paganin(options, (model and model.manifest.reading) or Reading())
+    options = with_recorded_paganin(options, recorded_reading(model))
     files = ScanFiles(path, stored, options)
     stored, sinograms = in_view_order(files.watched, options, remarks, model=model, recipe=recipe)
     sampling = choose_sampling(stored, options, model, remarks)

@@ -10,7 +10,7 @@ import numpy as np
 from lfbp_core import LfbpError
 from lfbp_core.loading import values_in
 from lfbp_core.model.hardening import Hardening
-from lfbp_core.model.manifest import MANIFEST, read_model
+from lfbp_core.model.manifest import MANIFEST, read_model, recorded_reading
 from lfbp_core.model.stored import Reading
 from lfbp_core.support.schema import validate
 from lfbp_core.support.yaml_files import parse_yaml
@@ -45,7 +45,7 @@ def _in_file(path: Path) -> Stated:
             f"--beam-hardening is 'auto', a strength such as 0.05, a calibration or a model, not '{path}'."
         )
     if (path / MANIFEST).is_file():
-        content = as_keys((read_model(path).manifest.reading or Reading()).beam_hardening) or None
+        content = as_keys(recorded_reading(read_model(path)).beam_hardening) or None
     else:
         value = values_in(path).get(HARDENING_KEY)
         content = (value) and value.content
