@@ -176,7 +176,7 @@ def resolve_geometry(
     values = with_image_sizes(values, scan, transpose=sampling.transpose)
     if whole:
         values = with_default_beam(values, remarks)
-        named = angles_in_names(scan.view_files)
+        named = angles_in_names(tuple(scan.view_files))
         if named and _lacks_angles(values):
             remarks.append(
                 f"The angles are the numbers in the file names, from {named[0]:g} to {named[-1]:g} degrees."

@@ -113,7 +113,7 @@ class NikonReader(HeaderReader):
             notes.append(f"Pitch={feed:g} is taken for the feed, in mm a turn. No real scan has confirmed that.")
         elif tilt:
             geometry |= {"kind": "laminography", "tilt": -tilt}
-            notes.append(f"ObjectTilt={tilt:g} gives tilt={-tilt:g}. Check it with `lfbp sweep --tilt`.")
+            notes.append(f"ObjectTilt={tilt:g} gives tilt={-tilt:g}. Check it with `lfbp sweep`.")
         elif match := _TILT_IN_NAME.search(name):
             text = (
                 f"The scan's name, '{name}', speaks of a tilt, but its header has none. If the axis was tilted, it "

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from decimal import Decimal
+from functools import lru_cache
 from pathlib import Path
 
 _NUMBER = re.compile(r"([-+]*)(\d+)(?:[.,](\d+))?")
@@ -51,7 +52,8 @@ def view_numbers(files: Sequence[Path]) -> Column:
     )
 
 
-def angles_in_names(files: Sequence[Path]) -> list[float] | None:
+@lru_cache(maxsize=2)  # the preview asks again at each change
+def angles_in_names(files: tuple[Path, ...]) -> list[float] | None:
     """The angles in degrees, if the names hold them. Only a sign or decimals tell an angle from a counter."""
     likely = [
         column
