@@ -57,6 +57,30 @@ def box_scan(geometry, center, halves, value=1.0, turn=0.0):
     return (value * np.maximum((middles + spans).min(-1) - (middles - spans).max(-1), 0)).astype(np.float32)
 
 
+def spheres_and_rods(geometry, things):
+    """Exact line integrals of balls (x, y, z, radius, value). One whose z is None is an endless upright rod."""
+    source, middle, across, down = (part[:, None, None] for part in split_vectors(geometry))
+    rows, columns = (np.arange(side) - (side - 1) / 2 for side in geometry.detector_shape)
+    pixels = middle + rows[:, None, None] * down + columns[:, None] * across
+    rays = pixels - source if geometry.beam == "cone" else np.broadcast_to(source, pixels.shape)
+    rays = rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+    nearest = pixels - rays * np.einsum("...i,...i", pixels, rays)[..., None]
+    rays, nearest = (np.ascontiguousarray(each.reshape(-1, 3).T, np.float32) for each in (rays, nearest))
+    squares = np.square(nearest).sum(axis=0)
+    total = np.zeros_like(squares)
+    for x, y, z, radius, value in things:
+        if z is None:
+            level = np.hypot(rays[0], rays[1])
+            miss = ((x - nearest[0]) * rays[1] - (y - nearest[1]) * rays[0]) / level
+            total += 2 * value * np.sqrt(np.maximum(radius**2 - miss**2, 0)) / level
+        else:
+            place = np.float32([x, y, z])
+            left = np.float32(radius**2 - place @ place) - squares + 2 * (place @ nearest) + (place @ rays) ** 2
+            hit = np.flatnonzero(left > 0)
+            total[hit] += 2 * value * np.sqrt(left[hit])
+    return total.reshape(geometry.projection_shape)
+
+
 def cluttered_scan(geometry, size, seed=0):
     """A ball of radius `size` with smaller ones in it."""
     rng = np.random.default_rng(seed)

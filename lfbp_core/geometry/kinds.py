@@ -27,8 +27,8 @@ class _Rotating(GeometrySpec):
     def _detector_fits_kind(self) -> Self:
         if self._line_detector and self.detector.rows > 1:
             raise ValueError(f"'{self.name}' has one detector row, not {self.detector.rows}. Use kind: cone")
-        if self.detector.rows == 1 and self.detector.roll:
-            raise ValueError("a detector with one row cannot have a roll")
+        if self.detector.rows == 1 and (self.detector.roll or self.detector.lean):
+            raise ValueError("a detector with one row cannot have a roll or a lean")
         if self.detector.orientation == "flat" and not self._may_have_level_detector:
             raise ValueError("only laminography can have a flat detector")
         return self
@@ -96,8 +96,10 @@ def turns_made(degrees: Float64) -> Float64:
 
 class Helical(Cone):
     name = "helical"
+    calibrated = ("feed", "drift")
 
     feed: Number
+    drift: Number = 0.0
 
     @model_validator(mode="before")
     @classmethod
@@ -111,7 +113,8 @@ class Helical(Cone):
             raise ValueError("a helical scan needs more than one detector row")
         vectors = super().vectors()
         turned = turns_made(self.angles.degrees())
-        vectors[:, [2, 5]] += self.feed * (turned - turned.max() / 2)[:, None]
+        step = self.feed * _UP - self.drift * np.cross(self._outward(), _UP)
+        vectors[:, :6] += np.tile(step * (turned - turned.max() / 2)[:, None], 2)
         return vectors
 
 
@@ -163,8 +166,15 @@ class Vectors(GeometrySpec):
 
     @model_validator(mode="after")
     def _nothing_ignored(self) -> Self:
-        if self.detector.pixel_size or self.detector.roll or self.detector.orientation == "flat":
-            raise ValueError("the vectors already fix the detector's pixel size, roll and orientation")
+        detector = self.detector
+        if (
+            detector.pixel_size
+            or detector.roll
+            or detector.slant
+            or detector.lean
+            or detector.orientation == "flat"
+        ):
+            raise ValueError("the vectors already fix the detector's pixel size, roll, slant, lean and orientation")
         return self
 
     def beam_type(self) -> Beam:

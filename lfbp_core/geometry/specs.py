@@ -9,12 +9,13 @@ from pydantic import Field, ValidationInfo, model_serializer, model_validator
 
 from lfbp_core.geometry.vectors import Beam
 from lfbp_core.plugins.registry import Catalogue
-from lfbp_core.support.arrays import Float64, unit
+from lfbp_core.support.arrays import Float64, dot, unit
 from lfbp_core.support.limits import MAX_SIDE, MAX_VIEWS
 from lfbp_core.support.schema import AnyCase, Number, OneOrMore, Positive, Schema, Whole, resolve_path
 from lfbp_core.support.tables import read_angles
 
 Side = Annotated[Whole, Field(ge=1, le=MAX_SIDE)]
+_Skew = Annotated[Number, Field(gt=-90, lt=90)]
 
 
 def looks_like_radians(angles: Float64) -> bool:
@@ -79,6 +80,8 @@ class Detector(Schema):
     pixel_size: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=2), OneOrMore] | None = None
     center: Annotated[tuple[Number, ...], Field(min_length=1, max_length=2), OneOrMore] | None = None
     roll: Number = 0.0
+    slant: _Skew = 0.0
+    lean: _Skew = 0.0
     orientation: Annotated[Literal["facing", "flat"], AnyCase] = "facing"
     mirror: Annotated[Literal["none", "columns", "rows", "both"], AnyCase] = "none"
     transpose: bool = False  # the files hold this detector's views with rows and columns swapped
@@ -108,12 +111,18 @@ class Volume(Schema):
     center: Annotated[tuple[Number, ...], Field(min_length=2, max_length=3)] | None = None
 
 
+def _turned(first: Float64, second: Float64, degrees: float) -> tuple[Float64, Float64]:
+    """Two unit vectors, turned in their plane from the first towards the second."""
+    cos, sin = np.cos(np.deg2rad(degrees)), np.sin(np.deg2rad(degrees))
+    return cos * first + sin * second, cos * second - sin * first
+
+
 class GeometrySpec(Schema):
     """One `kind` of geometry. Subclass it, declare its YAML keys as pydantic fields, and write `vectors`."""
 
     name: ClassVar[str]
     calibrated: ClassVar[tuple[str, ...]] = ()
-    """Its own keys, each one number, that `lfbp calibrate` fits beside the detector's centre and roll."""
+    """Its own keys, each one number, that are measured on each scan beside the detector's pose."""
 
     detector: Detector
     volume: Volume = Field(default_factory=Volume)
@@ -127,7 +136,7 @@ class GeometrySpec(Schema):
         """`(views, 12)`, as in `Geometry.vectors`. `place_detector` builds it."""
 
     def place_detector(self, source: ArrayLike, hit: ArrayLike, across: ArrayLike, down: ArrayLike) -> Float64:
-        """Vectors `(views, 12)` that honour the `detector` keys: pixel size, centre and roll.
+        """Vectors `(views, 12)` that honour the `detector` keys: pixel size, centre, roll, slant and lean.
 
         Each argument is (x, y, z), `(views, 3)` or `(3,)`: the source or ray, the point where the central
         ray lands, and the directions in which the column and the row index grow.
@@ -138,10 +147,14 @@ class GeometrySpec(Schema):
         pitch = pitch or (1.0,)
         given = (np.atleast_2d(np.asarray(part, dtype=np.float64)) for part in (source, hit, across, down))
         sources, hits, columns, rows = np.broadcast_arrays(*given)
-        cos, sin = np.cos(np.deg2rad(self.detector.roll)), np.sin(np.deg2rad(self.detector.roll))
-        column_step = (cos * unit(columns) + sin * unit(rows)) * pitch[-1]
-        row_step = (cos * unit(rows) - sin * unit(columns)) * pitch[0]
-        return self._recentered(np.concatenate([sources, hits, column_step, row_step], axis=1))
+        columns, rows = unit(columns), unit(rows)
+        if self.detector.slant or self.detector.lean:
+            front = unit(np.cross(columns, rows))
+            front *= np.sign(dot(front, sources - hits if self.beam_type() == "cone" else -sources))[:, None]
+            columns, front = _turned(columns, front, self.detector.slant)
+            rows, _ = _turned(rows, front, self.detector.lean)
+        columns, rows = _turned(columns, rows, self.detector.roll)
+        return self._recentered(np.concatenate([sources, hits, columns * pitch[-1], rows * pitch[0]], axis=1))
 
     def _recentered(self, vectors: Float64) -> Float64:
         """Slide the detector so that the pixel `detector.center` is where its middle was."""

@@ -26,11 +26,12 @@ from lfbp_deploy.formats.volumes.sidecar import sidecar_of
 from lfbp_deploy.formats.volumes.stored import is_volume, provenance_of
 from lfbp_deploy.options.command_line import arguments_for, as_typed
 from lfbp_deploy.options.groups import ScanOptions
+from lfbp_deploy.pipeline.beside import with_files_beside
 from lfbp_deploy.pipeline.geometry import parse_settings, resolve_geometry
 from lfbp_deploy.pipeline.prepared import joined_fingerprint
 from lfbp_deploy.pipeline.sampling import choose_sampling
 from lfbp_deploy.pipeline.scan_files import ScanFiles
-from lfbp_deploy.pipeline.setting_up import completed, described
+from lfbp_deploy.pipeline.setting_up import completed, described, surveyed
 from lfbp_deploy.pipeline.stacking import prepare_scan, scans_at
 
 Facts = tuple[dict[str, Any], Geometry | None]
@@ -98,6 +99,8 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None, 
     if scan.gap:
         remarks.append(Finding("lost-view", scan.gap))
     geometry = None
+    given = options
+    options = with_files_beside(path, scan, options, remarks, has_geometry=bool(model))
     stated = bool(scan.geometry or options.geometry or options.set or model)
     if stated:
         sampling = choose_sampling(scan, options, model, remarks)
@@ -112,7 +115,7 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None, 
         found |= _of_files([ScanFiles(path, scan, options)])
     if scan.read_view and stated:
         try:
-            acquisition = completed(described(path, scan, options, model=model), "small")
+            acquisition = completed(surveyed(described(path, scan, given.as_given(), model=model), "small"))
             geometry, remarks = acquisition.geometry, acquisition.all_remarks
             found["input"] = "attenuation" if acquisition.input_kind == "attenuation" else "intensity"
         except LfbpError as error:  # the rest is still worth showing
@@ -125,7 +128,7 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None, 
 
 
 def _of_stack(paths: Sequence[Path], options: ScanOptions, model: Model | None, fingerprint: bool) -> Facts:
-    with closing(prepare_scan(paths, options, model=model, survey="small")) as scan:
+    with closing(prepare_scan(paths, options.as_given(), model=model, survey="small")) as scan:
         found = {"type": "stacked scans", "scans": scan.provenance()["stacked_scans"]}
         found["shape"] = list(scan.geometry.projection_shape)
         if fingerprint:

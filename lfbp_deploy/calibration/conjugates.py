@@ -1,156 +1,164 @@
-"""Conjugate rays: on a level circle, each ray measures the same line as one that runs the opposite way.
+"""Conjugate rays: in ordinary CT, each ray measures the same line as one that runs the opposite way.
 
-The ray at the view angle b and the fan angle g has its conjugate at b + 180 - 2 g and -g.
+Away from the plane of the sources, the two only cross where they pass the axis, which is nearly as good.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from lfbp_core import Geometry
-from lfbp_core.geometry.offset import axis_columns
-from lfbp_core.geometry.orbit import trace_orbit
-from lfbp_core.geometry.vectors import pitch_at_origin, split_vectors
-from lfbp_core.support.arrays import Array, Float32, Float64, Indices, dot, unit
-from lfbp_deploy.calibration.sample import CoarseScan
+from lfbp_core.geometry.orbit import TURN, trace_orbit
+from lfbp_core.geometry.vectors import split_vectors
+from lfbp_core.support.arrays import Array, Float64, Indices, unit
+from lfbp_deploy.calibration.pairs import Pairs, second_difference, with_neighbours
+from lfbp_deploy.calibration.scales import Scale
+from lfbp_deploy.calibration.shadows import at_points
 
+_RAYS = 2**14  # at one scale
+_GROUPS, _LEAST_VIEWS = (4, 8), 8
+_TRIED_COLUMNS = 24
 _REACH = 1.6  # steps past the last view; enough to meet the first one of a half turn
-_LEAST_REACH = 3.0  # degrees
 _HOLE = 2.7  # times the usual step; golden angles leave steps of up to 2.62 times the least
-_MOST_SLICES = 7
-_SAME_ANGLE = 0.1  # of the usual step
+_CROSSING = 1.0  # rows
+_MARGIN = 1.5  # pixels at the edge, where the blur is wrong
+# Rays lie evenly between the pixels, so that no geometry gains from where interpolation averages the noise.
+_SPACING, _GOLDEN = 1.09, 0.618034
 
 
-def is_circle(geometry: Geometry) -> bool:
-    """Whether the views are turned copies of one, in ordinary CT, with columns that run across the axis."""
-    orbit, (_, _, across, _) = trace_orbit(geometry), split_vectors(geometry)
-    return bool(
-        orbit.ordinary
-        and np.abs(unit(orbit.sources)[:, 2]).max() < 0.01
-        and np.abs(unit(across)[:, 2]).max() < (1e-3 if "vectors" in geometry.description else 0.2)
-        and np.ptp(orbit.radii) < 1e-3 * orbit.radii.max()
-        and np.ptp(axis_columns(geometry)) < 0.1
-        and np.ptp(geometry.matrices[:, 1, 3]) < 0.1
-    )
+def plane_of(geometry: Geometry) -> Array:
+    """(3,), complex. Its product with a vector is that vector's part at right angles to the axis."""
+    axis = np.eye(3)[2] if (orbit := trace_orbit(geometry)).ordinary else orbit.axis
+    first = unit(np.cross(np.eye(3)[np.abs(axis).argmin()], axis))
+    return np.asarray(first + 1j * np.cross(axis, first))
+
+
+def _nearest_views(angles: Float64, wanted: Float64) -> tuple[Indices, Indices, Float64, Array]:
+    """The views on either side of each wanted angle, the share of the second, and whether they are near enough."""
+    order = np.argsort(angles)
+    ordered = angles[order]
+    gaps = np.maximum(np.diff(ordered), 1e-9)
+    before = np.clip(np.searchsorted(ordered, wanted) - 1, 0, len(gaps) - 1)
+    shares = (wanted - ordered[before]) / gaps[before]
+    known = (np.abs(shares - 0.5) < 0.5 + _REACH) & (gaps[before] < _HOLE * np.sort(gaps)[len(gaps) * 3 // 4])
+    return order[before], order[before + 1], shares.clip(-_REACH, 1 + _REACH), known
+
+
+def _on_circle(angles: Float64, wanted: Float64) -> tuple[Float64, Float64]:
+    """Both within one turn, which starts in the middle of the widest gap."""
+    ordered = np.sort(angles)
+    gaps = np.diff(ordered, append=ordered[0] + TURN)
+    start = ordered[gaps.argmax()] + gaps.max() / 2
+    return (angles - start) % TURN, (wanted - start) % TURN
+
+
+def _on_helix(angles: Float64, levels: Float64, wanted: Float64, heights: Float64) -> tuple[Float64, Float64]:
+    """Both without wrapping round. Each wanted angle lies in the turn that is nearest to its height."""
+    angles = np.unwrap(angles)
+    order = np.argsort(levels)
+    nearest = np.interp(heights, levels[order], angles[order])
+    return angles, wanted + TURN * np.round((nearest - wanted) / TURN)
 
 
 @dataclass(frozen=True)
-class Turn:
-    """Sinograms with their views in order of angle.
+class ConjugateRays:
+    """views: (groups, n) of `scale`. rows: (groups,). columns: (groups, places). other: where the partners are."""
 
-    values: (bands, views, columns).
-    angles: degrees from 0, signed so that a ray's conjugate lies 180 degrees less twice its fan angle later.
-    heights: of the bands above the central ray, in columns' widths.
-    fan: the tangent of the angle that one column spans.
-    """
+    scale: Scale
+    other: Scale
+    plane: Array
+    is_helix: bool
+    views: Indices
+    rows: Float64
+    columns: Float64
 
-    values: Float32
-    angles: Float64
-    heights: Float64
-    fan: float
+    @classmethod
+    def of(cls, scale: Scale, other: Scale, plane: Array, is_helix: bool, under: Sequence[Float64]) -> Self | None:
+        """Rays that have a partner `under` each of these vectors, in rows that show detail. None if there are none."""
+        count, height, width = scale.values.shape
+        matrices = scale.geometry(under[0]).matrices
+        axis = np.median(matrices[:, 0, 3]) if not is_helix else width / 2
+        tried = np.unique(np.r_[np.linspace(0, width - 1, _TRIED_COLUMNS), np.clip(axis, 0, width - 1)])
+        levels = np.arange(height, dtype=float) if other is not scale else np.array([(height - 1) / 2])
+        every = np.tile(np.arange(count), (len(levels), 1))
+        trial = cls(scale, other, plane, is_helix, every, levels, np.tile(tried, (len(levels), 1)))
+        known = np.all([trial._partners(vectors, 0.0)[1] for vectors in under], axis=0)
+        if not known.any():
+            return None
+        views = np.flatnonzero(known.any(axis=(0, 2)))
+        reached = np.flatnonzero(known.any(axis=(0, 1)))
+        first, last = tried[np.clip(reached[[0, -1]] + (-1, 1), 0, len(tried) - 1)]
+        columns = np.arange(max(int(first), 1), min(last, width - 2), _SPACING)
+        if len(columns) < 4:
+            return None
+        groups = min(height, int(np.clip(_RAYS / (len(columns) * min(len(views), _LEAST_VIEWS)), *_GROUPS)))
+        detail = np.diff(scale.values[:: max(1, count // 16)]).std(axis=(0, 2)) * known.any(axis=(1, 2)) + 1e-30
+        totals = np.cumsum(np.r_[0, detail])
+        rows = np.interp((np.arange(groups) + 0.5) / groups * totals[-1], totals, np.arange(height + 1) - 0.5)
+        rows = np.round(rows) + (np.arange(groups) + 0.5) / groups - 0.5
+        if other is scale and not is_helix:  # only in the plane of the sources are the pairs exact
+            level = np.median(matrices[:, 1, 3])
+            rows[np.abs(rows - level).argmin()] = level
+        each = min(len(views), max(_LEAST_VIEWS, _RAYS // (groups * len(columns))))
+        offsets = (0.5 + _GOLDEN * np.arange(groups)[:, None]) % 1
+        chosen = views[((np.arange(each) + offsets) * len(views) / each).astype(int)]
+        return replace(trial, views=chosen, rows=rows.clip(0, height - 1), columns=columns + offsets)
+
+    def _ours(self, views: Indices) -> Float64:
+        places = np.broadcast_arrays(views[:, :, None], self.rows[:, None, None], self.columns[:, None])
+        return np.asarray(map_coordinates(self.scale.values, places, np.float64, order=1, mode="nearest"))
 
     @cached_property
-    def step(self) -> float:
-        return float(np.quantile(np.diff(self.angles), 0.75))
+    def axis(self) -> Float64:
+        return np.cross(self.plane.real, self.plane.imag)
 
-    @property
-    def is_closed(self) -> bool:
-        return bool(360 - self.angles[-1] <= _HOLE * self.step)
+    @cached_property
+    def _own(self) -> Float64:
+        return self._ours(self.views)
 
-    @property
-    def meets_only_at_its_ends(self) -> bool:
-        """Whether this is a half turn in a beam that is as good as parallel."""
-        fan = np.rad2deg(abs(self.fan) * self.values.shape[2] / 2)
-        return bool(not self.is_closed and self.angles[-1] < 180 + 2 * self.step and fan < self.step / 2)
+    def _partners(self, vectors: Float64, margin: float) -> tuple[Float64, Array, Float64, Array | bool]:
+        ours = self.scale.geometry(vectors)
+        theirs = ours if self.other is self.scale else self.other.geometry(vectors)
+        height, width = ours.detector_shape
+        source, middle, across, down = (part[self.views][:, :, None] for part in split_vectors(ours))
+        pixels = middle + (self.rows - (height - 1) / 2)[:, None, None, None] * down
+        pixels = pixels + (self.columns - (width - 1) / 2)[:, None, :, None] * across
+        rays = pixels - source if ours.beam == "cone" else np.broadcast_to(source, pixels.shape)
+        onward = rays @ self.plane
+        points = pixels - rays * (pixels @ self.plane / onward).real[..., None]  # where each passes the axis
+        sources = theirs.vectors[:, :3] @ self.plane * (1 if ours.beam == "cone" else -1)
+        wanted = np.angle(onward)
+        if ours.beam == "cone":  # the partner's source lies where the ray leaves the orbit
+            nearest = points @ self.plane
+            radii = np.abs(sources)
+            for _ in range(3 if np.ptp(radii) > 0.02 * radii.max() else 1):
+                radius = np.interp(wanted, np.angle(sources), radii, period=TURN) if _ else radii.mean()
+                chord = np.sqrt(np.maximum(radius**2 - np.abs(nearest) ** 2, 0))
+                wanted = np.angle(nearest + onward / np.abs(onward) * chord)
+        if self.is_helix:
+            levels = theirs.vectors[:, 2 if ours.beam == "cone" else 5]
+            angles, wanted = _on_helix(np.angle(sources), levels, wanted, points[..., 2])
+        else:
+            angles, wanted = _on_circle(np.angle(sources), wanted)
+        before, after, shares, known = _nearest_views(angles, wanted)
+        seen = np.empty((2, 2, shares.size))
+        for views, out in zip((before, after), seen, strict=True):
+            at_points(self.other.values, theirs.matrices, views.ravel(), points.reshape(-1, 3), out)
+        first, second = seen.reshape(2, 2, *shares.shape)
+        known &= np.minimum(first[1], second[1]) > margin
+        exact: Array | bool = True
+        if ours.beam == "cone":  # the two rays cross at an angle, and so part by some rows within the object
+            heights = (theirs.vectors[:, :3] @ self.axis)[before] + source @ self.axis
+            slopes = np.abs(2 * points @ self.axis - heights) / radii.mean()
+            exact = slopes * width / 4 * self.scale.binning[1] / self.scale.binning[0] < _CROSSING
+        return first[0] + shares * (second[0] - first[0]), known, shares, exact
 
-    def binned(self, factor: int, columns: slice = slice(None)) -> Self:
-        values = self.values[..., columns]
-        values = (
-            values[..., : values.shape[2] // factor * factor].reshape(*values.shape[:2], -1, factor).mean(axis=3)
-        )
-        return replace(self, values=values, heights=self.heights / factor, fan=self.fan * factor)
+    def pairs(self, vectors: Float64) -> Pairs:
+        return Pairs(self._own, *self._partners(vectors, _MARGIN))
 
-    def sliced(self, center: float, slope: float) -> Self:
-        """A few thick slices at right angles to an axis that moves by `slope` columns for each unit of height.
-
-        Gaussian weights leave the same noise wherever a slice falls between the bands.
-        """
-        count = len(self.heights)
-        if count < 3:
-            return self
-        spacing = np.ptp(self.heights) / (count - 1)
-        slices = min(_MOST_SLICES, count // 3)
-        heights = self.heights[0] + np.ptp(self.heights) * (np.arange(slices) + 1) / (slices + 1)
-        across = np.arange(self.values.shape[2]) - center
-        values = np.empty((slices, *self.values.shape[1:]), dtype=np.float32)
-        for out, height in zip(values, heights, strict=True):
-            distances = self.heights[:, None] - (height - slope * (across - slope * height))
-            weights = np.exp(
-                -0.5 * np.minimum(distances / (spacing * max(0.8, 0.3 * count / (slices + 1))), 9) ** 2
-            )
-            weights = (weights / (weights.sum(axis=0) + 1e-30)).astype(np.float32)
-            used = np.flatnonzero(weights.max(axis=1) > 1e-3)
-            np.einsum("bvc,bc->vc", self.values[used], weights[used], out=out)
-        return replace(self, values=values, heights=heights)
-
-    def mirrored(self, band: int, views: Indices, columns: Indices, center: float) -> Float32:
-        """Those views, mirrored about the column `center`."""
-        places = np.clip(2 * center - columns, 0, self.values.shape[2] - 1.001)
-        left = places.astype(np.int64)
-        flat = self.values[band].ravel()
-        share = (places - left).astype(np.float32)
-        at = views * self.values.shape[2] + left
-        return np.asarray(flat[at] * (1 - share) + flat[at + 1] * share)
-
-    def opposite(self, band: int, views: Indices, columns: Indices, center: float) -> tuple[Float32, Array]:
-        """What each ray's conjugate measured, (views, columns), and flags for the rays that have one."""
-        angles = np.append(self.angles, 360) if self.is_closed else self.angles
-        slack = 0 if self.is_closed else max(_REACH * self.step, _LEAST_REACH * self.meets_only_at_its_ends)
-        fan = np.rad2deg(np.arctan((columns - center) * self.fan)) if self.fan else np.zeros(1)
-        wanted = (angles[views, None] + 180 - 2 * fan + slack) % 360 - slack
-        before = np.clip(np.searchsorted(angles, wanted) - 1, 0, len(angles) - 2)
-        gap = angles[before + 1] - angles[before]
-        share = np.clip((wanted - angles[before]) / gap, -_REACH, 1 + _REACH).astype(np.float32)
-        first, second = (self.mirrored(band, (before + at) % len(self.angles), columns, center) for at in (0, 1))
-        known = (wanted <= angles[-1] + slack) & (gap <= _HOLE * self.step)
-        return first + share * (second - first), np.broadcast_to(known, first.shape)
-
-    def paired_views(self) -> Indices:
-        """The views in which some rays have a conjugate."""
-        count = self.values.shape[2]
-        known = self.opposite(0, np.arange(len(self.angles)), np.array([0, count // 2, count - 1]), count / 2)[1]
-        return np.flatnonzero(known.any(axis=1))
-
-    def overlap(self, center: float) -> Indices:
-        """The columns whose mirror image lies on the detector."""
-        count = self.values.shape[2]
-        return np.arange(max(0, int(np.ceil(2 * center - count + 1))), min(count, int(np.floor(2 * center)) + 1))
-
-
-def handedness_of(sources: Float64, across: Float64) -> float:
-    """1 or -1: the way in which the columns run around the z axis. Both arguments are (views, 3)."""
-    return float(np.sign(dot(across, np.cross(sources, (0, 0, 1)))[0]))
-
-
-def arrange(sample: CoarseScan, geometry: Geometry) -> Turn:
-    """Sort the views by angle into a `Turn`, starting after the widest gap. Repeated angles are averaged."""
-    sources = trace_orbit(geometry).sources[sample.views]
-    across = split_vectors(geometry)[2][sample.views]
-    handedness = handedness_of(sources, across)
-    degrees = np.rad2deg(np.arctan2(sources[:, 0], sources[:, 1])) * handedness % 360
-    ordered = np.sort(degrees)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    degrees = (degrees - ordered[(gaps.argmax() + 1) % len(gaps)] + 1e-9) % 360
-    order = np.argsort(degrees)
-    usual = (360 - gaps.max()) / max(1, np.count_nonzero(gaps > 1e-3))
-    starts = np.flatnonzero(np.diff(degrees[order], prepend=-360) > _SAME_ANGLE * usual)
-    counts = np.diff(starts, append=len(order))
-    values = np.add.reduceat(sample.bands[order], starts) / counts[:, None, None].astype(np.float32)
-    angles = np.add.reduceat(degrees[order], starts) / counts
-    pitch = pitch_at_origin(geometry)[0]
-    height = sample.band_height
-    rows = np.arange(values.shape[1]) * height + (height - 1) / 2 - geometry.matrices[0, 1, 3]
-    fan = 0.0 if geometry.beam == "parallel" else float(pitch[1] / np.linalg.norm(sources[0]))
-    return Turn(np.ascontiguousarray(values.swapaxes(0, 1)), angles - angles[0], rows * pitch[0] / pitch[1], fan)
+    def noise(self, vectors: Float64) -> Float64:
+        return second_difference([self._ours(each) for each in with_neighbours(self.views, len(self.scale.values))])

@@ -1,113 +1,167 @@
-"""Measures a geometry on its scan, by whichever method suits it."""
+"""The one fit of named parameters to pairs of measurements, and the rule by which a stated value gives way."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from lfbp_core import Geometry, LfbpError
-from lfbp_core.geometry.origins import Origin
-from lfbp_core.geometry.specs import GEOMETRIES
-from lfbp_core.geometry.vectors import axial_travel_of
-from lfbp_core.support.arrays import Float32
-from lfbp_core.support.messages import Finding
-from lfbp_deploy.calibration.arcs import measure_arc
-from lfbp_deploy.calibration.circles import fit_circle
-from lfbp_deploy.calibration.conjugates import is_circle
-from lfbp_deploy.calibration.newton import Estimate
-from lfbp_deploy.calibration.orbits import fit_orbit, stated_arc, stated_value, with_arc_scaled
-from lfbp_deploy.calibration.rebinning import Rebinned
-from lfbp_deploy.calibration.results import CENTER, ROLL, Calibration
-from lfbp_deploy.calibration.sample import CoarseScan, coarse_scan
+import numpy as np
 
-BY_EYE = "Compare centres with `lfbp sweep`, and give --center COLUMN."
-_LEAST_COLUMNS, _LEAST_ROWS = 16, 12
-_FINEST = 0.05  # pixels; interpolation and a real detector allow no better, however little noise there is
-_RUINOUS = 0.1  # of the arc
-_TRANSPOSE = "The views fit better with rows and columns swapped. If the axis is horizontal, add --transpose."
+from lfbp_core.support.arrays import Float64
+from lfbp_core.support.threads import parallel_map
+from lfbp_deploy.calibration.agreement import Misfit, Unexplained, known_in_all, lead, unexplained, weights_of
+from lfbp_deploy.calibration.pairs import Probe
+from lfbp_deploy.calibration.parameters import ARC, Parameter, Point
+
+CLEARLY = 5.0  # deviations
+LEAST_SHIFT = 0.15  # pixels; less does not change an image
+_STEP, _SETTLED = 0.3, 0.1  # pixels of a scale: for the finite differences, and the move that ends the iterations
+_ITERATIONS = 6
+_CORRELATED = 0.7  # with less, no other parameter can make up for one
+_DAMPING = 0.15  # of Gauss-Newton's curvature, which is never negative but which noise inflates
 
 
-def keys_to_fit(geometry: Geometry) -> list[str]:
-    """The centre, the roll where there can be one, and those that the kind names."""
-    kind = geometry.description["kind"]
-    rolls = kind != "vectors" and geometry.detector_shape[0] >= _LEAST_ROWS
-    own = [key for key in GEOMETRIES.find(kind).calibrated if key not in (CENTER, ROLL)]
-    usual = [CENTER, ROLL] if rolls else [CENTER]
-    return usual + [key for key in own if kind != "parallel" or stated_value(geometry, key)]
+class Estimate(NamedTuple):
+    """information: `(n, n)`, the inverse covariance of the free parameters, in pixels."""
+
+    point: Point
+    information: Float64
 
 
-class Fit(NamedTuple):
-    sample: CoarseScan
-    calibration: Calibration
-    as_sampled: Callable[[Geometry], Geometry]  # from a geometry of the scan to that of the sample's views
+class Outcome(NamedTuple):
+    """point: the values to use. deviations: of those that the scan shows, in their own units."""
+
+    point: Point
+    deviations: dict[str, float]
 
 
-def fit_scan(read: Callable[[int], Float32], geometry: Geometry, keys: list[str], budget: float = math.inf) -> Fit:
-    """CoarseScan a scan within a `budget` of bytes, and fit its `keys`."""
-    if axial_travel_of(geometry) is None:
-        sample = coarse_scan(read, geometry, budget)
-        return Fit(sample, fit_geometry(sample, geometry, keys), lambda each: each)
-    stretch = Rebinned(read, geometry)
-    circle = stretch.circle(geometry)
-    sample = coarse_scan(stretch.read, circle, budget)
-    return Fit(sample, fit_geometry(sample, circle, keys, rebinned=True), stretch.circle)
-
-
-def fit_geometry(sample: CoarseScan, geometry: Geometry, keys: list[str], *, rebinned: bool = False) -> Calibration:
-    """Fit the geometry's `keys`, of which the first is the centre of rotation.
-
-    rebinned: it is a stretch of a longer scan, so its keys cannot rebuild it.
+@dataclass(frozen=True)
+class Fit:
+    """vectors: those of the geometry at a point. pixels: the size of each scale's, from coarse to fine.
+    probe: for a scale's number, measurements that have partners under each of some vectors.
     """
-    if geometry.views < 4 or geometry.detector_shape[1] < _LEAST_COLUMNS:
-        raise LfbpError("The scan is too small to show its axis.")
-    circular = rebinned or (is_circle(geometry) and set(keys) <= {CENTER, ROLL})
-    has_arc = circular and not rebinned and "angles" in geometry.description
-    if factor := measure_arc(sample, geometry) if has_arc else None:
-        geometry = with_arc_scaled(geometry, factor.value)
-    calibration = (
-        fit_circle(sample, geometry, rolls=ROLL in keys) if circular else fit_orbit(sample, geometry, keys)
-    )
-    calibration.arc_factor = factor
-    floors = {CENTER: _FINEST, ROLL: math.degrees(2 * _FINEST / max(geometry.detector_shape))}
-    for key, estimate in calibration.estimates.items():
-        calibration.estimates[key] = Estimate(estimate.value, math.hypot(estimate.uncertainty, floors.get(key, 0)))
-    return calibration
 
+    parameters: Mapping[str, Parameter]
+    vectors: Callable[[Point], Float64]
+    pixels: Sequence[int]
+    probe: Callable[[int, Sequence[Float64]], Probe | None]
 
-def check_found(calibration: Calibration) -> None:
-    if math.isinf(calibration.estimates[CENTER].uncertainty):
-        advice = _TRANSPOSE if calibration.horizontal else "Check the angles, and whether --transpose is needed."
-        raise LfbpError(f"No axis makes opposite views agree. {advice}")
+    def _probes(self, under: Sequence[Float64], scales: slice = slice(None)) -> list[Probe]:
+        probes = (self.probe(scale, under) for scale in range(len(self.pixels))[scales])
+        return [probe for probe in probes if probe]
 
+    def lead(self, candidate: Point, rival: Point, scales: slice = slice(None)) -> float:
+        under = self.vectors(candidate), self.vectors(rival)
+        return lead(self._probes(under, scales), *under)
 
-def find_axis(
-    read: Callable[[int], Float32], geometry: Geometry, budget: float = math.inf
-) -> tuple[float, float | None, list[Finding]]:
-    """For `--center auto`: the centre's column, the roll if it differs from the stated one, and any doubts."""
-    keys = [
-        key
-        for key in keys_to_fit(geometry)
-        if key == CENTER or (key == ROLL and geometry.origins.get(key) is not Origin.FLAG)
-    ]
-    try:
-        calibration = fit_scan(read, geometry, keys, budget).calibration
-        check_found(calibration)
-    except LfbpError as error:
-        raise LfbpError(f"{error} {BY_EYE}") from error
-    doubts = [Finding(doubt.code, f"{doubt} {BY_EYE}") for doubt in calibration.doubts]
-    if calibration.horizontal:
-        doubts.append(Finding("fits-transposed", _TRANSPOSE))
-    if factor := calibration.arc_factor:
-        arc = abs(stated_arc(geometry))
-        wrong = (
-            f"Opposite views show that the angles span {arc * factor.value:.1f} degrees, not {arc:.1f}. "
-            "Correct them, as with --set angles.stop=DEGREES, or let `lfbp calibrate` do it."
+    def unexplained(self, point: Point) -> Unexplained:
+        vectors = self.vectors(point)
+        return unexplained(self._probes([vectors]), vectors)
+
+    def has_pairs(self, point: Point) -> bool:
+        return bool(self._probes([self.vectors(point)]))
+
+    def distance(self, one: Point, other: Point) -> float:
+        """In pixels."""
+        apart = [name for name in one if one[name] != other[name]]
+        if set(apart) - set(self.parameters):
+            return math.inf
+        return max((abs(one[name] - other[name]) / self.parameters[name].pixel for name in apart), default=0.0)
+
+    def _moved(self, point: Point, names: Sequence[str], pixels: Float64) -> Point:
+        moves = zip(names, pixels.tolist(), strict=True)
+        return point | {name: point[name] + move * self.parameters[name].pixel for name, move in moves}
+
+    def _parabola(
+        self, probe: Probe, point: Point, names: Sequence[str], steps: Float64
+    ) -> tuple[Float64, Float64, Float64]:
+        """The slopes of the negative log-likelihood, its curvatures, and Gauss-Newton's."""
+        here = probe.pairs(self.vectors(point))
+        moves = np.diag(
+            steps * [name != ARC or not here.is_seam for name in names]
+        )  # else a wider arc wins by extrapolating less
+        around = parallel_map(
+            lambda move: probe.pairs(self.vectors(self._moved(point, names, move))), [*moves, *-moves]
         )
-        if abs(factor.value - 1) > _RUINOUS:
-            raise LfbpError(f"{wrong} If they are right, give --center COLUMN.")
-        doubts.append(Finding("wrong-arc", wrong))
-    if calibration.reverse and not calibration.horizontal:
-        text = "The opposite direction of rotation fits better. Negate the angles, or let `lfbp calibrate` do it."
-        doubts.append(Finding("reversed-rotation", text))
-    roll = calibration.estimates.get(ROLL)
-    rolled = roll is not None and abs(roll.value - stated_value(geometry, ROLL)) > 2 * roll.uncertainty
-    return round(calibration.estimates[CENTER].value, 2), round(roll.value, 3) if roll and rolled else None, doubts
+        known = known_in_all([here, *around])
+        middle, *others = parallel_map(lambda pairs: Misfit.of(pairs, known), [here, *around])
+        weights = weights_of(middle.values, middle.counts)
+        ahead, behind = np.reshape([np.sum(weights * (each.values - middle.values)) for each in others], (2, -1))
+        roots = np.sqrt(weights)[..., None, None]
+        changes = zip(others, others[len(names) :], strict=False)
+        jacobian = np.array([((one.residuals - other.residuals) * roots).ravel() for one, other in changes])
+        products = jacobian @ jacobian.T / (2 * np.outer(steps, steps))
+        shares = np.sqrt(np.clip((ahead + behind) / steps**2 / (np.diag(products) + 1e-30), 0, 1))
+        return (ahead - behind) / (2 * steps), products * np.outer(shares, shares), products
+
+    def refined(self, point: Point, names: Sequence[str]) -> Estimate:
+        """By Newton's method. What each scale shows is the prior for the next."""
+        reaches = np.array([self.parameters[name].reach for name in names])
+        information = np.diag(1 / reaches**2)
+        for scale, pixel in enumerate(self.pixels if names else ()):
+            strides = np.minimum(pixel, reaches)
+            moved = np.zeros(len(names))
+            curvature = np.zeros_like(information)
+            for _ in range(_ITERATIONS):
+                if (probe := self.probe(scale, [self.vectors(point)])) is None:
+                    break
+                slopes, curvature, products = self._parabola(probe, point, names, _STEP * strides)
+                stiffness = information + (1 - _DAMPING) * curvature + _DAMPING * products
+                move = -np.linalg.solve(stiffness, slopes + information @ moved)
+                move /= max(1, np.abs(move / strides).max())
+                moved += move
+                point = self._moved(point, names, move)
+                if np.abs(move / strides).max() < _SETTLED or move @ stiffness @ move < 1:
+                    break
+            information = information + curvature
+        return Estimate(point, information)
+
+    def challenged(self, best: Estimate, starts: Iterable[Point], names: Sequence[str]) -> Estimate:
+        """`best`, unless the fit from another start is clearly better."""
+        for start in starts:
+            found = self.refined(start, names)
+            best = found if self.lead(found.point, best.point) > CLEARLY else best
+        return best
+
+    def _held_at(self, estimate: Estimate, free: list[str], name: str, value: float, bar: float) -> Estimate | None:
+        """The estimate with that value for one of the `free` parameters, or None if it is worse by over the `bar`."""
+        parameter = self.parameters[name]
+        at = free.index(name)
+        shift = (value - estimate.point[name]) / parameter.pixel
+        covariances = np.linalg.inv(estimate.information)
+        reaches = np.array([self.parameters[each].reach for each in free])
+        is_near = abs(shift) < parameter.reach
+        following = np.clip(covariances[at] / covariances[at, at] * shift * is_near, -reaches, reaches)
+        point = self._moved(estimate.point, free, following) | {name: value}
+        is_tie = not LEAST_SHIFT < abs(shift) < parameter.limit or self.lead(estimate.point, point) < bar
+        if is_tie and is_near:
+            return Estimate(point, np.delete(np.delete(estimate.information, at, 0), at, 1))
+        correlations = covariances[at] / np.sqrt(covariances[at, at] * np.diag(covariances))
+        if not is_tie and np.abs(np.delete(correlations, at)).max(initial=0) < _CORRELATED:
+            return None
+        held = self.refined(point, [each for each in free if each != name])
+        return held if is_tie or self.lead(estimate.point, held.point) < bar else None
+
+    def simplified(self, estimate: Estimate, names: Sequence[str], bars: Mapping[str, float]) -> Outcome:
+        """Backward elimination: each value gives way to a usual one, unless it is clearly better than that.
+
+        bars: the deviations by which some must lead, in place of `CLEARLY`. With 0, the scan need only show them.
+        """
+        free = list(names)
+        deviations = {}
+        for name in reversed(names):
+            parameter = self.parameters[name]
+            bar = bars.get(name, CLEARLY)
+            deviation = math.sqrt(np.linalg.inv(estimate.information)[free.index(name), free.index(name)])
+            if deviation < parameter.reach / 2:
+                deviations[name] = math.hypot(deviation, LEAST_SHIFT / 3) * parameter.pixel
+            if not bar and name in deviations:
+                continue
+            nearest = min(parameter.usual, key=lambda value: abs(value - estimate.point[name]))
+            for value in dict.fromkeys([parameter.usual[0], nearest]):
+                if held := self._held_at(estimate, free, name, value, bar or CLEARLY):
+                    estimate = held
+                    free.remove(name)
+                    break
+        rounded = {name: self.parameters[name].rounded(estimate.point[name]) for name in free}
+        return Outcome(estimate.point | rounded, deviations)

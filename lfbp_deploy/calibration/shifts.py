@@ -14,7 +14,7 @@ from lfbp_core.support.listening import progress
 from lfbp_core.truncation.detection import is_plate
 from lfbp_core.truncation.silhouette import AIR
 from lfbp_deploy.calibration.bands import detail, fading
-from lfbp_deploy.calibration.sample import coarsened, reduced
+from lfbp_deploy.calibration.coarse import coarsened, reduced
 from lfbp_deploy.methods.filtering import FilterStage, Ramp
 
 _MOST_WORK = 2e9  # voxels times views

@@ -18,8 +18,8 @@ from lfbp_core.support.arrays import Array, Float32, Float64, ceil_div, grey_of
 from lfbp_core.support.listening import progress
 from lfbp_core.support.threads import parallel_map
 from lfbp_core.truncation.silhouette import Silhouette
+from lfbp_deploy.calibration.coarse import coarsened, reduced, sampled_views
 from lfbp_deploy.calibration.evenness import Mix, most_even
-from lfbp_deploy.calibration.sample import coarsened, reduced, sampled_views
 from lfbp_deploy.methods.classical import windowed_fbp
 
 _COLUMNS, _SLICES = 1024, 4  # of the sample, at most

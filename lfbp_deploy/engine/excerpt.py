@@ -21,7 +21,7 @@ from lfbp_core.support.arrays import Array, Float32, Indices, ceil_div
 from lfbp_core.support.leftovers import hidden_folder
 from lfbp_core.support.listening import progress
 from lfbp_core.support.threads import chunks, thread_count
-from lfbp_deploy.calibration.sample import coarsened, reduced
+from lfbp_deploy.calibration.coarse import coarsened, reduced
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.material import material_in
 from lfbp_deploy.engine.runner import Runner

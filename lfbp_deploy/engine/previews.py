@@ -37,7 +37,7 @@ def _adjusted(scan: PreparedScan, options: ScanOptions) -> PreparedScan | None:
     if options == asked:
         return scan
     is_realigned = (options.center, options.set) != (asked.center, asked.set)
-    if scan.parts[1:] or (is_realigned and options.center == "auto"):
+    if scan.parts[1:] or (is_realigned and "auto" in (options.center, asked.center)):
         return None
     if _unaligned(replace(options, rings=asked.rings)) != _unaligned(asked):
         return None
@@ -45,7 +45,7 @@ def _adjusted(scan: PreparedScan, options: ScanOptions) -> PreparedScan | None:
     part = replace(part, options=replace(part.options, center=options.center, set=options.set, rings=options.rings))
     if is_realigned:
         planned = resolve_geometry(part.stored, part.options, part.sampling, [], model=part.model).geometry
-        part = replace(part, planned=planned, remarks={**part.remarks, "axis": []})
+        part = replace(part, planned=planned)
         part = with_coverage_checked(with_stated_center(part))
     follows_axis = options.beam_hardening == "auto" or any(each.needs.axis for each in part.corrections)
     if follows_axis or options.rings != asked.rings:
@@ -85,6 +85,7 @@ class Previews:
 
     def scan(self, options: ScanOptions, model: Model | None, memory: str | None = None) -> PreparedScan:
         """The scan as its files are now, and as these options read it."""
+        options = options.as_given()
         for place, opening in enumerate(self._openings):
             is_current = all(stamp_of(path) == stamp for path, stamp in opening.stamps.items())
             has_model = opening.model_fingerprint == (model and model.fingerprint)

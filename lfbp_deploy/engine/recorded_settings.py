@@ -14,6 +14,8 @@ _OF_THIS_RUN = ("overwrite", "scheduler", "memory", "preview")  # they do not sh
 def recorded_settings(scan: PreparedScan, method: MethodOptions, writing: OutputOptions) -> Settings:
     """Geometry files and calibrations are read in, since they may be edited or lost later."""
     given = scan.asked.as_keywords() | method.as_keywords() | writing.as_keywords()
+    if not scan.parts[1:]:  # one may have lain beside the scan
+        given["geometry"] = scan.parts[0].options.geometry
     settings = without_defaults(
         plain_settings({key: value for key, value in given.items() if key not in _OF_THIS_RUN})
     )

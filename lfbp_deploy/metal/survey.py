@@ -20,8 +20,8 @@ from lfbp_core.operators.field_of_view import measured_voxels
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Array, Float32, ceil_div, dilated, enlarged, grey_of, resampled, unit
 from lfbp_core.support.threads import chunks, parallel_map
+from lfbp_deploy.calibration.coarse import coarsened, reduced, sampled_views
 from lfbp_deploy.calibration.hardening import DEEPEST, SCATTER_WIDTH
-from lfbp_deploy.calibration.sample import coarsened, reduced, sampled_views
 from lfbp_deploy.calibration.slices import TrialSlices, curve_terms, curve_through, has_exact_slices
 from lfbp_deploy.metal.inpainting import inpainted
 from lfbp_deploy.metal.segmenting import Greys, greys_in

@@ -112,7 +112,7 @@ class ScanOptions(Options):
     input: str = _choice("What the views hold.", "auto", "intensity", "attenuation", "inverted", default="auto")
     center: str | None = _option(
         forms.AUTO_OR_NUMBER,
-        "The centre of rotation: a column, counted from 0 before binning.",
+        "The centre of rotation: a column, counted from 0 before binning. By default the scan's is checked.",
         metavar="auto|COLUMN",
     )
     heights: str | None = _option(
@@ -122,7 +122,7 @@ class ScanOptions(Options):
         parse=parse_heights,
     )
     transpose: bool | None = _switch(
-        "Swap rows and columns, for a horizontal axis. The default is the model's.", None
+        "Swap rows and columns, for a horizontal axis. The default is to detect it.", None
     )
     sinograms: bool | None = _switch("Each frame is a sinogram, not a view. The default is to detect it.", None)
     bin: int | None = _option(forms.WHOLE_NUMBER, "Average N x N pixels. The default is the model's, or 1.")
@@ -162,6 +162,7 @@ class ScanOptions(Options):
     keep_odd_frames: bool = _switch("Use flats and darks that are unlike the others.")
     fill_starved: bool = _switch("Fill in rays that counted nothing, as if their pixels were dead.")
     average_flats: bool = _switch("Use the mean of all flats, and do not blend them from view to view.")
+    trust_geometry: bool = _switch("Use the geometry as it is stated, and do not check it against the scan.")
     trust_flat: bool = _switch("Never check the flat field or the air level against the views.")
     for_corrections: dict[str, Any] = field(default_factory=dict)  # given values of the options that they declare
 
@@ -195,6 +196,10 @@ class ScanOptions(Options):
             raise LfbpError(
                 "--air, --flat and --dark correct intensities, so they cannot go with --input attenuation."
             )
+
+    def as_given(self) -> Self:
+        """For a quick look, which measures nothing unless --center auto asks for it."""
+        return self if self.center == "auto" else replace(self, trust_geometry=True)
 
     @property
     def dark_level(self) -> float | None:

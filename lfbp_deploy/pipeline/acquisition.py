@@ -24,6 +24,7 @@ from lfbp_deploy.formats.writers.destination import states_lengths
 from lfbp_deploy.options.forms import settings_as_keys
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.chain import Chain, region_of
+from lfbp_deploy.pipeline.changes import Change
 from lfbp_deploy.pipeline.correction import Correction, ViewCorrection, of_kind
 from lfbp_deploy.pipeline.corrections.air import AirLevel
 from lfbp_deploy.pipeline.corrections.bad_pixels import DEAD
@@ -47,10 +48,11 @@ _LARGE_PIXELS = 2**16
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Acquisition:
     """stored: the scan in `files`, view by view even if they hold sinograms.
-    options: the user's, with what was detected or taken from the model.
+    asked: the user's options. options: those, with what was detected, or taken from the model or the folder.
     model, recipe: further sources of geometry.
     planned: the geometry of every view that --every chooses. present: those of them that are used.
     overruled: what the scan states, where a file or a flag says otherwise.
+    verdict: of the check of the geometry. changes: the values that it has replaced.
     remarks: sentences and findings for the user, by the stage that made them.
     """
 
@@ -58,6 +60,7 @@ class Acquisition:
     files: ScanFiles
     stored: Scan
     frames: StoredFrames
+    asked: ScanOptions
     options: ScanOptions
     sampling: Sampling
     model: Model | None
@@ -65,6 +68,8 @@ class Acquisition:
     planned: Geometry
     present: Indices
     overruled: dict[str, Any]
+    verdict: str = "not checked"
+    changes: tuple[Change, ...] = ()
     corrections: tuple[Correction, ...] = ()
     remarks: dict[str, list[str]] = field(default_factory=dict)
 
@@ -216,6 +221,7 @@ class Acquisition:
         settled = replace(
             self.options,
             center=None,
+            trust_geometry=True,
             input=self.input_kind,
             geometry=None,
             unit=None if self.in_mm else self.options.unit or self.recorded.unit,

@@ -32,6 +32,7 @@ from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.sampling import Sampling, center_of
 
 _FROM_A_SCAN = (Origin.SCAN, Origin.HINT)
+_OF_THE_AXIS = ("detector.center", "detector.roll", "detector.slant", "detector.lean")
 _NOTICEABLE_SHIFT = 0.25  # pixels; less does not blur a slice
 
 
@@ -51,12 +52,13 @@ def values_of_file(options: ScanOptions, *, transpose: bool = False) -> Values:
 def _remembered(model: Model, *, replaced: bool) -> Values:
     """A model's values, ranked for use with another scan.
 
-    If the user has `replaced` the whole geometry, only the model's volume and its measured values remain.
+    If the user has `replaced` the whole geometry, only the model's volume and its measured axis remain.
     """
     values = {}
     for key, value in values_of(model.geometry).items():
-        if not replaced or key.startswith("volume.") or value.origin is Origin.MEASURED:
-            keeps_its_rank = value.origin in (Origin.MEASURED, Origin.HINT, Origin.DEFAULT)
+        is_measured = value.origin is Origin.MEASURED and key in _OF_THE_AXIS
+        if not replaced or key.startswith("volume.") or is_measured:
+            keeps_its_rank = is_measured or value.origin in (Origin.HINT, Origin.DEFAULT)
             values[key] = value if keeps_its_rank else Value(value.content, Origin.MODEL)
     return values
 
@@ -96,12 +98,7 @@ def _with_model(
         remarks.append("The detector is smaller than the model's, and is taken to be cropped evenly on both sides.")
     ranked = rank(remembered, values)
     ours, theirs, center = (each.get("detector.center") for each in (remembered, values, ranked))
-    if ours and center is ours and ours.origin is Origin.MEASURED:
-        remarks.append(
-            f"The axis is where it was measured for the model, at column {_column(ours, sampling):.2f}. "
-            "If it has moved since, add --center auto."
-        )
-    elif ours and theirs and center is theirs and theirs.origin is Origin.HINT and model.manifest.reading is None:
+    if ours and theirs and center is theirs and theirs.origin is Origin.HINT and model.manifest.reading is None:
         old, new = _column(ours, sampling), _column(theirs, sampling)
         if abs(new - old) > _NOTICEABLE_SHIFT:
             text = (
@@ -217,14 +214,16 @@ def geometry_beside(model: Model, source: GeometrySource) -> Geometry:
     return resolve_geometry(Scan(shape=shape, read_view=None), options, as_they_are, [], model=model).geometry
 
 
-def with_axis(geometry: Geometry, column: float, origin: Origin, *, roll: float | None = None) -> Geometry:
-    """`geometry` with its axis at a `column` of the binned views. `--center` asked for it, so only `--set` wins."""
-    values = values_of(geometry)
-    row = geometry.description["detector"].get("center") or []
-    values["detector.center"] = Value([*row[:-1], column], origin)
-    if roll is not None and geometry.origins.get("detector.roll") is not Origin.FLAG:
-        values["detector.roll"] = Value(roll, origin)
-    return rebuild(geometry, values)
+def transposed(geometry: Geometry) -> Geometry:
+    """The geometry of the same detector with its rows and columns swapped. What placed the axis no longer holds."""
+    values = {
+        key: value
+        for key, value in values_of(geometry).items()
+        if key not in _OF_THE_AXIS and not (key.startswith("volume.") and value.origin is Origin.DEFAULT)
+    }
+    for key in values.keys() & {"detector.shape", "detector.pixel_size"}:
+        values[key] = Value(values[key].content[::-1], values[key].origin)
+    return build_geometry(values, "The geometry")
 
 
 def has_a_source(scan: Scan, options: ScanOptions) -> bool:

@@ -173,6 +173,10 @@ class PreparedScan:
             "scan": str(self.path.resolve()),
             **({"stacked_scans": stacked} if stacked[1:] else {}),
             "reading": reading,
+            "geometry_check": [
+                {"verdict": part.verdict, "changes": [change._asdict() for change in part.changes]}
+                for part in self.parts
+            ],
             "corrections": [correction.name for correction in self.parts[0].corrections],
             "beam_hardening": as_keys(self.parts[0].hardening),
             "repaired_pixels": total_repairs(self._tallies),

@@ -1,11 +1,11 @@
 """From a scan's files to an `Acquisition`. Each stage gives a new one, and `completed` runs them in order."""
 
 import math
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -21,10 +21,12 @@ from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import Finding, as_findings
 from lfbp_core.support.threads import chunks
 from lfbp_core.support.units import MILLIMETRES
+from lfbp_deploy.calibration.parameters import with_axis
 from lfbp_deploy.formats.readers.raw import open_stored
 from lfbp_deploy.options.forms import parse_bytes
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.acquisition import Acquisition
+from lfbp_deploy.pipeline.beside import with_files_beside
 from lfbp_deploy.pipeline.blanks import blank_views
 from lfbp_deploy.pipeline.correction import Correction, kinds_in_order
 from lfbp_deploy.pipeline.corrections.beam_hardening import HARDENING_KEY
@@ -34,13 +36,13 @@ from lfbp_deploy.pipeline.geometry import (
     given_values,
     lists_views,
     resolve_geometry,
-    with_axis,
+    transposed,
     with_stated_transpose,
 )
+from lfbp_deploy.pipeline.geometry_check import checked, is_measurable
 from lfbp_deploy.pipeline.neighbours import AngularOrder
 from lfbp_deploy.pipeline.omitted import as_skip_ranges, as_transmissions, sample_frames, skipped_views
 from lfbp_deploy.pipeline.reference_frames import ReferenceFrames
-from lfbp_deploy.pipeline.rise import why_inverted
 from lfbp_deploy.pipeline.sampling import choose_sampling
 from lfbp_deploy.pipeline.scan_files import ScanFiles
 from lfbp_deploy.pipeline.shape_check import check_views_match
@@ -55,6 +57,10 @@ _VIEWS_AT_ONCE = 64
 
 def _with_remarks(scan: Acquisition, stage: str, remarks: Sequence[str | None], **changes: object) -> Acquisition:
     return replace(scan, remarks={**scan.remarks, stage: [*filter(None, remarks)]}, **changes)  # type: ignore[arg-type]
+
+
+def _measures(options: ScanOptions) -> bool:
+    return options.center == "auto" or not options.trust_geometry
 
 
 def described(
@@ -75,6 +81,9 @@ def described(
     if options.heights:
         raise LfbpError(f"--heights goes with several stacked scans, but {path} is only one.")
     remarks = [*stored.assumptions, *as_findings(stored.doubts)]
+    asked = options
+    if geometry is None:
+        options = with_files_beside(path, stored, options, remarks, has_geometry=bool(model or recipe))
     given = given_values(options, recipe)
     options = with_stated_transpose(options, given)
     options = with_recorded_paganin(options, recorded_reading(model))
@@ -96,6 +105,7 @@ def described(
         files=files,
         stored=stored,
         frames=StoredFrames(stored, sampling.transpose),
+        asked=asked,
         options=replace(
             options,
             sinograms=sinograms,
@@ -125,7 +135,7 @@ def with_stated_center(scan: Acquisition) -> Acquisition:
 def fitted(scan: Acquisition, *, provisional: bool = False) -> Acquisition:
     """With each correction that it needs, fitted to the views as the earlier ones leave them.
 
-    provisional: whatever is on `auto` has not been measured yet.
+    provisional: the geometry has not been checked yet, nor the hardening measured.
     """
     options, sampling = scan.options, scan.sampling
     by_angle = AngularOrder(scan.planned).views
@@ -133,7 +143,7 @@ def fitted(scan: Acquisition, *, provisional: bool = False) -> Acquisition:
     indices = indices[indices < scan.stored.shape[0]]
     frames = sample_frames(scan.frames.whole, indices.tolist(), math.prod(sampling.turned))
     axis = sampling.stored_column(float(np.median(axis_columns(scan.planned))))
-    if provisional and options.center == "auto":
+    if provisional and _measures(options) and options.center in (None, "auto"):
         axis = math.nan
     if provisional and options.beam_hardening == "auto":
         options = replace(options, beam_hardening="0")
@@ -195,27 +205,31 @@ def _without_blanks(scan: Acquisition, seen: Sequence[Float32]) -> Acquisition:
     return _with_remarks(scan, "blanks", [Finding("blank-views", text)], present=scan.present[~blank])
 
 
-def _with_measured_axis(scan: Acquisition, memory: str | None) -> Acquisition:
-    from lfbp_deploy.calibration.fitting import find_axis
-
-    column, roll, findings = find_axis(scan.read_view, scan.geometry, parse_bytes(memory) if memory else math.inf)
-    rolled = "" if roll is None else f", rolled by {roll:.2f} degrees"
-    remarks = [f"The axis is at column {scan.sampling.stored_column(column):.2f}{rolled}.", *findings]
-    return _with_remarks(scan, "axis", remarks, planned=with_axis(scan.planned, column, Origin.MEASURED, roll=roll))
+def other_readings(scan: Acquisition) -> Iterator[tuple[str, Acquisition]]:
+    """The scan with --transpose or with --sinograms the other way, where its geometry allows that."""
+    for option in () if scan.model or scan.sampling.crop else ("transpose", "sinograms"):
+        flipped: dict[str, Any] = {option: not getattr(scan.options, option)}
+        options = replace(scan.options, **flipped)
+        with suppress(LfbpError):
+            has_views = option == "transpose" and scan.files.scan.shape[1] > 1
+            geometry = transposed(scan.planned) if has_views else None
+            other = described(scan.path, scan.files.scan, options, recipe=scan.recipe, geometry=geometry)
+            check_views_match(other.sampling.shape, other.planned, other.sampling, None)
+            if has_views:
+                other = replace(other, present=scan.present, remarks=scan.remarks)
+            if is_measurable(other.geometry):
+                yield option, fitted(replace(other, asked=scan.asked), provisional=True)
 
 
 def with_coverage_checked(scan: Acquisition) -> Acquisition:
     return _with_remarks(scan, "coverage", [why_insufficient(scan.geometry)])
 
 
-def completed(
-    scan: Acquisition, survey: Survey = "all", seen: Sequence[Float32] = (), memory: str | None = None
-) -> Acquisition:
-    """A `described` scan, with every view there, blank ones left out, and all measured that is on `auto`.
+def surveyed(scan: Acquisition, survey: Survey = "all", seen: Sequence[Float32] = ()) -> Acquisition:
+    """A `described` scan, with every view there, blank ones left out, and provisional corrections.
 
-    seen: the `summaries` of its first views, if they are known. memory: the flag.
+    seen: the `summaries` of its first views, if they are known.
     """
-    options = scan.options
     if scan.stored.gap:
         raise LfbpError(
             f"{scan.stored.gap} If that view is lost, list the angles of the others: --set angles=FILE."
@@ -223,13 +237,15 @@ def completed(
     check_views_match(scan.sampling.shape, scan.planned, scan.sampling, scan.model)
     scan = fitted(scan, provisional=True)
     affordable = survey == "all" or (survey == "small" and math.prod(scan.stored.shape) <= _SMALL_PIXELS)
-    if affordable and not options.keep_blank_views:
-        scan = _without_blanks(scan, seen)
-    if survey != "none":
-        scan = _with_remarks(scan, "rise", [why_inverted(scan.geometry, scan.read)])
-    if options.center == "auto":
-        scan = _with_measured_axis(scan, memory)
-    if "auto" in (options.center, options.beam_hardening) or "blanks" in scan.remarks:
+    return _without_blanks(scan, seen) if affordable and not scan.options.keep_blank_views else scan
+
+
+def completed(scan: Acquisition, memory: str | None = None) -> Acquisition:
+    """A `surveyed` scan, with its geometry checked and its final corrections. memory: the flag."""
+    if _measures(scan.options):
+        scan = checked(scan, other_readings, parse_bytes(memory) if memory else math.inf)
+    follows_axis = _measures(scan.options) and any(each.needs.axis for each in scan.corrections)
+    if follows_axis or scan.changes or scan.options.beam_hardening == "auto" or "blanks" in scan.remarks:
         scan = fitted(scan)
     return with_coverage_checked(scan)
 
@@ -244,11 +260,12 @@ def open_acquisition(
     survey: Survey = "all",
     memory: str | None = None,
 ) -> Acquisition:
-    """The finished scan at `path`, which the caller closes."""
+    """The finished scan at `path`, which the caller closes. A `geometry` has been checked before."""
+    options = replace(options, trust_geometry=True) if geometry else options
     with ExitStack() as on_failure:
         stored = open_stored(path, options)
         on_failure.callback(stored.close)
         scan = described(path, stored, options, model=model, recipe=recipe, geometry=geometry)
-        scan = completed(scan, survey, memory=memory)
+        scan = completed(surveyed(scan, survey), memory)
         on_failure.pop_all()
     return scan

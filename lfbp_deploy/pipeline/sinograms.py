@@ -3,12 +3,13 @@
 import tempfile
 import threading
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from lfbp_core import LfbpError, Scan
 from lfbp_core.geometry.keys import Values
-from lfbp_core.model.manifest import Model
+from lfbp_core.model.manifest import Model, recorded_reading
 from lfbp_core.support.arrays import Array, Float32, binned, ceil_div
 from lfbp_core.support.messages import Finding
 from lfbp_deploy.formats.readers.frames import without_markers
@@ -113,10 +114,26 @@ def as_views(sinograms: Scan) -> Scan:
     )
 
 
+def _by_column(sinogram: Scan) -> Scan:
+    """One sinogram with a column for each view, as MATLAB and scikit-image keep it. It is still to be transposed."""
+    if sinogram.flat is not None or sinogram.dark is not None:
+        raise LfbpError("--transpose cannot go with a single row that has its own flats and darks.")
+    read = sinogram.read_view
+    assert read
+    whole = cache(lambda: np.concatenate([read(row) for row in range(sinogram.shape[0])]))
+    shape = (sinogram.shape[2], sinogram.shape[0], 1)
+    files = (*sinogram.files, *sinogram.view_files)
+    return replace(sinogram, shape=shape, read_view=lambda view: whole()[:, view, None], view_files=(), files=files)
+
+
 def in_view_order(
     scan: Scan, options: ScanOptions, remarks: list[str], *, model: Model | None, recipe: Values | None
 ) -> tuple[Scan, bool]:
     """The scan view by view, and whether it is stored as sinograms. A geometry that fits only one order decides."""
+    if scan.shape[1] == 1 and (
+        recorded_reading(model).transpose if options.transpose is None else options.transpose
+    ):
+        return _by_column(scan), False
     if options.sinograms is not None or not looks_like_sinograms(scan):
         return (as_views(scan), True) if options.sinograms else (scan, False)
 

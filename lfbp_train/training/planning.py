@@ -20,9 +20,11 @@ from lfbp_core.support.messages import log, tell
 from lfbp_core.support.schema import resolve_path, validate
 from lfbp_core.support.yaml_files import lower_keys, read_yaml
 from lfbp_core.truncation.padding import truncation_of
+from lfbp_deploy.calibration.parameters import CENTER
 from lfbp_deploy.formats.readers.multi_scans import parts_in
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.acquisition import Acquisition
+from lfbp_deploy.pipeline.changes import with_changes
 from lfbp_deploy.pipeline.corrections.beam_hardening import as_option
 from lfbp_deploy.pipeline.geometry import parse_settings, resolve_geometry, values_of_file
 from lfbp_deploy.pipeline.prepared import PreparedScan
@@ -89,12 +91,13 @@ def _reference(scan: Acquisition, values: Values, data: dict[str, Any]) -> dict[
     if scan.sampling.every == 1 and not data.keys() & NOISE_KEYS:
         raise LfbpError("Say how the fast scan differs from --reference: --every K, or noise in the recipe's data.")
     slow = resolve_geometry(scan.stored, scan.options, replace(scan.sampling, every=1), [], recipe=values).geometry
+    slow = with_changes(slow, [change for change in scan.changes if change.parameter != CENTER])
     hardening = as_option(scan.hardening) if scan.hardening else None
     settled = replace(scan.options, beam_hardening=hardening).with_absolute_paths()
     options = {
         key: value
         for key, value in vars(settled).items()
-        if key in _ALWAYS_STORED or (value and key not in ("geometry", "set", "center"))
+        if key in _ALWAYS_STORED or (value and key not in ("geometry", "set", "center", "trust_geometry"))
     }
     return {
         "scan": str(scan.path.resolve()),

@@ -23,7 +23,7 @@ from lfbp_deploy.pipeline.acquisition import Acquisition
 from lfbp_deploy.pipeline.geometry import states_view_count
 from lfbp_deploy.pipeline.prepared import PreparedScan
 from lfbp_deploy.pipeline.sampling import usual_every
-from lfbp_deploy.pipeline.setting_up import completed, described
+from lfbp_deploy.pipeline.setting_up import completed, described, surveyed
 from lfbp_deploy.pipeline.stacking import prepare_scan, scans_at
 
 
@@ -159,7 +159,7 @@ class Arrival:
         # A scan that fits the model without its --every may be only the start of one that fits with it.
         by_model = model is not None and scan.sampling.every == (reading.every or usual_every(model))
         by_format = scan.path.suffix.lower() == ".npy"  # nothing can be appended to one
-        knows_view_count = by_model or by_format or states_view_count(scan.stored, reading)
+        knows_view_count = by_model or by_format or states_view_count(scan.stored, scan.options)
         return scan.stored.may_grow or scan.stored.parts > parts or not knows_view_count
 
     def _try_single(self, may_wait: bool) -> bool:
@@ -169,7 +169,7 @@ class Arrival:
             if may_wait and self._may_grow(scan, parts=1):
                 return False
             seen = self._follower.summaries_for(scan, self._files) if self._follower else ()
-            scan = completed(scan, seen=seen, memory=setup.options.memory)
+            scan = completed(surveyed(scan, seen=seen), setup.options.memory)
             self._reconstruct(Reconstruction(PreparedScan.of(scan, setup.reading), setup.choice))
         return True
 

@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from lfbp_core import LfbpError, Scan
+from lfbp_core.loading import files_named
 from lfbp_deploy.formats.readers.raw import open_stored
 from lfbp_deploy.options.groups import ScanOptions
+from lfbp_deploy.pipeline.beside import files_beside
 
 
 def leads_out(path: Path, folder: Path) -> bool:
@@ -28,7 +30,9 @@ def open_within(path: Path, reading: ScanOptions, folder: Path) -> Scan:
     check_within([path], folder)
     scan = open_stored(path, reading)
     try:
-        check_within([*scan.files, *scan.view_files], folder)
+        beside = [each for files in files_beside(path, scan).values() for each in files]
+        check_within([*scan.files, *scan.view_files, *beside], folder)
+        check_within([named for each in beside for named in files_named(each)], folder)
     except BaseException:
         scan.close()
         raise

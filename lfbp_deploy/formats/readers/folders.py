@@ -1,18 +1,23 @@
-"""A folder with one image per view."""
+"""A folder with one image per view, or with one file of them all."""
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 from lfbp_core import LfbpError, Scan, ScanReader
+from lfbp_core.formats.finding import read_scan
 from lfbp_core.support.arrays import Array
 from lfbp_deploy.formats.readers.frames import KEEP_ODD_FRAMES, Frame, calibration
 from lfbp_deploy.formats.readers.images import check_view_shape, decoding, locate_pixels, read_image
-from lfbp_deploy.formats.readers.listing import ViewListing, list_views, words_of
+from lfbp_deploy.formats.readers.listing import ViewListing, list_views, role_of, visible, words_of
+from lfbp_deploy.formats.readers.own_outputs import PROVENANCE, is_ours
 from lfbp_deploy.formats.readers.rows import ALL_ROWS, StoredPixels
 
+STACK_SUFFIXES = (".tif", ".tiff", ".npy", ".h5", ".hdf5", ".hdf", ".nx", ".nxs", ".txrm")
 _LATER = re.compile(r"(?<![a-z])(after|post|end|last|final|nach(her)?)(?![a-z])")
 _Read = Callable[[Path], Array]
 _Locate = Callable[[Path], StoredPixels | None]
@@ -84,6 +89,19 @@ def open_views(listing: ViewListing) -> Scan:
     return open_listing(listing, read_image, locate_pixels)
 
 
+def stacks_in(folder: Path) -> list[Path]:
+    """The files that may each hold a whole scan."""
+    files = [path for path in visible(folder) if path.suffix.lower() in STACK_SUFFIXES and not role_of(path.stem)]
+    return [
+        path for path in files if not is_ours(path) and not path.with_name(f"{path.name}.{PROVENANCE}").exists()
+    ]
+
+
+def _has_pages(path: Path) -> bool:
+    with closing(read_scan(path)) as scan:
+        return scan.shape[0] > 2 and scan.shape[1] > 1
+
+
 class FolderReader(ScanReader):
     name = "folder"
     priority = 0
@@ -93,8 +111,23 @@ class FolderReader(ScanReader):
 
     def open(self, path: Path) -> Scan:
         listing = list_views(path)
+        is_series = len(listing.views) > 2 and not role_of(listing.views[0].stem)
+        stacks = (
+            [] if is_series else [each for each in stacks_in(path) if each not in listing.views or _has_pages(each)]
+        )
+        if stacks[1:] and not listing.views:
+            names = ", ".join(each.name for each in stacks[:4])
+            raise LfbpError(f"{path} holds several files that could be the scan: {names}. Give the right one.")
+        if len(stacks) == 1 and (not listing.views or _has_pages(stacks[0])):
+            scan = read_scan(stacks[0])
+            return replace(
+                scan,
+                files=(*stacks, *scan.files),
+                assumptions=[f"The views are in {stacks[0].name}.", *scan.assumptions],
+            )
         if not listing.views:
             raise LfbpError(
-                f"{path} holds no numbered TIFF or PNG images, and no scanner's header. For raw views, add --raw."
+                f"{path} holds no numbered TIFF or PNG images, no stack of views and no scanner's header. "
+                "For raw views, add --raw."
             )
         return open_views(listing)

@@ -16,7 +16,7 @@ from lfbp_deploy.formats.readers.folders import open_views
 from lfbp_deploy.formats.readers.listing import list_views, visible
 
 UNCHECKED = "The direction of rotation follows other programs' readers. No real scan has confirmed it."
-CENTER_HINT = "The header's axis position is only a hint: --center auto measures it."
+CENTER_HINT = "The header's axis position is only a hint, which is checked against the views."
 _COPY = re.compile(r"_rec(on)?([ _-]?\d+)?$", re.IGNORECASE)
 
 

@@ -43,7 +43,7 @@ class SkyScanReader(HeaderReader):
         }
         notes = [UNCHECKED, CENTER_HINT]
         if roll := header.number(_MAIN, "Image Rotation", 0):
-            notes.append(f"Image Rotation={roll:g} is not applied: --center auto measures the roll.")
+            notes.append(f"Image Rotation={roll:g} is not applied, as its sign is not known. The roll is measured.")
         position = re.fullmatch(r"(-?\d+(?:[.,]\d+)?) *mm", header.text(_MAIN, "Scanning position"), re.IGNORECASE)
         prefix = header.text(_MAIN, "Filename Prefix", header.path.stem)
         return HeaderFacts(

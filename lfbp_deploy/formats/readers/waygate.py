@@ -52,7 +52,7 @@ class WaygateReader(HeaderReader):
             f"The axis of this scan is shifted, to column {axis:g} by the header. Check that with `lfbp sweep`."
         )
         if roll := header.number("Geometry", "DetectorRot", 0):
-            notes.append(f"DetectorRot={roll:g} is not applied: --center auto measures the roll.")
+            notes.append(f"DetectorRot={roll:g} is not applied, as its sign is not known. The roll is measured.")
         return HeaderFacts(
             shape=(views, rows, columns),
             geometry=geometry,
