@@ -41,6 +41,7 @@ def lfbp_corrections() -> "list[type[Correction]]":
         "zingers:Zingers",
         "binning:Binning",
         "logarithm:Logarithm",
+        "stripes:Stripes",
         "paganin:Paganin",
         "beam_hardening:BeamHardening",
         "rings:Rings",

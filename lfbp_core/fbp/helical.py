@@ -24,7 +24,7 @@ def _rising(places: Float32) -> tuple[Float32, Float32]:
     return 0.5 + centred * (5 - fourth) / 8, 1.25 * (1 - fourth)
 
 
-class HelicalWindow:
+class _OneWayWindow:
     """Directions are the azimuths from which rays come, in radians that do not wrap round, as in `AxialTravel`.
 
     period: the angle after which a line is measured again. An offset detector takes a full turn for that.
@@ -84,3 +84,29 @@ class HelicalWindow:
     def least_turns(self) -> float:
         """That give one complete slice."""
         return float(self.period + LEAST_TAPER + 2 * self._fans[-1]) / TURN
+
+
+class HelicalWindow:
+    """The same for a helix that may turn back. A slice is shared between the passes that measure all of it."""
+
+    def __init__(self, geometry: Geometry, travel: AxialTravel) -> None:
+        self._passes = [_OneWayWindow(geometry, each) for each in travel.one_way()]
+        self.period = self._passes[0].period
+        self.least_turns = self._passes[0].least_turns
+        self._ranges = np.array([each.complete or (np.inf, -np.inf) for each in self._passes])
+
+    def __call__(self, directions: Float64, heights: Float64) -> tuple[Float32, Float32]:
+        """The weights `(directions, heights)`, and their change per radian."""
+        if not self._passes[1:]:
+            return self._passes[0](directions, heights)
+        beyond = np.maximum(np.maximum(self._ranges[:, :1] - heights, heights - self._ranges[:, 1:]), 0)
+        counts = beyond == beyond.min(axis=0)
+        shares = (counts / counts.sum(axis=0)).astype(np.float32)
+        weights, slopes = np.einsum("ph,pwdh->wdh", shares, [each(directions, heights) for each in self._passes])
+        return np.ascontiguousarray(weights), np.ascontiguousarray(slopes)
+
+    @property
+    def complete(self) -> tuple[float, float] | None:
+        """The heights between which slices get all their lines, or None if no pass has any."""
+        low, high = self._ranges[:, 0].min(), self._ranges[:, 1].max()
+        return (float(low), float(high)) if low <= high else None

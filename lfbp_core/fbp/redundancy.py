@@ -75,7 +75,8 @@ class Redundancy:
         near, far = self._ray_positions(np.arange(self._geometry.views), ends)[0].T
         reach = float(np.abs(far).min())
         overlap = max(float(-(near * np.sign(far)).max()), 1e-3 * reach)
-        return overlap, min(overlap, reach - overlap) if reach > overlap else overlap
+        width = overlap * (2 if getattr(self._geometry, "fades_across_overlap", True) else 1)
+        return overlap, min(width, reach - overlap) if reach > overlap else width
 
     def __call__(self, views: Indices) -> Float64:
         """`(len(views), columns)`, for the widened detector."""

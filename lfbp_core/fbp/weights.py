@@ -81,17 +81,31 @@ class ClassicalWeights:
         return self.scales[views] if small else self._scales_of(views)
 
 
+def _bridged(orbit: Orbit) -> Orbit:
+    """With no holes. No opposite ray makes up for one that an offset detector misses, so the nearest views do."""
+    steps = orbit.steps.copy()
+    for start, width in orbit.holes:
+        for distances in ((start - orbit.azimuths) % TURN, (orbit.azimuths - start) % TURN):
+            steps[distances.argmin()] += width / 2
+    return replace(orbit, steps=steps, holes=np.empty((0, 2)))
+
+
 def _redundancy_weights(geometry: Geometry, orbit: Orbit) -> tuple[Float64, Redundancy | StackedRedundancy]:
     """The angle that each view stands for, and the weights that count each line once.
 
     Each turn of a helix and each stacked circle counts in full. Back-projection shares a voxel out between them.
     """
     if (travel := axial_travel_of(geometry)) is None:
+        if any(widening(geometry)) and getattr(geometry, "fades_across_overlap", True):
+            orbit = _bridged(orbit)
         return orbit.steps, Redundancy(geometry, orbit)
     if not travel.parts:
         angles, station, repeats = np.unique(travel.angles.round(9), return_inverse=True, return_counts=True)
         whole_turn = replace(orbit, steps=orbit.steps * TURN / orbit.coverage, holes=np.empty((0, 2)))
-        return (np.gradient(angles) / repeats)[station], Redundancy(geometry, whole_turn)
+        steps = (np.gradient(angles) / repeats)[station]
+        for views in travel.passes:
+            steps[views] = np.abs(np.gradient(travel.angles[views]))
+        return steps, Redundancy(geometry, whole_turn)
     steps = np.empty(geometry.views)
     for part in travel.parts:
         steps[part] = trace_orbit(geometry.select_views(part)).steps

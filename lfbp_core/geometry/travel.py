@@ -37,6 +37,7 @@ class AxialTravel:
     bottoms, tops: the heights on the axis between which every column of the view has pixels.
     angles: the source's azimuth. Along a helix it does not wrap round.
     parts: the views of each stacked circle, from the lowest up. A helix has none.
+    passes: the views of each way up or down, for a helix that turns back or stops rising. Their angles lie apart.
     """
 
     levels: Float64
@@ -45,6 +46,16 @@ class AxialTravel:
     angles: Float64
     view_height: float  # of the whole detector, at the axis
     parts: tuple[Indices, ...] = ()
+    passes: tuple[Indices, ...] = ()
+
+    def one_way(self) -> list["AxialTravel"]:
+        """A helix for each of the `passes`, or just this one."""
+        return [
+            AxialTravel(
+                self.levels[views], self.bottoms[views], self.tops[views], self.angles[views], self.view_height
+            )
+            for views in self.passes
+        ] or [self]
 
     @property
     def middles(self) -> Float64:
@@ -57,12 +68,12 @@ class AxialTravel:
     @property
     def turns(self) -> float:
         """Of a helix."""
-        return float(np.ptp(self.angles)) / (2 * np.pi)
+        return sum(float(np.ptp(each.angles)) for each in self.one_way()) / (2 * np.pi)
 
     @property
     def feed(self) -> float:
         """How far a helix rises in a turn. It is never negative."""
-        return self.rise / self.turns
+        return sum(each.rise for each in self.one_way()) / self.turns
 
     @property
     def pitch(self) -> float:
@@ -122,6 +133,25 @@ def _as_helix(travel: AxialTravel, least_move: float) -> AxialTravel | None:
     return None
 
 
+def _as_passes(travel: AxialTravel, least_move: float) -> AxialTravel | None:
+    """A helix that is not steady. Each pass makes a turn or more, which those of a saddle or a wobble do not."""
+    middles = travel.middles
+    moving = np.flatnonzero(np.abs(np.diff(middles)) > 1e-3 * least_move)
+    ways = np.sign(np.diff(middles)[moving])
+    passes = np.split(np.arange(len(middles)), moving[1:][ways[1:] != ways[:-1]])
+    angles = np.empty(len(middles))
+    start = 0.0
+    for views in passes:
+        own = np.unwrap(travel.angles[views])
+        rises = np.ptp(middles[views]) >= max(LEAST_RISE * travel.view_height, least_move)
+        if not rises or np.ptp(own) < 1.9 * np.pi or np.abs(np.diff(own)).sum() > 1.01 * np.ptp(own):
+            return None
+        angles[views] = own + 2 * np.pi * np.ceil((start - own.min()) / (2 * np.pi))
+        start = angles[views].max() + np.pi
+    source_follows = np.ptp(travel.levels - middles) < travel.rise / 4
+    return replace(travel, angles=angles, passes=tuple(passes)) if source_follows else None
+
+
 def find_travel(beam: str, vectors: Float64, detector_shape: tuple[int, int]) -> AxialTravel | None:
     """The helix or the stack that an upright detector follows about the z axis, if any."""
     rows, columns = detector_shape
@@ -146,4 +176,5 @@ def find_travel(beam: str, vectors: Float64, detector_shape: tuple[int, int]) ->
     travel = AxialTravel(levels, bottoms.max(axis=0), tops.min(axis=0), angles, rows * row)
     if travel.rise < _LEAST_ROWS * row:
         return None
-    return _as_stack(travel, _LEAST_ROWS * row) or _as_helix(travel, _LEAST_ROWS * row)
+    least_move = _LEAST_ROWS * row
+    return _as_stack(travel, least_move) or _as_helix(travel, least_move) or _as_passes(travel, least_move)

@@ -1,17 +1,32 @@
 """All that the runtime keeps only for older models and runs. They are migrated in memory, never on disk."""
 
 from dataclasses import fields
+from functools import cached_property
 from typing import Any
 
 from lfbp_core.geometry.offset import widening
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.origins import Origin
+from lfbp_core.geometry.travel import AxialTravel, find_travel
 from lfbp_core.geometry.vectors import Geometry, axial_travel_of
 from lfbp_core.model.steps import CorrectionPass, EdgeStep, arrange_steps
 from lfbp_core.support.schema import Number, Schema, validate
 
 
-class UnweightedTravel(Geometry):
+class NarrowFade(Geometry):
+    """Models and runs of formats 1 to 3 learned on top of other weights. An offset detector's faded over only half
+    of its overlap, and a helix that stops or turns back got none of its own.
+    """
+
+    fades_across_overlap = False
+
+    @cached_property
+    def _travel(self) -> AxialTravel | None:
+        travel = find_travel(self.beam, self.vectors, self.detector_shape)
+        return None if travel and travel.passes else travel
+
+
+class UnweightedTravel(NarrowFade):
     """A helix or a stack that is taken for one orbit. Models and runs of formats 1 and 2 learned on top of that."""
 
     _travel = None
@@ -27,8 +42,13 @@ def _recast(geometry: Geometry, kind: type[Geometry]) -> Geometry:
     return kind(**{entry.name: getattr(geometry, entry.name) for entry in fields(geometry)})
 
 
+def as_in_format_3(geometry: Geometry) -> Geometry:
+    travel = axial_travel_of(geometry)
+    return _recast(geometry, NarrowFade) if any(widening(geometry)) or (travel and travel.passes) else geometry
+
+
 def as_in_format_2(geometry: Geometry) -> Geometry:
-    return _recast(geometry, UnweightedTravel) if axial_travel_of(geometry) else geometry
+    return _recast(geometry, UnweightedTravel) if axial_travel_of(geometry) else as_in_format_3(geometry)
 
 
 def as_in_format_1(geometry: Geometry) -> Geometry:
@@ -39,7 +59,9 @@ def as_in_format_1(geometry: Geometry) -> Geometry:
 
 def as_trained(trained: Geometry, actual: Geometry) -> Geometry:
     """`actual`, to be back-projected as the `trained` geometry was."""
-    return as_in_format_2(actual) if isinstance(trained, UnweightedTravel) else actual
+    if isinstance(trained, UnweightedTravel):
+        return as_in_format_2(actual)
+    return as_in_format_3(actual) if isinstance(trained, NarrowFade) else actual
 
 
 class _PassOfFormat1(Schema):

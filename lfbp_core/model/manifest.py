@@ -114,7 +114,7 @@ def _check_file(folder: Path, name: str, expected: str) -> None:
 def _seal(keys: dict[str, Any]) -> str:
     """A checksum of the keys that shape the image. An edit there would disagree with the graphs and vectors."""
     shaping = [keys[name] for name in _SEALED[keys["format_version"]]]
-    shaping += [keys["weighs_travel"]] if "weighs_travel" in keys else []
+    shaping += [keys[name] for name in ("weighs_travel", "fades_across_overlap") if name in keys]
     return hashlib.sha256(json.dumps(shaping, sort_keys=True, default=str).encode()).hexdigest()
 
 

@@ -11,7 +11,7 @@ from lfbp_core.geometry.origins import Origin
 from lfbp_core.geometry.specs import Detector, Volume
 from lfbp_core.geometry.vectors import Beam, Geometry, VolumeGrid
 from lfbp_core.model.hardening import Hardening
-from lfbp_core.model.legacy import UnweightedTravel, as_in_format_2
+from lfbp_core.model.legacy import NarrowFade, UnweightedTravel, as_in_format_2, as_in_format_3
 from lfbp_core.support.errors import LfbpError
 from lfbp_core.support.schema import Number, Positive, Schema, Whole, validate
 from lfbp_core.support.tables import read_numbers
@@ -48,7 +48,9 @@ class StoredScanner(Schema):
     beam: Beam
     origins: dict[str, Origin]
     reading: Reading | None
-    weighs_travel: bool = True  # false only for what began in an older format
+    # These are false only for what began in an older format.
+    weighs_travel: bool = True
+    fades_across_overlap: bool = True
 
 
 def read_versioned(path: Path, what: str) -> dict[str, Any]:
@@ -80,6 +82,7 @@ def store_scanner(geometry: Geometry, reading: Reading | None, folder: Path) -> 
         "origins": {key: origin.value for key, origin in geometry.origins.items()},
         "reading": reading and reading.model_dump(mode="json"),
         **({"weighs_travel": False} if type(geometry) is UnweightedTravel else {}),
+        **({"fades_across_overlap": False} if isinstance(geometry, NarrowFade) else {}),
     }
 
 
@@ -95,4 +98,6 @@ def restore_geometry(stored: StoredScanner, path: Path) -> Geometry:
     geometry = Geometry(
         stored.beam, vectors, (detector.rows, detector.columns), grid, described, origins=stored.origins
     )
-    return geometry if stored.format_version > 2 and stored.weighs_travel else as_in_format_2(geometry)
+    if stored.format_version < 3 or not stored.weighs_travel:
+        return as_in_format_2(geometry)
+    return geometry if stored.format_version > 3 and stored.fades_across_overlap else as_in_format_3(geometry)

@@ -5,6 +5,8 @@ from itertools import product
 
 import numpy as np
 
+from lfbp_core.geometry.offset import widening
+from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.selecting import spread_views, views_needed
 from lfbp_core.geometry.travel import AxialTravel
 from lfbp_core.geometry.vectors import (
@@ -16,7 +18,7 @@ from lfbp_core.geometry.vectors import (
     rows_seen,
     split_vectors,
 )
-from lfbp_core.support.arrays import Array, Float64, Indices, dot, length, unit
+from lfbp_core.support.arrays import Array, Float64, Indices, dot, grey_of, length, unit
 from lfbp_core.truncation.silhouette import AIR, ReadViews, Silhouette
 
 _VIEWS, _ROWS, _COLUMNS = 8, 64, 256  # enough rays for a mean
@@ -30,6 +32,7 @@ _SHADOWED = 0.4  # of the usual attenuation; an object that just fills the volum
 _SHORT = 0.4  # of the longest path through the volume; a shorter ray meets little of an object that fits
 _HARMLESS = 0.85  # of a ray's path through the object; if more lies inside the volume, the rest does no harm
 _PLATE_SHADOW = 0.75  # of the usual attenuation; a wide plate is about as thick everywhere
+_SIDE_SHARE, _STEEP = 16, 0.015  # the outer sixteenth is a side, across which air rises by less of the grey
 _SHALLOW = 0.2  # of the half width; a deeper ray says nothing of the volume's side
 
 
@@ -63,6 +66,26 @@ def is_plate(geometry: Geometry) -> bool:
 def is_level(geometry: Geometry) -> bool:
     """Whether rays run across the z axis, as in ordinary CT."""
     return bool(np.abs(central_rays(geometry)[:, 2]).max() < _LEVEL_ENOUGH)
+
+
+def is_wider_than_view(geometry: Geometry, read: ReadViews) -> bool:
+    """In ordinary CT, whether the part goes on past a side of the detector that no opposite view makes up for.
+
+    The level there cannot tell alone, since the brightest pixels may have been taken for air. But air is flat.
+    """
+    if not trace_orbit(geometry).ordinary or geometry.detector_shape[1] < 2 * _SIDE_SHARE:
+        return False
+    lines = np.concatenate([read(view[None]).mean(axis=1) for view in Silhouette.views_read(geometry.views)])
+    lines = lines / max(grey_of(lines, lines > 0), 1e-30)
+    count = lines.shape[1] // (2 * _SIDE_SHARE)
+    noise = _NOISE_REACH * np.median(np.abs(np.diff(lines))) / np.sqrt(count * len(lines))
+    for side, margin in zip((lines, lines[:, ::-1]), widening(geometry), strict=True):
+        levels = side[:, :count].mean(axis=1)
+        rise = np.median(side[:, count : 2 * count].mean(axis=1) - levels)
+        is_steep = rise > _STEEP + noise and np.median(side[:, count] - side[:, 0]) > rise / 2
+        if not margin and (is_steep or np.quantile(levels, 0.75) > _SHADOWED + noise):
+            return True
+    return False
 
 
 def _paths(geometry: Geometry, view: int, rows: Indices, columns: Indices) -> tuple[Array, Float64]:

@@ -133,7 +133,7 @@ def _bounds(probe: Probe, vectors: Float64) -> Float64:
     differing, power, variance = (
         np.array([each[1].sum(), each.sum()]) for each in (left, misfit.powers, left**2 / (misfit.counts + 1))
     )
-    spread = np.hypot(_SURELY * np.sqrt(2 * variance), _NOISE_ERROR * noise) + _FAINT * power[1]
+    spread = np.hypot(_SURELY * np.sqrt(2 * variance), _NOISE_ERROR * noise) + _FAINT * power[1] + 1e-50
     signal = np.maximum(power - noise, spread)
     most = np.where(signal > spread, (differing - noise + spread) / signal, 1)
     return np.clip([(differing - noise - spread) / signal, most], 0, 1)

@@ -78,7 +78,7 @@ class ConjugateRays:
 
     @classmethod
     def of(cls, scale: Scale, other: Scale, plane: Array, is_helix: bool, under: Sequence[Float64]) -> Self | None:
-        """Rays that have a partner `under` each of these vectors, in rows that show detail. None if there are none."""
+        """Rays that have a partner `under` each of these vectors, if any do. Their rows show detail."""
         count, height, width = scale.values.shape
         matrices = scale.geometry(under[0]).matrices
         axis = np.median(matrices[:, 0, 3]) if not is_helix else width / 2

@@ -1,4 +1,4 @@
-"""Epipolar lines: where no rays repeat, as in laminography, two views still agree on each plane through both sources.
+"""Epipolar lines: in laminography no rays repeat, but two views agree on each plane through both sources.
 
 In that plane, they have the same sum along any line that is parallel to the sources' baseline (Clackdoyle, 2013).
 A plate is wider than the view, so only the stretch of the line that both views see is summed.
@@ -23,7 +23,7 @@ _LEAST_LENGTH = 0.15  # of the longest line
 
 @dataclass(frozen=True)
 class EpipolarLines:
-    """views, partners: (groups, n) of `scale`. The lines lie at right angles to `axis`, through the volume's middle."""
+    """views, partners: (groups, n) of `scale`. The lines lie across the `axis`, in the volume's middle."""
 
     scale: Scale
     axis: Float64
@@ -44,7 +44,7 @@ class EpipolarLines:
         return cls(scale, trace_orbit(scale.stated).axis, views, partners)
 
     def _sums(self, vectors: Float64, images: Indices) -> Float64:
-        """`(3, groups, n, lines)`: the mean along each line in our `images`, that in the partner, and its length."""
+        """`(3, groups, n, lines)`: each line's mean in our `images`, that in the partner, and its length."""
         geometry = self.scale.geometry(vectors)
         side = max(geometry.detector_shape)
         middle = self.axis * (self.axis @ geometry.volume.center[::-1])

@@ -21,6 +21,7 @@ _TEXTURE_QUANTILE = 0.3
 _CELLS = 21  # across the image; a cell's mean has little noise or texture, either of which would bias the fit
 _OUTLIER = 0.03  # of the grey value; a cell that is further off counts less (Cauchy's weights)
 _AIR_WEIGHT = 0.5
+_LEAST_CONTRAST = 0.1  # of the grey value, between a pore and what is around it
 _IN_A_SLICE = np.pad(
     ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)]
 )  # a voxel's neighbours
@@ -59,13 +60,14 @@ def least_nonnegative(gram: Float64, means: Float64) -> Float64:
 
 
 class _Cells:
-    """The flagged voxels, grouped by their region and by a square grid."""
+    """The voxels whose region is not 0, grouped by that region and by a square grid."""
 
-    def __init__(self, flags: Array) -> None:
+    def __init__(self, labels: Array) -> None:
+        flags = labels > 0
         size = max(4, flags.shape[2] // _CELLS)
         _, y, x = np.nonzero(flags)
         side = max(flags.shape) // size + 1
-        regions = ndimage.label(flags, _IN_A_SLICE)[0][flags].astype(np.int64)
+        regions = labels[flags].astype(np.int64)
         keys = (regions * side + y // size) * side + x // size
         keys, self._members, self.sizes = np.unique(keys, return_inverse=True, return_counts=True)
         self._flags = flags
@@ -81,10 +83,22 @@ class _Cells:
         return np.asarray(means - (sums / np.bincount(self._regions, weights)[:, None])[self._regions])
 
 
-def most_even(images: Float32, seen: Array, indifference: float) -> Mix:
+def _phases(image: Float32, seen: Array, grey: float) -> Array:
+    """1 well inside the material, and 2 well inside its pores or the air. Each voxel is judged by those around it."""
+    smooth = np.stack([smoothed(each[None], 1)[0] for each in image])
+    size = (1, *[2 * max(4, image.shape[2] // _CELLS) + 1] * 2)
+    brightest, darkest = (ndimage.uniform_filter(way(smooth, size), size) for way in (ndimage.grey_closing, ndimage.grey_opening))
+    is_flat = brightest - darkest < _LEAST_CONTRAST * grey
+    solid = np.where(is_flat, smooth > grey / 2, smooth > (brightest + darkest) / 2)
+    inner, outer = (ndimage.binary_erosion(seen & each, _IN_A_SLICE) for each in (solid, ~solid))
+    return np.asarray(inner + 2 * outer)
+
+
+def most_even(images: Float32, seen: Array, indifference: float, *, is_porous: bool = False) -> Mix:
     """images: (n, z, y, x), of which the first is the uncorrected one. seen: the voxels that count.
 
     indifference: of mixes whose unevenness differs by less, the one that changes the grey value least wins.
+    is_porous: the part is taken for one material and its pores, in place of any number of regions.
     """
     mix = np.eye(len(images))[0]
     calm = np.zeros(seen.shape, dtype=bool)
@@ -94,10 +108,11 @@ def most_even(images: Float32, seen: Array, indifference: float) -> Mix:
         matter = seen & (image > (grey) / 2)
         # A true edge shows in every mix. A steep rim that one mix has removed was an artefact.
         calm |= _calm(image, matter, grey)
-        flags = ndimage.binary_erosion(seen & calm, _IN_A_SLICE)
-        if not flags.any():
+        regions = ndimage.label(ndimage.binary_erosion(seen & calm, _IN_A_SLICE), _IN_A_SLICE)[0]
+        labels = _phases(image, seen, grey) if is_porous else regions
+        if not labels.any():
             return Mix(mix, 0.0, 0.0, 0.0)
-        cells = _Cells(flags)
+        cells = _Cells(labels)
         greys = np.array([each[matter].mean(dtype=np.float64) for each in images])
         means = cells.means(images)
         others = np.r_[0, greys[1:]]
@@ -111,4 +126,4 @@ def most_even(images: Float32, seen: Array, indifference: float) -> Mix:
         float(np.sqrt(np.average(each**2, weights=weights)))
         for each in (deviations[:, 0] / greys[0], deviations @ mix)
     )
-    return Mix(mix, before, after, float(flags[matter].mean()))
+    return Mix(mix, before, after, float(np.mean(labels[matter] > 0)))

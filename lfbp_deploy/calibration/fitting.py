@@ -124,7 +124,7 @@ class Fit:
         return best
 
     def _held_at(self, estimate: Estimate, free: list[str], name: str, value: float, bar: float) -> Estimate | None:
-        """The estimate with that value for one of the `free` parameters, or None if it is worse by over the `bar`."""
+        """The estimate with that value for one `free` parameter, or None if it is worse by over the `bar`."""
         parameter = self.parameters[name]
         at = free.index(name)
         shift = (value - estimate.point[name]) / parameter.pixel

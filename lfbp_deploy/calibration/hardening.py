@@ -16,6 +16,7 @@ DEEPEST = 20.0  # no detector measures a larger line integral
 _SIDES, _ENOUGH_INTERIOR = (256, 128, 64), 0.2  # voxels across the part; a porous one is even only on a coarse grid
 _LEAST_UNEVENNESS = 0.003  # of the grey value
 _MOST_LEFT, _MOST_LEFT_IF_THIN = 0.7, 0.4  # of the unevenness; a fit that leaves more has not found its cause
+_UNEVEN, _MOST_LEFT_IF_POROUS = 0.015, 0.2  # a dense skin passes for hardening if more may be left
 _FLAT_BORDER = 0.02  # of the part's line integrals; air rises less than this towards the middle
 _STATE_IT = "Give its strength instead, as in --beam-hardening 0.05, or a calibration from another scan."
 
@@ -64,6 +65,14 @@ def find_hardening(read: Callable[[int], Float32], geometry: Geometry) -> tuple[
     else:  # thin walls show their hardening only in the air around them
         mix = mixes[0]
     most_left = _MOST_LEFT if mix.interior >= _ENOUGH_INTERIOR else _MOST_LEFT_IF_THIN
+    if mix.after > _UNEVEN:  # strong hardening fills pores so far that their edges do not show
+        porous = slices.fit(terms, _SIDES[0], _LEAST_UNEVENNESS, is_porous=True)
+        mix = porous if porous.after < _MOST_LEFT_IF_POROUS * porous.before else mix
+    if mix.after >= most_left * mix.before and mix.before > _UNEVEN:
+        return None, (
+            f"The grey values are uneven by {mix.before:.0%}, but no beam hardening or scatter that can be fitted "
+            f"explains that, so the scan is left as it is. {_STATE_IT}"
+        )
     if mix.after >= most_left * mix.before or mix.before**2 - mix.after**2 < _LEAST_UNEVENNESS**2:
         return None, "The scan shows no beam hardening or scatter that could be corrected, so it is left as it is."
     scatter, *glare = map(rounded, mix.weights[len(curves) :])

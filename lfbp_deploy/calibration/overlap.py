@@ -20,7 +20,7 @@ from lfbp_core.truncation.silhouette import ReadViews
 from lfbp_deploy.methods.classical import windowed_fbp
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 
-_COLUMNS, _VIEWS = 64, 256
+_COLUMNS, _VIEWS, _ANGLES = 64, 256, 180
 _PROFILE_BYTES = 13  # for each voxel: the image, two gradients and a flag
 _WORK_BYTES = 24
 _COPIES_OF_VIEWS = 2
@@ -92,6 +92,20 @@ def _correlated(first: Array, second: Array) -> Float64:
         for y in range(first.shape[1])
     )
     return np.fft.irfft(spectrum, size)[: len(first) + len(second) - 1]
+
+
+def likeliest_turn(first: Profile, second: Profile) -> float:
+    """The degrees by which the second must turn about z to match the first best, at whatever height."""
+    side = first.image.shape[1]
+    rings = np.arange(1, side // 2)[:, None] * np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES)
+    y, x = (np.rint(each + (side - 1) / 2).astype(int) for each in (rings.imag, rings.real))
+    size = fast_length(len(first.seen) + len(second.seen)), _ANGLES
+    ours, theirs = (
+        np.fft.rfft2(np.add(*each.gradients)[:, y, x] * np.sqrt(np.abs(rings)), size, (0, 2))
+        for each in (first, second)
+    )
+    matches = np.fft.irfft2((ours * theirs.conj()).sum(axis=1), size)
+    return float((matches - matches.mean(axis=1, keepdims=True)).max(axis=0).argmax() * 360 / _ANGLES)
 
 
 class Offset(NamedTuple):

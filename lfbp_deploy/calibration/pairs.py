@@ -28,7 +28,7 @@ class Pairs(NamedTuple):
         return bool(np.sum(self.known & (np.abs(self.shares - 0.5) > 0.6)) > 0.3 * self.known.sum())
 
     def guesswork(self, known: Array) -> float:
-        """The mean error of interpolating the partners of `known` slopes, for views that change at a unit curvature."""
+        """The mean error of interpolating the partners of `known` slopes, if views curve at a unit rate."""
         shares = self.shares[..., 1:][known]
         return float(np.abs(shares * (1 - shares)).sum() / max(1, shares.size))
 

@@ -43,11 +43,11 @@ def _chosen_views(geometry: Geometry, turned: Float64) -> Indices:
     most = int(np.clip(_PIXELS_READ / math.prod(geometry.detector_shape), *_VIEWS))
     order = np.argsort(turned, kind="stable")
     travel = axial_travel_of(geometry)
-    if travel and travel.parts:
-        order = order[np.isin(order, travel.parts[len(travel.parts) // 2])]
-    elif travel:
+    if travel and (pieces := travel.parts or travel.passes):
+        order = order[np.isin(order, pieces[len(pieces) // 2])]
+    if travel and not travel.parts:
         order = order[:: max(1, int(views_per_turn(geometry) / _VIEWS_A_TURN))]
-        length = max(most // _STRETCHES, round(len(order) / travel.turns))
+        length = max(most // _STRETCHES, 2 * _VIEWS_A_TURN)
         starts = np.linspace(0, max(0, len(order) - length), _STRETCHES + 2, dtype=int)[1:-1]
         return order if len(order) <= _STRETCHES * length else order[np.unique(starts[:, None] + np.arange(length))]
     places = np.arange(len(order))

@@ -48,7 +48,7 @@ def _fade(inside_rows: float, inside_columns: float, rows: int, columns: int) ->
 def along_lines(
     first: Float32, second: Float32, matrices: Float64, starts: Float64, step: Float64, count: int, out: Float64
 ) -> None:
-    """For each line of `count` points, `out` (3, lines) gets the weighted sum in each image, and the weights' sum."""
+    """For each line of `count` points, `out` (3, lines) gets a weighted sum in each image, and that of 1."""
     rows, columns = first.shape
     for line in range(len(starts)):
         ours = 0.0

@@ -100,6 +100,8 @@ class _Matcher:
 
     def settle(self, shifts: Float64, iterations: int) -> Float64:
         """Repeat `improved`. A slow drift converges slowly, so this uses Anderson acceleration (1965)."""
+        # A coarser scale can invent a slow wander, which this one would hardly undo.
+        shifts = min((shifts, 0 * shifts), key=lambda start: float(np.square(self.improved(start) - start).sum()))
         results, changes = [], []
         for count in range(iterations):
             results.append(self.improved(shifts))

@@ -115,7 +115,7 @@ class TrialSlices:
         width = _ROOM * float(np.ptp(ends, axis=1).max()) + 12 * grid.voxel_size[2]
         return _Window(self.geometry, width, ends.mean(axis=1).tolist(), side)
 
-    def fit(self, terms: Sequence[Array], side: int, indifference: float = 0.0) -> Mix:
+    def fit(self, terms: Sequence[Array], side: int, indifference: float = 0.0, *, is_porous: bool = False) -> Mix:
         """The weights of sampled `terms`, on `side` voxels across. The first is uncorrected, and gets 1."""
         if (window := self._around_part(terms[0], side)) is None:
             return Mix(np.eye(len(terms))[0], 0.0, 0.0, 0.0)
@@ -128,6 +128,6 @@ class TrialSlices:
         brought = np.r_[0, greys[1:] / greys[0] / (_MOST_GAIN - 1)].astype(np.float32)
         for image, share in zip(images, brought, strict=True):
             image += share * images[0]
-        mix = most_even(images, window.seen, indifference)
+        mix = most_even(images, window.seen, indifference, is_porous=is_porous)
         weights = np.r_[mix.weights[0] + mix.weights @ brought, mix.weights[1:]]
         return mix._replace(weights=weights / weights[0])

@@ -16,10 +16,11 @@ from lfbp_deploy.options.budget import budget_bytes
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.acquisition import Acquisition
 from lfbp_deploy.pipeline.correction import ViewCorrection, are_the_same
+from lfbp_deploy.pipeline.corrections.rings import Rings
 from lfbp_deploy.pipeline.geometry import resolve_geometry
 from lfbp_deploy.pipeline.prepared import PreparedScan
 from lfbp_deploy.pipeline.scan_files import stamp_of
-from lfbp_deploy.pipeline.setting_up import fitted, with_coverage_checked, with_stated_center
+from lfbp_deploy.pipeline.setting_up import fitted, resting_on_axis, with_coverage_checked, with_stated_center
 from lfbp_deploy.pipeline.stacking import prepare_scan
 
 _KEPT = 2  # openings of the scan and caches of its rows, so that two settings can be compared
@@ -47,9 +48,10 @@ def _adjusted(scan: PreparedScan, options: ScanOptions) -> PreparedScan | None:
         planned = resolve_geometry(part.stored, part.options, part.sampling, [], model=part.model).geometry
         part = replace(part, planned=planned)
         part = with_coverage_checked(with_stated_center(part))
-    follows_axis = options.beam_hardening == "auto" or any(each.needs.axis for each in part.corrections)
-    if follows_axis or options.rings != asked.rings:
-        part = fitted(part)
+    stale = resting_on_axis(part) if is_realigned else set()
+    if options.rings != asked.rings:
+        stale.add(Rings.name)
+    part = fitted(part, only=stale) if stale else part
     return PreparedScan.of(part, options)
 
 

@@ -1,10 +1,10 @@
-"""Tells the user when a volume that was made without `--metal` needs it."""
+"""Tells the user when a volume that was made without `--metal` may need it."""
 
 import numpy as np
 
 from lfbp_core import VolumeGrid
 from lfbp_core.support.arrays import Float32, binned, ceil_div, dilated
-from lfbp_core.support.messages import warn
+from lfbp_core.support.messages import log
 from lfbp_deploy.metal.segmenting import greys_in
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 
@@ -54,7 +54,5 @@ class MetalAdvice:
             and self._densest is not None
             and has_metal_streaks(self._densest, self._factor * self._grid.voxel_size[2])
         ):
-            warn(
-                "metal-streaks",
-                "The material around the part's dense inserts is uneven. If it shows streaks, add --metal.",
-            )
+            # Only advice, since a part's own texture looks the same.
+            log.info("The material around the part's dense inserts is uneven. If it shows streaks, add --metal.")

@@ -47,7 +47,7 @@ def rays_of(lines: Float32, parts: Parts, projected: Float32, noise: Noise, *, i
     detail = -projected
     gains = np.ones_like(lines)
     behind[parts.trace] = parts.matrix
-    gains[parts.trace] = is_explained / parts.slope
+    gains[parts.trace] = is_explained * ~parts.outside / parts.slope
     detail[parts.trace] += parts.metal
     # Behind the thickest metal, scatter may be all that gets through. Then more is missing than a void explains.
     excess = np.zeros_like(lines)

@@ -20,6 +20,7 @@ from lfbp_core.operators.field_of_view import measured_voxels
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Array, Float32, ceil_div, dilated, enlarged, grey_of, resampled, unit
 from lfbp_core.support.threads import chunks, parallel_map
+from lfbp_core.truncation.detection import is_wider_than_view
 from lfbp_deploy.calibration.coarse import coarsened, reduced, sampled_views
 from lfbp_deploy.calibration.hardening import DEEPEST, SCATTER_WIDTH
 from lfbp_deploy.calibration.slices import TrialSlices, curve_terms, curve_through, has_exact_slices
@@ -31,7 +32,7 @@ from lfbp_deploy.methods.workspace.arrays import Stack
 _MOST_VOXELS, _MOST_PIXELS = 2**21, 2**23  # of the coarse volume, and of all its views
 _MOST_SIDE = 400  # voxels; a finer image has more noise to mistake for metal
 _FIT_SIDE, _GROUP = 256, 32
-_BESIDE_PLATE = 1.5  # widths of the volume
+_BESIDE = 1.5  # widths of the volume
 _PLATE_SHADOW = 0.005  # of the largest line integral
 _THINNEST_MATRIX = 1e-4  # of the metal's grey
 _MOST_HIDDEN = 0.9  # of a plate's pixels; a trace that covers more is that of the plate itself
@@ -46,15 +47,17 @@ class Parts(NamedTuple):
     metal: Float32  # u, straightened
     slope: Float32  # of that straightening
     thick: Float32  # 1 where u is near the scan's largest, and 0 below half of that
+    outside: Array  # flags for the rays through metal that lies outside the view
 
 
-def _coarse_geometry(geometry: Geometry, whole: VolumeGrid, views: int, *, is_plate: bool) -> tuple[Geometry, int]:
+def _coarse_geometry(
+    geometry: Geometry, whole: VolumeGrid, views: int, *, is_plate: bool, is_wide: bool
+) -> tuple[Geometry, int]:
     """Its volume holds all that the views see. Also the factor by which they are binned."""
-    if is_plate:
-        z, y, x = whole.shape
-        grid = VolumeGrid((z, round(_BESIDE_PLATE * y), round(_BESIDE_PLATE * x)), whole.voxel_size, whole.center)
-    else:
-        grid = place_volume(geometry, Volume()).volume
+    grid = whole if is_plate else place_volume(geometry, Volume()).volume
+    if is_plate or is_wide:  # metal beside the volume casts streaks into it too
+        z, y, x = grid.shape
+        grid = VolumeGrid((z, round(_BESIDE * y), round(_BESIDE * x)), grid.voxel_size, grid.center)
     for factor in range(1, max(grid.shape) + 1):
         voxels, pixels = (
             math.prod(ceil_div(side, factor) for side in shape) for shape in (grid.shape, geometry.detector_shape)
@@ -79,7 +82,10 @@ class Survey:
         self, views: Stack, geometry: Geometry, whole: VolumeGrid, backend: Backend, is_plate: bool
     ) -> None:
         chosen = sampled_views(geometry)
-        self._coarse, self._factor = _coarse_geometry(geometry, whole, len(chosen), is_plate=is_plate)
+        is_wide = is_wider_than_view(geometry, lambda some: np.concatenate([views[at : at + 1] for at in some]))
+        self._coarse, self._factor = _coarse_geometry(
+            geometry, whole, len(chosen), is_plate=is_plate, is_wide=is_wide
+        )
         self._backend = backend
         self._curve = _STRAIGHT
         self._scatter = 0.0
@@ -89,9 +95,10 @@ class Survey:
         sample = parallel_map(lambda view: reduced(views[view : view + 1], self._factor)[0], chosen.tolist())
         fbp = windowed_fbp(few, classical_weights(few), "hann", cutoff=1.0, backend="cpu").run
         seen = np.ones(few.volume.shape, dtype=bool) if is_plate else measured_voxels(few)
+        searched = seen | (is_wide & seen.any(axis=(1, 2), keepdims=True))
         self.greys: Greys | None = None
         plate = _grey_of_plate(np.stack(sample), few) if is_plate else None
-        if not self._find_traces(fbp(np.stack(sample)), seen, plate):
+        if not self._find_traces(fbp(np.stack(sample)), seen, searched, plate):
             return
         if is_plate and not self._has_matrix(sample[0], int(chosen[0])):
             self.greys = None
@@ -100,7 +107,7 @@ class Survey:
             self._fit(views, geometry)
             # Streaks may have passed for metal, so it is found again.
             straight = [self.straightened(each, view, 1) for each, view in zip(sample, chosen, strict=True)]
-            self._find_traces(fbp(np.stack(straight)), seen, plate)
+            self._find_traces(fbp(np.stack(straight)), seen, searched, plate)
         matrix = fbp(np.stack(list(map(self._behind, sample, chosen))))
         if self.greys and not is_plate:  # streaks made the first estimate too high
             self.greys = self.greys._replace(matrix=max(grey_of(matrix, seen), _THINNEST_MATRIX * self.greys.metal))
@@ -108,18 +115,26 @@ class Survey:
             list(map(inpainted, matrix, np.where(dilated(self._metal, 1), np.float32(1e-6), 1)))
         )
 
-    def _find_traces(self, image: Float32, seen: Array, plate: float | None) -> bool:
+    def _find_traces(self, image: Float32, seen: Array, searched: Array, plate: float | None) -> bool:
         if (greys := greys_in(image, seen, plate)) is None:
             return False
-        self.greys, coarse = greys, self._coarse
+        self.greys = greys
         self._metal = dilated(seen & (image > greys.threshold), 1)
-        metal = self._metal[None].astype(np.float32)
+        self._traces = self._traces_of(self._metal)
+        outside = searched & ~seen & (image > greys.threshold / 2)  # it is faint, as only some views see it
+        self._outer_traces = self._traces_of(dilated(outside, 1)) if outside.any() else None
+        if self._outer_traces is not None:
+            self._traces |= self._outer_traces
+        return True
+
+    def _traces_of(self, flags: Array) -> Array:
+        coarse = self._coarse
+        volume = flags[None].astype(np.float32)
         paths = (
-            Projector(self._backend, coarse.select_views(run), part_of=coarse).forward(metal)[0]
+            Projector(self._backend, coarse.select_views(run), part_of=coarse).forward(volume)[0]
             for run in chunks(coarse.views, _GROUP)
         )
-        self._traces = np.concatenate([np.packbits(each > coarse.volume.voxel_size[2] / 4, -1) for each in paths])
-        return True
+        return np.concatenate([np.packbits(each > coarse.volume.voxel_size[2] / 4, -1) for each in paths])
 
     def _has_matrix(self, small: Float32, view: int) -> bool:
         """Whether a view shows matter around the trace. A plate's image cannot tell, as it lacks even layers."""
@@ -128,8 +143,9 @@ class Survey:
             return False
         return bool(np.median(self._behind(small, view)[hidden]) > _PLATE_SHADOW * small.max())
 
-    def _trace(self, view: int) -> Float32:
-        return np.unpackbits(self._traces[view], -1, self._coarse.detector_shape[1]).astype(np.float32)
+    def _trace(self, view: int, traces: Array | None = None) -> Float32:
+        traces = self._traces if traces is None else traces
+        return np.unpackbits(traces[view], -1, self._coarse.detector_shape[1]).astype(np.float32)
 
     def _behind(self, small: Float32, view: int) -> Float32:
         return inpainted(small, np.maximum(1 - self._trace(view), np.float32(1e-6)), self._axes)
@@ -167,7 +183,10 @@ class Survey:
         stray = scatter * np.exp(np.minimum(metal, np.float32(points[-1, 0])))
         slope = np.interp(metal, points[:, 0], np.gradient(points[:, 1], points[:, 0])).astype(np.float32)
         thick = np.clip((metal / np.float32(points[-1, 0]) - 0.5) / 0.25, 0, 1).astype(np.float32)
-        return Parts(trace, matrix, self._curve.along_curve(metal) + stray - scatter, slope + stray, thick)
+        outside = np.zeros(matrix.shape, dtype=bool)
+        if self._outer_traces is not None:
+            outside = enlarged(self._trace(view, self._outer_traces), lines.shape, factor or self._factor)[trace] > 0
+        return Parts(trace, matrix, self._curve.along_curve(metal) + stray - scatter, slope + stray, thick, outside)
 
     def straightened(self, lines: Float32, view: int, factor: int | None = None) -> Float32:
         trace, matrix, metal, *_ = self.parts(lines, view, factor)

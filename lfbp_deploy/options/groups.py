@@ -143,7 +143,7 @@ class ScanOptions(Options):
     flat: str | None = _option(forms.PATH, "Flat fields: images of the open beam.")
     dark: str | None = _option(forms.PATH_OR_LEVEL, "Dark fields, or the level with no beam.")
     rings: float = _option(
-        forms.SWITCH_OR_NUMBER, "Remove ring artefacts. A strength may follow: 0.5 is gentler.", 0.0
+        forms.SWITCH_OR_NUMBER, "Remove fainter rings too. A strength may follow: 0.5 is gentler.", 0.0
     )
     beam_hardening: str | None = _option(
         forms.HARDENING,
@@ -159,6 +159,7 @@ class ScanOptions(Options):
     keep_bad_pixels: bool = _switch("Leave dead, stuck and hot pixels as they are.")
     keep_blank_views: bool = _switch("Use views that seem to be blank or to lack the beam.")
     keep_borders: bool = _switch("Leave edge columns that seem to get no beam as they are.")
+    keep_rings: bool = _switch("Leave even those rings that are plainly the detector's.")
     keep_odd_frames: bool = _switch("Use flats and darks that are unlike the others.")
     fill_starved: bool = _switch("Fill in rays that counted nothing, as if their pixels were dead.")
     average_flats: bool = _switch("Use the mean of all flats, and do not blend them from view to view.")

@@ -39,6 +39,9 @@ class Correction(Extension, ABC):
     follows: ClassVar[str | None] = None
     """The name of the correction after which it runs. With none, it runs after those that are offered before it."""
 
+    precedes_noise: ClassVar[bool] = False
+    """The scan's noise is measured after the last correction that sets this, and carried through the later ones."""
+
     @classmethod
     @abstractmethod
     def fit(cls, scan: Evidence) -> Self | None:

@@ -86,7 +86,9 @@ def best_reading(
     """
     own = _measured(scan, budget, always_axis=always_axis)
     most = own.found.unexplained.moving.most
-    if own.found.was_doubtful and most > 1.5 * DOUBTFUL and not scan.options.trust_geometry:
+    # The ends of a sinogram that lies on its side are both air, and so contradict nothing.
+    is_blank = scan.geometry.detector_shape[0] == 1 and own.found.unexplained.whole.most == 1
+    if (own.found.was_doubtful or is_blank) and most > 1.5 * DOUBTFUL and not scan.options.trust_geometry:
         for option, other in readings(scan):
             measured = _measured(other, budget, always_axis=always_axis)
             if measured.is_confirmed and measured.found.unexplained.moving.most < most / 3:

@@ -12,8 +12,8 @@ import numpy as np
 
 from lfbp_core import Geometry, VolumeGrid
 from lfbp_core.geometry.building import describe
-from lfbp_core.geometry.vectors import height_columns
-from lfbp_core.support.arrays import Float32, Float64, Indices, spread_evenly
+from lfbp_core.support.arrays import Float32, Indices, spread_evenly
+from lfbp_deploy.calibration.poses import Pose
 from lfbp_deploy.methods.iterative.noise import NoiseSample, fit_noise, sample_noise, sample_of
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.acquisition import Acquisition
@@ -21,8 +21,6 @@ from lfbp_deploy.pipeline.chain import Chain
 from lfbp_deploy.pipeline.correction import Correction, ViewCorrection, of_kind
 from lfbp_deploy.pipeline.corrections.beam_hardening import as_keys
 from lfbp_deploy.pipeline.corrections.flat_field import FlatField
-from lfbp_deploy.pipeline.corrections.logarithm import Logarithm
-from lfbp_deploy.pipeline.corrections.paganin import Paganin
 from lfbp_deploy.pipeline.repairs import Tally, report_air, report_repairs, total_repairs
 from lfbp_deploy.pipeline.setting_up import open_acquisition
 from lfbp_deploy.pipeline.views import Views
@@ -30,12 +28,12 @@ from lfbp_deploy.pipeline.views import Views
 _NOISE_PIXELS = 2**17  # through which the noise is followed
 
 
-def stacked_geometry(circles: Sequence[Geometry], heights: Float64) -> Geometry:
-    """Each circle raised by its height. The volume has the first one's voxels, and the slices of them all."""
+def stacked_geometry(circles: Sequence[Geometry], poses: Sequence[Pose]) -> Geometry:
+    """Each circle in its pose. The volume has the first one's voxels, and the slices of them all."""
     first = circles[0]
     grid = first.volume
-    vectors = np.concatenate([circle.vectors for circle in circles])
-    vectors[:, height_columns(first)] += np.repeat(heights, [circle.views for circle in circles])[:, None]
+    vectors = np.concatenate([pose.vectors_of(circle) for circle, pose in zip(circles, poses, strict=True)])
+    heights = np.array([pose.z for pose in poses])
     ends = np.array([circle.volume.coordinates()[0][[0, -1]] for circle in circles]) + heights[:, None]
     low, high = (round((end - ends[0, 0]) / grid.voxel_size[0]) for end in (ends.min(), ends.max()))
     middle = ends[0, 0] + (low + high) / 2 * grid.voxel_size[0]
@@ -45,12 +43,7 @@ def stacked_geometry(circles: Sequence[Geometry], heights: Float64) -> Geometry:
 
 
 def _before_noise(part: Acquisition) -> tuple[Correction, ...]:
-    """The corrections after which the noise is measured.
-
-    Photon statistics hold after the logarithm. Phase retrieval comes first too: its fringes would pass for noise,
-    and total variation would then erase the pores that it is meant to show.
-    """
-    last = max(place for place, each in enumerate(part.corrections) if isinstance(each, Logarithm | Paganin))
+    last = max(place for place, each in enumerate(part.corrections) if each.precedes_noise)
     return part.corrections[: last + 1]
 
 
@@ -59,14 +52,14 @@ class PreparedScan:
     """Each part keeps its own axis and corrections. They agree on their units, and on all after the logarithm.
 
     path: the scan, the parts' folder, or the first part. asked: the user's options.
-    heights: the z of each part's own origin.
+    poses: where each part lies in the stack.
     """
 
     path: Path
     parts: Sequence[Acquisition]
     asked: ScanOptions
     remarks: Sequence[str]
-    heights: Sequence[float] = (0.0,)
+    poses: Sequence[Pose] = (Pose(),)
 
     @classmethod
     def of(cls, part: Acquisition, asked: ScanOptions) -> Self:
@@ -75,7 +68,7 @@ class PreparedScan:
     @cached_property
     def geometry(self) -> Geometry:
         circles = [part.geometry for part in self.parts]
-        return stacked_geometry(circles, np.array(self.heights)) if circles[1:] else circles[0]
+        return stacked_geometry(circles, self.poses) if circles[1:] else circles[0]
 
     @cached_property
     def _firsts(self) -> Indices:
@@ -166,8 +159,14 @@ class PreparedScan:
         if isinstance(reading["geometry"], Geometry):
             reading["geometry"] = describe(reading["geometry"])
         stacked = [
-            {"scan": str(part.path.resolve()), "height": float(height), "views": len(part.present)}
-            for part, height in zip(self.parts, self.heights, strict=True)
+            {
+                "scan": str(part.path.resolve()),
+                "height": pose.z,
+                "views": len(part.present),
+                "turn": pose.turn,
+                "slip": [pose.y, pose.x],
+            }
+            for part, pose in zip(self.parts, self.poses, strict=True)
         ]
         return {
             "scan": str(self.path.resolve()),

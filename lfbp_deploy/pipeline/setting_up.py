@@ -1,7 +1,7 @@
 """From a scan's files to an `Acquisition`. Each stage gives a new one, and `completed` runs them in order."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +21,7 @@ from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import Finding, as_findings
 from lfbp_core.support.threads import chunks
 from lfbp_core.support.units import MILLIMETRES
+from lfbp_core.truncation.detection import is_wider_than_view
 from lfbp_deploy.calibration.parameters import with_axis
 from lfbp_deploy.formats.readers.raw import open_stored
 from lfbp_deploy.options.forms import parse_bytes
@@ -29,8 +30,9 @@ from lfbp_deploy.pipeline.acquisition import Acquisition
 from lfbp_deploy.pipeline.beside import with_files_beside
 from lfbp_deploy.pipeline.blanks import blank_views
 from lfbp_deploy.pipeline.correction import Correction, kinds_in_order
-from lfbp_deploy.pipeline.corrections.beam_hardening import HARDENING_KEY
+from lfbp_deploy.pipeline.corrections.beam_hardening import HARDENING_KEY, BeamHardening
 from lfbp_deploy.pipeline.corrections.paganin import with_recorded_paganin
+from lfbp_deploy.pipeline.corrections.stripes import Stripes
 from lfbp_deploy.pipeline.evidence import Evidence
 from lfbp_deploy.pipeline.geometry import (
     given_values,
@@ -132,10 +134,11 @@ def with_stated_center(scan: Acquisition) -> Acquisition:
     return replace(scan, planned=with_axis(scan.planned, column, Origin.FLAG))
 
 
-def fitted(scan: Acquisition, *, provisional: bool = False) -> Acquisition:
+def fitted(scan: Acquisition, *, provisional: bool = False, only: Collection[str] | None = None) -> Acquisition:
     """With each correction that it needs, fitted to the views as the earlier ones leave them.
 
-    provisional: the geometry has not been checked yet, nor the hardening measured.
+    provisional: the geometry has not been checked yet, so the corrections that rest on it wait.
+    only: the names of those to fit anew, if the others are to stay.
     """
     options, sampling = scan.options, scan.sampling
     by_angle = AngularOrder(scan.planned).views
@@ -145,22 +148,28 @@ def fitted(scan: Acquisition, *, provisional: bool = False) -> Acquisition:
     axis = sampling.stored_column(float(np.median(axis_columns(scan.planned))))
     if provisional and _measures(options) and options.center in (None, "auto"):
         axis = math.nan
-    if provisional and options.beam_hardening == "auto":
-        options = replace(options, beam_hardening="0")
+    if provisional:
+        hardening = "0" if options.beam_hardening == "auto" else options.beam_hardening
+        options = replace(options, keep_rings=True, beam_hardening=hardening)
     stated_hardening = given_values(options, scan.recipe).get(HARDENING_KEY)
     unit = "mm" if scan.in_mm else options.unit or scan.recorded.unit or "mm"
     corrections: list[Correction] = []
-    remarks: list[str] = []
-    reference_frames = ReferenceFrames(scan.stored, options, remarks)
+    remarks = dict(scan.remarks)
+    of_frames: list[str] = []
+    reference_frames = ReferenceFrames(scan.stored, options, of_frames)
 
     def source(index: int, region: Region) -> Array:
         return frames[index][region] if index in frames else scan.frames.from_whole(index, region)
 
     for kind in kinds_in_order():
+        if only is not None and kind.name not in only:
+            corrections.extend([each for each in scan.corrections if type(each) is kind])
+            continue
+        remarks[kind.name] = []
         evidence = Evidence(
             geometry=scan.geometry,
             read=lambda view: scan.read([view], through=corrections)[0],
-            remarks=remarks,
+            remarks=remarks[kind.name],
             upstream=scan.chain(source, corrections),
             stored=scan.stored,
             frames=frames,
@@ -176,7 +185,14 @@ def fitted(scan: Acquisition, *, provisional: bool = False) -> Acquisition:
         correction = kind.fit(evidence)
         if correction is not None:
             corrections.append(correction)
-    return _with_remarks(scan, "corrections", remarks, corrections=tuple(corrections))
+    remarks.setdefault("reference frames", of_frames)
+    return replace(scan, corrections=tuple(corrections), remarks=remarks)
+
+
+def resting_on_axis(scan: Acquisition) -> set[str]:
+    """The names of the corrections that must be fitted anew when the axis moves."""
+    names = {each.name for each in scan.corrections if each.needs.axis}
+    return names | {BeamHardening.name} if scan.options.beam_hardening == "auto" else names
 
 
 def _without_blanks(scan: Acquisition, seen: Sequence[Float32]) -> Acquisition:
@@ -244,9 +260,12 @@ def completed(scan: Acquisition, memory: str | None = None) -> Acquisition:
     """A `surveyed` scan, with its geometry checked and its final corrections. memory: the flag."""
     if _measures(scan.options):
         scan = checked(scan, other_readings, parse_bytes(memory) if memory else math.inf)
-    follows_axis = _measures(scan.options) and any(each.needs.axis for each in scan.corrections)
-    if follows_axis or scan.changes or scan.options.beam_hardening == "auto" or "blanks" in scan.remarks:
-        scan = fitted(scan)
+    scan = fitted(scan, only=None if "blanks" in scan.remarks else resting_on_axis(scan) | {Stripes.name})
+    if is_wider_than_view(scan.geometry, scan.read):
+        text = (
+            "The part is wider than the view. Its grey values are then only relative, and uneven towards the rim."
+        )
+        scan = _with_remarks(scan, "width", [text])
     return with_coverage_checked(scan)
 
 

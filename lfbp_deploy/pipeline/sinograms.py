@@ -115,7 +115,7 @@ def as_views(sinograms: Scan) -> Scan:
 
 
 def _by_column(sinogram: Scan) -> Scan:
-    """One sinogram with a column for each view, as MATLAB and scikit-image keep it. It is still to be transposed."""
+    """One sinogram with a column for each view, as MATLAB keeps it. Each view is still to be transposed."""
     if sinogram.flat is not None or sinogram.dark is not None:
         raise LfbpError("--transpose cannot go with a single row that has its own flats and darks.")
     read = sinogram.read_view

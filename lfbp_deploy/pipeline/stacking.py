@@ -13,19 +13,15 @@ from lfbp_core.fbp.sufficiency import why_insufficient
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import axial_travel_of, pitch_at_origin
 from lfbp_core.model.manifest import Model
-from lfbp_core.support.arrays import Float64
 from lfbp_core.support.errors import dimensions
-from lfbp_core.support.limits import MAX_SIDE
-from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import Finding
 from lfbp_core.truncation.silhouette import Silhouette
 from lfbp_deploy.formats.readers.headers import only_one_part
 from lfbp_deploy.formats.readers.multi_scans import parts_in
-from lfbp_deploy.options.budget import budget_bytes, check_budget
 from lfbp_deploy.options.forms import parse_heights
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.acquisition import Acquisition
-from lfbp_deploy.pipeline.corrections.beam_hardening import as_option
+from lfbp_deploy.pipeline.corrections.beam_hardening import BeamHardening, as_option
 from lfbp_deploy.pipeline.prepared import PreparedScan
 from lfbp_deploy.pipeline.setting_up import Survey, fitted, open_acquisition
 
@@ -104,34 +100,10 @@ def _with_one_hardening(
     found, sentence = find_hardening(parts[number].read_view, parts[number].geometry)
     remarks.append(f"{sentence} That was fitted on {names[number]}, and holds for all scans.")
     option = as_option(found or 0.0)
-    return [fitted(replace(part, options=replace(part.options, beam_hardening=option))) for part in parts]
-
-
-def _heights(
-    parts: Sequence[Acquisition], names: Sequence[str], asked: str | None, memory: str | None, remarks: list[str]
-) -> Float64:
-    from lfbp_deploy.calibration.heights import HeightFinder
-    from lfbp_deploy.calibration.overlap import Profile, coarse_grid, memory_to_compare
-
-    grid = coarse_grid(parts[0].geometry)
-    needed = memory_to_compare(parts[0].geometry, grid, len(parts))
-    check_budget(budget_bytes(memory), needed, "it cannot hold the overlap of the stacked scans")
-    profiles = []
-    with progress("Comparing scans", len(parts)) as advance:
-        for part in parts:
-            profiles.append(Profile(part.read, part.geometry, grid))
-            advance(1)
-    finder = HeightFinder(profiles, names, remarks)
-    stages = [part.stored.height for part in parts]
-    if given := asked and parse_heights(asked):
-        if not np.ptp(given) < MAX_SIDE * parts[0].geometry.volume.voxel_size[0]:
-            raise LfbpError(
-                f"--heights would make a volume of over {MAX_SIDE} slices. Give them in the geometry's unit."
-            )
-        return finder.given(np.array(given))
-    if not asked and None not in stages and len(set(stages)) == len(parts):
-        return finder.stated(np.array(stages))
-    return finder.measured()
+    return [
+        fitted(replace(part, options=replace(part.options, beam_hardening=option)), only={BeamHardening.name})
+        for part in parts
+    ]
 
 
 def _stacked(
@@ -141,8 +113,9 @@ def _stacked(
     remarks = _merged_remarks(parts, names)
     if options.beam_hardening == "auto":
         parts = _with_one_hardening(parts, names, remarks)
-    heights = _heights(parts, names, options.heights, memory, remarks)
-    scan = PreparedScan(path, parts, options, remarks, heights.tolist())
+    from lfbp_deploy.pipeline.placing import poses_of
+
+    scan = PreparedScan(path, parts, options, remarks, poses_of(parts, names, options, memory, remarks))
     travel = axial_travel_of(scan.geometry)
     if travel is None or len(travel.parts) != len(parts):
         raise LfbpError("Two of the scans lie at about the same height, so they cannot be stacked. Leave one out.")

@@ -9,7 +9,7 @@ from lfbp_core import Geometry
 from lfbp_core.geometry.building import mirrored_like
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.origins import Origin
-from lfbp_core.model.legacy import UnweightedTilt, UnweightedTravel
+from lfbp_core.model.legacy import NarrowFade, UnweightedTilt, UnweightedTravel
 from lfbp_core.support.schema import validate
 from lfbp_train.recipes.schema import Recipe
 
@@ -78,7 +78,7 @@ def as_planned_then(planned: Geometry, stored: Geometry, recipe: Recipe) -> Geom
     if origins.get("volume.center") is Origin.DEFAULT:  # it was always the origin
         planned = planned.with_volume(replace(planned.volume, center=stored.volume.center))
     has_grown = _is_of_format_1(recipe) and (isinstance(stored, UnweightedTilt) or helix_of(stored) is not None)
-    has_grown |= type(stored) is UnweightedTravel
+    has_grown |= type(stored) in (UnweightedTravel, NarrowFade)
     if has_grown and origins.get("volume.shape") is Origin.DEFAULT:
         planned = planned.with_volume(replace(stored.volume, voxel_size=planned.volume.voxel_size))
     return planned

@@ -24,7 +24,8 @@ from lfbp_deploy.methods.stream import ViewStream
 from lfbp_deploy.options.budget import budget_bytes
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.acquisition import Acquisition
-from lfbp_deploy.pipeline.correction import are_the_same
+from lfbp_deploy.pipeline.correction import are_the_same, kinds_in_order
+from lfbp_deploy.pipeline.corrections.stripes import Stripes
 from lfbp_deploy.pipeline.prepared import PreparedScan
 from lfbp_deploy.pipeline.repairs import Tally
 from lfbp_deploy.pipeline.scan_files import ScanFiles
@@ -124,7 +125,8 @@ class Follower:
         if flag:
             return self._decline(f"{flag} needs every view")
         reading = replace(setup.reading, sinograms=False)  # the first few views cannot show otherwise
-        scan = fitted(described(self._folder, stored, reading, model=setup.choice.model))
+        scan = described(self._folder, stored, reading, model=setup.choice.model)
+        scan = fitted(scan, only={kind.name for kind in kinds_in_order()} - {Stripes.name})  # they take every view
         views = PreparedScan.of(scan, reading).views
         method = setup.choice.method_for(scan.geometry)
         if views.deferred:

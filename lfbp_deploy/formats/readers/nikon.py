@@ -1,5 +1,6 @@
 """Nikon `.xtekct`, with its `.ang` list of angles."""
 
+import math
 import re
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -51,16 +52,14 @@ def _copies(header: Header) -> list[Path]:
     return [copy] if copy.is_file() else []
 
 
-def _axis_shift(header: Header, notes: list[str]) -> float:
-    """In mm at the detector."""
+def _axis_shifts(header: Header, notes: list[str]) -> tuple[float, float]:
+    """In mm, at the detector's top and at its bottom."""
     for each in (header, *map(Header, _copies(header))):
         top, bottom = (each.number(_main(header), f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
         if top or bottom:
             notes += [f"The axis is where {each.path.name} puts it."] if each is not header else []
-            if top != bottom:
-                notes.append("The header's axis leans, which is not applied: --center auto measures the roll.")
-            return (top + bottom) / 2
-    return 0.0
+            return top, bottom
+    return 0.0, 0.0
 
 
 def _image_folder(header: Header) -> Path | None:
@@ -92,13 +91,16 @@ class NikonReader(HeaderReader):
             "angles": _angles(header, views, notes),
             "detector": {"shape": [rows, columns], "pixel_size": pitch, "mirror": "columns"},
         }
-        axis = _axis_shift(header, notes) + header.number(_main(header), "ObjectOffsetX", 0) * detector / origin
+        top, bottom = _axis_shifts(header, notes)
+        axis = (top + bottom) / 2 + header.number(_main(header), "ObjectOffsetX", 0) * detector / origin
         up, across = (header.number(_main(header), f"DetectorOffset{name}", 0) for name in "YX")
         if axis or up or across:
             center = [(rows - 1) / 2 + up / pitch[0], (columns - 1) / 2 + (axis - across) / pitch[1]]
             geometry["detector"]["center"] = center
-        if roll := header.number(_main(header), "ObjectRoll", 0):
-            notes.append(f"ObjectRoll={roll:g} is not applied: --center auto measures the roll.")
+        leaning = math.degrees(math.atan2(bottom - top, rows * pitch[0]))
+        roll = header.number(_main(header), "ObjectRoll", 0) or leaning
+        if roll and rows > 1:
+            geometry["detector"]["roll"] = round(roll, 6)
 
         name = header.text(_main(header), "Name")
         tilt = header.number(_main(header), "ObjectTilt", 0)
@@ -131,7 +133,7 @@ class NikonReader(HeaderReader):
             folder=_image_folder(header),
             doubts=doubts,
             # With `kind` a hint, a model of a tilted scan keeps its tilt.
-            hints=("detector.center", "kind") if doubts else ("detector.center",),
+            hints=("detector.center", "detector.roll", *(["kind"] if doubts else [])),
             air_level=header.number(_main(header), "WhiteLevel", 0),
             assumptions=notes,
             files=[*_angle_lists(header), *_copies(header)],

@@ -15,6 +15,7 @@ class Logarithm(ViewCorrection):
     """Every scan has this one. It parts the corrections of the detector from those of line integrals."""
 
     name = "logarithm"
+    precedes_noise = True  # photon statistics hold from here on
 
     @classmethod
     def fit(cls, scan: Evidence) -> Self:

@@ -86,6 +86,7 @@ class Paganin(ViewCorrection):
     """widths: the length over which the filter decays, in rows and in columns."""
 
     name = "paganin"
+    precedes_noise = True  # its fringes would pass for noise, and total variation would then erase the pores
     widths: tuple[float, float]
     beyond_crop: tuple[tuple[int, int], tuple[int, int]] = ((0, 0), (0, 0))
 

@@ -1,0 +1,156 @@
+"""Removes the rings that the evidence pins on the detector. `--rings` is for the others.
+
+A pixel with the wrong gain stands out from its row in every view. So does a round wall about the axis, but that
+shows on both sides of it. A stripe is the detector's if it has no such twin in a full turn, or if it lies in air.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import ndimage
+
+from lfbp_core.geometry.offset import axis_columns
+from lfbp_core.geometry.orbit import trace_orbit
+from lfbp_core.support.arrays import Array, Float32, dilated
+from lfbp_core.support.threads import parallel_map
+from lfbp_deploy.pipeline.correction import ViewCorrection
+from lfbp_deploy.pipeline.evidence import Evidence
+from lfbp_deploy.pipeline.view import Upstream, View
+
+_SECTORS, _PIXELS_READ, _LEAST_VIEWS = 8, 2**26, 48
+_WIDTH = 7  # columns; a stripe is at most three wide
+_DEVIATIONS = 6.0
+_FAINTEST = 1e-3  # of the largest line integral
+_AIR = 0.03  # of the same
+_TWIN = 2.5  # sampling can make one side of a thin wall this much fainter
+_BANDS, _SYMMETRIC = (
+    8,
+    0.8,
+)  # the correlation of the mean view's slopes with their mirror image, in each band of rows
+_TOLERANCE = 2  # columns by which a twin may be off
+
+
+class Candidates(NamedTuple):
+    """Each is (rows, columns). excess: over the row around it, in the mean view, which is `smooth` without that.
+    steady: flags for pixels whose excess shows in all directions. in_air: for those outside the part's shadow.
+    """
+
+    excess: Float32
+    smooth: Float32
+    steady: Array
+    in_air: Array
+
+
+def _running_median(view: Float32) -> Float32:
+    # scipy is much quicker on one long line.
+    padded = np.pad(view, [(0, 0), (_WIDTH // 2,) * 2], "edge")
+    return np.asarray(
+        ndimage.median_filter(padded.ravel(), _WIDTH).reshape(padded.shape)[:, _WIDTH // 2 : -(_WIDTH // 2)]
+    )
+
+
+def _candidates(scan: Evidence) -> Candidates:
+    geometry = scan.geometry
+    count = min(geometry.views, max(_LEAST_VIEWS, _PIXELS_READ // math.prod(geometry.detector_shape)))
+    order = np.argsort(trace_orbit(geometry).azimuths, kind="stable")[np.arange(count) * geometry.views // count]
+    excess, squares, smooth, darkest = np.zeros((4, *geometry.detector_shape), dtype=np.float32)
+
+    def of_sector(views: Array) -> tuple[Float32, Float32]:
+        mean = np.asarray(sum(map(scan.read, views.tolist())) / np.float32(len(views)))
+        level = _running_median(mean)
+        return mean - level, level
+
+    for some in np.array_split(np.arange(_SECTORS), _SECTORS // 2):
+        for own, level in parallel_map(of_sector, [np.array_split(order, _SECTORS)[at] for at in some]):
+            excess += own / _SECTORS
+            squares += own**2 / _SECTORS
+            smooth += level / _SECTORS
+            np.maximum(darkest, level, out=darkest)
+    # A pixel's own scatter rests on few sectors, so it counts as no less than that of the pixels around it.
+    variances = np.maximum(squares - excess**2, 0) / (_SECTORS - 1)
+    variances = np.maximum(variances, ndimage.uniform_filter1d(variances, 3 * _WIDTH, axis=1))
+    peak = float(np.quantile(darkest, 0.999))
+    steady = np.abs(excess) > np.maximum(_DEVIATIONS * np.sqrt(variances), _FAINTEST * peak)
+    matter = darkest > _AIR * peak
+    within = np.logical_or.accumulate(matter, axis=1) & np.logical_or.accumulate(matter[:, ::-1], axis=1)[:, ::-1]
+    return Candidates(excess, smooth, steady, ~dilated(within, _WIDTH // 2))
+
+
+def _axis_line(smooth: Float32) -> Array | None:
+    """The slope and the first column of the line about which the mean view is symmetric, if it is."""
+    width = smooth.shape[1]
+    found = []
+    for rows in np.array_split(np.arange(len(smooth)), min(len(smooth), _BANDS)):
+        slopes = np.gradient(ndimage.uniform_filter1d(smooth[rows].mean(axis=0, dtype=np.float64), _WIDTH))
+        powers = np.convolve(slopes**2, np.ones(width))
+        matches = -np.convolve(slopes, slopes) / (powers + 0.02 * powers.max() + 1e-300)
+        if matches.max() > _SYMMETRIC:
+            found.append((rows.mean(), matches.argmax() / 2))
+    if not found or len(found) < min(2, len(smooth)):
+        return None
+    heights, columns = np.transpose(found)
+    line = np.polyfit(heights, columns, 1) if len(found) > 1 else np.array([0, columns[0]])
+    return line if np.abs(np.polyval(line, heights) - columns).max() < _TOLERANCE else None
+
+
+def _on_the_detector(found: Candidates, *, is_turn: bool) -> Array:
+    """Flags for the stripes that no part could have cast. The stated axis is not used, since it may be wrong."""
+    line = _axis_line(found.smooth)
+    if line is None:
+        return np.asarray(found.steady & found.in_air)
+    rows, columns = np.nonzero(found.steady)
+    aside = 2 * (columns - np.polyval(line, rows)) / (1 + line[0] ** 2)
+    twins = rows + aside * line[0], columns - aside
+    own = found.excess[rows, columns]
+    darker, brighter = (
+        ndimage.map_coordinates(
+            ndimage.maximum_filter(way * found.excess, (3, 2 * _TOLERANCE + 1)), twins, order=0, mode="nearest"
+        )
+        for way in (1, -1)
+    )
+    has_twin = _TWIN * np.where(own > 0, darker, brighter) > np.abs(own)
+    is_seen = (twins[1] >= _WIDTH) & (twins[1] < found.excess.shape[1] - _WIDTH)
+    flags = np.zeros_like(found.steady)
+    flags[rows, columns] = np.where(
+        is_seen, ~has_twin & (found.in_air[rows, columns] | is_turn), found.in_air[rows, columns]
+    )
+    return flags
+
+
+@dataclass(frozen=True)
+class Stripes(ViewCorrection):
+    """offsets: what is taken off each view, for the whole detector in pixels that are binned by `factors`."""
+
+    name = "stripes"
+    precedes_noise = True
+    offsets: Float32
+    factors: tuple[int, int]
+
+    @classmethod
+    def fit(cls, scan: Evidence) -> Self | None:
+        geometry = scan.geometry
+        orbit = trace_orbit(geometry)
+        is_small = geometry.views < 3 * _SECTORS or geometry.detector_shape[1] < 3 * _WIDTH
+        if scan.options.keep_rings or is_small or orbit.misses_wedge:
+            return None
+        found = _candidates(scan)
+        is_turn = not len(orbit.holes) and np.ptp(axis_columns(geometry)) < _TOLERANCE / 2
+        if not found.steady.any() or not (flags := _on_the_detector(found, is_turn=bool(is_turn))).any():
+            return None
+        scan.remarks.append(
+            f"{flags.sum()} pixel(s) would draw rings that cannot be the part's, and are evened out. "
+            "--keep-rings leaves them as they are."
+        )
+        sampling = scan.sampling
+        sides = zip(sampling.kept, sampling.turned, sampling.binning, strict=True)
+        around = [(kept.start // factor, (side - kept.stop) // factor + 1) for kept, side, factor in sides]
+        return cls(np.pad(found.excess * flags, around), sampling.binning)
+
+    def correct(self, view: View, upstream: Upstream) -> None:
+        rows, columns = (
+            slice(run.start // factor, None, run.step)
+            for run, factor in zip(view.region, self.factors, strict=True)
+        )
+        view.values -= self.offsets[rows, columns][: len(view.values), : view.values.shape[1]]
