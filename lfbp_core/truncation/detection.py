@@ -71,7 +71,7 @@ def is_level(geometry: Geometry) -> bool:
 def is_wider_than_view(geometry: Geometry, read: ReadViews) -> bool:
     """In ordinary CT, whether the part goes on past a side of the detector that no opposite view makes up for.
 
-    The level there cannot tell alone, since the brightest pixels may have been taken for air. But air is flat.
+    The level there cannot tell alone, since that of air may be wrong. But air is flat, and the same in all views.
     """
     if not trace_orbit(geometry).ordinary or geometry.detector_shape[1] < 2 * _SIDE_SHARE:
         return False
@@ -83,7 +83,8 @@ def is_wider_than_view(geometry: Geometry, read: ReadViews) -> bool:
         levels = side[:, :count].mean(axis=1)
         rise = np.median(side[:, count : 2 * count].mean(axis=1) - levels)
         is_steep = rise > _STEEP + noise and np.median(side[:, count] - side[:, 0]) > rise / 2
-        if not margin and (is_steep or np.quantile(levels, 0.75) > _SHADOWED + noise):
+        changes = np.quantile(levels, 0.75) - levels.min() > _SHADOWED / 2 + noise
+        if not margin and (is_steep or changes or levels.min() > _PLATE_SHADOW):
             return True
     return False
 

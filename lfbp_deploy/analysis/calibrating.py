@@ -97,9 +97,8 @@ def _sentences(measured: Measured, stated: Point, found: Point) -> list[str]:
         )
     if ROLL not in stated:
         is_table = measured.scan.planned.description["kind"] == "vectors"
-        lines.append(
-            f"{ROLL}: not measured, since {'vectors hold their own' if is_table else 'too few rows cannot show it'}."
-        )
+        reason = "vectors hold their own" if is_table else "too few rows cannot show it"
+        lines.append(f"{ROLL}: not measured, since {reason}.")
     point = measured.found.point
     direction = "the scan does not show it, so it stays as stated. The wrong one may give a mirror image"
     if DIRECTION in point and measured.search.fit.lead(point, point | {DIRECTION: -point[DIRECTION]}) > CLEARLY:

@@ -84,10 +84,12 @@ class _Cells:
 
 
 def _phases(image: Float32, seen: Array, grey: float) -> Array:
-    """1 well inside the material, and 2 well inside its pores or the air. Each voxel is judged by those around it."""
+    """1 well inside the material, and 2 well inside its pores or the air. A voxel is judged by those near it."""
     smooth = np.stack([smoothed(each[None], 1)[0] for each in image])
     size = (1, *[2 * max(4, image.shape[2] // _CELLS) + 1] * 2)
-    brightest, darkest = (ndimage.uniform_filter(way(smooth, size), size) for way in (ndimage.grey_closing, ndimage.grey_opening))
+    brightest, darkest = (
+        ndimage.uniform_filter(way(smooth, size), size) for way in (ndimage.grey_closing, ndimage.grey_opening)
+    )
     is_flat = brightest - darkest < _LEAST_CONTRAST * grey
     solid = np.where(is_flat, smooth > grey / 2, smooth > (brightest + darkest) / 2)
     inner, outer = (ndimage.binary_erosion(seen & each, _IN_A_SLICE) for each in (solid, ~solid))

@@ -20,7 +20,7 @@ _TURNS = range(-172, 180, 8)  # degrees, from which the fit may start
 
 
 def find_pose(first: Sample, second: Sample, stated: Pose) -> Pose:
-    """Of the second scan in the first one's coordinates. Its height stays, and so does all that they do not show."""
+    """Of the second scan in the first one's coordinates. Its height stays, as does all that they do not show."""
     geometry = first.stated
     own_scales = first.scales()
     other_scales = replace(second, views=second.views + geometry.views).scales()

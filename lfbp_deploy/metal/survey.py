@@ -185,7 +185,9 @@ class Survey:
         thick = np.clip((metal / np.float32(points[-1, 0]) - 0.5) / 0.25, 0, 1).astype(np.float32)
         outside = np.zeros(matrix.shape, dtype=bool)
         if self._outer_traces is not None:
-            outside = enlarged(self._trace(view, self._outer_traces), lines.shape, factor or self._factor)[trace] > 0
+            outside = (
+                enlarged(self._trace(view, self._outer_traces), lines.shape, factor or self._factor)[trace] > 0
+            )
         return Parts(trace, matrix, self._curve.along_curve(metal) + stray - scatter, slope + stray, thick, outside)
 
     def straightened(self, lines: Float32, view: int, factor: int | None = None) -> Float32:

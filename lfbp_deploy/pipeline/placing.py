@@ -78,7 +78,7 @@ def poses_of(
         poses[high] = poses[low].after(found)._replace(z=poses[high].z)
         if any(found[:3]):
             remarks.append(
-                f"From {names[low]} to {names[high]}, the part has turned by {0 - found.turn:.2f} degrees and slipped "
-                f"by {math.hypot(found.x, found.y):.3g}, which is allowed for."
+                f"From {names[low]} to {names[high]}, the part has turned by {0 - found.turn:.2f} degrees "
+                f"and slipped by {math.hypot(found.x, found.y):.3g}, which is allowed for."
             )
     return poses
