@@ -66,9 +66,9 @@ def _cases() -> dict[str, Case]:
     gains = 1 + 0.1 * rng.standard_normal(256) * (rng.random(256) < 0.1)
     few, narrow = {"set": {"angles.count": 40}}, {"set": {"volume.shape": [128, 128]}, "method": "tv"}
     return {
-        "centre": Case(_scan({"detector.center": 132.0}), {"center": "auto"}, {}),
-        "direction": Case(_scan({"angles.stop": -360}), {"set": {"angles.stop": -360}}, {}),
-        "rings": Case(_scan({}) * gains.astype(np.float32), {"rings": 0.5}, {}),
+        "centre": Case(_scan({"detector.center": 132.0}), {}, {"trust_geometry": True}),
+        "direction": Case(_scan({"angles.stop": -360}), {}, {"trust_geometry": True}),
+        "rings": Case(_scan({}) * gains.astype(np.float32), {}, {"keep_rings": True}),
         "fringes": Case(_with_fringes(), {**_BEAMLINE, "paganin": _RATIO, **_WAVE}, _BEAMLINE),
         "noise": Case(_scan({}, air=1000), {"air": 1000, "method": "tv"}, {"air": 1000}),
         "few-views": Case(_scan(few["set"]), {**few, "method": "tv"}, few),

@@ -11,8 +11,8 @@ from common import Table, from_tests, run_studies
 from lfbp_core import Geometry, LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.support.arrays import Float32
-from lfbp_deploy import calibrate
-from lfbp_deploy.calibration.fitting import find_axis
+from lfbp_core.support.messages import Finding
+from lfbp_deploy import OpenScan, Reconstructor, calibrate, open_scan
 from lfbp_deploy.calibration.shifts import shifted
 from lfbp_train.data.shapes import line_integrals, upright
 from objects import with_noise
@@ -20,6 +20,7 @@ from truncation import PLATE
 from wide_objects import Maker, board, real_slab, trace_plate
 
 SNR_DB, SEED = 30, 11
+SEEDS = range(300)
 CONE = {
     "kind": "cone",
     "source_origin": 400,
@@ -94,25 +95,59 @@ def shifts(output: Path) -> Table:
     return table
 
 
-def axes(output: Path) -> Table:
-    """`--center auto` on 200 of the tests' random scans. Each one that is in doubt or wrong is listed."""
+def _warnings_of(scan: OpenScan) -> str:
+    return " ".join(remark.code for remark in scan.assumptions if isinstance(remark, Finding))
+
+
+def right_scans(output: Path) -> Table:
+    """300 random scans with their true geometry. Each one that a run changes, doubts or refuses is listed."""
     random_scan = from_tests("random_scans", "random_scan")
-    table, errors = [], []
-    for seed in range(200):
-        views, geometry, center, what = random_scan(seed)
+    table = []
+    for seed in SEEDS:
+        scan = random_scan(seed)
+        np.save(output / "views.npy", scan.views)
+        stated = load_geometry(scan.keys)
         try:
-            column, _, doubts = find_axis(views.__getitem__, geometry)
+            with open_scan(output / "views.npy", geometry=scan.keys, input="attenuation") as opened:
+                used, said = opened.geometry, _warnings_of(opened)
+                has_false_rings = "rings 0.0 " in f"{scan.what} " and "--keep-rings" in str(opened.assumptions)
         except LfbpError as error:
-            column, doubts = np.nan, [str(error)]
-        errors += [] if doubts else [abs(column - center)]
-        if doubts or errors[-1] > 1:
-            table.append(
-                {"scan": f"{seed}: {what}", "error": float(column - center), "said": " ".join(doubts)[:60]}
+            table.append({"scan": f"{seed}: {scan.what}", "change": np.inf, "said": str(error)[:80]})
+            continue
+        change = 0.0
+        if not np.array_equal(used.vectors, stated.vectors):
+            after, before = (
+                Reconstructor.classical(each.with_volume(stated.volume)).reconstruct(scan.views)
+                for each in (used, stated)
             )
-    return [
-        *table,
-        {"scan": f"{len(errors)} with no warning", "error": max(errors), "said": f"median {np.median(errors):.2f}"},
-    ]
+            change = float(np.linalg.norm(after - before) / np.linalg.norm(before))
+        if change or said or has_false_rings:
+            said = "rings removed " * has_false_rings + said
+            table.append({"scan": f"{seed}: {scan.what}", "change": change, "said": said[:80]})
+    return table
+
+
+def wrong_scans(output: Path) -> Table:
+    """300 random scans, each with one fault in its geometry. Each one that does not come out right is listed.
+
+    An error of 1 is that of an axis that is half a pixel off.
+    """
+    misstated_scan, errors_of = (from_tests("random_scans", name) for name in ("misstated_scan", "errors_of"))
+    table = []
+    harmless = 0
+    for seed in SEEDS:
+        scan, stored, keys, fault = misstated_scan(seed)
+        np.save(output / "views.npy", stored)
+        try:
+            with open_scan(output / "views.npy", geometry=keys, input="attenuation") as opened:
+                before, after = errors_of(scan, load_geometry(keys), opened.geometry)
+                said = _warnings_of(opened)
+        except LfbpError as error:
+            before, after, said = np.nan, np.inf, f"Refused: {error}"
+        harmless += before < 1
+        if after >= 1:
+            table.append({"scan": f"{seed}: {fault}; {scan.what}", "before": before, "after": after, "said": said[:80]})
+    return [*table, {"scan": f"{harmless} were right even as stated", "before": 0, "after": 0, "said": ""}]
 
 
 def large(output: Path) -> Table:
@@ -136,4 +171,4 @@ def large(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [plates, shifts, axes, large])
+    run_studies(__doc__, [plates, shifts, right_scans, wrong_scans, large])

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import runpy
+import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -62,7 +63,9 @@ def best_time(work: Callable[[], Any], seconds: float = 3.0) -> float:
 
 def from_tests(module: str, name: str) -> Any:
     """A helper that the tests own, and a benchmark uses on a larger scale."""
-    return runpy.run_path(str(EXAMPLES.parent / "tests" / f"{module}.py"))[name]
+    tests = EXAMPLES.parent / "tests"
+    sys.path.append(str(tests))
+    return runpy.run_path(str(tests / f"{module}.py"))[name]
 
 
 def scan_folder() -> Path:

@@ -9,7 +9,9 @@ import numpy as np
 
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
-from support import box_scan, spheres_and_rods
+from lfbp_core.operators.field_of_view import measured_voxels
+from lfbp_deploy import Reconstructor
+from support import box_scan, relative_error, spheres_and_rods
 
 _GOLDEN = 137.50776
 
@@ -18,6 +20,7 @@ class RandomScan(NamedTuple):
     views: np.ndarray  # line integrals
     keys: dict  # the true geometry
     what: str
+    exact: np.ndarray  # the views with no noise or rings
 
 
 def _geometry(rng):
@@ -92,9 +95,10 @@ def _scan(rng, keys, what):
     peak = float(rng.choice([0.1, 0.5, 1, 2]))
     photons = float(rng.choice([1e3, 1e4, 1e5, 1e9]))
     rings = float(rng.choice([0, 0, 0.003]))
-    counts = rng.poisson(photons * np.exp(-lines * peak / lines.max()) * rng.normal(1, rings, lines.shape[1:]))
+    exact = lines * peak / lines.max()
+    counts = rng.poisson(photons * np.exp(-exact) * rng.normal(1, rings, lines.shape[1:]))
     what = f"{what}, {form}, peak {peak}, {photons:.0f} photons, rings {rings}"
-    return RandomScan(np.log(photons / counts).astype(np.float32), keys, what)
+    return RandomScan(np.log(photons / counts).astype(np.float32), keys, what, exact.astype(np.float32))
 
 
 def random_scan(seed):
@@ -133,3 +137,22 @@ def misstated_scan(seed):
         "feed": {"feed": keys.get("feed", 0) * rng.choice([-1, 0.8, 1.2])},
     }
     return scan, scan.views, merge(keys, changes[fault]), fault
+
+
+def errors_of(scan, *geometries):
+    """How far each one's image of the exact views is from the true geometry's.
+
+    The unit is the error of an axis that is half a pixel off, so an image is right below 1.
+    """
+    true = load_geometry(scan.keys)
+    off = load_geometry(merge(scan.keys, {"detector.center": scan.keys["detector"]["center"] + 0.5}))
+    seen = measured_voxels(true)
+
+    def image(geometry):
+        if geometry.projection_shape != true.projection_shape:
+            return np.zeros(seen.sum())
+        return Reconstructor.classical(geometry.with_volume(true.volume), "hann").reconstruct(scan.exact)[seen]
+
+    expected = image(true)
+    unit = relative_error(image(off), expected)
+    return [relative_error(image(geometry), expected) / unit for geometry in geometries]

@@ -55,6 +55,7 @@ from lfbp_deploy.pipeline.geometry_check import (
 from lfbp_deploy.pipeline.setting_up import described, fitted, other_readings, surveyed
 
 _UNITS = {CENTER: " pixels", ARC: " degrees", "tilt": " degrees"} | dict.fromkeys((ROLL, SLANT, LEAN), " degrees")
+_WORSE = 2.0  # deviations; shifts that spoil the match of opposite views come from streaks
 _PREVIEW_SIDE, _PREVIEW_HEIGHTS = 512, 9
 
 
@@ -163,6 +164,8 @@ def calibrate_files(
                 doubts.append(Finding("uncertain-shifts", text))
             moves = np.zeros((found.views, 2))
             moves[scan.present] = _shifts_of(scan, used)
+            if measured.search.fit.lead_of_vectors(scan.planned.vectors, shifted(scan.planned, moves).vectors) > _WORSE:
+                moves *= 0
             used = shifted(used, moves[scan.present])
             keys = with_shifts(keys, moves[:, 1], moves[:, 0], source_too=False)
             keys["volume"] = describe(found)["volume"]

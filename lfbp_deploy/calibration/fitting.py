@@ -51,8 +51,10 @@ class Fit:
         return [probe for probe in probes if probe]
 
     def lead(self, candidate: Point, rival: Point, scales: slice = slice(None)) -> float:
-        under = self.vectors(candidate), self.vectors(rival)
-        return lead(self._probes(under, scales), *under)
+        return self.lead_of_vectors(self.vectors(candidate), self.vectors(rival), scales)
+
+    def lead_of_vectors(self, candidate: Float64, rival: Float64, scales: slice = slice(None)) -> float:
+        return lead(self._probes([candidate, rival], scales), candidate, rival)
 
     def unexplained(self, point: Point) -> Unexplained:
         vectors = self.vectors(point)

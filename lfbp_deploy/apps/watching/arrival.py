@@ -170,6 +170,7 @@ class Arrival:
                 return False
             seen = self._follower.summaries_for(scan, self._files) if self._follower else ()
             scan = completed(surveyed(scan, seen=seen), setup.options.memory)
+            scan = self._follower.with_early_values(scan, self._files) if self._follower else scan
             self._reconstruct(Reconstruction(PreparedScan.of(scan, setup.reading), setup.choice))
         return True
 

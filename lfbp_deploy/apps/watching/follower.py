@@ -1,7 +1,8 @@
 """Filters and back-projects a folder's views while the scanner is still writing it.
 
-This assumes that the finished scan will have the geometry and corrections that it seems to have now. `volume_for`
-checks that. If anything has changed, the scan is reconstructed again from its files.
+This assumes that the finished scan will have the geometry and corrections that it seems to have now. They are
+measured once on the way, and the work starts over if they differ. `volume_for` checks them against the whole scan.
+If anything has changed, the scan is reconstructed again from its files.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.messages import log, noting_findings
 from lfbp_core.support.threads import chunks
 from lfbp_deploy.apps.watching.confinement import open_within
+from lfbp_deploy.apps.watching.first_views import SHARE, measured_on, with_early_values
 from lfbp_deploy.apps.watching.ledger import Snapshot, name_within
 from lfbp_deploy.apps.watching.setups import Setup
 from lfbp_deploy.engine.runner import Runner
@@ -47,6 +49,7 @@ class _Progress:
     stream: ViewStream
     least_group: int
     other_files: _Stamped
+    is_measured: bool = False
     view_files: _Stamped = field(default_factory=list)
     summaries: list[Float32] = field(default_factory=list)
     tallies: dict[int, Tally] = field(default_factory=dict)
@@ -61,6 +64,15 @@ def _needing_every_view(reading: ScanOptions) -> str | None:
         "--beam-hardening auto": reading.beam_hardening == "auto",
     }
     return next((flag for flag, given in flags.items() if given), None)
+
+
+def _give_the_same(one: Acquisition, other: Acquisition) -> bool:
+    return (
+        one.options == other.options
+        and are_the_same(one.corrections, other.corrections)
+        and one.geometry.volume == other.geometry.volume
+        and np.array_equal(one.geometry.vectors, other.geometry.vectors)
+    )
 
 
 class Follower:
@@ -97,27 +109,45 @@ class Follower:
                 return
             self._progress = self._valid_progress(stored, files)
             self._progress = self._progress or self._start(stored, files)
+            if self._progress is None:
+                return
+            paths = stored.view_files[:: self._progress.scan.sampling.every][: self._progress.scan.geometry.views]
+            arrived = list(takewhile(lambda path: name_within(self._folder, path) in settled, paths))
+            self._progress = self._measured(self._progress, stored, files, len(arrived))
             if self._progress:
-                self._add_views(self._progress, stored, files, settled)
+                self._add_views(self._progress, stored, files, arrived)
 
-    def _add_views(self, done: _Progress, stored: Scan, files: Snapshot, settled: set[str]) -> None:
-        sampling = done.scan.sampling
+    def _grown(self, scan: Acquisition, stored: Scan, views: int) -> Acquisition:
+        """With that many views to read. One that needs a neighbour beyond them fails, and is tried again later."""
+        files = ScanFiles(self._folder, stored, scan.options)
+        frames = StoredFrames(files.watched, scan.sampling.transpose, views * scan.sampling.every)
+        return replace(scan, files=files, frames=frames)
+
+    def _measured(self, done: _Progress, stored: Scan, files: Snapshot, arrived: int) -> _Progress | None:
+        count, views = len(done.view_files), done.scan.geometry.views
+        if done.is_measured or not SHARE * views <= count < views:
+            return done
+        with suppress(LfbpError):  # the whole scan may yet be explained
+            budget = budget_bytes(self._setup.options.memory)
+            scan = measured_on(self._grown(done.scan, stored, arrived), count, budget)
+            if not _give_the_same(scan, done.scan):
+                again = self._begun(scan, stored, files)
+                return again and replace(again, is_measured=True)
+        return replace(done, is_measured=True)
+
+    def _add_views(self, done: _Progress, stored: Scan, files: Snapshot, arrived: list[Path]) -> None:
         first = len(done.view_files)
-        waiting = stored.view_files[:: sampling.every][first : done.scan.geometry.views]
-        ready = list(takewhile(lambda path: name_within(self._folder, path) in settled, waiting))
+        ready = arrived[first:]
         if len(ready) < min(done.least_group, done.scan.geometry.views - first):
             return
-        # A view that needs a neighbour which has not settled fails, and is tried again later.
-        grown = ScanFiles(self._folder, stored, done.scan.options)
-        frames = StoredFrames(grown.watched, sampling.transpose, (first + len(ready)) * sampling.every)
-        scan = replace(done.scan, frames=frames)
+        scan = self._grown(done.scan, stored, len(arrived))
         for run in chunks(len(ready), max(_GROUP, done.least_group)):
             views = range(first + run.start, first + run.stop)
             done.stream.add(views, scan.read(views))
             done.summaries.extend(scan.summaries(views))
             done.view_files.extend(self._stamped(ready[run], files))
             done.tallies.update(scan.tallies)
-            done.checksums.update(grown.checksums)
+            done.checksums.update(scan.files.checksums)
 
     def _start(self, stored: Scan, files: Snapshot) -> _Progress | None:
         setup = self._setup
@@ -126,8 +156,12 @@ class Follower:
             return self._decline(f"{flag} needs every view")
         reading = replace(setup.reading, sinograms=False)  # the first few views cannot show otherwise
         scan = described(self._folder, stored, reading, model=setup.choice.model)
-        scan = fitted(scan, only={kind.name for kind in kinds_in_order()} - {Stripes.name})  # they take every view
-        views = PreparedScan.of(scan, reading).views
+        names = {kind.name for kind in kinds_in_order()} - {Stripes.name}  # those show only in many views
+        return self._begun(fitted(scan, only=names), stored, files)
+
+    def _begun(self, scan: Acquisition, stored: Scan, files: Snapshot) -> _Progress | None:
+        setup = self._setup
+        views = PreparedScan.of(scan, scan.asked).views
         method = setup.choice.method_for(scan.geometry)
         if views.deferred:
             return self._decline(f"the correction '{views.deferred[0].name}' needs every view")
@@ -153,20 +187,15 @@ class Follower:
         done = self._valid_progress(scan.stored, files)
         return done.summaries if done and done.scan.options == scan.options else []
 
+    def with_early_values(self, scan: Acquisition, files: Snapshot) -> Acquisition:
+        done = self._valid_progress(scan.stored, files)
+        return with_early_values(scan, done.scan) if done and not done.stream.missing else scan
+
     def volume_for(self, scan: PreparedScan, files: Snapshot) -> Float32 | None:
         """The volume, if what was streamed is exactly what the finished `scan` would give."""
         [final] = scan.parts
         done = self._valid_progress(final.stored, files)
-        if done is None or done.stream.missing:
-            return None
-        early = done.scan
-        is_same = (
-            early.options == final.options
-            and are_the_same(early.corrections, final.corrections)
-            and early.geometry.volume == final.geometry.volume
-            and np.array_equal(early.geometry.vectors, final.geometry.vectors)
-        )
-        if not is_same:
+        if done is None or done.stream.missing or not _give_the_same(done.scan, final):
             return None
         final.tallies.update(done.tallies)
         final.files.checksums.update(done.checksums)

@@ -1,7 +1,7 @@
 """Removes the rings that the evidence pins on the detector. `--rings` is for the others.
 
 A pixel with the wrong gain stands out from its row in every view. So does a round wall about the axis, but that
-shows on both sides of it. A stripe is the detector's if it has no such twin in a full turn, or if it lies in air.
+shows on both sides of it. A stripe is the detector's if it has no such twin in most of a turn, or lies in air.
 """
 
 import math
@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import ndimage
 
+from lfbp_core import Geometry
 from lfbp_core.geometry.offset import axis_columns
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.support.arrays import Array, Float32, dilated
@@ -25,10 +26,9 @@ _DEVIATIONS = 6.0
 _FAINTEST = 1e-3  # of the largest line integral
 _AIR = 0.03  # of the same
 _TWIN = 2.5  # sampling can make one side of a thin wall this much fainter
-_BANDS, _SYMMETRIC = (
-    8,
-    0.8,
-)  # the correlation of the mean view's slopes with their mirror image, in each band of rows
+_BANDS = 8
+_SYMMETRIC = 0.8  # the correlation of the mean view's slopes with their mirror image, in a band of rows
+_MOST_OF_A_TURN = np.deg2rad(265)  # any wall that one side always sees then shows on the other in most views
 _TOLERANCE = 2  # columns by which a twin may be off
 
 
@@ -95,9 +95,16 @@ def _axis_line(smooth: Float32) -> Array | None:
     return line if np.abs(np.polyval(line, heights) - columns).max() < _TOLERANCE else None
 
 
-def _on_the_detector(found: Candidates, *, is_turn: bool) -> Array:
-    """Flags for the stripes that no part could have cast. The stated axis is not used, since it may be wrong."""
-    line = _axis_line(found.smooth)
+def _stated_line(geometry: Geometry) -> Array:
+    """The same, for the geometry's axis."""
+    ends = geometry.matrices[0] @ [[0, 0], [0, 0], [0, geometry.volume.voxel_size[0]], [1, 1]]
+    columns, rows = ends[:2] / ends[2]
+    slope = np.diff(columns)[0] / np.diff(rows)[0]
+    return np.array([slope, columns[0] - slope * rows[0]])
+
+
+def _on_the_detector(found: Candidates, line: Array | None, *, is_turn: bool) -> Array:
+    """Flags for the stripes that no part could have cast. line: the axis, if it is known."""
     if line is None:
         return np.asarray(found.steady & found.in_air)
     rows, columns = np.nonzero(found.steady)
@@ -136,8 +143,14 @@ class Stripes(ViewCorrection):
         if scan.options.keep_rings or is_small or orbit.misses_wedge:
             return None
         found = _candidates(scan)
-        is_turn = not len(orbit.holes) and np.ptp(axis_columns(geometry)) < _TOLERANCE / 2
-        if not found.steady.any() or not (flags := _on_the_detector(found, is_turn=bool(is_turn))).any():
+        if not found.steady.any():
+            return None
+        line = _axis_line(found.smooth)
+        is_steady = bool(np.ptp(axis_columns(geometry)) < _TOLERANCE / 2)
+        is_turn = is_steady and orbit.coverage > _MOST_OF_A_TURN
+        if line is None and is_turn and len(orbit.holes) and orbit.ordinary and not scan.options.trust_geometry:
+            line = _stated_line(geometry)  # the mean view is not symmetric, but the axis has been checked
+        if not (flags := _on_the_detector(found, line, is_turn=is_turn)).any():
             return None
         scan.remarks.append(
             f"{flags.sum()} pixel(s) would draw rings that cannot be the part's, and are evened out. "

@@ -66,9 +66,15 @@ _PORES = [
     rod(x, y, 0.35, -1)
     for x, y in np.random.default_rng(0).permutation(np.mgrid[-11:12:1.3, -11:12:1.3].reshape(2, -1).T)[:200]
 ]
+_CAVITIES = [
+    rod(x + 0.4 * np.sin(y), y, 1.1 + 0.3 * np.cos(x * y), -1)
+    for x, y in np.mgrid[-14:15:3.5, -14:15:3.5].reshape(2, -1).T
+    if np.hypot(x, y) < 13.5
+]
 _BLOCKS = [upright("box", (x, 0, 0), (4, 9, 200), 1, 0.3) for x in (-7, 7)]
 PARTS = {
     "porous": {"aluminium": [rod(1, 0, 19), *_PORES]},
+    "large pores": {"steel": [rod(0, 0, 16), *_CAVITIES]},
     "hollow": {"steel": [rod(1, 1, 12), rod(1, 1, 9, -1)]},
     "cracked, in a holder": {
         "steel": [*_BLOCKS, upright("box", (7, 0, 0), (0.15, 6, 200), -1, 0.6)],

@@ -193,3 +193,13 @@ def test_qualify_keeps_the_fit_of_the_untouched_scan(tmp_path, monkeypatch):
 def test_a_fitted_curve_beside_it_is_warned_of(tmp_path, caplog):
     _image(tmp_path, _block("fan", 5)[0], FAN, metal=True, beam_hardening={"curve": [[0, 0], [1, 1.1], [4, 6]]})
     assert "try --beam-hardening 0" in caplog.text
+
+
+def test_metal_outside_the_view_casts_no_streaks_into_it(tmp_path):
+    keys = merge(FAN, {"detector.shape": 110})
+    geometry = load_geometry(keys)
+    part = inserted([rod(0, 0, 20)], {"steel": [rod(6, 3, 1.2), rod(-2, -14, 1.1), rod(15, -4, 1.1)]})
+    views = tube_scan(part, geometry, BEAM, 0, 1e6)
+    plastic = (distances(geometry) < 9.5) & (distances(geometry, (6, 3, 0)) > 2.4)
+    before, after = (_image(tmp_path, views, keys, metal=each)[plastic].std() for each in (False, True))
+    assert after < before / 2

@@ -10,7 +10,8 @@ from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.helix import helix_of
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, open_scan, total_variation
-from support import CONE, FAN, ball_scan, distances, relative_error, write_yaml
+from long_parts import CIRCLE, as_vectors, bar_scan, check_bar, raised
+from support import CONE, FAN, LARGE_FAN, ball_scan, distances, relative_error, write_yaml
 
 
 @pytest.mark.parametrize("tilt", [4, 6, 30, -45])
@@ -26,6 +27,21 @@ def test_a_tilted_offset_detector_gives_what_a_whole_one_does(tilt, center):
     )
     inside = distances(whole, (3, -2, 0)) < 12
     assert relative_error(found[inside], expected[inside]) < 0.03
+
+
+@pytest.mark.parametrize(("center", "arc", "limit"), [(6.8, 360, 0.08), (14.3, 360, 0.05), (14.3, 352, 0.08)])
+def test_an_offset_detector_leaves_no_spot_on_the_axis(center, arc, limit):
+    detector = {"shape": 100, "center": center}
+    geometry = load_geometry(merge(LARGE_FAN, {"angles": {"count": arc, "stop": arc}, "detector": detector}))
+    image = Reconstructor.classical(geometry).reconstruct(ball_scan(geometry, (3, -2, 0), 70))
+    assert np.abs(image[distances(geometry) < 25] - 1).max() < limit
+
+
+@pytest.mark.parametrize("heights", [(-36, 0, 36, 0, -36), (-24, -24, 0, 24, 24)], ids=["double", "with circles"])
+def test_a_helix_that_turns_back_or_ends_in_circles_has_the_right_grey(heights):
+    circle = load_geometry(merge(CIRCLE, {"angles": {"count": 432, "stop": 2160}}))
+    geometry = as_vectors(raised(circle, np.interp(np.linspace(0, 4, 432), range(5), heights)))
+    check_bar(Reconstructor.classical(geometry).reconstruct(bar_scan(geometry)), geometry, -20, 20, tolerance=0.03)
 
 
 def test_a_released_model_of_a_tilted_offset_detector_stays_as_it_was(tmp_path):

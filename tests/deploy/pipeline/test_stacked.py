@@ -1,5 +1,6 @@
 import logging
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,11 +8,12 @@ import tifffile
 import zarr
 
 import lfbp_deploy
-from lfbp_core import LfbpError, load_geometry
+from lfbp_core import LfbpError, VolumeGrid, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, open_scan
 from lfbp_deploy.apps.watching.setups import Setups
 from lfbp_deploy.apps.watching.watcher import Watcher
+from lfbp_deploy.calibration.poses import Pose
 from long_parts import CIRCLE, GREY, ROWS, as_vectors, bar_regions, bar_scan, check_bar, raised
 from support import (
     NOISY_CONE,
@@ -62,6 +64,17 @@ def _check(volume, geometry=None):
     check_bar(
         volume, geometry or WHOLE.with_volume(ONE.volume.__class__((48, 48, 48), (1, 1, 1), (12, 0, 0))), -8, 32
     )
+
+
+@pytest.mark.parametrize("pose", [Pose(0, 1.5, -1, 11.3), Pose(4, 0, 0, 11.3), Pose(70, -1, 0.5, 11.3)], ids=str)
+def test_a_part_that_slips_or_turns_between_scans_is_joined_as_if_it_had_not(tmp_path, pose):
+    volumes = []
+    for second in (raised(ONE, pose.z), replace(ONE, vectors=pose.vectors_of(ONE))):
+        scans = _files(tmp_path, [bar_scan(ONE), bar_scan(second)])
+        with open_scan(scans, geometry=CIRCLE) as scan:
+            grid = VolumeGrid((24, 36, 36), (1, 1, 1), (5, 0, 0))
+            volumes.append(Reconstructor.classical(scan.geometry.with_volume(grid), "hann").reconstruct(scan.read()))
+    assert relative_error(volumes[1], volumes[0]) < 0.05
 
 
 def test_circles_that_are_merged_by_hand_have_the_right_grey_throughout(caplog):

@@ -11,11 +11,12 @@ import tifffile
 from filelock import FileLock
 
 from lfbp_core import load_geometry
+from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor
 from lfbp_deploy.apps.watching.setups import Setups
 from lfbp_deploy.apps.watching.watcher import Watcher
 from lfbp_deploy.pipeline import setting_up
-from support import CONE, LAMINOGRAPHY, cluttered_scan, counts_of, relative_error, write_folder, write_yaml
+from support import CONE, LAMINOGRAPHY, ball_scan, cluttered_scan, counts_of, relative_error, write_folder, write_yaml
 
 VIEWS = cluttered_scan(load_geometry(CONE), 8)
 
@@ -57,6 +58,27 @@ def test_views_are_back_projected_as_they_arrive_and_half_written_ones_waited_fo
     assert "as they arrived" in caplog.text
     assert "ERROR" not in caplog.text
     assert is_right(bench.volumes / "part.tif")
+
+
+@pytest.mark.parametrize("moves_late", [False, True])
+def test_an_axis_and_rings_that_are_measured_on_the_way_do_not_hold_up_the_volume(tmp_path, caplog, moves_late):
+    caplog.set_level(logging.INFO, "lfbp")
+    keys = merge(CONE, {"angles.count": 96, "detector.shape": [8, 96], "volume.shape": [4, 64, 64]})
+    true = load_geometry(merge(keys, {"detector.center": 53.5}))
+    clean = ball_scan(true, (8, 3, 0), 22, 0.02) + cluttered_scan(true, 20)
+    views = clean + np.random.default_rng(0).normal(0, 0.002, clean.shape)
+    views[:, :, [30, 61]] += 0.03
+    bench = Bench(tmp_path, geometry=keys, air=40000)
+    if moves_late:  # the last views then show another axis
+        views[80:] = np.roll(views[80:], 2, axis=2)
+    for first in range(0, 96, 4):
+        write_folder(bench.scans / "part", counts_of(views[first : first + 4]), first=first)
+        made = bench.wait()
+    assert made == ["part.tif"]
+    assert ("as they arrived" in caplog.text) != moves_late
+    if not moves_late:
+        expected = Reconstructor.classical(true).reconstruct(clean)
+        assert relative_error(tifffile.imread(bench.volumes / "part.tif"), expected) < 0.03
 
 
 def test_a_view_rewritten_after_it_was_used_is_not_trusted(bench, is_right):
