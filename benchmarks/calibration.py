@@ -146,7 +146,9 @@ def wrong_scans(output: Path) -> Table:
             before, after, said = np.nan, np.inf, f"Refused: {error}"
         harmless += before < 1
         if after >= 1:
-            table.append({"scan": f"{seed}: {fault}; {scan.what}", "before": before, "after": after, "said": said[:80]})
+            table.append(
+                {"scan": f"{seed}: {fault}; {scan.what}", "before": before, "after": after, "said": said[:80]}
+            )
     return [*table, {"scan": f"{harmless} were right even as stated", "before": 0, "after": 0, "said": ""}]
 
 

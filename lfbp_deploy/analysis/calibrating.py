@@ -112,7 +112,10 @@ def _deviations(measured: Measured, stated: Point, found: Point) -> dict[str, fl
     own = GEOMETRIES.find(measured.parameters.geometry.description.get("kind", "vectors")).calibrated
     names = [name for name in measured.parameters.continuous if name in stated]
     told = [name for name in names if name in (CENTER, ROLL, *own) or found[name] != stated[name]]
-    return {name: measured.found.deviations.get(name) for name in told}
+    deviations = measured.found.deviations
+    if found.get(ARC) != stated.get(ARC):  # half a turn shows only that its ends meet, to about a step
+        deviations = {ARC: found[ARC] / measured.scan.planned.views} | deviations
+    return {name: deviations.get(name) for name in told}
 
 
 def _write(output: Path, keys: dict[str, Any], lines: list[str], images: list[Float32], overwrite: bool) -> None:
@@ -164,7 +167,10 @@ def calibrate_files(
                 doubts.append(Finding("uncertain-shifts", text))
             moves = np.zeros((found.views, 2))
             moves[scan.present] = _shifts_of(scan, used)
-            if measured.search.fit.lead_of_vectors(scan.planned.vectors, shifted(scan.planned, moves).vectors) > _WORSE:
+            if (
+                measured.search.fit.lead_of_vectors(scan.planned.vectors, shifted(scan.planned, moves).vectors)
+                > _WORSE
+            ):
                 moves *= 0
             used = shifted(used, moves[scan.present])
             keys = with_shifts(keys, moves[:, 1], moves[:, 0], source_too=False)

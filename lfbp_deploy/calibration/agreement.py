@@ -20,8 +20,7 @@ _FAINT = 0.003  # of the mean power; a part with less is bare air
 _FEW_VIEWS = 4
 _CELL = 4  # places, which the blur ties together
 _COUNTED_AGAIN = 3.0  # each pair is met from both sides, and at neighbouring scales
-# Shares of a misfit that a wrong geometry can gain: from effects that none models, and by interpolating less.
-_BIAS, _BIAS_OF_GUESSWORK = 0.01, 0.5
+_BIAS_OF_GUESSWORK = 0.5  # the share of a misfit that a wrong geometry can gain by interpolating less
 _SURELY, _NOISE_ERROR = 3.0, 0.3  # deviations, and the share by which the estimate of the noise may be off
 
 
@@ -33,7 +32,7 @@ def _shares_of_views(known: Array) -> Float64:
 
 def _parts(values: Float64, known: Array) -> Float64:
     """`(2, groups, views, places)`: the slopes that all views share, and the rest."""
-    slopes = np.diff(values) * known
+    slopes = np.diff(values).astype(np.float64) * known
     shared = slopes.sum(axis=1, keepdims=True) * _shares_of_views(known) * known
     return np.stack([shared, slopes - shared])
 
@@ -100,7 +99,7 @@ def _leads(*pairs: Pairs) -> Float64:
     noise = np.where((ours.values < theirs.values)[..., None, None], ours.residuals, theirs.residuals)
     chance = _COUNTED_AGAIN * _squares_of_cells(2 * noise * (theirs.residuals - ours.residuals))
     guesswork = max(0.0, pairs[1].guesswork(known) - pairs[0].guesswork(known))
-    biases = np.sum(weights * (better * (_BIAS + _BIAS_OF_GUESSWORK * guesswork) + _NEGLIGIBLE), axis=1)
+    biases = np.sum(weights * (better * (pairs[0].bias + _BIAS_OF_GUESSWORK * guesswork) + _NEGLIGIBLE), axis=1)
     return np.asarray(gains / np.sqrt(np.sum(weights**2 * chance, axis=1) + biases**2 + 1e-300))
 
 
@@ -136,7 +135,8 @@ def _bounds(probe: Probe, vectors: Float64) -> Float64:
     spread = np.hypot(_SURELY * np.sqrt(2 * variance), _NOISE_ERROR * noise) + _FAINT * power[1] + 1e-50
     signal = np.maximum(power - noise, spread)
     most = np.where(signal > spread, (differing - noise + spread) / signal, 1)
-    return np.clip([(differing - noise - spread) / signal, most], 0, 1)
+    slight = _FAINT * probe.scale.detail * known.sum()  # strong edges nearby leak this much into the pairs
+    return np.clip([(differing - noise - spread - slight) / signal, most], 0, 1)
 
 
 def unexplained(probes: Sequence[Probe], vectors: Float64) -> Unexplained:

@@ -120,7 +120,7 @@ class ConjugateRays:
     def _own(self) -> Float64:
         return self._ours(self.views)
 
-    def _partners(self, vectors: Float64, margin: float) -> tuple[Float64, Array, Float64, Array | bool]:
+    def _partners(self, vectors: Float64, margin: float) -> tuple[Array, Array, Array, Array | bool]:
         ours = self.scale.geometry(vectors)
         theirs = ours if self.other is self.scale else self.other.geometry(vectors)
         height, width = ours.detector_shape
@@ -132,6 +132,7 @@ class ConjugateRays:
         points = pixels - rays * (pixels @ self.plane / onward).real[..., None]  # where each passes the axis
         sources = theirs.vectors[:, :3] @ self.plane * (1 if ours.beam == "cone" else -1)
         wanted = np.angle(onward)
+        del pixels, rays
         if ours.beam == "cone":  # the partner's source lies where the ray leaves the orbit
             nearest = points @ self.plane
             radii = np.abs(sources)
@@ -155,7 +156,8 @@ class ConjugateRays:
             heights = (theirs.vectors[:, :3] @ self.axis)[before] + source @ self.axis
             slopes = np.abs(2 * points @ self.axis - heights) / radii.mean()
             exact = slopes * width / 4 * self.scale.binning[1] / self.scale.binning[0] < _CROSSING
-        return first[0] + shares * (second[0] - first[0]), known, shares, exact
+        values = first[0] + shares * (second[0] - first[0])
+        return values.astype(np.float32), known, shares.astype(np.float32), exact  # a fit holds many
 
     def pairs(self, vectors: Float64) -> Pairs:
         return Pairs(self._own, *self._partners(vectors, _MARGIN))

@@ -1,7 +1,8 @@
 """Epipolar lines: in laminography no rays repeat, but two views agree on each plane through both sources.
 
 In that plane, they have the same sum along any line that is parallel to the sources' baseline (Clackdoyle, 2013).
-A plate is wider than the view, so only the stretch of the line that both views see is summed.
+A plate is wider than the view, so only the stretch of the line that both views see is summed. A bulky part's
+shadows lie far apart along the line, so for it the two sums differ even with the right geometry.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from lfbp_deploy.calibration.shadows import along_lines
 _POINTS, _LEAST_VIEWS = 2**18, 4  # at one scale
 _APART = (1 / 2, 1 / 4, 1 / 8)  # the two views of a pair, as shares of the scan
 _STEP = 2.0  # pixels along a line
+_LONG = 128  # pixels; on shorter lines, the fading at the ends shifts slanted shadows as a wrong tilt would
 _LEAST_LENGTH = 0.15  # of the longest line
 
 
@@ -70,7 +72,8 @@ class EpipolarLines:
 
     def pairs(self, vectors: Float64) -> Pairs:
         ours, theirs, lengths = self._sums(vectors, self.views)
-        return Pairs(ours, theirs, lengths > _LEAST_LENGTH * lengths.max(), np.zeros_like(ours))
+        pairs = Pairs(ours, theirs, lengths > _LEAST_LENGTH * lengths.max(), np.zeros_like(ours))
+        return pairs._replace(bias=pairs.bias * max(1, _LONG / ours.shape[-1]) ** 2)
 
     def noise(self, vectors: Float64) -> Float64:
         neighbours = with_neighbours(self.views, len(self.scale.values))

@@ -87,6 +87,7 @@ class Fit:
         )
         known = known_in_all([here, *around])
         middle, *others = parallel_map(lambda pairs: Misfit.of(pairs, known), [here, *around])
+        del around
         weights = weights_of(middle.values, middle.counts)
         ahead, behind = np.reshape([np.sum(weights * (each.values - middle.values)) for each in others], (2, -1))
         roots = np.sqrt(weights)[..., None, None]
@@ -135,7 +136,8 @@ class Fit:
         is_near = abs(shift) < parameter.reach
         following = np.clip(covariances[at] / covariances[at, at] * shift * is_near, -reaches, reaches)
         point = self._moved(estimate.point, free, following) | {name: value}
-        is_tie = not LEAST_SHIFT < abs(shift) < parameter.limit or self.lead(estimate.point, point) < bar
+        is_credible = abs(abs(value) - abs(estimate.point[name])) < parameter.limit * parameter.pixel  # with either sign
+        is_tie = abs(shift) < LEAST_SHIFT or not is_credible or self.lead(estimate.point, point) < bar
         if is_tie and is_near:
             return Estimate(point, np.delete(np.delete(estimate.information, at, 0), at, 1))
         correlations = covariances[at] / np.sqrt(covariances[at, at] * np.diag(covariances))

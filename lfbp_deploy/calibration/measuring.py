@@ -1,6 +1,7 @@
 """Holds one scan's geometry against its views."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from copy import copy
 from itertools import product
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ _SEARCHED_COLUMNS = (64, 400)  # an offset detector's overlap may show only on t
 _FEEDS = 1.25 ** np.array([-3, -2, -1, 1, 2, 3])  # times the stated one
 _MOST_STARTS = 4
 _BANDS = 4
+_PLATE, _BULK = 0.005, 0.4  # shares that epipolar lines may leave unexplained, of a plate and of any part
+_FEW_PAIRS = 200  # degrees
 
 
 class Measurement(NamedTuple):
@@ -50,8 +53,8 @@ class Search:
         self._plane = plane_of(geometry) if trace_orbit(geometry).in_plane else None
         self._free = [name for name in parameters.continuous if name in names]
         self._signed = [name for name in parameters.signed if name in names]
-        if self._plane is not None and geometry.beam == "parallel":  # the other direction gives a mirror image
-            self._signed = [name for name in self._signed if name != DIRECTION]
+        if geometry.beam == "parallel":  # that other sign would only give a mirror image
+            self._signed = [name for name in self._signed if name != ("tilt" if self._plane is None else DIRECTION)]
         pixels = [scale.binning[1] for scale in self._scales]
         self.fit = Fit(parameters.continuous, parameters.vectors, pixels, self._probe)
 
@@ -78,6 +81,13 @@ class Search:
     def _nearest_scale(self, columns: int) -> int:
         return int(np.argmin([abs(np.log(scale.values.shape[2] / columns)) for scale in self._scales]))
 
+    def _coarse_images(self) -> MirrorImages:
+        return self._mirror_images(self._nearest_scale(_SEARCHED_COLUMNS[0]))
+
+    def is_shuffled(self) -> bool:
+        """Whether views that should be neighbours are unrelated. That passes for noise, and so refutes nothing."""
+        return self._plane is not None and any(scale.jumps_about() for scale in self._scales)
+
     def _guesses(self, number: int, *, any_arc: bool) -> Iterator[Point]:
         stated = self.parameters.stated
         images = self._mirror_images(number)
@@ -96,7 +106,7 @@ class Search:
     def _starts(self, best: Point, *, any_arc: bool) -> list[Point]:
         """The most promising first, and each one apart from the others."""
         ranked: list[tuple[float, Point]] = []
-        for number in sorted({self._nearest_scale(columns) for columns in _SEARCHED_COLUMNS}):
+        for number in sorted({0, *map(self._nearest_scale, _SEARCHED_COLUMNS)}):
             for guess in self._guesses(number, any_arc=any_arc):
                 if all(self.fit.distance(guess, each) > self.fit.pixels[0] / 2 for _, each in ranked):
                     ranked += [
@@ -113,13 +123,19 @@ class Search:
         own, *others = self._with_signs(stated | {CENTER: best.point[CENTER]})
         return self.fit.challenged(best, [each for each in others if self.fit.lead(each, own) > 1], self._free)
 
+    def _has_credible_arc(self, point: Point) -> bool:
+        factor = point[ARC] / self.parameters.stated[ARC] if ARC in point else 1
+        return abs(factor - 1) < 0.05 or point[ARC] > _FEW_PAIRS or self._coarse_images().ends_stand_out(factor)
+
     def _searched(self, best: Estimate, *, any_arc: bool) -> tuple[Estimate, float | None]:
         """The best of all, and any other arc that does as well."""
         found = [best]
         for start in self._starts(best.point, any_arc=any_arc):
             if all(self.fit.distance(start, each.point) > self.fit.pixels[0] / 2 for each in found):
-                found.append(self.fit.refined(start, self._free))
-                best = found[-1] if self.fit.lead(found[-1].point, best.point) > CLEARLY else best
+                other = self.fit.refined(start, self._free)
+                if self._has_credible_arc(other.point):
+                    found.append(other)
+                    best = other if self.fit.lead(other.point, best.point) > CLEARLY else best
         if ARC not in self._free or best is found[0]:
             return best, None
         arc = best.point[ARC]
@@ -138,7 +154,7 @@ class Search:
         if ARC not in self._free or abs(best.point[ARC] - 180) > 10 or not self._scales:
             return best
         *halves, whole, _ = self._with_usual_arcs(best.point)
-        images = self._mirror_images(self._nearest_scale(_SEARCHED_COLUMNS[0]))
+        images = self._coarse_images()
         factor = whole[ARC] / self.parameters.stated[ARC]
         if images.singles_out(factor):
             found = self.fit.refined(
@@ -155,6 +171,27 @@ class Search:
 
     def measure(self, bars: Mapping[str, float]) -> Measurement:
         """bars: as in `Fit.simplified`."""
+        found = self._measure(bars)
+        if self._plane is not None:
+            return found
+        # Epipolar lines suit a plate. Any part shows its axis by symmetry, but a bulky one misleads the rest.
+        left = found.unexplained.moving
+        stated = self.parameters.stated
+        if left.least > _PLATE and found.point != stated | {CENTER: found.point[CENTER]}:
+            modest = self._only([CENTER])._measure(bars)
+            found = found if left.most < modest.unexplained.moving.least / 3 else modest
+        if found.unexplained.moving.least > self.fit.unexplained(stated).moving.least + DOUBTFUL / 2:
+            found = found._replace(point=stated, deviations={}, unexplained=self.fit.unexplained(stated))
+        excused = (each._replace(least=max(0, each.least - _BULK)) for each in found.unexplained)
+        return found._replace(unexplained=Unexplained(*excused))
+
+    def _only(self, names: list[str]) -> "Search":
+        other = copy(self)
+        other._free = names
+        other._signed = []
+        return other
+
+    def _measure(self, bars: Mapping[str, float]) -> Measurement:
         best = self._near()
         other_arc = None
         at_first = self.fit.unexplained(best.point)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from lfbp_core.support.arrays import Array, Float64
+from lfbp_deploy.calibration.scales import Scale
 
 
 class Pairs(NamedTuple):
@@ -14,6 +15,7 @@ class Pairs(NamedTuple):
     known: flags for the pairs that the scan has.
     shares: where each partner lies between two views, from 0 to 1. It is further out where it is extrapolated.
     exact: flags for those that differ by nothing but noise. In a wide cone, the outer rows' do not.
+    bias: the share of a misfit that a wrong geometry can gain, from effects that none models.
     """
 
     ours: Float64
@@ -21,6 +23,7 @@ class Pairs(NamedTuple):
     known: Array
     shares: Float64
     exact: Array | bool = True
+    bias: float = 0.01
 
     @property
     def is_seam(self) -> bool:
@@ -35,6 +38,9 @@ class Pairs(NamedTuple):
 
 class Probe(Protocol):
     """Some fixed measurements at one scale, for which a geometry names the partners."""
+
+    @property
+    def scale(self) -> Scale: ...
 
     def pairs(self, vectors: Float64) -> Pairs: ...
 

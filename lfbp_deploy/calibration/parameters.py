@@ -26,6 +26,8 @@ Point = dict[str, float]  # a value for each parameter
 Spec = TypeVar("Spec", bound=BaseModel)
 _SIGNED = (DIRECTION, "tilt", "feed")  # makers count these either way
 _ASKEW, _OFF = 3.0, 0.05  # large errors: in degrees for the detector's pose, and else as a share of its width
+# A fit that wants more is making up for something else, such as a wrong distance or a bulky part.
+_MOST_DEGREES = {SLANT: 6.0, LEAN: 6.0, "tilt": 20.0}
 _LEAST_ROWS = 12  # to show a roll
 _TYPICAL = 0.3  # of the view's size: how far from its middle the detail lies
 
@@ -155,15 +157,14 @@ class Parameters:
     def _pixel(self, name: str) -> float:
         if name == CENTER:
             return 1.0
-        nudge = 1e-3 * (abs(self.stated[name]) or 1)
+        nudge = 1e-3 * max(abs(self.stated[name]), 1e-3)
         moves = self._shadows(self.stated | {name: self.stated[name] + nudge}) - self._shadows(self.stated)
         return nudge / max(float(np.sqrt(2 * np.mean(moves**2))), 1e-12)
 
     def _parameter(self, name: str) -> Parameter:
         pixel = self._pixel(name)
         reach = _ASKEW / pixel if name in (ROLL, SLANT, LEAN) else _OFF * self.geometry.detector_shape[1]
-        # A fit that wants more skew is making up for something else, such as a wrong distance.
-        return Parameter(self._usual(name), pixel, reach, 2 * reach if name in (SLANT, LEAN) else math.inf)
+        return Parameter(self._usual(name), pixel, reach, _MOST_DEGREES.get(name, math.inf) / pixel)
 
     def _degrees(self, point: Point) -> Float64:
         assert self._angles

@@ -19,6 +19,8 @@ _LEAST_OVERLAP = 6  # pixels
 _INSIDE = 0.2  # of the width; short of a full turn, a scan with its axis nearer the edge is of no use
 _FAINT = 0.02  # of the power; an overlap of nothing but air is no match
 _GUESSES = 2
+_CLEAR = 0.25  # a gain in correlation
+_BETTER = 0.2  # of the views, which may match by chance or by symmetry
 
 
 def _misfits(sinograms: Float64) -> Float64:
@@ -90,4 +92,19 @@ class MirrorImages:
     def singles_out(self, factor: float) -> bool:
         """Whether views match there, and not each its own mirror image too, as those of a square do."""
         matches = self._of_moving[self._lag(factor)]
-        return bool(matches.min() < self._of_moving[0, matches.argmin()] / 2)
+        own = self._of_moving[0, matches.argmin()]
+        return bool(own - matches.min() > min(own / 2, _CLEAR))
+
+    def ends_stand_out(self, factor: float) -> bool:
+        """Whether the first and the last view match best those half a turn away, wherever each may lie.
+
+        With so few pairs, a centre can be found at which any two views of a roundish part match.
+        """
+        lag = self._lag(factor)
+        for slopes in (self._slopes, self._slopes[:, ::-1]):
+            spectra = np.fft.rfft(slopes, 2 * slopes.shape[2])
+            matches = -np.fft.irfft((spectra[:, :1] * spectra).sum(axis=0)).min(axis=1)
+            matches /= np.sqrt(np.square(slopes).sum(axis=(0, 2))) + 1e-300
+            if np.mean(matches > matches[max(0, lag - 1) : lag + 2].max()) > _BETTER:
+                return False
+        return True

@@ -16,14 +16,15 @@ from lfbp_core.support.arrays import Float32, Float64, Indices, binned, ceil_div
 from lfbp_core.support.listening import progress
 from lfbp_core.support.threads import parallel_map
 
-_MOST_VALUES, _LEAST_VALUES = 2**24, 2**20  # in the sample
-_BYTES_A_VALUE = 12  # with its scales
+_MOST_VALUES, _LEAST_VALUES = 2**24, 2**18  # in the sample
+_BYTES_A_VALUE = 24  # with its scales, and room for the fit
 _PIXELS_READ = 2**25
 _VIEWS = (120, 720)  # the fewest and the most that are read
 _AT_EACH_END = 6  # views; in a half turn, only the first and the last ones have conjugate rays
 _STRETCHES, _VIEWS_A_TURN = 3, 60  # of a long helix
 _BANDS = (8, 32)  # the fewest and the most into which the rows of ordinary CT are binned
 _COARSEST, _LEAST_RUNS = 24, 4  # columns and views
+_STRONG, _DENSE = 0.02, 40  # of the part's shadow, and the runs from which neighbours must be alike
 _BLUR = 0.8  # pixels; with less, interpolation would favour half pixels, where it averages the noise
 
 
@@ -66,6 +67,7 @@ class Scale:
 
     values: (runs, rows, columns), in order of angle. binning: the rows and the columns in each of their pixels.
     views: those that were averaged. starts: where each run begins among them. turned: each run's angle in radians.
+    detail: the mean squared slope along the rows, with that of any mean view which was taken off.
     """
 
     values: Float32
@@ -74,6 +76,19 @@ class Scale:
     starts: Indices
     turned: Float64
     stated: Geometry
+    detail: float
+
+    def jumps_about(self) -> bool:
+        """Whether broad shadows move, and yet neighbouring runs are no more alike than any two."""
+        lines = self.values[:, :: max(1, self.values.shape[1] // _BANDS[0])].astype(np.float64)
+        lines -= lines.mean(axis=2, keepdims=True)
+        moving = lines - lines.mean(axis=0)
+        power = np.mean(moving**2)
+        is_strong = power > (_STRONG * np.ptp(lines.mean(axis=0))) ** 2
+        is_broad = np.mean(moving[:, :, 4:] * moving[:, :, :-4]) > power / 4
+        return bool(
+            len(lines) >= _DENSE and is_strong and is_broad and np.mean(np.diff(moving, axis=0) ** 2) > power
+        )
 
     def geometry(self, vectors: Float64) -> Geometry:
         """That of `values`, for these vectors of the whole scan."""
@@ -90,7 +105,10 @@ class Scale:
 
 @dataclass(frozen=True)
 class Sample:
-    """values: (views, rows, columns), binned by `binning`. turned: their angles. step: the scan's usual one."""
+    """values: (views, rows, columns), binned by `binning`. turned: their angles. step: the scan's usual one.
+
+    still: (1, rows, columns), which has been taken off each view.
+    """
 
     values: Float32
     binning: tuple[int, int]
@@ -98,6 +116,7 @@ class Sample:
     turned: Float64
     step: float
     stated: Geometry
+    still: Float32
 
     @classmethod
     def of(
@@ -129,11 +148,13 @@ class Sample:
                 advance(1)
 
             parallel_map(fill, range(len(chosen)))
-        if not in_plane:  # a plate's own thickness tells nothing, and seldom has air to be measured against
-            values -= values.mean(axis=0)
+        # A plate's own thickness tells nothing, and seldom has air to be measured against.
+        still = values.mean(axis=0, keepdims=True) * (not in_plane)
+        values -= still
         steps = np.diff(np.sort(turned))
         step = float(np.median(steps[steps > 0.1 * steps.mean()]))
-        return cls(values, (height, width), present[chosen], turned[chosen] - turned[chosen[0]], step, geometry)
+        angles = turned[chosen] - turned[chosen[0]]
+        return cls(values, (height, width), present[chosen], angles, step, geometry, still)
 
     def _scale(self, factor: int) -> Scale:
         _, rows, columns = self.values.shape
@@ -147,9 +168,9 @@ class Sample:
         values /= counts[:, None, None]
         gaussian_filter(values, _BLUR, mode="nearest", radius=2, axes=(1, 2), output=values)
         binning = self.binning[0] * height, self.binning[1] * factor
-        return Scale(
-            values, binning, self.views, starts, np.add.reduceat(self.turned, starts) / counts, self.stated
-        )
+        detail = np.diff(values[:: ceil_div(len(values), 8)] + _block_means(self.still, height, factor)).var()
+        turned = np.add.reduceat(self.turned, starts) / counts
+        return Scale(values, binning, self.views, starts, turned, self.stated, float(detail))
 
     def scales(self) -> list[Scale]:
         """From coarse to fine."""

@@ -20,7 +20,7 @@ from lfbp_core.operators.field_of_view import measured_voxels
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Array, Float32, ceil_div, dilated, enlarged, grey_of, resampled, unit
 from lfbp_core.support.threads import chunks, parallel_map
-from lfbp_core.truncation.detection import is_wider_than_view
+from lfbp_core.truncation.silhouette import shaded_sides
 from lfbp_deploy.calibration.coarse import coarsened, reduced, sampled_views
 from lfbp_deploy.calibration.hardening import DEEPEST, SCATTER_WIDTH
 from lfbp_deploy.calibration.slices import TrialSlices, curve_terms, curve_through, has_exact_slices
@@ -82,7 +82,9 @@ class Survey:
         self, views: Stack, geometry: Geometry, whole: VolumeGrid, backend: Backend, is_plate: bool
     ) -> None:
         chosen = sampled_views(geometry)
-        is_wide = is_wider_than_view(geometry, lambda some: np.concatenate([views[at : at + 1] for at in some]))
+        is_wide = not is_plate and any(
+            shaded_sides(np.concatenate([views[at : at + 1] for at in chosen[::_GROUP]]))
+        )
         self._coarse, self._factor = _coarse_geometry(
             geometry, whole, len(chosen), is_plate=is_plate, is_wide=is_wide
         )

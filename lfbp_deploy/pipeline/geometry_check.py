@@ -118,6 +118,11 @@ def check_explained(measured: Measured) -> None:
     is_assumed = measured.parameters.origin_of(ARC) is Origin.DEFAULT
     if found.unexplained.moving.least > (_SUSPECT if is_assumed else _REFUTED):
         raise LfbpError(f"No geometry explains the scan. {_why_unexplained(measured)} {_TRUST}")
+    if not measured.is_confirmed and measured.search.is_shuffled():
+        raise LfbpError(
+            "No geometry explains the scan. Views that should be neighbours are unlike each other. If they were "
+            f"not taken in order, list their angles: --set angles=FILE. {_TRUST}"
+        )
     if found.other_arc:
         arcs = sorted([found.point[ARC], found.other_arc])
         raise LfbpError(
@@ -174,7 +179,9 @@ def unsettled(remarks: list[str], measured: Measured) -> list[str]:
     """Without the doubts that the scan has settled."""
     settled = [*_OF_THE_ANGLES] if measured.is_confirmed else []
     settled += _OF_THE_AXIS if CENTER in measured.found.deviations else ()
-    return [remark for remark in remarks if getattr(remark, "code", None) not in settled]
+    codes = [getattr(remark, "code", None) for remark in remarks]
+    kept = [remark for remark, code in zip(remarks, codes, strict=True) if code not in settled]
+    return kept + [_READINGS["sinograms"][0]] * ("assumed-sinograms" in codes and measured.is_confirmed)
 
 
 def checked(scan: Acquisition, readings: Readings, budget: float) -> Acquisition:

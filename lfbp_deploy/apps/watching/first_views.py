@@ -47,6 +47,10 @@ def with_early_values(final: Acquisition, early: Acquisition) -> Acquisition:
     told = [remark for remark in final.remarks.get("geometry", []) if remark not in map(str, final.changes)]
     remarks = {"geometry": [*map(str, early.changes), *told], Stripes.name: early.remarks.get(Stripes.name, [])}
     scan = replace(
-        final, planned=early.planned, changes=early.changes, corrections=corrections, remarks=final.remarks | remarks
+        final,
+        planned=early.planned,
+        changes=early.changes,
+        corrections=corrections,
+        remarks=final.remarks | remarks,
     )
     return fitted(scan, only=resting_on_axis(scan))

@@ -59,7 +59,10 @@ def _candidates(scan: Evidence) -> Candidates:
 
     def of_sector(views: Array) -> tuple[Float32, Float32]:
         mean = np.asarray(sum(map(scan.read, views.tolist())) / np.float32(len(views)))
-        level = _running_median(mean)
+        trend = np.cumsum(
+            _running_median(np.diff(mean, prepend=mean[:, :1])), axis=1
+        )  # a slope would hide a stripe
+        level = trend + _running_median(mean - trend)
         return mean - level, level
 
     for some in np.array_split(np.arange(_SECTORS), _SECTORS // 2):
@@ -75,6 +78,9 @@ def _candidates(scan: Evidence) -> Candidates:
     steady = np.abs(excess) > np.maximum(_DEVIATIONS * np.sqrt(variances), _FAINTEST * peak)
     matter = darkest > _AIR * peak
     within = np.logical_or.accumulate(matter, axis=1) & np.logical_or.accumulate(matter[:, ::-1], axis=1)[:, ::-1]
+    # At an edge of the part, the smooth level itself is in doubt by about as much as it bends.
+    bends = ndimage.maximum_filter1d(np.abs(ndimage.convolve1d(smooth, [1, -2, 1], axis=1)), 3, axis=1)
+    steady &= np.abs(excess) > bends / 2
     return Candidates(excess, smooth, steady, ~dilated(within, _WIDTH // 2))
 
 
@@ -103,10 +109,8 @@ def _stated_line(geometry: Geometry) -> Array:
     return np.array([slope, columns[0] - slope * rows[0]])
 
 
-def _on_the_detector(found: Candidates, line: Array | None, *, is_turn: bool) -> Array:
-    """Flags for the stripes that no part could have cast. line: the axis, if it is known."""
-    if line is None:
-        return np.asarray(found.steady & found.in_air)
+def _on_the_detector(found: Candidates, line: Array, *, is_turn: bool) -> Array:
+    """Flags for the stripes that no part could have cast. line: the axis."""
     rows, columns = np.nonzero(found.steady)
     aside = 2 * (columns - np.polyval(line, rows)) / (1 + line[0] ** 2)
     twins = rows + aside * line[0], columns - aside
@@ -140,7 +144,7 @@ class Stripes(ViewCorrection):
         geometry = scan.geometry
         orbit = trace_orbit(geometry)
         is_small = geometry.views < 3 * _SECTORS or geometry.detector_shape[1] < 3 * _WIDTH
-        if scan.options.keep_rings or is_small or orbit.misses_wedge:
+        if scan.options.keep_rings or is_small or orbit.misses_wedge or not orbit.ordinary:
             return None
         found = _candidates(scan)
         if not found.steady.any():
@@ -148,8 +152,9 @@ class Stripes(ViewCorrection):
         line = _axis_line(found.smooth)
         is_steady = bool(np.ptp(axis_columns(geometry)) < _TOLERANCE / 2)
         is_turn = is_steady and orbit.coverage > _MOST_OF_A_TURN
-        if line is None and is_turn and len(orbit.holes) and orbit.ordinary and not scan.options.trust_geometry:
-            line = _stated_line(geometry)  # the mean view is not symmetric, but the axis has been checked
+        if line is None:  # as in less than a turn
+            line = _stated_line(geometry)
+            is_turn &= len(orbit.holes) > 0 and not scan.options.trust_geometry
         if not (flags := _on_the_detector(found, line, is_turn=is_turn)).any():
             return None
         scan.remarks.append(

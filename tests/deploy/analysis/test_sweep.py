@@ -38,7 +38,7 @@ def test_a_sweep_is_sharpest_at_the_true_value(lfbp, tmp_path, keys, flag, value
         (["--method", "tv", "--strength", "1:9:8"], [{"method": "tv", "strength": each} for each in (1, 9)]),
         (["--method", "tv", "--iterations", "2:4:2"], [{"method": "tv", "iterations": each} for each in (2, 4)]),
         (["--set", "source_origin=90:100:10"], [{"set": {"source_origin": each}} for each in (90, 100)]),
-        (["--center", "22:23:1", "--filter", "hann"], [{"center": each, "filter": "hann"} for each in (22, 23)]),
+        (["--center", "23:24:1", "--filter", "hann"], [{"center": each, "filter": "hann"} for each in (23, 24)]),
     ],
     ids=["hardening", "rings", "strength", "iterations", "a key", "a centre with a method"],
 )

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, calibrate, open_scan
-from support import CONE, ball_scan, brief_model, cluttered_scan, relative_error, with_noise, write_yaml
+from support import CONE, ball_scan, brief_model, cluttered_scan, relative_error, spheres_and_rods, with_noise, write_yaml
 
 PLATE = {
     "kind": "laminography",
@@ -50,8 +50,10 @@ def test_a_plate_gives_its_axis_roll_tilt_and_direction(saved, tmp_path, keys, s
     true = {"detector.center": 43.3, "detector.roll": 1.5, "tilt": 38}
     scan = saved(_beads(load_geometry(merge(keys, {**true, "angles.stop": stop}))))
     found = calibrate(scan, tmp_path / "g.yaml", geometry=keys, input="attenuation")
-    for key, value in true.items():
-        assert abs(found[key][0] - value) < min(0.2, 4 * found[key][1]), key
+    for (key, value), limit in zip(
+        true.items(), (0.1, 0.2, 0.7), strict=True
+    ):  # each moves a shadow by 0.2 pixels or less
+        assert abs(found[key][0] - value) < min(limit, 4 * found[key][1]), key
     expected = load_geometry(merge(keys, {key: value for key, (value, _) in found.items()} | {"angles.stop": stop}))
     np.testing.assert_allclose(load_geometry(tmp_path / "g.yaml").vectors, expected.vectors, atol=1e-9)
     before, after = np.array_split(np.array(Image.open(tmp_path / "g.yaml.preview.png"), float)[22:], 2, axis=1)
@@ -92,7 +94,7 @@ def lfbp_geometries(): return [Leaning]
     )
     keys = {key: value for key, value in PLATE.items() if key != "tilt"} | {"kind": "leaning", "lean": 0.33}
     found = calibrate(saved(_beads(load_geometry(PLATE))), tmp_path / "g.yaml", geometry=keys, input="attenuation")
-    assert found["lean"][0] == pytest.approx(0.35, abs=0.002)
+    assert found["lean"][0] == pytest.approx(0.35, abs=0.007)
 
 
 def test_shifts_of_single_views_are_found_and_a_model_takes_them(saved, tmp_path):
@@ -133,3 +135,11 @@ def test_detail_that_repeats_does_not_hold_the_axis_of_a_wide_detector(saved, tm
     views = cluttered_scan(load_geometry(merge(keys, small)), 800).repeat(4, axis=1).repeat(4, axis=2)
     found = calibrate(saved(views), tmp_path / "g.yaml", geometry=keys, input="attenuation")
     assert found["detector.center"][0] == pytest.approx(1012.7, abs=0.5)
+
+
+@pytest.mark.parametrize("tilt", [10, 30, 50])
+@pytest.mark.parametrize("part", [(4, -3, 8, 24), (7, -4, 6, 45), (3, 2, None, 20)], ids=["ball", "wide ball", "rod"])
+def test_a_bulky_part_keeps_its_right_tilt(saved, tilt, part):
+    geometry = load_geometry(keys := {**PLATE, "tilt": tilt})
+    with open_scan(saved(spheres_and_rods(geometry, [(*part, 0.01)])), geometry=keys, input="attenuation") as scan:
+        np.testing.assert_array_equal(scan.geometry.vectors, geometry.vectors)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tifffile
-from scipy.ndimage import binary_fill_holes, distance_transform_edt, gaussian_filter
+from scipy.ndimage import binary_erosion, binary_fill_holes, distance_transform_edt, gaussian_filter
 
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
@@ -74,7 +74,6 @@ _CAVITIES = [
 _BLOCKS = [upright("box", (x, 0, 0), (4, 9, 200), 1, 0.3) for x in (-7, 7)]
 PARTS = {
     "porous": {"aluminium": [rod(1, 0, 19), *_PORES]},
-    "large pores": {"steel": [rod(0, 0, 16), *_CAVITIES]},
     "hollow": {"steel": [rod(1, 1, 12), rod(1, 1, 9, -1)]},
     "cracked, in a holder": {
         "steel": [*_BLOCKS, upright("box", (7, 0, 0), (0.15, 6, 200), -1, 0.6)],
@@ -104,6 +103,23 @@ def test_hardening_and_scatter_are_removed_in_spite_of_a_wrong_air_level(tmp_pat
     )
     assert after < min(0.025, before / 2)
     assert scale == pytest.approx(1, abs=0.45 if "steel" in PARTS[name] else 0.08)
+
+
+def test_a_casting_that_is_full_of_large_pores_loses_its_bright_rim(tmp_path):
+    geometry = load_geometry(TUBE)
+    part = {"steel": [rod(0, 0, 16), *_CAVITIES]}
+    solid = binary_erosion(voxelise(part["steel"], geometry.volume)[0] > 0.99)
+    radii = distances(geometry)[0]
+    views = tube_scan(part, geometry, BEAM, 0.015, 1e5)
+    images = (views, _read(tmp_path, views, geometry=TUBE, beam_hardening="auto"))
+    before, after = (
+        image[solid & (radii > 15)].mean() / image[solid & (radii < 8)].mean()
+        for image in (Reconstructor.classical(geometry).reconstruct(each)[0] for each in images)
+    )
+    assert before > 1.6
+    assert abs(after - 1) < (before - 1) / 4
+    plain = tube_scan(part, geometry, (np.array([120.0]), np.ones(1)), 0, 3e4)
+    assert relative_error(_read(tmp_path, plain, geometry=TUBE, beam_hardening="auto"), plain) < 1e-6
 
 
 @pytest.mark.parametrize("beam", [BEAM, ONE_ENERGY], ids=["hardened", "not hardened"])

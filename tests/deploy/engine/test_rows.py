@@ -99,7 +99,11 @@ def _whole_and_box(tmp_path, images, box=slice(150, 153), **options):
         {"air": 40000, "crop": "13:390,2:", "bin": 2},
         {"air": 40000, "crop": "-500:-9"},
         {"air": 40000, "rings": True},
-        {"air": 40000, "set": {"detector.roll": 3, "volume.voxel_size": [3, 1, 1], "volume.shape": [160, 40, 40]}},
+        {
+            "air": 40000,
+            "trust_geometry": True,
+            "set": {"detector.roll": 3, "volume.voxel_size": [3, 1, 1], "volume.shape": [160, 40, 40]},
+        },
         {"air": 40000, "paganin": 300, "energy": 30},
         {},
     ],

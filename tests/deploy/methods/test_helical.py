@@ -163,12 +163,11 @@ def test_the_axis_is_found(tmp_path, caplog, pitch, column, roll, pores):
 
 
 @pytest.mark.parametrize("pores", [True, False])
-def test_a_feed_with_the_wrong_sign_is_noticed_where_it_matters(tmp_path, caplog, pores):
+def test_a_feed_with_the_wrong_sign_is_put_right_where_it_matters(tmp_path, pores):
     np.save(tmp_path / "scan.npy", with_noise(bar_scan(HELIX, pores=pores), 40))
-    open_scan(tmp_path / "scan.npy", geometry=helix_keys()).close()
-    assert "other way" not in caplog.text
-    open_scan(tmp_path / "scan.npy", geometry=helix_keys(-1)).close()
-    assert ("--set feed=24" in caplog.text) == pores
+    for sign in (1, -1):
+        with open_scan(tmp_path / "scan.npy", geometry=helix_keys(sign)) as scan:
+            assert scan.geometry.description["feed"] == (24 if pores else 24 * sign)
 
 
 def test_inspect_calibrate_sweep_and_watch_take_a_helix(lfbp, tmp_path):

@@ -120,9 +120,8 @@ def test_a_wrong_axis_is_reported(lfbp, tmp_path, shift, explained):
     views = _noisy(sum(ball_scan(load_geometry(_SPARSE), *ball, 0.01) for ball in balls), 0.005)
     np.save(tmp_path / "scan.npy", np.roll(views, shift, axis=2))
     geometry = write_yaml(tmp_path / "geometry.yaml", _SPARSE)
-    said = lfbp(
-        "reconstruct", tmp_path / "scan.npy", "--geometry", geometry, "--method", "TV", "-o", tmp_path / "v.h5"
-    )
+    flags = ["--geometry", geometry, "--trust-geometry", "--method", "TV"]
+    said = lfbp("reconstruct", tmp_path / "scan.npy", *flags, "-o", tmp_path / "v.h5")
     assert ("The image explains the scan" if explained else "Warning: The image does not explain") in said.err
     with h5py.File(tmp_path / "v.h5") as file:
         provenance = json.loads(file["volume"].attrs["provenance"])

@@ -56,7 +56,7 @@ def test_a_dim_view_and_one_of_nan_are_left_out(read):
 
 
 def test_an_object_that_turns_out_of_view_is_no_blank(read):
-    views, _, warnings = read(counts_of(ball_scan(GEOMETRY, (56, 0, 0), 7, 0.05)), FLAT)
+    views, _, warnings = read(counts_of(ball_scan(GEOMETRY, (56, 0, 0), 7, 0.05)), FLAT, center=47.5)
     assert (len(views), warnings) == (60, "")
 
 
@@ -93,7 +93,7 @@ def test_zingers_go_from_views_and_flats(read, flats):
 def test_a_crack_and_a_pore_are_no_zingers(read):
     lines = np.full((60, 8, 96), 2.0)
     lines[:, :, 30], lines[:, 4, 60], lines[:, :, :8] = 0, 1.5, 0
-    np.testing.assert_allclose(read(counts_of(lines), FLAT)[0], lines, atol=1e-3)
+    np.testing.assert_allclose(read(counts_of(lines), FLAT, trust_geometry=True)[0], lines, atol=1e-3)
 
 
 @pytest.mark.parametrize("form", ["nxtomo", "folder"])

@@ -11,7 +11,7 @@ from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.corrections.input_kind import guess_input
-from lfbp_deploy.pipeline.setting_up import completed, described
+from lfbp_deploy.pipeline.setting_up import completed, described, surveyed
 from support import (
     CONE,
     FAN,
@@ -33,7 +33,7 @@ def _acquisition(views, flat=None, dark=None, **options):
     options = ScanOptions(
         geometry={"kind": "parallel", "angles": {"stop": 10, "unit": "degrees"}}, trust_flat=True, **options
     )
-    return completed(described(Path("scan"), stored, options), "none")
+    return completed(surveyed(described(Path("scan"), stored, options), "none"))
 
 
 def test_flat_and_dark_give_back_the_line_integrals_and_faults_are_counted():
@@ -103,7 +103,7 @@ def test_rings_are_removed(lfbp, tmp_path, flags):
 
     def image(views, *more):
         np.save(scan[0], views)
-        lfbp("reconstruct", *scan, *flags, *more, "--overwrite", "-o", tmp_path / "v.npy")
+        lfbp("reconstruct", *scan, *flags, *more, "--keep-rings", "--overwrite", "-o", tmp_path / "v.npy")
         return np.load(tmp_path / "v.npy")
 
     striped = clean + 0.15 * np.isin(np.arange(200), [60, 85, 130])
@@ -140,7 +140,8 @@ def test_ring_removal_keeps_a_thin_round_wall_and_takes_a_strength(lfbp, tmp_pat
 
     def image(views, *more):
         np.save(scan[0], views)
-        lfbp("reconstruct", *more, *scan, "--input", "attenuation", "--overwrite", "-o", tmp_path / "v.npy")
+        flags = ["--input", "attenuation", "--keep-rings", "--overwrite"]
+        lfbp("reconstruct", *more, *scan, *flags, "-o", tmp_path / "v.npy")
         return np.load(tmp_path / "v.npy")
 
     plain = image(clean)

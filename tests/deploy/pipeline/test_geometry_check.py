@@ -35,7 +35,9 @@ def test_a_files_values_give_way_and_both_are_recorded(scan):
     assert _error(image) < 0.02
     assert record["warnings"] == []
     assert record["geometry_check"][0]["verdict"] == "confirmed"
-    changes = {each["parameter"]: (each["stated"], each["measured"]) for each in record["geometry_check"][0]["changes"]}
+    changes = {
+        each["parameter"]: (each["stated"], each["measured"]) for each in record["geometry_check"][0]["changes"]
+    }
     assert changes == {"detector.center": (47, pytest.approx(52.5, abs=0.1)), "direction": (1, -1)}
     np.testing.assert_array_equal(_made(scan, "again.tif", settings=scan.parent / "v.tif")[0], image)
     np.testing.assert_allclose(
@@ -74,8 +76,8 @@ def test_trusted_and_previewed_geometries_are_used_as_they_are_stated(scan):
     image, record = _made(scan, geometry=KEYS, trust_geometry=True)
     assert relative_error(image, Reconstructor.classical(KEYS).reconstruct(VIEWS).squeeze()) < 1e-5
     assert record["geometry_check"] == [{"verdict": "not checked", "changes": []}]
-    with Previewer(scan, geometry=KEYS) as previews:
-        assert relative_error(previews.slice(0).image, image) < 1e-3
+    with Previewer(scan) as previews:
+        assert relative_error(previews.slice(0, geometry=KEYS).image, image) < 1e-3
 
 
 def test_a_scan_that_no_geometry_explains_is_refused(scan):

@@ -25,8 +25,10 @@ def test_sinograms_are_recognised_and_views_are_not_taken_for_them(tmp_path, cap
         path = write_folder(tmp_path / name, counts_of(frames)) if "folder" in form else path
         with open_scan(path, geometry=ARC) as scan:
             np.testing.assert_allclose(scan.read(), lines, atol=0.01)
-        assert ("--no-sinograms" in caplog.text) == (name == "sinograms")
-    with open_scan(path, geometry=ARC, sinograms=False, air=40000 if "folder" in form else None) as scan:
+        assert ("frames are sinograms" in caplog.text or "--no-sinograms" in caplog.text) == (name == "sinograms")
+    with open_scan(
+        path, geometry=ARC, sinograms=False, trust_geometry=True, air=40000 if "folder" in form else None
+    ) as scan:
         np.testing.assert_allclose(scan.read(), lines.swapaxes(0, 1), atol=0.01)
 
 

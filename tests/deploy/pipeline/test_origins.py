@@ -25,7 +25,8 @@ def _edit(folder, old, new):
 
 
 def _geometry(folder, **options):
-    with open_scan(folder, **options) as scan:
+    """As it is stated, before the scan has its say."""
+    with open_scan(folder, trust_geometry=True, **options) as scan:
         return scan.geometry
 
 
@@ -72,7 +73,11 @@ def test_a_roll_from_set_outranks_the_one_that_is_measured(folder):
 
 @pytest.mark.parametrize("source", ["like", "recipe"])
 def test_a_model_that_only_took_a_hint_follows_the_next_one(folder, tmp_path, source):
-    options = {"like": folder} if source == "like" else {"recipe": {"geometry": folder / "part.pca"}}
+    options = (
+        {"like": folder, "trust_geometry": True}
+        if source == "like"
+        else {"recipe": {"geometry": folder / "part.pca"}}
+    )
     model = brief_model(tmp_path, **options)
     _edit(folder, "CalibValue=0", "CalibValue=1")
     assert _axis(_geometry(folder, model=model)) == pytest.approx(16.5)
@@ -82,7 +87,7 @@ def test_a_model_that_only_took_a_hint_follows_the_next_one(folder, tmp_path, so
     "correction", [{"angles.stop": -360}, {"source_origin": 104}, {"kind": "laminography", "tilt": 4}], ids=str
 )
 def test_a_correction_of_the_header_holds_while_the_header_says_the_same(folder, tmp_path, correction):
-    model = brief_model(tmp_path, like=folder, set=correction)
+    model = brief_model(tmp_path, like=folder, set=correction, trust_geometry=True)
     np.testing.assert_allclose(
         _geometry(folder, model=model).vectors, load_geometry(merge(CONE, correction)).vectors
     )
@@ -93,7 +98,6 @@ def test_a_correction_of_the_header_holds_while_the_header_says_the_same(folder,
 def test_a_released_model_keeps_its_measured_axis_and_doubts_one_of_unknown_origin(lfbp, folder, tmp_path):
     released = Path(__file__).parents[2] / "releases/825cf11"
     assert _axis(_geometry(folder, model=released / "axis-measured")) == pytest.approx(17.5, abs=0.2)
-    said = lfbp(
-        "reconstruct", folder, "--model", released / "axis-given", "--allow-drift", "-o", tmp_path / "v.npy"
-    )
+    flags = ["--model", released / "axis-given", "--allow-drift", "--trust-geometry"]
+    said = lfbp("reconstruct", folder, *flags, "-o", tmp_path / "v.npy")
     assert "Warning: The header's hint moves the axis from the model's column 17.50 to 15.50" in said.err

@@ -73,7 +73,9 @@ def test_a_part_that_slips_or_turns_between_scans_is_joined_as_if_it_had_not(tmp
         scans = _files(tmp_path, [bar_scan(ONE), bar_scan(second)])
         with open_scan(scans, geometry=CIRCLE) as scan:
             grid = VolumeGrid((24, 36, 36), (1, 1, 1), (5, 0, 0))
-            volumes.append(Reconstructor.classical(scan.geometry.with_volume(grid), "hann").reconstruct(scan.read()))
+            volumes.append(
+                Reconstructor.classical(scan.geometry.with_volume(grid), "hann").reconstruct(scan.read())
+            )
     assert relative_error(volumes[1], volumes[0]) < 0.05
 
 
@@ -170,7 +172,10 @@ def test_scans_that_do_not_belong_together_are_refused(lfbp, tmp_path):
         ((first, second, "--heights", "0,nan"), "one height for each scan"),
         ((first, second, "--heights", "5,5.5"), "about the same height"),
         ((first, "--heights", "0"), "is only one"),
-        ((first, second, "--set", "kind=laminography", "--set", "tilt=30"), "cannot be stacked"),
+        (
+            (first, second, "--set", "kind=laminography", "--set", "tilt=30", "--trust-geometry"),
+            "cannot be stacked",
+        ),
         ((first, second, "--metal"), "--metal cannot"),
     ):
         lfbp("reconstruct", *arguments, *flags, refused=cause)

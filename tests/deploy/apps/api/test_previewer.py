@@ -37,7 +37,8 @@ def test_a_preview_is_that_plane_of_the_volume_whatever_came_before(scan, tmp_pa
     changes += [{"beam_hardening": 0.1}, {"skip": "3", "center": 16}, {"skip": "3"}, {"rings": True}, {}]
     with Previewer(scan) as previewer:
         for options in changes:
-            volume = open_volume(reconstruct(scan, tmp_path / "v.npy", **READING, **options, overwrite=True)).read()
+            made = reconstruct(scan, tmp_path / "v.npy", **READING, **options, trust_geometry=True, overwrite=True)
+            volume = open_volume(made).read()
             for axis, index in (("z", 17), ("z", 24), ("y", 9), ("x", None)):
                 found = previewer.slice(index, axis, **READING, **options)
                 assert relative_error(found.image, volume.take(found.index, "zyx".index(axis))) < 1e-4, options
@@ -49,7 +50,7 @@ def test_iterations_and_models_preview_as_their_box(tmp_path, models):
     with Previewer(scan) as previewer:
         for options in (
             {"model": models("cone")},
-            {"geometry": CONE, "method": "tv", "iterations": 3, "center": 19},
+            {"geometry": CONE, "method": "tv", "iterations": 3, "center": 19, "trust_geometry": True},
         ):
             volume = open_volume(reconstruct(scan, tmp_path / "v.npy", **options, box="5", overwrite=True))
             found = previewer.slice(5, **options)

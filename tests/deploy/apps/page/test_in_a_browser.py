@@ -108,12 +108,7 @@ def operator(chromium, lab):
 def test_from_a_scan_to_the_volume_of_the_command_that_is_shown(operator, lab, lfbp):
     operator.press("pin/")
     operator.press("views.tif")
-    operator.sees("The scan does not state its geometry.")
-    operator.press("Browse for geometry file")
-    operator.press("geometry.yaml")
-    operator.sees("Flat and dark fields").click()
-    operator.enter("Flat field", READING["flat"])
-    operator.enter("Dark field", READING["dark"])
+    operator.sees("geometry.yaml lies beside the scan")
     operator.sees("because there is a flat field")
     expect(operator.page.get_by_alt_text("The sources, the detector")).to_be_visible()
     operator.press("Preview a slice")

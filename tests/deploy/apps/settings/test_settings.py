@@ -66,9 +66,9 @@ TV = {"method": "tv", "strength": 2, "iterations": 2}
         ({"dtype": "uint16", "window": [0, 1]}, "--dtype float32", ""),
         ({"center": 20}, "--set detector.center=24", "--center 24"),
         (
-            {"set": {"source_origin": 90, "angles.start": 9}},
+            {"set": {"source_origin": 90, "angles.start": 1}},
             "--set source_origin=110",
-            "--set source_origin=110 --set angles.start=9",
+            "--set source_origin=110 --set angles.start=1",
         ),
     ],
 )
@@ -83,8 +83,8 @@ def test_a_keyword_outranks_the_file_even_at_its_default(volume):
 
 
 def test_saved_settings_move_with_their_folder_and_never_overwrite_by_themselves(lfbp, volume):
-    expected = volume("--filter", "hann", "--center", 24.5, "--box", ":,4:20", "--save-settings", "lab/own.yaml")
-    saved = {"geometry": "geometry.yaml", "center": 24.5, "filter": "hann", "box": ":,4:20"}
+    expected = volume("--filter", "hann", "--center", 24, "--box", ":,4:20", "--save-settings", "lab/own.yaml")
+    saved = {"geometry": "geometry.yaml", "center": 24, "filter": "hann", "box": ":,4:20"}
     assert yaml.safe_load(Path("lab/own.yaml").read_text()) == saved
     Path("lab").rename("moved")
     lfbp("reconstruct", "scan.npy", "--settings", "moved/own.yaml", "-o", "v.npy", refused="already exists")

@@ -40,7 +40,7 @@ def test_a_volume_that_does_not_explain_its_scan_says_so_in_its_name(ending):
     _arrive("good")
     _arrive("moved", views=np.roll(VIEWS, 5, axis=2))
     for _ in range(2):
-        assert watch("in", "out", **GENERAL, method="tv", format=ending) == []
+        assert watch("in", "out", **GENERAL, method="tv", format=ending, trust_geometry=True) == []
     assert sorted(path.name for path in Path("out").glob(f"*.{ending}")) == [
         f"good.{ending}",
         f"moved_DOUBTFUL.{ending}",

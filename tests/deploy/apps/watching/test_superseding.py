@@ -19,7 +19,7 @@ from support import CONE, PCA, cluttered_scan, counts_of, scanner_folder, write_
 
 VIEWS = cluttered_scan(load_geometry(CONE), 6)
 AT_ONCE = {"once": True, "settle": 0, "patience": 0}
-CORRECTED = PCA.replace("CalibValue=0", "CalibValue=2")
+CORRECTED = PCA.replace("FOD=100", "FOD=104")
 
 
 @pytest.fixture(autouse=True)
@@ -112,8 +112,8 @@ def test_a_header_that_no_longer_makes_sense_withdraws_the_volume():
 
 
 def test_a_file_that_grows_is_waited_for_and_made_again_after_a_longer_pause():
-    keys = {**CONE, "angles": {"stop": 360}}
-    watcher = Watcher(Path("in"), Path("out"), Setups({"geometry": keys}))
+    reading = {"geometry": {**CONE, "angles": {"stop": 360}}, "trust_geometry": True}  # half of it would be refused
+    watcher = Watcher(Path("in"), Path("out"), Setups(reading))
     for start, half in zip((0, 100), np.split(counts_of(VIEWS), 2), strict=True):
         for view in half:
             tifffile.imwrite("in/part.tif", view, append=True, metadata=None)
@@ -121,7 +121,7 @@ def test_a_file_that_grows_is_waited_for_and_made_again_after_a_longer_pause():
             watcher.poll(now)
             assert not any(Path("out").glob("*.tif"))
         watcher.poll(start + 61)
-        assert _is_current("out/part.tif", "in/part.tif", geometry=keys)
+        assert _is_current("out/part.tif", "in/part.tif", **reading)
 
 
 def test_views_that_were_followed_give_the_scans_fingerprint(caplog):

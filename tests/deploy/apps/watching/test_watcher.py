@@ -16,7 +16,17 @@ from lfbp_deploy import Reconstructor
 from lfbp_deploy.apps.watching.setups import Setups
 from lfbp_deploy.apps.watching.watcher import Watcher
 from lfbp_deploy.pipeline import setting_up
-from support import CONE, LAMINOGRAPHY, ball_scan, cluttered_scan, counts_of, relative_error, write_folder, write_yaml
+from lfbp_deploy.pipeline.corrections.stripes import Stripes
+from support import (
+    CONE,
+    LAMINOGRAPHY,
+    ball_scan,
+    cluttered_scan,
+    counts_of,
+    relative_error,
+    write_folder,
+    write_yaml,
+)
 
 VIEWS = cluttered_scan(load_geometry(CONE), 8)
 
@@ -195,7 +205,10 @@ def test_a_wrong_flag_is_refused_before_any_scan_arrives(lfbp, tmp_path):
 
 
 def test_a_scan_that_failed_is_not_lost_to_another_of_the_same_name(bench, is_right, monkeypatch):
-    monkeypatch.setattr(setting_up, "_without_blanks", lambda scan, _: scan)  # so it fails after it has a name
+    for stage in ("_without_blanks", "checked"):  # so it fails after it has a name
+        monkeypatch.setattr(setting_up, stage, lambda scan, *_: scan)
+    monkeypatch.setattr(Stripes, "fit", lambda _: None)
+    monkeypatch.setattr(setting_up, "is_wider_than_view", lambda *_: False)
     view = write_folder(bench.scans / "part", counts_of(VIEWS)) / "view_3.tif"
     whole = view.read_bytes()
     view.write_bytes(whole[:-50])
@@ -210,7 +223,7 @@ def test_a_scan_that_failed_is_not_lost_to_another_of_the_same_name(bench, is_ri
 @pytest.mark.parametrize("late", ["flat_1.tif", "flats/a1.tif", "view_{}.tif"])
 def test_a_scan_that_gains_flats_or_views_is_done_again(tmp_path, caplog, late):
     keys, gain = {**CONE, "angles": {"stop": 360}}, 30000 * np.linspace(0.7, 1, 32) * np.ones((20, 1))
-    bench = Bench(tmp_path, geometry=write_yaml(tmp_path / "g.yaml", keys))
+    bench = Bench(tmp_path, geometry=write_yaml(tmp_path / "g.yaml", keys), trust_geometry="view" in late)
     early, counts = 12 if "view" in late else 24, counts_of(VIEWS, 30000 if "view" in late else gain)
     folder = write_folder(bench.scans / "part", counts[:early])
     assert bench.wait(100) == ["part.tif"]

@@ -82,7 +82,7 @@ def test_the_newer_flag_marks_a_half_acquisition_too(nxtomo):
 
 
 def test_a_half_acquisition_with_no_axis_is_warned_of(nxtomo, caplog):
-    open_scan(nxtomo(fields={"instrument/detector/field_of_view": ("Half", "")})).close()
+    open_scan(nxtomo(fields={"instrument/detector/field_of_view": ("Half", "")}), trust_geometry=True).close()
     assert "half acquisition" in caplog.text
 
 
