@@ -136,7 +136,9 @@ class Fit:
         is_near = abs(shift) < parameter.reach
         following = np.clip(covariances[at] / covariances[at, at] * shift * is_near, -reaches, reaches)
         point = self._moved(estimate.point, free, following) | {name: value}
-        is_credible = abs(abs(value) - abs(estimate.point[name])) < parameter.limit * parameter.pixel  # with either sign
+        is_credible = (
+            abs(abs(value) - abs(estimate.point[name])) < parameter.limit * parameter.pixel
+        )  # with either sign
         is_tie = abs(shift) < LEAST_SHIFT or not is_credible or self.lead(estimate.point, point) < bar
         if is_tie and is_near:
             return Estimate(point, np.delete(np.delete(estimate.information, at, 0), at, 1))

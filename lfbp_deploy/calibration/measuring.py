@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import copy
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.geometry.vectors import axial_travel_of
-from lfbp_core.support.arrays import Float64
+from lfbp_core.support.arrays import Array, Float64
 from lfbp_deploy.calibration.agreement import Unexplained
 from lfbp_deploy.calibration.conjugates import ConjugateRays, plane_of
 from lfbp_deploy.calibration.epipolar import EpipolarLines
@@ -17,14 +18,14 @@ from lfbp_deploy.calibration.fitting import CLEARLY, Estimate, Fit
 from lfbp_deploy.calibration.pairs import Probe
 from lfbp_deploy.calibration.parameters import ARC, CENTER, DIRECTION, Parameters, Point
 from lfbp_deploy.calibration.proposals import MirrorImages
-from lfbp_deploy.calibration.scales import Sample
+from lfbp_deploy.calibration.scales import Sample, Scale
 
 DOUBTFUL, CONFIRMED = 0.1, 0.3  # unexplained shares: at least the first, and at most the second
 _SEARCHED_COLUMNS = (64, 400)  # an offset detector's overlap may show only on the finer scale
 _FEEDS = 1.25 ** np.array([-3, -2, -1, 1, 2, 3])  # times the stated one
 _MOST_STARTS = 4
 _BANDS = 4
-_PLATE, _BULK = 0.005, 0.4  # shares that epipolar lines may leave unexplained, of a plate and of any part
+_PLATE, _BULK = 0.005, 0.45  # shares that epipolar lines may leave unexplained, of a plate and of any part
 _FEW_PAIRS = 200  # degrees
 
 
@@ -39,6 +40,13 @@ class Measurement(NamedTuple):
     unexplained: Unexplained
     was_doubtful: bool
     other_arc: float | None = None
+
+
+def _probe(
+    scales: Sequence[Scale], plane: Array | None, is_helix: bool, number: int, under: Sequence[Float64]
+) -> Probe | None:
+    scale = scales[number]
+    return EpipolarLines.of(scale) if plane is None else ConjugateRays.of(scale, scale, plane, is_helix, under)
 
 
 class Search:
@@ -56,13 +64,8 @@ class Search:
         if geometry.beam == "parallel":  # that other sign would only give a mirror image
             self._signed = [name for name in self._signed if name != ("tilt" if self._plane is None else DIRECTION)]
         pixels = [scale.binning[1] for scale in self._scales]
-        self.fit = Fit(parameters.continuous, parameters.vectors, pixels, self._probe)
-
-    def _probe(self, number: int, under: Sequence[Float64]) -> Probe | None:
-        scale = self._scales[number]
-        if self._plane is None:
-            return EpipolarLines.of(scale)
-        return ConjugateRays.of(scale, scale, self._plane, self._is_helix, under)
+        probe = partial(_probe, self._scales, self._plane, self._is_helix)  # a method would keep the sample alive
+        self.fit = Fit(parameters.continuous, parameters.vectors, pixels, probe)
 
     def _with_signs(self, point: Point) -> list[Point]:
         """The point itself comes first, and then the other direction."""
@@ -182,8 +185,8 @@ class Search:
             found = found if left.most < modest.unexplained.moving.least / 3 else modest
         if found.unexplained.moving.least > self.fit.unexplained(stated).moving.least + DOUBTFUL / 2:
             found = found._replace(point=stated, deviations={}, unexplained=self.fit.unexplained(stated))
-        excused = (each._replace(least=max(0, each.least - _BULK)) for each in found.unexplained)
-        return found._replace(unexplained=Unexplained(*excused))
+        excused = Unexplained(*(each._replace(least=max(0, each.least - _BULK)) for each in found.unexplained))
+        return found._replace(unexplained=excused, was_doubtful=excused.moving.least > 2 * DOUBTFUL)
 
     def _only(self, names: list[str]) -> "Search":
         other = copy(self)

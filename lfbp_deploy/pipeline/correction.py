@@ -84,6 +84,8 @@ def kinds_in_order() -> list[type[Correction]]:
         place = names.index(kind.follows) + 1 if kind.follows else len(kinds)
         if issubclass(kind, SinogramCorrection) and "logarithm" not in names[:place]:
             raise LfbpError(f"The correction '{kind.name}' takes line integrals, so it must follow the logarithm.")
+        if issubclass(kind, SinogramCorrection):  # from there on, a view no longer knows its place on the detector
+            place = max(place, names.index("stripes") + 1)
         kinds.insert(place, kind)
     return kinds
 

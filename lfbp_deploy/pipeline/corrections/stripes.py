@@ -6,6 +6,7 @@ shows on both sides of it. A stripe is the detector's if it has no such twin in 
 
 import math
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -109,6 +110,18 @@ def _stated_line(geometry: Geometry) -> Array:
     return np.array([slope, columns[0] - slope * rows[0]])
 
 
+def _lone_in_air(found: Candidates) -> Array:
+    """With no known axis, any like stripe in the air on the other side of the part may be a twin."""
+    shadow = np.maximum(found.smooth.mean(axis=0), 0).cumsum()
+    is_left = shadow < shadow[-1] / 2
+    stripes = found.excess * (found.steady & found.in_air)
+    flags = np.zeros_like(found.steady)
+    for way, side in product((1, -1), (is_left, ~is_left)):
+        twins = (way * stripes * ~side).max(axis=1, keepdims=True)
+        flags |= side & (way * stripes > _TWIN * twins)
+    return flags
+
+
 def _on_the_detector(found: Candidates, line: Array, *, is_turn: bool) -> Array:
     """Flags for the stripes that no part could have cast. line: the axis."""
     rows, columns = np.nonzero(found.steady)
@@ -152,10 +165,10 @@ class Stripes(ViewCorrection):
         line = _axis_line(found.smooth)
         is_steady = bool(np.ptp(axis_columns(geometry)) < _TOLERANCE / 2)
         is_turn = is_steady and orbit.coverage > _MOST_OF_A_TURN
-        if line is None:  # as in less than a turn
-            line = _stated_line(geometry)
-            is_turn &= len(orbit.holes) > 0 and not scan.options.trust_geometry
-        if not (flags := _on_the_detector(found, line, is_turn=is_turn)).any():
+        if line is None and is_turn and len(orbit.holes) and not scan.options.trust_geometry:
+            line = _stated_line(geometry)  # short of a whole turn, the mean view is not symmetric
+        flags = _lone_in_air(found) if line is None else _on_the_detector(found, line, is_turn=is_turn)
+        if not flags.any():
             return None
         scan.remarks.append(
             f"{flags.sum()} pixel(s) would draw rings that cannot be the part's, and are evened out. "

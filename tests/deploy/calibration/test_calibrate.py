@@ -8,7 +8,16 @@ from scipy.ndimage import gaussian_filter
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, calibrate, open_scan
-from support import CONE, ball_scan, brief_model, cluttered_scan, relative_error, spheres_and_rods, with_noise, write_yaml
+from support import (
+    CONE,
+    ball_scan,
+    brief_model,
+    cluttered_scan,
+    relative_error,
+    spheres_and_rods,
+    with_noise,
+    write_yaml,
+)
 
 PLATE = {
     "kind": "laminography",
@@ -138,7 +147,9 @@ def test_detail_that_repeats_does_not_hold_the_axis_of_a_wide_detector(saved, tm
 
 
 @pytest.mark.parametrize("tilt", [10, 30, 50])
-@pytest.mark.parametrize("part", [(4, -3, 8, 24), (7, -4, 6, 45), (3, 2, None, 20)], ids=["ball", "wide ball", "rod"])
+@pytest.mark.parametrize(
+    "part", [(4, -3, 8, 24), (7, -4, 6, 45), (3, 2, None, 20)], ids=["ball", "wide ball", "rod"]
+)
 def test_a_bulky_part_keeps_its_right_tilt(saved, tilt, part):
     geometry = load_geometry(keys := {**PLATE, "tilt": tilt})
     with open_scan(saved(spheres_and_rods(geometry, [(*part, 0.01)])), geometry=keys, input="attenuation") as scan:

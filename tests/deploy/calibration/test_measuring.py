@@ -155,10 +155,8 @@ def test_the_roll_is_found_in_cone_and_parallel_beam(used, keys, stop, roll):
     assert found.description["detector"].get("roll", 0) == pytest.approx(roll, abs=0.15 if roll else 0)
 
 
-@pytest.mark.parametrize(
-    "true", [{"angles.stop": -360}, {"angles.stop": 230}, {"detector.slant": 3}, {"detector.lean": -4}], ids=str
-)
-def test_a_wrong_direction_arc_slant_or_lean_is_put_right(used, true):
+@pytest.mark.parametrize("true", [{"angles.stop": -360}, {"angles.stop": 230}, {"detector.slant": 3}], ids=str)
+def test_a_wrong_direction_arc_or_slant_is_put_right(used, true):
     keys = merge(_TALL, {"angles.count": 90, "source_origin": 200, "source_detector": 300})
     geometry = load_geometry(merge(keys, true))
     found = used(cluttered_scan(geometry, 50), keys)

@@ -8,7 +8,7 @@ from support import LARGE_FAN, spheres_and_rods
 
 KEYS = merge(LARGE_FAN, {"angles.count": 120, "detector.center": 103.3})
 PART = [(4, -3, None, 60, 0.01), (20, 10, None, 9, -0.01), (-25, -20, None, 5, 0.02)]
-IN_PART, IN_AIR = [70, 121, 122], [12, 188]
+IN_PART, IN_AIR = [70, 121, 122], [12, 20]
 
 
 def _changes(folder, things, keys, stripes=(), noise=0.003, **options):
@@ -40,6 +40,11 @@ def test_the_flag_keeps_them(tmp_path):
 def test_a_thin_round_wall_or_a_wire_on_the_axis_is_left_alone(tmp_path, radius, changes, noise):
     wall = [(0, 0, None, radius, 0.02), (0, 0, None, max(0, radius - 1.2), -0.02)]
     assert not _changes(tmp_path, PART + wall, merge(KEYS, changes), noise=noise).any()
+
+
+def test_a_faint_tube_around_a_part_off_the_axis_is_left_alone_in_a_short_scan(tmp_path):
+    things = [(25, 10, None, 20, 0.05), (0, 0, None, 70, 0.002), (0, 0, None, 68.8, -0.002)]
+    assert not _changes(tmp_path, things, merge(KEYS, {"angles.stop": 220}), noise=0.001).any()
 
 
 def test_a_wall_is_left_alone_under_a_wrong_axis(tmp_path):
