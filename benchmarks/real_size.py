@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from common import Table, best_time, run_studies, trained
+from common import Table, best_time, run_studies, scan_folder, trained
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.support.yaml_files import dump_yaml
-from lfbp_deploy import Reconstructor, nesterov, total_variation
+from lfbp_deploy import Reconstructor, nesterov, open_scan, total_variation
 from lfbp_train.data.shapes import line_integrals, upright
 from objects import with_noise
 from scale import stored_noise, timed_command
@@ -119,6 +119,25 @@ def cone(output: Path) -> Table:
     return _from_files("cone", CONE, output, "--backend cpu", "--backend fast", "--backend fast --skip-corners")
 
 
+def checks(output: Path) -> Table:
+    """The seconds that the check of the geometry and the search for rings each add to opening a scan."""
+    folder = output / "cone"
+    if not folder.exists():
+        write_scan(CONE, folder)
+    data = scan_folder()
+    distances = {"kind": "cone", "source_origin": 308.7, "source_detector": 457.7, "detector.pixel_size": 0.37026}
+    scans = {data / name: {} for name in ("tooth/tooth.h5", "castings/motor.tif", "pin", "stack", "walnut", "bones")}
+    scans |= {data / "cylinder": {"set": distances}, folder: {"geometry": CONE, "air": AIR}}
+    table = []
+    for path, options in scans.items():
+        plain, checked, default = (
+            best_time(lambda path=path, keywords=options | more: open_scan(path, **keywords).close())
+            for more in ({"trust_geometry": True, "keep_rings": True}, {"keep_rings": True}, {})
+        )
+        table.append({"scan": path.name, "geometry": checked - plain, "rings": default - checked})
+    return table
+
+
 def one_slice(output: Path) -> Table:
     """The middle slice of that scan, from start to exit. The best of five runs each."""
     choices = ["--box 500:501"] * 5, ["--box 500:501 --backend fast"] * 5
@@ -158,4 +177,4 @@ def start_up(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [methods, denoiser, angles, cone, one_slice, denoised_cone, laminography, start_up])
+    run_studies(__doc__, [methods, denoiser, angles, cone, checks, one_slice, denoised_cone, laminography, start_up])

@@ -1,7 +1,6 @@
 """Holds one scan's geometry against its views."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from copy import copy
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -18,7 +17,7 @@ from lfbp_deploy.calibration.fitting import CLEARLY, Estimate, Fit
 from lfbp_deploy.calibration.pairs import Probe
 from lfbp_deploy.calibration.parameters import ARC, CENTER, DIRECTION, Parameters, Point
 from lfbp_deploy.calibration.proposals import MirrorImages
-from lfbp_deploy.calibration.scales import Sample, Scale
+from lfbp_deploy.calibration.scales import Scale
 
 DOUBTFUL, CONFIRMED = 0.1, 0.3  # unexplained shares: at least the first, and at most the second
 _SEARCHED_COLUMNS = (64, 400)  # an offset detector's overlap may show only on the finer scale
@@ -52,9 +51,9 @@ def _probe(
 class Search:
     """Only the parameters in `names` may change."""
 
-    def __init__(self, parameters: Parameters, sample: Sample, names: Collection[str]) -> None:
+    def __init__(self, parameters: Parameters, scales: Sequence[Scale], names: Collection[str]) -> None:
         self.parameters = parameters
-        self._scales = sample.scales()
+        self._scales = scales
         geometry = parameters.geometry
         travel = axial_travel_of(geometry)
         self._is_helix = bool(travel and not travel.parts)
@@ -181,18 +180,13 @@ class Search:
         left = found.unexplained.moving
         stated = self.parameters.stated
         if left.least > _PLATE and found.point != stated | {CENTER: found.point[CENTER]}:
-            modest = self._only([CENTER])._measure(bars)
-            found = found if left.most < modest.unexplained.moving.least / 3 else modest
+            modest = Search(self.parameters, self._scales, [CENTER]).measure(bars)
+            if left.most > self.fit.unexplained(modest.point).moving.least / 3:
+                return modest
         if found.unexplained.moving.least > self.fit.unexplained(stated).moving.least + DOUBTFUL / 2:
             found = found._replace(point=stated, deviations={}, unexplained=self.fit.unexplained(stated))
         excused = Unexplained(*(each._replace(least=max(0, each.least - _BULK)) for each in found.unexplained))
         return found._replace(unexplained=excused, was_doubtful=excused.moving.least > 2 * DOUBTFUL)
-
-    def _only(self, names: list[str]) -> "Search":
-        other = copy(self)
-        other._free = names
-        other._signed = []
-        return other
 
     def _measure(self, bars: Mapping[str, float]) -> Measurement:
         best = self._near()

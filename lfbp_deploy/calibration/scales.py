@@ -85,10 +85,10 @@ class Scale:
         moving = lines - lines.mean(axis=0)
         power = np.mean(moving**2)
         is_strong = power > (_STRONG * np.ptp(lines.mean(axis=0))) ** 2
-        is_broad = np.mean(moving[:, :, 4:] * moving[:, :, :-4]) > power / 4
-        return bool(
-            len(lines) >= _DENSE and is_strong and is_broad and np.mean(np.diff(moving, axis=0) ** 2) > power
-        )
+        # Noise adds nothing to the products of columns that lie apart.
+        broad = np.mean(moving[:, :, 4:] * moving[:, :, :-4])
+        lasting = np.mean(moving[1:, :, 4:] * moving[:-1, :, :-4] + moving[:-1, :, 4:] * moving[1:, :, :-4]) / 2
+        return bool(len(lines) >= _DENSE and is_strong and broad > power / 4 and lasting < broad / 3)
 
     def geometry(self, vectors: Float64) -> Geometry:
         """That of `values`, for these vectors of the whole scan."""

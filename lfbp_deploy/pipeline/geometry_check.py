@@ -73,7 +73,7 @@ def _measured(scan: Acquisition, budget: float, *, always_axis: bool) -> Measure
     if scan.options.trust_geometry:  # and yet --center auto
         names = [CENTER] if parameters.origin_of(ROLL) is Origin.FLAG else [CENTER, ROLL]
     bars = {CENTER: _LIKELY} if parameters.origin_of(CENTER) is Origin.DEFAULT else {}
-    search = Search(parameters, Sample.of(scan.read_view, scan.planned, scan.present, budget), names)
+    search = Search(parameters, Sample.of(scan.read_view, scan.planned, scan.present, budget).scales(), names)
     return Measured(scan, search, search.measure({CENTER: 0} if always_axis else bars))
 
 
@@ -85,13 +85,15 @@ def best_reading(
     always_axis: the centre gets its best estimate, even if the stated one would do.
     """
     own = _measured(scan, budget, always_axis=always_axis)
-    most = own.found.unexplained.moving.most
-    # The ends of a sinogram that lies on its side are both air, and so contradict nothing.
-    is_blank = scan.geometry.detector_shape[0] == 1 and own.found.unexplained.whole.most == 1
-    if (own.found.was_doubtful or is_blank) and most > 1.5 * DOUBTFUL and not scan.options.trust_geometry:
+    moving, whole = own.found.unexplained
+    # Views that lie on their side may show nothing to compare, and so contradict nothing.
+    is_doubtful = own.found.was_doubtful or whole.most == 1
+    if is_doubtful and moving.most > 1.5 * DOUBTFUL and not scan.options.trust_geometry:
         for option, other in readings(scan):
             measured = _measured(other, budget, always_axis=always_axis)
-            if measured.is_confirmed and measured.found.unexplained.moving.most < most / 3:
+            left = measured.found.unexplained
+            is_round = left.whole.most < DOUBTFUL and left.moving.least == 0 and whole.least > _REFUTED
+            if is_round or (measured.is_confirmed and left.moving.most < moving.most / 3):
                 return measured, option
             other.frames.close()
     return own, None

@@ -6,7 +6,6 @@ shows on both sides of it. A stripe is the detector's if it has no such twin in 
 
 import math
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -31,17 +30,20 @@ _BANDS = 8
 _SYMMETRIC = 0.8  # the correlation of the mean view's slopes with their mirror image, in a band of rows
 _MOST_OF_A_TURN = np.deg2rad(265)  # any wall that one side always sees then shows on the other in most views
 _TOLERANCE = 2  # columns by which a twin may be off
+_ROUGHLY = 0.02  # of the width, in addition, if only the centroids show the axis
 
 
 class Candidates(NamedTuple):
     """Each is (rows, columns). excess: over the row around it, in the mean view, which is `smooth` without that.
     steady: flags for pixels whose excess shows in all directions. in_air: for those outside the part's shadow.
+    middle: the column about which that shadow's centroid swings, which is roughly the axis.
     """
 
     excess: Float32
     smooth: Float32
     steady: Array
     in_air: Array
+    middle: float
 
 
 def _running_median(view: Float32) -> Float32:
@@ -55,7 +57,10 @@ def _running_median(view: Float32) -> Float32:
 def _candidates(scan: Evidence) -> Candidates:
     geometry = scan.geometry
     count = min(geometry.views, max(_LEAST_VIEWS, _PIXELS_READ // math.prod(geometry.detector_shape)))
-    order = np.argsort(trace_orbit(geometry).azimuths, kind="stable")[np.arange(count) * geometry.views // count]
+    azimuths = trace_orbit(geometry).azimuths
+    order = np.argsort(azimuths, kind="stable")[np.arange(count) * geometry.views // count]
+    sectors = np.array_split(order, _SECTORS)
+    centroids = []
     excess, squares, smooth, darkest = np.zeros((4, *geometry.detector_shape), dtype=np.float32)
 
     def of_sector(views: Array) -> tuple[Float32, Float32]:
@@ -67,11 +72,13 @@ def _candidates(scan: Evidence) -> Candidates:
         return mean - level, level
 
     for some in np.array_split(np.arange(_SECTORS), _SECTORS // 2):
-        for own, level in parallel_map(of_sector, [np.array_split(order, _SECTORS)[at] for at in some]):
+        for own, level in parallel_map(of_sector, [sectors[at] for at in some]):
             excess += own / _SECTORS
             squares += own**2 / _SECTORS
             smooth += level / _SECTORS
             np.maximum(darkest, level, out=darkest)
+            shadow = level.mean(axis=0, dtype=np.float64)
+            centroids.append(np.average(np.arange(len(shadow)), weights=shadow - shadow.min() + 1e-30))
     # A pixel's own scatter rests on few sectors, so it counts as no less than that of the pixels around it.
     variances = np.maximum(squares - excess**2, 0) / (_SECTORS - 1)
     variances = np.maximum(variances, ndimage.uniform_filter1d(variances, 3 * _WIDTH, axis=1))
@@ -81,21 +88,25 @@ def _candidates(scan: Evidence) -> Candidates:
     within = np.logical_or.accumulate(matter, axis=1) & np.logical_or.accumulate(matter[:, ::-1], axis=1)[:, ::-1]
     # At an edge of the part, the smooth level itself is in doubt by about as much as it bends.
     bends = ndimage.maximum_filter1d(np.abs(ndimage.convolve1d(smooth, [1, -2, 1], axis=1)), 3, axis=1)
-    steady &= np.abs(excess) > bends / 2
-    return Candidates(excess, smooth, steady, ~dilated(within, _WIDTH // 2))
+    in_air = ~dilated(within, _WIDTH // 2)
+    steady &= in_air | (np.abs(excess) > bends / 2)
+    swing = [(1, np.cos(azimuths[views]).mean(), np.sin(azimuths[views]).mean()) for views in sectors]
+    middle = float(np.linalg.lstsq(swing, centroids)[0][0])
+    return Candidates(excess, smooth, steady, in_air, middle)
 
 
 def _axis_line(smooth: Float32) -> Array | None:
     """The slope and the first column of the line about which the mean view is symmetric, if it is."""
     width = smooth.shape[1]
     found = []
-    for rows in np.array_split(np.arange(len(smooth)), min(len(smooth), _BANDS)):
+    bands = int(np.clip(len(smooth) // _BANDS, 1, _BANDS))
+    for rows in np.array_split(np.arange(len(smooth)), bands):
         slopes = np.gradient(ndimage.uniform_filter1d(smooth[rows].mean(axis=0, dtype=np.float64), _WIDTH))
         powers = np.convolve(slopes**2, np.ones(width))
         matches = -np.convolve(slopes, slopes) / (powers + 0.02 * powers.max() + 1e-300)
         if matches.max() > _SYMMETRIC:
             found.append((rows.mean(), matches.argmax() / 2))
-    if not found or len(found) < min(2, len(smooth)):
+    if not found or len(found) < min(2, bands):
         return None
     heights, columns = np.transpose(found)
     line = np.polyfit(heights, columns, 1) if len(found) > 1 else np.array([0, columns[0]])
@@ -110,19 +121,7 @@ def _stated_line(geometry: Geometry) -> Array:
     return np.array([slope, columns[0] - slope * rows[0]])
 
 
-def _lone_in_air(found: Candidates) -> Array:
-    """With no known axis, any like stripe in the air on the other side of the part may be a twin."""
-    shadow = np.maximum(found.smooth.mean(axis=0), 0).cumsum()
-    is_left = shadow < shadow[-1] / 2
-    stripes = found.excess * (found.steady & found.in_air)
-    flags = np.zeros_like(found.steady)
-    for way, side in product((1, -1), (is_left, ~is_left)):
-        twins = (way * stripes * ~side).max(axis=1, keepdims=True)
-        flags |= side & (way * stripes > _TWIN * twins)
-    return flags
-
-
-def _on_the_detector(found: Candidates, line: Array, *, is_turn: bool) -> Array:
+def _on_the_detector(found: Candidates, line: Array, tolerance: int, *, is_turn: bool) -> Array:
     """Flags for the stripes that no part could have cast. line: the axis."""
     rows, columns = np.nonzero(found.steady)
     aside = 2 * (columns - np.polyval(line, rows)) / (1 + line[0] ** 2)
@@ -130,7 +129,7 @@ def _on_the_detector(found: Candidates, line: Array, *, is_turn: bool) -> Array:
     own = found.excess[rows, columns]
     darker, brighter = (
         ndimage.map_coordinates(
-            ndimage.maximum_filter(way * found.excess, (3, 2 * _TOLERANCE + 1)), twins, order=0, mode="nearest"
+            ndimage.maximum_filter(way * found.excess, (3, 2 * tolerance + 1)), twins, order=0, mode="nearest"
         )
         for way in (1, -1)
     )
@@ -162,12 +161,16 @@ class Stripes(ViewCorrection):
         found = _candidates(scan)
         if not found.steady.any():
             return None
-        line = _axis_line(found.smooth)
+        line = None if len(orbit.holes) else _axis_line(found.smooth)
         is_steady = bool(np.ptp(axis_columns(geometry)) < _TOLERANCE / 2)
         is_turn = is_steady and orbit.coverage > _MOST_OF_A_TURN
-        if line is None and is_turn and len(orbit.holes) and not scan.options.trust_geometry:
+        if is_turn and len(orbit.holes) and not scan.options.trust_geometry:
             line = _stated_line(geometry)  # short of a whole turn, the mean view is not symmetric
-        flags = _lone_in_air(found) if line is None else _on_the_detector(found, line, is_turn=is_turn)
+        if line is None:
+            tolerance = _TOLERANCE + round(_ROUGHLY * geometry.detector_shape[1])
+            flags = _on_the_detector(found, np.array([0, found.middle]), tolerance, is_turn=False)
+        else:
+            flags = _on_the_detector(found, line, _TOLERANCE, is_turn=is_turn)
         if not flags.any():
             return None
         scan.remarks.append(

@@ -107,4 +107,7 @@ def test_every_way_gives_the_same_voxels(seed, tmp_path, monkeypatch, install, c
         assert max(errors.pop("box"), errors.pop("preview from the side")) < 5e-3, options
     assert max(errors.values()) < 1e-3, (errors, options)
     needs_every_view = options.keys() & {"skip", "lag", "rings", "center"}
-    assert ("as they arrived" in caplog.text) != bool(needs_every_view)
+    has_rings = (
+        "would draw rings" in caplog.text
+    )  # the whole scan arrives at once, too late to measure them on the way
+    assert ("as they arrived" in caplog.text) != bool(needs_every_view or has_rings)

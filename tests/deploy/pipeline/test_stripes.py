@@ -8,7 +8,7 @@ from support import LARGE_FAN, spheres_and_rods
 
 KEYS = merge(LARGE_FAN, {"angles.count": 120, "detector.center": 103.3})
 PART = [(4, -3, None, 60, 0.01), (20, 10, None, 9, -0.01), (-25, -20, None, 5, 0.02)]
-IN_PART, IN_AIR = [70, 121, 122], [12, 20]
+IN_PART, IN_AIR = [70, 121, 122], [12, 20, 178]
 
 
 def _changes(folder, things, keys, stripes=(), noise=0.003, **options):
