@@ -20,7 +20,7 @@ from truncation import PLATE
 from wide_objects import Maker, board, real_slab, trace_plate
 
 SNR_DB, SEED = 30, 11
-SEEDS = range(300)
+SEEDS = range(300, 600)  # none of these guided the design
 CONE = {
     "kind": "cone",
     "source_origin": 400,

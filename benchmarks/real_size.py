@@ -130,6 +130,7 @@ def checks(output: Path) -> Table:
     scans |= {data / "cylinder": {"set": distances}, folder: {"geometry": CONE, "air": AIR}}
     table = []
     for path, options in scans.items():
+        open_scan(path, **options).close()  # fills the system's cache
         plain, checked, default = (
             best_time(lambda path=path, keywords=options | more: open_scan(path, **keywords).close())
             for more in ({"trust_geometry": True, "keep_rings": True}, {"keep_rings": True}, {})

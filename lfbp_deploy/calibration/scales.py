@@ -18,7 +18,7 @@ from lfbp_core.support.threads import parallel_map
 
 _MOST_VALUES, _LEAST_VALUES = 2**24, 2**18  # in the sample
 _BYTES_A_VALUE = 24  # with its scales, and room for the fit
-_PIXELS_READ = 2**25
+_PIXELS_READ = 2**22
 _VIEWS = (120, 720)  # the fewest and the most that are read
 _AT_EACH_END = 6  # views; in a half turn, only the first and the last ones have conjugate rays
 _STRETCHES, _VIEWS_A_TURN = 3, 60  # of a long helix

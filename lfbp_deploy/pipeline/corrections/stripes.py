@@ -20,7 +20,8 @@ from lfbp_deploy.pipeline.correction import ViewCorrection
 from lfbp_deploy.pipeline.evidence import Evidence
 from lfbp_deploy.pipeline.view import Upstream, View
 
-_SECTORS, _PIXELS_READ, _LEAST_VIEWS = 8, 2**26, 48
+_SECTORS, _PIXELS_READ = 8, 2**26
+_VIEWS = (48, 720)  # the fewest and the most that are read
 _WIDTH = 7  # columns; a stripe is at most three wide
 _DEVIATIONS = 6.0
 _FAINTEST = 1e-3  # of the largest line integral
@@ -56,7 +57,7 @@ def _running_median(view: Float32) -> Float32:
 
 def _candidates(scan: Evidence) -> Candidates:
     geometry = scan.geometry
-    count = min(geometry.views, max(_LEAST_VIEWS, _PIXELS_READ // math.prod(geometry.detector_shape)))
+    count = min(geometry.views, int(np.clip(_PIXELS_READ / math.prod(geometry.detector_shape), *_VIEWS)))
     azimuths = trace_orbit(geometry).azimuths
     order = np.argsort(azimuths, kind="stable")[np.arange(count) * geometry.views // count]
     sectors = np.array_split(order, _SECTORS)
