@@ -20,7 +20,7 @@ from truncation import PLATE
 from wide_objects import Maker, board, real_slab, trace_plate
 
 SNR_DB, SEED = 30, 11
-SEEDS = range(300, 600)  # none of these guided the design
+SEEDS = range(600, 900)  # none of these guided the design
 CONE = {
     "kind": "cone",
     "source_origin": 400,
@@ -130,11 +130,13 @@ def right_scans(output: Path) -> Table:
 def wrong_scans(output: Path) -> Table:
     """300 random scans, each with one fault in its geometry. Each one that does not come out right is listed.
 
-    An error of 1 is that of an axis that is half a pixel off.
+    An error of 1 is that of an axis that is half a pixel off. A clear scan has more than 24 views, and a part that is
+    not faint, round or symmetric.
     """
     misstated_scan, errors_of = (from_tests("random_scans", name) for name in ("misstated_scan", "errors_of"))
     table = []
     harmless = 0
+    clear = 0
     for seed in SEEDS:
         scan, stored, keys, fault = misstated_scan(seed)
         np.save(output / "views.npy", stored)
@@ -145,11 +147,13 @@ def wrong_scans(output: Path) -> Table:
         except LfbpError as error:
             before, after, said = np.nan, np.inf, f"Refused: {error}"
         harmless += before < 1
+        is_clear = len(scan.views) > 24 and not any(word in scan.what for word in ("peak 0.1", "round", "symmetric"))
+        clear += is_clear
         if after >= 1:
             table.append(
-                {"scan": f"{seed}: {fault}; {scan.what}", "before": before, "after": after, "said": said[:80]}
+                {"scan": f"{seed}: {fault}; {scan.what}", "before": before, "after": after, "said": said[:80], "clear": is_clear}
             )
-    return [*table, {"scan": f"{harmless} were right even as stated", "before": 0, "after": 0, "said": ""}]
+    return [*table, {"scan": f"{harmless} were right even as stated; {clear} are clear", "before": 0, "after": 0, "said": ""}]
 
 
 def large(output: Path) -> Table:

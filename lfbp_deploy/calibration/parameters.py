@@ -81,13 +81,14 @@ def _center_key(geometry: Geometry, column: float) -> list[float]:
 class Parameter:
     """usual: values that win a tie, of which the first is the stated one.
     pixel: the change that moves a typical shadow by a pixel.
-    reach, limit: a large error and the largest credible one, in such pixels.
+    reach, limit, least: a large error, and the largest and the least credible one, in such pixels.
     """
 
     usual: tuple[float, ...]
     pixel: float
     reach: float
     limit: float = math.inf
+    least: float = 0.0
 
     def rounded(self, value: float) -> float:
         """To a hundredth of a pixel, or finer."""
@@ -164,7 +165,9 @@ class Parameters:
     def _parameter(self, name: str) -> Parameter:
         pixel = self._pixel(name)
         reach = _ASKEW / pixel if name in (ROLL, SLANT, LEAN) else _OFF * self.geometry.detector_shape[1]
-        return Parameter(self._usual(name), pixel, reach, _MOST_DEGREES.get(name, math.inf) / pixel)
+        # Interpolating between sparse views favours an arc that is off by a part of their step.
+        least = self.stated[ARC] / self.geometry.views / 4 if name == ARC else 0
+        return Parameter(self._usual(name), pixel, reach, _MOST_DEGREES.get(name, math.inf) / pixel, least / pixel)
 
     def _degrees(self, point: Point) -> Float64:
         assert self._angles
