@@ -1,11 +1,9 @@
 """How well a scan calibrates itself."""
 
-import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 
 from common import Table, from_tests, run_studies
 from lfbp_core import Geometry, LfbpError, load_geometry
@@ -130,8 +128,8 @@ def right_scans(output: Path) -> Table:
 def wrong_scans(output: Path) -> Table:
     """300 random scans, each with one fault in its geometry. Each one that does not come out right is listed.
 
-    An error of 1 is that of an axis that is half a pixel off. A clear scan has more than 24 views, and a part that is
-    not faint, round or symmetric.
+    An error of 1 is that of an axis that is half a pixel off. A clear scan has more than 24 views, and a part
+    that is not faint, round or symmetric.
     """
     misstated_scan, errors_of = (from_tests("random_scans", name) for name in ("misstated_scan", "errors_of"))
     table = []
@@ -147,34 +145,25 @@ def wrong_scans(output: Path) -> Table:
         except LfbpError as error:
             before, after, said = np.nan, np.inf, f"Refused: {error}"
         harmless += before < 1
-        is_clear = len(scan.views) > 24 and not any(word in scan.what for word in ("peak 0.1", "round", "symmetric"))
+        is_clear = len(scan.views) > 24 and not any(
+            word in scan.what for word in ("peak 0.1", "round", "symmetric")
+        )
         clear += is_clear
         if after >= 1:
             table.append(
-                {"scan": f"{seed}: {fault}; {scan.what}", "before": before, "after": after, "said": said[:80], "clear": is_clear}
+                {
+                    "scan": f"{seed}: {fault}; {scan.what}",
+                    "before": before,
+                    "after": after,
+                    "said": said[:80],
+                    "clear": is_clear,
+                }
             )
-    return [*table, {"scan": f"{harmless} were right even as stated; {clear} are clear", "before": 0, "after": 0, "said": ""}]
-
-
-def large(output: Path) -> Table:
-    """The time for 1000 TIFFs of 2000 x 2000, which take 8 GB. The object is simulated at a quarter size."""
-    keys = merge(
-        CONE, {"source_origin": 4000, "source_detector": 8000, "angles.count": 1000, "detector.shape": [2000, 2000]}
-    )
-    folder, true = output / "large", {"detector.center": 1012.7, "detector.roll": 0.4}
-    if not folder.exists():
-        folder.mkdir()
-        small = {"detector.shape": [500, 500], "detector.pixel_size": 8, "detector.center": (1012.7 - 1.5) / 4}
-        geometry, rng = load_geometry(merge(merge(keys, true), small)), np.random.default_rng(SEED)
-        noise = rng.normal(0, 200, (2100, 2100)).astype(np.float32)
-        for index, (top, left) in enumerate(rng.integers(0, 100, (1000, 2))):
-            counts = 40000 * np.exp(-_part(geometry.select_views(slice(index, index + 1)), 800)[0])
-            counts = counts.repeat(4, axis=0).repeat(4, axis=1) + noise[top : top + 2000, left : left + 2000]
-            tifffile.imwrite(folder / f"view_{index:04d}.tif", counts.clip(1, 65000).astype(np.uint16))
-    start = time.perf_counter()
-    found = calibrate(folder, output / "large.yaml", geometry=keys, overwrite=True)
-    return [{"seconds": time.perf_counter() - start, **{key: found[key][0] - true[key] for key in true}}]
+    return [
+        *table,
+        {"scan": f"{harmless} were right even as stated; {clear} are clear", "before": 0, "after": 0, "said": ""},
+    ]
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [plates, shifts, right_scans, wrong_scans, large])
+    run_studies(__doc__, [plates, shifts, right_scans, wrong_scans])

@@ -126,7 +126,9 @@ def checks(output: Path) -> Table:
         write_scan(CONE, folder)
     data = scan_folder()
     distances = {"kind": "cone", "source_origin": 308.7, "source_detector": 457.7, "detector.pixel_size": 0.37026}
-    scans = {data / name: {} for name in ("tooth/tooth.h5", "castings/motor.tif", "pin", "stack", "walnut", "bones")}
+    scans = {
+        data / name: {} for name in ("tooth/tooth.h5", "castings/motor.tif", "pin", "stack", "walnut", "bones")
+    }
     scans |= {data / "cylinder": {"set": distances}, folder: {"geometry": CONE, "air": AIR}}
     table = []
     for path, options in scans.items():
@@ -178,4 +180,6 @@ def start_up(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [methods, denoiser, angles, cone, checks, one_slice, denoised_cone, laminography, start_up])
+    run_studies(
+        __doc__, [methods, denoiser, angles, cone, checks, one_slice, denoised_cone, laminography, start_up]
+    )

@@ -139,7 +139,11 @@ class Fit:
         is_credible = (
             abs(abs(value) - abs(estimate.point[name])) < parameter.limit * parameter.pixel
         )  # with either sign
-        is_tie = abs(shift) < max(LEAST_SHIFT, parameter.least) or not is_credible or self.lead(estimate.point, point) < bar
+        is_tie = (
+            abs(shift) < max(LEAST_SHIFT, parameter.least)
+            or not is_credible
+            or self.lead(estimate.point, point) < bar
+        )
         if is_tie and is_near:
             return Estimate(point, np.delete(np.delete(estimate.information, at, 0), at, 1))
         correlations = covariances[at] / np.sqrt(covariances[at, at] * np.diag(covariances))

@@ -9,7 +9,7 @@ import numpy as np
 from lfbp_core import LfbpError, Scan
 from lfbp_core.formats.finding import read_scan
 from lfbp_core.support.arrays import Array
-from lfbp_core.support.yaml_files import read_yaml
+from lfbp_core.support.yaml_files import lower_keys, read_yaml
 from lfbp_deploy.formats.readers.folders import STACK_SUFFIXES, stacks_in
 from lfbp_deploy.formats.readers.listing import role_of, visible
 from lfbp_deploy.formats.readers.own_outputs import is_ours
@@ -43,7 +43,7 @@ def files_beside(path: Path, scan: Scan) -> dict[str, list[Path]]:
 
 def _is_geometry(path: Path) -> bool:
     with suppress(LfbpError):
-        return "kind" in read_yaml(path)
+        return "kind" in lower_keys(read_yaml(path))
     return False
 
 
