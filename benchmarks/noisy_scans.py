@@ -226,7 +226,7 @@ def _compare(name: str, output: Path, region: tuple[slice, slice]) -> Table:
             [Reconstructor.classical(geometry, "hann", cutoff=each).reconstruct for each in _CUTOFFS]
         ),
         "Tuned Gaussian": best([lambda views, width=each: _blurred(ramp(views), width) for each in _WIDTHS]),
-        "Denoiser": Reconstructor.load(case.model, geometry=geometry).reconstruct,
+        "Denoiser": Reconstructor.load(case.model, geometry=geometry, strength=1).reconstruct,
     }
     runs = {
         label: (each(views), each(flawed), best_time(partial(each, views), 1)) for label, each in methods.items()
@@ -302,7 +302,7 @@ def mbirtorch(output: Path) -> Table:
         "Tuned Gaussian": min((_blurred(ramp, width)[middle] for width in _WIDTHS), key=error),
         "Tuned TV": _tuned_tv(case, folder)[1][middle],
         "Tuned mbirtorch": min((image for image, _ in runs.values()), key=error),
-        "Denoiser": Reconstructor.load(case.model, geometry=geometry).reconstruct(case.views)[middle],
+        "Denoiser": Reconstructor.load(case.model, geometry=geometry, strength=1).reconstruct(case.views)[middle],
     }
     draw(output / "noisy-bones-all.png", images | {"Reference": case.reference[middle]}, np.s_[25:115, 35:125])
     table: Table = [

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from common import Table, run_studies
 from lfbp_core.model.denoiser import FloorScale
-from lfbp_deploy import Reconstructor, qualify
+from lfbp_deploy import Reconstructor, open_scan, qualify
 from lfbp_train.denoising.examples import Patch, region_at
 from lfbp_train.denoising.fitting import fit, patch_shape
 from lfbp_train.exporting.model_folder import write_model
@@ -63,11 +63,14 @@ def _verdicts(name: str, output: Path) -> Table:
         "Shepp-Logan": {"filter": "shepp-logan"},
         "Hann, cut off at 0.2": {"filter": "hann", "cutoff": 0.2},
         "Noise2Inverse": {"model": _noise2inverse(case, output / f"noise2inverse-{name}")},
-        "Denoiser": {"model": case.model},
+        "Denoiser": {"model": case.model, "strength": 1},
     }
+    with open_scan(path, every=2, **reading) as scan:
+        np.save(even := output / f"even-{name}.npy", scan.read())
+        reading = {"geometry": dict(scan.geometry.description), "input": "attenuation", "trust_geometry": True}
     table = []
     for index, (label, method) in enumerate(methods.items()):
-        found = qualify(path, output / f"qualify-{name}-{index}", every=2, overwrite=True, **reading, **method)
+        found = qualify(even, output / f"qualify-{name}-{index}", overwrite=True, **reading, **method)
         least = {
             key: min(kind["over_fbp"][key] for kind in found["kinds"].values())
             for key in ("contrast", "detectability")

@@ -87,7 +87,8 @@ def _sparse(name: str) -> _Case:
 
 def _model(name: str, passes: int | str, output: Path, *, denoise: bool = False) -> Reconstructor:
     (path, reading), folder = _source(name), output / f"{name}-{passes}{'-denoise' * denoise}"
-    return Reconstructor.load(trained(None, folder, like=path, passes=passes, denoise=denoise, **reading))
+    model = trained(None, folder, like=path, passes=passes, denoise=denoise, **reading)
+    return Reconstructor.load(model, strength=1 if denoise else None)
 
 
 def _svmbir(views: Float32, geometry: Geometry) -> Float32:

@@ -74,6 +74,13 @@ class MethodChoice:
         return self._loaded.stored if self._loaded else None
 
     @property
+    def is_ram_lak(self) -> bool:
+        """Whether it is plain FBP."""
+        options = self.options
+        is_direct = not (options.model or options.metal or options.method in ("tv", "nesterov"))
+        return is_direct and (self._window.lower(), self._cutoff) == ("ram-lak", 1)
+
+    @property
     def exact_backend(self) -> str:
         """For what this method is judged against. A backend that approximates states a negative speed."""
         wanted = self.options.backend

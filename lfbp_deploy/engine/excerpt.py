@@ -37,7 +37,9 @@ from lfbp_deploy.pipeline.prepared import PreparedScan
 _SURVEY_SIDE, _SURVEY_VIEWS = 96, 64
 _SPARE_ROWS = 16  # for a filter that also runs across the rows
 _BATCH_PIXELS = 2**25
-_HELD_SHARE = 1 / 8  # of the budget, for each copy of the views; larger ones go to scratch files
+_HELD_SHARE = 1 / 16  # of the budget, for each copy of the views; larger ones go to scratch files
+_COPIES = 5  # that a study holds at once
+_NUMBERS = count()  # of the scratch files, since excerpts may share a folder
 
 
 def _window_means(values: Array, window: list[int]) -> Array:
@@ -76,31 +78,36 @@ def most_detailed_box(scan: PreparedScan, most: tuple[int, int, int]) -> VolumeG
 
 
 class Excerpt:
-    """`views` are the rows and the views that the method of `choice` needs for the box. `budget` is in bytes.
+    """`lines` are the `rows` of the `needed` views, which the method of `choice` takes for the box.
 
-    Their geometry still has the scan's whole volume.
+    `budget` is in bytes. The geometry still has the scan's whole volume.
     """
 
     def __init__(
         self, scan: PreparedScan, choice: MethodChoice, box: VolumeGrid, budget: int, scratch: Path
     ) -> None:
+        self.scan = scan
         self.box = box
         self._budget = budget
         self._scratch = scratch
-        self._numbers = count()
         self._backend = choice.exact_backend
         self._fitted: dict[int, dict[str, Any]] = {}
         whole = scan.views
         working = choice.method_in(scan.geometry, box, checked=True).padded_grid(whole.read_whole).geometry
-        needed = views_needed(working)
-        rows = rows_needed(working, _SPARE_ROWS)
+        self.needed = needed = views_needed(working)
+        self.rows = rows = rows_needed(working, _SPARE_ROWS)
         self.geometry = scan.geometry if len(needed) == scan.geometry.views else scan.geometry.select_views(needed)
         if rows != slice(0, scan.geometry.detector_shape[0]):
             self.geometry = reframe(self.geometry, rows=rows)
         self._batch = min(_BATCH_PIXELS, budget // 32) // math.prod(scan.geometry.detector_shape)
         self._whole = whole
         self.noise = whole.noise
-        self.lines = self.stored("Reading", lambda part: whole.read(needed[part], rows))
+        self.lines = self.read(scan)
+
+    def read(self, scan: PreparedScan) -> Stack:
+        """The same views and rows, of the scan or of a changed copy."""
+        views = scan.views
+        return self.stored("Reading", lambda part: views.read(self.needed[part], self.rows))
 
     def stored(self, label: str, compute: Callable[[slice], Float32]) -> Stack:
         """Line integrals for the excerpt's geometry, worked out once."""
@@ -109,7 +116,7 @@ class Excerpt:
         if 4 * math.prod(shape) <= _HELD_SHARE * self._budget:
             kept = np.empty(shape, np.float32)
         else:
-            kept = scratch_array(self._scratch / f"views-{next(self._numbers)}", shape)
+            kept = scratch_array(self._scratch / f"views-{next(_NUMBERS)}", shape)
         with progress(label, shape[0]) as advance:
             for part in chunks(shape[0], max(self._batch, thread_count())):
                 kept[part] = compute(part)
@@ -132,5 +139,5 @@ class Excerpt:
         views = replace(self._whole, geometry=self.geometry, read=read, read_ahead=None).every(every)
         method = choice.method_in(views.geometry, self.box, checked=True)
         with hidden_folder(self._scratch / "image") as scratch:
-            runner = Runner(views, method, int((1 - 2 * _HELD_SHARE) * self._budget), scratch)
+            runner = Runner(views, method, int((1 - _COPIES * _HELD_SHARE) * self._budget), scratch)
             return runner.image(self._fitted.setdefault(every, {}))

@@ -55,7 +55,9 @@ class LoadedModel:
             self.networks[step.graph] = DenoiserGraph(self.stored.folder / step.graph, step, provider)
 
 
-def _runnable(stored: stored_steps.StoredStep, model: LoadedModel, whole: VolumeGrid, strength: float) -> Step:
+def _runnable(
+    stored: stored_steps.StoredStep, model: LoadedModel, whole: VolumeGrid, strength: float, is_stated: bool
+) -> Step:
     match stored:
         case stored_steps.FirstBackprojection():
             return FilteredBackprojection(stored.graph)
@@ -70,16 +72,29 @@ def _runnable(stored: stored_steps.StoredStep, model: LoadedModel, whole: Volume
         case DenoiseStep():
             reading = model.stored.manifest.reading
             is_corrected = bool(reading and reading.beam_hardening)
-            return Denoise(stored, whole, strength, is_corrected and not model.stored.passes)
+            return Denoise(stored, whole, strength, is_corrected and not model.stored.passes, is_stated)
     assert_never(stored)
 
 
-def _warn_if_unqualified(validation: dict[str, Any], strength: float) -> None:
+def _qualified_strength(validation: dict[str, Any]) -> float:
+    """The strongest at which training's study passed, or 0. With no study, it is the usual one."""
+    if validation.get("qualification") != "fail":
+        return 1.0
     passing = validation.get("passing_strength")
-    if validation.get("qualification") == "fail" and not (isinstance(passing, float) and strength <= passing):
-        advice = f" It passed with --strength {passing}." if passing else ""
-        text = f"This model failed `lfbp qualify` on its own training scan, so it may hide flaws.{advice}"
-        warn("unqualified-model", text)
+    return passing if isinstance(passing, float) else 0.0
+
+
+def _strength(validation: dict[str, Any], stated: float | None, *, quiet: bool) -> float:
+    qualified = _qualified_strength(validation)
+    failed = "This model failed `lfbp qualify` on its own training scan"
+    if stated is None and not qualified:
+        raise LfbpError(f"{failed}, at every strength, so it may hide flaws. To use it anyway, give --strength.")
+    if stated is None and qualified < 1 and not quiet:
+        tell([f"The denoiser runs at the strength {qualified:g}, the strongest at which it passed `lfbp qualify`."])
+    if stated is not None and qualified < min(stated, 1) and not quiet:
+        advice = f" It passed with --strength {qualified:g}." if qualified else ""
+        warn("unqualified-model", f"{failed}, so it may hide flaws.{advice}")
+    return qualified if stated is None else stated
 
 
 def learned_method(
@@ -96,10 +111,9 @@ def learned_method(
     manifest = model.stored.manifest
     if strength is not None and not stored.denoiser:
         raise LfbpError("--strength goes with --method tv, or with a model that was trained with --denoise.")
-    strength = 1.0 if strength is None else strength
+    is_stated = strength is not None
+    strength = _strength(manifest.validation, strength, quiet=quiet)
     check_strength(strength)
-    if not quiet:
-        _warn_if_unqualified(manifest.validation, strength)
     geometry = as_trained(stored.geometry, geometry)
     if axial_travel_of(geometry):
         check_travel(geometry)
@@ -129,7 +143,7 @@ def learned_method(
         for index, (name, graph) in enumerate(model.graphs.items())
     }
     padding, whole = replace(padding, trained=stored.geometry.volume), padding.whole or geometry.volume
-    first, *later = (_runnable(step, model, whole, strength) for step in manifest.steps)
+    first, *later = (_runnable(step, model, whole, strength, is_stated) for step in manifest.steps)
     kept = [KeepFirstImage()] if stored.denoiser and stored.denoiser.sees_first_image else []
     steps = [first, *([StoreImage()] if any(step.volume_buffers for step in later) else []), *kept, *later]
     if any(step.projects for step in steps):

@@ -44,7 +44,7 @@ def files_beside(path: Path, scan: Scan) -> dict[str, list[Path]]:
 def _is_geometry(path: Path) -> bool:
     with suppress(LfbpError):
         return "kind" in lower_keys(read_yaml(path))
-    return False
+    return "geom" in path.stem.lower()  # so that its fault is told
 
 
 def _first_frame(path: Path, shape: tuple[int, ...]) -> Array | None:

@@ -87,7 +87,7 @@ def best_reading(
     own = _measured(scan, budget, always_axis=always_axis)
     moving, whole = own.found.unexplained
     # Views that lie on their side may show nothing to compare, and so contradict nothing.
-    is_doubtful = own.found.was_doubtful or whole.most == 1
+    is_doubtful = own.found.was_doubtful or whole == (0, 1)
     if is_doubtful and moving.most > 1.5 * DOUBTFUL and not scan.options.trust_geometry:
         for option, other in readings(scan):
             measured = _measured(other, budget, always_axis=always_axis)

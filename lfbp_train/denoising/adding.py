@@ -13,6 +13,7 @@ from lfbp_core import LfbpError
 from lfbp_core.support.leftovers import hidden_folder
 from lfbp_core.support.messages import log, noting_findings, quietly
 from lfbp_core.support.staging import staged
+from lfbp_deploy.analysis.qualification.comparison import Comparison
 from lfbp_deploy.analysis.qualification.results import results_of
 from lfbp_deploy.analysis.qualification.study import (
     REPORT,
@@ -48,7 +49,7 @@ _STEPS = {(False, True): 4000, (False, False): 4000, (True, True): 1500, (True, 
 _PAIR_WORK, _PAIRS = 6e10, (4, 200)  # voxels times views, for all simulated scans; the least and the most of them
 _TEXTURE_COST = 8  # iterations, to make and project a texture
 _SAMPLE, _FLAT_SAMPLE = (40, 448, 448), (LEAST_DEPTH, 2048, 2048)  # voxels of the scan, at most
-_GENTLER = (0.5, 0.25)  # strengths that are tried if the model fails its qualification
+_GENTLER = (0.75, 0.5, 0.25)  # strengths that are tried if the model fails its qualification
 _MOST_BYTES = 2 * 10**9
 
 
@@ -106,10 +107,11 @@ def add_denoiser(plan: TrainingPlan, backend: str, run: Run, trainer: Trainer, d
     return replace(run, denoiser=step, validation={"samples": 0})
 
 
-def _passing_strength(excerpt: Excerpt, choice: MethodChoice) -> float | None:
+def _passing_strength(comparison: Comparison) -> float | None:
     for strength in _GENTLER:
+        gentler = MethodChoice(replace(comparison.choice.options, strength=strength))
         with quietly():
-            trial = run_trial(excerpt, MethodChoice(replace(choice.options, strength=strength)), fewer_views=False)
+            trial = run_trial(replace(comparison, choice=gentler), fewer_views=False)
         if results_of(trial)["verdict"] == "pass":
             return strength
     return None
@@ -122,9 +124,10 @@ def qualify_run(plan: TrainingPlan, backend: str, run: Run) -> dict[str, Any]:
         try:
             reconstruction = Reconstruction(scan, choice)
             check_qualifiable(reconstruction)
-            excerpt = Excerpt(scan, choice, tested_box(reconstruction), _budget(), scratch)
+            excerpt = Excerpt(scan, choice, tested_box(reconstruction, scan), _budget(), scratch)
+            comparison = Comparison(excerpt, excerpt, choice)  # only the denoiser's strength is in question
             with staged(output, True, REPORT_LAYOUT) as folder:
-                results = write_study(reconstruction, excerpt, folder, warnings, fewer_views=False)
+                results = write_study(reconstruction, comparison, folder, warnings, fewer_views=False)
         except LfbpError as error:
             log.warning("The model could not be qualified. %s", error)
             return {}
@@ -136,6 +139,8 @@ def qualify_run(plan: TrainingPlan, backend: str, run: Run) -> dict[str, Any]:
             " ".join(results["reasons"]),
             output / REPORT,
         )
-        if strength := _passing_strength(excerpt, choice):
-            log.warning("It passes with --strength %g, so use that for inspection.", strength)
+        if strength := _passing_strength(comparison):
+            log.warning("It passes with --strength %g, which is therefore its default.", strength)
+        else:
+            log.warning("It fails at every strength that was tried, so it will run only with a stated --strength.")
     return {"qualification": "fail", "passing_strength": strength}

@@ -13,7 +13,6 @@ import numpy as np
 from lfbp_core.support.arrays import Array, Float64
 
 _LOGIT_90 = math.log(9)
-_DROP = 2.7055 / 2  # in log-likelihood: half the 90% point of chi-square with one degree of freedom
 _SLOPES = (0.05, 100.0)
 _CANDIDATES, _HALVINGS = 1500, 30
 _BEYOND = math.log(4)  # a90 is sought this far past the sizes that were tried
@@ -35,6 +34,11 @@ def _chance(log_odds: Array) -> Float64:
     return np.asarray(0.5 + 0.5 * np.tanh(log_odds / 2))
 
 
+def critical_deviate(flaws: int) -> float:
+    """In place of the asymptotic 1.645, whose bound covers a90 in only 80% to 95% of simulated studies."""
+    return 1.9 + 12 / flaws
+
+
 def fit_pod(sizes: Array, hits: Array) -> Pod:
     """The curve for flaws of these sizes, of which those at `hits` were found."""
     levels, which = np.unique(np.log(sizes), return_inverse=True)
@@ -53,7 +57,7 @@ def fit_pod(sizes: Array, hits: Array) -> Pod:
     log_odds = _LOGIT_90 + low * distances
     profile = (found * log_odds - tried * np.logaddexp(0, log_odds)).sum(axis=1)
     best = int(profile.argmax())
-    bound = np.flatnonzero(profile >= profile.max() - _DROP)[-1]
+    bound = np.flatnonzero(profile >= profile.max() - critical_deviate(len(hits)) ** 2 / 2)[-1]
     a90, a90_95 = (
         math.exp(max(each, levels[0])) if each <= levels[-1] else None for each in candidates[[best, bound]]
     )

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from lfbp_core.support.yaml_files import abridged, dump_yaml
+from lfbp_deploy.analysis.qualification.comparison import NAMES
 from lfbp_deploy.analysis.qualification.figures import Series, chart, picture
 from lfbp_deploy.analysis.qualification.flaws import KINDS, Kind, volume_of
-from lfbp_deploy.analysis.qualification.results import NAMES
 from lfbp_deploy.analysis.qualification.trial import Trial
 
+NO_UNIT = "of the geometry's units"
 _LABELS = {"method": "The method", "fbp": "Plain FBP"}
 _KEY = (
     '<span class="method">solid blue is the method</span>, and <span class="fbp">dashed orange is plain FBP</span>'
@@ -36,10 +37,15 @@ def _section(title: str, note: str, *parts: str) -> str:
     return f'<section><h2>{title}</h2><p class="note">{note}</p>{"".join(parts)}</section>'
 
 
-def _size(value: float | None, kind: dict[str, Any]) -> str:
+def _scale_of(results: dict[str, Any]) -> tuple[float, str]:
+    """A voxel's size, and the unit of the report's sizes."""
+    return (results["voxel_size"], results["unit"]) if results["unit"] != NO_UNIT else (1.0, "voxels")
+
+
+def _size(value: float | None, kind: dict[str, Any], voxel: float) -> str:
     if value is None:
-        return f"over {kind['sizes'][-1]:.2g}"
-    return f"{value:.2g}" + (" or less" if value <= kind["sizes"][0] * 1.0001 else "")
+        return f"over {voxel * kind['sizes'][-1]:.2g}"
+    return f"{voxel * value:.2g}" + (" or less" if value <= kind["sizes"][0] * 1.0001 else "")
 
 
 def _verdict(results: dict[str, Any]) -> str:
@@ -62,6 +68,8 @@ def _verdict(results: dict[str, Any]) -> str:
 
 
 def _summary(results: dict[str, Any]) -> str:
+    voxel, unit = _scale_of(results)
+
     def row(name: str, kind: dict[str, Any]) -> list[str]:
         def both(text: Any) -> str:
             return " / ".join(f'<span class="{each}">{text(kind[each])}</span>' for each in NAMES)
@@ -72,8 +80,8 @@ def _summary(results: dict[str, Any]) -> str:
             both(lambda each: f"{each['detectability']:.1f}"),
             f"{kind['over_fbp']['detectability']:.2f}",
             both(lambda each: each["found"]) + f" of {kind['flaws']}",
-            both(lambda each: _size(each["a90"], kind)),
-            both(lambda each: _size(each["a90_95"], kind)),
+            both(lambda each: _size(each["a90"], kind, voxel)),
+            both(lambda each: _size(each["a90_95"], kind, voxel)),
             both(lambda each: f"{each['false_calls']:.2%}"),
         ]
 
@@ -83,13 +91,13 @@ def _summary(results: dict[str, Any]) -> str:
         "Detectability d'",
         "Share of FBP's d'",
         "Found",
-        "a90",
-        "a90/95",
+        f"a90, {unit}",
+        f"a90/95, {unit}",
         "False calls",
     ]
     note = (
         'Each entry is <span class="method">the method</span> / <span class="fbp">plain FBP</span>. '
-        f"Sizes are in voxels, and a voxel is {results['voxel_size']:.4g} {results['unit']} wide. "
+        f"A voxel is {results['voxel_size']:.4g} {results['unit']} wide. "
         "d' is a flaw's signal over the standard deviation of the background. "
         "Its share is a mean over the sizes that FBP can show, in which none counts as more than 1. "
         f"A flaw is found if it stands {results['threshold']:g} such deviations out. "
@@ -124,7 +132,7 @@ def _slices(trial: Trial) -> str:
     )
 
 
-def _gallery(trial: Trial, kind: Kind, sizes: list[float]) -> str:
+def _gallery(trial: Trial, kind: Kind, sizes: list[float], voxel: float, unit: str) -> str:
     """The first flaw of each size, so that none is picked for its looks. Each column has one grey window."""
     rows = [["Added"], *([_LABELS[name]] for name in NAMES)]
     for size in sizes:
@@ -142,16 +150,20 @@ def _gallery(trial: Trial, kind: Kind, sizes: list[float]) -> str:
                     plane,
                     (middle - half, middle + half),
                     _PATCH_WIDTH,
-                    f"{row[0]}: a {kind.name} of {size:.2g} voxels",
+                    f"{row[0]}: a {kind.name} of {voxel * size:.2g} {unit}",
                 )
             )
-    return _table(["", *(f"{size:.2g}" for size in sizes)], rows, "gallery")
+    return _table(["", *(f"{voxel * size:.2g}" for size in sizes)], rows, "gallery")
 
 
-def _of_kind(trial: Trial, kind: Kind, found: dict[str, Any]) -> str:
-    sizes = found["sizes"]
-    label = f"{kind.measure}, in voxels"
-    pod = [Series(found[name]["pod"]["sizes"], found[name]["pod"]["probabilities"], name) for name in NAMES]
+def _of_kind(trial: Trial, kind: Kind, found: dict[str, Any], voxel: float, unit: str) -> str:
+    sizes = [voxel * size for size in found["sizes"]]
+    label = f"{kind.measure}, in {unit}"
+    curves = {name: found[name]["pod"] for name in NAMES}
+    pod = [
+        Series([voxel * size for size in curve["sizes"]], curve["probabilities"], name)
+        for name, curve in curves.items()
+    ]
     pod += [Series(sizes, found[name]["by_size"]["found"], name, as_dots=True) for name in NAMES]
     contrast = [Series(sizes, found[name]["by_size"]["contrast"], name) for name in NAMES]
     return _section(
@@ -159,7 +171,7 @@ def _of_kind(trial: Trial, kind: Kind, found: dict[str, Any]) -> str:
         f"{kind.description} In the charts, {_KEY}. Dots are the shares that were found.",
         chart(pod, label, "probability of detection", logarithmic=True, guide=0.9),
         chart(contrast, label, "contrast kept", logarithmic=True, guide=1),
-        _gallery(trial, kind, sizes),
+        _gallery(trial, kind, found["sizes"], voxel, unit),
     )
 
 
@@ -188,7 +200,7 @@ def _image_quality(image: dict[str, Any]) -> str:
     )
 
 
-def _fewer_views(kinds: dict[str, Any]) -> str:
+def _fewer_views(kinds: dict[str, Any], voxel: float, unit: str) -> str:
     shares = list(
         dict.fromkeys(share for kind in kinds.values() for share in kind["method"].get("fewer_views", ()))
     )
@@ -197,29 +209,33 @@ def _fewer_views(kinds: dict[str, Any]) -> str:
         found = kind[name].get("fewer_views", {}).get(share)
         if not found or found["detectability_kept"] is None:
             return ""
-        return f"{found['detectability_kept']:.2f}; {_size(found['a90'], kind)}"
+        return f"{found['detectability_kept']:.2f}; {_size(found['a90'], kind, voxel)}"
 
     columns = [(name, share) for share in shares for name in NAMES]
     head = ["Flaw", *(f"{_LABELS[name]}, {share} of the views" for name, share in columns)]
     rows = [[name.capitalize(), *(cell(kind, *column) for column in columns)] for name, kind in kinds.items()]
-    note = "Each entry is the share of the detectability that is left, and then a90 in voxels."
+    note = f"Each entry is the share of the detectability that is left, and then a90 in {unit}."
     return _section("What fewer views would cost", note, _table(head, rows)) if shares else ""
 
 
 def report_page(trial: Trial, results: dict[str, Any]) -> str:
     title = escape(f"Qualification of {results['method_name']} on {results['scan_name']}")
+    strength = "" if results["strength"] is None else f" at the strength {results['strength']:g}"
+    scale = _scale_of(results)
     record = {key: results[key] for key in ("date", "lfbp", "box", "views", "provenance")}
     parts = [
         f"<h1>{title}</h1>",
+        f"<p>{escape(results['method_name'][0].upper() + results['method_name'][1:])}{strength}, "
+        f"on {results['date'][:10]}, with lfbp {results['lfbp']}.</p>",
         _verdict(results),
         _section("Warnings", "lfbp gave these for this scan.", _list(results["warnings"]))
         if results["warnings"]
         else "",
         _summary(results),
         _slices(trial),
-        *(_of_kind(trial, kind, results["kinds"][kind.name]) for kind in KINDS),
+        *(_of_kind(trial, kind, results["kinds"][kind.name], *scale) for kind in KINDS),
         _image_quality(results["image"]),
-        _fewer_views(results["kinds"]),
+        _fewer_views(results["kinds"], *scale),
         _section(
             "Record",
             "The result holds for this box.",

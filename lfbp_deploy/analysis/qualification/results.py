@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from lfbp_core.support.arrays import Array
+from lfbp_deploy.analysis.qualification.comparison import NAMES
 from lfbp_deploy.analysis.qualification.flaws import KINDS
 from lfbp_deploy.analysis.qualification.observer import (
     THRESHOLD,
@@ -17,7 +18,6 @@ from lfbp_deploy.analysis.qualification.pod import fit_pod
 from lfbp_deploy.analysis.qualification.trial import EDGES, Images, Trial
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 
-NAMES = ("method", "fbp")
 # The first three are shares of plain FBP's. A Hann window is within them.
 LIMITS = {"detectability": 0.7, "contrast": 0.2, "sharpness": 0.3, "more_false_calls": 0.02}
 _FINDABLE, _LEAST_JUDGED = 2.0, 3  # sizes are judged from this d' of FBP on, and the largest few in any case

@@ -1,7 +1,6 @@
 """Puts flaws into a scan, and reconstructs it with the user's method and with plain FBP."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,15 +10,12 @@ from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Float32, Float64
 from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import log, quietly
-from lfbp_deploy.analysis.qualification.flaws import KINDS, Flaw, Kind, Sites, volume_of
+from lfbp_deploy.analysis.qualification.comparison import NAMES, Comparison
+from lfbp_deploy.analysis.qualification.flaws import KINDS, Flaw, Kind, Sites
 from lfbp_deploy.analysis.qualification.observer import read_flaws
-from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.excerpt import Excerpt
 from lfbp_deploy.engine.material import material_in
-from lfbp_deploy.methods.iterative.noise import gaussian_taps
 from lfbp_deploy.methods.iterative.smoothing import smoothed
-from lfbp_deploy.methods.workspace.arrays import Stack
-from lfbp_deploy.options.groups import MethodOptions
 
 EDGES = Kind("edge", -1.0, (5.0, 8.0))  # voids for the MTF
 _SIZES, _EACH, _PILOTS = 8, 12, 2  # sizes of each kind, and flaws of each size
@@ -62,36 +58,17 @@ def _sites(excerpt: Excerpt, fbp: Float32) -> Sites:
     return Sites(np.argwhere(material)[unevenness <= np.median(unevenness)], grey, excerpt.box)
 
 
-def _with_flaws(excerpt: Excerpt, flaws: Sequence[Flaw]) -> Stack:
-    """The views with the flaws' projections added. A scintillator blurs flaws as it does the noise."""
-    from scipy.ndimage import correlate1d
-
-    volume = volume_of(flaws, excerpt.box)
-    blurs = excerpt.noise().noise.blur
-
-    def lines(views: slice) -> Float32:
-        added = excerpt.projection(volume, views)
-        for axis, blur in enumerate(blurs, 1):
-            taps = gaussian_taps(blur)
-            added = correlate1d(added, taps / taps.sum(), axis, mode="nearest") if blur else added
-        return excerpt.lines[views] + added
-
-    return excerpt.stored("Adding flaws", lines)
-
-
 def _most_rounds(excerpt: Excerpt, cost: int) -> int:
     """cost: of the method, in back-projections."""
     return int(np.clip(_WORK / (cost * math.prod(excerpt.box.shape) * excerpt.geometry.views), *_ROUNDS))
 
 
-def _graded_sizes(
-    excerpt: Excerpt, fbp: MethodChoice, untouched: Float32, sites: Sites, rng: Generator
-) -> list[Float64]:
+def _graded_sizes(comparison: Comparison, untouched: Float32, sites: Sites, rng: Generator) -> list[Float64]:
     """For each kind, sizes from one that FBP cannot show to one that it shows clearly, found by a pilot trial."""
     wanted = [(kind, size) for kind in KINDS for size in np.geomspace(*kind.sizes, _SIZES).tolist()] * _PILOTS
     flaws, flawed = [], []
-    for each in sites.arrange(wanted, _most_rounds(excerpt, 1), rng):
-        image = excerpt.image(fbp, _with_flaws(excerpt, each))
+    for each in sites.arrange(wanted, _most_rounds(comparison.stored, 1), rng):
+        image = comparison.image("fbp", comparison.with_flaws(each, ["fbp"])["fbp"])
         flaws += each
         flawed += [image[flaw.region].copy() for flaw in each]
     found = read_flaws(flaws, flawed, untouched, sites).detectability
@@ -106,18 +83,18 @@ def _graded_sizes(
     return graded
 
 
-def run_trial(excerpt: Excerpt, choice: MethodChoice, *, fewer_views: bool = True) -> Trial:
+def run_trial(comparison: Comparison, *, fewer_views: bool = True) -> Trial:
     """Only the first reconstruction may warn, since the others would repeat it."""
     rng = np.random.default_rng(0)
-    geometry = excerpt.geometry
-    choices = {"method": choice, "fbp": MethodChoice(MethodOptions(backend=choice.exact_backend))}
-    images = {("method", 1): Images(excerpt.image(choices["method"]))}
+    excerpt = comparison.stored
+    geometry = comparison.own.geometry
+    images = {("method", 1): Images(comparison.image("method"))}
     with quietly():
-        fbp = excerpt.image(choices["fbp"])
+        fbp = comparison.image("fbp")
         images["fbp", 1] = Images(fbp)
         sites = _sites(excerpt, fbp)
-        graded = _graded_sizes(excerpt, choices["fbp"], fbp, sites, rng)
-        iterates = choices["method"].method_in(geometry, excerpt.box, checked=True).projects
+        graded = _graded_sizes(comparison, fbp, sites, rng)
+        iterates = comparison.choice.method_in(geometry, comparison.own.box, checked=True).projects
     wanted = [(kind, size) for kind, sizes in zip(KINDS, graded, strict=True) for size in sizes.tolist()] * _EACH
     wanted += [(EDGES, size) for size in np.linspace(*EDGES.sizes, 2 * _SIZES).tolist()]
     rounds = sites.arrange(wanted, _most_rounds(excerpt, _ITERATIVE_COST if iterates else 1), rng)
@@ -133,14 +110,12 @@ def run_trial(excerpt: Excerpt, choice: MethodChoice, *, fewer_views: bool = Tru
     factors = [every for every in _FEWER_VIEWS if fewer_views and geometry.views >= every * _LEAST_VIEWS]
     with quietly(), progress("Qualifying", len(rounds)) as advance:
         for every in factors:
-            images |= {
-                (name, every): Images(excerpt.image(choice, every=every)) for name, choice in choices.items()
-            }
+            images |= {(name, every): Images(comparison.image(name, every=every)) for name in NAMES}
         for number, each in enumerate(rounds):
-            views = _with_flaws(excerpt, each)
+            views = comparison.with_flaws(each)
             for (name, every), kept in images.items():
                 if every == 1 or number < max(_FEWER_ROUNDS, len(rounds) // 2):
-                    image = excerpt.image(choices[name], views, every)
+                    image = comparison.image(name, views[name], every)
                     kept.flawed += [image[flaw.region].copy() for flaw in each]
                     kept.first_round = image if (number, every) == (0, 1) else kept.first_round
             advance(1)

@@ -1,6 +1,6 @@
 """Evidence that a method hides no flaw."""
 
-from contextlib import closing
+from contextlib import ExitStack, closing
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,9 +8,12 @@ from typing import Any
 from lfbp_core.support.messages import log, noting_findings, tell
 from lfbp_core.support.outputs import check_target
 from lfbp_core.support.staging import staged
+from lfbp_deploy.analysis.qualification.comparison import Comparison, covering, plain_fbp
 from lfbp_deploy.analysis.qualification.study import (
     REPORT,
     REPORT_LAYOUT,
+    as_stored,
+    check_differs_from_fbp,
     check_qualifiable,
     tested_box,
     write_study,
@@ -43,19 +46,25 @@ def qualify(scan: ScanPaths, output: str | PathLike[str], **options: Any) -> dic
     output = Path(output)
     writing = options_from(options, OutputOptions)
     check_target(output, writing.overwrite, REPORT_LAYOUT, [*paths, *reading.paths()])
-    with noting_findings() as warnings:
+    with noting_findings() as warnings, ExitStack() as opened:
         choice = MethodChoice(method)
-        with closing(prepare_scan(paths, reading, model=choice.model, memory=writing.memory)) as prepared:
-            reconstruction = Reconstruction(prepared, choice)
-            check_qualifiable(reconstruction)
-            tell(prepared.remarks)
-            with (
-                staged(output, writing.overwrite, REPORT_LAYOUT, reconstruction.inputs) as folder,
-                scratch_folder(output) as scratch,
-            ):
-                excerpt = Excerpt(
-                    prepared, choice, tested_box(reconstruction), budget_bytes(writing.memory), scratch
-                )
-                results = write_study(reconstruction, excerpt, folder, warnings)
+        prepared = opened.enter_context(
+            closing(prepare_scan(paths, reading, model=choice.model, memory=writing.memory))
+        )
+        reconstruction = Reconstruction(prepared, choice)
+        check_qualifiable(reconstruction)
+        tell(prepared.remarks)
+        check_differs_from_fbp(reconstruction)
+        stored = as_stored(paths, prepared, writing.memory, opened)
+        folder = opened.enter_context(staged(output, writing.overwrite, REPORT_LAYOUT, reconstruction.inputs))
+        scratch = opened.enter_context(scratch_folder(output))
+        box = tested_box(reconstruction, stored)
+        budget = budget_bytes(writing.memory)
+        comparison = Comparison(
+            Excerpt(stored, plain_fbp(choice), box, budget, scratch),
+            Excerpt(prepared, choice, covering(prepared.geometry.volume, box), budget, scratch),
+            choice,
+        )
+        results = write_study(reconstruction, comparison, folder, warnings)
     log.info("Wrote %s.", output / REPORT)
     return results

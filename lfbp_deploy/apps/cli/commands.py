@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 import lfbp_deploy
 from lfbp_core import LfbpError
@@ -12,6 +12,7 @@ from lfbp_core.support.messages import printable
 from lfbp_deploy.apps.cli.flags import Command, Output, Overwrite, with_flags
 from lfbp_deploy.options.groups import VOLUME_FILE_OPTIONS, MethodOptions, OutputOptions, ScanOptions
 
+FAILED_VERDICT = 3  # an exit status; 1 is for an error, and 2 for a bad command line
 ScanPath = Annotated[
     Path, Argument(help="A scanner's folder or header, or a TIFF, .npy, HDF5 or .txrm file.", show_default=False)
 ]
@@ -34,9 +35,14 @@ def reconstruct(scan: ScanPath, output: Output, more: MoreScans = None, **option
 
 @with_flags(ScanOptions, MethodOptions, OutputOptions, without=VOLUME_FILE_OPTIONS)
 def qualify(scan: ScanPath, output: Output, more: MoreScans = None, **options: Any) -> None:
-    """Add simulated flaws to a scan, and report whether a method finds them about as well as plain FBP."""
+    """Add simulated flaws to a scan, and report whether a method finds them about as well as plain FBP.
+
+    The exit status is 3 if it does not.
+    """
     results = lfbp_deploy.qualify([scan, *(more or ())], output, **options)
     print("\n".join([f"Verdict: {results['verdict']}.", *results["reasons"]]))
+    if results["verdict"] != "pass":
+        raise Exit(FAILED_VERDICT)
 
 
 @with_flags(ScanOptions, MethodOptions, OutputOptions, without=["scheduler", "overwrite"])

@@ -2,10 +2,13 @@
 
 import logging
 import sys
+import time
 from typing import Any
 
 from lfbp_core.support.listening import Listener
 from lfbp_core.support.messages import log, printable
+
+_LOG_SECONDS = 30
 
 
 class _Printer(logging.Handler):
@@ -26,14 +29,18 @@ def show_messages() -> None:
 
 
 class ProgressBars(Listener):
-    """One bar for each stage that is under way, if a person is watching."""
+    """One bar for each stage that is under way, if a person is watching. A log gets a line now and then."""
 
     def __init__(self) -> None:
         self._display: Any = None
         self._bars: dict[str, Any] = {}
+        self._logged = time.monotonic()
 
     def progress(self, stage: str, done: int, total: int) -> None:
         if not sys.stderr.isatty():
+            if done and time.monotonic() > self._logged + _LOG_SECONDS:
+                self._logged = time.monotonic()
+                log.info("%s: %d of %d.", stage, done, total)
             return
         from rich.console import Console
         from rich.progress import Progress

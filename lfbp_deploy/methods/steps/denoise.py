@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from lfbp_core import VolumeGrid
+from lfbp_core import LfbpError, VolumeGrid
 from lfbp_core.model.denoiser import DenoiseStep
 from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.listening import progress
@@ -90,6 +90,7 @@ class Denoise(Step):
     whole: VolumeGrid
     strength: float = 1.0
     learned_after_hardening: bool = False
+    is_strength_stated: bool = False
     needs_sample = True
     slab_copies = 3  # the image, the correction and the result
 
@@ -131,12 +132,13 @@ class Denoise(Step):
             sample = NoiseSample(sample.views, measure_noise(sample.views))
         traits = measure_traits(sample, space.geometry.with_volume(self.whole))
         unlike = "; ".join(differences(traits, stored.trained_on))
-        if unlike:
-            warn(
-                "unlike-training",
-                f"The scan is unlike those that the denoiser was trained on: {unlike}. "
-                "Check the model on it with `lfbp qualify`, or train one for it.",
+        text = f"The scan is unlike those that the denoiser was trained on: {unlike}."
+        if unlike and not self.is_strength_stated:
+            raise LfbpError(
+                f"{text} Train one for this scan, or give a --strength that passes `lfbp qualify` on it."
             )
+        if unlike:
+            warn("unlike-training", f"{text} Check the model on it with `lfbp qualify`, or train one for it.")
         return self.strength * math.hypot(stored.noise_gain * traits.noise, stored.contrast_gain * traits.contrast)
 
     def _correction(self, space: Workspace, inputs: list[_Slab], slices: range, level: float) -> _Slab:

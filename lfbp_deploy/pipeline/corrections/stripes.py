@@ -90,7 +90,7 @@ def _candidates(scan: Evidence) -> Candidates:
     # At an edge of the part, the smooth level itself is in doubt by about as much as it bends.
     bends = ndimage.maximum_filter1d(np.abs(ndimage.convolve1d(smooth, [1, -2, 1], axis=1)), 3, axis=1)
     in_air = ~dilated(within, _WIDTH // 2)
-    steady &= in_air | (np.abs(excess) > bends / 2)
+    steady &= np.abs(excess) > bends / 2
     swing = [(1, np.cos(azimuths[views]).mean(), np.sin(azimuths[views]).mean()) for views in sectors]
     middle = float(np.linalg.lstsq(swing, centroids)[0][0])
     return Candidates(excess, smooth, steady, in_air, middle)

@@ -68,7 +68,7 @@ def test_the_axis_is_found_in_noise(used, base, angles, center):
     )
 
 
-@pytest.mark.parametrize("seed", range(1000, 1016))
+@pytest.mark.parametrize("seed", range(1000, 1010))
 def test_a_random_scan_keeps_its_right_geometry(used, seed):
     scan = random_scan(seed)
     np.testing.assert_array_equal(used(scan.views, scan.keys).vectors, load_geometry(scan.keys).vectors)

@@ -40,7 +40,7 @@ def test_training_ends_with_a_report_whose_verdict_the_model_keeps(denoising):
     assert manifest["format_version"] == 4
 
 
-def test_a_model_that_fails_says_so_in_training_and_whenever_it_is_used(tmp_path, monkeypatch, caplog):
+def test_a_model_that_fails_says_so_and_runs_at_the_strength_that_passed(tmp_path, monkeypatch, caplog):
     monkeypatch.setitem(LIMITS, "contrast", 0.75)
     np.save(tmp_path / "scan.npy", noisy_block(load_geometry(LARGE_FAN))[0])
     model = brief_model(
@@ -51,10 +51,17 @@ def test_a_model_that_fails_says_so_in_training_and_whenever_it_is_used(tmp_path
         "passing_strength"
     ]
     assert f"It passes with --strength {passing}" in caplog.text
-    Reconstructor.load(model, strength=passing)
+    views = np.load(tmp_path / "scan.npy")
+    default, stated = (Reconstructor.load(model, strength=each).reconstruct(views) for each in (None, passing))
+    np.testing.assert_array_equal(default, stated)
     assert "may hide flaws" not in caplog.text
-    Reconstructor.load(model)
+    assert relative_error(Reconstructor.load(model, strength=1).reconstruct(views), default) > 1e-3
     assert "may hide flaws" in caplog.text
+    manifest = model / "manifest.yaml"
+    manifest.write_text(manifest.read_text().replace(f"passing_strength: {passing}", "passing_strength: null"))
+    with pytest.raises(LfbpError, match=r"at every strength.*--strength"):
+        Reconstructor.load(model)
+    np.testing.assert_array_equal(Reconstructor.load(model, strength=passing).reconstruct(views), stated)
 
 
 def test_bootstrap_noise_is_like_the_true_noise_in_any_order_of_the_views(tmp_path):

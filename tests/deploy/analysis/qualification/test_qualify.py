@@ -9,13 +9,24 @@ from scipy.ndimage import median_filter
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import qualify, reconstruct
+from lfbp_deploy.apps.cli.main import run
 from lfbp_deploy.engine.choosing import MethodChoice, box_of
 from lfbp_deploy.engine.excerpt import Excerpt, most_detailed_box
 from lfbp_deploy.options.groups import MethodOptions, ScanOptions
 from lfbp_deploy.pipeline.stacking import prepare_scan
-from support import CONE, LARGE_FAN, NOISY_CONE, ball_scan, noisy_block, relative_error, write_yaml
+from support import CONE, LARGE_FAN, NOISY_CONE, ball_scan, counts_of, noisy_block, relative_error, write_yaml
 
 FAN = merge(LARGE_FAN, {"angles.count": 240})
+ERASER = """
+from scipy.ndimage import median_filter
+from lfbp_deploy import ViewCorrection
+class Eraser(ViewCorrection):
+    name, follows = "eraser", "zingers"
+    fit = classmethod(lambda cls, scan: cls())
+    def correct(self, view, upstream): view.values = median_filter(view.values, (1, 15))
+@hookimpl
+def lfbp_corrections(): return [Eraser]
+"""
 
 
 @pytest.fixture
@@ -28,9 +39,10 @@ def _results(folder):
     return json.loads((folder / "results.json").read_text(encoding="utf-8"))
 
 
-def test_shepp_logan_passes_and_a_heavy_blur_fails(lfbp, scan, tmp_path):
+def test_shepp_logan_passes_and_a_heavy_blur_fails_with_its_own_status(lfbp, scan, tmp_path, capsys):
     assert "Verdict: pass" in lfbp("qualify", *scan, "--filter", "shepp-logan", "-o", tmp_path / "a").out
-    said = lfbp("qualify", *scan, "--filter", "hann", "--cutoff", 0.2, "-o", tmp_path / "b").out
+    assert run(["qualify", *map(str, scan), "--filter", "hann", "--cutoff", "0.2", "-o", str(tmp_path / "b")]) == 3
+    said = capsys.readouterr().out
     sharp, blurred = _results(tmp_path / "a"), _results(tmp_path / "b")
     assert (sharp["verdict"], blurred["verdict"]) == ("pass", "fail")
     assert all(reason in said for reason in blurred["reasons"])
@@ -41,13 +53,49 @@ def test_shepp_logan_passes_and_a_heavy_blur_fails(lfbp, scan, tmp_path):
     lfbp("qualify", *scan, "-o", tmp_path / "a", refused="already exists")
 
 
-def test_plain_fbp_equals_itself_and_loses_the_root_of_the_dose_with_fewer_views(tmp_path):
+def test_nearly_plain_fbp_equals_it_and_loses_the_root_of_the_dose_with_fewer_views(tmp_path):
     np.save(tmp_path / "scan.npy", noisy_block(load_geometry(FAN), photons=1000)[0])
-    results = qualify(tmp_path / "scan.npy", tmp_path / "report", geometry=FAN)
+    results = qualify(tmp_path / "scan.npy", tmp_path / "report", geometry=FAN, cutoff=0.999)
     assert results == _results(tmp_path / "report")
     for kind in results["kinds"].values():
-        assert kind["over_fbp"] == {"contrast": 1, "detectability": 1}
+        assert kind["over_fbp"] == pytest.approx({"contrast": 1, "detectability": 1}, abs=0.01)
         assert kind["method"]["fewer_views"]["1/2"]["detectability_kept"] == pytest.approx(0.5**0.5, abs=0.1)
+
+
+def test_plain_fbp_is_not_compared_with_itself(lfbp, scan, tmp_path):
+    lfbp("qualify", *scan, "-o", tmp_path / "report", refused="compared with itself")
+
+
+@pytest.mark.parametrize(
+    ("reading", "key", "share"),
+    [
+        ({"every": 4}, "detectability", 0.5),
+        ({"skip": ",".join(map(str, range(0, 240, 2)))}, "detectability", 0.5**0.5),
+        ({"bin": 4}, "contrast", None),
+        ({"paganin": 3000, "energy": 1, "distance": 3000}, "contrast", None),
+    ],
+    ids=["every", "skip", "bin", "paganin"],
+)
+def test_what_the_reading_loses_counts_against_the_method(tmp_path, reading, key, share):
+    np.save(tmp_path / "scan.npy", counts_of(noisy_block(load_geometry(FAN), photons=1000)[0]))
+    results = qualify(tmp_path / "scan.npy", tmp_path / "report", geometry=FAN, air=40000, **reading)
+    kept = results["kinds"]["crack"]["over_fbp"][key]
+    assert kept == pytest.approx(share, abs=0.1) if share else kept < 0.5
+
+
+def test_a_repair_that_erases_flaws_counts_against_the_method(scan, tmp_path, install):
+    install("eraser", ERASER)
+    assert qualify(scan[0], tmp_path / "report", geometry=FAN, filter="cosine")["verdict"] == "fail"
+
+
+def test_the_reports_head_names_the_strength_and_the_date_and_its_sizes_are_lengths(scan, tmp_path):
+    keys = merge(FAN, {"source_origin": 30, "source_detector": 60, "detector.pixel_size": 0.2})
+    options = {"method": "tv", "strength": 0.3, "iterations": 2, "unit": "mm", "box": ":,40:120,40:120"}
+    results = qualify(scan[0], tmp_path / "report", geometry=keys, **options)
+    page = (tmp_path / "report/report.html").read_text(encoding="utf-8")
+    assert f"The method &#x27;tv&#x27; at the strength 0.3, on {results['date'][:10]}" in page
+    assert "a90/95, mm" in page
+    assert f"<th>{0.1 * results['kinds']['pore']['sizes'][-1]:.2g}</th>" in page
 
 
 def test_a_method_that_erases_flaws_fails_though_its_image_is_clean_and_sharp(scan, tmp_path, monkeypatch):
@@ -57,7 +105,7 @@ def test_a_method_that_erases_flaws_fails_though_its_image_is_clean_and_sharp(sc
 
     reconstructed = Excerpt.image
     monkeypatch.setattr(Excerpt, "image", image)
-    results = qualify(scan[0], tmp_path / "report", geometry=FAN, filter="ram-lak")
+    results = qualify(scan[0], tmp_path / "report", geometry=FAN, filter="shepp-logan")
     assert results["image"]["method"]["contrast_to_noise"] > 2 * results["image"]["fbp"]["contrast_to_noise"]
     assert results["verdict"] == "fail"
     assert any("For a pore" in reason for reason in results["reasons"])
@@ -68,7 +116,7 @@ def test_the_report_is_one_file_that_shows_names_as_text_and_repeats_the_warning
     views = np.load(scan[0])
     views[7] = 0
     np.save(hostile := tmp_path / "<img src=x onerror=alert(1)>.npy", views)
-    lfbp("qualify", hostile, *scan[1:], "-o", tmp_path / "report")
+    lfbp("qualify", hostile, *scan[1:], "--filter", "cosine", "-o", tmp_path / "report")
     page = (tmp_path / "report/report.html").read_text(encoding="utf-8")
     assert "<img src=x" not in page
     assert "&lt;img src=x" in page
@@ -88,6 +136,8 @@ def test_a_scan_with_no_room_for_flaws_is_refused_and_leaves_nothing(lfbp, tmp_p
         tmp_path / "scan.npy",
         "--geometry",
         geometry,
+        "--filter",
+        "cosine",
         "--input",
         "attenuation",
         "-o",

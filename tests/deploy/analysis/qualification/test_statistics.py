@@ -7,7 +7,7 @@ from scipy import ndimage, optimize, special, stats
 from lfbp_core import VolumeGrid
 from lfbp_deploy.analysis.qualification.flaws import KINDS, Kind, Sites, volume_of
 from lfbp_deploy.analysis.qualification.observer import frequency_at, read_flaws, transfer_function
-from lfbp_deploy.analysis.qualification.pod import fit_pod
+from lfbp_deploy.analysis.qualification.pod import critical_deviate, fit_pod
 
 SIZES = np.repeat(np.geomspace(1, 8, 8), 12)
 PORE, CRACK = KINDS[:2]
@@ -28,7 +28,7 @@ def test_a90_and_its_bound_agree_with_a_general_optimiser(seed):
         return np.exp((special.logit(0.9) - line[0]) / line[1])
 
     best = optimize.minimize(deviance, [0, 1], method="Nelder-Mead", options={"xatol": 1e-6})
-    inside = {"type": "ineq", "fun": lambda line: best.fun + stats.norm.ppf(0.95) ** 2 - deviance(line)}
+    inside = {"type": "ineq", "fun": lambda line: best.fun + critical_deviate(len(hits)) ** 2 - deviance(line)}
     bound = optimize.minimize(
         lambda line: -np.log(a90(line)), best.x, method="SLSQP", bounds=[(-30, 30), (1, 30)], constraints=inside
     )
@@ -37,9 +37,15 @@ def test_a90_and_its_bound_agree_with_a_general_optimiser(seed):
     assert found.curve(SIZES) == pytest.approx(special.expit(best.x[0] + best.x[1] * np.log(SIZES)), abs=0.01)
 
 
-def test_the_bound_covers_the_true_a90_in_about_95_of_100_studies():
-    bounds = np.array([fit_pod(SIZES, _hits(seed)).a90_95 or np.inf for seed in range(150)])
-    assert 0.89 < np.mean(bounds >= 4.0) < 0.99
+@pytest.mark.parametrize("each", [3, 12])
+def test_the_bound_covers_the_true_a90_in_95_of_100_studies(each):
+    rng = np.random.default_rng(1)
+    sizes = np.repeat(np.geomspace(1, 8, 8), each)
+    covered = []
+    for a90, slope in rng.uniform((2, 2), (6, 8), (200, 2)):
+        hits = rng.random(len(sizes)) < special.expit(np.log(9) + slope * np.log(sizes / a90))
+        covered.append((fit_pod(sizes, hits).a90_95 or np.inf) >= a90)
+    assert 0.94 < np.mean(covered) < 1
 
 
 def test_a90_is_sensible_when_all_or_none_or_only_the_larger_flaws_are_found():

@@ -219,6 +219,8 @@ def test_calibrating_queueing_cancelling_and_qualifying(operator, lab):
     operator.sees(re.compile(r"Iterating: 0%, .* left"))
     operator.go("Reconstruct")
     operator.field("Method").select_option("FBP or FDK")
+    operator.field("Filter").select_option("Hann")
+    operator.enter("Cut-off", 0.2)
     operator.enter("Voxels z,y,x", "100:116,40:120,40:120")
     operator.go("Train and qualify")
     operator.press("Qualify")
@@ -227,7 +229,8 @@ def test_calibrating_queueing_cancelling_and_qualifying(operator, lab):
     operator.sees("cancelled")
     with operator.context.expect_page() as opened:
         operator.page.get_by_role("link", name="Open the report").click()
-    expect(opened.value.locator("body")).to_contain_text("Qualification of the ram-lak filter on views.tif")
+    expect(opened.value.locator("body")).to_contain_text("Qualification of the hann filter on views.tif")
+    expect(opened.value.locator("body")).to_contain_text("FAIL.")
     assert not list(lab.rglob("*volume*"))
 
 

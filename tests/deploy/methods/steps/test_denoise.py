@@ -67,9 +67,14 @@ def test_strength_is_refused_for_a_model_with_no_denoiser(models):
 
 
 @pytest.mark.parametrize(("photons", "warns"), [(100, False), (1000, False), (30000, True)])
-def test_it_follows_the_noise_of_each_scan_and_warns_of_one_far_from_its_training(model, caplog, photons, warns):
+def test_it_follows_the_noise_of_each_scan_and_needs_a_strength_for_one_far_from_its_training(
+    model, caplog, photons, warns
+):
     views, truth = noisy_block(GEOMETRY, photons, seed=2)[0], FDK(CLEAN)
-    image = Reconstructor.load(model).reconstruct(views)
+    if warns:
+        with pytest.raises(LfbpError, match=r"unlike those.*--strength"):
+            Reconstructor.load(model).reconstruct(views)
+    image = Reconstructor.load(model, strength=1 if warns else None).reconstruct(views)
     assert relative_error(image, truth) < (2 if warns else 0.7) * relative_error(FDK(views), truth)
     assert ("unlike those that the denoiser was trained on" in caplog.text) == warns
 
