@@ -4,9 +4,11 @@ Each scan is reconstructed coarsely across the axis and finely along it. The two
 are compared at every shift, by a normalised cross-correlation over the voxels that both measure (Padfield, 2012).
 """
 
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.ndimage import rotate
 
 from lfbp_core import Geometry, VolumeGrid
 from lfbp_core.fbp.weights import classical_weights
@@ -20,7 +22,8 @@ from lfbp_core.truncation.silhouette import ReadViews
 from lfbp_deploy.methods.classical import windowed_fbp
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 
-_COLUMNS, _VIEWS, _ANGLES = 64, 256, 180
+_COLUMNS, _VIEWS = 64, 256
+_TURN_STEP = 4  # degrees
 _PROFILE_BYTES = 13  # for each voxel: the image, two gradients and a flag
 _WORK_BYTES = 24
 _COPIES_OF_VIEWS = 2
@@ -81,6 +84,14 @@ class Profile:
         self.gradients = [np.gradient(each, axis=0) * self.seen for each in halves]
         self.grey = grey_of(self.image, self.seen)
 
+    def turned(self, degrees: float) -> Self:
+        """About z. What a circular scan sees is round, and so stays."""
+        other = copy(self)
+        other.image, *other.gradients = (
+            rotate(each, -degrees, (1, 2), reshape=False, order=1) for each in (self.image, *self.gradients)
+        )
+        return other
+
 
 def _correlated(first: Array, second: Array) -> Float64:
     """For each shift s from 1 - len(second) on: the sum of first[z] * second[z - s]."""
@@ -92,20 +103,6 @@ def _correlated(first: Array, second: Array) -> Float64:
         for y in range(first.shape[1])
     )
     return np.fft.irfft(spectrum, size)[: len(first) + len(second) - 1]
-
-
-def likeliest_turn(first: Profile, second: Profile) -> float:
-    """The degrees by which the second must turn about z to match the first best, at whatever height."""
-    side = first.image.shape[1]
-    rings = np.arange(1, side // 2)[:, None] * np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES)
-    y, x = (np.rint(each + (side - 1) / 2).astype(int) for each in (rings.imag, rings.real))
-    size = fast_length(len(first.seen) + len(second.seen)), _ANGLES
-    ours, theirs = (
-        np.fft.rfft2(np.add(*each.gradients)[:, y, x] * np.sqrt(np.abs(rings)), size, (0, 2))
-        for each in (first, second)
-    )
-    matches = np.fft.irfft2((ours * theirs.conj()).sum(axis=1), size)
-    return float((matches - matches.mean(axis=1, keepdims=True)).max(axis=0).argmax() * 360 / _ANGLES)
 
 
 class Offset(NamedTuple):
@@ -167,6 +164,11 @@ class Overlap:
         rivals = peaks[close & ((peaks < start) | (peaks >= stop))]
         return None if len(rivals) else self._match_at(peak)
 
+    def likeness(self) -> float:
+        """Of the best match in both detail and outline, or 0."""
+        peaks = self._peaks()
+        return max((float(self._scores[peak]) - self.mismatch(self._rises[peak]) for peak in peaks), default=0.0)
+
     def near(self, rise: float, reach: float) -> Offset | None:
         """The best match within `reach` of a stated rise."""
         peaks = self._peaks()
@@ -194,3 +196,8 @@ class Overlap:
         ours, theirs = self._shared(rise)
         material = ours + theirs > sum(each.grey for each in self._pair) / 2
         return float(np.median(theirs[material]) / np.median(ours[material])) if material.any() else 1.0
+
+
+def likeliest_turn(first: Profile, second: Profile) -> float:
+    """The degrees by which the second must turn about z to match the first best, at whatever height."""
+    return float(max(range(0, 360, _TURN_STEP), key=lambda turn: Overlap(first, second.turned(turn)).likeness()))

@@ -99,7 +99,7 @@ class Comparison:
         def shadow(index: int) -> Float32:
             whole = np.zeros(sampling.turned, dtype=np.float32)
             if index in places:
-                whole[sampling.kept][self.stored.rows] = shadows[places[index] : places[index] + 1][0]
+                whole[sampling.region][self.stored.rows] = shadows[places[index] : places[index] + 1][0]
             return whole
 
         part = self.own.scan.parts[number]

@@ -186,4 +186,4 @@ def test_where_the_guess_could_invert_the_image_it_asks(read, views, lines, opti
     geometry = {**STACK, "angles": {"count": len(views)}, "detector": {}}
     with pytest.raises(LfbpError, match="--input"):
         read(views, geometry=geometry)
-    np.testing.assert_allclose(read(views, geometry=geometry, **options)[0], lines, atol=1e-3)
+    np.testing.assert_allclose(read(views, geometry=geometry, trust_geometry=True, **options)[0], lines, atol=1e-3)

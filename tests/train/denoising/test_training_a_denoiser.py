@@ -100,11 +100,11 @@ def test_after_passes_it_gives_the_same_image_in_tiles(tmp_path, monkeypatch, ca
     model = brief_model(tmp_path, {"geometry": keys, **_BRIEF}, passes="auto", denoise=True)
     assert "has not been qualified" in caplog.text
     np.save(tmp_path / "scan.npy", views := with_noise(box_scan(load_geometry(keys), (1, 0, 1), (6, 4, 2)), 25))
-    whole = Reconstructor.load(model).reconstruct(views)
+    whole = Reconstructor.load(model, strength=1).reconstruct(views)
     assert 1e-3 < relative_error(whole, Reconstructor.load(model, strength=1e-6).reconstruct(views)) < 0.3
     monkeypatch.setattr("lfbp_deploy.methods.steps.denoise._DEEP_TILE", (2, 8, 12))
     monkeypatch.setattr("lfbp_deploy.methods.method.Method.memory_needed", lambda *_: 10**15)
-    reconstruct(tmp_path / "scan.npy", tmp_path / "v.npy", model=model)
+    reconstruct(tmp_path / "scan.npy", tmp_path / "v.npy", model=model, strength=1)
     assert relative_error(np.load(tmp_path / "v.npy"), whole) < 1e-3
 
 

@@ -72,7 +72,7 @@ def test_plain_fbp_is_not_compared_with_itself(lfbp, scan, tmp_path):
         ({"every": 4}, "detectability", 0.5),
         ({"skip": ",".join(map(str, range(0, 240, 2)))}, "detectability", 0.5**0.5),
         ({"bin": 4}, "contrast", None),
-        ({"paganin": 3000, "energy": 1, "distance": 3000}, "contrast", None),
+        ({"paganin": 1e5, "energy": 1, "distance": 3000}, "contrast", None),
     ],
     ids=["every", "skip", "bin", "paganin"],
 )
@@ -89,7 +89,9 @@ def test_a_repair_that_erases_flaws_counts_against_the_method(scan, tmp_path, in
 
 
 def test_the_reports_head_names_the_strength_and_the_date_and_its_sizes_are_lengths(scan, tmp_path):
-    keys = merge(FAN, {"source_origin": 30, "source_detector": 60, "detector.pixel_size": 0.2})
+    keys = merge(
+        FAN, {"source_origin": 30, "source_detector": 60, "detector.pixel_size": 0.2, "volume.voxel_size": 0.1}
+    )
     options = {"method": "tv", "strength": 0.3, "iterations": 2, "unit": "mm", "box": ":,40:120,40:120"}
     results = qualify(scan[0], tmp_path / "report", geometry=keys, **options)
     page = (tmp_path / "report/report.html").read_text(encoding="utf-8")

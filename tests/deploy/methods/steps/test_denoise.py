@@ -89,7 +89,7 @@ def test_the_floor_holds_whatever_the_network_does(model, monkeypatch, network):
 
     monkeypatch.setattr(DenoiserGraph, "__call__", correction)
     views, pore = noisy_block(GEOMETRY, 3000)[0], ball_scan(GEOMETRY, (-6, 0, 0), 2, -0.03)
-    run, plain = Reconstructor.load(model).reconstruct, FDK(pore)
+    run, plain = Reconstructor.load(model, strength=1).reconstruct, FDK(pore)
     assert np.vdot(run(views + pore) - run(views), plain) / np.vdot(plain, plain) > 0.6
     noise = (FDK(views) - FDK(CLEAN))[MATERIAL].std()
     assert np.abs(smoothed(run(views) - FDK(views), 1))[MATERIAL].max() < 2 * noise
