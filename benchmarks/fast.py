@@ -98,8 +98,8 @@ def _race(label: str, geometry: Geometry, views: Float32, truth: Float32, output
         best_time(partial(Reconstructor.classical(geometry).reconstruct, views)),
         measured_voxels(geometry),
     )
-    methods = {"40 from zero": variation_method(geometry, from_zero=True)}
-    methods |= {name: variation_method(geometry, backend=name) for name in _BACKENDS}
+    methods = {"40 from zero": variation_method(geometry, strength=1, from_zero=True)}
+    methods |= {name: variation_method(geometry, strength=1, backend=name) for name in _BACKENDS}
     table, slices = [], {}
     for name, method in methods.items():
         start, image = time.perf_counter(), method.run(views)

@@ -65,8 +65,7 @@ class MethodChoice:
         self._window = options.filter or "ram-lak"
         self._cutoff = 1.0 if options.cutoff is None else options.cutoff
         window(self._window.lower(), np.zeros(1), self._cutoff)
-        self._strength = 1.0 if options.strength is None else options.strength
-        check_iterations(options.iterations, self._strength)
+        check_iterations(options.iterations, 1.0 if options.strength is None else options.strength)
         self._loaded = LoadedModel(Path(options.model), options.provider) if options.model else None
 
     @property
@@ -124,7 +123,7 @@ class MethodChoice:
             )
         if options.method == "tv":
             return variation_method(
-                geometry, strength=self._strength, iterations=iterations, backend=backend, padding=padding
+                geometry, strength=options.strength, iterations=iterations, backend=backend, padding=padding
             )
         if options.method == "nesterov":
             return nesterov_method(

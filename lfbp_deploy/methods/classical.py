@@ -31,6 +31,7 @@ _MANY_VIEWS, _START, _NEAR_THRESHOLD, _BLEND = 100, "ram-lak", 0.7, 0.3
 # For a volume, and for a few slices. On seven simulated scans, the error was then at most 1.03 times that of 40
 # iterations from zero.
 _TOLERANCE, _FLAT_TOLERANCE = 0.04, 0.015
+_STRENGTH_FOR_FLAWS = 0.5  # with many views; at 1, the error is lower but some scans fail `lfbp qualify`
 _STRENGTHS = (1e-6, 1e6)  # past these, single precision gives out
 
 
@@ -86,13 +87,15 @@ def _has_many_views(geometry: Geometry) -> bool:
 def variation_method(
     geometry: Geometry,
     *,
-    strength: float = 1.0,
+    strength: float | None = None,
     iterations: int | None = None,
     backend: str | Backend = "auto",
     padding: PaddingRules = AUTOMATIC,
     from_zero: bool = False,
 ) -> Method:
     """from_zero: iterate as for few views, however many there are."""
+    if strength is None:
+        strength = _STRENGTH_FOR_FLAWS if _has_many_views(geometry) else 1.0
     check_iterations(iterations, strength)
     has_wedge = trace_orbit(geometry).misses_wedge
     depth = (padding.whole or geometry.volume).shape[0]

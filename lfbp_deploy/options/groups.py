@@ -246,7 +246,9 @@ class MethodOptions(Options):
     method: str = _choice("FBP, total variation or least squares.", "fbp", "tv", "nesterov", default="fbp")
     filter: str | None = _option(forms.NAME, "ram-lak (the default), shepp-logan, cosine, hamming or hann.")
     cutoff: float | None = _option(forms.NUMBER, "The window's cut-off, as a share of the Nyquist frequency.")
-    strength: float | None = _option(forms.NUMBER, "For tv or a denoiser: 0.5 is gentler, and 2 smoother.")
+    strength: float | None = _option(
+        forms.NUMBER, "For tv or a denoiser: lower keeps more flaws, and higher is smoother."
+    )
     iterations: int | None = _option(forms.WHOLE_NUMBER, "By default 50 for nesterov, and as many as tv needs.")
     nonnegative: bool = _switch("For nesterov: allow no negative voxel.")
     metal: bool = _switch("Reduce the artefacts of dense inserts in a light part.")

@@ -81,7 +81,7 @@ def _errors(model: LoadedModel, scan: Acquisition, backend: str) -> dict[str, fl
     padded = padded_grid(part, truncation, whole.volume)
     given, tested = padded.select_views(kept), padded.select_views(held)
 
-    tv = variation_method(given.geometry, backend=backend)
+    tv = variation_method(given.geometry, strength=1.0, backend=backend)
     measured, expected = views[kept], views[held]
     if given.has_exterior:
         expected -= ExteriorEstimate(padded, tv.backend, views.__getitem__).exterior_views(held)

@@ -149,7 +149,7 @@ def total_variation(
     projections: ArrayLike,
     geometry: GeometrySource,
     *,
-    strength: float = 1.0,
+    strength: float | None = None,
     iterations: int | None = None,
     backend: str | Backend = "auto",
     plate: bool | None = None,
@@ -157,7 +157,7 @@ def total_variation(
 ) -> Float32:
     """The non-negative volume of `--method tv`. Shapes and units are those of `Reconstructor.reconstruct`.
 
-    strength: multiplies the weight that is measured on the scan.
+    strength: multiplies the weight that is measured on the scan. The default is 0.5 with many views, and else 1.
     """
     geometry = load_geometry(geometry)
     padding = _padding_rules(plate, truncation)

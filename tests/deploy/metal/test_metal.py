@@ -56,6 +56,7 @@ def _deviation(image, plastic):
 
 @pytest.mark.parametrize("seed", [5, 6])
 def test_plastic_becomes_even_and_keeps_its_voids_and_the_metal_its_size(tmp_path, caplog, seed):
+    caplog.set_level("INFO", "lfbp")
     flawed, sound, plastic, voids, metal = _block("fan", seed)
     assert _deviation(_image(tmp_path, flawed, FAN), plastic) > 0.25
     assert "add --metal" in caplog.text

@@ -126,7 +126,7 @@ function methodSection() {
     ],
     [["fbp"], textSetting("cutoff", "Cut-off", { placeholder: "1" })],
     [["model"], textSetting("model", "Model", { picks: { kinds: ["model"] } })],
-    [["tv", "model"], textSetting("strength", "Strength", { placeholder: "1" })],
+    [["tv", "model"], textSetting("strength", "Strength", { placeholder: "default" })],
     [["tv", "nesterov"], textSetting("iterations", "Iterations", { placeholder: "auto" })],
     [["nesterov"], switchSetting("nonnegative", "No negative voxels")],
   ];
