@@ -255,7 +255,7 @@ def test_saved_settings_serve_a_watcher_whose_doubts_and_failures_show(operator,
     operator.sees("Saved as saved.yaml.")
     saved = read_settings(lab / "pin/saved.yaml")
     assert (saved["center"], saved["box"]) == (85.7, "60:66")
-    write_settings(lab / "watch.yaml", {**saved, "settle": 0.2, "patience": 1, "accept": ["add --metal"]})
+    write_settings(lab / "watch.yaml", {**saved, "settle": 0.2, "patience": 1})
     (lab / "in").mkdir()
     operator.go("Watch")
     for label, value in (("Scans arrive in", "in"), ("Volumes go to", "out"), ("Settings file", "watch.yaml")):
