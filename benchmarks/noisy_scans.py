@@ -1,6 +1,5 @@
 """Noisy scans with many views: a denoiser beside tuned rivals, judged by views or a dose that it never saw."""
 
-import json
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,15 +20,16 @@ from lfbp_core.geometry.vectors import reframe, rows_seen
 from lfbp_core.operators.field_of_view import field_of_view
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Array, Float32
+from lfbp_core.support.yaml_files import dump_yaml
 from lfbp_deploy import Reconstructor, open_scan, total_variation
 from real_scans import CYLINDER
 
 Method = Callable[[Float32], Float32]
-KINDS = ("pore", "spot", "crack")
-_SLICES = {"stack": 16, "cylinder": 24, "motor": 1, "bones": 40}
-_PHOTONS = 100  # a pixel, for the bones
+KINDS = ("cluster", "smudge", "fork")
+_SLICES = {"stack": 16, "cylinder": 24, "motor": 1, "bones": 40, "walnut": 24}
+_PHOTONS = {"bones": 100, "walnut": 300}  # a pixel, for the scans that have little noise of their own
 _FLAWS, _APART, _PLACES = 180, 12, 100
-_CUTOFFS, _WIDTHS = np.geomspace(0.15, 1, 10), np.geomspace(0.5, 3, 10)  # of Hann's window and of the Gaussian
+_CUTOFFS, _WIDTHS = np.geomspace(0.15, 1, 10), np.geomspace(0.3, 3, 22)  # of Hann's window and of the Gaussian
 _TV_ITERATIONS = 15  # enough to converge from FBP. One count for all runs, so that two differ only by their flaws.
 
 
@@ -46,6 +46,7 @@ def source(name: str) -> tuple[Path, dict[str, Any]]:
         "cylinder": ("cylinder", {"set": whole_height, "center": 176.8, "transpose": True}),
         "motor": ("castings/motor.tif", {"geometry": data / "castings/motor.yaml", "center": 345.9}),
         "bones": ("bones/views.tif", {"geometry": data / "bones/geometry.yaml", "center": 75.0}),
+        "walnut": ("walnut/views.tif", {"geometry": data / "walnut/geometry.yaml", "center": 127.5}),
     }[name]
     return data / file, reading
 
@@ -84,22 +85,37 @@ class Case:
         return float(np.square(image - self.reference)[self.inside].mean() / self.reference[self.inside].var())
 
 
+def as_saved(folder: Path) -> tuple[Path, dict[str, Any]]:
+    """The scan that every method is given, and how it is read."""
+    return folder / "views.npy", {
+        "geometry": folder / "geometry.yaml",
+        "input": "attenuation",
+        "trust_geometry": True,
+        "keep_rings": True,
+    }
+
+
+def _trained_on(views: Float32, geometry: Geometry, folder: Path) -> Path:
+    path, reading = as_saved(folder)
+    np.save(path, views)
+    reading["geometry"].write_text(dump_yaml(describe(geometry)), encoding="utf-8")
+    return trained(None, folder, like=path, denoise=True, **reading)
+
+
 def prepared(name: str, output: Path) -> Case:
-    """The bones get noise, and their reference has none. Of other scans, the odd views judge the even ones."""
+    """A clear scan gets noise, and its reference has none. Of other scans, the odd views judge the even ones."""
     path, reading = source(name)
     with open_scan(path, **reading) as scan:
         whole, geometry = scan.read(), scan.geometry
     folder, rng = output / f"noisy-{name}", np.random.default_rng(0)
-    if name == "bones":
-        noisy = np.log(_PHOTONS / np.maximum(rng.poisson(_PHOTONS * np.exp(-whole)), 0.5)).astype(np.float32)
-        folder.mkdir(exist_ok=True)
-        np.save(folder / "views.npy", noisy)
-        model = trained(
-            {"geometry": describe(geometry)}, folder, like=folder / "views.npy", input="attenuation", denoise=True
-        )
+    folder.mkdir(exist_ok=True)
+    if photons := _PHOTONS.get(name):
+        noisy = np.log(photons / np.maximum(rng.poisson(photons * np.exp(-whole)), 0.5)).astype(np.float32)
+        model = _trained_on(noisy, geometry, folder)
         reference = _fbp(*_middle_slab(whole, geometry, _SLICES[name]))
         return Case(name, *_middle_slab(noisy, geometry, _SLICES[name]), reference, 0.0, reference, model)
-    model = trained(None, folder, like=path, every=2, denoise=True, **reading)
+    with open_scan(path, every=2, **reading) as scan:
+        model = _trained_on(whole[::2], scan.geometry, folder)
     views, slab = _middle_slab(whole, geometry, _SLICES[name])
     odd, judging = views[1::2], slab.select_views(slice(1, None, 2))
     reference = _fbp(odd, judging)
@@ -125,11 +141,24 @@ class Flaw(NamedTuple):
     change: Float32
 
 
-def draw_flaws(case: Case) -> tuple[list[Flaw], Array]:
-    """Pores 2 voxels wide, spots of 5 that are 20% less dense, and cracks of 1 x 10 that are 35% less dense.
+def _shape(kind: str, z: Array, along: Array, across: Array) -> Array:
+    """The share of the material that is missing."""
+    if kind == "smudge":  # a spot with no edge
+        return 0.3 * np.exp(-(z**2 + along**2 + across**2) / (2 * 1.5**2))
+    arms = [
+        (along * np.cos(turn) + across * np.sin(turn), across * np.cos(turn) - along * np.sin(turn))
+        for turn in (0, 2.2, 4.2)
+    ]
+    if kind == "cluster":  # three voids of one voxel, about three voxels apart
+        return sum(np.clip(1.2 - np.sqrt(z**2 + (out - 1.7) ** 2 + aside**2), 0, 1) for out, aside in arms)
+    cracks = [
+        np.clip(1 - np.abs(aside), 0, 1) * (out > -0.5) * (np.hypot(out, 1.5 * z) < 4.5) for out, aside in arms
+    ]
+    return 0.35 * np.max(cracks, axis=0)
 
-    Also the places in the material.
-    """
+
+def draw_flaws(case: Case) -> tuple[list[Flaw], Array]:
+    """Flaws of shapes that neither training nor `qualify` uses, and the places in the material."""
     rng, grey = np.random.default_rng(0), _blurred(case.reference, 2)
     threshold = threshold_otsu(np.minimum(grey[case.inside], np.quantile(grey[case.inside], 0.99)))
     places, halves = (
@@ -142,12 +171,7 @@ def draw_flaws(case: Case) -> tuple[list[Flaw], Array]:
     for place in rng.permutation(places)[:20000]:
         if len(flaws) < _FLAWS and (np.linalg.norm(chosen - place, axis=1) > _APART).all():
             chosen, kind, turn = np.vstack([chosen, place]), KINDS[len(flaws) % 3], rng.uniform(0, np.pi)
-            along, across = x * np.cos(turn) + y * np.sin(turn), y * np.cos(turn) - x * np.sin(turn)
-            share = {
-                "pore": np.clip(1.5 - np.sqrt(x**2 + y**2 + z**2), 0, 1),
-                "spot": 0.2 * np.clip(3 - np.sqrt(x**2 + y**2 + z**2), 0, 1),
-                "crack": 0.35 * np.clip(1 - np.abs(across), 0, 1) * (np.hypot(along, z) < 5),
-            }[kind]
+            share = _shape(kind, z, x * np.cos(turn) + y * np.sin(turn), y * np.cos(turn) - x * np.sin(turn))
             region = tuple(slice(at - half, at + half + 1) for at, half in zip(place, halves, strict=True))
             flaws.append(Flaw(kind, region, (-grey[tuple(place)] * share).astype(np.float32)))
     return flaws, places - halves
@@ -200,7 +224,7 @@ def _tuned_tv(case: Case, folder: Path) -> tuple[float, Float32, float]:
 
 def draw(path: Path, images: dict[str, Float32], region: tuple[slice, slice]) -> None:
     planes = {label: image[len(image) // 2][region] for label, image in images.items()}
-    low, high = np.quantile(planes["Denoiser"], (0.002, 0.998))
+    low, high = np.quantile(planes["--denoise"], (0.002, 0.998))
     figure = Figure((3 * len(planes), 3.3), layout="constrained")
     for axes, (label, plane) in zip(figure.subplots(1, len(planes)), planes.items(), strict=True):
         axes.imshow(plane, cmap="gray", vmin=low - 0.1 * (high - low), vmax=high + 0.1 * (high - low))
@@ -220,35 +244,56 @@ def _compare(name: str, output: Path, region: tuple[slice, slice]) -> Table:
         return min(methods, key=lambda method: case.error(method(views)))
 
     ramp, (strength, tv_image, tv_seconds) = Reconstructor.classical(geometry).reconstruct, _tuned_tv(case, folder)
+    plain = ramp(views), ramp(flawed)
+    of_ramp = flaw_scores(case, flaws, corners, *plain)
+
+    def least_share(image: Float32, with_flaws: Float32) -> float:
+        scores = flaw_scores(case, flaws, corners, image, with_flaws)
+        return min(scores[f"{kind} d'"] / of_ramp[f"{kind} d'"] for kind in KINDS)
+
+    def gaussian(width: float) -> Method:
+        return lambda views: _blurred(ramp(views), width)
+
+    shipped = Reconstructor.denoising(geometry).reconstruct
+    wanted = min(1.0, least_share(shipped(views), shipped(flawed)))
+    errors = {width: case.error(_blurred(plain[0], width)) for width in (0.0, *_WIDTHS)}
+    ranked = sorted(errors, key=errors.get)
+    as_safe = next(width for width in ranked if least_share(*(_blurred(each, width) for each in plain)) >= wanted)
     methods = {
         "Ram-Lak": ramp,
         "Tuned Hann": best(
             [Reconstructor.classical(geometry, "hann", cutoff=each).reconstruct for each in _CUTOFFS]
         ),
-        "Tuned Gaussian": best([lambda views, width=each: _blurred(ramp(views), width) for each in _WIDTHS]),
-        "Denoiser": Reconstructor.load(case.model, geometry=geometry, strength=1).reconstruct,
+        "Tuned Gaussian": gaussian(ranked[0]),
+        "Gaussian, as safe": gaussian(as_safe),
+        "--denoise": shipped,
+        "Trained": Reconstructor.load(case.model, geometry=geometry).reconstruct,
     }
     runs = {
         label: (each(views), each(flawed), best_time(partial(each, views), 1)) for label, each in methods.items()
     }
     tv = partial(total_variation, geometry=geometry, strength=strength, iterations=_TV_ITERATIONS)
     runs["Tuned TV"] = tv_image, _kept(folder / "tv-flawed.npz", tv, flawed)[0], tv_seconds
-    verdict = json.loads((folder / "run/qualification/results.json").read_text(encoding="utf-8"))["verdict"]
-    notes = {"Tuned TV": f"strength {strength:g}", "Denoiser": verdict, "Ram-Lak": f"{len(flaws)} flaws"}
-    shown = {label: runs[label][1] for label in ("Ram-Lak", "Tuned Hann", "Tuned TV", "Denoiser")}
+    notes = {
+        "Ram-Lak": f"{len(flaws)} flaws",
+        "Tuned Gaussian": f"width {ranked[0]:.2g}",
+        "Gaussian, as safe": f"width {as_safe:.2g}",
+        "Tuned TV": f"strength {strength:g}",
+    }
+    shown = {label: runs[label][1] for label in ("Ram-Lak", "Tuned Gaussian", "Tuned TV", "--denoise")}
     draw(output / f"noisy-{name}.png", shown | {"Reference": case.reference + added}, region)
     return [
         {
             "method": label,
             "MSE x 1000": 1e3 * case.error(image),
             "over TV": case.error(image) / case.error(tv_image),
-        }
-        | {
             "net of reference": (case.error(image) - case.reference_noise)
-            / (case.error(tv_image) - case.reference_noise)
+            / (case.error(tv_image) - case.reference_noise),
+            "least d' over Ram-Lak's": least_share(image, with_flaws),
+            **flaw_scores(case, flaws, corners, image, with_flaws),
+            "seconds": seconds,
+            "note": notes.get(label, ""),
         }
-        | flaw_scores(case, flaws, corners, image, with_flaws)
-        | {"seconds": seconds, "note": notes.get(label, "")}
         for label, (image, with_flaws, seconds) in runs.items()
     ]
 
@@ -267,6 +312,10 @@ def motor(output: Path) -> Table:
 
 def bones(output: Path) -> Table:
     return _compare("bones", output, np.s_[15:125, 25:135])
+
+
+def walnut(output: Path) -> Table:
+    return _compare("walnut", output, np.s_[28:228, 28:228])
 
 
 def mbirtorch(output: Path) -> Table:
@@ -302,7 +351,7 @@ def mbirtorch(output: Path) -> Table:
         "Tuned Gaussian": min((_blurred(ramp, width)[middle] for width in _WIDTHS), key=error),
         "Tuned TV": _tuned_tv(case, folder)[1][middle],
         "Tuned mbirtorch": min((image for image, _ in runs.values()), key=error),
-        "Denoiser": Reconstructor.load(case.model, geometry=geometry, strength=1).reconstruct(case.views)[middle],
+        "--denoise": Reconstructor.denoising(geometry).reconstruct(case.views)[middle],
     }
     draw(output / "noisy-bones-all.png", images | {"Reference": case.reference[middle]}, np.s_[25:115, 35:125])
     table: Table = [
@@ -320,4 +369,4 @@ def mbirtorch(output: Path) -> Table:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [stack, cylinder, motor, bones, *([mbirtorch] if find_spec("mbirtorch") else [])])
+    run_studies(__doc__, [stack, cylinder, motor, bones, walnut, *([mbirtorch] if find_spec("mbirtorch") else [])])

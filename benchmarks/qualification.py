@@ -8,13 +8,13 @@ from numpy.random import Generator
 
 from common import Table, run_studies
 from lfbp_core.model.denoiser import FloorScale
-from lfbp_deploy import Reconstructor, open_scan, qualify
-from lfbp_train.denoising.examples import Patch, region_at
+from lfbp_deploy import Reconstructor, qualify
+from lfbp_train.denoising.examples import Patch, at_least, region_at
 from lfbp_train.denoising.fitting import fit, patch_shape
 from lfbp_train.exporting.model_folder import write_model
-from lfbp_train.network.denoisers import Denoiser, denoiser_for
-from lfbp_train.training.run_folder import read_run
-from noisy_scans import Case, prepared, source
+from lfbp_train.network.denoisers import FastDenoiser
+from lfbp_train.training.run_folder import DENOISER, read_run
+from noisy_scans import Case, as_saved, prepared
 
 _STEPS = 1500
 
@@ -22,55 +22,52 @@ _STEPS = 1500
 class _Halves:
     """Noise2Inverse (Hendriksen, Pelt and Batenburg, 2020): each half of the views learns to predict the other."""
 
-    stages = (1.0,)
-
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, shape: tuple[int, int, int]) -> None:
+        self._shape = shape
         parts = (slice(first, None, 2) for first in (0, 1))
         halves = [
             Reconstructor.classical(case.geometry.select_views(each)).reconstruct(case.views[each])
             for each in parts
         ]
-        self._halves = np.stack(halves) / np.float32(np.std(halves[0] - halves[1]) / np.sqrt(2))
+        self._halves = np.stack([at_least(each, shape) for each in halves]) / np.float32(
+            np.std(halves[0] - halves[1]) / np.sqrt(2)
+        )
 
-    def begin(self, stage: int, network: Denoiser) -> None:
-        """There is only one stage."""
-
-    def patch(self, shape: tuple[int, int, int], rng: Generator) -> Patch:
+    def patch(self, rng: Generator) -> Patch:
         sides = self._halves.shape[1:]
-        region = region_at(rng.integers(sides), shape, sides)
+        region = region_at(rng.integers(sides), self._shape, sides)
         given, other = (each[region] for each in self._halves[:: rng.choice([-1, 1])])
-        return Patch([given], given - other, np.ones_like(given))
+        return Patch([given], 0 * given, given - other, np.ones_like(given))
 
 
 def _noise2inverse(case: Case, folder: Path) -> Path:
     """The scan's own model, but with a network that has seen no added flaws, and with no floor."""
     if not (folder / "model").exists():
         run = read_run(case.model.with_name("run"))
-        network = denoiser_for(after_passes=False, in_3d=len(case.reference) > 1)
-        fit(network, _Halves(case), patch_shape(network, len(case.reference)), _STEPS, np.random.default_rng(0))
+        network = FastDenoiser(in_3d=True)
+        fit(network, _Halves(case, patch_shape(network, len(case.reference))).patch, _STEPS)
         (folder / "model").mkdir(parents=True)
         (folder / "checkpoint.npz").write_bytes((run.folder / "checkpoint.npz").read_bytes())
         step = run.denoiser.model_copy(update={"floor": (FloorScale(limit=1e6, share=0),)})
         run = replace(run, folder=folder, denoiser=step, validation={})
-        run.save_denoiser(network)
+        run.save(network, None, [], DENOISER)
         write_model(run, folder / "model", verified=True)
     return folder / "model"
 
 
-def _verdicts(name: str, output: Path) -> Table:
-    case, (path, reading) = prepared(name, output), source(name)
-    methods = {
-        "Shepp-Logan": {"filter": "shepp-logan"},
-        "Hann, cut off at 0.2": {"filter": "hann", "cutoff": 0.2},
-        "Noise2Inverse": {"model": _noise2inverse(case, output / f"noise2inverse-{name}")},
-        "Denoiser": {"model": case.model, "strength": 1},
-    }
-    with open_scan(path, every=2, **reading) as scan:
-        np.save(even := output / f"even-{name}.npy", scan.read())
-        reading = {"geometry": dict(scan.geometry.description), "input": "attenuation", "trust_geometry": True}
+def _verdicts(name: str, output: Path, *, with_rivals: bool = False) -> Table:
+    case = prepared(name, output)
+    path, reading = as_saved(case.model.parent)
+    methods = {"--denoise": {"denoise": True}, "Trained": {"model": case.model}}
+    if with_rivals:
+        methods |= {
+            "Shepp-Logan": {"filter": "shepp-logan"},
+            "Hann, cut off at 0.2": {"filter": "hann", "cutoff": 0.2},
+            "Noise2Inverse": {"model": _noise2inverse(case, output / f"noise2inverse-{name}")},
+        }
     table = []
     for index, (label, method) in enumerate(methods.items()):
-        found = qualify(even, output / f"qualify-{name}-{index}", overwrite=True, **reading, **method)
+        found = qualify(path, output / f"qualify-{name}-{index}", overwrite=True, **reading, **method)
         least = {
             key: min(kind["over_fbp"][key] for kind in found["kinds"].values())
             for key in ("contrast", "detectability")
@@ -80,6 +77,8 @@ def _verdicts(name: str, output: Path) -> Table:
                 "method": label,
                 "verdict": found["verdict"],
                 **least,
+                "strength": found["strength"],
+                "CNR of FBP": found["image"]["fbp"]["contrast_to_noise"],
                 "CNR": found["image"]["method"]["contrast_to_noise"],
             }
         )
@@ -87,12 +86,24 @@ def _verdicts(name: str, output: Path) -> Table:
 
 
 def motor(output: Path) -> Table:
-    return _verdicts("motor", output)
+    return _verdicts("motor", output, with_rivals=True)
 
 
 def cylinder(output: Path) -> Table:
-    return _verdicts("cylinder", output)
+    return _verdicts("cylinder", output, with_rivals=True)
+
+
+def bones(output: Path) -> Table:
+    return _verdicts("bones", output)
+
+
+def stack(output: Path) -> Table:
+    return _verdicts("stack", output)
+
+
+def walnut(output: Path) -> Table:
+    return _verdicts("walnut", output)
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, [motor, cylinder])
+    run_studies(__doc__, [motor, cylinder, bones, stack, walnut])

@@ -1,5 +1,6 @@
 """All that `lfbp train` does."""
 
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -13,29 +14,45 @@ from lfbp_train.denoising.adding import add_denoiser, qualify_run
 from lfbp_train.evaluation.held_back import check_on_scan
 from lfbp_train.exporting.model_folder import write_model
 from lfbp_train.training.planning import RecipeSource, TrainingPlan, plan_training
-from lfbp_train.training.run_folder import Run
+from lfbp_train.training.run_folder import DROPPED, Run
 from lfbp_train.training.starting import carry_out
+
+
+def _judge_steps(plan: TrainingPlan, backend: str, run: Run) -> dict[str, Any]:
+    """Try the model after each of its steps on held-back views. Returns the keys for the run's `validation`."""
+    assert plan.like
+    added = ["passes"] * bool(run.recipe.filter.passes) + ["denoiser"] * run.recipe.filter.denoise
+    with hidden_folder(run.folder / "model") as hidden:
+        models = [hidden / str(kept) for kept in range(len(added) + 1)]
+        for kept, model in enumerate(models):
+            model.mkdir()
+            write_model(replace(run, validation={DROPPED: added[kept:]}), model, verified=False)
+        found = check_on_scan(models, *plan.like, run.geometry, backend)
+    if found is None:
+        return {}
+    best, figures = found
+    if dropped := added[best:]:
+        log.warning(
+            "The model leaves out its %s. With that, it had %.2f times the error on views that it was not given.",
+            " and its ".join(dropped),
+            figures["by_step"][-1] / figures["by_step"][best],
+        )
+    return {"held_back": figures, **({DROPPED: dropped} if dropped else {})}
+
+
+def _check_on_its_scan(plan: TrainingPlan, backend: str, run: Run) -> dict[str, Any]:
+    found = _judge_steps(plan, backend, run)
+    return found | (qualify_run(plan, backend, run) if run.denoiser and DROPPED not in found else {})
 
 
 def train_and_check(
     plan: TrainingPlan, folder: Path, *, backend: str = "auto", device: str = "auto", overwrite: bool = False
 ) -> Path:
     """A model that imitates a scan is also tried on it."""
-
-    def try_on_scan(run: Run) -> dict[str, Any]:
-        assert plan.like
-        with hidden_folder(folder / "model") as hidden:
-            temporary = hidden / "model"
-            (temporary).mkdir()
-            write_model(run, temporary, verified=False)
-            found = check_on_scan(temporary, *plan.like, run.geometry, backend)
-        return {"held_back": found} if found else {}
-
-    denoises = plan.recipe.filter.denoise
-    check = (partial(qualify_run, plan, backend) if denoises else try_on_scan) if plan.like else None
+    check = partial(_check_on_its_scan, plan, backend) if plan.like else None
     denoiser = partial(add_denoiser, plan, backend)
     carry_out(plan, folder, backend=backend, device=device, overwrite=overwrite, add_denoiser=denoiser, check=check)
-    if denoises and not plan.like:
+    if plan.recipe.filter.denoise and not plan.like:
         log.warning("The denoiser has not been qualified. Run `lfbp qualify` with it on a scan of your part.")
     return folder
 

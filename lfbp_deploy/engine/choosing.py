@@ -18,6 +18,7 @@ from lfbp_deploy.methods.classical import check_iterations, classical_fbp, neste
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.padding import TRUNCATIONS, PaddingRules
+from lfbp_deploy.methods.pretrained import check_denoisable, denoised_fbp, open_network
 from lfbp_deploy.methods.steps.corners import ZeroCorners
 from lfbp_deploy.options.forms import parse_box
 from lfbp_deploy.options.groups import MethodOptions
@@ -67,6 +68,9 @@ class MethodChoice:
         window(self._window.lower(), np.zeros(1), self._cutoff)
         check_iterations(options.iterations, 1.0 if options.strength is None else options.strength)
         self._loaded = LoadedModel(Path(options.model), options.provider) if options.model else None
+        if options.denoise and self.model and not self.model.denoiser:
+            raise LfbpError(f"The model {options.model} has no denoiser. Choose one of --model and --denoise.")
+        self._denoiser = open_network(options.provider) if options.denoise and not self.model else None
 
     @property
     def model(self) -> Model | None:
@@ -76,7 +80,7 @@ class MethodChoice:
     def is_ram_lak(self) -> bool:
         """Whether it is plain FBP."""
         options = self.options
-        is_direct = not (options.model or options.metal or options.method in ("tv", "nesterov"))
+        is_direct = not (options.model or options.denoise or options.metal or options.method in ("tv", "nesterov"))
         return is_direct and (self._window.lower(), self._cutoff) == ("ram-lak", 1)
 
     @property
@@ -96,7 +100,7 @@ class MethodChoice:
         return method
 
     def method_in(self, whole: Geometry, box: VolumeGrid, *, checked: bool = False) -> Method:
-        """The method for a box of the volume. checked: the model has already been accepted for this scan."""
+        """The method for a box of the volume. checked: it has already been accepted for this scan."""
         method = self._plain_method(whole, box, checked)
         if self.options.metal:
             from lfbp_deploy.metal.reduction import with_metal_reduction
@@ -120,6 +124,12 @@ class MethodChoice:
                 padding=padding,
                 quiet=checked,
                 strength=options.strength,
+            )
+        if self._denoiser:
+            if not checked:
+                check_denoisable(whole)
+            return denoised_fbp(
+                self._denoiser, geometry, strength=options.strength, backend=backend, padding=padding
             )
         if options.method == "tv":
             return variation_method(

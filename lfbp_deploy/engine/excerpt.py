@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lfbp_core import VolumeGrid, get_backend
 from lfbp_core.fbp.weights import classical_weights
@@ -80,11 +81,17 @@ def most_detailed_box(scan: PreparedScan, most: tuple[int, int, int]) -> VolumeG
 class Excerpt:
     """`lines` are the `rows` of the `needed` views, which the method of `choice` takes for the box.
 
-    `budget` is in bytes. The geometry still has the scan's whole volume.
+    `budget` is in bytes. `without` are views to leave out. The geometry still has the scan's whole volume.
     """
 
     def __init__(
-        self, scan: PreparedScan, choice: MethodChoice, box: VolumeGrid, budget: int, scratch: Path
+        self,
+        scan: PreparedScan,
+        choice: MethodChoice,
+        box: VolumeGrid,
+        budget: int,
+        scratch: Path,
+        without: ArrayLike = (),
     ) -> None:
         self.scan = scan
         self.box = box
@@ -94,7 +101,7 @@ class Excerpt:
         self._fitted: dict[int, dict[str, Any]] = {}
         whole = scan.views
         working = choice.method_in(scan.geometry, box, checked=True).padded_grid(whole.read_whole).geometry
-        self.needed = needed = views_needed(working)
+        self.needed = needed = np.setdiff1d(views_needed(working), without)
         self.rows = rows = rows_needed(working, _SPARE_ROWS)
         self.geometry = scan.geometry if len(needed) == scan.geometry.views else scan.geometry.select_views(needed)
         if rows != slice(0, scan.geometry.detector_shape[0]):

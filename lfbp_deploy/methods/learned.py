@@ -110,7 +110,7 @@ def learned_method(
     stored = model.stored
     manifest = model.stored.manifest
     if strength is not None and not stored.denoiser:
-        raise LfbpError("--strength goes with --method tv, or with a model that was trained with --denoise.")
+        raise LfbpError("--strength goes with --denoise, --method tv, or a model that was trained with --denoise.")
     is_stated = strength is not None
     strength = _strength(manifest.validation, strength, quiet=quiet)
     check_strength(strength)

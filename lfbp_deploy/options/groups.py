@@ -246,6 +246,7 @@ class MethodOptions(Options):
     method: str = _choice("FBP, total variation or least squares.", "fbp", "tv", "nesterov", default="fbp")
     filter: str | None = _option(forms.NAME, "ram-lak (the default), shepp-logan, cosine, hamming or hann.")
     cutoff: float | None = _option(forms.NUMBER, "The window's cut-off, as a share of the Nyquist frequency.")
+    denoise: bool = _switch("Remove noise with the network that comes with lfbp.")
     strength: float | None = _option(
         forms.NUMBER, "For tv or a denoiser: lower keeps more flaws, and higher is smoother."
     )
@@ -277,12 +278,16 @@ class MethodOptions(Options):
         super().__post_init__()
         windowed = self.filter is not None or self.cutoff is not None
         iterative = self.method != "fbp"
-        if sum([self.model is not None, windowed, iterative]) > 1:
-            raise LfbpError("Choose one of --model, --filter (with --cutoff) and --method nesterov or tv.")
+        if sum([self.model is not None or self.denoise, windowed, iterative]) > 1:
+            raise LfbpError(
+                "Choose one of --model, --denoise, --filter (with --cutoff) and --method nesterov or tv."
+            )
         if not iterative and (self.iterations is not None or self.nonnegative):
             raise LfbpError("--iterations and --nonnegative go with --method nesterov or tv.")
-        if self.strength is not None and self.method != "tv" and self.model is None:
-            raise LfbpError("--strength goes with --method tv, or with a model that was trained with --denoise.")
+        if self.strength is not None and self.method != "tv" and self.model is None and not self.denoise:
+            raise LfbpError(
+                "--strength goes with --denoise, --method tv, or a model that was trained with --denoise."
+            )
 
 
 @dataclass(frozen=True)

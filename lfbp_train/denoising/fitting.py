@@ -1,28 +1,32 @@
-"""Trains a denoising network on its examples, and sets its floor."""
+"""Trains a denoising network on its examples, to remove their errors and to keep their flaws."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 import torch
 from numpy.random import Generator
-from scipy.special import erf
+from torch.nn.functional import avg_pool3d
 
 from lfbp_core import LfbpError
-from lfbp_core.model.denoiser import DenoiseStep, FloorScale
-from lfbp_core.support.listening import progress
-from lfbp_deploy.methods.iterative.floor import GREY_LEVEL
+from lfbp_core.model.denoiser import DenoiseStep
+from lfbp_core.support.messages import log
+from lfbp_deploy.methods.iterative.floor import GREY_LEVEL, floor_for
 from lfbp_deploy.methods.iterative.smoothing import smoothed
-from lfbp_train.denoising.examples import Examples
+from lfbp_train.data.dataset import generator
+from lfbp_train.denoising.examples import Examples, Patch
 from lfbp_train.denoising.optimiser import Muon
 from lfbp_train.network.denoisers import Denoiser
+from lfbp_train.training.run_folder import DENOISER, Run
+from lfbp_train.training.stepping import take_steps
 
-_RATE, _WARM_UP, _DECAY = 3e-3, 20, 2 / 3  # the rate falls to 0 over that share of a stage
-_BATCH_VOXELS = {True: 70_000, False: 20_000}  # by whether the network is 3D
-# For each scale: the limit, in standard deviations if the errors were Gaussian, and the share that is always kept.
-# A tight limit on single voxels would leave the noise's peaks standing as specks.
-_FLOOR = ((5.0, 0.0), (2.5, 0.28), (2.0, 0.25))
-_SAMPLED = 3.0  # deviations; a sample shows no quantile much beyond this
+FULL_RATE = 3e-3
+_WARM_UP, _DECAY = 20, 2 / 3  # the rate falls to 0 over that share of the steps
+_PATCHES = {True: 5, False: 12}  # in a batch, by whether they are deep
+_KEEPING = 8.0  # the weight of lost contrast, beside the MSE in units of the error level
+_CELL = 8  # voxels along y and x, over which a flaw's contrast is taken
+_FAINTEST = 0.002  # a cell whose flaws have a lower mean square counts for less
 
 
 def patch_shape(network: Denoiser, depth: int) -> tuple[int, int, int]:
@@ -40,43 +44,68 @@ def _grey_filter(side: int) -> torch.Tensor:
     return torch.from_numpy(np.stack([smoothed(each, GREY_LEVEL)[0, 0] for each in impulses]))
 
 
+def _lost_contrast(removed: torch.Tensor, flaws: torch.Tensor) -> torch.Tensor:
+    """The mean square of the share of a flaw that is removed. A faint flaw counts as much as a strong one."""
+    cell = (flaws.shape[1], _CELL, _CELL)
+    lost, whole = (avg_pool3d((each * flaws)[:, None], cell) for each in (removed, flaws))
+    return (lost.square() / (whole + _FAINTEST).square()).mean()
+
+
 def _loss(network: Denoiser, batch: torch.Tensor) -> torch.Tensor:
-    """The weighted MSE of what the floor would let the network correct."""
+    """The weighted MSE of what the floor would let the network correct, and the contrast that flaws lose.
+
+    For the second, the network sees each patch again without its flaws, under the same noise.
+    """
     context = network.tiling.context
     slow = _grey_filter(batch.shape[-1]).to(batch.device)
-    errors, weights = batch[:, -2:, context : -context or None].unbind(1)
-    left = network(batch[:, :-2]) - errors
-    return ((left - slow.T @ left @ slow).square() * weights).mean()
+    flaws, errors, weights = batch[:, -3:, context : -context or None].unbind(1)
+
+    def mse(found: torch.Tensor) -> torch.Tensor:
+        left = found - errors
+        return ((left - slow.T @ left @ slow).square() * weights).mean()
+
+    channels = batch[:, :-3]
+    if network.sees_first_image:  # passes are not linear, so the flaws cannot be taken out again
+        return mse(network(channels))
+    flawed, sound = network(torch.cat([channels, channels - batch[:, -3:-2]])).chunk(2)
+    return (mse(flawed) + mse(sound)) / 2 + _KEEPING * _lost_contrast(flawed - sound, flaws)
 
 
-def fit(network: Denoiser, examples: Examples, shape: tuple[int, int, int], steps: int, rng: Generator) -> None:
+def fit(
+    network: Denoiser,
+    patch: Callable[[Generator], Patch],
+    steps: int,
+    *,
+    rate: float = FULL_RATE,
+    run: Run | None = None,
+) -> None:
+    """run: where the checkpoint lies, from which this resumes exactly."""
     optimiser = Muon(network)
-    device = network.last.weight.device
-    count = math.ceil(_BATCH_VOXELS[shape[0] > 1] / math.prod(shape[1:]) / (shape[0] - 2 * network.tiling.context))
-    stages = [math.ceil(share * steps) for share in examples.stages]
-    with progress("Training the denoiser", sum(stages)) as advance:
-        for stage, length in enumerate(stages):
-            examples.begin(stage, network)
-            for step in range(length):
-                batch = np.stack([examples.patch(shape, rng).turned(rng) for _ in range(count)])
-                network.zero_grad()
-                loss = _loss(network, torch.from_numpy(batch).to(device, torch.float32))
-                (loss).backward()
-                if not math.isfinite(loss.item()):
-                    raise LfbpError("The denoiser's training diverged. Try another training.seed.")
-                torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-                optimiser.step(_RATE * min(1, (step + 1) / _WARM_UP, (1 - step / length) / _DECAY))
-                advance(1)
+    losses: list[float] = []
+    if run and (run.folder / DENOISER).exists():
+        losses = run.restore(network, optimiser, DENOISER)
+        log.info("Resuming the denoiser at step %d of %d.", len(losses), steps)
+    count = _PATCHES[bool(network.tiling.reach[0])]
 
+    def step() -> None:
+        done = len(losses)
+        rng = generator(run.recipe.training.seed if run else 0, "patches", done + 1)
+        batch = np.stack([patch(rng).turned(rng) for _ in range(count)])
+        network.zero_grad()
+        loss = _loss(network, torch.from_numpy(batch).to(network.last.weight.device, torch.float32))
+        loss.backward()
+        if not math.isfinite(loss.item()):
+            raise LfbpError("The denoiser's training diverged. Try another training.seed.")
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+        optimiser.step_at(rate * min(1, (done + 1) / _WARM_UP, (1 - done / steps) / _DECAY))
+        losses.append(loss.item())
 
-def _floor(examples: Examples) -> tuple[FloorScale, ...]:
-    """Each limit is a quantile of the errors that the network was trained to remove."""
-    scales = []
-    for level, (deviations, share) in enumerate(_FLOOR):
-        sampled = min(deviations, _SAMPLED)
-        quantile = np.quantile(np.abs(examples.typical_errors(level)), erf(sampled / math.sqrt(2)))
-        scales.append(FloorScale(limit=float(quantile) * deviations / sampled, share=share))
-    return tuple(scales)
+    def save(state: Muon | None = optimiser) -> None:
+        if run:
+            run.save(network, state, losses, DENOISER)
+
+    take_steps("Training the denoiser", steps, losses, step, save)
+    save(None)
 
 
 def stored_step(network: Denoiser, examples: Examples, *, has_scale: bool) -> DenoiseStep:
@@ -90,6 +119,6 @@ def stored_step(network: Denoiser, examples: Examples, *, has_scale: bool) -> De
         sees_first_image=network.sees_first_image,
         noise_gain=examples.gains[0],
         contrast_gain=examples.gains[1],
-        floor=_floor(examples),
+        floor=floor_for(examples.typical_errors, after_passes=network.sees_first_image),
         trained_on={name: (min(each), max(each)) for name, each in values.items()},
     )

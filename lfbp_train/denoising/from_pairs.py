@@ -38,14 +38,15 @@ from lfbp_train.data.noise import add_noise
 from lfbp_train.data.phantoms import draw_body, log_uniform, region_of
 from lfbp_train.data.shapes import voxelise
 from lfbp_train.data.textures import layered_plate, natural_material
-from lfbp_train.denoising.examples import FLAW_WEIGHT, LEAST_FLAW, Patch, at_least, region_at
-from lfbp_train.network.denoisers import Denoiser
+from lfbp_train.denoising.examples import Patch, at_least, region_at
 from lfbp_train.training.trainer import Trainer
 
 # One simulated object in so many is a phantom of shapes, and the others are textures. By whether it is a plate.
 _SHAPES_EVERY = {True: 4, False: 2}
 _LAYERED_SHARE = 0.55  # of the textures of a plate
 _FLAW_DENSITY = 0.3
+_FLAW_WEIGHT = 3.0  # in the loss, beside 1 for any other voxel
+_LEAST_FLAW = 0.03  # of the material's attenuation; a smaller change does not count as a flaw
 _MOST_BLUR = 0.45  # pixels, unless the recipe states the detector's
 _NOISES = (0.6, 1.6)  # times the recipe's noise
 _MOST_VOXELS, _MOST_ERRORS = 2**25, 2**14  # that are kept of all cases, and that are sampled of each
@@ -54,6 +55,7 @@ _CONTRASTS = 0.25  # the deviation of the logarithm of a random factor, since th
 
 class _Case(NamedTuple):
     channels: list[Float32]
+    flaws: Float32
     errors: Float32  # without their slow changes, which the floor would not let a network correct
     is_flaw: Array
     traits: Traits
@@ -102,18 +104,21 @@ def _case(trainer: Trainer, method: Method, index: int, *, in_3d: bool) -> _Case
         pitch = float(np.median(pitch_at_origin(geometry)[:, 1]))
         truth = gaussian_filter(truth, data.blur * pitch / np.array(geometry.volume.voxel_size))
     flaws = random_flaws(truth.shape, rng, in_3d=in_3d, density=_FLAW_DENSITY)
-    views = views + Projector(trainer.backend, geometry).forward((truth * flaws)[None])[0]
+    shadows = Projector(trainer.backend, geometry).forward((truth * flaws)[None])[0]
+    views = views + shadows
     views += log_uniform(rng, *_NOISES) * (add_noise(views, data, rng) - views)
     with quietly():
         padded = method.padded_grid(views.__getitem__)
         state = State(views)
         images = [method.apply(method.workspace(padded), state), state.first_image]
+        shown = np.zeros_like(truth) if method.projects else method.run(shadows)
     channels = [np.array(each[:][padded.crop]) for each in images if each is not None]
     errors = channels[0] - truth * (1 + flaws)
     keep_grey_values(errors)
-    is_flaw = (np.abs(flaws) > LEAST_FLAW) & (truth > 0)
+    is_flaw = (np.abs(flaws) > _LEAST_FLAW) & (truth > 0)
     return _Case(
         channels,
+        shown,
         errors,
         is_flaw,
         measure_traits(sample_noise(views.__getitem__, geometry.projection_shape), geometry),
@@ -123,15 +128,14 @@ def _case(trainer: Trainer, method: Method, index: int, *, in_3d: bool) -> _Case
 class PairExamples:
     """method: the model without its denoiser, for the geometry that `trainer` works in. shape: that of a patch."""
 
-    stages: tuple[float, ...] = (1.0,)
-
     def __init__(self, trainer: Trainer, method: Method, count: int, shape: tuple[int, int, int]) -> None:
         steps = [step for step in method.steps if not isinstance(step, CheckConsistency)]
         if method.projects:
             at = next(at for at, step in enumerate(steps) if isinstance(step, FilteredBackprojection)) + 1
             steps[at:at] = [StoreImage(), KeepFirstImage()]
         method = replace(method, steps=steps)
-        self._in_3d = shape[0] > 1
+        self._shape = shape
+        self._in_3d = min(shape[0], method.geometry.volume.shape[0]) > 1
         count = max(1, min(count, _MOST_VOXELS // math.prod(method.geometry.volume.shape)))
         with progress("Simulating scans", count) as advance:
 
@@ -154,20 +158,17 @@ class PairExamples:
         for case, level, variance in zip(
             cases, np.sqrt(squares @ fitted**2).tolist(), variances.tolist(), strict=True
         ):
-            volumes = [each / level for each in (*case.channels, case.errors)]
+            volumes = [each / level for each in (*case.channels, case.flaws, case.errors)]
             # Each case counts alike, however large its errors.
-            volumes.append(np.where(case.is_flaw, FLAW_WEIGHT, 1).astype(np.float32) * (level**2 / variance))
+            volumes.append(np.where(case.is_flaw, _FLAW_WEIGHT, 1).astype(np.float32) * (level**2 / variance))
             self._cases.append(np.stack([at_least(each, shape) for each in volumes]))
 
-    def begin(self, stage: int, network: Denoiser) -> None:
-        """There is only one stage."""
-
-    def patch(self, shape: tuple[int, int, int], rng: Generator) -> Patch:
+    def patch(self, rng: Generator) -> Patch:
         case = self._cases[rng.integers(len(self._cases))]
         factor = math.exp(rng.normal(0, _CONTRASTS))
-        z, y, x = region_at(rng.integers(case.shape[1:]), shape, case.shape[1:])
-        *channels, errors, weights = case[:, z, y, x]
-        return Patch([each * factor for each in channels], errors * factor, weights / factor**2)
+        z, y, x = region_at(rng.integers(case.shape[1:]), self._shape, case.shape[1:])
+        *channels, flaws, errors, weights = case[:, z, y, x]
+        return Patch([each * factor for each in channels], flaws * factor, errors * factor, weights / factor**2)
 
     def typical_errors(self, level: int) -> Float32:
         volumes = (case[-2] if self._in_3d else case[-2, :1] for case in self._cases)

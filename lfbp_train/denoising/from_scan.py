@@ -3,15 +3,13 @@
 Fresh noise comes from a wild bootstrap (Wu, 1986). Each view's difference from its two neighbours holds its noise,
 with the right strength and correlation everywhere. These differences get random signs, and are reconstructed.
 
-With x the image and n such noise, the first stage learns to turn x + n into x - n, whose noises are independent
-(Recorrupted-to-Recorrupted; Pang and others, 2021). That gives a clean estimate of the part. The second stage also
-learns to recover this estimate from under noise of many strengths. Random flaws are added in both stages.
+With x the image and n such noise, the network learns to turn x + n into x - n, whose noises are independent
+(Recorrupted-to-Recorrupted; Pang and others, 2021). Random flaws are added to both.
 """
 
 import math
 
 import numpy as np
-import torch
 from numpy.random import Generator
 
 from lfbp_core import LfbpError
@@ -21,7 +19,6 @@ from lfbp_core.support.messages import quietly
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.excerpt import Excerpt
 from lfbp_deploy.engine.material import material_in
-from lfbp_deploy.methods.iterative.floor import keep_grey_values
 from lfbp_deploy.methods.iterative.noise import NoiseSample, measure_noise
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 from lfbp_deploy.methods.iterative.traits import measure_traits
@@ -29,17 +26,12 @@ from lfbp_deploy.methods.workspace.arrays import Computed, Stack, reader_of
 from lfbp_deploy.methods.workspace.workspace import indices_of
 from lfbp_deploy.pipeline.neighbours import AngularOrder
 from lfbp_train.data.flaws import random_flaws
-from lfbp_train.data.textures import random_field
-from lfbp_train.denoising.examples import FLAW_WEIGHT, LEAST_FLAW, Patch, at_least, region_at
-from lfbp_train.network.denoisers import Denoiser
+from lfbp_train.denoising.examples import FLAW_DENSITY, Patch, at_least, near_the_noise, region_at
 
 _NOISE_VOXELS = 2**23
 _NOISE_DRAWS = (2, 16)
 _BANK, _MOST_PLACES = 400, 2**18
 _IN_MATERIAL = 0.6  # the share of the patches that are centred there
-_RECORRUPTED = 0.4  # their share in the second stage
-_STRENGTHS = (0.5, 1.4)  # of the noise in the second stage
-_TEXTURE = 0.3  # of the noise, at most; real materials are not quite even
 _LEAST_VIEWS = 8
 
 
@@ -63,12 +55,10 @@ def _some_places(chosen: Array) -> Indices:
 class ScanExamples:
     """choice: the model without its denoiser. shape: that of a patch. Volumes are in units of the noise."""
 
-    stages: tuple[float, ...] = (0.35, 0.65)
-
     def __init__(self, excerpt: Excerpt, choice: MethodChoice, shape: tuple[int, int, int], rng: Generator) -> None:
         if excerpt.geometry.views < _LEAST_VIEWS:
             raise LfbpError(f"--denoise needs {_LEAST_VIEWS} views or more to tell the noise from the object.")
-        self._in_3d = shape[0] > 1
+        self._shape = shape
         image = excerpt.image(choice)
         with quietly():
             draws = int(np.clip(_NOISE_VOXELS / image.size, *_NOISE_DRAWS))
@@ -79,8 +69,7 @@ class ScanExamples:
             raise LfbpError("The scan shows no material, or no noise, for --denoise to learn from.")
         self._places = _some_places(material), _some_places(measured_voxels(geometry))
         self._image, *self._noises = (at_least(each / np.float32(deviation), shape) for each in (image, *noises))
-        self._estimate = self._smoothed(self._image, 2)
-        self._is_clean = False
+        self._estimate = smoothed(self._image, 2)
         self._grey = float(np.median(self._estimate[tuple(self._places[0].T)]))
         # The gain is for the noise that the corrected views show, so that it holds for arrays in Python too.
         views = excerpt.noise().views
@@ -88,47 +77,19 @@ class ScanExamples:
         self.traits = [traits]
         # A simulated scan may have no noise, and then its streaks are all that there is to remove.
         self.gains = (deviation / traits.noise, 0.0) if traits.noise else (0.0, deviation / traits.contrast)
-        self._flaws = [random_flaws(shape, rng, in_3d=self._in_3d) for _ in range(_BANK)]
-        self._textures = [random_field(shape, rng.uniform(0.6, 3), rng) for _ in range(_BANK // 4)]
+        thin = (min(len(image), shape[0]), *shape[1:])
+        flaws = (random_flaws(thin, rng, in_3d=len(image) > 1, density=FLAW_DENSITY) for _ in range(_BANK))
+        self._flaws = [at_least(each, shape) for each in flaws]
 
-    def _smoothed(self, volume: Float32, level: int) -> Float32:
-        return (
-            smoothed(volume, level)
-            if self._in_3d
-            else np.concatenate([smoothed(each[None], level) for each in volume])
-        )
-
-    @torch.no_grad()
-    def begin(self, stage: int, network: Denoiser) -> None:
-        if stage == 0:
-            return
-        tiling = network.tiling
-        depth, height, width = self._image.shape
-        ends = [(0, -side % stride) for side, stride in zip(self._image.shape, tiling.stride, strict=True)]
-        ends[0] = (tiling.context, tiling.context + ends[0][1])
-        level = np.float32(1.2)  # between the scan's own noise and that on which the network has been trained
-        padded = torch.from_numpy(np.pad(self._image / level, ends, "reflect")).to(network.last.weight.device)
-        tiles = padded.unfold(0, tiling.stride[0] + 2 * tiling.context, tiling.stride[0]).permute(0, 3, 1, 2)
-        errors = torch.cat([network(tile[None, None])[0] for tile in tiles]).cpu().numpy()[:depth, :height, :width]
-        keep_grey_values(errors)
-        self._estimate = self._image - level * errors
-        self._is_clean = True
-
-    def patch(self, shape: tuple[int, int, int], rng: Generator) -> Patch:
+    def patch(self, rng: Generator) -> Patch:
         places = self._places[int(rng.random() > _IN_MATERIAL)]
-        region = region_at(places[rng.integers(len(places))], shape, self._image.shape)
-        estimate = self._estimate[region]
+        region = region_at(places[rng.integers(len(places))], self._shape, self._image.shape)
         flaws = self._flaws[rng.integers(_BANK)][:, :: rng.choice([-1, 1])]
+        added: Float32 = self._estimate[region] * flaws * np.float32(near_the_noise(self._grey, rng) / self._grey)
         noise = self._noises[rng.integers(len(self._noises))][region] * float(rng.choice([-1, 1]))
-        added = estimate * flaws
-        weights = np.where(
-            (np.abs(flaws) > LEAST_FLAW) & (np.abs(added) > 0.1), np.float32(FLAW_WEIGHT), np.float32(1)
-        )
-        if not self._is_clean or rng.random() < _RECORRUPTED:
-            return Patch([(self._image[region] + added + noise) / math.sqrt(2)], noise * math.sqrt(2), weights)
-        texture = self._textures[rng.integers(len(self._textures))] * rng.uniform(0, _TEXTURE)
-        clean = estimate + added + texture * np.clip(estimate / self._grey, 0, 1)
-        return Patch([clean / math.exp(rng.uniform(*np.log(_STRENGTHS))) + noise], noise, weights)
+        noisier: Float32 = self._image[region] + added + noise
+        level = np.float32(math.sqrt(2))  # of both noises together
+        return Patch([noisier / level], added / level, level * noise, np.ones_like(noise))
 
     def typical_errors(self, level: int) -> Float32:
-        return np.asarray(self._smoothed(self._noises[0], level)[tuple(self._places[0].T)])
+        return np.asarray(smoothed(self._noises[0], level)[tuple(self._places[0].T)])

@@ -23,22 +23,23 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     return matrix
 
 
-class Muon:
+class Muon(torch.optim.Adam):
     """Biases, and the layers whose names start with "last", are left to Adam."""
 
     def __init__(self, network: nn.Module) -> None:
         named = dict(network.named_parameters())
-        hidden = {name for name, value in named.items() if value.dim() > 1 and not name.startswith("last")}
-        self._momenta = [(value, torch.zeros_like(value)) for name, value in named.items() if name in hidden]
-        others = [value for name, value in named.items() if name not in hidden]
-        self._adam = torch.optim.Adam(others, betas=(_MOMENTUM, 0.99))
+        hidden = [name for name, value in named.items() if value.dim() > 1 and not name.startswith("last")]
+        super().__init__([value for name, value in named.items() if name not in hidden], betas=(_MOMENTUM, 0.99))
+        self._hidden = [named[name] for name in hidden]
+        for weights in self._hidden:
+            self.state[weights]["momentum"] = torch.zeros_like(weights)
 
     @torch.no_grad()
-    def step(self, rate: float) -> None:
-        self._adam.param_groups[0]["lr"] = rate
-        self._adam.step()
-        for weights, momentum in self._momenta:
+    def step_at(self, rate: float) -> None:
+        self.param_groups[0]["lr"] = rate
+        self.step()
+        for weights in self._hidden:
             assert weights.grad is not None
-            momentum.lerp_(weights.grad, 1 - _MOMENTUM)
+            momentum = self.state[weights]["momentum"].lerp_(weights.grad, 1 - _MOMENTUM)
             update = _orthogonalised(weights.grad.lerp(momentum, _MOMENTUM).reshape(len(weights), -1))
             weights.sub_(update.reshape(weights.shape), alpha=rate * _PACE)

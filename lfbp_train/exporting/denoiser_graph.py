@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnx
 import torch
-from onnx import TensorProto
+from onnx import TensorProto, numpy_helper
 from torch import fx, nn
 
 from lfbp_core import LfbpError
@@ -79,3 +80,16 @@ def verify_denoiser(network: Denoiser, step: DenoiseStep, path: Path) -> float:
             f"The exported denoiser differs from the trained one by {difference:.2g}. No model was written."
         )
     return difference
+
+
+@torch.no_grad()
+def read_denoiser(network: Denoiser, path: Path) -> None:
+    """Give the network the weights of a graph that `write_denoiser` made of one like it."""
+    graph = onnx.load_model_from_string(path.read_bytes()).graph
+    arrays = {each.name: numpy_helper.to_array(each) for each in graph.initializer}
+    stored = [arrays[name] for node in graph.node if node.op_type == "Conv" for name in node.input[1:]]
+    layers = [
+        network.get_submodule(node.target) for node in _Tracer().trace(network).nodes if node.op == "call_module"
+    ]
+    for parameter, array in zip([each for layer in layers for each in layer.parameters()], stored, strict=True):
+        parameter.copy_(torch.tensor(array))

@@ -83,7 +83,8 @@ def write_model(run: Run, folder: Path, *, verified: bool) -> float:
         network = enlarge(network, run.geometry, reduction)
     difference = 0.0
     shared = network.options.sharing == "shared"
-    for name, stage in network.by_graph.items():
+    has_passes = "passes" not in run.dropped
+    for name, stage in list(network.by_graph.items())[: None if has_passes else 1]:
         baked = stage.bake()
         write_graph(baked, folder / name)
         if name == FILTER_GRAPH:
@@ -91,19 +92,21 @@ def write_model(run: Run, folder: Path, *, verified: bool) -> float:
         del baked
         if verified:
             difference = max(difference, _verify(stage, folder / name, run.geometry.views, shared=shared))
-    if run.denoiser:
+    steps = [*map(_stored, network.steps()), *([run.rounds.model_dump(mode="json")] if run.rounds else [])]
+    steps = steps if has_passes else steps[:1]
+    if run.denoiser and "denoiser" not in run.dropped:
+        steps.append(run.denoiser.model_dump(mode="json"))
         denoiser = run.restore_denoiser()
         path = folder / run.denoiser.graph
         write_denoiser(denoiser, path)
         difference = max(difference, verify_denoiser(denoiser, run.denoiser, path) if verified else 0)
-    later = [step.model_dump(mode="json") for step in (run.rounds, run.denoiser) if step]
     versions = {name: version(name) for name in ("lfbp", "numpy", "onnx", "torch")}
     write_manifest(
         folder,
         run.geometry,
         run.reading,
         margins=list(network.classical.margins),
-        steps=[*map(_stored, network.steps()), *later],
+        steps=steps,
         recipe=run.recipe.stored(),
         versions={**versions, "python": platform.python_version()},
         validation={**(run.validation or {}), "export_difference": difference},

@@ -39,7 +39,8 @@ class FastDenoiser(nn.Module):
     """For the noise of filtered back-projection, at about 3000 multiplications a voxel.
 
     Neighbouring slices are its channels, since 2D convolutions are the fastest on a CPU. It works on blocks of
-    2 x 2 voxels, as FFDNet does (Zhang, Zuo and Zhang, 2018), and gives four slices at once.
+    2 x 2 voxels, as FFDNet does (Zhang, Zuo and Zhang, 2018), and gives four slices at once. Only runs of format 3
+    have one that is not 3D.
     """
 
     sees_first_image = False

@@ -34,7 +34,7 @@ ErrorOf = Callable[[torch.Tensor], torch.Tensor]
 
 
 class Batches:
-    """`power` is the mean square of the true volumes, and `batch` the number of pairs in a step."""
+    """`batch` is the number of pairs in a step."""
 
     def __init__(self, recipe: Recipe, network: Network, backend: Backend, device: torch.device) -> None:
         self._recipe = recipe
@@ -64,6 +64,10 @@ class Batches:
             else min(_LARGEST_3D_BATCH, int(_BATCH_WORK / (per_slice * self._depth)))
         )
         self.batch = min(recipe.training.batch or max(1, usual), self.dataset.count("training"))
+
+    @cached_property
+    def _first_pairs(self) -> tuple[float, float]:
+        """Their mean square, and the seconds that one takes. A denoiser that learns from a scan needs none."""
         first = range(min(_PAIRS_FOR_POWER, self.dataset.count("training")))
         powers, times = [], []
         with progress("Making the first pairs", len(first)) as advance:
@@ -72,10 +76,18 @@ class Batches:
                 powers.append(np.square(self.dataset.pair("training", index)[1]).mean())
                 times.append(time.perf_counter() - start)
                 advance(1)
-        self.power = float(np.mean(powers))
-        self.seconds_a_pair = float(np.median(times))
-        if not self.power > 0:
+        if not np.mean(powers) > 0:
             raise LfbpError("The training volumes are empty. Check the volume's size and centre.")
+        return float(np.mean(powers)), float(np.median(times))
+
+    @property
+    def power(self) -> float:
+        """The mean square of the true volumes."""
+        return self._first_pairs[0]
+
+    @property
+    def seconds_a_pair(self) -> float:
+        return self._first_pairs[1]
 
     def _tensor(self, arrays: list[Any]) -> torch.Tensor:
         return torch.from_numpy(arrays[0][None] if len(arrays) == 1 else np.stack(arrays)).to(self._device)

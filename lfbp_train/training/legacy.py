@@ -1,9 +1,11 @@
 """All that training keeps only so that the runs of earlier releases open and resume."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 from lfbp_core import Geometry
 from lfbp_core.geometry.building import mirrored_like
@@ -82,3 +84,12 @@ def as_planned_then(planned: Geometry, stored: Geometry, recipe: Recipe) -> Geom
     if has_grown and origins.get("volume.shape") is Origin.DEFAULT:
         planned = planned.with_volume(replace(stored.volume, voxel_size=planned.volume.voxel_size))
     return planned
+
+
+def discard_denoiser_without_checkpoint(path: Path) -> None:
+    """Format 3 stored only a denoiser's final weights. If its run was stopped just then, training starts again."""
+    with suppress(OSError, BadZipFile):
+        with ZipFile(path) as archive:
+            is_checkpoint = "losses.npy" in archive.namelist()
+        if not is_checkpoint:
+            path.unlink()

@@ -1,7 +1,5 @@
 """A run folder: the recipe, the geometry, and a checkpoint from which training resumes exactly."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +7,8 @@ from zipfile import BadZipFile
 
 import numpy as np
 import torch
+from torch.nn import Module
+from torch.optim import Optimizer
 
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.model.denoiser import DenoiseStep
@@ -20,24 +20,23 @@ from lfbp_core.support.schema import validate
 from lfbp_core.support.staging import staged
 from lfbp_core.support.yaml_files import dump_yaml
 from lfbp_train.network.denoisers import Denoiser, denoiser_for
-from lfbp_train.network.unrolled import Network
 from lfbp_train.recipes.schema import Recipe
 from lfbp_train.training.legacy import as_planned_then, is_same_recipe, stored_recipe
 
-CHECKPOINT, QUALIFICATION, _DENOISER = "checkpoint.npz", "qualification", "denoiser.npz"
+CHECKPOINT, QUALIFICATION, DENOISER = "checkpoint.npz", "qualification", "denoiser.npz"
 RUN_LAYOUT = Layout(
     RUN_FILE,
     r"(checkpoint|denoiser)\.npz|vectors\.npy|qualification/(report\.html|results\.json)",
     ("format_version", "recipe", "beam"),
 )
 UNCHECKED = "check_unfinished"  # in `validation`, until the model has been tried on its scan
-_ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
+DROPPED = "dropped"  # in `validation`: which of "passes" and "denoiser" the model leaves out, as they did not help
 
 
 class _RunFile(StoredScanner):
     recipe: dict[str, Any]
     validation: dict[str, Any] | None = None  # present once training has finished
-    rounds: PrimalDual | None = None  # the fitted schedule of `passes: auto`, once training has finished
+    rounds: PrimalDual | None = None  # the fitted schedule of `passes: auto`
     denoiser: DenoiseStep | None = None  # once training has finished
     weighs_tilted_offset: bool = True
 
@@ -55,6 +54,10 @@ class Run:
     @property
     def awaits_check(self) -> bool:
         return UNCHECKED in (self.validation or {})
+
+    @property
+    def dropped(self) -> list[str]:
+        return list((self.validation or {}).get(DROPPED, ()))
 
     def write(self) -> None:
         with staged(self.folder / RUN_FILE, overwrite=True) as path:
@@ -75,49 +78,40 @@ class Run:
             and np.array_equal(ours.vectors, geometry.vectors)
         )
 
-    def save(self, network: Network, optimiser: torch.optim.Optimizer | None, losses: list[float]) -> None:
+    def save(
+        self, network: Module, optimiser: Optimizer | None, losses: list[float], file: str = CHECKPOINT
+    ) -> None:
         arrays: dict[str, Any] = {"losses": np.array(losses)}
         for name, parameter in network.named_parameters():
             arrays[name] = parameter.detach().cpu().numpy()
             for key, value in optimiser.state.get(parameter, {}).items() if optimiser else ():
                 arrays[f"{name}:{key}"] = value.cpu().numpy()
-        self._store(CHECKPOINT, arrays)
+        with staged(self.folder / file, overwrite=True) as path, path.open("wb") as opened:
+            np.savez(opened, **arrays)
 
-    def _store(self, name: str, arrays: dict[str, Any]) -> None:
-        with staged(self.folder / name, overwrite=True) as path, path.open("wb") as file:
-            np.savez(file, **arrays)
-
-    @contextmanager
-    def _loaded(self, name: str, network: torch.nn.Module) -> Iterator[Any]:
-        """The arrays of that file, from which `network` has got its weights."""
-        path = self.folder / name
+    def restore(self, network: Module, optimiser: Optimizer | None = None, file: str = CHECKPOINT) -> list[float]:
+        """Load a checkpoint, and return the loss of each step so far."""
+        path = self.folder / file
+        parameters = dict(network.named_parameters())
         try:
             with np.load(path, allow_pickle=False) as arrays:
                 network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in network.state_dict()})
-                yield arrays
+                for entry in arrays:
+                    name, _, key = entry.partition(":")
+                    if optimiser and key:
+                        parameter = parameters[name]
+                        optimiser.state[parameter][key] = torch.from_numpy(arrays[entry]).to(parameter.device)
+                return [float(loss) for loss in arrays.get("losses", ())]
         except (OSError, ValueError, KeyError, EOFError, RuntimeError, BadZipFile) as error:
             raise LfbpError(f"The checkpoint {path} is damaged ({error}). Train again with --overwrite.") from error
-
-    def restore(self, network: Network, optimiser: torch.optim.Optimizer | None = None) -> list[float]:
-        """Load the checkpoint, and return the loss of each step so far."""
-        with self._loaded(CHECKPOINT, network) as arrays:
-            for name, parameter in network.named_parameters():
-                if optimiser and f"{name}:step" in arrays:
-                    optimiser.state[parameter] = {
-                        key: torch.from_numpy(arrays[f"{name}:{key}"]).to(parameter.device) for key in _ADAM_STATE
-                    }
-            return [float(loss) for loss in arrays["losses"]]
-
-    def save_denoiser(self, network: Denoiser) -> None:
-        self._store(_DENOISER, {name: value.cpu().numpy() for name, value in network.state_dict().items()})
 
     def restore_denoiser(self) -> Denoiser:
         assert self.denoiser
         network = denoiser_for(
             after_passes=self.denoiser.sees_first_image, in_3d=self.denoiser.tiling.stride[0] > 1
         )
-        with self._loaded(_DENOISER, network):
-            return network
+        self.restore(network, file=DENOISER)
+        return network
 
 
 def read_run(folder: Path) -> Run:

@@ -117,7 +117,7 @@ def carry_out(
             if run is None:
                 with staged(folder, overwrite, RUN_LAYOUT) as new:
                     Run(new, recipe, geometry, plan.reading).write()
-            run = Run(folder, recipe, geometry, plan.reading)
+            run = Run(folder, recipe, geometry, plan.reading, rounds=run.rounds if run else None)
             log.info("Training on the device '%s', with the backend '%s'.", place, engine.name)
             if proxy_recipe is not recipe and not _keeps_ramp(recipe, geometry):
                 sizes = dimensions(reduced.volume.shape), reduced.views
@@ -128,12 +128,13 @@ def carry_out(
                 run.save(trainer.network, None, [])
             else:
                 trainer.fit(run)
-            rounds = trainer.tune_iterations() if recipe.filter.passes == "auto" else None
-            run = replace(run, rounds=rounds)
+            if recipe.filter.passes == "auto" and not run.rounds:
+                run = replace(run, rounds=trainer.tune_iterations())
+                run.write()
             if recipe.filter.denoise:
                 assert add_denoiser
                 run = add_denoiser(run, trainer, place)
-            scores = run.validation or trainer.validate(rounds)
+            scores = run.validation or trainer.validate(run.rounds)
             run = replace(run, validation={**scores, **({UNCHECKED: True} if check else {})})
             run.write()
             if check:

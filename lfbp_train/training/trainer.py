@@ -1,12 +1,8 @@
 """The training loop."""
 
 import math
-import signal
-import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import takewhile
 from typing import Any
 
@@ -25,30 +21,11 @@ from lfbp_train.recipes.schema import Recipe
 from lfbp_train.training.batches import Batches, ErrorOf
 from lfbp_train.training.losses import grain_like, log_error, loss_of_stages
 from lfbp_train.training.run_folder import CHECKPOINT, Run
+from lfbp_train.training.stepping import take_steps
 from lfbp_train.tuning.cases import TrainingCase
 from lfbp_train.tuning.fitting import seconds_to_fit, tune_iterations
 
-_CHECKPOINT_SECONDS = 20  # as much as a kill may lose
 _WARM_UP = 10  # steps, while Adam learns the size of the gradients
-
-
-@contextmanager
-def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
-    """Hold a first Ctrl-C back until the step is whole. A second one stops at once."""
-    asked = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield asked.is_set
-        return
-
-    def note(*_: Any) -> None:
-        asked.set()
-        signal.signal(signal.SIGINT, previous)
-
-    previous = signal.signal(signal.SIGINT, note)
-    try:
-        yield asked.is_set
-    finally:
-        signal.signal(signal.SIGINT, previous)
 
 
 class Trainer:
@@ -58,7 +35,7 @@ class Trainer:
         self.backend = backend
         self.network = Network(geometry, recipe.filter).to(device)
         self.batches = Batches(recipe, self.network, backend, device)
-        self.dataset, self.power = self.batches.dataset, self.batches.power
+        self.dataset = self.batches.dataset
         groups = [{"params": [value], "pace": pace} for value, pace in self.network.paced_parameters()]
         # Adam's second moment forgets quickly here, because the first gradients are far larger than the later ones.
         self.optimiser = torch.optim.Adam(groups, betas=(0.85, 0.95), eps=1e-14, fused=True)
@@ -73,7 +50,7 @@ class Trainer:
         self.network.stages[-1].zero_grad()
         corrected = operators.corrected(list(self.network.by_graph)[-1], start)
         (rough,) = operators.roughness
-        (log_error(error_of(corrected), self.power) + self.recipe.filter.smoothness * rough).backward()
+        (log_error(error_of(corrected), self.batches.power) + self.recipe.filter.smoothness * rough).backward()
 
     def step(self) -> None:
         options = self.recipe.training
@@ -83,11 +60,11 @@ class Trainer:
         volumes, rough = self.network.run(operators)
         errors = [error_of(volume) for volume in volumes]
         penalty = self.recipe.filter.smoothness * rough
-        loss = errors[-1].square().mean() / self.power + penalty
+        loss = errors[-1].square().mean() / self.batches.power + penalty
         if not math.isfinite(loss.item()):
             raise LfbpError(f"Training diverged at step {step + 1}. Lower training.learning_rate.")
         self.optimiser.zero_grad()
-        (loss if len(errors) == 1 else loss_of_stages(errors, self.power) + penalty).backward()
+        (loss if len(errors) == 1 else loss_of_stages(errors, self.batches.power) + penalty).backward()
         if len(errors) > 1:
             start = volumes[0].detach() + grain_like(errors[0], volumes[0].shape, rng)
             self._teach_last_filter(replace(operators, roughness=[]), start, error_of)
@@ -123,19 +100,8 @@ class Trainer:
             log.info("Resuming at step %d of %d.", len(self.losses), steps)
         if len(self.losses) < steps:
             self._make_pairs()
-        saved = time.monotonic()
-        with progress("Training", steps, len(self.losses)) as advance, _deferred_interrupt() as interrupted:
-            while len(self.losses) < steps:
-                self.step()
-                advance(1)
-                stopping = interrupted()
-                if stopping or time.monotonic() - saved > _CHECKPOINT_SECONDS:
-                    run.save(self.network, self.optimiser, self.losses)
-                    saved = time.monotonic()
-                    log.info("Saved step %d of %d, loss %.4g.", len(self.losses), steps, np.mean(self.losses[-10:]))
-                if stopping:
-                    log.info("Run the same command again to resume.")
-                    raise KeyboardInterrupt
+        save = partial(run.save, self.network, self.optimiser, self.losses)
+        take_steps("Training", steps, self.losses, self.step, save)
         run.save(self.network, None, self.losses)
 
     def tune_iterations(self) -> PrimalDual:

@@ -9,7 +9,8 @@ import numpy as np
 
 from lfbp_core.support.yaml_files import abridged, dump_yaml
 from lfbp_deploy.analysis.qualification.comparison import NAMES
-from lfbp_deploy.analysis.qualification.figures import Series, chart, picture
+from lfbp_deploy.analysis.reporting.figures import Series, chart, picture
+from lfbp_deploy.analysis.reporting.page import bullets, page, record, section, table
 from lfbp_deploy.analysis.qualification.flaws import KINDS, Kind, volume_of
 from lfbp_deploy.analysis.qualification.trial import Trial
 
@@ -19,22 +20,6 @@ _KEY = (
     '<span class="method">solid blue is the method</span>, and <span class="fbp">dashed orange is plain FBP</span>'
 )
 _SLICE_WIDTH, _PATCH_WIDTH = 340, 90
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-
-
-def _table(head: Sequence[str], rows: Iterable[Sequence[str]], style: str = "") -> str:
-    """The cells are HTML."""
-    lines = ["".join(f"<th>{cell}</th>" for cell in head)]
-    lines += [f"<th>{first}</th>" + "".join(f"<td>{cell}</td>" for cell in rest) for first, *rest in rows]
-    return f'<table class="{style}">' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
-
-
-def _list(items: Iterable[str]) -> str:
-    return "<ul>" + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
-
-
-def _section(title: str, note: str, *parts: str) -> str:
-    return f'<section><h2>{title}</h2><p class="note">{note}</p>{"".join(parts)}</section>'
 
 
 def _scale_of(results: dict[str, Any]) -> tuple[float, str]:
@@ -55,7 +40,7 @@ def _verdict(results: dict[str, Any]) -> str:
     return (
         f'<div class="verdict {results["verdict"]}"><p><strong>{results["verdict"].upper()}.</strong> '
         f"On this scan, the method {summary} plain filtered back-projection (FBP).</p>"
-        f"{_list(results['reasons'])}</div>"
+        f"{bullets(results['reasons'])}</div>"
         f"<p>To pass, each kind of flaw must keep {limits['detectability']} of its detectability in plain FBP, "
         f"and {limits['contrast']} of its contrast there. False calls may exceed FBP's by "
         f"{limits['more_false_calls']:.0%} of the places that were tried. The MTF must stay above 50% up to "
@@ -104,7 +89,7 @@ def _summary(results: dict[str, Any]) -> str:
         "False calls are the untouched places that stand out as far, and they include any real flaws. "
         "a90 is the size that is found 90% of the time, and a90/95 its upper 95% confidence bound."
     )
-    return _section("Summary", note, _table(head, [row(*each) for each in results["kinds"].items()]))
+    return section("Summary", note, table(head, [row(*each) for each in results["kinds"].items()]))
 
 
 def _slices(trial: Trial) -> str:
@@ -127,7 +112,7 @@ def _slices(trial: Trial) -> str:
         f"<figure>{picture(plane, window, _SLICE_WIDTH, caption)}<figcaption>{caption}</figcaption></figure>"
         for caption, plane, window in panels
     ]
-    return _section(
+    return section(
         "One slice", "The four reconstructions share a grey window.", '<div class="slices">', *figures, "</div>"
     )
 
@@ -153,7 +138,7 @@ def _gallery(trial: Trial, kind: Kind, sizes: list[float], voxel: float, unit: s
                     f"{row[0]}: a {kind.name} of {voxel * size:.2g} {unit}",
                 )
             )
-    return _table(["", *(f"{voxel * size:.2g}" for size in sizes)], rows, "gallery")
+    return table(["", *(f"{voxel * size:.2g}" for size in sizes)], rows, "gallery")
 
 
 def _of_kind(trial: Trial, kind: Kind, found: dict[str, Any], voxel: float, unit: str) -> str:
@@ -166,7 +151,7 @@ def _of_kind(trial: Trial, kind: Kind, found: dict[str, Any], voxel: float, unit
     ]
     pod += [Series(sizes, found[name]["by_size"]["found"], name, as_dots=True) for name in NAMES]
     contrast = [Series(sizes, found[name]["by_size"]["contrast"], name) for name in NAMES]
-    return _section(
+    return section(
         kind.name.capitalize(),
         f"{kind.description} In the charts, {_KEY}. Dots are the shares that were found.",
         chart(pod, label, "probability of detection", logarithmic=True, guide=0.9),
@@ -190,12 +175,12 @@ def _image_quality(image: dict[str, Any]) -> str:
         for name, each in image.items()
     ]
     curves = [Series(each["mtf"]["frequencies"], each["mtf"]["gains"], name) for name, each in image.items()]
-    return _section(
+    return section(
         "Noise and sharpness",
         "Noise is the standard deviation in the tested material, with its fine texture. Contrast-to-noise is the "
         "material's grey value over that. The modulation transfer function (MTF) is measured on added voids of "
         f"5 to 8 voxels, and is in cycles a voxel; {_KEY}.",
-        _table(["", "Noise", "Contrast-to-noise", "MTF 50%", "MTF 10%"], rows),
+        table(["", "Noise", "Contrast-to-noise", "MTF 50%", "MTF 10%"], rows),
         chart(curves, "cycles a voxel", "MTF", logarithmic=False, guide=0.5),
     )
 
@@ -215,20 +200,19 @@ def _fewer_views(kinds: dict[str, Any], voxel: float, unit: str) -> str:
     head = ["Flaw", *(f"{_LABELS[name]}, {share} of the views" for name, share in columns)]
     rows = [[name.capitalize(), *(cell(kind, *column) for column in columns)] for name, kind in kinds.items()]
     note = f"Each entry is the share of the detectability that is left, and then a90 in {unit}."
-    return _section("What fewer views would cost", note, _table(head, rows)) if shares else ""
+    return section("What fewer views would cost", note, table(head, rows)) if shares else ""
 
 
 def report_page(trial: Trial, results: dict[str, Any]) -> str:
-    title = escape(f"Qualification of {results['method_name']} on {results['scan_name']}")
+    title = f"Qualification of {results['method_name']} on {results['scan_name']}"
     strength = "" if results["strength"] is None else f" at the strength {results['strength']:g}"
     scale = _scale_of(results)
-    record = {key: results[key] for key in ("date", "lfbp", "box", "views", "provenance")}
+    recorded = {key: results[key] for key in ("date", "lfbp", "box", "views", "provenance")}
     parts = [
-        f"<h1>{title}</h1>",
         f"<p>{escape(results['method_name'][0].upper() + results['method_name'][1:])}{strength}, "
         f"on {results['date'][:10]}, with lfbp {results['lfbp']}.</p>",
         _verdict(results),
-        _section("Warnings", "lfbp gave these for this scan.", _list(results["warnings"]))
+        section("Warnings", "lfbp gave these for this scan.", bullets(results["warnings"]))
         if results["warnings"]
         else "",
         _summary(results),
@@ -236,17 +220,6 @@ def report_page(trial: Trial, results: dict[str, Any]) -> str:
         *(_of_kind(trial, kind, results["kinds"][kind.name], *scale) for kind in KINDS),
         _image_quality(results["image"]),
         _fewer_views(results["kinds"], *scale),
-        _section(
-            "Record",
-            "The result holds for this box.",
-            f"<pre>{escape(dump_yaml(abridged(record)))}</pre>",
-        ),
+        section("Record", "The result holds for this box.", record(recorded)),
     ]
-    style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
-    head = (
-        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{title}</title><style>{style}</style>"
-    )
-    body = "\n".join(parts)
-    return f'<!doctype html>\n<html lang="en">\n<head>{head}</head>\n<body>\n{body}\n</body>\n</html>\n'
+    return page(title, parts)

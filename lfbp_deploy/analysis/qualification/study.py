@@ -20,6 +20,7 @@ from lfbp_deploy.analysis.qualification.comparison import Comparison, covering
 from lfbp_deploy.analysis.qualification.report import NO_UNIT, report_page
 from lfbp_deploy.analysis.qualification.results import results_of
 from lfbp_deploy.analysis.qualification.trial import run_trial
+from lfbp_deploy.analysis.reporting.page import REPORT, RESULTS
 from lfbp_deploy.engine.excerpt import most_detailed_box
 from lfbp_deploy.engine.reconstruction import Reconstruction
 from lfbp_deploy.options.groups import CORRECTIONS, OutputOptions
@@ -28,7 +29,6 @@ from lfbp_deploy.pipeline.correction import Correction
 from lfbp_deploy.pipeline.prepared import PreparedScan
 from lfbp_deploy.pipeline.stacking import prepare_scan
 
-RESULTS, REPORT = "results.json", "report.html"
 REPORT_LAYOUT = Layout(RESULTS, r"report\.html", ('"verdict"', '"kinds"'))
 _CHOSEN = ("paganin", "beam-hardening", "rings")
 _SLAB, _SLICE, _PLATE = (24, 384, 384), (1, 1024, 1024), (48, 160, 160)  # voxels at most
@@ -94,6 +94,8 @@ def check_differs_from_fbp(reconstruction: Reconstruction) -> None:
 def _name_of(method: dict[str, Any]) -> str:
     if "model" in method:
         return f"the model '{method['model']}'"
+    if "denoised" in method:
+        return "the denoiser that comes with lfbp"
     return f"the {method['filter']} filter" if "filter" in method else f"the method '{method['method']}'"
 
 

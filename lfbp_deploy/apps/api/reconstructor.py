@@ -17,13 +17,14 @@ from lfbp_deploy.methods.classical import classical_fbp, nesterov_method, variat
 from lfbp_deploy.methods.learned import LoadedModel, learned_method
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.padding import TRUNCATIONS, PaddingRules
+from lfbp_deploy.methods.pretrained import check_denoisable, denoised_fbp, open_network
 from lfbp_deploy.methods.stream import ViewStream
 from lfbp_deploy.options.groups import MethodOptions, options_from
 from lfbp_deploy.pipeline.geometry import geometry_beside
 
 
 class Reconstructor:
-    """Filters and back-projects the scans of one geometry. Make one with `load` or `classical`."""
+    """Filters and back-projects the scans of one geometry. Make one with `load`, `classical` or `denoising`."""
 
     def __init__(self, method: Method) -> None:
         self._method = _checked(method)
@@ -47,7 +48,7 @@ class Reconstructor:
             differs. Past the limits of drift it is refused, unless `allow_drift` is set.
         provider: where onnxruntime filters: "auto", "cpu", "cuda" or "directml".
         plate, truncation: the flags of those names, for a model with passes.
-        strength: for a model with a denoiser, 0.5 is gentler and 2 smoother.
+        strength: for a model with a denoiser, lower is gentler and higher smoother.
         """
         loaded = LoadedModel(Path(model), provider)
         actual = loaded.stored.geometry if geometry is None else geometry_beside(loaded.stored, geometry)
@@ -69,6 +70,20 @@ class Reconstructor:
     ) -> "Reconstructor":
         """FBP or FDK with a fixed window. `cutoff` is a share of the Nyquist frequency."""
         return Reconstructor(classical_fbp(load_geometry(geometry), filter, cutoff=cutoff, backend=backend))
+
+    @classmethod
+    def denoising(
+        cls,
+        geometry: GeometrySource,
+        *,
+        strength: float | None = None,
+        backend: str | Backend = "auto",
+        provider: str = "auto",
+    ) -> "Reconstructor":
+        """FBP or FDK, and the denoiser that comes with lfbp, as with `--denoise`."""
+        geometry = load_geometry(geometry)
+        check_denoisable(geometry)
+        return Reconstructor(denoised_fbp(open_network(provider), geometry, strength=strength, backend=backend))
 
     @property
     def geometry(self) -> Geometry:

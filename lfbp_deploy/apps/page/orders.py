@@ -54,6 +54,7 @@ def _train(folders: Folders) -> Order:
     overwrite = sent("overwrite") is True
     settings = _for_command("train", folders.settings(sent("settings")))
     settings.pop("backend", None)  # it may be one that cannot train
+    settings.pop("denoise", None)  # the aim decides that
     aims: dict[str, Settings] = {"denoiser": {"denoise": True}, "filter": {}, "passes": {"passes": "auto"}}
     training = {
         "like": _only(scans, "train"),

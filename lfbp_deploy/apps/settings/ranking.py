@@ -7,17 +7,17 @@ from lfbp_core.support.messages import log
 from lfbp_deploy.apps.settings.files import SettingsSource, read_settings
 from lfbp_deploy.options.plain import Settings, as_matches, plain_settings
 
-_OF_A_METHOD = {"model", "method", "filter", "cutoff", "strength", "iterations", "nonnegative"}
+_OF_A_METHOD = {"model", "denoise", "method", "filter", "cutoff", "strength", "iterations", "nonnegative"}
 _OF_INTENSITIES = {"air", "flat", "dark"}
 
 
 def _method_of(settings: Mapping[str, Any]) -> str:
-    return "model" if settings.get("model") else str(settings.get("method", "fbp"))
+    return next((name for name in ("model", "denoise") if settings.get(name)), str(settings.get("method", "fbp")))
 
 
 def _displaced(stored: Settings, given: Settings) -> set[str]:
     """The stored keywords that cannot stand beside the given ones."""
-    chooses_method = given.keys() & {"model", "method", "filter", "cutoff"}
+    chooses_method = given.keys() & {"model", "method", "filter", "cutoff"} or given.get("denoise")
     rules = [
         (chooses_method and _method_of(given) != _method_of(stored), _OF_A_METHOD),
         (given.keys() & {"air", "flat"}, {"air", "flat"}),

@@ -4,7 +4,8 @@ It is a multiresolution constraint on the residual (Davies and Kovac, 2001): wha
 noise at every scale.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,8 +13,27 @@ from lfbp_core.model.denoiser import FloorScale
 from lfbp_core.support.arrays import Float32
 from lfbp_deploy.methods.iterative.smoothing import Axes, reach_of, smoothed, smoothed_inside, trimmed
 
+Floor = tuple[FloorScale, ...]
 GREY_LEVEL = 4  # of smoothing, a Gaussian of 6.5 voxels; the network cannot change anything slower
 _MATTER = 1.5  # times the coarsest limit; a smoothed image below this may be the noise in air
+# For each scale: the limit, in standard deviations if the errors were Gaussian, and the share that is always kept.
+# A tight limit on single voxels would leave the noise's peaks standing as specks.
+_SCALES = ((5.0, 0.25), (2.5, 0.28), (2.0, 0.25))
+_SAMPLED = 3.0  # deviations; a sample shows no quantile much beyond this
+
+
+def floor_for(errors_at: Callable[[int], Float32], *, after_passes: bool = False) -> Floor:
+    """errors_at: typical errors of the image after smoothing at a level, in units of the error level.
+
+    after_passes: the errors are not noise that hides specks, so no share of single voxels is kept.
+    """
+    scales = []
+    for level, (deviations, share) in enumerate(_SCALES):
+        sampled = min(deviations, _SAMPLED)
+        quantile = np.quantile(np.abs(errors_at(level)), math.erf(sampled / math.sqrt(2)))
+        kept = 0.0 if after_passes and level == 0 else share
+        scales.append(FloorScale(limit=float(quantile) * deviations / sampled, share=kept))
+    return tuple(scales)
 
 
 def floor_reach(scales: Sequence[FloorScale]) -> int:

@@ -6,6 +6,7 @@ in slabs and in a box.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -16,7 +17,14 @@ from lfbp_core.support.arrays import Float32, ceil_div
 from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import warn
 from lfbp_core.support.threads import parallel_map, shares, thread_count
-from lfbp_deploy.methods.iterative.floor import GREY_LEVEL, floor_reach, image_reach, keep_grey_values, limited
+from lfbp_deploy.methods.iterative.floor import (
+    GREY_LEVEL,
+    Floor,
+    floor_reach,
+    image_reach,
+    keep_grey_values,
+    limited,
+)
 from lfbp_deploy.methods.iterative.noise import NoiseSample, measure_noise
 from lfbp_deploy.methods.iterative.smoothing import reach_of, smoothed_axes
 from lfbp_deploy.methods.iterative.traits import differences, measure_traits
@@ -125,7 +133,8 @@ class Denoise(Step):
         overlap = min(depth, 2 * self.margin[0]) * height * width * (2 + self.stored.sees_first_image)
         return thread_count() * tile + 4 * overlap
 
-    def _level(self, space: Workspace, state: State) -> float:
+    def error_scales(self, space: Workspace, state: State) -> tuple[float, Floor]:
+        """The scan's error level at a strength of 1, and the floor in units of it."""
         stored = self.stored
         sample = state.noise_sample()
         if self.learned_after_hardening:
@@ -139,7 +148,7 @@ class Denoise(Step):
             )
         if unlike:
             warn("unlike-training", f"{text} Check the model on it with `lfbp qualify`, or train one for it.")
-        return self.strength * math.hypot(stored.noise_gain * traits.noise, stored.contrast_gain * traits.contrast)
+        return math.hypot(stored.noise_gain * traits.noise, stored.contrast_gain * traits.contrast), stored.floor
 
     def _correction(self, space: Workspace, inputs: list[_Slab], slices: range, level: float) -> _Slab:
         """The network's estimate of the errors in these slices."""
@@ -172,12 +181,11 @@ class Denoise(Step):
         parallel_map(lambda run: keep_grey_values(result[run]), shares(len(result)))
         return _Slab(result, slices.start, grid.shape[0])
 
-    def _denoised(self, space: Workspace, stacks: list[Stack], level: float, part: slice) -> Float32:
-        floor = self.stored.floor
+    def _denoised(self, space: Workspace, stacks: list[Stack], level: float, floor: Floor, part: slice) -> Float32:
         depth, height, width = stacks[0].shape
         wanted = (range(part.start, part.stop), range(height), range(width))
         # A network for single slices has a floor for single slices.
-        axes = smoothed_axes(self.stored.tiling.stride[0])
+        axes = smoothed_axes(min(self.stored.tiling.stride[0], self.whole.shape[0]))
         read = _grown(wanted[0], self.margin[0] + self.stored.tiling.stride[0], range(depth))
         image, *others = (_Slab(stack[read.start : read.stop], read.start, depth) for stack in stacks)
         correction = self._correction(
@@ -198,6 +206,9 @@ class Denoise(Step):
     def apply(self, space: Workspace, state: State) -> None:
         assert state.image is not None
         stacks = [state.image, *([state.first_image] if state.first_image is not None else [])]
-        if level := self._level(space, state):  # a scan with no noise needs no denoising
-            state.image = Computed(state.image.shape, lambda part: self._denoised(space, stacks, level, part))
+        level, floor = self.error_scales(space, state)
+        if level:  # a scan with no noise needs no denoising
+            state.image = Computed(
+                state.image.shape, partial(self._denoised, space, stacks, self.strength * level, floor)
+            )
         state.first_image = None

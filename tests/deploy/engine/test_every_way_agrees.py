@@ -79,14 +79,16 @@ def _watched(options):
     return np.load("out/scan.npy")
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_every_way_gives_the_same_voxels(seed, tmp_path, monkeypatch, install, caplog):
+@pytest.mark.parametrize(("seed", "denoises"), [(seed, seed > 10) for seed in range(13)])
+def test_every_way_gives_the_same_voxels(seed, denoises, tmp_path, monkeypatch, install, caplog):
     install("lag", LAG.read_text(encoding="utf-8"))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(row_cache, "_SMALL_PIXELS", 0)
     caplog.set_level(logging.INFO, "lfbp")
     rng = np.random.default_rng(seed)
     options = {key: value for choice in CHOICES for key, value in rng.choice(choice).items()}
+    if denoises:
+        options = {key: options[key] for key in options.keys() - {"filter", "center"}} | {"denoise": True}
     options["geometry"] = _write_scan(rng)
     whole = _volume(**options)
     middle = len(whole) // 2

@@ -1,5 +1,8 @@
 import json
+import logging
 import shutil
+import signal
+from itertools import count
 
 import numpy as np
 import pytest
@@ -9,14 +12,20 @@ import yaml
 import lfbp_train
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
+from lfbp_core.model.manifest import read_model
 from lfbp_deploy import Reconstructor, reconstruct
 from lfbp_deploy.analysis.qualification.results import LIMITS
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.excerpt import Excerpt
+from lfbp_deploy.methods.pretrained import _STEP, GRAPH, TILING
 from lfbp_deploy.options.groups import MethodOptions, ScanOptions
 from lfbp_deploy.pipeline.stacking import prepare_scan
+from lfbp_train.denoising.fitting import _loss, _lost_contrast
 from lfbp_train.denoising.from_scan import _bootstrap_noise
-from lfbp_train.network.denoisers import denoiser_for
+from lfbp_train.denoising.pretraining import pretrain
+from lfbp_train.evaluation.held_back import held_views
+from lfbp_train.exporting.denoiser_graph import read_denoiser, verify_denoiser
+from lfbp_train.network.denoisers import FastDenoiser, denoiser_for
 from support import (
     FAN,
     LAMINOGRAPHY,
@@ -41,7 +50,8 @@ def test_training_ends_with_a_report_whose_verdict_the_model_keeps(denoising):
 
 
 def test_a_model_that_fails_says_so_and_runs_at_the_strength_that_passed(tmp_path, monkeypatch, caplog):
-    monkeypatch.setitem(LIMITS, "contrast", 0.75)
+    monkeypatch.setitem(LIMITS, "contrast", 0.97)
+    monkeypatch.setattr("lfbp_train.denoising.adding._GENTLER", (0.01,))
     np.save(tmp_path / "scan.npy", noisy_block(load_geometry(LARGE_FAN))[0])
     model = brief_model(
         tmp_path, {"geometry": LARGE_FAN, "training": {"steps": 6}}, like=tmp_path / "scan.npy", denoise=True
@@ -130,3 +140,94 @@ def test_a_finished_run_is_kept_and_a_damaged_one_refused(denoising, tmp_path, c
     (run / "denoiser.npz").write_bytes(before[:1000])
     with pytest.raises(LfbpError, match=r"denoiser\.npz is damaged"):
         lfbp_train.export(run, tmp_path / "model")
+
+
+def test_an_interrupted_denoiser_resumes_exactly(tmp_path, monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "lfbp")
+    recipe = {"geometry": FAN, "data": {"samples": 2}, "training": {"steps": 2}}
+    calls = count(1)
+
+    def loss(*arguments):
+        if next(calls) == 4:
+            signal.raise_signal(signal.SIGINT)
+        return _loss(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("lfbp_train.denoising.fitting._loss", loss)
+        lfbp_train.train(recipe, tmp_path / "run", denoise=True)
+    runs = [lfbp_train.train(recipe, tmp_path / name, denoise=True) for name in ("run", "whole")]
+    assert "Resuming the denoiser at step 4" in caplog.text
+    np.testing.assert_equal(*(dict(np.load(run / "denoiser.npz")) for run in runs))
+
+
+@pytest.mark.parametrize("passes", [0, "auto"])
+def test_a_denoiser_that_does_harm_is_left_out(tmp_path, monkeypatch, caplog, passes):
+    def spoil(network, patch, steps, *, rate, run):
+        with torch.no_grad():
+            network.last.weight.normal_(0, 1, generator=torch.Generator().manual_seed(0))
+        run.save(network, None, [], "denoiser.npz")
+
+    monkeypatch.setattr("lfbp_train.denoising.adding.fit", spoil)
+    np.save(tmp_path / "scan.npy", noisy_block(load_geometry(FAN), photons=3000)[0])
+    model = read_model(
+        brief_model(tmp_path, {"geometry": FAN}, like=tmp_path / "scan.npy", passes=passes, denoise=True)
+    )
+    assert "The model leaves out its denoiser" in caplog.text
+    assert model.manifest.validation["dropped"] == ["denoiser"]
+    assert (model.denoiser, bool(model.passes)) == (None, bool(passes))
+    assert not (model.folder / "denoiser.onnx").exists()
+
+
+def test_passes_that_do_harm_are_left_out(tmp_path, monkeypatch):
+    def spoil(trainer, run):
+        with torch.no_grad():
+            for parameter in trainer.network.stages[-1].parameters():
+                parameter.normal_(3, 1, generator=torch.Generator().manual_seed(0))
+        run.save(trainer.network, None, [])
+
+    monkeypatch.setattr("lfbp_train.training.trainer.Trainer.fit", spoil)
+    np.save(tmp_path / "scan.npy", views := noisy_block(load_geometry(FAN), photons=3000)[0])
+    model = Reconstructor.load(brief_model(tmp_path, {"geometry": FAN}, like=tmp_path / "scan.npy", passes=1))
+    assert model.passes == 0
+    assert relative_error(model.reconstruct(views), Reconstructor.classical(FAN).reconstruct(views)) < 0.3
+
+
+def test_a_denoiser_never_learns_from_the_views_that_judge_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("lfbp_train.api._check_on_its_scan", lambda *_: {})
+    geometry = load_geometry(FAN)
+    views = noisy_block(geometry)[0]
+    other = views.copy()
+    other[held_views(geometry)] = noisy_block(geometry, seed=1)[0][held_views(geometry)]
+    assert not np.array_equal(views, other)
+    weights = []
+    for name, each in {"a": views, "b": other}.items():
+        np.save(tmp_path / f"{name}.npy", each)
+        options = {
+            "like": tmp_path / f"{name}.npy",
+            "input": "attenuation",
+            "trust_geometry": True,
+            "keep_rings": True,
+        }
+        run = lfbp_train.train({"geometry": FAN, **_BRIEF}, tmp_path / name, denoise=True, **options)
+        weights.append(dict(np.load(run / "denoiser.npz")))
+    np.testing.assert_equal(*weights)
+
+
+def test_lost_contrast_is_a_share_of_each_flaw_however_faint():
+    flaws = torch.zeros(1, 4, 8, 16)
+    flaws[0, 1:3, 2:5, 2:5] = 3
+    flaws[0, 1:3, 2:5, 10:13] = -30
+    assert _lost_contrast(0.5 * flaws, flaws) == pytest.approx(0.25, rel=0.01)
+    assert _lost_contrast(flaws.clamp(min=0), flaws) == pytest.approx(0.5, rel=0.01)
+    assert _lost_contrast(torch.ones_like(flaws) * (flaws == 0), flaws) == 0
+
+
+def test_pretraining_writes_a_graph_that_training_can_start_from(tmp_path):
+    pretrain(tmp_path / "network.onnx", steps=2, bank=3)
+    tile = torch.randn(1, 1, 8, 24, 32, generator=torch.Generator().manual_seed(0))
+    for path in (tmp_path / "network.onnx", GRAPH):
+        network = FastDenoiser(in_3d=True)
+        read_denoiser(network, path)
+        assert network.tiling == TILING
+        assert verify_denoiser(network, _STEP, path) < 1e-4
+        assert network(tile).abs().max() > 0

@@ -105,7 +105,7 @@ def test_a_run_resumes_exactly_after_ctrl_c(lfbp, tmp_path, monkeypatch):
 
 def test_a_run_resumes_exactly_after_a_kill(tmp_path):
     recipe, run = write_yaml(tmp_path / "recipe.yaml", merge(QUICK, {"training.steps": 150})), tmp_path / "run"
-    script = "import sys, lfbp_train.training.trainer as f; f._CHECKPOINT_SECONDS = 0;"
+    script = "import sys, lfbp_train.training.stepping as f; f._CHECKPOINT_SECONDS = 0;"
     script += "import lfbp_train; lfbp_train.train(*sys.argv[1:])"
     with subprocess.Popen([sys.executable, "-c", script, recipe, run], env=os.environ) as process:
         while not (run / "checkpoint.npz").exists() and process.poll() is None:

@@ -19,9 +19,9 @@ import {
 } from "./state.js";
 import { baseName, progressText } from "./text.js";
 
-const METHODS = { fbp: "FBP or FDK", tv: "Total variation", nesterov: "Least squares", model: "Trained model" };
+const METHODS = { fbp: "FBP or FDK", denoise: "FBP, denoised", tv: "Total variation", nesterov: "Least squares", model: "Trained model" };
 const FILTERS = ["Ram-Lak", "Shepp-Logan", "Cosine", "Hamming", "Hann"];
-const methodOf = (chosen) => (chosen.model ? "model" : (chosen.method ?? "fbp"));
+const methodOf = (chosen) => ["model", "denoise"].find((key) => chosen[key]) ?? chosen.method ?? "fbp";
 
 /** A few words on the method and the corrections of these settings. */
 export function methodText(chosen) {
@@ -107,6 +107,7 @@ function methodSection() {
     if (select.value === "model" && !model) return update("settings");
     chooseMethod({
       model,
+      denoise: select.value === "denoise" || undefined,
       method: ["tv", "nesterov"].includes(select.value) ? select.value : undefined,
     });
   }
@@ -126,7 +127,7 @@ function methodSection() {
     ],
     [["fbp"], textSetting("cutoff", "Cut-off", { placeholder: "1" })],
     [["model"], textSetting("model", "Model", { picks: { kinds: ["model"] } })],
-    [["tv", "model"], textSetting("strength", "Strength", { placeholder: "default" })],
+    [["denoise", "tv", "model"], textSetting("strength", "Strength", { placeholder: "default" })],
     [["tv", "nesterov"], textSetting("iterations", "Iterations", { placeholder: "auto" })],
     [["nesterov"], switchSetting("nonnegative", "No negative voxels")],
   ];

@@ -62,7 +62,7 @@ export const unset = (keys) => Object.fromEntries(keys.map((key) => [key, undefi
 
 /** The settings of the method before go, since they would contradict it. */
 export function chooseMethod(chosen) {
-  const ofAMethod = ["method", "model", "filter", "cutoff", "strength", "iterations", "nonnegative"];
+  const ofAMethod = ["method", "model", "denoise", "filter", "cutoff", "strength", "iterations", "nonnegative"];
   changeSettings({ ...unset(ofAMethod), ...chosen });
 }
 

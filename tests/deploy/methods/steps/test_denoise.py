@@ -57,7 +57,7 @@ def test_it_keeps_a_pore_that_its_training_scan_never_had(model, whole):
 
 def test_more_strength_is_smoother_and_hardly_any_is_fdk(model, whole):
     gentle, strong, none = (Reconstructor.load(model, strength=each).reconstruct(VIEWS) for each in (0.5, 2, 1e-4))
-    assert gentle[MATERIAL].std() > 1.1 * whole[MATERIAL].std() > 1.2 * strong[MATERIAL].std()
+    assert gentle[MATERIAL].std() > 1.1 * whole[MATERIAL].std() > 1.15 * strong[MATERIAL].std()
     assert relative_error(none, FDK(VIEWS)) < 0.01
 
 

@@ -1,0 +1,1 @@
+"""What the reports of `qualify` and `analyze` are made of."""
