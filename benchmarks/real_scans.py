@@ -18,6 +18,7 @@ from flaws import contrast, draw_flaws, false_spot
 from lfbp_core import Geometry, get_backend
 from lfbp_core.fbp.filters import WINDOWS
 from lfbp_core.geometry.building import describe
+from lfbp_core.model.manifest import read_model
 from lfbp_core.operators.field_of_view import field_of_view
 from lfbp_core.operators.projector import Projector
 from lfbp_core.support.arrays import Array, Float32
@@ -88,7 +89,7 @@ def _sparse(name: str) -> _Case:
 def _model(name: str, passes: int | str, output: Path, *, denoise: bool = False) -> Reconstructor:
     (path, reading), folder = _source(name), output / f"{name}-{passes}{'-denoise' * denoise}"
     model = trained(None, folder, like=path, passes=passes, denoise=denoise, **reading)
-    return Reconstructor.load(model, strength=1 if denoise else None)
+    return Reconstructor.load(model, strength=1 if read_model(model).denoiser else None)
 
 
 def _svmbir(views: Float32, geometry: Geometry) -> Float32:
