@@ -32,6 +32,7 @@ nav:
       - how-to/large-scans.md
       - how-to/train.md
       - how-to/denoise.md
+      - how-to/analyze.md
       - how-to/watch.md
       - how-to/gpu.md
       - how-to/python.md
@@ -50,6 +51,7 @@ nav:
       - reference/training.md
       - reference/denoising.md
       - reference/qualification.md
+      - reference/analysis.md
       - reference/backends.md
       - reference/formats.md
       - reference/python.md

@@ -6,19 +6,20 @@ from lfbp_core.support.lazy import lazy_exports
 from lfbp_core.support.listening import Cancelled, DataConsistency, Listener
 
 if TYPE_CHECKING:
+    from lfbp_deploy.apps.api.analyzing import analyze
     from lfbp_deploy.apps.api.files import calibrate, reconstruct, write_volume
     from lfbp_deploy.apps.api.looking import inspect, sweep
     from lfbp_deploy.apps.api.opening import OpenScan, open_scan
     from lfbp_deploy.apps.api.previewing import Previewer, SlicePreview
     from lfbp_deploy.apps.api.qualifying import qualify
     from lfbp_deploy.apps.api.reconstructor import Reconstructor, nesterov, total_variation
-    from lfbp_deploy.apps.api.volumes import OpenVolume, open_volume
     from lfbp_deploy.apps.api.watching import watch, watch_status
     from lfbp_deploy.apps.page.serving import gui
     from lfbp_deploy.apps.settings.files import read_settings, write_settings
     from lfbp_deploy.formats.readers.folders import open_views
     from lfbp_deploy.formats.readers.headers import Header, HeaderFacts, HeaderReader
     from lfbp_deploy.formats.readers.listing import ViewListing, list_views
+    from lfbp_deploy.formats.volumes.opened import OpenVolume, open_volume
     from lfbp_deploy.methods.stream import ViewStream
     from lfbp_deploy.options.groups import option
     from lfbp_deploy.pipeline.correction import Needs, SinogramCorrection, ViewCorrection
@@ -28,11 +29,12 @@ else:
     __getattr__ = lazy_exports(
         __name__,
         {
+            "apps.api.analyzing": ["analyze"],
             "apps.api.files": ["calibrate", "reconstruct", "write_volume"],
             "apps.api.looking": ["inspect", "sweep"],
             "apps.api.qualifying": ["qualify"],
             "apps.api.previewing": ["Previewer", "SlicePreview"],
-            "apps.api.volumes": ["OpenVolume", "open_volume"],
+            "formats.volumes.opened": ["OpenVolume", "open_volume"],
             "apps.api.watching": ["watch", "watch_status"],
             "apps.page.serving": ["gui"],
             "apps.settings.files": ["read_settings", "write_settings"],
@@ -69,6 +71,7 @@ __all__ = [
     "ViewCorrection",
     "ViewListing",
     "ViewStream",
+    "analyze",
     "calibrate",
     "gui",
     "inspect",

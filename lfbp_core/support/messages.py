@@ -35,6 +35,11 @@ def as_findings(doubts: Iterable[str]) -> list[Finding]:
     return [doubt if isinstance(doubt, Finding) else Finding("reader-doubt", doubt) for doubt in doubts]
 
 
+def is_accepted(finding: Finding, accepted: Iterable[str]) -> bool:
+    """accepted: codes of findings, or some of their words."""
+    return any(each.strip().lower() == finding.code or each.lower() in finding.lower() for each in accepted)
+
+
 def findings_among(remarks: Iterable[str]) -> list[Finding]:
     return [remark for remark in remarks if isinstance(remark, Finding)]
 

@@ -43,7 +43,7 @@ _COPIES = 5  # that a study holds at once
 _NUMBERS = count()  # of the scratch files, since excerpts may share a folder
 
 
-def _window_means(values: Array, window: list[int]) -> Array:
+def window_means(values: Array, window: list[int]) -> Array:
     """For each place at which a box of that shape fits."""
     from scipy.ndimage import uniform_filter
 
@@ -69,7 +69,7 @@ def most_detailed_box(scan: PreparedScan, most: tuple[int, int, int]) -> VolumeG
     edges = np.abs(material - smoothed(material, 1))
     scale = np.divide(grid.shape, image.shape)
     window = np.clip(np.round(shape / scale), 1, image.shape).astype(int).tolist()
-    scores = _window_means(material, window) * _window_means(edges, window)
+    scores = window_means(material, window) * window_means(edges, window)
     # Among boxes that are about as good, the middle one has the smallest cone angle and needs the fewest rows.
     offsets = np.moveaxis(np.indices(scores.shape), 0, -1) - (np.array(scores.shape) - 1) / 2
     scores = (scores + 1e-12) * np.exp(-2 * np.square(offsets / image.shape).sum(axis=-1))

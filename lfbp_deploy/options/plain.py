@@ -16,7 +16,19 @@ from lfbp_deploy.options import forms
 from lfbp_deploy.options.groups import all_options
 
 Settings = dict[str, Any]
-_PATHS = ("geometry", "flat", "dark", "beam_hardening", "model", "like", "reference", "pairs", "draw", "output")
+_PATHS = (
+    "geometry",
+    "flat",
+    "dark",
+    "beam_hardening",
+    "model",
+    "like",
+    "reference",
+    "pairs",
+    "draw",
+    "output",
+    "limits",
+)
 _TEXTS = (forms.NAME, forms.PATH, forms.GEOMETRY, forms.RANGES, forms.VIEWS, forms.AUTO_OR_NUMBERS, forms.SIZE)
 
 

@@ -16,13 +16,13 @@ from lfbp_core.support.staging import staged
 from lfbp_deploy.analysis.qualification.comparison import Comparison
 from lfbp_deploy.analysis.qualification.results import results_of
 from lfbp_deploy.analysis.qualification.study import (
-    REPORT,
     REPORT_LAYOUT,
     check_qualifiable,
     tested_box,
     write_study,
 )
 from lfbp_deploy.analysis.qualification.trial import run_trial
+from lfbp_deploy.analysis.reporting.page import REPORT
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.excerpt import Excerpt, most_detailed_box
 from lfbp_deploy.engine.reconstruction import Reconstruction

@@ -1,18 +1,15 @@
 """One self-contained HTML page for an auditor. Every text that comes from the user is escaped."""
 
-from collections.abc import Iterable, Sequence
 from html import escape
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
-from lfbp_core.support.yaml_files import abridged, dump_yaml
 from lfbp_deploy.analysis.qualification.comparison import NAMES
-from lfbp_deploy.analysis.reporting.figures import Series, chart, picture
-from lfbp_deploy.analysis.reporting.page import bullets, page, record, section, table
 from lfbp_deploy.analysis.qualification.flaws import KINDS, Kind, volume_of
 from lfbp_deploy.analysis.qualification.trial import Trial
+from lfbp_deploy.analysis.reporting.figures import Series, chart, picture
+from lfbp_deploy.analysis.reporting.page import bullets, page, record, section, table
 
 NO_UNIT = "of the geometry's units"
 _LABELS = {"method": "The method", "fbp": "Plain FBP"}

@@ -75,10 +75,9 @@ def picture(plane: Array, window: tuple[float, float], least_width: int, descrip
 
 
 class Mark(NamedTuple):
-    """A circle on a picture, in its pixels. style: a CSS class."""
+    """A circle on a picture, in its pixels. center: its row and column. style: a CSS class."""
 
-    row: float
-    column: float
+    center: Array
     radius: float
     style: str
     label: str = ""
@@ -94,7 +93,7 @@ def marked(
     letter = max(rows * aspect, columns) / 32
     parts = []
     for mark in marks:
-        x, y = mark.column + 0.5, (mark.row + 0.5) * aspect
+        x, y = mark.center[1] + 0.5, (mark.center[0] + 0.5) * aspect
         parts.append(f'<circle class="{mark.style}" cx="{x:.1f}" cy="{y:.1f}" r="{mark.radius:.1f}"/>')
         if mark.label:
             place = f'x="{x:.1f}" y="{y - mark.radius - letter / 5:.1f}" font-size="{letter:.1f}"'
@@ -114,12 +113,9 @@ def histogram(values: Array, label: str) -> str:
         height = max(1, count / counts.max() * (ground - 2 * _EDGE))
         left = _LEFT + at * width
         if count:
-            parts.append(
-                f'<rect class="method" x="{left:.1f}" y="{ground - height:.1f}" width="{width - 1:.1f}" height="{height:.1f}"/>'
-            )
-            parts.append(
-                f'<text x="{left + width / 2:.1f}" y="{ground - height - 3:.1f}" text-anchor="middle">{count}</text>'
-            )
+            bar = f'x="{left:.1f}" y="{ground - height:.1f}" width="{width - 1:.1f}" height="{height:.1f}"'
+            above = f'x="{left + width / 2:.1f}" y="{ground - height - 3:.1f}"'
+            parts.append(f'<rect class="method" {bar}/><text {above} text-anchor="middle">{count}</text>')
     for at in range(0, _BARS + 1, 3):
         parts.append(
             f'<text x="{_LEFT + at * width:.1f}" y="{ground + 16}" text-anchor="middle">{edges[at]:.2g}</text>'

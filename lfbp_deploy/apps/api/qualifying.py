@@ -10,7 +10,6 @@ from lfbp_core.support.outputs import check_target
 from lfbp_core.support.staging import staged
 from lfbp_deploy.analysis.qualification.comparison import Comparison, covering, plain_fbp
 from lfbp_deploy.analysis.qualification.study import (
-    REPORT,
     REPORT_LAYOUT,
     as_stored,
     check_differs_from_fbp,
@@ -18,6 +17,7 @@ from lfbp_deploy.analysis.qualification.study import (
     tested_box,
     write_study,
 )
+from lfbp_deploy.analysis.reporting.page import REPORT
 from lfbp_deploy.apps.settings.keywords import takes_settings
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.engine.excerpt import Excerpt

@@ -26,6 +26,9 @@ def watch(
     match: Mapping[str, SettingsSource] | Sequence[str] | None = None,
     accept: Sequence[str] | None = None,
     again: Sequence[str] | None = None,
+    analyze: bool = False,
+    limits: str | PathLike[str] | None = None,
+    balls: bool = False,
     **options: Any,
 ) -> list[Path]:
     """Do what `lfbp watch FOLDER -o OUTPUT` does, and return the scans that could not be reconstructed.
@@ -34,8 +37,10 @@ def watch(
     match: patterns such as "casting*" or "plastic/*", each with the settings for the scans that fit it.
     accept: the code, or some words, of each warning that should not mark a volume as doubtful.
     again: the names of scans to make again. If another watcher is running, it is asked to, and this call returns.
+    analyze: also do what `lfbp analyze` does, for each volume. Its `limits` and `balls` imply that.
     """
-    setups = Setups({**options, "format": format, "match": match, "accept": accept})
+    analysis = {"analyze": analyze, "limits": limits, "balls": balls}
+    setups = Setups({**options, **analysis, "format": format, "match": match, "accept": accept})
     watcher = Watcher(Path(folder), Path(output), setups, settle, patience)
     for name in again if isinstance(again, list | tuple) else filter(None, [again]):
         ask_again(Path(folder), Path(output), str(name))
@@ -52,5 +57,6 @@ def watch_status(output: str | PathLike[str]) -> dict[str, Any]:
     The keys are "running", the watched "folder" and "scans". Each of those has the "scan", its "volume", the
     "reasons" for a doubt or a failure, the time "since", and a "state": waiting, working, done, doubtful, failed,
     or missing if the volume has gone. While the watcher cannot read its folder, the key "problem" says why.
+    A scan that has been analysed also has an "analysis", with its "verdict", a "summary" and the "report".
     """
     return read_status(Path(output))

@@ -12,7 +12,7 @@ from lfbp_core.support.messages import printable
 from lfbp_deploy.apps.cli.flags import Command, Output, Overwrite, with_flags
 from lfbp_deploy.options.groups import VOLUME_FILE_OPTIONS, MethodOptions, OutputOptions, ScanOptions
 
-FAILED_VERDICT = 3  # an exit status; 1 is for an error, and 2 for a bad command line
+FAILED_VERDICT, UNDECIDED = 3, 4  # exit statuses; 1 is for an error, and 2 for a bad command line
 ScanPath = Annotated[
     Path, Argument(help="A scanner's folder or header, or a TIFF, .npy, HDF5 or .txrm file.", show_default=False)
 ]
@@ -20,6 +20,8 @@ MoreScans = Annotated[
     list[Path] | None,
     Argument(help="Further scans along the same part, to join into one volume.", show_default=False),
 ]
+LimitsFile = Annotated[Path | None, Option(metavar="FILE", help="The drawing's limits, as YAML, for a verdict.")]
+Balls = Annotated[bool, Option("--balls", help="Measure the voids of solder balls, in place of pores.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
@@ -31,6 +33,50 @@ def reconstruct(scan: ScanPath, output: Output, more: MoreScans = None, **option
     folder of slices.
     """
     lfbp_deploy.reconstruct([scan, *(more or ())], output, **options)
+
+
+def analyze(
+    volume: Annotated[Path, Argument(help="From lfbp, or another program's TIFF stack.", show_default=False)],
+    output: Output,
+    limits: LimitsFile = None,
+    balls: Balls = False,
+    scan: Annotated[list[Path] | None, Option(metavar="PATH", help="The volume's scan, if it has moved.")] = None,
+    accept: Annotated[
+        list[str] | None, Option(metavar="CODE", help="Go on despite this warning of the volume. Repeatable.")
+    ] = None,
+    voxel_size: Annotated[float | None, Option(metavar="MM", help="If the volume does not state it.")] = None,
+    background: Annotated[
+        float | None, Option(metavar="GREY", help="The grey value of air, if the volume shows none.")
+    ] = None,
+    memory: Annotated[
+        str | None, Option(metavar="SIZE", help="Such as 2GB. The default is half of what is free.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find a volume's pores and inclusions, say how sure that is, and write a report.
+
+    With --limits, the exit status is 0 for accept, 3 for reject and 4 for undecided.
+    """
+    from lfbp_deploy.analysis.pores.report import summary_of
+
+    results = lfbp_deploy.analyze(
+        volume,
+        output,
+        limits=limits,
+        balls=balls,
+        scan=scan,
+        accept=accept,
+        voxel_size=voxel_size,
+        background=background,
+        memory=memory,
+        overwrite=overwrite,
+    )
+    print(summary_of(results))
+    if verdict := results.get("verdict"):
+        reasons = [f"{each['place']}: {each['reason']}" for each in results["checks"] if each["verdict"] == verdict]
+        print(printable("\n".join([f"Verdict: {verdict}.", *reasons])))
+        if verdict != "accept":
+            raise Exit(FAILED_VERDICT if verdict == "reject" else UNDECIDED)
 
 
 @with_flags(ScanOptions, MethodOptions, OutputOptions, without=VOLUME_FILE_OPTIONS)
@@ -70,6 +116,11 @@ def watch(
     again: Annotated[
         list[str] | None, Option(metavar="SCAN", help="Make the scan of this name again. Repeatable.")
     ] = None,
+    analyze: Annotated[
+        bool, Option("--analyze", help="Analyse each volume. --limits and --balls imply it.")
+    ] = False,
+    limits: LimitsFile = None,
+    balls: Balls = False,
     **options: Any,
 ) -> None:
     """Reconstruct every scan that appears in a folder, view by view as it is written."""
@@ -83,6 +134,9 @@ def watch(
         match=match,
         accept=accept,
         again=again,
+        analyze=analyze,
+        limits=limits,
+        balls=balls,
         **options,
     ):
         raise LfbpError(f"{len(failed)} scan(s) could not be reconstructed. {output / 'watch.log'} says why.")
@@ -177,4 +231,4 @@ def gui(
     lfbp_deploy.gui(folder or Path(), port=port, no_browser=no_browser)
 
 
-RUNTIME_COMMANDS: list[Command] = [gui, reconstruct, qualify, watch, inspect, calibrate, sweep, plugins]
+RUNTIME_COMMANDS: list[Command] = [gui, reconstruct, analyze, qualify, watch, inspect, calibrate, sweep, plugins]

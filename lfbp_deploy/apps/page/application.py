@@ -13,7 +13,9 @@ import lfbp_deploy
 from lfbp_core import LfbpError
 from lfbp_core.formats.writer import WRITERS
 from lfbp_core.support.messages import log, quietly
-from lfbp_deploy.analysis.qualification.study import REPORT, REPORT_LAYOUT
+from lfbp_deploy.analysis.pores.files import ANALYSIS_LAYOUT
+from lfbp_deploy.analysis.qualification.study import REPORT_LAYOUT
+from lfbp_deploy.analysis.reporting.page import REPORT
 from lfbp_deploy.apps.page.browsing import free_name, listing
 from lfbp_deploy.apps.page.folders import Folders, OutOfReach, page_options
 from lfbp_deploy.apps.page.jobs import Jobs
@@ -78,7 +80,8 @@ def _add_files(application: Flask, folders: Folders) -> None:
 
     @application.get("/report")
     def report() -> Response:
-        if not REPORT_LAYOUT.describes(folder := folders.readable(request.args["of"])):
+        folder = folders.readable(request.args["of"])
+        if not any(layout.describes(folder) for layout in (REPORT_LAYOUT, ANALYSIS_LAYOUT)):
             raise LfbpError(f"{folder} holds no report.")
         page = send_file(folder / REPORT, "text/html")
         page.headers["Content-Security-Policy"] = _FOR_REPORTS

@@ -47,6 +47,7 @@ class Entry:
     seen: the checksum of the latest snapshot that is known to give this volume.
     beside_views: the checksum of its flats, its darks and what its header states.
     view_checksums: a few views' numbers and checksums, by which the scan is known again.
+    analysis: the volume's verdict, a summary and the report's path, once it has been analysed.
     """
 
     scan: str
@@ -58,6 +59,7 @@ class Entry:
     seen: str = ""
     beside_views: str = ""
     view_checksums: list[tuple[int, str]] = field(default_factory=list)
+    analysis: dict[str, str | None] | None = None
 
     def still_describes(self, now: Snapshot) -> bool:
         """Whether none of its images has been rewritten or replaced. Some may have been added or removed."""

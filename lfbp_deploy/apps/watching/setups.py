@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from lfbp_core import LfbpError, get_backend
-from lfbp_core.support.messages import Finding
+from lfbp_core.support.messages import Finding, is_accepted
+from lfbp_deploy.analysis.pores.limits import read_limits
 from lfbp_deploy.apps.settings.ranking import outranked, settings_of_pattern
 from lfbp_deploy.engine.choosing import MethodChoice
 from lfbp_deploy.formats.writers.choosing import writer_for
@@ -16,15 +17,26 @@ from lfbp_deploy.options.plain import as_matches, plain_settings
 from lfbp_deploy.pipeline.geometry import parse_settings, values_of_file
 
 
+def _analysis_of(keywords: Mapping[str, Any]) -> dict[str, Any] | None:
+    limits, balls = keywords.get("limits"), bool(keywords.get("balls"))
+    if limits:
+        read_limits(Path(limits), balls=balls)
+    return {"limits": limits, "balls": balls} if limits or balls or keywords.get("analyze") else None
+
+
 @dataclass(frozen=True)
 class Setup:
-    """ending: of the volumes' names. accepted: the codes or some words of findings that mark no volume."""
+    """ending: of the volumes' names. accepted: the codes or some words of findings that mark no volume.
+
+    analysis: the keywords of `analyze`, if each volume is to be analysed.
+    """
 
     reading: ScanOptions
     choice: MethodChoice
     options: OutputOptions
     ending: str = ".tif"
     accepted: Sequence[str] = ()
+    analysis: Mapping[str, Any] | None = None
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
@@ -46,12 +58,10 @@ class Setup:
         parse_settings(reading.set)
         values_of_file(reading)
         writing = options_from({**keywords, "overwrite": None, "scheduler": None}, OutputOptions)
-        return cls(reading, choice, writing, ending, accepted)
+        return cls(reading, choice, writing, ending, accepted, _analysis_of(keywords))
 
     def accepts(self, finding: Finding) -> bool:
-        return any(
-            each.strip().lower() == finding.code or each.lower() in finding.lower() for each in self.accepted
-        )
+        return is_accepted(finding, self.accepted)
 
 
 def _parts_of(pattern: str) -> list[str]:

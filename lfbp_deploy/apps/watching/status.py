@@ -1,7 +1,7 @@
 """What the watcher is doing, in a file that any other program can read."""
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -21,7 +21,7 @@ def _stored(outputs: Path) -> dict[str, Any]:
     with suppress(LfbpError, KeyError, TypeError, ValueError):
         content = read_json(outputs / _NAME)
         keys = ("scan", "state", "volume", "reasons", "since")
-        rows = [{key: row[key] for key in keys} for row in content["scans"]]
+        rows = [{key: row[key] for key in (*keys, *row.keys() & {"analysis"})} for row in content["scans"]]
         running = bool(content["process"]) and may_be_running(content["process"])
         problem = {"problem": content["problem"]} if content.get("problem") else {}
         return {"running": running, "folder": content["folder"], "scans": rows, **problem}
@@ -34,6 +34,8 @@ def read_status(outputs: Path) -> dict[str, Any]:
     for row in stored["scans"]:
         row["volume"] = row["volume"] and str(outputs / row["volume"])
         row["state"] = "waiting" if row["state"] == "working" and not running else row["state"]
+        if row.get("analysis", {}).get("report"):
+            row["analysis"]["report"] = str(outputs / row["analysis"]["report"])
         if row["volume"] and not Path(row["volume"]).exists():
             gone = f"Its volume, {Path(row['volume']).name}, has been moved or deleted."
             row.update(state="missing", volume=None, reasons=[gone])
@@ -49,8 +51,16 @@ class Status:
         self._process = this_process()
         self._rows = {row["scan"]: row for row in _stored(outputs)["scans"]}
 
-    def set(self, scan: str, state: State, volume: str | None = None, reasons: Sequence[str] = ()) -> None:
-        row = {"scan": scan, "state": state, "volume": volume, "reasons": list(reasons)}
+    def set(
+        self,
+        scan: str,
+        state: State,
+        volume: str | None = None,
+        reasons: Sequence[str] = (),
+        analysis: Mapping[str, Any] | None = None,
+    ) -> None:
+        row: dict[str, Any] = {"scan": scan, "state": state, "volume": volume, "reasons": list(reasons)}
+        row |= {"analysis": analysis} if analysis else {}
         if not row.items() <= self._rows.get(scan, {}).items():
             self._rows[scan] = {**row, "since": datetime.now(UTC).isoformat(timespec="seconds")}
 

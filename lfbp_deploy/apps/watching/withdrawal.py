@@ -16,13 +16,18 @@ from lfbp_deploy.formats.writers.notice import NOTICE, write_notice
 from lfbp_deploy.formats.writers.pictures import PREVIEW
 
 SUPERSEDED = "superseded"
+ANALYSIS = ".analysis"  # the folder of its report, after the volume's name
 
 
 def _move_away(volume: Path, doubts: Sequence[str]) -> Path:
     """It gets a folder of its own, since a header and its data have to keep their names."""
     folders = (volume.with_name(SUPERSEDED) / f"{volume.stem}-{number}" for number in count(1))
     folder = next(each for each in folders if not each.exists())
-    names = [volume.name, *writer_for(volume).companions(volume), volume.name + SIDECAR, volume.name + PREVIEW]
+    names = [
+        volume.name,
+        *writer_for(volume).companions(volume),
+        *(volume.name + each for each in (SIDECAR, PREVIEW, ANALYSIS)),
+    ]
     notice = [volume.name + NOTICE]
     with hidden_folder(volume) as hidden, renaming_in(volume.parent):
         write_notice(hidden / volume.name, doubts)

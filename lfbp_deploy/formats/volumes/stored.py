@@ -13,6 +13,7 @@ from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Array
 from lfbp_core.support.leftovers import finish_replacing
 from lfbp_core.support.text import read_json, read_text
+from lfbp_deploy.formats.readers.listing import list_files
 from lfbp_deploy.formats.readers.own_outputs import PROVENANCE, is_ours
 from lfbp_deploy.formats.readers.rows import StoredPixels
 from lfbp_deploy.formats.readers.tiff import check_tiff
@@ -64,6 +65,8 @@ def _tiff(path: Path) -> StoredVolume:
             from xml.etree import ElementTree
 
             text = ElementTree.fromstring(tiff.ome_metadata).findtext(".//{*}Description")
+        if series.axes[-2:] != "YX" or len(series.shape) > 3:
+            raise ValueError("it has colours or several channels")
         shape = series.shape
         offset = series.dataoffset
         dtype = series.dtype.newbyteorder(tiff.byteorder)
@@ -122,15 +125,31 @@ def _header_beside_raw(path: Path) -> StoredVolume:
     return replace(stored, voxel_size=tuple(map(float, _from_xyz(spacing)))) if unit == "mm" else stored
 
 
+def _slices(files: list[Path]) -> StoredVolume:
+    first = _tiff(files[0])
+    shape = (1, *first.shape[1:])
+
+    def read(level: int, rows: slice) -> Array:
+        if (stored := _tiff(files[level])).shape != shape:
+            raise ValueError(f"{files[level].name} is not one slice of the same size as the others")
+        return stored.read(0, rows)
+
+    return StoredVolume((len(files), *shape[1:]), first.dtype, read)
+
+
 def _folder(path: Path) -> StoredVolume:
     provenance = read_json(path / PROVENANCE)
     if (path / "zarr.json").is_file():
         array = ZarrArray.open(path / "0")
         return StoredVolume(array.shape, array.dtype, array.rows_of, provenance)
-    files = sorted(path.glob("slice_?????.tif"))
-    first = _tiff(files[0])
-    shape = (len(files), *first.shape[1:])
-    return StoredVolume(shape, first.dtype, lambda level, rows: _tiff(files[level]).read(0, rows), provenance)
+    return replace(_slices(sorted(path.glob("slice_?????.tif"))), provenance=provenance)
+
+
+def _foreign_folder(path: Path) -> StoredVolume:
+    listing = list_files(path, "", (".tif", ".tiff"))
+    if listing.gap or not listing.views:
+        raise LfbpError(f"Cannot read the volume {path}. {listing.gap or 'It holds no TIFF slices.'}")
+    return _slices(listing.views)
 
 
 _OPENERS = {
@@ -154,9 +173,9 @@ def open_stored_volume(path: Path) -> StoredVolume:
     finish_replacing(path.resolve().parent)
     if not path.exists():
         raise LfbpError(f"The volume {path} does not exist.")
-    opener = (_folder if is_ours(path) else None) if path.is_dir() else _OPENERS.get(path.suffix.lower())
+    opener = (_folder if is_ours(path) else _foreign_folder) if path.is_dir() else _OPENERS.get(path.suffix.lower())
     if opener is None:
-        raise LfbpError(f"{path} is not a volume in one of lfbp's own formats.")
+        raise LfbpError(f"{path} is not a volume in one of lfbp's own formats, nor a TIFF stack.")
     try:
         stored = opener(path)
         stored = replace(stored, provenance=read_sidecar(path) or stored.provenance)

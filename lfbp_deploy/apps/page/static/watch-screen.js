@@ -16,7 +16,13 @@ const MOST_CARDS = 200;
 
 const isWatching = (job) => job.kind === "watch" && isActive(job);
 
-function card({ scan, state: outcome, volume, reasons, since }) {
+function verdictRow({ verdict, summary, report }) {
+  const href = report && `report?${new URLSearchParams({ of: report.slice(0, -"/report.html".length) })}`;
+  const link = href && h("a.button", { href, target: "_blank", rel: "noopener" }, "Open the report");
+  return h(".row", verdict && badge(verdict), h("span.grow", summary), link);
+}
+
+function card({ scan, state: outcome, volume, reasons, since, analysis }) {
   const askAgain = () => ask("watcher/again", { output: state.watched.output, scan });
   const isFinished = !["working", "waiting"].includes(outcome);
   const again = isFinished && button("Make again", () => attempt("Cannot make it again", askAgain));
@@ -27,6 +33,7 @@ function card({ scan, state: outcome, volume, reasons, since }) {
     ".stack.grow",
     h(".row", badge(outcome), h("h3", scan), when, view, again),
     volume && h("span.dim", baseName(volume)),
+    analysis && verdictRow(analysis),
     notes,
   );
   return h(`article.card.row.${outcome}`, { "aria-label": scan }, volume && previewPicture(volume, since), text);

@@ -90,5 +90,5 @@ class OpenVolume:
 
 
 def open_volume(path: str | PathLike[str]) -> OpenVolume:
-    """Open a volume in any of lfbp's own formats. It may be larger than memory."""
+    """Open a volume of any size, in one of lfbp's own formats or as another program's TIFF slices."""
     return OpenVolume(Path(path))
