@@ -1,4 +1,4 @@
-"""`lfbp analyze` on parts whose pores are known, beside two thresholds. No seed from 100 on guided the design."""
+"""`lfbp analyze` on parts whose pores are known, beside two thresholds. No seed from 200 on guided the design."""
 
 import tempfile
 from dataclasses import replace
@@ -21,7 +21,7 @@ from scale import timed_command
 porous_part, scanned, cone_for, matched, ball_grid, BOARD = (
     from_tests("porous", name) for name in ("porous_part", "scanned", "cone_for", "matched", "ball_grid", "BOARD")
 )
-_SIDE, _SEEDS = 112, range(100, 112)
+_SIDE, _SEEDS = 112, range(200, 212)
 _METHODS = {"Ram-Lak": {}, "Hann": {"filter": "hann"}, "--denoise": {"denoise": True}}
 
 
@@ -112,7 +112,7 @@ def noisy(output: Path) -> Table:
 
 def sound(output: Path) -> Table:
     keys, table = cone_for(160), []
-    for seed in range(100, 109):
+    for seed in range(200, 209):
         part = porous_part(seed, 160, 0)
         views = scanned(part.shapes, keys, seed, (500, 5000)[seed % 2], 0.4 * (seed % 2))
         for label, method in _METHODS.items():
@@ -210,7 +210,7 @@ def balls(output: Path) -> Table:
         keys = {**BOARD, "tilt": tilt}
         for label, method in {"FDK": {}, "TV": {"method": "tv"}}.items():
             errors, passed, undecided = [], 0, 0
-            for seed in range(100 + tilt, 103 + tilt):
+            for seed in range(200 + tilt, 203 + tilt):
                 shapes, places, areas = ball_grid(seed)
                 found = _analysed(
                     scanned(shapes, keys, seed, 20000, attenuation=0.08), keys, method, balls=True, limits=limits

@@ -17,13 +17,13 @@ from lfbp_deploy.analysis.pores.origin import needs_support, open_origin
 from lfbp_deploy.analysis.pores.report import ball_report, pore_report
 from lfbp_deploy.analysis.pores.results import of_balls, of_pores
 from lfbp_deploy.analysis.pores.search import Found
-from lfbp_deploy.analysis.pores.sureness import study
+from lfbp_deploy.analysis.pores.sureness import Sureness, study
 from lfbp_deploy.analysis.pores.survey import Survey, survey
 from lfbp_deploy.analysis.pores.verdict import VERDICTS, Check, Measurement, judged, percent, verdict_of
 from lfbp_deploy.analysis.pores.voxels import Voxels
 from lfbp_deploy.options.budget import budget_bytes
 
-_MILD_CUPPING = 0.05
+_MILD_CUPPING, _WORST_RECOVERY = 0.05, 0.2
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def _without_designed(found: Found, subject: Subject) -> Found:
     )
 
 
-def _doubts_of_all(known: Survey, *, is_unconfirmed: bool) -> list[str]:
+def _doubts_of_all(known: Survey, sureness: Sureness | None, *, is_unconfirmed: bool) -> list[str]:
     """With any of these, no number can decide a verdict."""
     doubts = []
     if is_unconfirmed:
@@ -61,6 +61,8 @@ def _doubts_of_all(known: Survey, *, is_unconfirmed: bool) -> list[str]:
         )
     if known.is_air_assumed:
         doubts.append("The volume shows no air, so its grey value is taken as 0. If it is not, give --background.")
+    if sureness and abs(sureness.recovery - 1) > _WORST_RECOVERY:
+        doubts.append(f"Added pores read {sureness.recovery:.2f} times their size. The material may be too uneven.")
     return doubts
 
 
@@ -87,7 +89,7 @@ def analyse_pores(
         cupping = trust.cupping_of(known, found.is_part)
         trust.check_cupping(cupping, provenance)
         sureness = study(voxels, known, origin, budget, scratch)
-    held = _doubts_of_all(known, is_unconfirmed=needs_support(provenance) and not origin)
+    held = _doubts_of_all(known, sureness, is_unconfirmed=needs_support(provenance) and not origin)
     measured = Measurement(voxels, subject.about["unit"], found, known.stride, sureness, cupping)
     checks = judged(measured, subject.limits) if subject.limits else []
     checks = [each._replace(verdict="undecided") for each in checks] if held else checks

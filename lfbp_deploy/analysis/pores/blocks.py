@@ -24,9 +24,9 @@ SUMS = ("core", "deep", "aperture", "in_aperture", "shell", "in_shell", "weight"
 _LEAST_CONTRASTS = (0.1, 0.06)  # at each smoothing, however little noise there is
 _LEAST_EXCESS = 2.0  # times that, for an inclusion, since edges overshoot
 _RING_MARGINS = (1.3, 0.8)  # times a ring's contrast, at each smoothing
-_SHELL, _HALF_WIDE, _JOINING, _FILTERED = 3, 2, 2, 9  # voxels
-_DEEPEST_RING = 0.5  # a deeper deficit counts as a void, even on a circle about the axis
-_APRON = 0.25
+_SHELL, _HALF_WIDE, _JOINING, _FILTERED = 3, 2, 2, 13  # voxels
+_SURELY_VOID = 0.5  # a deeper deficit counts even on a ring or a slope
+_RAY, _RISE = 8, 1.5  # voxels, and the factor by which a deficit grows along them on a slope
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples pick voxels evenly
 _STEPS = 100  # of a deficit, when it is rounded to one byte
 _LATTICE = np.array([each for each in product(range(-2, 3), repeat=3) if each > (0, 0, 0) and math.gcd(*each) == 1])
@@ -116,13 +116,14 @@ class _Block:
         return np.subtract(1, image, out=image)
 
     def standing_out(
-        self, smooth: Float32, level: int, threshold: float, allowed: Array, sign: int
+        self, smoothings: tuple[Float32, Float32], level: int, threshold: float, allowed: Array, sign: int
     ) -> tuple[Array, Indices, Float32]:
         """The cores of voids in one smoothing of the deficits, or with a sign of -1 those of inclusions.
 
         Also the voxels that pass the threshold, and by what factor.
         """
         survey = self.survey
+        smooth = smoothings[level]
         is_dense = sign < 0
         least = _LEAST_CONTRASTS[level] * (_LEAST_EXCESS if is_dense else 1)
         lowest = max(least, threshold * float(survey.noise[level].min()))
@@ -143,8 +144,9 @@ class _Block:
         rings = (
             _RING_MARGINS[level] * survey.rings.at(places, bright=is_dense) / (survey.grey[nearest] - survey.air)
         )
+        slopes = 0 if is_dense else _slopes_under(smoothings[1], flat, self.axes)
         rings -= survey.noise[0][nearest] / 2  # which the medians hold by chance
-        limits = np.maximum(limits, np.minimum(limits + rings, _DEEPEST_RING))
+        limits = np.maximum(limits, np.minimum(limits + rings.clip(0) + slopes, _SURELY_VOID))
         margins = sign * smooth.take(flat) / limits
         flat, margins = flat[margins > 1], margins[margins > 1]
         cores[...] = False
@@ -158,26 +160,32 @@ class _Block:
         axes = self.axes
         fine = smoothed_inside(deficits, 1, axes)
         coarse = _smoothed_again(fine, axes)
-        fine = trimmed(fine, 2, axes)
+        fine = np.ascontiguousarray(trimmed(fine, 2, axes))
         is_void = fine > 0.5
         is_deep = nearby(np.minimum, is_void, _HALF_WIDE, axes)
         wide = nearby(np.maximum, is_deep, 2 * _HALF_WIDE, axes) & is_void
         margins = np.zeros(fine.shape, np.float16)
 
-        def found(smooth: Float32, level: int, allowed: Array, sign: int) -> Array:
-            cores, flat, factors = self.standing_out(smooth, level, threshold, allowed, sign)
+        def found(level: int, allowed: Array, sign: int) -> Array:
+            cores, flat, factors = self.standing_out((fine, coarse), level, threshold, allowed, sign)
             margins.put(flat, factors)
             return cores
 
-        narrow = found(fine, 0, ~wide, 1)
-        apron = wide  # a soft edge, whose ripples are no pores
-        for _ in range(_skirt_of(self.survey)):
-            apron = grown(apron, axes) & (fine > _APRON)
-        narrow &= is_void | ~apron
+        narrow = found(0, ~wide, 1)
         # The coarser smoothing would join flaws that the finer one tells apart.
-        narrow |= found(coarse, 1, ~nearby(np.maximum, wide | narrow, _skirt_of(self.survey), axes), 1)
-        dense = found(fine, 0, ~nearby(np.maximum, wide | narrow, 1, axes), -1)
+        narrow |= found(1, ~nearby(np.maximum, wide | narrow, _skirt_of(self.survey), axes), 1)
+        dense = found(0, ~nearby(np.maximum, wide | narrow, 1, axes), -1)
         return _Cores(wide, narrow, dense, is_deep, fine, margins)
+
+
+def _slopes_under(coarse: Float32, flat: Indices, axes: Axes) -> Float32:
+    """How much of each voxel's deficit is only a slope that leads up to air, as a cone beam leaves at a flat end."""
+    own = coarse.take(flat)
+    slopes = np.zeros_like(own)
+    for step in _neighbours(coarse, axes):
+        ray = coarse.take(flat + step * np.arange(_RAY + 1)[:, None], mode="clip")
+        slopes = np.maximum(slopes, ray.min(axis=0) * (ray[-1] > _RISE * own))
+    return slopes
 
 
 def _smoothed_again(fine: Float32, axes: Axes) -> Float32:

@@ -42,7 +42,7 @@ class Sureness:
 
     recovery: the measured volume of the added pores that were found, over their true volume.
     scatter: the standard deviation of one pore's volume.
-    false_calls, false_volume: in the `tried_volume` of sound material, which is `tried_voxels`.
+    false_calls, false_volume, longest_false: in the `tried_volume` of sound material, which is `tried_voxels`.
     """
 
     added_to: str
@@ -55,6 +55,7 @@ class Sureness:
     scatter: float
     false_calls: int
     false_volume: float
+    longest_false: float
     tried_voxels: int
     tried_volume: float
 
@@ -214,6 +215,7 @@ def study(voxels: Voxels, known: Survey, origin: Origin | None, budget: int, scr
         scatter=scatter,
         false_calls=len(false),
         false_volume=float(false.volume.sum()),
+        longest_false=float(false.largest_diameter.max(initial=0)),
         tried_voxels=int(sound.sum()),
         tried_volume=max(1, int(sound.sum())) * voxels.cell,
     )

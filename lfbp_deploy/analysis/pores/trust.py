@@ -38,7 +38,8 @@ def misses_data(geometry: Geometry | None) -> bool:
 def check_noise(survey: Survey) -> None:
     if survey.usual_noise > _MOST_NOISE:
         raise LfbpError(
-            "The volume is too noisy to find pores in. Reconstruct it with --bin 2, or scan for longer."
+            "The material is too noisy or too uneven to find pores in. If it is noise, reconstruct with --bin 2, "
+            "or scan for longer."
         )
 
 
@@ -70,7 +71,8 @@ def check_cupping(cupping: float, provenance: Mapping[str, Any]) -> None:
             else "Correct its beam hardening, or filter the beam."
         )
         raise LfbpError(
-            f"The part's rim is {cupping:.0%} brighter than its core, so pores would read too small. {cure}"
+            f"The part's rim is {cupping:.0%} brighter than its core, so pores would read too small. {cure} "
+            "If the rim is another material, reconstruct a --box without it."
         )
 
 

@@ -16,6 +16,7 @@ from lfbp_deploy.analysis.pores.sureness import Sureness
 from lfbp_deploy.analysis.pores.voxels import Voxels
 
 VERDICTS = ("accept", "undecided", "reject")  # the worst check decides
+_LONGER_FALSE = 1.5  # a pore may be a false call, up to that many times the length of those that were tried
 
 
 class Check(NamedTuple):
@@ -72,6 +73,7 @@ class _Zone:
         self._place = place
         self._voxel = measured.voxels.voxel_size[2]
         self._smallest = measured.sureness.pod.a90_95 or math.inf
+        self._false = _LONGER_FALSE * measured.sureness.longest_false
         self._ignored = ignored
         self._errors = measured.sureness.diameter_error(flaws, self._voxel)
         self._all = flaws
@@ -110,6 +112,7 @@ class _Zone:
         most = (flaws.largest_diameter + self._errors)[is_pore].max(initial=0)
         found = f"The largest pore is {self._size(largest)}, between {least:.3g} and {most:.3g}."
         reason = f"{found if is_pore.any() else 'No pore was found.'} The limit is {self._size(limit)}."
+        least = least if largest > self._false else 0
         doubt = self._unseen(limit)
         if (np.isin(flaws.kind, ("open", "unconfirmed")) & (flaws.largest_diameter > limit)).any():
             doubt = " But a longer flaw is open to the surface, or unconfirmed. Look at it."
@@ -117,7 +120,12 @@ class _Zone:
 
     def spacing(self, limit: float) -> Check:
         size = self._measured.voxels.voxel_size
-        sure = self._surely.of_kind("pore").gaps(size).min(initial=math.inf)
+        sure = (
+            self._surely[self._surely.largest_diameter > self._false]
+            .of_kind("pore")
+            .gaps(size)
+            .min(initial=math.inf)
+        )
         likely = self._maybe[np.isin(self._maybe.kind, ("pore", "unconfirmed"))].gaps(size).min(initial=math.inf)
         found = f"The closest pores are {self._size(likely)} apart." if likely < math.inf else "No two pores count."
         verdict = (

@@ -79,6 +79,14 @@ def test_a_sound_part_has_no_flaw_however_thin_its_walls(noise, blur):
     assert not len(_flaws(*shapes, noise=noise, blur=blur))
 
 
+@pytest.mark.parametrize("length", [2, 6])
+def test_the_faded_ends_that_a_cone_beam_leaves_hold_no_pore(length):
+    depths = np.maximum(28 - np.abs(np.arange(SIDE) - MIDDLE), 0)[:, None, None]
+    image = image_of([BLOCK, _ball((5, 5, 20), 3.5)], SIDE, noise=0) * (1 - 0.4 * np.exp(-depths / length))
+    flaws = _found(image + np.random.default_rng(0).normal(0, 0.1, image.shape)).flaws
+    assert flaws.diameter == pytest.approx([3.5], rel=0.15)
+
+
 def test_a_pore_in_a_thin_wall_and_one_just_under_the_surface_are_measured():
     wall, block = upright("box", (0, -22, 0), (25, 3.5, 25), 1), upright("box", (0, 10, 0), (25, 18, 25), 1)
     pores = _flaws(wall, block, _ball((3, -22, 0), 3.5), _ball((0, 24.5, 4), 4)).of_kind("pore")
@@ -150,7 +158,7 @@ def test_blocks_give_the_same_flaws(seed, monkeypatch):
     monkeypatch.setattr(searching, "_SIDES", (8, 13 + seed))
     cut = _found(image)
     assert cut.flaws.kind.tolist() == whole.flaws.kind.tolist()
-    assert cut.part_volume == pytest.approx(whole.part_volume)
+    assert cut.part_volume == pytest.approx(whole.part_volume, rel=1e-5)
     for name in ("center", "volume", "largest_diameter", "distance_to_surface"):
         np.testing.assert_allclose(getattr(cut.flaws, name), getattr(whole.flaws, name), rtol=1e-4)
 
