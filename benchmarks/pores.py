@@ -25,7 +25,9 @@ _SIDE, _SEEDS = 112, range(200, 212)
 _METHODS = {"Ram-Lak": {}, "Hann": {"filter": "hann"}, "--denoise": {"denoise": True}}
 
 
-def _analysed(views: Float32, keys: dict[str, Any], method: dict[str, Any], **options: Any) -> tuple[dict, Float32]:
+def _analysis_of(
+    views: Float32, keys: dict[str, Any], method: dict[str, Any], **options: Any
+) -> tuple[dict, Float32]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         np.save(folder / "scan.npy", views)
@@ -65,7 +67,7 @@ def _of_parts(photons: int, hardening: float) -> Table:
         part = porous_part(seed, _SIDE, 150)
         views = scanned(part.shapes, keys, seed, photons, hardening)
         for label, method in _METHODS.items():
-            results, image = _analysed(views, keys, {**method, "beam_hardening": "auto" if hardening else None})
+            results, image = _analysis_of(views, keys, {**method, "beam_hardening": "auto" if hardening else None})
             found = {label: (results["porosity"], [each["center"] for each in results["pores"]])}
             solid = ndimage.binary_erosion(voxelise(part.shapes, load_geometry(keys).volume) > 0.99, iterations=3)
             if not method:
@@ -116,7 +118,7 @@ def sound(output: Path) -> Table:
         part = porous_part(seed, 160, 0)
         views = scanned(part.shapes, keys, seed, (500, 5000)[seed % 2], 0.4 * (seed % 2))
         for label, method in _METHODS.items():
-            results = _analysed(views, keys, {**method, "beam_hardening": "auto" if seed % 2 else None})[0]
+            results = _analysis_of(views, keys, {**method, "beam_hardening": "auto" if seed % 2 else None})[0]
             calls = {key: len(results[key]) for key in ("pores", "inclusions", "open_flaws", "unconfirmed")}
             table.append({"method": label, "voxels": part.volume, **calls})
     return [
@@ -168,9 +170,9 @@ def real(output: Path) -> Table:
     keys = dict(geometry.description)
     added = _added_pores(Reconstructor.classical(geometry).reconstruct(views), 60)
     for label, method in _METHODS.items():
-        before, image = _analysed(views, keys, method)
+        before, image = _analysis_of(views, keys, method)
         grey = ndimage.gaussian_filter(image, 2)
-        after = _analysed(
+        after = _analysis_of(
             views - Projector(get_backend(), geometry).forward((grey * added)[None])[0], keys, method
         )[0]
         table.append(
@@ -212,7 +214,7 @@ def balls(output: Path) -> Table:
             errors, passed, undecided = [], 0, 0
             for seed in range(200 + tilt, 203 + tilt):
                 shapes, places, areas = ball_grid(seed)
-                found = _analysed(
+                found = _analysis_of(
                     scanned(shapes, keys, seed, 20000, attenuation=0.08), keys, method, balls=True, limits=limits
                 )[0]["balls"]
                 centers = np.array([each["center"][:0:-1] for each in found]) - 43.5

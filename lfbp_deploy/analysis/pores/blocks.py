@@ -1,11 +1,9 @@
-"""Finds the voids and the inclusions in one block, and sums what is needed to measure each.
+"""Sums what is needed to measure each flaw in one block.
 
-A deficit is the share by which a voxel falls short of the local material, from 0 there to 1 in air. A flaw's core
-is where the smoothed deficit stands out from the noise, and is over half of its peak. The flaw is sized as a star
-is by aperture photometry: the deficit is summed over the core and a skirt, less the mean of a shell around those.
-Blur moves the deficit about, but keeps its sum.
+A flaw is sized as a star is by aperture photometry: the deficit is summed over its core and a skirt, less the mean
+of a shell around those. Blur moves the deficit about, but keeps its sum.
 
-All results are sums, minima or maxima over the block's own voxels, so the pieces of a flaw add up exactly.
+All results are sums or maxima over the block's own voxels, so the pieces of a flaw add up exactly.
 """
 
 import math
@@ -15,20 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lfbp_core.support.arrays import Array, Float32, Indices, unit
+from lfbp_deploy.analysis.pores.cores import SHELL, Block, Cores, border_of, skirt_of
 from lfbp_deploy.analysis.pores.survey import Survey
-from lfbp_deploy.analysis.pores.voxels import Voxels, grown, nearby, shifted
-from lfbp_deploy.methods.iterative.smoothing import Axes, smoothed_inside, trimmed
+from lfbp_deploy.analysis.pores.voxels import Voxels, grown, neighbour_steps
+from lfbp_deploy.methods.iterative.smoothing import Axes, trimmed
 
-WIDE, NARROW, DENSE = range(3)  # a wide void holds a cube of 5 voxels
+WIDE, NARROW, DENSE = range(3)
 SUMS = ("core", "deep", "aperture", "in_aperture", "shell", "in_shell", "weight", "z", "y", "x")
-_LEAST_CONTRASTS = (0.1, 0.06)  # at each smoothing, however little noise there is
-_LEAST_EXCESS = 2.0  # times that, for an inclusion, since edges overshoot
-_RING_MARGINS = (1.3, 0.8)  # times a ring's contrast, at each smoothing
-_SHELL, _HALF_WIDE, _JOINING, _FILTERED = 3, 2, 2, 13  # voxels
-_SURELY_VOID = 0.5  # a deeper deficit counts even on a ring or a slope
-_RAY, _RISE = 8, 1.5  # voxels, and the factor by which a deficit grows along them on a slope
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples pick voxels evenly
-_STEPS = 100  # of a deficit, when it is rounded to one byte
 _LATTICE = np.array([each for each in product(range(-2, 3), repeat=3) if each > (0, 0, 0) and math.gcd(*each) == 1])
 DIRECTIONS = unit(np.vstack([np.eye(3), _LATTICE[np.count_nonzero(_LATTICE, axis=1) > 1]]))  # z, y and x come first
 
@@ -36,7 +28,7 @@ DIRECTIONS = unit(np.vstack([np.eye(3), _LATTICE[np.count_nonzero(_LATTICE, axis
 class Pieces(NamedTuple):
     """The pieces of flaws that a block holds, by their label. Voxels are numbered through the whole volume.
 
-    sums: `(pieces, SUMS)`. peaks: `(pieces, 2)`, the greatest contrast, and that over the threshold.
+    sums: `(pieces, SUMS)`. peaks: the greatest contrast.
     extents: `(pieces, 2, DIRECTIONS)`, how far the core reaches against and along each.
     contacts: `(2, n)`, narrow and wide pieces that touch.
     shared: `(2, n)`, voxels that other blocks see too, and their labels.
@@ -53,150 +45,7 @@ class Pieces(NamedTuple):
     samples: Array
 
 
-class _Cores(NamedTuple):
-    """is_deep: far inside a wide void. fine: the deficits, smoothed once. margins: over the threshold."""
-
-    wide: Array
-    narrow: Array
-    dense: Array
-    is_deep: Array
-    fine: Float32
-    margins: Array
-
-
-def _skirt_of(survey: Survey) -> int:
-    return max(3, math.ceil(3.3 * survey.blur))
-
-
-def border_of(survey: Survey) -> int:
-    """The voxels around a block that it reads."""
-    return _skirt_of(survey) + _SHELL + _FILTERED
-
-
-class _Block:
-    def __init__(self, voxels: Voxels, survey: Survey, slices: slice, rows: slice) -> None:
-        self.voxels = voxels
-        self.survey = survey
-        self.axes = voxels.axes
-        self.own = (slices, rows, slice(0, voxels.shape[2]))
-
-    def indices(self, like: Array) -> list[Indices]:
-        """Along each axis, the index in the volume of each voxel of an array that has a border."""
-        borders = [(has - (run.stop - run.start)) // 2 for has, run in zip(like.shape, self.own, strict=True)]
-        lines = (np.arange(run.start - more, run.stop + more) for run, more in zip(self.own, borders, strict=True))
-        periods = (2 * side for side in self.voxels.shape)
-        return [
-            np.minimum(line % period, -(line + 1) % period) for line, period in zip(lines, periods, strict=True)
-        ]
-
-    def places(self, flat: Indices, like: Array) -> Indices:
-        """`(3, n)`: where some voxels of such an array lie in the volume."""
-        return np.stack(
-            [line[at] for line, at in zip(self.indices(like), np.unravel_index(flat, like.shape), strict=True)]
-        )
-
-    def interpolated(self, samples: Array, like: Array) -> Float32:
-        """The survey's samples at each voxel. The last axis comes first, as that is the quickest."""
-        steps = [line / self.survey.stride for line in self.indices(like)]
-        samples = samples[tuple(slice(int(each.min()), int(each.max()) + 2) for each in steps)].astype(np.float32)
-        for axis in (2, 1, 0):
-            below = steps[axis].astype(np.int64) - int(steps[axis].min())
-            rises = np.diff(samples, axis=axis, append=samples.take([-1], axis)).take(below, axis)
-            rises *= (steps[axis] % 1).astype(np.float32).reshape(-1, *[1] * (2 - axis))
-            samples = samples.take(below, axis)
-            samples += rises
-        return samples
-
-    def deficits(self) -> Float32:
-        image = self.voxels.bordered(*self.own[:2], border_of(self.survey))
-        image -= np.float32(self.survey.air)
-        image /= self.interpolated(self.survey.grey - self.survey.air, image)
-        if not self.survey.is_seen.all():  # what the scan does not measure counts as air
-            image *= self.interpolated(self.survey.is_seen, image) > 0
-        return np.subtract(1, image, out=image)
-
-    def standing_out(
-        self, smoothings: tuple[Float32, Float32], level: int, threshold: float, allowed: Array, sign: int
-    ) -> tuple[Array, Indices, Float32]:
-        """The cores of voids in one smoothing of the deficits, or with a sign of -1 those of inclusions.
-
-        Also the voxels that pass the threshold, and by what factor.
-        """
-        survey = self.survey
-        smooth = smoothings[level]
-        is_dense = sign < 0
-        least = _LEAST_CONTRASTS[level] * (_LEAST_EXCESS if is_dense else 1)
-        lowest = max(least, threshold * float(survey.noise[level].min()))
-        cores = allowed & (smooth < -lowest if is_dense else smooth > lowest)
-        if not cores.any():
-            return cores, np.zeros(0, np.int64), np.zeros(0, np.float32)
-        rounded = smooth * np.float32(sign * _STEPS)
-        rounded = rounded.clip(0, 255 if is_dense else _STEPS, out=rounded).astype(np.uint8)
-        peaks = (
-            rounded if is_dense else np.maximum(rounded, ~allowed * np.uint8(_STEPS * (level == 0)))
-        )  # air is all void
-        peaks = nearby(np.maximum, peaks, max(2, round(2 * survey.blur + 0.2)), self.axes)
-        is_high = allowed & (rounded >= peaks // 2) & (rounded >= int(_STEPS * least / 2))
-        flat = np.flatnonzero(cores & is_high)
-        places = self.places(flat, cores)
-        nearest = tuple(places // survey.stride)
-        limits = np.maximum(threshold * survey.noise[level][nearest], least)
-        rings = (
-            _RING_MARGINS[level] * survey.rings.at(places, bright=is_dense) / (survey.grey[nearest] - survey.air)
-        )
-        slopes = 0 if is_dense else _slopes_under(smoothings[1], flat, self.axes)
-        rings -= survey.noise[0][nearest] / 2  # which the medians hold by chance
-        limits = np.maximum(limits, np.minimum(limits + rings.clip(0) + slopes, _SURELY_VOID))
-        margins = sign * smooth.take(flat) / limits
-        flat, margins = flat[margins > 1], margins[margins > 1]
-        cores[...] = False
-        cores.put(flat, True)
-        for _ in range(_JOINING):
-            cores = grown(cores, self.axes) & is_high
-        return cores, flat, margins
-
-    def cores(self, deficits: Float32, threshold: float) -> _Cores:
-        """They have the border of `deficits`, less 3."""
-        axes = self.axes
-        fine = smoothed_inside(deficits, 1, axes)
-        coarse = _smoothed_again(fine, axes)
-        fine = np.ascontiguousarray(trimmed(fine, 2, axes))
-        is_void = fine > 0.5
-        is_deep = nearby(np.minimum, is_void, _HALF_WIDE, axes)
-        wide = nearby(np.maximum, is_deep, 2 * _HALF_WIDE, axes) & is_void
-        margins = np.zeros(fine.shape, np.float16)
-
-        def found(level: int, allowed: Array, sign: int) -> Array:
-            cores, flat, factors = self.standing_out((fine, coarse), level, threshold, allowed, sign)
-            margins.put(flat, factors)
-            return cores
-
-        narrow = found(0, ~wide, 1)
-        # The coarser smoothing would join flaws that the finer one tells apart.
-        narrow |= found(1, ~nearby(np.maximum, wide | narrow, _skirt_of(self.survey), axes), 1)
-        dense = found(0, ~nearby(np.maximum, wide | narrow, 1, axes), -1)
-        return _Cores(wide, narrow, dense, is_deep, fine, margins)
-
-
-def _slopes_under(coarse: Float32, flat: Indices, axes: Axes) -> Float32:
-    """How much of each voxel's deficit is only a slope that leads up to air, as a cone beam leaves at a flat end."""
-    own = coarse.take(flat)
-    slopes = np.zeros_like(own)
-    for step in _neighbours(coarse, axes):
-        ray = coarse.take(flat + step * np.arange(_RAY + 1)[:, None], mode="clip")
-        slopes = np.maximum(slopes, ray.min(axis=0) * (ray[-1] > _RISE * own))
-    return slopes
-
-
-def _smoothed_again(fine: Float32, axes: Axes) -> Float32:
-    """From the first smoothing to the second."""
-    for axis in 2 * axes:
-        fine = shifted(fine, axis, 2, None) + shifted(fine, axis, None, -2)
-    fine *= np.float32(0.25 ** len(axes))
-    return fine
-
-
-def _labelled(cores: _Cores) -> tuple[Array, Indices]:
+def _labelled(cores: Cores) -> tuple[Array, Indices]:
     """The label of each voxel, from 1 on, and the kind of each label."""
     from scipy.ndimage import label
 
@@ -210,24 +59,19 @@ def _labelled(cores: _Cores) -> tuple[Array, Indices]:
     return wide, kinds
 
 
-def _neighbours(array: Array, axes: Axes) -> list[int]:
-    """The steps to the voxels that share a face, in the flattened array."""
-    return [way * math.prod(array.shape[axis + 1 :]) for axis in axes for way in (1, -1)]
-
-
-def _rings_around(labels: Array, count: int, axes: Axes) -> list[Indices]:
+def _layers_around(labels: Array, count: int, axes: Axes) -> list[Indices]:
     """Layers of voxels around all cores. Each voxel gets the label of the nearest, in place."""
-    taken, rings = labels > 0, []
+    taken, layers = labels > 0, []
     for _ in range(count):
         wider = grown(taken, axes)
-        ring = np.flatnonzero(wider ^ taken)
-        found = np.zeros(len(ring), labels.dtype)
-        for step in _neighbours(labels, axes):
-            found = np.where(found, found, labels.take(ring + step, mode="clip"))
-        labels.put(ring, found)
+        layer = np.flatnonzero(wider ^ taken)
+        found = np.zeros(len(layer), labels.dtype)
+        for step in neighbour_steps(labels, axes):
+            found = np.where(found, found, labels.take(layer + step, mode="clip"))
+        labels.put(layer, found)
         taken = wider
-        rings.append(ring)
-    return rings
+        layers.append(layer)
+    return layers
 
 
 def extremes(extreme: np.ufunc, labels: Indices, values: Array, count: int) -> Float32:
@@ -237,65 +81,99 @@ def extremes(extreme: np.ufunc, labels: Indices, values: Array, count: int) -> F
     return result
 
 
+class _Labelled:
+    """The cores of a block and of as much around it as their shells reach."""
+
+    def __init__(self, block: Block, threshold: float) -> None:
+        self._block = block
+        self._axes = block.axes
+        self._skirt = skirt_of(block.survey)
+        self._reach = self._skirt + SHELL + 1
+        spare = border_of(block.survey) - self._reach
+        deficits = block.deficits()
+        found = block.cores(deficits, threshold)
+        self._cores = Cores(*(np.ascontiguousarray(trimmed(each, spare - 3, self._axes)) for each in found))
+        self._deficits = np.ascontiguousarray(trimmed(deficits, spare, self._axes))
+        self._is_own = self._inside(self._reach, self._axes)
+        self._is_real = np.ones(self._deficits.shape, bool)  # and no mirror image
+        for axis, line in enumerate(block.indices(self._deficits)):
+            first = block.own[axis].start - self._reach * (axis in self._axes)
+            self._is_real &= (line == first + np.arange(len(line))).reshape(-1, *[1] * (2 - axis))
+        for flags in (self._cores.wide, self._cores.narrow, self._cores.dense):
+            flags &= self._is_real
+        self.labels, self.kinds = _labelled(self._cores)
+        self._is_core = self.labels > 0
+        changes = self.labels[..., 1:] != self.labels[..., :-1]
+        self._starts, self._ends = np.zeros((2, *self.labels.shape), bool)  # of each run of a core along x
+        self._starts[..., 1:] = changes & self._is_core[..., 1:]
+        self._ends[..., :-1] = changes & self._is_core[..., :-1]
+
+    def _inside(self, border: int, axes: Axes) -> Array:
+        flags = np.zeros(self._deficits.shape, bool)
+        trimmed(flags, border, axes)[...] = True
+        return flags
+
+    def _numbered(self, flags: Array) -> Indices:
+        flat = np.flatnonzero(flags)
+        numbers = np.ravel_multi_index(tuple(self._block.places(flat, flags)), self._block.voxels.shape)
+        return np.stack([numbers, self.labels.take(flat)])
+
+    def shared(self) -> Indices:
+        """Blocks span all columns, so each sees the same runs, and their first voxels are enough to join them."""
+        return self._numbered(self._starts & ~self._inside(2 * self._reach, self._axes[:-1]))
+
+    def rims(self) -> Indices:
+        wide = self._cores.wide
+        rims = self._numbered(wide & self._is_own & grown(~wide & self._is_real, self._axes))
+        return rims[:, rims[0] * _GOLDEN % 1 < 1 / self._block.survey.stride]
+
+    def samples(self) -> Array:
+        stride = self._block.survey.stride
+        lattice = tuple(slice(-run.start % stride, None, stride) for run in self._block.own)
+        return trimmed(self.labels, self._reach, self._axes)[lattice].copy()
+
+    def contacts(self) -> Indices:
+        labels, narrow = self.labels, np.flatnonzero(self._cores.narrow & self._is_own)
+        steps = neighbour_steps(labels, self._axes)
+        pairs = np.hstack([[labels.take(narrow), labels.take(narrow + step)] for step in steps])
+        return np.unique(pairs[:, (pairs[1] > 0) & (self.kinds[pairs[1]] == WIDE)], axis=1)
+
+    def extents(self) -> Float32:
+        outline = np.flatnonzero(
+            (self._starts | self._ends) & self._is_own
+        )  # a shape reaches no further than these
+        points = (self._block.places(outline, self.labels).T * self._block.voxels.voxel_size).astype(np.float32)
+        labels = self.labels.take(outline)
+        extents = np.empty((len(self.kinds), 2, len(DIRECTIONS)), np.float32)
+        for at, direction in enumerate(DIRECTIONS.astype(np.float32)):
+            heights = (points * direction).sum(axis=1)
+            for side, values in enumerate((-heights, heights)):
+                extents[:, side, at] = extremes(np.maximum, labels, values, len(self.kinds))
+        return extents
+
+    def sums_and_peaks(self) -> tuple[Array, Float32]:
+        """Deep inside a wide void, each voxel counts as 1, whatever its noise and its streaks."""
+        cores, count = self._cores, len(self.kinds)
+        labels = self.labels.copy()
+
+        def total(flat: Indices, values: Array | None = None) -> Array:
+            return np.bincount(labels.take(flat), values, count)
+
+        core = np.flatnonzero(self._is_core & self._is_own & ~cores.is_deep)
+        deep = np.bincount(labels[cores.is_deep & self._is_own], minlength=count)
+        layers = [each[self._is_own.take(each)] for each in _layers_around(labels, self._skirt + SHELL, self._axes)]
+        aperture, shell = np.concatenate([core, *layers[: self._skirt]]), np.concatenate(layers[self._skirt :])
+        contrasts = np.abs(cores.fine.take(core))
+        sums = [total(core) + deep, deep]
+        sums += [total(flat, values) for flat in (aperture, shell) for values in (self._deficits.take(flat), None)]
+        sums += [total(core, contrasts * each) for each in (1, *self._block.places(core, labels))]
+        return np.stack(sums, axis=1), extremes(np.maximum, labels.take(core), contrasts, count)
+
+
 def search_block(voxels: Voxels, survey: Survey, slices: slice, rows: slice, threshold: float) -> Pieces:
     """threshold: in standard deviations of the local noise."""
-    block = _Block(voxels, survey, slices, rows)
-    axes = block.axes
-    skirt = _skirt_of(survey)
-    reach = skirt + _SHELL + 1
-    deficits = block.deficits()
-    spare = border_of(survey) - reach
-    cores = _Cores(
-        *(np.ascontiguousarray(trimmed(each, spare - 3, axes)) for each in block.cores(deficits, threshold))
+    found = _Labelled(Block(voxels, survey, slices, rows), threshold)
+    sums, peaks = found.sums_and_peaks()
+    return Pieces(
+        found.kinds, sums, peaks, found.extents(), found.contacts(), found.shared(), found.rims(), found.samples()
     )
-    deficits = np.ascontiguousarray(trimmed(deficits, spare, axes))
-    is_own, is_inner = np.zeros((2, *deficits.shape), bool)
-    trimmed(is_own, reach, axes)[...] = True
-    trimmed(is_inner, 2 * reach, axes[:-1])[...] = True
-    is_real = np.ones(deficits.shape, bool)  # and no mirror image
-    for axis, (line, run) in enumerate(zip(block.indices(deficits), block.own, strict=True)):
-        is_real &= (line == np.arange(len(line)) + run.start - reach * (axis in axes)).reshape(
-            -1, *[1] * (2 - axis)
-        )
-    cores = cores._replace(wide=cores.wide & is_real, narrow=cores.narrow & is_real, dense=cores.dense & is_real)
-    labels, kinds = _labelled(cores)
-    count = len(kinds)
-
-    def numbered(flat: Indices) -> Indices:
-        return np.stack([np.ravel_multi_index(tuple(block.places(flat, labels)), voxels.shape), labels.take(flat)])
-
-    def total(flat: Indices, values: Array | None = None) -> Array:
-        return np.bincount(labels.take(flat), values, count)
-
-    is_core = cores.wide | cores.narrow | cores.dense
-    # Blocks span all columns, so each sees the same runs of voxels along them.
-    changes = labels[..., 1:] != labels[..., :-1]
-    starts, ends = np.zeros((2, *labels.shape), bool)
-    starts[..., 1:] = changes & is_core[..., 1:]
-    ends[..., :-1] = changes & is_core[..., :-1]
-    shared = numbered(np.flatnonzero(starts & ~is_inner))
-    outline = np.flatnonzero((starts | ends) & is_own)
-    rims = numbered(np.flatnonzero(cores.wide & is_own & grown(~cores.wide & is_real, axes)))
-    firsts = [-run.start % survey.stride for run in block.own]
-    samples = trimmed(labels, reach, axes)[tuple(slice(first, None, survey.stride) for first in firsts)].copy()
-    narrow = np.flatnonzero(cores.narrow & is_own)
-    pairs = np.hstack([[labels.take(narrow), labels.take(narrow + step)] for step in _neighbours(labels, axes)])
-    contacts = np.unique(pairs[:, (pairs[1] > 0) & (kinds[pairs[1]] == WIDE)], axis=1)
-
-    core = np.flatnonzero(is_core & is_own & ~cores.is_deep)
-    deep = np.bincount(labels[cores.is_deep & is_own], minlength=count)
-    rings = [ring[is_own.take(ring)] for ring in _rings_around(labels, skirt + _SHELL, axes)]
-    aperture, shell = np.concatenate([core, *rings[:skirt]]), np.concatenate(rings[skirt:])
-    contrasts = np.abs(cores.fine.take(core))
-    sums = [total(core) + deep, deep]
-    sums += [total(flat, values) for flat in (aperture, shell) for values in (deficits.take(flat), None)]
-    sums += [total(core, contrasts * each) for each in (1, *block.places(core, labels))]
-    peaks = [extremes(np.maximum, labels.take(core), each, count) for each in (contrasts, cores.margins.take(core))]
-    points = (block.places(outline, labels).T * voxels.voxel_size).astype(np.float32)
-    extents = np.empty((count, 2, len(DIRECTIONS)), np.float32)
-    for at, direction in enumerate(DIRECTIONS.astype(np.float32)):
-        heights = (points * direction).sum(axis=1)
-        for side, values in enumerate((-heights, heights)):
-            extents[:, side, at] = extremes(np.maximum, labels.take(outline), values, count)
-    rims = rims[:, rims[0] * _GOLDEN % 1 < 1 / survey.stride]
-    return Pieces(kinds, np.stack(sums, axis=1), np.stack(peaks, axis=1), extents, contacts, shared, rims, samples)

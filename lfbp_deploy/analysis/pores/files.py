@@ -18,7 +18,7 @@ from lfbp_core.support.messages import log, printable
 from lfbp_core.support.outputs import Layout, check_target
 from lfbp_core.support.staging import staged
 from lfbp_core.support.yaml_files import read_yaml
-from lfbp_deploy.analysis.pores.analysing import Subject, analyse_balls, analyse_pores
+from lfbp_deploy.analysis.pores.analyzing import Subject, analyze_balls, analyze_pores
 from lfbp_deploy.analysis.pores.limits import read_limits
 from lfbp_deploy.analysis.pores.results import write_table
 from lfbp_deploy.analysis.pores.trust import check_warnings
@@ -93,7 +93,7 @@ def analyze(
     }
     subject = Subject(voxels, stated, about)
     with staged(output, overwrite, ANALYSIS_LAYOUT, inputs) as folder, scratch_folder(output) as scratch:
-        results, report = analyse_balls(subject) if balls else analyse_pores(subject, scans, memory, scratch)
+        results, report = analyze_balls(subject) if balls else analyze_pores(subject, scans, memory, scratch)
         text = json.dumps(results, indent=1, default=str)
         (folder / RESULTS).write_text(text, encoding="utf-8")
         (folder / REPORT).write_text(report, encoding="utf-8", errors="xmlcharrefreplace")

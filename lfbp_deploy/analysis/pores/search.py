@@ -10,7 +10,8 @@ from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Array, Indices, ceil_div
 from lfbp_core.support.listening import progress
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
-from lfbp_deploy.analysis.pores.blocks import DENSE, SUMS, WIDE, Pieces, border_of, extremes, search_block
+from lfbp_deploy.analysis.pores.blocks import DENSE, SUMS, WIDE, Pieces, extremes, search_block
+from lfbp_deploy.analysis.pores.cores import border_of
 from lfbp_deploy.analysis.pores.shapes import Flaws, measured
 from lfbp_deploy.analysis.pores.survey import Survey
 from lfbp_deploy.analysis.pores.voxels import Voxels
@@ -144,7 +145,7 @@ def search(voxels: Voxels, survey: Survey, budget: int, threshold: float = THRES
     is_part = np.isin(kinds, ("material", "pore", "inclusion"))
     part_volume = (math.prod(voxels.shape) - counts[~is_part].sum()) * voxels.cell
     counts = np.where(
-        pieces.kinds == DENSE, np.minimum(sums["core"], -counts / np.maximum(pieces.peaks[:, 0], 1e-3)), counts
+        pieces.kinds == DENSE, np.minimum(sums["core"], -counts / np.maximum(pieces.peaks, 1e-3)), counts
     )
     is_real = (sums["weight"] > 0) & (counts > _LEAST_VOLUME) & (shell < _DARKEST_SHELL)
     is_real &= ~np.isin(kinds, ("material", "outside"))

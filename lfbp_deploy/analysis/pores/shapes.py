@@ -25,7 +25,7 @@ class Flaws:
     kind: "pore", "inclusion", "open" for a narrow void that leads out, or "cavity" for a very large closed one.
         A pore that plain FBP does not show is "unconfirmed".
     diameter: of the sphere with its volume, or the circle with its area. largest_diameter: Feret's.
-    contrast: at its peak, as a share of the material's. margin: that over the threshold.
+    contrast: at its peak, as a share of the material's.
     radii: `(flaws, 2, DIRECTIONS)`, from its centre to the planes that touch it.
     """
 
@@ -37,7 +37,6 @@ class Flaws:
     sphericity: Float64
     distance_to_surface: Float64
     contrast: Float32
-    margin: Float32
     radii: Float32
 
     def __len__(self) -> int:
@@ -123,9 +122,7 @@ def measured(
     radii = (radii * (widths / seen)[:, None]).astype(np.float32)
     depths = np.full(len(kinds), np.inf)
     sphericity = _sphericity(widths, diameter, dimensions)
-    flaws = Flaws(
-        kinds, centers, counts * voxels.cell, diameter, largest, sphericity, depths, peaks[:, 0], peaks[:, 1], radii
-    )
+    flaws = Flaws(kinds, centers, counts * voxels.cell, diameter, largest, sphericity, depths, peaks, radii)
     if len(surface) and len(flaws):
         points = np.stack(np.unravel_index(surface, voxels.shape), axis=1) * voxels.voxel_size
         distances, nearest = KDTree(points, balanced_tree=False).query(places, eps=0.01)

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lfbp_core import Geometry, VolumeGrid
+from lfbp_core import VolumeGrid
 from lfbp_core.support.arrays import Array, Float32, Float64, ceil_div
 from lfbp_core.support.listening import progress
 from lfbp_core.support.messages import quietly
 from lfbp_deploy.analysis.pores.confirming import find, overlapping
+from lfbp_deploy.analysis.pores.cores import skirt_of
 from lfbp_deploy.analysis.pores.origin import Origin
 from lfbp_deploy.analysis.pores.search import THRESHOLD
 from lfbp_deploy.analysis.pores.shapes import Flaws, diameter_of
@@ -137,65 +138,69 @@ def _measured_volumes(flaws: Sequence[Flaw], grey: Float32, pores: Flaws, voxels
     return np.array(rows)
 
 
-def _mirrored(image: Float32, known: Survey, sound: Array) -> Float32:
-    """The sound material with its noise turned over, so that any pore in it is a false call."""
-    return np.where(sound, 2 * _grey_of(known, image) - image, image)
-
-
 def _grey_of(known: Survey, image: Float32) -> Float32:
     return known.grey[np.ix_(*(np.arange(side) // known.stride for side in image.shape))]
 
 
+class _Trial:
+    """A box of the part. clearance: from each voxel to the nearest that is not sound material."""
+
+    def __init__(self, voxels: Voxels, known: Survey, origin: Origin | None, budget: int, scratch: Path) -> None:
+        from scipy.ndimage import distance_transform_edt
+
+        region = _box_of(voxels, known)
+        geometry = origin.choices[0].method_for(origin.scan.geometry).geometry if origin else voxels.geometry
+        whole = geometry.volume if geometry else VolumeGrid(voxels.shape, voxels.voxel_size)  # type: ignore[arg-type]
+        self.grid = whole.box(region)
+        if origin:
+            self.render = _in_the_scan(origin, self.grid, known.blur, budget, scratch)
+        else:
+            self.render = _in_the_image(voxels.read(*region[:2])[..., region[2]], self.grid, known.blur)
+        self._untouched = self.render([])
+        box = Voxels.of(self._untouched[0], voxels.voxel_size)
+        self._box = replace(box, air=known.air, geometry=geometry and geometry.with_volume(self.grid))
+        self._budget = budget
+        self._surveys = [
+            replace(survey(self._box.with_image(each), budget), blur=known.blur) for each in self._untouched
+        ]
+        image = self._untouched[0] - np.float32(known.air)
+        self.grey = _grey_of(self._surveys[0], image) - np.float32(known.air)
+        smooth = smoothed(image, 2 if known.usual_noise > _SOUND / 5 else 1)
+        self.clearance = distance_transform_edt(smooth > (1 - _SOUND) * self.grey)
+
+    def pores_in(self, images: Sequence[Float32]) -> Flaws:
+        surveyed = [(self._box.with_image(each), own) for each, own in zip(images, self._surveys, strict=True)]
+        return find(surveyed, self._budget).flaws.of_kind("pore")
+
+    def false_calls(self, sound: Array) -> Flaws:
+        """The pores that appear when the sound material's noise is turned over."""
+        pairs = zip(self._untouched, self._surveys, strict=True)
+        called = self.pores_in([np.where(sound, 2 * _grey_of(own, each) - each, each) for each, own in pairs])
+        is_new = ~overlapping(called, self.pores_in(self._untouched), self._box.voxel_size)
+        return called[is_new & sound[tuple(np.rint(called.center).astype(int).T)]]
+
+
 def study(voxels: Voxels, known: Survey, origin: Origin | None, budget: int, scratch: Path) -> Sureness | None:
     """None if the part has too little room for added pores. With no `origin`, they are added to the volume."""
-    from scipy.ndimage import distance_transform_edt
-
-    region = _box_of(voxels, known)
-    geometry: Geometry | None
-    if origin:
-        method = origin.choices[0].method_for(origin.scan.geometry)
-        grid = method.geometry.volume.box(region)
-        with quietly():
-            render = _in_the_scan(origin, grid, known.blur, budget, scratch)
-        geometry = origin.scan.geometry.with_volume(grid)
-    else:
-        z, y, x = voxels.shape
-        grid = (voxels.geometry.volume if voxels.geometry else VolumeGrid((z, y, x), voxels.voxel_size)).box(region)  # type: ignore[arg-type]
-        render = _in_the_image(voxels.read(*region[:2])[..., region[2]], grid, known.blur)
-        geometry = voxels.geometry and voxels.geometry.with_volume(grid)
     with quietly():
-        untouched = render([])
-        box = replace(Voxels.of(untouched[0], voxels.voxel_size), air=known.air, geometry=geometry)
-        surveys = [replace(survey(box.with_image(each), budget), blur=known.blur) for each in untouched]
-
-        def pores_in(images: Sequence[Float32]) -> Flaws:
-            return find(
-                [(box.with_image(each), own) for each, own in zip(images, surveys, strict=True)], budget
-            ).flaws.of_kind("pore")
-
-        before = pores_in(untouched)
-    grey = _grey_of(surveys[0], untouched[0]) - np.float32(known.air)
-    clearance = distance_transform_edt(
-        smoothed(untouched[0] - np.float32(known.air), 1 + (known.usual_noise > 0.05)) > (1 - _SOUND) * grey
-    )
-    sizes = _sizes(known, len(voxels.axes), 2 * float(np.quantile(clearance[clearance > 0], 0.9)) - 2)
-    if not sizes[-1] > 1:
+        trial = _Trial(voxels, known, origin, budget, scratch)
+        iterates = bool(origin and origin.choices[0].method_for(origin.scan.geometry).projects)
+    clearance = trial.clearance
+    if (room := 2 * float(np.quantile(clearance[clearance > 0], 0.9)) - 2) <= 1:
         return None
-    sites = Sites(np.argwhere(clearance >= sizes[-1] / 2 + 1), grey, grid)
+    sizes = _sizes(known, len(voxels.axes), room)
+    sites = Sites(np.argwhere(clearance >= sizes[-1] / 2 + 1), trial.grey, trial.grid)
     wanted = [(KINDS[0], size) for size in sizes.tolist()] * _EACH
-    rounds = sites.arrange(wanted, _ROUNDS[bool(origin) and method.projects], np.random.default_rng(0))
+    rounds = sites.arrange(wanted, _ROUNDS[iterates], np.random.default_rng(0))
     if sum(map(len, rounds)) < _LEAST_PORES:
         return None
     volumes = []
-    with progress("Adding known pores", len(rounds) + 1) as advance, quietly():
+    sound = clearance > skirt_of(known) + 1
+    with progress("Adding known pores", len(rounds)) as advance, quietly():
+        false = trial.false_calls(sound)
         for flaws in rounds:
-            volumes.append(_measured_volumes(flaws, grey, pores_in(render(flaws)), voxels))
+            volumes.append(_measured_volumes(flaws, trial.grey, trial.pores_in(trial.render(flaws)), voxels))
             advance(1)
-        sound = clearance > 3.3 * known.blur + 1
-        called = pores_in([_mirrored(each, own, sound) for each, own in zip(untouched, surveys, strict=True)])
-    false = called[
-        ~overlapping(called, before, voxels.voxel_size) & sound[tuple(np.rint(called.center).astype(int).T)]
-    ]
     true, shown = np.concatenate(volumes).T
     hits = shown > 0
     if hits.sum() < _LEAST_PORES / 2:

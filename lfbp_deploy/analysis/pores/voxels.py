@@ -1,5 +1,6 @@
 """A volume as the search reads it, and the quick filters that the search is made of."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -94,3 +95,8 @@ def grown(flags: Array, axes: Axes) -> Array:
         shifted(result, axis, 1, None)[...] |= shifted(flags, axis, None, -1)
         shifted(result, axis, None, -1)[...] |= shifted(flags, axis, 1, None)
     return result
+
+
+def neighbour_steps(array: Array, axes: Axes) -> list[int]:
+    """The steps to the voxels that share a face, in the flattened array."""
+    return [way * math.prod(array.shape[axis + 1 :]) for axis in axes for way in (1, -1)]

@@ -14,7 +14,7 @@ from lfbp_deploy.apps.watching.follower import Follower
 from lfbp_deploy.apps.watching.ledger import Entry, Ledger, Snapshot, checksum_of_snapshot, snapshot
 from lfbp_deploy.apps.watching.setups import Setup
 from lfbp_deploy.apps.watching.status import Status
-from lfbp_deploy.apps.watching.verdicts import analysed
+from lfbp_deploy.apps.watching.verdicts import analysis_of
 from lfbp_deploy.apps.watching.withdrawal import withdraw
 from lfbp_deploy.engine.reconstruction import Reconstruction
 from lfbp_deploy.formats.writers.choosing import stem_for
@@ -241,6 +241,6 @@ class Arrival:
         if self._setup.analysis is not None and entry.analysis is None and (outputs / entry.output).exists():
             status.set(self.name, "working")
             status.write()
-            entry.analysis = analysed(outputs, entry.output, self._setup)
+            entry.analysis = analysis_of(outputs, entry.output, self._setup)
             self._watch.ledger.write(entry)
         status.set(self.name, "doubtful" if entry.doubts else "done", entry.output, entry.doubts, entry.analysis)

@@ -11,7 +11,7 @@ from lfbp_deploy.apps.watching.setups import Setup
 from lfbp_deploy.apps.watching.withdrawal import ANALYSIS
 
 
-def analysed(outputs: Path, volume: str, setup: Setup) -> dict[str, str | None]:
+def analysis_of(outputs: Path, volume: str, setup: Setup) -> dict[str, str | None]:
     """volume: its path within `outputs`. One that cannot be analysed is undecided, and the summary says why."""
     assert setup.analysis is not None
     report = f"{volume}{ANALYSIS}"

@@ -19,7 +19,13 @@ import {
 } from "./state.js";
 import { baseName, progressText } from "./text.js";
 
-const METHODS = { fbp: "FBP or FDK", denoise: "FBP, denoised", tv: "Total variation", nesterov: "Least squares", model: "Trained model" };
+const METHODS = {
+  fbp: "FBP or FDK",
+  denoise: "FBP, denoised",
+  tv: "Total variation",
+  nesterov: "Least squares",
+  model: "Trained model",
+};
 const FILTERS = ["Ram-Lak", "Shepp-Logan", "Cosine", "Hamming", "Hann"];
 const methodOf = (chosen) => ["model", "denoise"].find((key) => chosen[key]) ?? chosen.method ?? "fbp";
 

@@ -66,7 +66,7 @@ def _doubts_of_all(known: Survey, sureness: Sureness | None, *, is_unconfirmed: 
     return doubts
 
 
-def analyse_pores(
+def analyze_pores(
     subject: Subject, scans: Sequence[Path], memory: str | None, scratch: Path
 ) -> tuple[dict[str, Any], str]:
     """The results, and the report."""
@@ -106,7 +106,7 @@ def analyse_pores(
     return results, pore_report(results, voxels, found.flaws, (known.air, known.usual))
 
 
-def analyse_balls(subject: Subject) -> tuple[dict[str, Any], str]:
+def analyze_balls(subject: Subject) -> tuple[dict[str, Any], str]:
     voxels, limits = subject.voxels, subject.limits
     grid = find_balls(voxels)
     is_complete = voxels.geometry is not None and not trust.misses_data(voxels.geometry)
