@@ -65,6 +65,13 @@ class PoreLimits(Schema):
     spacing: _Length | None = None
     ignore_below: _Length | None = None
 
+    @model_validator(mode="after")
+    def _none_is_blank(self) -> Self:
+        """A limit that was left blank would pass every part."""
+        if blank := [name for name in sorted(self.model_fields_set) if getattr(self, name) is None]:
+            raise ValueError(f"'{blank[0]}' has no value. Give it one, or remove it")
+        return self
+
     @property
     def limits_pores(self) -> bool:
         return any(each is not None for each in (self.porosity, self.largest_pore, self.spacing))

@@ -186,6 +186,7 @@ def test_a_large_cavity_must_be_on_the_drawing(tmp_path):
         ({"porosity": 1}, "such as 1.5%"),
         ({"largest_pore": 0.5}, "such as 0.5 mm"),
         ({"largest_pore": "0.5 mm"}, "no scale"),
+        ({"porosity": "9%", "largest_pore": None}, "has no value"),
         ({"porosty": "1%"}, "porosity"),
         ({"spacing": "3 voxels"}, "ignore_below"),
         ({"ignore_below": "3 voxels"}, "must state"),
