@@ -76,7 +76,15 @@ def test_a_bare_install_reconstructs_and_has_no_torch(bare, models, tmp_path):
     }
     assert not installed & {"torch", "onnx", "matplotlib", "astra-toolbox"}
     _run(bare / "lfbp", "reconstruct", *stored_scan(tmp_path, CONE), "--rings", "-o", "rings.npy", cwd=tmp_path)
-    _run(bare / "lfbp", "reconstruct", *stored_scan(tmp_path, CONE), "--denoise", "-o", "clean.npy", cwd=tmp_path)
+    _run(
+        bare / "lfbp",
+        "reconstruct",
+        *stored_scan(tmp_path, {**CONE, "angles": {"count": 30}}),
+        "--denoise",
+        "-o",
+        "clean.npy",
+        cwd=tmp_path,
+    )
     assert _reconstructs(bare, models("cone"), stored_scan(tmp_path, CONE)[0], tmp_path)
     refusal = subprocess.run([bare / "lfbp", "demo"], cwd=tmp_path, capture_output=True, text=True, check=False)
     assert refusal.returncode == 1

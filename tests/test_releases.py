@@ -36,6 +36,7 @@ WITHDRAWN = {
     "lfbp_core.Scan.__init__(flats)": "`Scan.flats`",
     "lfbp_deploy.sweep(tilt)": "`sweep --tilt`",
     "sweep --tilt": "`sweep --tilt`",
+    "lfbp_deploy.total_variation(strength)": "Its default strength is now 0.5",
     **{
         f"lfbp_train.theory.{name}": "`lfbp_train.theory`"
         for name in ("error_parts", "optimal_filter", "spectral_gains")

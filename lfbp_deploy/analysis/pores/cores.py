@@ -70,10 +70,10 @@ class Block:
             [line[at] for line, at in zip(self.indices(like), np.unravel_index(flat, like.shape), strict=True)]
         )
 
-    def interpolated(self, samples: Array, like: Array) -> Float32:
+    def interpolated(self, samples: Float32, like: Array) -> Float32:
         """The survey's samples at each voxel. The last axis comes first, as that is the quickest."""
         steps = [line / self.survey.stride for line in self.indices(like)]
-        samples = samples[tuple(slice(int(each.min()), int(each.max()) + 2) for each in steps)].astype(np.float32)
+        samples = samples[tuple(slice(int(each.min()), int(each.max()) + 2) for each in steps)]
         for axis in (2, 1, 0):
             below = steps[axis].astype(np.int64) - int(steps[axis].min())
             rises = np.diff(samples, axis=axis, append=samples.take([-1], axis)).take(below, axis)
@@ -82,12 +82,17 @@ class Block:
             samples += rises
         return samples
 
+    def _measured(self, like: Array) -> Array:
+        slices, rows, columns = self.indices(like)
+        stride = self.survey.stride
+        return np.asarray(self.survey.field[slices].take(rows // stride, 1).take(columns // stride, 2))
+
     def deficits(self) -> Float32:
+        """What the scan does not measure counts as air."""
         image = self.voxels.bordered(*self.own[:2], border_of(self.survey))
         image -= np.float32(self.survey.air)
         image /= self.interpolated(self.survey.grey - self.survey.air, image)
-        if not self.survey.is_seen.all():  # what the scan does not measure counts as air
-            image *= self.interpolated(self.survey.is_seen, image) > 0
+        image *= self._measured(image)
         return np.subtract(1, image, out=image)
 
     def standing_out(
@@ -131,8 +136,9 @@ class Block:
         fine = smoothed_inside(deficits, 1, axes)
         coarse = _smoothed_again(fine, axes)
         fine = np.ascontiguousarray(trimmed(fine, 2, axes))
-        is_void = fine > 0.5
-        is_deep = nearby(np.minimum, is_void, _HALF_WIDE, axes)
+        unmeasured = ~self._measured(fine)
+        is_void = (fine > 0.5) | unmeasured
+        is_deep = nearby(np.minimum, is_void, _HALF_WIDE, axes) | unmeasured
         wide = nearby(np.maximum, is_deep, 2 * _HALF_WIDE, axes) & is_void
         found = partial(self.standing_out, (fine, coarse), threshold)
         narrow = found(0, ~wide, 1)

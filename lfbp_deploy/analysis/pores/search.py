@@ -23,6 +23,7 @@ _SIDES = (8, 200)  # of a block, along z and y
 _CAVITY_SHARE, _CAVITY_WIDTH = 0.02, 16  # of the part, and voxels; a closed void past both may be designed
 _PRIOR_VOXELS = 100  # a shell of few voxels says little
 _DARKEST_SHELL = 0.25  # a flaw lies in material
+_END_SLICES = 3
 _LEAST_VOLUME = 0.25  # voxels
 
 
@@ -138,7 +139,7 @@ def search(voxels: Voxels, survey: Survey, budget: int, threshold: float = THRES
     kinds = np.full(len(counts), "pore", "U9")
     kinds[_is_large(counts, voxels, survey)] = "cavity"
     kinds[opened] = "open"
-    kinds[(pieces.kinds != WIDE) & _spans(pieces, voxels)] = "open"
+    kinds[(pieces.kinds != WIDE) & _leaves_the_volume(pieces, voxels)] = "open"
     kinds[pieces.kinds == DENSE] = "inclusion"
     kinds[outside] = "outside"
     kinds[0] = "material"
@@ -156,9 +157,10 @@ def search(voxels: Voxels, survey: Survey, budget: int, threshold: float = THRES
     return Found(flaws, float(part_volume), is_part[pieces.samples])
 
 
-def _spans(pieces: Pieces, voxels: Voxels) -> Array:
-    """Whether each runs from one face of the volume to the opposite one."""
-    lengths = pieces.extents[..., :3].sum(axis=1) / voxels.voxel_size
-    return np.asarray(
-        ((lengths > np.subtract(voxels.shape, 1.5)) & (np.array(voxels.shape) >= LEAST_DEPTH)).any(axis=1)
-    )
+def _leaves_the_volume(pieces: Pieces, voxels: Voxels) -> Array:
+    """Whether each runs from one face to the opposite one, or lies flat on an end, where slices are often faded."""
+    before, after = np.moveaxis(pieces.extents[..., :3] / voxels.voxel_size, 1, 0)
+    is_thick = np.array(voxels.shape) >= LEAST_DEPTH
+    spans = ((before + after > np.subtract(voxels.shape, 1.5)) & is_thick).any(axis=1)
+    is_on_an_end = is_thick[0] & (np.minimum(after[:, 0], voxels.shape[0] - 1 + before[:, 0]) < _END_SLICES)
+    return np.asarray(spans | (is_on_an_end & ((before + after).max(axis=1) > _CAVITY_WIDTH)))

@@ -37,8 +37,8 @@ class Survey:
     air, usual: grey values of a void, and of the material.
     grey: the material's, at each sample.
     noise: the deviation of each smoothing of the volume, at each sample, as a share of the local contrast.
-    smooth: the samples themselves. is_material: those that count as sound material. is_seen: those that the scan
-        measures.
+    smooth: the samples themselves. is_material: those that count as sound material.
+    field: in every slice, the samples that the scan measures.
     blur: the standard deviation of the volume's edge spread, in voxels.
     """
 
@@ -49,10 +49,14 @@ class Survey:
     noise: tuple[Float32, Float32]
     smooth: Float32
     is_material: Array
-    is_seen: Array
+    field: Array
     blur: float
     rings: Rings
     is_air_assumed: bool
+
+    @property
+    def is_seen(self) -> Array:
+        return self.field[:: self.stride]
 
     @property
     def usual_noise(self) -> float:
@@ -143,7 +147,8 @@ def survey(voxels: Voxels, budget: int) -> Survey:
     stride = max(stride, 2 if min(voxels.shape) >= _LEAST_SIDE else 1)
     rings = Rings(voxels.shape, voxels.axis)
     fine, coarse, slopes = _sampled(voxels, stride, rings, budget)
-    seen = voxels.measured(stride)
+    field = voxels.measured(stride)
+    seen = field[::stride]
     some = np.flatnonzero(seen)[spread_evenly(int(seen.sum()), 2**18)]
     air = _air_among(fine.take(some), coarse.take(some)) if voxels.air is None else voxels.air
     is_assumed = air is None
@@ -172,4 +177,6 @@ def survey(voxels: Voxels, budget: int) -> Survey:
     if not counted[0].any():
         raise LfbpError("The volume shows no even material to find pores in.")
     blur = _blur(deficits[0][seen], (slopes / (grey - air))[seen])
-    return Survey(stride, air, usual, grey, (noise[0], noise[1]), coarse, counted[0], seen, blur, rings, is_assumed)
+    return Survey(
+        stride, air, usual, grey, (noise[0], noise[1]), coarse, counted[0], field, blur, rings, is_assumed
+    )

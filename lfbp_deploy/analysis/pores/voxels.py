@@ -53,14 +53,13 @@ class Voxels:
         return np.asarray((np.array(self.shape) - 1) / 2 - np.divide(grid.center, grid.voxel_size))[1:]
 
     def measured(self, stride: int) -> Array:
-        """For every k-th voxel along each axis, whether the scan measures it."""
-        z, y, x = (ceil_div(side, stride) for side in self.shape)
+        """For every k-th row and column of each slice, whether the scan measures it."""
+        depth, height, width = self.shape
         if self.geometry is None:
-            return np.ones((z, y, x), bool)
-        grid = self.geometry.volume
-        sizes = [size * (stride if side > 1 else 1) for size, side in zip(grid.voxel_size, (z, y, x), strict=True)]
-        lattice = replace(grid.box((slice(None, None, stride),) * 3), voxel_size=(sizes[0], sizes[1], sizes[2]))
-        return measured_voxels(self.geometry.with_volume(lattice))
+            return np.ones((depth, ceil_div(height, stride), ceil_div(width, stride)), bool)
+        lattice = self.geometry.volume.box(np.s_[:, ::stride, ::stride])
+        z, y, x = lattice.voxel_size
+        return measured_voxels(self.geometry.with_volume(replace(lattice, voxel_size=(z, y * stride, x * stride))))
 
     def bordered(self, slices: slice, rows: slice, border: int) -> Float32:
         """With that many more voxels at both ends of each of its axes. Past its ends, the volume is mirrored."""

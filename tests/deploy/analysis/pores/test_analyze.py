@@ -115,6 +115,23 @@ def test_without_its_scan_a_denoised_volume_decides_nothing(made, tmp_path):
         assert analyze(volume, tmp_path / "out", limits=limits, overwrite=True)["verdict"] == "undecided"
 
 
+@pytest.mark.parametrize("depth", [24, 33])
+def test_a_rod_that_runs_out_of_the_cone_has_no_flaw_at_its_ends(tmp_path, depth):
+    keys = {
+        **cone_for(SIDE, 96),
+        "source_origin": 150,
+        "source_detector": 300,
+        "detector": {"shape": [depth, SIDE], "pixel_size": 2},
+    }
+    keys["volume"] = {"shape": [depth, SIDE, SIDE], "voxel_size": 1}
+    np.save(tmp_path / "scan.npy", scanned([upright("cylinder", (2, 0, 0), (24, 24, 99), 1)], keys, 0))
+    volume = reconstruct(tmp_path / "scan.npy", tmp_path / "v.tif", **READING | {"geometry": keys})
+    results = analyze(volume, tmp_path / "out")
+    assert results["pores"] == results["open_flaws"] == []
+    np.save(tmp_path / "foreign.npy", open_volume(volume).read())
+    assert analyze(tmp_path / "foreign.npy", tmp_path / "foreign")["porosity"] < 1e-3
+
+
 def test_uncorrected_hardening_is_refused_and_its_cure_works(tmp_path):
     np.save(tmp_path / "scan.npy", scanned(PART.shapes, KEYS, 0, 20000, hardening=0.5))
     with pytest.raises(LfbpError, match="--beam-hardening auto"):
