@@ -18,7 +18,7 @@ from lfbp_deploy.analysis.pores.voxels import Voxels
 from lfbp_deploy.methods.iterative.proximal import LEAST_DEPTH
 
 THRESHOLD = 5.6  # deviations; Gaussian noise passes it in about one voxel of 100 million
-_BYTES, _SURVEY_BYTES = 32, 100  # for each voxel of a block, and for each sample of the survey
+_BYTES, _SURVEY_BYTES = 38, 100  # for each voxel of a block, and for each sample of the survey
 _SIDES = (8, 200)  # of a block, along z and y
 _CAVITY_SHARE, _CAVITY_WIDTH = 0.02, 16  # of the part, and voxels; a closed void past both may be designed
 _PRIOR_VOXELS = 100  # a shell of few voxels says little

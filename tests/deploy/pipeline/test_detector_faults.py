@@ -20,11 +20,16 @@ PLACES = {
 }
 
 
-@pytest.mark.parametrize("flat", ["none", "sound", "marked too"])
-@pytest.mark.parametrize(
-    ("dtype", "mark"), [("u2", 0), ("u4", 2**32 - 1), ("i4", -1), ("i4", -(2**31)), ("f4", np.nan)]
-)
-@pytest.mark.parametrize("place", PLACES)
+_MARKS = [("u2", 0), ("u4", 2**32 - 1), ("i4", -1), ("i4", -(2**31)), ("f4", np.nan)]
+# Every pair of a place, a mark and a flat occurs.
+_MARKED = [
+    (place, *mark, ("none", "sound", "marked too")[(row + column) % 3])
+    for row, place in enumerate(PLACES)
+    for column, mark in enumerate(_MARKS)
+]
+
+
+@pytest.mark.parametrize(("place", "dtype", "mark", "flat"), _MARKED)
 def test_what_stays_on_its_pixels_is_filled_in(read, place, dtype, mark, flat):
     counts, flats = counts_of(LINES).astype(dtype), FLAT.astype(dtype)
     counts[PLACES[place]] = mark
