@@ -14,7 +14,7 @@ from lfbp_train.denoising.fitting import fit, patch_shape
 from lfbp_train.exporting.model_folder import write_model
 from lfbp_train.network.denoisers import FastDenoiser
 from lfbp_train.training.run_folder import DENOISER, read_run
-from noisy_scans import Case, as_saved, prepared
+from noisy_cases import Case, as_saved, prepared
 
 _STEPS = 1500
 

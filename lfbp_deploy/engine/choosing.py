@@ -20,15 +20,15 @@ from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.padding import TRUNCATIONS, PaddingRules
 from lfbp_deploy.methods.pretrained import check_denoisable, denoised_fbp, open_network
 from lfbp_deploy.methods.steps.corners import ZeroCorners
-from lfbp_deploy.options.forms import parse_box
+from lfbp_deploy.options.forms import box_ends
 from lfbp_deploy.options.groups import MethodOptions
 
 
 def box_of(grid: VolumeGrid, box: str) -> VolumeGrid:
     """The voxels that `--box` names."""
-    ranges = [*parse_box(box), (None, None), (None, None)][:3]
+    ranges = box_ends(box, grid.shape)
     for axis, side, (first, last) in zip("zyx", grid.shape, ranges, strict=True):
-        if not (first or 0) < (side if last is None else last) <= side:
+        if not first < last <= side:
             raise LfbpError(
                 f"--box {box} does not lie within the volume, which runs from 0 to {side} along {axis}."
             )

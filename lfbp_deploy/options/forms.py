@@ -166,6 +166,12 @@ def parse_box(text: str) -> list[tuple[int | None, int | None]]:
     return [(int(first) if first else None, int(last) if last else None) for first, last in ends]
 
 
+def box_ends(text: str, shape: tuple[int, ...]) -> list[tuple[int, int]]:
+    """As `parse_box`, for all three axes of a volume of that shape."""
+    ranges = [*parse_box(text), (None, None), (None, None)][:3]
+    return [(first or 0, side if last is None else last) for (first, last), side in zip(ranges, shape, strict=True)]
+
+
 def parse_crop(text: str) -> tuple[slice, slice]:
     """The rows and the columns that are kept. A negative number counts from the far edge."""
     parts = [re.fullmatch(r"(-?\d+)?:(-?\d+)?", part.replace(" ", "")) for part in text.split(",")]

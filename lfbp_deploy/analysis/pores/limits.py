@@ -11,10 +11,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, mod
 from lfbp_core import LfbpError
 from lfbp_core.support.arrays import Array, Float64
 from lfbp_core.support.schema import OneOrMore, Schema, Whole, validate
+from lfbp_core.support.units import MILLIMETRES
 from lfbp_core.support.yaml_files import read_yaml
-from lfbp_deploy.options.forms import parse_box
+from lfbp_deploy.options.forms import box_ends, parse_box
 
-MILLIMETRES = {"mm": 1.0, "um": 1e-3, "\u00b5m": 1e-3, "\u03bcm": 1e-3, "cm": 10.0, "m": 1e3}
 _VOXELS = ("voxel", "voxels")
 
 
@@ -38,7 +38,8 @@ class Length(NamedTuple):
 
 def _quantity(units: tuple[str, ...], example: str, value: Any) -> Length:
     """A bare number is refused, since 1 could be 1% or all of it, and millimetres or voxels."""
-    found = re.fullmatch(r"(\d+[.,]?\d*|\.\d+)\s*(\S+)", str(value).strip().lower())
+    text = str(value).strip().casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
+    found = re.fullmatch(r"(\d+[.,]?\d*|\.\d+)\s*(\S+)", text)
     if not found or found[2] not in units:
         raise ValueError(f"expected a number with its unit, such as {example}, not '{str(value)[:60]}'")
     return Length(float(found[1].replace(",", ".")), found[2])
@@ -117,10 +118,7 @@ def read_limits(path: Path, *, balls: bool) -> Limits:
 
 def ends_of(box: str, shape: tuple[int, ...]) -> Array:
     """`(2, 3)`: the first voxel of a box, and the one past its last."""
-    ranges = [*parse_box(box), (None, None), (None, None)][:3]
-    ends = np.array(
-        [(first or 0, side if last is None else last) for (first, last), side in zip(ranges, shape, strict=True)]
-    ).T
+    ends = np.transpose(box_ends(box, shape))
     if not ((ends[0] < ends[1]) & (ends[1] <= shape)).all():
         raise LfbpError(f"The limits' box {box} does not lie within the volume, whose shape is {shape}.")
     return ends

@@ -22,6 +22,7 @@ from lfbp_deploy.analysis.qualification.comparison import Comparison
 from lfbp_deploy.analysis.qualification.flaws import KINDS, Flaw, Sites, volume_of
 from lfbp_deploy.analysis.qualification.pod import Pod, fit_pod
 from lfbp_deploy.engine.excerpt import Excerpt, window_means
+from lfbp_deploy.methods.iterative.noise import NORMAL_MEDIAN
 from lfbp_deploy.methods.iterative.smoothing import smoothed
 
 _Render = Callable[[Sequence[Flaw]], list[Float32]]  # the box with these flaws, by each method that is searched
@@ -34,7 +35,6 @@ _OWN_BLUR = 1.0  # voxels; a reconstruction blurs added pores by up to so much, 
 _ALLOWANCE = 0.03  # of the pores' volume, for what added spheres do not show
 _TIPS = 0.3  # of what a flaw is longer than a sphere; a pointed end fades before it ends
 _DEVIATIONS, _LEAST_CHANCE, _UNSEEN = 1.96, 0.2, 2.0
-_NORMAL_MEDIAN = 0.6745
 
 
 @dataclass(frozen=True)
@@ -205,7 +205,7 @@ def study(voxels: Voxels, known: Survey, origin: Origin | None, budget: int, scr
     hits = shown > 0
     if hits.sum() < _LEAST_PORES / 2:
         return None
-    scatter = float(np.median(np.abs(shown - true)[hits])) / _NORMAL_MEDIAN
+    scatter = float(np.median(np.abs(shown - true)[hits])) / NORMAL_MEDIAN
     # A pore that has merged with a neighbour says nothing of sizes.
     errors = np.clip(shown - true, -4 * scatter - 0.3 * true, 4 * scatter + 0.3 * true)[hits]
     diameters = np.array([flaw.size for each in rounds for flaw in each]) * voxels.voxel_size[2]

@@ -15,6 +15,7 @@ from lfbp_core.support.listening import progress
 from lfbp_core.support.threads import chunks, parallel_map, thread_count
 from lfbp_deploy.analysis.pores.rings import Rings
 from lfbp_deploy.analysis.pores.voxels import Voxels
+from lfbp_deploy.methods.iterative.noise import NORMAL_MEDIAN
 from lfbp_deploy.methods.iterative.smoothing import smoothed_inside, trimmed
 
 _MOST_SAMPLES, _MOST_SLICES, _BYTES = 2**21, 32, 20  # the last is for each voxel of a slab
@@ -25,7 +26,6 @@ _ALIKE = 0.35  # of the contrast; a sample that is further from the usual grey v
 _LEAST_NOISE = 0.004  # of the contrast
 _PRIOR = 0.002  # the weight of the whole part's value, where there are hardly any samples
 _NEAR_EDGES = 0.05  # the weight of a sample that only the finer smoothing accepts, as all are in a thin wall
-_NORMAL_MEDIAN = 0.6745
 _LEAST_SIDE, _LEAST_AIR = 16, 30  # voxels, and samples
 _BLURS = (0.3, 2.5)
 
@@ -164,7 +164,7 @@ def survey(voxels: Voxels, budget: int) -> Survey:
         for each, chosen in zip(deficits, counted, strict=True):
             # Pores lie on the dark side, so the bright side shows the noise.
             bright = chosen & (each <= 0)
-            variance = (float(np.median(each[bright])) / _NORMAL_MEDIAN) ** 2 if bright.any() else 0.0
+            variance = (float(np.median(each[bright])) / NORMAL_MEDIAN) ** 2 if bright.any() else 0.0
             local = (
                 _local_mean(np.square(each) / _TRUNCATED, bright, widths[1], variance)
                 if number

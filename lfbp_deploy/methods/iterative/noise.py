@@ -16,7 +16,7 @@ LEAST_SIDE = 16  # pixels, to take differences along
 _RUN, _LEAST_RUNS, _MOST_RUNS = 3, 6, 20  # the sample is runs of neighbouring views
 _MOST_PIXELS = 2**17  # a larger sample takes bands of rows
 _MOST_DIFFERENCES = 2**15  # give a deviation to about a percent
-_NORMAL_MEDIAN = 0.6745
+NORMAL_MEDIAN = 0.6745  # of the absolute value of Gaussian noise, in standard deviations
 _LEVELS, _LEAST_COUNT = 8, 50
 _THINNEST = 0.04  # of the range of the line integrals
 _UNTEXTURED, _CLEARLY_LESS = 1.05, 0.8
@@ -103,7 +103,7 @@ def convolved(values: Array, taps: Float64, axis: int) -> Array:
 
 def _deviation(values: Array) -> float:
     """A robust standard deviation, from the median, so that edges do not count as noise."""
-    return float(np.median(np.abs(values[spread_evenly(len(values), _MOST_DIFFERENCES)]))) / _NORMAL_MEDIAN
+    return float(np.median(np.abs(values[spread_evenly(len(values), _MOST_DIFFERENCES)]))) / NORMAL_MEDIAN
 
 
 def gain_of(taps: Float64, blur: float) -> float:

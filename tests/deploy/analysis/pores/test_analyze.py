@@ -12,6 +12,7 @@ from scipy.ndimage import distance_transform_edt
 from lfbp_core import LfbpError
 from lfbp_deploy import analyze, open_volume, reconstruct, watch, watch_status
 from lfbp_deploy.analysis.pores import files
+from lfbp_deploy.analysis.pores.limits import read_limits
 from lfbp_deploy.apps.cli.main import run
 from lfbp_train.data.shapes import upright
 from porous import BOARD, ball_grid, cone_for, image_of, matched, porous_part, scanned
@@ -293,3 +294,9 @@ def test_the_watcher_shows_each_verdict_and_withdraws_it_with_its_volume(made, t
     assert "REJECT" in (tmp_path / "out/superseded/part-1/part.tif.analysis/report.html").read_text(
         encoding="utf-8"
     )
+
+
+@pytest.mark.parametrize("written", ["2 um", "2 \N{MICRO SIGN}m", "2\N{GREEK SMALL LETTER MU}m", "0,002 mm"])
+def test_a_limit_holds_in_a_volume_of_any_unit(tmp_path, written):
+    limits = read_limits(write_yaml(tmp_path / "l.yaml", {"largest_pore": written}), balls=False)
+    assert [limits.largest_pore.within(unit, 1) for unit in ("nm", "um", "m")] == pytest.approx([2000, 2, 2e-6])
