@@ -55,6 +55,7 @@ class PrimalDual(Schema):
     step: Literal["rounds"] = "rounds"
     rounds: Annotated[tuple[Iteration, ...], Field(min_length=2)]
     last_word: _Share = 0.0  # this share of the last proximal step is undone, to keep faint flaws
+    in_layers: bool = False  # it was trained with the plate solver, which then runs it
 
     @property
     def passes(self) -> int:

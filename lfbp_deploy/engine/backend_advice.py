@@ -16,6 +16,8 @@ _WORTHWHILE = 2.0
 def advise_on_backend(method: Method, wanted: str) -> None:
     """`wanted` is the flag."""
     geometry, backend = method.widened, method.backend
+    if method.in_layers:
+        return
     if isinstance(backend, ApproximateEngine):
         if why := backend.why_exact():
             log.info("The backend '%s' uses the exact kernels here, as %s.", backend.name, why)

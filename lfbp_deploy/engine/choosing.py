@@ -124,6 +124,7 @@ class MethodChoice:
                 padding=padding,
                 quiet=checked,
                 strength=options.strength,
+                weighted=options.metal,
             )
         if self._denoiser:
             if not checked:
@@ -133,7 +134,12 @@ class MethodChoice:
             )
         if options.method == "tv":
             return variation_method(
-                geometry, strength=options.strength, iterations=iterations, backend=backend, padding=padding
+                geometry,
+                strength=options.strength,
+                iterations=iterations,
+                backend=backend,
+                padding=padding,
+                weighted=options.metal,
             )
         if options.method == "nesterov":
             return nesterov_method(

@@ -72,7 +72,7 @@ class Runner:
         method = self._method
         rules = self._method.padding
         grid = self._padded.geometry.volume
-        remarks = []
+        remarks = [*method.remarks]
         if method.projects and grid != method.geometry.volume:
             why = (
                 "The rays through --box cross more than the box"

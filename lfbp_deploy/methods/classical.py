@@ -15,8 +15,10 @@ from lfbp_deploy.methods.filtering import FilterStage, Ramp, voxel_footprint
 from lfbp_deploy.methods.iterative.proximal import LEAST_DEPTH
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.padding import AUTOMATIC, PaddingRules
+from lfbp_deploy.methods.plates.rays import SolverChoice, choose_solver, name_of
 from lfbp_deploy.methods.steps.fbp import ExtendIntoPadding, FilteredBackprojection, StoreImage
 from lfbp_deploy.methods.steps.nesterov import Nesterov
+from lfbp_deploy.methods.steps.plate_iterations import PlateIterations
 from lfbp_deploy.methods.steps.preparation import CheckConsistency, PrepareViews
 from lfbp_deploy.methods.steps.primal_dual import PrimalDualIterations
 from lfbp_deploy.methods.steps.step import Step
@@ -31,6 +33,7 @@ _MANY_VIEWS, _START, _NEAR_THRESHOLD, _BLEND = 100, "ram-lak", 0.7, 0.3
 # For a volume, and for a few slices. On seven simulated scans, the error was then at most 1.03 times that of 40
 # iterations from zero.
 _TOLERANCE, _FLAT_TOLERANCE = 0.04, 0.015
+_PLATE_ITERATIONS, _WEDGE_PLATE_ITERATIONS, _PLATE_THRESHOLD, _PLATE_GAIN = 16, 48, 0.4, 1.4
 _STRENGTH_FOR_FLAWS = 0.5  # with many views; at 1, the error is lower but some scans fail `lfbp qualify`
 _STRENGTHS = (1e-6, 1e6)  # past these, single precision gives out
 
@@ -92,13 +95,24 @@ def variation_method(
     backend: str | Backend = "auto",
     padding: PaddingRules = AUTOMATIC,
     from_zero: bool = False,
+    weighted: bool = False,
 ) -> Method:
-    """from_zero: iterate as for few views, however many there are."""
+    """from_zero: iterate as for few views, however many there are. weighted: see `choose_solver`."""
     if strength is None:
         strength = _STRENGTH_FOR_FLAWS if _has_many_views(geometry) else 1.0
     check_iterations(iterations, strength)
     has_wedge = trace_orbit(geometry).misses_wedge
     depth = (padding.whole or geometry.volume).shape[0]
+    solver = SolverChoice()
+    if name_of(backend) in ("auto", "fast"):  # any other is asked for its own projector
+        solver = choose_solver(geometry, padding, weighted=weighted)
+    check = CheckConsistency(padding.is_box_of_plate(geometry))
+    if solver.in_layers:
+        count = iterations or (_WEDGE_PLATE_ITERATIONS if has_wedge else _PLATE_ITERATIONS)
+        rounds = (Iteration(threshold=_PLATE_THRESHOLD, gain=_PLATE_GAIN, strength=strength),) * (count + 1)
+        description = {"method": "tv", "strength": strength, "iterations": count, **solver.description}
+        steps = [PlateIterations(PrimalDual(rounds=rounds), depth=depth), check]
+        return Method("total variation", geometry, steps, backend, description, padding=padding)
     count = iterations or (_WEDGE_ITERATIONS if has_wedge else _TV_ITERATIONS)
     if from_zero or not _has_many_views(geometry):
         thresholds = np.geomspace(_WEDGE_THRESHOLD if has_wedge else _FIRST_THRESHOLD, _LAST_THRESHOLD, count + 1)
@@ -118,10 +132,12 @@ def variation_method(
         *start,
         StoreImage(),
         PrimalDualIterations(PrimalDual(rounds=rounds), depth=depth, tolerance=tolerance),
-        CheckConsistency(padding.is_box_of_plate(geometry)),
+        check,
     ]
     description = {"method": "tv", "strength": strength, "iterations": count}
-    return Method("total variation", geometry, steps, backend, description, filters, padding)
+    return Method(
+        "total variation", geometry, steps, backend, description, filters, padding, remarks=solver.remarks
+    )
 
 
 def nesterov_method(

@@ -20,6 +20,7 @@ from lfbp_deploy.methods.graph_files import check_side_files
 from lfbp_deploy.methods.graphs import DenoiserGraph, Graph, package_clash
 from lfbp_deploy.methods.method import Method
 from lfbp_deploy.methods.padding import AUTOMATIC, PaddingRules
+from lfbp_deploy.methods.plates.rays import SolverChoice, choose_solver, name_of
 from lfbp_deploy.methods.steps.denoise import Denoise, KeepFirstImage
 from lfbp_deploy.methods.steps.fbp import (
     Clip,
@@ -28,6 +29,7 @@ from lfbp_deploy.methods.steps.fbp import (
     StoreImage,
     UnrolledIteration,
 )
+from lfbp_deploy.methods.steps.plate_iterations import PlateIterations
 from lfbp_deploy.methods.steps.preparation import CheckConsistency, PrepareViews
 from lfbp_deploy.methods.steps.primal_dual import PrimalDualIterations
 from lfbp_deploy.methods.steps.step import Step
@@ -56,7 +58,12 @@ class LoadedModel:
 
 
 def _runnable(
-    stored: stored_steps.StoredStep, model: LoadedModel, whole: VolumeGrid, strength: float, is_stated: bool
+    stored: stored_steps.StoredStep,
+    model: LoadedModel,
+    whole: VolumeGrid,
+    strength: float,
+    is_stated: bool,
+    in_layers: bool,
 ) -> Step:
     match stored:
         case stored_steps.FirstBackprojection():
@@ -68,7 +75,9 @@ def _runnable(
         case stored_steps.ClipStep():
             return Clip()
         case PrimalDual():
-            return PrimalDualIterations(stored, learned=True, depth=whole.shape[0])
+            return (PlateIterations if in_layers else PrimalDualIterations)(
+                stored, learned=True, depth=whole.shape[0]
+            )
         case DenoiseStep():
             reading = model.stored.manifest.reading
             is_corrected = bool(reading and reading.beam_hardening)
@@ -106,6 +115,7 @@ def learned_method(
     padding: PaddingRules = AUTOMATIC,
     quiet: bool = False,
     strength: float | None = None,
+    weighted: bool = False,
 ) -> Method:
     stored = model.stored
     manifest = model.stored.manifest
@@ -143,10 +153,20 @@ def learned_method(
         for index, (name, graph) in enumerate(model.graphs.items())
     }
     padding, whole = replace(padding, trained=stored.geometry.volume), padding.whole or geometry.volume
-    first, *later = (_runnable(step, model, whole, strength, is_stated) for step in manifest.steps)
+    solver = SolverChoice()
+    if any(
+        isinstance(step, PrimalDual) and (step.in_layers or name_of(backend) == "fast") for step in manifest.steps
+    ):
+        solver = choose_solver(geometry, padding, weighted=weighted)
+    provenance |= solver.description
+    first, *later = (
+        _runnable(step, model, whole, strength, is_stated, solver.in_layers) for step in manifest.steps
+    )
     kept = [KeepFirstImage()] if stored.denoiser and stored.denoiser.sees_first_image else []
     steps = [first, *([StoreImage()] if any(step.volume_buffers for step in later) else []), *kept, *later]
     if any(step.projects for step in steps):
         steps = [PrepareViews(), *steps, StoreImage(), CheckConsistency(padding.is_box_of_plate(geometry))]
     name = f"a model with {stored.passes} correction passes" if stored.passes else "the model"
-    return Method(name, geometry, steps, backend, provenance, stages, padding, stored.size, model.networks)
+    return Method(
+        name, geometry, steps, backend, provenance, stages, padding, stored.size, model.networks, solver.remarks
+    )

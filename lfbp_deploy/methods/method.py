@@ -41,6 +41,7 @@ class Method:
     name: for messages, such as "total variation".
     description: what an output's provenance says of it.
     model_bytes: the memory that a model's graphs hold.
+    remarks: what the user should know of how it will run.
     consistency: that of the latest image, if a step checks it.
     iterations: those that the latest image took.
     """
@@ -54,6 +55,7 @@ class Method:
     padding: PaddingRules = AUTOMATIC
     model_bytes: int = 0
     networks: Mapping[str, Network] = field(default_factory=dict)
+    remarks: Sequence[str] = ()
     consistency: DataConsistency | None = None
     iterations: int | None = None
 
@@ -82,6 +84,10 @@ class Method:
     @property
     def projects(self) -> bool:
         return any(step.projects for step in self.steps)
+
+    @property
+    def in_layers(self) -> bool:
+        return any(step.in_layers for step in self.steps)
 
     @property
     def needs_every_view(self) -> bool:
@@ -121,10 +127,10 @@ class Method:
         if not saves(rows_needed(geometry, spare)) or any(step.needs_every_row for step in self.steps):
             return padded
         # Without a mask, the rays that miss the grid count in the data-consistency check.
-        if self.projects and (
-            padded.has_exterior or not padded.mask or classical_weights(geometry).ramp_directions is not None
-        ):
+        if self.projects and (padded.has_exterior or not padded.mask):
             return padded
+        if self.projects and not self.in_layers and classical_weights(geometry).ramp_directions is not None:
+            return padded  # the preconditioner runs across the rows
         reach = max((stage.row_reach(self.geometry) for stage in self.filters.values()), default=0)
         return padded.select_rows(rows) if saves(rows := rows_needed(geometry, spare + reach)) else padded
 

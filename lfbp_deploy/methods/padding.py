@@ -40,14 +40,15 @@ class PaddingRules:
     trained: VolumeGrid | None = None
     tight: bool = False
 
-    def _extent(self, geometry: Geometry) -> VolumeGrid:
+    def extent(self, geometry: Geometry) -> VolumeGrid:
+        """The grid that holds the whole object's depth."""
         grids = filter(None, (self.trained, self.whole or geometry.volume))
         return max(grids, key=lambda grid: half_sizes(grid)[2])
 
     def is_plate(self, geometry: Geometry) -> bool:
         if self.plate and np.abs(central_rays(geometry)[:, 2]).min() < 0.01:
             raise LfbpError("--plate is for rays that cross the volume from bottom to top, but these run level.")
-        return is_plate(geometry.with_volume(self._extent(geometry))) if self.plate is None else self.plate
+        return is_plate(geometry.with_volume(self.extent(geometry))) if self.plate is None else self.plate
 
     def is_box_of_plate(self, geometry: Geometry) -> bool:
         return self.whole is not None and self.is_plate(geometry)
@@ -55,7 +56,7 @@ class PaddingRules:
     def padded_grid(self, geometry: Geometry, read: ReadViews) -> PaddedGrid:
         """In ordinary CT every ray crosses the whole slice, so a box is worked out in whole slices."""
         plate = self.is_plate(geometry)
-        extent = self._extent(geometry)
+        extent = self.extent(geometry)
         box = geometry.volume
         whole = self.whole
         if whole and not plate:

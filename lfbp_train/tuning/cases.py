@@ -10,6 +10,7 @@ from lfbp_core.truncation.padding import padded_grid, truncation_of
 from lfbp_deploy.methods.iterative.noise import sample_noise
 from lfbp_deploy.methods.iterative.scales import measure_scales
 from lfbp_deploy.methods.steps.exterior import start_from
+from lfbp_deploy.methods.steps.plate_iterations import iterate_in_layers
 from lfbp_deploy.methods.steps.primal_dual import iterate
 from lfbp_deploy.methods.steps.step import State
 from lfbp_deploy.methods.workspace.workspace import Workspace
@@ -45,4 +46,5 @@ class TrainingCase:
     def image(self, schedule: PrimalDual) -> Float32:
         space = Workspace(self._padded, self._backend)
         state = State(self._inside, image=self._first)
-        return iterate(space, state, schedule, self._scales)[:][self._padded.crop]
+        solve = iterate_in_layers if schedule.in_layers else iterate
+        return solve(space, state, schedule, self._scales)[:][self._padded.crop]

@@ -13,6 +13,8 @@ from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.model.primal_dual import Iteration, PrimalDual, Shrinkage
 from lfbp_core.support.arrays import Float64
 from lfbp_deploy.methods.iterative.proximal import LEAST_DEPTH
+from lfbp_deploy.methods.padding import AUTOMATIC
+from lfbp_deploy.methods.plates.rays import choose_solver
 
 _LAST_BLEND = 0.6  # early iterations remove streaks, which grow with the contrast, and late ones remove noise
 _USUAL_WEIGHT = 0.1  # the regularization weight over the contrast, for which the thresholds below are stated
@@ -75,6 +77,7 @@ class Schedule:
     counts: tuple[int, ...]  # of passes, to choose from
     levels: int
     is_deep: bool
+    in_layers: bool = False
 
     @property
     def free(self) -> list[int]:
@@ -104,7 +107,8 @@ class Schedule:
                 shrinkage=Shrinkage(levels=levels, **shape),
             )
 
-        return PrimalDual(rounds=tuple(one(index / passes) for index in range(passes + 1)), last_word=_LAST_WORD)
+        rounds = tuple(one(index / passes) for index in range(passes + 1))
+        return PrimalDual(rounds=rounds, last_word=_LAST_WORD, in_layers=self.in_layers)
 
 
 def schedule_for(geometry: Geometry) -> Schedule:
@@ -115,7 +119,7 @@ def schedule_for(geometry: Geometry) -> Schedule:
     orbit = trace_orbit(geometry)
     is_deep = geometry.volume.shape[0] >= LEAST_DEPTH
     if not orbit.in_plane:
-        return Schedule(_MISSING_CONE, (7, 14, 28), 2, is_deep)
+        return Schedule(_MISSING_CONE, (7, 14, 28), 2, is_deep, choose_solver(geometry, AUTOMATIC).in_layers)
     if orbit.misses_wedge:
         return Schedule(_MISSING_WEDGE, (15, 30, 60), 3, is_deep)
     return Schedule(_WHOLE_ORBIT, (7, 11), 3 if is_deep else 4, is_deep)

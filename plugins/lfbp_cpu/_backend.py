@@ -2,7 +2,7 @@
 
 from copy import copy
 from importlib.util import find_spec
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,6 +21,15 @@ def _check(array: Array, shape: tuple[int, ...]) -> None:
 def check_arrays(views: Float32, geometry: Geometry, volumes: Float32) -> None:
     _check(views, (len(volumes), *geometry.projection_shape))
     _check(volumes, (len(volumes), *geometry.volume.shape))
+
+
+def _check_spectra(layers: Float32, top: int, start: int, shifts: Any, views: Float32) -> None:
+    from ._layers import PAIR
+
+    rows = len(shifts.down)
+    width = 2 * len(shifts.across) // PAIR * PAIR
+    _check(layers, (len(layers), min(layers.shape[1], rows - top), width))
+    _check(views, (min(len(views), len(shifts.squares) - start), rows, width))
 
 
 class CpuBackend(Backend):
@@ -91,3 +100,23 @@ class CpuBackend(Backend):
         views = np.zeros(geometry.projection_shape, dtype=np.float32)
         _by_tile.fill_transpose(volume, geometry, views, _weights.laid_out(weights, geometry))
         return views
+
+    def project_layers(self, layers: Float32, top: int, start: int, shifts: Any, views: Float32) -> None:
+        from . import _layers
+
+        _check_spectra(layers, top, start, shifts, views)
+        _layers.project(layers, top, start, shifts, views)
+
+    def backproject_layers(self, views: Float32, top: int, start: int, shifts: Any, layers: Float32) -> None:
+        from . import _layers
+
+        _check_spectra(layers, top, start, shifts, views)
+        _layers.backproject(views, top, start, shifts, layers)
+
+    def solve_toeplitz(self, columns: Float32, diagonal: Float32, sides: Float32) -> None:
+        from . import _layers
+
+        _check(diagonal, (columns.shape[1], columns.shape[2] // 2))
+        for each in (columns, sides):
+            _check(each, (*columns.shape[:2], columns.shape[2] // _layers.PAIR * _layers.PAIR))
+        _layers.solve(columns, diagonal, sides)

@@ -228,6 +228,25 @@ def floor(_: Any, vector: Any) -> Any:
     return lower(floats, (floats,), lambda builder, value: _call(builder, f"llvm.floor.v{LANES}f32", value))
 
 
+_ZIPS = [[start + lane // 2 + lane % 2 * LANES for lane in range(LANES)] for start in (0, LANES // 2)]
+_UNZIPS = [list(range(start, 2 * LANES, 2)) for start in (0, 1)]
+
+
+def _shuffling(patterns: list[list[int]]) -> Callable[..., Any]:
+    @primitive
+    def shuffled(_: Any, first: Any, second: Any) -> Any:
+        def build(builder: Any, one: Any, other: Any) -> Any:
+            return [shuffle(builder, one, other, lanes) for lanes in patterns]
+
+        return lower(types.UniTuple(floats, 2), (floats, floats), build)
+
+    return shuffled
+
+
+zipped = _shuffling(_ZIPS)  # two vectors, which hold the values of the two that are given in turns
+unzipped = _shuffling(_UNZIPS)
+
+
 @primitive
 def transpose_block(_: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, step: Any) -> Any:
     """Copy `LANES` vectors, `stride` floats apart, with rows and columns swapped, to vectors `step` apart."""
@@ -237,9 +256,8 @@ def transpose_block(_: Any, source: Any, at: Any, stride: Any, target: Any, to: 
             return address(builder, start, builder.add(offset, builder.mul(gap, gap.type(number))), FLOATS)
 
         rows, half = [builder.load(row(data, first, apart, n), align=4) for n in range(LANES)], LANES // 2
-        zips = [[start + lane // 2 + lane % 2 * LANES for lane in range(LANES)] for start in (0, half)]
         for _ in range(half.bit_length()):  # each round of interleaving moves one bit from the row to the column
-            rows = [shuffle(builder, rows[n], rows[n + half], lanes) for n in range(half) for lanes in zips]
+            rows = [shuffle(builder, rows[n], rows[n + half], lanes) for n in range(half) for lanes in _ZIPS]
         for number, value in enumerate(rows):
             builder.store(value, row(result, place, spacing, number), align=4)
 

@@ -39,15 +39,53 @@ def _field_of_view(space: Workspace) -> tuple[Array, Array]:
     return np.isin(z, z[space.padded.crop[0]]), np.hypot(y[:, None], x) < radius
 
 
-class _Solver:
-    """The primal variable, which is the image, and the dual variable, which has a value for each ray."""
+class Primal:
+    """The primal variable, which is the image. A solver's dual step sets `_target`, the input of the prior."""
 
-    def __init__(self, space: Workspace, state: State, first: Stack) -> None:
+    def __init__(self, space: Workspace, first: Stack) -> None:
         self._space = space
-        self._views = state.views
-        self._weights = state.ray_weights
         self.iterate = Iterate(first)
         self._target = first
+
+    def proximal_step(self, prior: Prior, in_view_too: bool) -> tuple[float, float]:
+        """Apply the prior, which gives the next image. Returns <c, c> for its change c.
+
+        If `in_view_too`, also that sum over the output's field of view. Voxels that few rays cross drift for long.
+        """
+        space, target, last = self._space, self._target, self.iterate
+        image, *field = (space.new(target.shape) for _ in range(1 + prior.field_count(target.shape)))
+        self.iterate = Iterate(image, field)
+        self._target = image
+
+        def apply(block: Block) -> tuple[float, float]:
+            squares = apply_prior(prior, target, last, image, field, block)
+            in_view = 0.0
+            if in_view_too:
+                slices, inside = space.once(_field_of_view)
+                in_view = float((squares[slices[block.own[0]]].sum(axis=0) * inside[block.own[1]]).sum(dtype=float))
+            return float(squares.sum(dtype=np.float64)), in_view
+
+        total, in_view = np.sum(space.map_blocks("Applying the prior", apply, prior.reach), axis=0).tolist()
+        return total, in_view
+
+
+def settings_of(schedule: PrimalDual, index: int, scales: Scales) -> tuple[Prior, float]:
+    """The prior of an iteration, and the damping of its dual step."""
+    each = schedule.rounds[index]
+    contrast, weight = scales if scales.contrast else (1.0, 1.0)  # any will do for an empty scan
+    threshold = each.threshold * contrast * (weight / contrast) ** each.blend
+    restored_share = schedule.last_word if index == schedule.passes else 0.0
+    prior = Prior(each.variation * threshold, each.shrinkage, threshold, restored_share)
+    return prior, each.strength * weight / threshold
+
+
+class _Solver(Primal):
+    """The dual variable has a value for each ray."""
+
+    def __init__(self, space: Workspace, state: State, first: Stack) -> None:
+        super().__init__(space, first)
+        self._views = state.views
+        self._weights = state.ray_weights
         self._dual = space.new(state.views.shape)
         self._last_residual = space.new(state.views.shape)
 
@@ -75,27 +113,6 @@ class _Solver:
         )
         return energy
 
-    def proximal_step(self, prior: Prior, in_view_too: bool) -> tuple[float, float]:
-        """Apply the prior, which gives the next image. Returns <c, c> for its change c.
-
-        If `in_view_too`, also that sum over the output's field of view. Voxels that few rays cross drift for long.
-        """
-        space, target, last = self._space, self._target, self.iterate
-        image, *field = (space.new(target.shape) for _ in range(1 + prior.field_count(target.shape)))
-        self.iterate = Iterate(image, field)
-        self._target = image
-
-        def apply(block: Block) -> tuple[float, float]:
-            squares = apply_prior(prior, target, last, image, field, block)
-            in_view = 0.0
-            if in_view_too:
-                slices, inside = space.once(_field_of_view)
-                in_view = float((squares[slices[block.own[0]]].sum(axis=0) * inside[block.own[1]]).sum(dtype=float))
-            return float(squares.sum(dtype=np.float64)), in_view
-
-        total, in_view = np.sum(space.map_blocks("Applying the prior", apply, prior.reach), axis=0).tolist()
-        return total, in_view
-
 
 def iterate(
     space: Workspace,
@@ -111,18 +128,18 @@ def iterate(
     """
     first = filled(space, 0) if state.image is None else state.image
     eigenvalue = estimate = space.once(preconditioner_of).eigenvalue
-    contrast, weight = scales if scales.contrast else (1.0, 1.0)  # any will do for an empty scan
+    contrast = scales.contrast or 1.0
     solver = _Solver(space, state, first)
     index = 0
     change = 0.0
     largest = 0.0
     while index < len(schedule.rounds):
         each = schedule.rounds[index]
-        threshold = each.threshold * contrast * (weight / contrast) ** each.blend
+        prior, damping = settings_of(schedule, index, scales)
         if index > 0:
             if space.scratch:
                 log.info("Pass %d.", index)
-            damping = each.strength * weight / threshold * estimate / eigenvalue
+            damping *= estimate / eigenvalue
             energy = solver.dual_step(DualStep(each.gain, each.lead, damping, eigenvalue))
             is_measurable = index > 1 and change > math.prod(first.shape) * (_ROUNDING * contrast) ** 2
             if (
@@ -138,8 +155,6 @@ def iterate(
                     continue
             advance(1)
         index += 1
-        restored_share = schedule.last_word if index == len(schedule.rounds) else 0.0
-        prior = Prior(each.variation * threshold, each.shrinkage, threshold, restored_share)
         change, in_view = solver.proximal_step(prior, tolerance > 0)
         largest = max(largest, in_view) if index > 1 else 0.0
         if in_view < tolerance**2 * largest:
@@ -167,8 +182,11 @@ class PrimalDualIterations(Step):
     def halo(self) -> int:
         return max(reach_of(each.variation, each.shrinkage) for each in self.schedule.rounds)
 
+    def scales(self, space: Workspace, state: State) -> Scales:
+        return measure_scales(*state.noise_sample(), space.geometry, depth=self.depth, learned=self.learned)
+
     def apply(self, space: Workspace, state: State) -> None:
-        scales = measure_scales(*state.noise_sample(), space.geometry, depth=self.depth, learned=self.learned)
+        scales = self.scales(space, state)
         state.image_views = None
         # The prior fills in rays of low weight slowly, which the changes would not show.
         schedule = self.schedule

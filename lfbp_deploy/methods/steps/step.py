@@ -41,6 +41,7 @@ class Step(ABC):
     """The class attributes say what a step needs, so that its memory and its scratch files can be planned."""
 
     projects = False  # whether it applies A
+    in_layers = False  # whether its A is that of the plate solver
     needs_every_view = False  # if not, it can work on views as they arrive
     needs_every_row = False  # if not, the rows that miss the grid may be left out
     is_local = True  # whether a voxel's result is independent of slices that are far away

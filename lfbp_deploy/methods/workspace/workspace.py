@@ -45,7 +45,7 @@ def indices_of(part: slice) -> Indices:
     return np.arange(part.start, part.stop)
 
 
-def _chunks_of(part: slice, size: int) -> list[slice]:
+def chunks_of(part: slice, size: int) -> list[slice]:
     return [slice(part.start + run.start, part.start + run.stop) for run in chunks(part.stop - part.start, size)]
 
 
@@ -129,7 +129,7 @@ class Workspace:
         target = self.new(source.shape)
 
         def store(part: slice) -> None:
-            for run in _chunks_of(part, at_once):
+            for run in chunks_of(part, at_once):
                 target[run] = source[run]
 
         self.run(label, store, parts)
@@ -182,7 +182,7 @@ class Workspace:
         grid = self.geometry.volume
         geometry, seen = self.geometry.select_views(indices), self._whole_backprojector.slices_seen(indices)
         total = np.zeros(geometry.projection_shape, dtype=np.float32)
-        for slices in _chunks_of(seen, self.slabs()[0].stop):
+        for slices in chunks_of(seen, self.slabs()[0].stop):
             slab = grid.slab(slices)
             rows = self._with_spare(rows_reached(geometry.with_volume(slab)))
             total[:, rows] += self._backprojector(slab).transpose(volume[slices][None], indices, rows)[0]
