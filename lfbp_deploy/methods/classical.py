@@ -33,7 +33,8 @@ _MANY_VIEWS, _START, _NEAR_THRESHOLD, _BLEND = 100, "ram-lak", 0.7, 0.3
 # For a volume, and for a few slices. On seven simulated scans, the error was then at most 1.03 times that of 40
 # iterations from zero.
 _TOLERANCE, _FLAT_TOLERANCE = 0.04, 0.015
-_PLATE_ITERATIONS, _WEDGE_PLATE_ITERATIONS, _PLATE_THRESHOLD, _PLATE_GAIN = 16, 48, 0.4, 1.4
+_PLATE_ITERATIONS, _WEDGE_PLATE_ITERATIONS = 16, 48
+_PLATE_THRESHOLD, _PLATE_GAIN, _PLATE_STRENGTH = 0.4, 1.4, 0.5  # fitted with the filters of its views
 _STRENGTH_FOR_FLAWS = 0.5  # with many views; at 1, the error is lower but some scans fail `lfbp qualify`
 _STRENGTHS = (1e-6, 1e6)  # past these, single precision gives out
 
@@ -109,7 +110,8 @@ def variation_method(
     check = CheckConsistency(padding.is_box_of_plate(geometry))
     if solver.in_layers:
         count = iterations or (_WEDGE_PLATE_ITERATIONS if has_wedge else _PLATE_ITERATIONS)
-        rounds = (Iteration(threshold=_PLATE_THRESHOLD, gain=_PLATE_GAIN, strength=strength),) * (count + 1)
+        each = Iteration(threshold=_PLATE_THRESHOLD, gain=_PLATE_GAIN, strength=_PLATE_STRENGTH * strength)
+        rounds = (each,) * (count + 1)
         description = {"method": "tv", "strength": strength, "iterations": count, **solver.description}
         steps = [PlateIterations(PrimalDual(rounds=rounds), depth=depth), check]
         return Method("total variation", geometry, steps, backend, description, padding=padding)

@@ -33,7 +33,7 @@ from lfbp_deploy.methods.workspace.workspace import Workspace, chunks_of, indice
 
 _HOLDING = 0.6  # e in the first iteration, over a typical eigenvalue of N; it falls as 1 / iteration
 # Times a schedule's numbers. Apodised views need less weight, and an exact inverse less extrapolation.
-_WEIGHT, _LEAD = 0.17, 0.45
+_WEIGHT, _LEAD = 0.35, 0.45
 _FILL_EVERY = 3  # iterations, after the first two
 _READ_PIXELS = 2**24  # at a time
 
@@ -70,6 +70,8 @@ class _Solver(Primal):
         self._normal = tasks.backprojection("Preparing", partial(_project_impulse, tasks))
         self._data = self._measured
         self._dual = space.new(tasks.shape)
+        self._spectra = space.new((space.geometry.volume.shape[0], *tasks.shape[1:]))
+        self._moved = space.new(space.geometry.volume.shape)
         super().__init__(space, self._even_plate(space) if state.image is None else state.image)
 
     def _even_plate(self, space: Workspace) -> Stack:
@@ -81,7 +83,7 @@ class _Solver(Primal):
 
     def dual_step(self, gain: float, lead: float, ridge: float, holding: float, *, fills: bool) -> None:
         space, tasks, image = self._space, self._tasks, self.iterate.image
-        spectra = space.new((image.shape[0], *tasks.shape[1:]))
+        spectra = self._spectra
 
         def transform(layers: Layers, one: slice) -> None:
             spectra[one] = layers.spectrum(one.start, image[one][0])[None]
@@ -114,7 +116,7 @@ class _Solver(Primal):
             moves[:, rows] = tasks.layers.to_slices(change)
 
         tasks.map_rows("Solving", move)
-        target = self._target = space.new(image.shape)
+        target = self._target = self._moved
 
         def add(layers: Layers, one: slice) -> None:
             target[one] = image[one] + layers.slice(one.start, moves[one][0])
@@ -147,8 +149,8 @@ class PlateIterations(PrimalDualIterations):
     """It reads each view once, and takes no weights for the rays."""
 
     needs_sample = in_layers = True
-    # Four spectra, which are a little larger than the volume, come on top of the prior's volumes.
-    view_buffers, volume_buffers = 0, 15
+    # Five spectra, which are a little larger than the volume, come on top of the prior's volumes.
+    view_buffers, volume_buffers = 0, 16
 
     def apply(self, space: Workspace, state: State) -> None:
         assert state.ray_weights is None

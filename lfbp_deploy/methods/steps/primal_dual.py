@@ -18,7 +18,7 @@ from lfbp_deploy.methods.iterative.proximal import Iterate, Prior, apply_prior, 
 from lfbp_deploy.methods.iterative.scales import Scales, measure_scales
 from lfbp_deploy.methods.steps.nesterov import filled
 from lfbp_deploy.methods.steps.step import State, Step, weigh
-from lfbp_deploy.methods.workspace.arrays import Stack
+from lfbp_deploy.methods.workspace.arrays import Stack, WritableStack
 from lfbp_deploy.methods.workspace.blocks import Block
 from lfbp_deploy.methods.workspace.workspace import Workspace, indices_of
 
@@ -46,6 +46,7 @@ class Primal:
         self._space = space
         self.iterate = Iterate(first)
         self._target = first
+        self._made: list[list[WritableStack]] = [[], []]  # by the last two proximal steps
 
     def proximal_step(self, prior: Prior, in_view_too: bool) -> tuple[float, float]:
         """Apply the prior, which gives the next image. Returns <c, c> for its change c.
@@ -53,7 +54,11 @@ class Primal:
         If `in_view_too`, also that sum over the output's field of view. Voxels that few rays cross drift for long.
         """
         space, target, last = self._space, self._target, self.iterate
-        image, *field = (space.new(target.shape) for _ in range(1 + prior.field_count(target.shape)))
+        count = 1 + prior.field_count(target.shape)
+        stacks = self._made.pop(0)[:count]  # writing to a new file or array is several times slower
+        stacks += [space.new(target.shape) for _ in range(count - len(stacks))]
+        self._made.append(stacks)
+        image, *field = stacks
         self.iterate = Iterate(image, field)
         self._target = image
 
