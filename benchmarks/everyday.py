@@ -53,7 +53,7 @@ def training(output: Path) -> Table:
     return table
 
 
-def _board(geometry: Geometry) -> list[Shape]:
+def board_shapes(geometry: Geometry) -> list[Shape]:
     """A laminate wider than the view, with three layers of tracks, and solder balls. A third have a void."""
     rng, voxel = np.random.default_rng(0), geometry.volume.voxel_size[0]
 
@@ -71,7 +71,7 @@ def _board(geometry: Geometry) -> list[Shape]:
     return shapes
 
 
-def _write_scan(shapes: list[Shape], geometry: Geometry, folder: Path) -> None:
+def write_scan(shapes: list[Shape], geometry: Geometry, folder: Path) -> None:
     rng = np.random.default_rng(1)
     if not (folder / f"view_{geometry.views - 1:04d}.tif").exists():
         folder.mkdir(exist_ok=True)
@@ -85,8 +85,8 @@ def _write_scan(shapes: list[Shape], geometry: Geometry, folder: Path) -> None:
 def reconstruction(output: Path) -> Table:
     """The board from 16-bit TIFF files, with three passes. Run `training` first."""
     geometry, folder = load_geometry(SCANS["board"]), output / "everyday-scan"
-    shapes = _board(geometry)
-    _write_scan(shapes, geometry, folder)
+    shapes = board_shapes(geometry)
+    write_scan(shapes, geometry, folder)
     arguments = [
         "reconstruct",
         folder,
@@ -119,7 +119,7 @@ def wide_board(output: Path) -> Table:
     keys = merge(SCANS["board"], {"angles.count": 60})
     recipe = {"geometry": keys, "data": {"snr_db": _SNR_DB}, "filter": {"passes": 3}, "training": {"steps": 120}}
     model, rng = Reconstructor.load(trained(recipe, output / "wide-board")), np.random.default_rng(0)
-    views = line_integrals(shapes := _board(model.geometry), model.geometry)
+    views = line_integrals(shapes := board_shapes(model.geometry), model.geometry)
     for view in views:
         view += rng.standard_normal(view.shape, dtype=np.float32) * np.exp(view / 2) / 224  # 50,000 photons
     image, truth = model.reconstruct(views), voxelise(shapes, model.geometry.volume)

@@ -88,6 +88,16 @@ def board(shape: tuple[int, int, int], seed: int) -> tuple[Float32, Array]:
     return volume, voids
 
 
+def _drilled(volume: Float32, solid: float, rng: np.random.Generator) -> Array:
+    """Flags for round voids, at random places where the volume is denser than `solid`."""
+    shape = volume.shape
+    voids, ball = np.zeros(shape, dtype=bool), np.linalg.norm(np.mgrid[-3:4, -3:4, -3:4], axis=0) < 3.2
+    for corner in rng.integers(0, np.subtract(shape, 7), (shape[1] * shape[2] // 400, 3)):
+        near = tuple(slice(start, start + 7) for start in corner)
+        voids[near] |= ball & (volume[near].mean() > solid)
+    return voids
+
+
 def real_slab(name: str) -> Maker:
     """Slices of a real volume, mirrored sideways until they are wide enough. Voids are drilled into its solid."""
 
@@ -97,12 +107,18 @@ def real_slab(name: str) -> Maker:
         slab = whole[first : first + shape[0]].astype(np.float32) / 255
         extra = [(side - own) // 2 for side, own in zip(shape[1:], slab.shape[1:], strict=True)]
         volume = np.pad(slab, [(0, 0), *((each + 37, each - 37) for each in extra)], mode="symmetric")
-        voids, ball = np.zeros(shape, dtype=bool), np.linalg.norm(np.mgrid[-3:4, -3:4, -3:4], axis=0) < 3.2
-        solid = np.quantile(slab, 0.99) / 2
-        for corner in rng.integers(0, np.subtract(shape, 7), (shape[1] * shape[2] // 400, 3)):
-            near = tuple(slice(start, start + 7) for start in corner)
-            voids[near] |= ball & (volume[near].mean() > solid)
-        return volume, voids
+        return volume, _drilled(volume, np.quantile(slab, 0.99) / 2, rng)
+
+    return make
+
+
+def textured(draw: Callable[[tuple[int, int, int], np.random.Generator], Float32]) -> Maker:
+    """One of training's textures. So it is no fair test of a model."""
+
+    def make(shape: tuple[int, int, int], seed: int) -> tuple[Float32, Array]:
+        rng = np.random.default_rng(seed)
+        volume = draw(shape, rng)
+        return volume, _drilled(volume, np.quantile(volume, 0.9) / 2, rng)
 
     return make
 

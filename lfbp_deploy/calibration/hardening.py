@@ -6,6 +6,7 @@ import numpy as np
 
 from lfbp_core import Geometry, LfbpError
 from lfbp_core.geometry.offset import widening
+from lfbp_core.geometry.orbit import trace_orbit
 from lfbp_core.model.hardening import Hardening, blurred, transmission_of
 from lfbp_core.support.arrays import Float32
 from lfbp_core.truncation.silhouette import AIR
@@ -38,6 +39,12 @@ def _air_beside(lines: Float32, margins: tuple[int, int]) -> float:
 
 def find_hardening(read: Callable[[int], Float32], geometry: Geometry) -> tuple[Hardening | None, str]:
     """The correction, or None if the scan shows no need of one. Also a sentence on what was found."""
+    if not trace_orbit(geometry).in_plane:
+        raise LfbpError(
+            "Laminography cannot show its own beam hardening, which looks there like a change of thickness. Scan a "
+            "piece of the alloy in ordinary CT at the same voltage, save its curve with `lfbp calibrate "
+            "--beam-hardening auto -o alloy.yaml`, and give --beam-hardening alloy.yaml here."
+        )
     if not has_exact_slices(geometry):
         raise LfbpError(
             f"Beam hardening can be measured only on half a turn or more of ordinary CT, on one circle. {_STATE_IT}"

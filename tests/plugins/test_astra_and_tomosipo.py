@@ -2,6 +2,7 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -223,3 +224,15 @@ def test_no_two_launches_overlap(on_gpu, monkeypatch):
 def test_auto_takes_a_gpu_for_a_volume_but_not_for_a_slice(on_gpu, monkeypatch):
     monkeypatch.setattr("lfbp_core.operators.cuda.has_nvidia_driver", lambda: True)
     assert (get_backend("auto", CONE).name, get_backend("auto", FAN).name) == ("astra", "cpu")
+
+
+def test_the_gpu_benchmark_runs_through_and_accounts_for_the_time(on_gpu, tmp_path, monkeypatch):
+    import gpu
+
+    monkeypatch.setattr(gpu, "BACKENDS", ("cpu", on_gpu.name))
+    monkeypatch.setattr(gpu, "total_variation", partial(gpu.total_variation, iterations=2))
+    rows = [row for row in gpu.backends(tmp_path, 16) if row["backend"] == on_gpu.name]
+    assert len(rows) == 5
+    for row in rows:
+        assert min(row["kernel"], row["copying"], row["host"]) > 0
+        assert row["difference"] < 0.2

@@ -140,7 +140,10 @@ def test_no_index_leaves_its_array_and_a_plain_processor_agrees(tmp_path):
     script = (
         f"import runpy, checked_vectors; tests = runpy.run_path({__file__!r});"
         "list(map(tests['test_the_projector_is_the_exact_adjoint'].hypothesis.inner_test, range(60)));"
-        "list(map(tests['test_projection_gives_the_line_integrals_of_a_ball'], range(3)))"
+        "list(map(tests['test_projection_gives_the_line_integrals_of_a_ball'], range(3)));"
+        f"plates = runpy.run_path({str(Path(__file__).parents[1] / 'deploy/methods/test_plate_solver.py')!r});"
+        "list(map(plates['test_back_projection_is_the_adjoint_of_projection'], plates['GEOMETRIES']));"
+        "list(map(plates['test_levinsons_recursion_solves_each_frequencys_system'], (1, 2, 7)))"
     )
     subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
 

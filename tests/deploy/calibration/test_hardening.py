@@ -6,13 +6,14 @@ from scipy.ndimage import binary_erosion, binary_fill_holes, distance_transform_
 from lfbp_core import LfbpError, load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_core.model.hardening import Hardening
-from lfbp_deploy import Reconstructor, open_scan
+from lfbp_deploy import Reconstructor, open_scan, total_variation
 from lfbp_deploy.apps.watching.setups import Setups
 from lfbp_deploy.apps.watching.watcher import Watcher
 from lfbp_deploy.calibration.slices import curve_through
-from lfbp_train.data.shapes import upright, voxelise
+from lfbp_train.data.shapes import line_integrals, upright, voxelise
 from polychromatic import inserted, rod, spectrum, thin_grey, tube_scan
 from support import (
+    LAMINOGRAPHY,
     LARGE_FAN,
     ball_scan,
     brief_model,
@@ -237,3 +238,32 @@ def test_a_real_discs_cupping_falls_by_two_thirds(data):
     before, after = cupping(0), cupping("auto")
     print(f"Cupping {before:.4f} before, {after:.4f} after")
     assert abs(after) < before / 3
+
+
+def test_a_curve_from_a_piece_of_solder_corrects_a_board(lfbp, tmp_path):
+    beam = spectrum(120, 0.0)
+    thin = 0.04  # solder so diluted that a voxel is like 40 microns of it
+    np.save(tmp_path / "wire.npy", tube_scan({"solder": [rod(2, 1, 60, thin / 8)]}, GEOMETRY, beam))
+    reading = ["--input", "attenuation", "--beam-hardening"]
+    wire = [tmp_path / "wire.npy", "--geometry", write_yaml(tmp_path / "wire.yaml", KEYS), *reading, "auto"]
+    lfbp("calibrate", *wire, "-o", tmp_path / "alloy.yaml")
+
+    keys = merge(LAMINOGRAPHY, {"detector.shape": [40, 44], "volume.shape": [14, 32, 32], "angles.count": 48})
+    geometry = load_geometry(keys)
+    balls = [upright("ellipsoid", (x, 0, 0), [radius] * 3, thin) for x, radius in ((-6, 6.5), (8, 2.5))]
+    np.save(tmp_path / "board.npy", tube_scan({"solder": balls}, geometry, beam))
+    board = ["reconstruct", tmp_path / "board.npy", "--geometry", write_yaml(tmp_path / "board.yaml", keys)]
+    board += ["--method", "tv", "--overwrite", "-o", tmp_path / "image.npy", *reading]
+    lfbp(*board, "auto", refused="--beam-hardening alloy.yaml")
+
+    def large_over_small(image):
+        large, small = (image[distances(geometry, (x, 0, 0)) < reach].mean() for x, reach in ((-6, 4), (8, 1.5)))
+        return large / small
+
+    unhardened = large_over_small(total_variation(line_integrals(balls, geometry), geometry))
+    ratios = []
+    for curve in (0, tmp_path / "alloy.yaml"):
+        lfbp(*board, curve)
+        ratios.append(large_over_small(np.load(tmp_path / "image.npy")) / unhardened)
+    assert ratios[0] < 0.8
+    assert ratios[1] == pytest.approx(1, abs=0.05)

@@ -132,15 +132,17 @@ def test_primal_dual_iterations_keep_a_small_budget_and_give_the_same_volume(
         _with_provenance(tmp_path / f"{each}.h5") for each in ("tiles", "whole")
     )
     assert relative_error(tiled, whole) < 1e-3
+    assert ("solver" in tiled_notes) == (name == "board")
     assert tiled_notes["trust"] == pytest.approx(whole_notes["trust"], rel=0.01)
     assert not list(tmp_path.glob(".*"))
 
 
-def test_primal_dual_iterations_survive_the_loss_of_a_worker(lfbp, primal_dual, tmp_path, caplog):
-    arguments = primal_dual("rod")
+@pytest.mark.parametrize("name", ["board", "rod"])
+def test_primal_dual_iterations_survive_the_loss_of_a_worker(lfbp, primal_dual, tmp_path, caplog, name):
+    arguments = primal_dual(name)
     lfbp(*arguments, "-o", tmp_path / "whole.npy")
     with cluster_that_loses_a_worker(tmp_path, lambda: "Pass 2." in caplog.text) as address:
-        lfbp(*arguments, "--scheduler", address, "--memory", "40MB", "-o", tmp_path / "shared.zarr")
+        lfbp(*arguments, "--scheduler", address, "--memory", "50MB", "-o", tmp_path / "shared.zarr")
     assert relative_error(zarr.open_array(tmp_path / "shared.zarr/0")[:], np.load(tmp_path / "whole.npy")) < 1e-3
 
 
