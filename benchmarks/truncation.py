@@ -15,7 +15,7 @@ from lfbp_deploy import Reconstructor, total_variation
 from lfbp_train.data.shapes import Form, Shape, line_integrals, upright, voxelise
 from lfbp_train.evaluation.scores import mse
 from objects import with_noise
-from total_variation import plain_fista, tuned_strength
+from total_variation import tuned_strength
 from wide_objects import board, real_slab, scan_plate
 
 PLATE = {
@@ -52,6 +52,7 @@ def plates(output: Path) -> Table:
         "passes: auto": Reconstructor.load(_model(output, "plate", PLATE, "auto")).reconstruct,
         "With a denoiser": Reconstructor.load(_model(output, "plate", PLATE, "auto", denoise=True)).reconstruct,
         "TV": partial(total_variation, geometry=geometry),
+        "TV, general solver": partial(total_variation, geometry=geometry, backend="cpu"),
     }
     figure, table = Figure((10, 7.2), layout="constrained"), []
     objects = {"board": board, "cement": real_slab("cement"), "shell": real_slab("shell")}
@@ -59,10 +60,7 @@ def plates(output: Path) -> Table:
         plate = scan_plate(make, geometry, SEED, SNR_DB)
         images = {"Truth": plate.truth}
         strength = tuned_strength(plate.views, geometry, partial(mse, truth=plate.truth))
-        tuned = {
-            "Tuned TV": partial(total_variation, geometry=geometry, strength=strength),
-            "Tuned TV, plain FISTA": partial(plain_fista, geometry=geometry, strength=strength),
-        }
+        tuned = {"Tuned TV": partial(total_variation, geometry=geometry, strength=strength)}
         for label, method in (methods | tuned).items():
             start = time.perf_counter()
             images[label] = image = method(plate.views)

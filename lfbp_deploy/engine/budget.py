@@ -88,12 +88,20 @@ def plan_slabs(
 
 
 def plan_tiles(
-    widened: Geometry, budget: int, *, model_bytes: int, corrects_sinograms: bool, parts: int, halo: int
+    widened: Geometry,
+    budget: int,
+    *,
+    model_bytes: int,
+    corrects_sinograms: bool,
+    parts: int,
+    halo: int,
+    alone: int = 0,
 ) -> Plan:
     """The plan for an iterative method. `widened` has the padded grid.
 
     Memory for each group of views is counted twice: for the sum over slabs, and for one slab's share.
     halo: the overlap of the blocks in which a prior filters the volume, or 0 if there is none.
+    alone: the bytes that a step needs while no slab and no view is held.
     """
     views, rows, columns = widened.projection_shape
     view, sinogram = 4 * rows * columns, 4 * views * columns
@@ -101,7 +109,8 @@ def plan_tiles(
     one_slice = 4 * math.prod(widened.volume.shape[1:])
     batch = thread_count() * max(1, _LEAST_THREAD_BYTES // view)
     slices = _COPIES_PER_SLICE if halo else _EDGE_WORK * thread_count() + _MOMENT_WORK
-    fixed = model_bytes + _filtering_work(view, model_bytes) + slices * one_slice
+    filtering = _filtering_work(view, model_bytes)
+    fixed = model_bytes + filtering + slices * one_slice
     per_block_voxel = 4 * BLOCK_COPIES * thread_count()
     correcting = _sinogram_work(widened) if corrects_sinograms else 0
     pieces = max(
@@ -109,6 +118,7 @@ def plan_tiles(
         _SLAB_COPIES * one_slice / (1 - _SHARE_FOR_VIEWS),
         (_BATCH_COPIES + 2 * bool(halo)) * batch * view / (1 - _SHARE_FOR_VIEWS),
         per_block_voxel * least_block(widened.volume.shape, halo),
+        alone - filtering,
     )
     least = fixed + max(pieces, correcting + sinogram)
     check_budget(budget, least, "it cannot hold the work on a few views and one slice")
@@ -117,4 +127,5 @@ def plan_tiles(
     slab = min(ceil_div(depth, parts), int((1 - _SHARE_FOR_VIEWS) * room / (_SLAB_COPIES * one_slice)))
     group = max(1, group)
     sinograms = int(np.clip((room - correcting) // sinogram, 1, rows))
-    return Plan(group, batch, ceil_div(group, 2), max(1, slab), sinograms, room // per_block_voxel, parts=parts)
+    block = (room + filtering) // per_block_voxel  # no view is filtered while the prior works
+    return Plan(group, batch, ceil_div(group, 2), max(1, slab), sinograms, block, parts=parts)

@@ -68,6 +68,9 @@ class MetalReduction(Step):
         )
         return max(own, *(step.working_bytes(grid) for step in self._steps))
 
+    def bytes_alone(self, grid: VolumeGrid) -> int:
+        return max(step.bytes_alone(grid) for step in self._steps)
+
     def _surveyed(self, space: Workspace, views: Stack, known: Survey | None = None) -> Survey:
         return space.once(_survey, views, self._whole, self._is_plate, known)
 

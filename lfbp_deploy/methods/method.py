@@ -106,6 +106,9 @@ class Method:
         """The memory that it needs on that grid, however the work is cut."""
         return self.model_bytes + max(step.working_bytes(volume) for step in self.steps)
 
+    def bytes_alone(self, volume: VolumeGrid) -> int:
+        return max(step.bytes_alone(volume) for step in self.steps)
+
     @property
     def direct_grid(self) -> PaddedGrid:
         """The padded grid of a method that does not project, which does not depend on the scan."""
@@ -148,7 +151,7 @@ class Method:
         values += (volumes + _PASSING_VOLUMES) * voxels + BLOCK_COPIES * filtered * any(
             step.halo for step in self.steps
         )
-        return self.fixed_bytes(volume) + 4 * values
+        return self.fixed_bytes(volume) + self.bytes_alone(volume) + 4 * values
 
     def apply(self, space: Workspace, state: State) -> Stack:
         """The image on the workspace's padded grid."""

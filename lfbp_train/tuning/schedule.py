@@ -119,7 +119,8 @@ def schedule_for(geometry: Geometry) -> Schedule:
     orbit = trace_orbit(geometry)
     is_deep = geometry.volume.shape[0] >= LEAST_DEPTH
     if not orbit.in_plane:
-        return Schedule(_MISSING_CONE, (7, 14, 28), 2, is_deep, choose_solver(geometry, AUTOMATIC).in_layers)
+        in_layers = choose_solver(geometry, AUTOMATIC).in_layers
+        return Schedule(_MISSING_CONE, (7, 14) if in_layers else (7, 14, 28), 2, is_deep, in_layers)
     if orbit.misses_wedge:
         return Schedule(_MISSING_WEDGE, (15, 30, 60), 3, is_deep)
     return Schedule(_WHOLE_ORBIT, (7, 11), 3 if is_deep else 4, is_deep)

@@ -20,7 +20,7 @@ LISTS = {
 }
 _SIZES = ("volume", "diameter", "largest_diameter", "sphericity", "distance_to_surface", "contrast")
 # How far a void's area may be read too large and too small, as a share of its ball's.
-_VOID_ERRORS, _SMEARED_VOID_ERRORS = (0.03, 0.045), (0.03, 0.08)
+_VOID_ERRORS, _SMEARED_VOID_ERRORS = (0.03, 0.06), (0.03, 0.08)
 
 
 def _rounded(value: float) -> float | None:

@@ -34,6 +34,7 @@ from lfbp_deploy.methods.workspace.workspace import Workspace
 
 _Region = tuple[range, ...]  # (z, y, x), in voxels of the grid that is worked on; it may reach past that
 _FLAT_TILE, _DEEP_TILE = (1, 512, 512), (32, 96, 96)  # for a network that is 2D, and for one that is 3D
+_BAND = 400  # rows
 _FLOOR_TILE = (32, 64, 256)  # stays in cache
 _BYTES_PER_FLAT_VOXEL, _BYTES_PER_DEEP_VOXEL = 320, 400  # of a tile, while onnxruntime works on it
 
@@ -119,8 +120,13 @@ class Denoise(Step):
         return _DEEP_TILE if tiling.reach[0] else (tiling.stride[0], *_FLAT_TILE[1:])
 
     def working_bytes(self, grid: VolumeGrid) -> int:
+        return 0 if self._takes_bands(grid) else self._tile_bytes(grid) + 4 * self._overlap(grid)
+
+    def bytes_alone(self, grid: VolumeGrid) -> int:
+        return self._tile_bytes(grid) + 4 * self._band(grid) if self._takes_bands(grid) else 0
+
+    def _tile_bytes(self, grid: VolumeGrid) -> int:
         tiling = self.stored.tiling
-        depth, height, width = grid.shape
         sides = [
             min(side, most + 2 * reach)
             for side, most, reach in zip(grid.shape, self._tile, tiling.reach, strict=True)
@@ -130,8 +136,21 @@ class Denoise(Step):
             if tiling.reach[0]
             else sides[1] * sides[2] * _BYTES_PER_FLAT_VOXEL
         )
-        overlap = min(depth, 2 * self.margin[0]) * height * width * (2 + self.stored.sees_first_image)
-        return thread_count() * tile + 4 * overlap
+        return thread_count() * tile
+
+    def _overlap(self, grid: VolumeGrid) -> int:
+        """The values that it holds beside a slab."""
+        depth, height, width = grid.shape
+        return min(depth, 2 * self.margin[0]) * height * width * (2 + self.stored.sees_first_image)
+
+    def _band(self, grid: VolumeGrid) -> int:
+        """The same, if it goes through a wide plate in bands of rows."""
+        depth, _, width = grid.shape
+        return 4 * depth * (_BAND + 2 * self.margin[1]) * width
+
+    def _takes_bands(self, grid: VolumeGrid) -> bool:
+        """Only passes leave their images stored, so that a band can be read."""
+        return self.stored.sees_first_image and self._band(grid) < self._overlap(grid)
 
     def error_scales(self, space: Workspace, state: State) -> tuple[float, Floor]:
         """The scan's error level at a strength of 1, and the floor in units of it."""
@@ -150,9 +169,11 @@ class Denoise(Step):
             warn("unlike-training", f"{text} Check the model on it with `lfbp qualify`, or train one for it.")
         return math.hypot(stored.noise_gain * traits.noise, stored.contrast_gain * traits.contrast), stored.floor
 
-    def _correction(self, space: Workspace, inputs: list[_Slab], slices: range, level: float) -> _Slab:
+    def _correction(
+        self, space: Workspace, grid: VolumeGrid, inputs: list[_Slab], slices: range, level: float
+    ) -> _Slab:
         """The network's estimate of the errors in these slices."""
-        tiling, grid = self.stored.tiling, space.geometry.volume
+        tiling = self.stored.tiling
         wanted = (slices, *map(range, grid.shape[1:]))
         offsets = grid.first_voxel_in(self.whole)
         extent = [
@@ -181,7 +202,9 @@ class Denoise(Step):
         parallel_map(lambda run: keep_grey_values(result[run]), shares(len(result)))
         return _Slab(result, slices.start, grid.shape[0])
 
-    def _denoised(self, space: Workspace, stacks: list[Stack], level: float, floor: Floor, part: slice) -> Float32:
+    def _denoised(
+        self, space: Workspace, grid: VolumeGrid, stacks: list[Stack], level: float, floor: Floor, part: slice
+    ) -> Float32:
         depth, height, width = stacks[0].shape
         wanted = (range(part.start, part.stop), range(height), range(width))
         # A network for single slices has a floor for single slices.
@@ -189,7 +212,7 @@ class Denoise(Step):
         read = _grown(wanted[0], self.margin[0] + self.stored.tiling.stride[0], range(depth))
         image, *others = (_Slab(stack[read.start : read.stop], read.start, depth) for stack in stacks)
         correction = self._correction(
-            space, [image, *others], _grown(wanted[0], floor_reach(floor), range(depth)), level
+            space, grid, [image, *others], _grown(wanted[0], floor_reach(floor), range(depth)), level
         )
         result = np.empty([*map(len, wanted)], np.float32)
 
@@ -203,12 +226,31 @@ class Denoise(Step):
         parallel_map(correct, product(*map(_cut, wanted, _FLOOR_TILE)))
         return result
 
+    def _in_bands(self, space: Workspace, stacks: list[Stack], level: float, floor: Floor) -> Stack:
+        grid = space.geometry.volume
+        result = space.new(grid.shape)
+
+        def denoise(own: range) -> None:
+            read = _grown(own, self.margin[1], range(grid.shape[1]))
+            region = np.s_[:, read.start : read.stop, :]
+            bands: list[Stack] = [stack[region[:2]] for stack in stacks]
+            band = self._denoised(space, grid.box(region), bands, level, floor, slice(0, grid.shape[0]))
+            result[:, own.start : own.stop] = band[:, own.start - read.start : own.stop - read.start]
+
+        space.run("Denoising", denoise, _cut(range(grid.shape[1]), _BAND))
+        return result
+
     def apply(self, space: Workspace, state: State) -> None:
         assert state.image is not None
+        grid = space.geometry.volume
         stacks = [state.image, *([state.first_image] if state.first_image is not None else [])]
-        level, floor = self.error_scales(space, state)
-        if level:  # a scan with no noise needs no denoising
-            state.image = Computed(
-                state.image.shape, partial(self._denoised, space, stacks, self.strength * level, floor)
-            )
         state.first_image = None
+        level, floor = self.error_scales(space, state)
+        if not level:  # a scan with no noise needs no denoising
+            return
+        if self._takes_bands(grid):
+            state.image = self._in_bands(space, stacks, self.strength * level, floor)
+        else:
+            state.image = Computed(
+                grid.shape, partial(self._denoised, space, grid, stacks, self.strength * level, floor)
+            )

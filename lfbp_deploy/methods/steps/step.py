@@ -64,6 +64,10 @@ class Step(ABC):
         """The memory that it needs on that grid beside its buffers and slabs."""
         return 0
 
+    def bytes_alone(self, grid: VolumeGrid) -> int:
+        """The memory that it needs at a time when no slab and no view is held."""
+        return 0
+
     @abstractmethod
     def apply(self, space: Workspace, state: State) -> None:
         """Replace the parts of `state` that this step changes. The stacks that it was given stay as they are."""

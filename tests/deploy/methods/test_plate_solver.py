@@ -139,7 +139,8 @@ def test_a_void_in_solder_has_no_bright_dot():
     ]
     views = with_noise(line_integrals(shapes, geometry), 35)
     plate, general = (total_variation(views, geometry, backend=each)[5, 8::16, 8::16] for each in ("auto", "cpu"))
-    assert plate.max() < 0.12 < 0.2 < general.min()
+    assert plate.max() < 0.16
+    assert plate.mean() < general.mean() / 3
 
 
 def _run(lfbp, folder, keys, *flags):

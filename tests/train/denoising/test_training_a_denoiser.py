@@ -117,6 +117,14 @@ def test_after_passes_it_gives_the_same_image_in_tiles(tmp_path, monkeypatch, ca
     reconstruct(tmp_path / "scan.npy", tmp_path / "v.npy", model=model, strength=1)
     assert relative_error(np.load(tmp_path / "v.npy"), whole) < 1e-3
 
+    # A wide plate goes in bands of rows.
+    wide = merge(keys, {"volume.shape": [9, 150, 26]})
+    whole = Reconstructor.load(model, geometry=wide, allow_drift=True, strength=1).reconstruct(views)
+    monkeypatch.setattr("lfbp_deploy.methods.steps.denoise._BAND", 15)
+    monkeypatch.setattr("lfbp_deploy.methods.steps.denoise.Denoise._takes_bands", lambda *_: True)
+    in_bands = Reconstructor.load(model, geometry=wide, allow_drift=True, strength=1).reconstruct(views)
+    assert relative_error(in_bands, whole) < 1e-4
+
 
 @pytest.mark.parametrize("source", ["phantoms", "passes", "reference"])
 def test_it_trains_from_every_source_and_the_same_seed_gives_the_same_model(tmp_path, source):
