@@ -7,7 +7,7 @@ from lfbp_core.support.listening import Cancelled, DataConsistency, Listener
 
 if TYPE_CHECKING:
     from lfbp_deploy.apps.api.analyzing import analyze
-    from lfbp_deploy.apps.api.files import calibrate, reconstruct, write_volume
+    from lfbp_deploy.apps.api.files import calibrate, convert, reconstruct, write_volume
     from lfbp_deploy.apps.api.looking import inspect, sweep
     from lfbp_deploy.apps.api.opening import OpenScan, open_scan
     from lfbp_deploy.apps.api.previewing import Previewer, SlicePreview
@@ -30,7 +30,7 @@ else:
         __name__,
         {
             "apps.api.analyzing": ["analyze"],
-            "apps.api.files": ["calibrate", "reconstruct", "write_volume"],
+            "apps.api.files": ["calibrate", "convert", "reconstruct", "write_volume"],
             "apps.api.looking": ["inspect", "sweep"],
             "apps.api.qualifying": ["qualify"],
             "apps.api.previewing": ["Previewer", "SlicePreview"],
@@ -73,6 +73,7 @@ __all__ = [
     "ViewStream",
     "analyze",
     "calibrate",
+    "convert",
     "gui",
     "inspect",
     "list_views",

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 @hookimpl
 def lfbp_readers() -> "list[ScanReader]":
-    from lfbp_deploy.formats.readers import folders, hdf5, nikon, skyscan, stacks, waygate, zeiss
+    from lfbp_deploy.formats.readers import folders, hdf5, nikon, rx_solutions, skyscan, stacks, waygate, zeiss
 
     return [
         stacks.StackReader(),
@@ -23,6 +23,7 @@ def lfbp_readers() -> "list[ScanReader]":
         waygate.WaygateReader(),
         nikon.NikonReader(),
         skyscan.SkyScanReader(),
+        rx_solutions.RxSolutionsReader(),
     ]
 
 
@@ -51,7 +52,7 @@ def lfbp_corrections() -> "list[type[Correction]]":
 
 @hookimpl
 def lfbp_writers() -> "list[VolumeWriter]":
-    from lfbp_deploy.formats.writers import formats, ome_zarr, raw_volumes
+    from lfbp_deploy.formats.writers import diconde, formats, ome_zarr, raw_volumes
 
     return [
         formats.TiffWriter(),
@@ -61,6 +62,7 @@ def lfbp_writers() -> "list[VolumeWriter]":
         raw_volumes.VgiWriter(),
         raw_volumes.NrrdWriter(),
         raw_volumes.MetaImageWriter(),
+        diconde.DicondeWriter(),
         formats.NpyWriter(),
         formats.SliceFolderWriter(),
     ]

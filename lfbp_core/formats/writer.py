@@ -42,6 +42,9 @@ class VolumeWriter(ABC):
     contents: ClassVar[str] = ""
     """With a `marker`: a regular expression for the other files' paths. `--overwrite` removes only those."""
 
+    dtype: ClassVar[str | None] = None
+    """For a format that has only one of the types "float32" and "uint16": that one."""
+
     def companions(self, path: Path) -> Sequence[str]:
         """For a format that is a header: the names of the data files that `write` puts beside `path`."""
         return ()

@@ -70,7 +70,7 @@ class Reconstruction:
     def destination(self, output: Path, options: OutputOptions) -> Destination:
         self.record_settings(options)
         unit = self.scan.asked.unit
-        destination = Destination(
+        destination = Destination.of_geometry(
             output, options, self.geometry, self.inputs, unit=unit, in_mm=self.scan.parts[0].in_mm
         )
         is_converted = options.scheduler and (unit or options.dtype != "float32")  # seen only as stored

@@ -64,7 +64,8 @@ class Runner:
         if not parts and budget >= method.memory_needed(grid, widened.detector_shape[0]):
             return method.workspace(padded)
         halo = max(step.halo for step in method.steps)
-        return method.workspace(padded, plan_tiles(widened, budget, parts=parts or 1, halo=halo, **needs), scratch)
+        plan = plan_tiles(widened, budget, parts=parts or 1, halo=halo, alone=method.bytes_alone(grid), **needs)
+        return method.workspace(padded, plan, scratch)
 
     @property
     def remarks(self) -> list[str]:

@@ -297,6 +297,8 @@ class OutputOptions(Options):
     title = "Output"
     dtype: str = _choice("The voxels' type.", "float32", "uint16", default="float32")
     window: tuple[float, float] | None = _option(forms.PAIR, "For uint16: the values that become 0 and 65535.")
+    component_name: str | None = _option(forms.TEXT, "The part's name, for DICONDE and the provenance.")
+    component_number: str | None = _option(forms.TEXT, "The part's number, likewise.")
     preview: bool = _switch("Write a PNG of the middle planes beside the volume.", True)
     memory: str | None = _option(forms.SIZE, "Such as 2GB. The default is half of what is free.", parse=parse_bytes)
     scheduler: str | None = _option(forms.ADDRESS, "Run on a Dask cluster, into Zarr.")
@@ -308,9 +310,24 @@ class OutputOptions(Options):
             self.dtype != "uint16" or not -float("inf") < self.window[0] < self.window[1] < float("inf")
         ):
             raise LfbpError("--window takes the lowest and then the highest value, and goes with --dtype uint16.")
+        for flag, text in (
+            ("--component-name", self.component_name),
+            ("--component-number", self.component_number),
+        ):
+            if text and (
+                len(text.encode(errors="replace")) > 64 or not text.isprintable() or set(text) & set("\\^=")
+            ):
+                raise LfbpError(f"{flag} has to suit DICOM: at most 64 bytes, and none of \\ ^ =.")
 
 
-VOLUME_FILE_OPTIONS = ("dtype", "window", "preview", "scheduler")  # of no use where no volume is written
+VOLUME_FILE_OPTIONS = (
+    "dtype",
+    "window",
+    "component_name",
+    "component_number",
+    "preview",
+    "scheduler",
+)  # of no use where no volume is written
 Group = TypeVar("Group", bound=Options)
 
 

@@ -29,7 +29,16 @@ _PATHS = (
     "output",
     "limits",
 )
-_TEXTS = (forms.NAME, forms.PATH, forms.GEOMETRY, forms.RANGES, forms.VIEWS, forms.AUTO_OR_NUMBERS, forms.SIZE)
+_TEXTS = (
+    forms.NAME,
+    forms.PATH,
+    forms.GEOMETRY,
+    forms.RANGES,
+    forms.VIEWS,
+    forms.AUTO_OR_NUMBERS,
+    forms.SIZE,
+    forms.TEXT,
+)
 
 
 def _number_in(text: str) -> Any:

@@ -69,6 +69,18 @@ def calibrate(
     return calibrate_files(Path(scan), Path(output), options, shifts=shifts, overwrite=overwrite)
 
 
+@takes_settings(OutputOptions, without=["scheduler"])
+def convert(volume: str | PathLike[str], output: str | PathLike[str], *, box: Any = None, **options: Any) -> Path:
+    """Do what `lfbp convert VOLUME -o OUTPUT` does, and return the output's path.
+
+    options: `dtype`, `window`, `component_name`, `component_number`, `preview`, `memory` and `overwrite`.
+    """
+    from lfbp_deploy.engine.conversion import convert_volume
+
+    convert_volume(Path(volume), Path(output), options_from({"box": box}, MethodOptions).box, options)
+    return Path(output)
+
+
 def write_volume(
     output: str | PathLike[str],
     volume: ArrayLike,
@@ -88,7 +100,9 @@ def write_volume(
     geometry = load_geometry(geometry)
     options = options_from(keywords, OutputOptions)
     unit = options_from({"unit": unit}, ScanOptions).unit
-    destination = Destination(Path(output), options, geometry, unit=unit, in_mm=states_lengths(geometry))
+    destination = Destination.of_geometry(
+        Path(output), options, geometry, unit=unit, in_mm=states_lengths(geometry)
+    )
     voxels = as_volume(volume, geometry)
     if not all(np.isfinite(image).all() for image in voxels):
         raise LfbpError("The volume holds NaN or infinity.")

@@ -29,14 +29,34 @@ AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 def reconstruct(scan: ScanPath, output: Output, more: MoreScans = None, **options: Any) -> None:
     """Reconstruct a scan.
 
-    The output's ending picks the format: .tif, .ome.tif, .h5, .zarr, .vgi, .nrrd, .mhd, .npy, or none for a
-    folder of slices.
+    The output's ending picks the format: .tif, .ome.tif, .h5, .zarr, .vgi, .nrrd, .mhd, .dcm, .npy, or none
+    for a folder of slices.
     """
     lfbp_deploy.reconstruct([scan, *(more or ())], output, **options)
 
 
+@with_flags(OutputOptions, without=["scheduler", "dtype"])
+def convert(
+    volume: Annotated[
+        Path, Argument(help="From lfbp, or another program's TIFF or DICOM slices.", show_default=False)
+    ],
+    output: Output,
+    dtype: Annotated[
+        str | None, Option(metavar="NAME", help="float32 or uint16. The default is the volume's.")
+    ] = None,
+    box: Annotated[
+        str | None, Option(metavar="Z,Y,X", help="Keep only these voxels, such as 40:44,:,100:200.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Write a volume in another format, with its provenance. The output's ending picks the format."""
+    lfbp_deploy.convert(volume, output, dtype=dtype, box=box, **options)
+
+
 def analyze(
-    volume: Annotated[Path, Argument(help="From lfbp, or another program's TIFF stack.", show_default=False)],
+    volume: Annotated[
+        Path, Argument(help="From lfbp, or another program's TIFF or DICOM slices.", show_default=False)
+    ],
     output: Output,
     limits: LimitsFile = None,
     balls: Balls = False,
@@ -231,4 +251,15 @@ def gui(
     lfbp_deploy.gui(folder or Path(), port=port, no_browser=no_browser)
 
 
-RUNTIME_COMMANDS: list[Command] = [gui, reconstruct, analyze, qualify, watch, inspect, calibrate, sweep, plugins]
+RUNTIME_COMMANDS: list[Command] = [
+    gui,
+    reconstruct,
+    convert,
+    analyze,
+    qualify,
+    watch,
+    inspect,
+    calibrate,
+    sweep,
+    plugins,
+]

@@ -97,7 +97,7 @@ def stacks_in(folder: Path) -> list[Path]:
     ]
 
 
-def _has_pages(path: Path) -> bool:
+def has_pages(path: Path) -> bool:
     with closing(read_scan(path)) as scan:
         return scan.shape[0] > 2 and scan.shape[1] > 1
 
@@ -113,12 +113,12 @@ class FolderReader(ScanReader):
         listing = list_views(path)
         is_series = len(listing.views) > 2 and not role_of(listing.views[0].stem)
         stacks = (
-            [] if is_series else [each for each in stacks_in(path) if each not in listing.views or _has_pages(each)]
+            [] if is_series else [each for each in stacks_in(path) if each not in listing.views or has_pages(each)]
         )
         if stacks[1:] and not listing.views:
             names = ", ".join(each.name for each in stacks[:4])
             raise LfbpError(f"{path} holds several files that could be the scan: {names}. Give the right one.")
-        if len(stacks) == 1 and (not listing.views or _has_pages(stacks[0])):
+        if len(stacks) == 1 and (not listing.views or has_pages(stacks[0])):
             scan = read_scan(stacks[0])
             return replace(
                 scan,

@@ -17,6 +17,7 @@ from lfbp_deploy.formats.readers.listing import list_views, visible
 
 UNCHECKED = "The direction of rotation follows other programs' readers. No real scan has confirmed it."
 CENTER_HINT = "The header's axis position is only a hint, which is checked against the views."
+LEAST_TILT = 1.0  # degrees; less is the alignment of an upright axis
 _COPY = re.compile(r"_rec(on)?([ _-]?\d+)?$", re.IGNORECASE)
 
 

@@ -8,11 +8,17 @@ from typing import Any
 from lfbp_core import LfbpError
 from lfbp_core.support.messages import Finding
 from lfbp_core.support.tables import read_angles
-from lfbp_deploy.formats.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
+from lfbp_deploy.formats.readers.headers import (
+    CENTER_HINT,
+    LEAST_TILT,
+    UNCHECKED,
+    Header,
+    HeaderFacts,
+    HeaderReader,
+)
 from lfbp_deploy.formats.readers.listing import visible
 
 _HELICAL = ".xtekhelixct"
-_LEAST_TILT = 1.0  # degrees; less is the alignment of an upright axis
 _DEGREES = r"([-+]?\d+(?:\.\d+)?)"
 _TILT_IN_NAME = re.compile(rf"{_DEGREES}[ _]*(?:deg\w*?)?[ _]*tilt|tilt[ _=]*{_DEGREES}", re.IGNORECASE)
 
@@ -62,6 +68,17 @@ def _axis_shifts(header: Header, notes: list[str]) -> tuple[float, float]:
     return 0.0, 0.0
 
 
+def _object_offset(header: Header, notes: list[str]) -> float:
+    """The axis's shift, in mm at the object. A helix may state one for its start and one for its end."""
+    start, end = (header.number(_main(header), f"ObjectOffsetX{name}", 0) for name in ("Start", "End"))
+    if start != end:
+        stated = f"ObjectOffsetXStart={start:g} and ObjectOffsetXEnd={end:g}"
+        if header.path.suffix.lower() != _HELICAL:
+            raise header.refuse(f"a circular scan whose axis moves ({stated})")
+        notes.append(f"The mean of {stated} places the axis. Its drift is measured, as the sign is not known.")
+    return (start + end) / 2 or header.number(_main(header), "ObjectOffsetX", 0)
+
+
 def _image_folder(header: Header) -> Path | None:
     """The name may be a whole path on the scanner's own disk, of which only the end has come along."""
     parts = PureWindowsPath(header.text(_main(header), "InputFolderName")).parts
@@ -92,7 +109,7 @@ class NikonReader(HeaderReader):
             "detector": {"shape": [rows, columns], "pixel_size": pitch, "mirror": "columns"},
         }
         top, bottom = _axis_shifts(header, notes)
-        axis = (top + bottom) / 2 + header.number(_main(header), "ObjectOffsetX", 0) * detector / origin
+        axis = (top + bottom) / 2 + _object_offset(header, notes) * detector / origin
         up, across = (header.number(_main(header), f"DetectorOffset{name}", 0) for name in "YX")
         if axis or up or across:
             center = [(rows - 1) / 2 + up / pitch[0], (columns - 1) / 2 + (axis - across) / pitch[1]]
@@ -105,7 +122,7 @@ class NikonReader(HeaderReader):
         name = header.text(_main(header), "Name")
         tilt = header.number(_main(header), "ObjectTilt", 0)
         doubts = []
-        if 0 < abs(tilt) < _LEAST_TILT:
+        if 0 < abs(tilt) < LEAST_TILT:
             notes.append(f"ObjectTilt={tilt:g} is taken for a slight misalignment, and is not applied.")
             tilt = 0
         if header.path.suffix.lower() == _HELICAL:

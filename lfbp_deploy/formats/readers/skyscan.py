@@ -30,6 +30,8 @@ class SkyScanReader(HeaderReader):
         origin, detector = (header.positive(_MAIN, f"{what} to Source (mm)") for what in ("Object", "Camera"))
         step = header.positive(_MAIN, "Rotation Step (deg)")
         step *= -1 if header.text(_MAIN, "Rotation Direction").upper() == "CW" else 1
+        width = header.positive(_MAIN, "Image Pixel Size (um)") / 1000 * detector / origin
+        ratio = header.positive("System", "Camera X/Y Ratio", header.positive("System", "CameraXYRatio", 1))
         geometry = {
             "kind": "cone",
             "source_origin": origin,
@@ -37,11 +39,13 @@ class SkyScanReader(HeaderReader):
             "angles": {"count": views, "start": 0.0, "stop": round(views * step, 9)},
             "detector": {
                 "shape": [rows, columns],
-                "pixel_size": header.positive(_MAIN, "Image Pixel Size (um)") / 1000 * detector / origin,
+                "pixel_size": [width / ratio, width],
                 "center": [header.number(_MAIN, "Optical Axis (line)", (rows - 1) / 2), (columns - 1) / 2],
             },
         }
         notes = [UNCHECKED, CENTER_HINT]
+        if ratio != 1:
+            notes.append(f"Camera X/Y Ratio={ratio:g} is taken for a pixel's width over its height.")
         if roll := header.number(_MAIN, "Image Rotation", 0):
             notes.append(f"Image Rotation={roll:g} is not applied, as its sign is not known. The roll is measured.")
         position = re.fullmatch(r"(-?\d+(?:[.,]\d+)?) *mm", header.text(_MAIN, "Scanning position"), re.IGNORECASE)

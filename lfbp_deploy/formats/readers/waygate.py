@@ -1,7 +1,16 @@
 """Waygate (GE phoenix) `.pca`."""
 
+from typing import Any
+
 from lfbp_core.support.messages import Finding
-from lfbp_deploy.formats.readers.headers import CENTER_HINT, UNCHECKED, Header, HeaderFacts, HeaderReader
+from lfbp_deploy.formats.readers.headers import (
+    CENTER_HINT,
+    LEAST_TILT,
+    UNCHECKED,
+    Header,
+    HeaderFacts,
+    HeaderReader,
+)
 
 _MULTI_SCAN, _SHIFTED_AXIS = 4, 16  # bits of [CT] Type
 
@@ -10,6 +19,23 @@ def _stage_height(header: Header) -> float:
     if header.text("Axis", "YSample"):
         return header.number("Axis", "YSample")
     return header.number("Multiscan", "Dist", 0) * header.number("Multiscan", "ActNrScans", 0)
+
+
+def _tilt(header: Header, notes: list[str]) -> float:
+    """That of laminography, in degrees, or 0."""
+    tilt = header.number("Geometry", "Tilt", 0)
+    oblique = header.number("Geometry", "Oblique", 0)
+    if oblique and abs(abs(oblique) - abs(tilt)) > LEAST_TILT:
+        raise header.refuse(f"a scan whose Oblique={oblique:g} differs from its Tilt={tilt:g}")
+    if abs(tilt) < LEAST_TILT:
+        notes += [f"Tilt={tilt:g} is taken for a slight misalignment, and is not applied."] * bool(tilt)
+        return 0.0
+    if height := header.number("Geometry", "PlanarCTRotCenter", 0):
+        raise header.refuse(f"laminography about a raised centre of unknown sign (PlanarCTRotCenter={height:g})")
+    notes.append(
+        f"Tilt={tilt:g} makes this laminography. Its sign is measured, but check a known part for mirroring."
+    )
+    return tilt
 
 
 class WaygateReader(HeaderReader):
@@ -21,8 +47,6 @@ class WaygateReader(HeaderReader):
             raise header.refuse(f"an unknown scan mode ([CT] Type={mode})")
         if header.number("Helixscan", "Active", 0):
             raise header.refuse("a helical scan, whose keys are not known")
-        if tilt := header.number("Geometry", "Tilt", 0):
-            raise header.refuse(f"a tilted axis of unknown convention ([Geometry] Tilt={tilt:g})")
         views, rows, columns = (
             header.count("CT", "NumberImages"),
             header.count("Image", "DimY"),
@@ -38,7 +62,7 @@ class WaygateReader(HeaderReader):
             for key, side in (("cy", rows), ("cx", columns))
         )
         axis = column + header.number("Geometry", "CalibValue", 0)
-        geometry = {
+        geometry: dict[str, Any] = {
             "kind": "cone",
             "source_origin": origin,
             "source_detector": detector,
@@ -46,6 +70,8 @@ class WaygateReader(HeaderReader):
             "detector": {"shape": [rows, columns], "pixel_size": pitch, "center": [row, axis]},
         }
         notes = [UNCHECKED, CENTER_HINT]
+        if tilt := _tilt(header, notes):
+            geometry |= {"kind": "laminography", "tilt": tilt}
         # Any other axis than 1 is not known to run along the axis of rotation.
         is_part = bool(mode & _MULTI_SCAN) and header.number("Multiscan", "Axis", 1) == 1
         shifted = (

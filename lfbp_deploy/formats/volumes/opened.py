@@ -44,7 +44,7 @@ class OpenVolume:
     @property
     def is_attenuation(self) -> bool:
         """Whether its provenance says what its values mean. If not, they may be counts, or in any grey window."""
-        return self._stored.dtype.name == self.provenance.get("dtype")
+        return self._stored.dtype.name == self.provenance.get("dtype") and not self.provenance.get("grey_values")
 
     def read(self, region: Any = (), *, as_stored: bool = False) -> Float32:
         """Attenuation per `unit`, of all voxels or of a region such as `numpy.s_[40]` or `numpy.s_[:, 100, ::2]`.
@@ -52,7 +52,8 @@ class OpenVolume:
         The grey window of a uint16 volume is undone, unless it is read `as_stored`.
         """
         is_float = self._stored.dtype.kind == "f" and not self.provenance.get("window")
-        if not (as_stored or self.is_attenuation or is_float):
+        is_described = self._stored.dtype.name == self.provenance.get("dtype")
+        if not (as_stored or is_described or is_float):
             raise LfbpError(
                 f"{self._path} holds grey values, and nothing says which attenuation they stand for. It is a "
                 "scan, or has lost its provenance. Use as_stored=True to read them."
@@ -83,12 +84,12 @@ class OpenVolume:
         except (OSError, ValueError, RuntimeError) as error:
             raise LfbpError(f"Cannot read the volume {self._path}: {error}.") from error
         window = self.provenance.get("window")
-        if window and self.is_attenuation and not as_stored:
+        if window and is_described and not as_stored:
             voxels *= np.float32((window[1] - window[0]) / 65535)
             voxels += np.float32(window[0])
         return voxels.reshape([len(each) for each in chosen if isinstance(each, range)])
 
 
 def open_volume(path: str | PathLike[str]) -> OpenVolume:
-    """Open a volume of any size, in one of lfbp's own formats or as another program's TIFF slices."""
+    """Open a volume of any size, in one of lfbp's own formats or as another program's TIFF or DICOM slices."""
     return OpenVolume(Path(path))

@@ -17,6 +17,7 @@ from lfbp_deploy.formats.readers.listing import list_files
 from lfbp_deploy.formats.readers.own_outputs import PROVENANCE, is_ours
 from lfbp_deploy.formats.readers.rows import StoredPixels
 from lfbp_deploy.formats.readers.tiff import check_tiff
+from lfbp_deploy.formats.volumes.dicom import dicom_files, open_series
 from lfbp_deploy.formats.volumes.sidecar import is_provenance, read_sidecar, sidecar_of
 from lfbp_deploy.formats.volumes.zarr_arrays import ZarrArray
 
@@ -26,13 +27,14 @@ _RAW_TYPES = {"float": "<f4", "met_float": "<f4", "unsigned integer": "<u2", "ui
 
 @dataclass(frozen=True)
 class StoredVolume:
-    """shape, voxel_size: along z, y and x. `voxel_size` is in mm, and only where a header says so."""
+    """shape, voxel_size: along z, y and x. `voxel_size` and `center` are in mm, where a header has them."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     read: ReadRows
     provenance: dict[str, Any] | None = None
     voxel_size: tuple[float, ...] | None = None
+    center: tuple[float, ...] | None = None
 
 
 def _contiguous(path: Path, offset: int, shape: tuple[int, ...], dtype: Any) -> StoredVolume:
@@ -137,25 +139,36 @@ def _slices(files: list[Path]) -> StoredVolume:
     return StoredVolume((len(files), *shape[1:]), first.dtype, read)
 
 
+def _dicom(files: list[Path], provenance: dict[str, Any] | None = None) -> StoredVolume:
+    series = open_series(files, as_stored=bool(provenance))
+    dtype = np.dtype(np.uint16 if provenance else np.float32)
+    return StoredVolume(series.shape, dtype, series.read, provenance, series.voxel_size, series.center)
+
+
 def _folder(path: Path) -> StoredVolume:
     provenance = read_json(path / PROVENANCE)
     if (path / "zarr.json").is_file():
         array = ZarrArray.open(path / "0")
         return StoredVolume(array.shape, array.dtype, array.rows_of, provenance)
+    if files := sorted(path.glob("slice_?????.dcm")):
+        return _dicom(files, provenance)
     return replace(_slices(sorted(path.glob("slice_?????.tif"))), provenance=provenance)
 
 
 def _foreign_folder(path: Path) -> StoredVolume:
     listing = list_files(path, "", (".tif", ".tiff"))
+    if not listing.views and (files := dicom_files(path)):
+        return _dicom(files)
     if listing.gap or not listing.views:
-        raise LfbpError(f"Cannot read the volume {path}. {listing.gap or 'It holds no TIFF slices.'}")
+        raise LfbpError(f"Cannot read the volume {path}. {listing.gap or 'It holds no TIFF or DICOM slices.'}")
     return _slices(listing.views)
 
 
-_OPENERS = {
+_OPENERS: dict[str, Callable[[Path], StoredVolume]] = {
     **dict.fromkeys((".tif", ".tiff", ".btf"), _tiff),
     **dict.fromkeys((".h5", ".hdf5"), _hdf5),
     **dict.fromkeys((".vgi", ".mhd"), _header_beside_raw),
+    ".dcm": lambda path: _dicom([path]),
     ".npy": _npy,
     ".nrrd": _nrrd,
 }

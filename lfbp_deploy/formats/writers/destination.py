@@ -3,10 +3,11 @@
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,7 +39,8 @@ from lfbp_deploy.methods.workspace.arrays import scratch_array, scratch_folder
 from lfbp_deploy.options.groups import OutputOptions
 
 _LENGTHS = ("detector.pixel_size", "source_origin", "source_detector", "vectors")
-_WITH_OWN_PROVENANCE = ("tiff", "ome-tiff", "slices", "hdf5", "zarr", "nrrd")  # writers that store it themselves
+# Writers that store the provenance themselves.
+_WITH_OWN_PROVENANCE = ("tiff", "ome-tiff", "slices", "hdf5", "zarr", "nrrd", "diconde")
 Judge = Callable[[], Sequence[str]]  # gives the doubts that mark a volume, or raises so that it is not kept
 
 
@@ -52,6 +54,19 @@ def length_unit(geometry: Geometry) -> str:
     return "pixel" if is_in_pixels(geometry) else "mm"
 
 
+def unit_of(geometry: Geometry, asked: str | None, *, in_mm: bool) -> tuple[str, float]:
+    """A volume's unit, and how many of the geometry's lengths that is."""
+    unit = asked or length_unit(geometry)
+    if in_mm and unit == "pixel":
+        raise LfbpError("The scan states its lengths in mm, so they cannot be given the --unit pixel.")
+    if is_in_pixels(geometry) and unit != "pixel":
+        raise LfbpError(
+            f"No pixel size is known, so lengths cannot be in {unit}. Give it in that unit, as in "
+            "--set detector.pixel_size=0.65."
+        )
+    return unit, MILLIMETRES[unit] if in_mm else 1.0
+
+
 def _findings() -> dict[str, list[str]]:
     """The provenance's keys for all that has been found so far."""
     findings = noted_findings()
@@ -59,10 +74,33 @@ def _findings() -> dict[str, list[str]]:
 
 
 class Destination:
-    """in_mm: the geometry's lengths are known to be millimetres, so another unit converts them and the values."""
+    """grid: in lengths of which `scale` make one `unit`. facts: what the provenance says of the geometry."""
 
     def __init__(
         self,
+        path: Path,
+        options: OutputOptions,
+        grid: VolumeGrid,
+        facts: Mapping[str, Any],
+        inputs: Sequence[Path] = (),
+        *,
+        unit: str,
+        scale: float = 1.0,
+    ) -> None:
+        self.path = path
+        self.writer = writer_for(path)
+        self.options = replace(options, dtype=self.writer.dtype or options.dtype)
+        self._grid = grid
+        self._facts = facts
+        self._unit = unit
+        self._scale = scale
+        self._preview = Preview(grid)
+        self.observers: list[Callable[[int, Float32], None]] = [self._preview.add]
+        check_output(path, options.overwrite, inputs)
+
+    @classmethod
+    def of_geometry(
+        cls,
         path: Path,
         options: OutputOptions,
         geometry: Geometry,
@@ -70,23 +108,15 @@ class Destination:
         *,
         unit: str | None,
         in_mm: bool,
-    ) -> None:
-        self.path = path
-        self.options = options
-        self._geometry = geometry
-        self.writer = writer_for(path)
-        self._preview = Preview(geometry.volume)
-        self.observers: list[Callable[[int, Float32], None]] = [self._preview.add]
-        check_output(path, options.overwrite, inputs)
-        self._unit = unit or length_unit(geometry)
-        if in_mm and self._unit == "pixel":
-            raise LfbpError("The scan states its lengths in mm, so they cannot be given the --unit pixel.")
-        if is_in_pixels(geometry) and self._unit != "pixel":
-            raise LfbpError(
-                f"No pixel size is known, so lengths cannot be in {self._unit}. Give it in that unit, as in "
-                "--set detector.pixel_size=0.65."
-            )
-        self._scale = MILLIMETRES[self._unit] if in_mm else 1.0
+    ) -> Self:
+        """in_mm: the geometry's lengths are known to be in mm, so another unit converts them and the values."""
+        unit, scale = unit_of(geometry, unit, in_mm=in_mm)
+        facts = {
+            "geometry": describe(geometry),
+            **({"geometry_unit": "mm"} if scale != 1 else {}),
+            "origins": geometry.origins,
+        }
+        return cls(path, options, geometry.volume, facts, inputs, unit=unit, scale=scale)
 
     @property
     def needs_range(self) -> bool:
@@ -99,7 +129,7 @@ class Destination:
             observer(index, image)
 
     def check_space(self, scratch_bytes: int = 0, *, in_slabs: bool = False) -> None:
-        grid = self._geometry.volume
+        grid = self._grid
         waiting = volume_bytes(grid, "float32") if in_slabs and self.needs_range else 0
         check_space(self.path, volume_bytes(grid, self.options.dtype) + waiting + scratch_bytes)
 
@@ -110,8 +140,9 @@ class Destination:
         )
 
     def info(self, provenance: Mapping[str, Any], encoding: Encoding) -> VolumeInfo:
-        geometry = self._geometry
-        grid = self._geometry.volume
+        grid = self._grid
+        named = {"name": self.options.component_name, "number": self.options.component_number}
+        component = provenance.get("component", {}) | {key: text for key, text in named.items() if text}
         header = {
             "lfbp": version("lfbp"),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -119,10 +150,12 @@ class Destination:
             **_findings(),
             "dtype": self.options.dtype,
             "window": encoding.window,
-            "grey_mapping": {**encoding.mapping(), "unit": f"1/{self._unit}"},
-            "geometry": describe(geometry),
-            **({"geometry_unit": "mm"} if self._scale != 1 else {}),
-            "origins": geometry.origins,
+            "grey_mapping": {
+                **encoding.mapping(),
+                "unit": "grey" if provenance.get("grey_values") else f"1/{self._unit}",
+            },
+            **({"component": component} if component else {}),
+            **self._facts,
         }
         grid = VolumeGrid(
             grid.shape, *(tuple(np.divide(part, self._scale)) for part in (grid.voxel_size, grid.center))
@@ -161,7 +194,7 @@ class Destination:
 
     def _through_scratch(self, slices: Iterable[Float32], scratch: Path) -> tuple[list[Window], Iterator[Float32]]:
         """The slices' ranges, and the slices again."""
-        kept = scratch_array(scratch / "volume", self._geometry.volume.shape)
+        kept = scratch_array(scratch / "volume", self._grid.shape)
         ranges = []
         for index, image in enumerate(slices):
             kept[index : index + 1] = image[None]

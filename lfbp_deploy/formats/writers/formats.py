@@ -22,6 +22,9 @@ def _imagej(path: Path, slices: Iterable[Array], depth: int, info: VolumeInfo) -
     import tifffile
 
     step_z, step_y, step_x = info.grid.voxel_size
+    calibration = {}
+    if info.dtype == "uint16" and (mapping := info.provenance.get("grey_mapping")):
+        calibration = {"cf": 0, "c0": mapping["offset"], "c1": mapping["scale"], "vunit": mapping["unit"]}  # a line
     tifffile.imwrite(
         path,
         iter(slices),
@@ -33,6 +36,7 @@ def _imagej(path: Path, slices: Iterable[Array], depth: int, info: VolumeInfo) -
             "axes": "ZYX",
             "spacing": step_z,
             "unit": info.unit.replace("um", "micron"),
+            **calibration,
             "Info": info.as_json(),
         },
     )
@@ -79,7 +83,12 @@ class SliceFolderWriter(VolumeWriter):
     contents = r"slice_\d{5}\.tif"
 
     def write(self, path: Path, slices: Iterator[Array], info: VolumeInfo) -> None:
-        brief = VolumeInfo(info.grid, info.dtype, info.unit, {"provenance": PROVENANCE})
+        brief = VolumeInfo(
+            info.grid,
+            info.dtype,
+            info.unit,
+            {"provenance": PROVENANCE, "grey_mapping": info.provenance["grey_mapping"]},
+        )
         for index, image in enumerate(slices):
             _imagej(path / f"slice_{index:05d}.tif", [image], 1, brief)
         (path / PROVENANCE).write_text(info.as_json(), encoding="ascii")

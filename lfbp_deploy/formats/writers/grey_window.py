@@ -24,7 +24,7 @@ class Encoding:
     def __call__(self, image: Float32) -> Array:
         _check_finite(image)
         if self.window is None:
-            return self._scaled(image)
+            return np.ascontiguousarray(self._scaled(image), np.float32)
         low, high = self.window
         return np.rint(np.clip((self._scaled(image) - low) * (65535 / (high - low)), 0, 65535)).astype(np.uint16)
 

@@ -7,7 +7,7 @@ import tifffile
 from lfbp_core import load_geometry
 from lfbp_core.geometry.keys import merge
 from lfbp_deploy import Reconstructor, open_scan
-from support import CONE, PCA, cluttered_scan, counts_of, relative_error, write_folder
+from support import CONE, PCA, cluttered_scan, counts_of, relative_error, spheres_and_rods, write_folder
 
 VIEWS = np.random.default_rng(0).integers(1, 200, (12, 5, 7))
 
@@ -45,7 +45,8 @@ def test_real_headers_give_their_geometry(data, lfbp, header, shape, distances, 
     source, _, across, down = geometry.vectors[1].reshape(4, 3)
     assert geometry.projection_shape == shape
     assert (np.linalg.norm(source), found["geometry"]["source_detector"]) == pytest.approx(distances)
-    assert np.linalg.norm([across, down], axis=1) == pytest.approx(pitch, rel=1e-4)
+    ratio = {"skyscan/104016.log": 1.003, "skyscan/Tooth001.log": 1.0023}.get(header, 1)
+    assert np.linalg.norm([across, down * ratio], axis=1) == pytest.approx(pitch, rel=1e-4)
     assert geometry.matrices[0, 1::-1, 3] == pytest.approx(center)
     assert np.rad2deg([np.arctan2(*source[:2]), np.arcsin(-source[2] / distances[0])]) == pytest.approx(
         [second_angle, tilt], abs=1e-4
@@ -73,6 +74,8 @@ Scanning Trajectory=ROUND\nNumber Of Horizontal Offset Positions=1\nReference In
         ("part.pca", "CalibValue=0\n[CT]\nType=0", "CalibValue=2\ncx=22\n[CT]\nType=16", {"detector.center": 24}),
         ("part.xtekct", "ObjectOffsetX=0", "ObjectOffsetX=1.5", {"detector.center": 17}),
         ("part.xtekct", "ObjectTilt=0", "ObjectTilt=20", {"kind": "laminography", "tilt": -20}),
+        ("part.xtekct", "ObjectOffsetX=0", "ObjectOffsetXStart=1\nObjectOffsetXEnd=1", {"detector.center": 16.5}),
+        ("part.log", "=SkyScan", "=SkyScan\nCameraXYRatio=1.25", {"detector.pixel_size": [1.6, 2]}),
         ("part.log", "=CC", "=CW", {"angles.stop": -360}),
         ("part.log", "(line)=9.5", "(line)=7", {"detector.center": [7, 15.5]}),
     ],
@@ -93,6 +96,9 @@ def test_each_makers_header_gives_the_scans_geometry_and_line_integrals(tmp_path
         ("part.pca", "Type=0", "Type=4\nNrImgCmplScan=50", "multi-scan"),
         ("part.pca", "[Image]", "[Helixscan]\nActive=1\n[Image]", "a helical scan"),
         ("part.pca", "Type=0", "Type=8", "unknown scan mode"),
+        ("part.pca", "FOD=100", "FOD=100\nTilt=45\nOblique=30", "Oblique=30"),
+        ("part.pca", "FOD=100", "FOD=100\nTilt=45\nPlanarCTRotCenter=2", "PlanarCTRotCenter=2"),
+        ("part.xtekct", "ObjectOffsetX=0", "ObjectOffsetXEnd=1", "ObjectOffsetXEnd=1"),
         ("part.pca", "FOD=100", "FOD=", "FOD is missing"),
         ("part.pca", "FDD=200", "FDD=far", "FDD should be a number"),
         ("part.log", "=ROUND", "=SPIRAL", "'SPIRAL' trajectory"),
@@ -123,3 +129,23 @@ def test_a_helical_nikon_header_gives_its_feed_or_is_refused(lfbp, tmp_path):
     )
     header.write_text(text)
     lfbp("inspect", header, refused="a helical scan with no Pitch")
+
+
+@pytest.mark.parametrize(("tilt", "arc"), [(44.974, 360), (-44.974, 360), (44.974, -360), (-44.974, -360)])
+def test_the_scan_decides_the_signs_of_waygates_laminography(tmp_path, tilt, arc):
+    """With the distances of a real header."""
+    header = """[Geometry]\nFDD=650.2\nFOD=93.52\nVoxelSizeX=0.5\nCalibValue=-2\nTilt=44.974\nOblique=45
+DetectorRot=-0.0855\nPlanarCTRotCenter=0\n[CT]\nNumberImages=60\nRotationSector=360\n[Image]\nDimX=72\nDimY=72\nFreeRay=40000"""
+    keys = {"kind": "laminography", "source_origin": 93.52, "source_detector": 650.2, "tilt": tilt}
+    keys["angles"] = {"count": 60, "stop": arc}
+    keys["detector"] = {"shape": [72, 72], "pixel_size": 0.5 * 650.2 / 93.52, "center": 33.5}
+    true, rng = load_geometry(keys), np.random.default_rng(0)
+    balls = [(*rng.uniform((-9, -9, -2), (9, 9, 2)), rng.uniform(0.8, 2), 0.1) for _ in range(25)]
+    views = spheres_and_rods(true, balls)
+    (write_folder(tmp_path, counts_of(views), "part{:04d}.tif") / "part.pca").write_text(header)
+    with open_scan(tmp_path) as scan:
+        found = Reconstructor.classical(scan.geometry.with_volume(true.volume)).reconstruct(scan.read())
+    expected = Reconstructor.classical(true).reconstruct(views)
+    # No scan can tell a part from its mirror image, seen with both signs reversed.
+    images = [np.flip(found, axes) for axes in ((), (0,), (1,), (2,), (0, 1), (0, 2), (1, 2), (0, 1, 2))]
+    assert min(relative_error(image, expected) for image in images) < 0.1
