@@ -101,6 +101,7 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None, 
     geometry = None
     given = options
     options = with_files_beside(path, scan, options, remarks, has_geometry=bool(model))
+    found |= {"flat": found["flat"] or bool(options.flat), "dark": found["dark"] or bool(options.dark)}
     stated = bool(scan.geometry or options.geometry or options.set or model)
     if stated:
         sampling = choose_sampling(scan, options, model, remarks)

@@ -74,10 +74,12 @@ class Previewer:
 
     It keeps the detector rows that it has read, so another centre, roll, tilt or method needs no second reading.
     Its calls take the keywords of `reconstruct`, and ignore `box` and those for the file. It is for one thread.
+
+    check_geometry: correct the geometry as `reconstruct` would, which takes some seconds at first.
     """
 
-    def __init__(self, scan: ScanPaths) -> None:
-        self._previews = Previews(as_paths(scan))
+    def __init__(self, scan: ScanPaths, *, check_geometry: bool = False) -> None:
+        self._previews = Previews(as_paths(scan), checks=check_geometry)
         self._choices: list[tuple[str | None, MethodChoice]] = []
 
     def _choice(self, options: MethodOptions, model: Model | None) -> MethodChoice:
@@ -97,6 +99,12 @@ class Previewer:
     def geometry(self, **options: Any) -> Geometry:
         """That of the corrected views, with the whole volume."""
         return self._scan(options).geometry
+
+    def geometry_check(self, **options: Any) -> dict[str, Any]:
+        """The check's "verdict" and "changes", as in a provenance, and any "refusal" that a run would meet."""
+        parts = self._scan(options).parts
+        changes = [change._asdict() for part in parts for change in part.changes]
+        return {"verdict": parts[0].verdict, "changes": changes, "refusal": self._previews.refusal}
 
     def view(self, index: int = 0, **options: Any) -> Float32:
         """One view's line integrals (rows, columns), before any correction that needs every view."""

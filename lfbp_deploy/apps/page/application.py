@@ -1,33 +1,32 @@
-"""The web application: its files, its errors, and the routes for folders, settings and jobs."""
+"""The web application: its files, its errors, and the routes for folders and for its state."""
 
-from dataclasses import Field
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from flask import Flask, Response, request, send_file, send_from_directory
+from flask.json.provider import DefaultJSONProvider
 from werkzeug.exceptions import HTTPException
 
-import lfbp_deploy
 from lfbp_core import LfbpError
 from lfbp_core.formats.writer import WRITERS
-from lfbp_core.support.messages import log, quietly
+from lfbp_core.support.messages import log
 from lfbp_deploy.analysis.pores.files import ANALYSIS_LAYOUT
 from lfbp_deploy.analysis.qualification.study import REPORT_LAYOUT
 from lfbp_deploy.analysis.reporting.page import REPORT
 from lfbp_deploy.apps.page.browsing import free_name, listing
-from lfbp_deploy.apps.page.folders import Folders, OutOfReach, page_options
+from lfbp_deploy.apps.page.controls import controls, described
+from lfbp_deploy.apps.page.folders import Folders, OutOfReach
+from lfbp_deploy.apps.page.job_routes import job_routes
 from lfbp_deploy.apps.page.jobs import Jobs
-from lfbp_deploy.apps.page.orders import order_for
-from lfbp_deploy.apps.page.requests import check_body, sent
+from lfbp_deploy.apps.page.memory import Memory
+from lfbp_deploy.apps.page.requests import Taken, check_body, sent
 from lfbp_deploy.apps.page.scan_routes import ScanAtHand, scan_routes
+from lfbp_deploy.apps.page.settings_routes import settings_routes
 from lfbp_deploy.apps.page.volume_routes import volume_routes
-from lfbp_deploy.apps.watching.watcher import ask_again
+from lfbp_deploy.apps.page.wording import worded
 from lfbp_deploy.formats.readers.own_outputs import is_ours
-from lfbp_deploy.options import forms
-from lfbp_deploy.options.groups import all_options
-from lfbp_deploy.options.plain import without_defaults
 
 _STATIC = Path(__file__).with_name("static")
 # Windows takes these types from its registry, where a script may be plain text.
@@ -36,17 +35,16 @@ _FOR_REPORTS = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src 
 Answer = tuple[dict[str, Any], int]
 
 
-def _described(option: Field[Any]) -> dict[str, Any]:
-    details = option.metadata
-    return {
-        "help": details["help"],
-        "default": option.default,
-        "choices": details.get("choices"),
-        "is_switch": details["form"] is forms.SWITCH,
-    }
+class _Worded(DefaultJSONProvider):
+    sort_keys = False
+
+    def dumps(self, obj: Any, **keywords: Any) -> str:
+        return super().dumps(worded(obj), **keywords)
 
 
 def _error_answer(error: BaseException) -> Answer:
+    if isinstance(error, Taken):
+        return {"error": f"{error} already exists.", "exists": str(error)}, 409
     if isinstance(error, HTTPException):
         return {"error": error.description}, error.code or 400
     if isinstance(error, LfbpError):
@@ -58,11 +56,7 @@ def _error_answer(error: BaseException) -> Answer:
     if isinstance(error, OSError):
         return {"error": f"{error.filename or 'A file'}: {error.strerror or error}."}, 400
     log.error("The page's request %s failed.", request.path, exc_info=error)
-    return {"error": f"lfbp could not answer that: {type(error).__name__}: {error}"}, 500
-
-
-def _question(path: Path) -> Answer:
-    return {"error": f"{path} already exists.", "exists": str(path)}, 409
+    return {"error": "That failed unexpectedly. The window in which the page was started has the details."}, 500
 
 
 def _add_files(application: Flask, folders: Folders) -> None:
@@ -97,62 +91,9 @@ def _add_files(application: Flask, folders: Folders) -> None:
         return {"path": str(folders.writable(free))}
 
 
-def _add_settings(application: Flask, folders: Folders) -> None:
-    @application.post("/api/settings/read")
-    def read() -> dict[str, Any]:
-        stored = lfbp_deploy.read_settings(folders.readable(sent("path")))
-        return folders.confined(without_defaults({key: stored[key] for key in stored if key in page_options()}))
-
-    @application.post("/api/settings/write")
-    def write() -> Answer:
-        path = folders.writable(sent("output"))
-        overwrite = sent("overwrite") is True
-        if path.exists() and not overwrite:
-            return _question(path)
-        with quietly():
-            lfbp_deploy.write_settings(path, folders.settings(sent("settings")), overwrite=overwrite)
-        return {"path": str(path)}, 200
-
-
-def _add_jobs(application: Flask, folders: Folders, jobs: Jobs) -> None:
-    @application.post("/api/command")
-    def command() -> dict[str, Any]:
-        return {"command": order_for(folders).text}
-
-    @application.post("/api/jobs")
-    def start() -> Answer:
-        order = order_for(folders)
-        if order.kind != "watch":
-            if sent("overwrite") is not True and (taken := [*filter(Path.exists, order.outputs)]):
-                return _question(taken[-1])
-            folders.check_views(folders.scans(sent("scans")), folders.settings(sent("settings")))
-        return jobs.add(order).summary(), 200
-
-    @application.get("/api/jobs")
-    def summaries() -> list[dict[str, Any]]:
-        return jobs.summaries()
-
-    @application.post("/api/jobs/<int:number>/cancel")
-    def cancel(number: int) -> dict[str, Any]:
-        jobs.cancel(number)
-        return {}
-
-    @application.post("/api/watcher")
-    def watcher() -> dict[str, Any]:
-        output = folders.inside(sent("output"))
-        return {**lfbp_deploy.watch_status(output), "output": str(output)}
-
-    @application.post("/api/watcher/again")
-    def again() -> dict[str, Any]:
-        output = folders.inside(sent("output"))
-        watched = lfbp_deploy.watch_status(output)["folder"]
-        ask_again(folders.inside(watched), output, sent("scan", str))
-        return {}
-
-
-def make_application(folders: Folders, jobs: Jobs, at_hand: ScanAtHand) -> Flask:
+def make_application(folders: Folders, memory: Memory, jobs: Jobs, at_hand: ScanAtHand) -> Flask:
     application = Flask(__name__, static_folder=None)
-    application.json.sort_keys = False  # type: ignore[attr-defined]
+    application.json = _Worded(application)
     application.register_error_handler(Exception, _error_answer)
     application.before_request(check_body)
 
@@ -160,14 +101,21 @@ def make_application(folders: Folders, jobs: Jobs, at_hand: ScanAtHand) -> Flask
     def facts() -> dict[str, Any]:
         return {
             "version": version("lfbp"),
-            "options": {keyword: _described(all_options()[keyword]) for keyword in page_options()},
+            "root": str(folders.roots[0]),
+            "controls": {key: described(key) for key in controls()},
             "formats": {writer.name: next(iter(writer.endings), "") for writer in WRITERS.values()},
             "can_train": all(map(find_spec, ("torch", "onnx"))),
+            "state": memory.get("state", dict),
         }
 
+    @application.post("/api/state")
+    def keep() -> dict[str, Any]:
+        memory.keep("state", sent("state", dict[str, Any]))
+        return {}
+
     _add_files(application, folders)
-    _add_settings(application, folders)
-    _add_jobs(application, folders, jobs)
+    application.register_blueprint(settings_routes(folders))
+    application.register_blueprint(job_routes(folders, jobs))
     application.register_blueprint(scan_routes(folders, at_hand))
     application.register_blueprint(volume_routes(folders))
     return application

@@ -12,6 +12,7 @@ from lfbp_core import LfbpError
 from lfbp_core.formats.finding import find_reader
 from lfbp_core.model.manifest import MANIFEST
 from lfbp_deploy.apps.page.folders import Folders
+from lfbp_deploy.formats.readers.folders import STACK_SUFFIXES, has_pages
 from lfbp_deploy.formats.readers.images import SUFFIXES
 from lfbp_deploy.formats.readers.listing import visible
 from lfbp_deploy.formats.readers.numbering import pattern_of
@@ -23,12 +24,18 @@ from lfbp_deploy.formats.volumes.stored import is_volume
 _SERIES, _NAMES_LOOKED_AT, _MOST_ENTRIES = 8, 64, 2000
 
 
+def _is_view(path: Path) -> bool:
+    with suppress(LfbpError):
+        return not (is_ours(path) or (path.suffix.lower() in STACK_SUFFIXES and has_pages(path)))
+    return True
+
+
 def _series_among(folder: Path, names: list[str]) -> set[str]:
-    """The names of numbered views. The watcher's numbered volumes are none."""
+    """The names of numbered views. The watcher's numbered volumes are none, and nor are numbered scans."""
     images = [name for name in names if Path(name).suffix.lower() in (*SUFFIXES, *RAW_SUFFIXES)]
     sizes = Counter(map(pattern_of, images))
     examples = {pattern_of(name): name for name in images}
-    series = {key for key, size in sizes.items() if size >= _SERIES and not is_ours(folder / examples[key])}
+    series = {key for key, size in sizes.items() if size >= _SERIES and _is_view(folder / examples[key])}
     return {name for name in images if pattern_of(name) in series}
 
 

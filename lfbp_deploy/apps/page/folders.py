@@ -9,16 +9,11 @@ from typing import Any
 import lfbp_deploy
 from lfbp_core import LfbpError
 from lfbp_core.loading import files_named
+from lfbp_deploy.apps.page.controls import page_options
 from lfbp_deploy.formats.readers.raw import open_stored
-from lfbp_deploy.options.groups import ScanOptions, all_options, check_keywords, options_from
+from lfbp_deploy.options.groups import ScanOptions, check_keywords, options_from
 from lfbp_deploy.options.plain import Settings, with_paths_renamed, without_defaults
 from lfbp_deploy.pipeline.stacking import scans_at
-
-_NOT_FROM_THE_PAGE = ("scheduler", "overwrite")  # one reaches the network, and the other needs a question first
-
-
-def page_options() -> list[str]:
-    return [keyword for keyword in all_options() if keyword not in _NOT_FROM_THE_PAGE]
 
 
 class OutOfReach(LfbpError):

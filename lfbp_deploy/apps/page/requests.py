@@ -15,6 +15,10 @@ Region = Annotated[list[Index], Field(min_length=4, max_length=4)]  # top, left,
 _adapter = cache(TypeAdapter)
 
 
+class Taken(Exception):
+    """An output exists, so the operator has to decide. The argument is its path."""
+
+
 def check_body() -> None:
     """Before each request."""
     if request.method == "POST" and request.content_length:

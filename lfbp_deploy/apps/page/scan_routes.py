@@ -14,11 +14,12 @@ from werkzeug.exceptions import HTTPException
 import lfbp_deploy
 from lfbp_core.support.messages import quietly
 from lfbp_core.support.yaml_files import abridged
+from lfbp_deploy.apps.page.editing import inspected
 from lfbp_deploy.apps.page.folders import Folders
 from lfbp_deploy.apps.page.images import image_response
 from lfbp_deploy.apps.page.requests import Axis, Index, sent
 from lfbp_deploy.apps.page.stages import Stages
-from lfbp_deploy.options.groups import ScanOptions, keywords_of
+from lfbp_deploy.formats.writers.destination import unit_of
 from lfbp_deploy.options.plain import Settings
 
 _FEW_ROWS = 8  # such a view is a sliver, so the middle row's sinogram is shown
@@ -46,7 +47,7 @@ class ScanAtHand:
                 self._folders.check_views(scans, settings)
                 self.close()
                 self._names = names
-                self._previewer = lfbp_deploy.Previewer(scans)
+                self._previewer = lfbp_deploy.Previewer(scans, check_geometry=True)
             try:
                 yield self._previewer
             except lfbp_deploy.Cancelled:
@@ -61,26 +62,26 @@ class ScanAtHand:
 def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
     routes = Blueprint("scans", __name__)
 
-    def inspected(**more: Any) -> dict[str, Any]:
-        settings = folders.settings(sent("settings"))
-        known = [*keywords_of(ScanOptions, without=["rings"]), "model"]
-        reading = {key: value for key, value in settings.items() if key in known and value != "auto"}
-        scans = folders.scans(sent("scans"))
-        folders.check_views(scans, settings)
-        with quietly():  # what is on `auto` is measured for the preview
-            return lfbp_deploy.inspect(scans, fingerprint=False, **reading, **more)
+    def facts_of_scan(**more: Any) -> dict[str, Any]:
+        return inspected(folders, folders.scans(sent("scans")), folders.settings(sent("settings")), **more)
 
     @routes.post("/api/scan")
     def facts() -> dict[str, Any]:
-        found = inspected()
+        found = facts_of_scan()
         return {**found, "geometry": abridged(found.get("geometry"))}
 
     @routes.post("/api/drawing")
     def drawing() -> Response:
         with tempfile.TemporaryDirectory(prefix="lfbp-") as folder:
             picture = Path(folder, "geometry.png")
-            inspected(draw=(picture))
+            facts_of_scan(draw=picture)
             return Response(picture.read_bytes(), mimetype="image/png")
+
+    @routes.post("/api/measured")
+    def measured() -> dict[str, Any]:
+        settings = folders.settings(sent("settings"))
+        with at_hand.opened(sent("scans"), settings) as scan:
+            return scan.geometry_check(**settings)
 
     @routes.post("/api/view")
     def view() -> Response:
@@ -97,17 +98,28 @@ def scan_routes(folders: Folders, at_hand: ScanAtHand) -> Blueprint:
         settings = folders.settings(sent("settings"))
         index = sent("index", Index | None)
         with at_hand.opened(sent("scans"), settings) as scan:
+            count = sent("count", Index | None)
+            if index is not None and count:  # the same height, though the volume may now have other voxels
+                index = (
+                    (2 * index + 1)
+                    * scan.geometry(**settings).volume.shape["zyx".index(sent("axis", Axis))]
+                    // (2 * count)
+                )
             found = scan.slice(
                 index,
                 sent("axis", Axis),
                 draft=sent("draft") is True,
                 **settings,
             )
+            facts = {"refusal": scan.geometry_check(**settings)["refusal"]}
         grid = found.geometry.volume
-        names = ("index", "unit", "center", "roll", "assumptions", "warnings", "is_draft")
-        facts = {name: getattr(found, name) for name in names}
+        asked = settings.get("unit")
+        facts["unit"], scale = unit_of(found.geometry, asked, in_mm=found.unit == "mm" and asked != "mm")
+        names = ("index", "center", "roll", "assumptions", "warnings", "is_draft")
+        facts |= {name: getattr(found, name) for name in names}
         facts["warning_codes"] = [finding.code for finding in found.warnings]
-        return image_response(found.image, shape=grid.shape, voxel_size=grid.voxel_size, **facts)
+        sizes = [size / scale for size in grid.voxel_size]
+        return image_response(found.image * scale, shape=grid.shape, voxel_size=sizes, **facts)
 
     @routes.get("/api/preview/progress")
     def progress() -> dict[str, Any]:

@@ -20,6 +20,7 @@ from lfbp_deploy.apps.page.application import make_application
 from lfbp_deploy.apps.page.folders import Folders
 from lfbp_deploy.apps.page.guard import Guard
 from lfbp_deploy.apps.page.jobs import Jobs
+from lfbp_deploy.apps.page.memory import Memory
 from lfbp_deploy.apps.page.scan_routes import ScanAtHand
 from lfbp_deploy.apps.settings.keywords import takes_settings
 
@@ -51,12 +52,13 @@ def gui(
     folder: one, or a list of them. The page can read and write nowhere else. port: 0 takes a free one.
     """
     folders = Folders([Path(folder)] if isinstance(folder, str | PathLike) else list(map(Path, folder or ".")))
-    jobs = Jobs()
+    memory = Memory(folders.roots[0])
+    jobs = Jobs(memory, folders)
     at_hand = ScanAtHand(folders)
     channels = dict[int, Any]()
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
     with _listening(port) as listener:
-        guard = Guard(make_application(folders, jobs, at_hand), listener.getsockname()[1])
+        guard = Guard(make_application(folders, memory, jobs, at_hand), listener.getsockname()[1])
         limits: dict[str, Any] = {"max_request_body_size": _MOST_BYTES, "outbuf_overflow": _MOST_BYTES}
         server = create_server(guard, channels, sockets=[listener], threads=_THREADS, ident="lfbp", **limits)
         try:

@@ -3,7 +3,7 @@
 import { dialog } from "./dialogs.js";
 import { badge, button, field, fill, h, note } from "./dom.js";
 import { ask } from "./server.js";
-import { state } from "./state.js";
+import { short, state } from "./state.js";
 
 const LABELS = { scan: "scan", volume: "volume", model: "model", yaml: "YAML" };
 
@@ -53,7 +53,7 @@ export function browser({ kinds, onchoose, footer }) {
       const summary = rest.filter(Boolean).join(", and ") || (!rows.length && "Nothing to choose here.");
       element.listing = listing;
       up.disabled = listing.parent === null;
-      fill(place, listing.folder ?? "The folders that the page may use");
+      fill(place, listing.folder ? short(listing.folder) : "The folders that the page may use");
       fill(list, rows);
       fill(below, summary && h("p.dim", summary), footer?.(listing));
       if (hadFocus) (list.querySelector("button") ?? up).focus();
@@ -102,7 +102,7 @@ export function pathField(label, input, choices) {
   async function browse() {
     const path = await pick(label, choices);
     if (!path) return;
-    input.value = path;
+    input.value = short(path);
     input.scrollLeft = input.scrollWidth;
     input.dispatchEvent(new Event("change"));
   }

@@ -2,6 +2,7 @@
 
 import { button, h, note } from "./dom.js";
 import { ask } from "./server.js";
+import { settled } from "./settings.js";
 
 /** `content` gets a function that closes the dialog with a result. Escape gives undefined. */
 export function dialog(title, content) {
@@ -34,6 +35,18 @@ export async function attempt(title, work) {
   } catch (error) {
     await tell(title, note("error", error.message));
   }
+}
+
+/** A button for `work`, which a double click or an impatient second one does only once. */
+export function action(label, title, work, kind = "") {
+  let isBusy = false;
+  const onclick = async (event) => {
+    if (isBusy || event.detail > 1) return;
+    isBusy = true;
+    if (await settled()) await attempt(title, work);
+    isBusy = false;
+  };
+  return button(label, onclick, kind);
 }
 
 /** A request that writes something. If that exists, the operator decides. */

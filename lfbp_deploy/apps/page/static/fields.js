@@ -1,9 +1,11 @@
 // Controls that each edit one setting, and follow it when it is changed elsewhere.
 
 import { pathField } from "./browser.js";
-import { button, field, h } from "./dom.js";
-import { changeSettings, lfbp, on, setting } from "./state.js";
-import { written } from "./text.js";
+import { tell } from "./dialogs.js";
+import { button, facts, field, fill, h, note } from "./dom.js";
+import { changeSettings, setting } from "./settings.js";
+import { lfbp, on, short, state } from "./state.js";
+import { flattened, written } from "./text.js";
 
 const controls = new Map();
 
@@ -14,72 +16,98 @@ export function following(show) {
   show();
 }
 
+const withUnit = ({ label, unit }) => (unit ? [label, h("span.unit", unit)] : label);
+
+/** A value that is refused gives way to the one in use, and the reason stands under it. */
 function bound(key, element, show) {
-  controls.set(key, [...(controls.get(key) ?? []), element]);
-  element.title = lfbp.options[key]?.help ?? `The geometry's key ${key.slice(4)}`;
+  const refusal = h("");
+  const whole = h(".stack", { title: lfbp.controls[key].help }, element, refusal);
+  controls.set(key, whole);
   following(() => {
     show(setting(key));
     element.classList.toggle("changed", setting(key) !== undefined);
+    const isRefused = state.refusal?.key === key;
+    fill(refusal, isRefused && note("error", state.refusal.message)).hidden = !isRefused;
+    if (isRefused) refusal.scrollIntoView({ block: "nearest" });
   });
-  return element;
+  return whole;
 }
 
-function reveal(candidates) {
+let told;
+on("settings", () => {
+  const { refusal } = state;
+  if (!refusal || refusal === told) return;
+  told = refusal;
+  if (!controls.get(refusal.key)?.checkVisibility()) tell("That cannot be set", note("error", refusal.message));
+});
+
+function reveal(control) {
   const screens = [...document.getElementById("screens").children];
-  const screenOf = (element) => screens.find((screen) => screen.contains(element));
-  const control = candidates.find((element) => !screenOf(element).hidden) ?? candidates[0];
+  const screen = screens.find((each) => each.contains(control));
   control.closest("details")?.setAttribute("open", "");
   const focus = () => control.querySelector("input, select").focus();
-  if (!screenOf(control).hidden) return focus();
+  if (!screen.hidden) return focus();
   addEventListener("hashchange", focus, { once: true });
-  location.hash = document.getElementById("tabs").children[screens.indexOf(screenOf(control))].hash;
+  location.hash = document.getElementById("tabs").children[screens.indexOf(screen)].hash;
 }
 
-/** The parts of a message, with a button to its control in place of each flag that has one. */
+/** The parts of a message, with a button in place of each control that it names. */
 export function withControls(text) {
-  return text.split(/(?<!\S)(--[a-z-]*[a-z])/).map((part, index) => {
-    const found = index % 2 && controls.get(part.slice(2).replaceAll("-", "_"));
-    return found
-      ? button(found[0].querySelector("label")?.textContent ?? found[0].textContent, () => reveal(found), "option")
-      : part;
+  return text.split(/“([^”]+)”/).map((part, index) => {
+    const found = [...controls].find(([key]) => lfbp.controls[key].label === part);
+    if (index % 2 === 0) return part;
+    return found ? button(part, () => reveal(found[1]), "option") : `“${part}”`;
   });
 }
 
-/** Numbers, lists and keys are sent as such, and anything else as text. A decimal comma is taken for a point. */
-function parsed(key, text) {
-  const isList = ["box", "crop", "skip", "heights"].includes(key);
-  const plain = isList ? text : text.replace(/^(-?\d+),(\d{1,2}|\d{4,})$/, "$1.$2");
-  if (!isList && /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i.test(plain)) return Number(plain);
-  try {
-    return /^[[{]/.test(text) ? JSON.parse(text) : text || undefined;
-  } catch {
-    return text;
-  }
+const shown = (value) => (typeof value === "string" ? short(value) : written(value));
+
+/** Settings or a geometry's keys as a table, under the names of their controls. `beside` adds to a key's value. */
+export function settingsTable(chosen, beside = () => null) {
+  const rows = flattened(chosen).map(([key, value]) => {
+    const name = key.replace(/^(set|geometry)\./, "");
+    const { label = name.replace(/[._]/g, " "), unit } = lfbp.controls[`set.${name}`] ?? lfbp.controls[name] ?? {};
+    return [withUnit({ label: label[0].toUpperCase() + label.slice(1), unit }), [shown(value), beside(key)]];
+  });
+  return rows.length ? facts(rows) : h("p.dim", "The defaults.");
 }
 
-export function textInput(key, placeholder) {
-  const onchange = (event) => changeSettings({ [key]: parsed(key, event.target.value.trim()) });
-  return h("input", { type: "text", placeholder, spellcheck: "false", onchange });
-}
-
-/** `picks`: what its button browses for. `beside`: other buttons. */
-export function textSetting(key, label, { placeholder, picks, beside, input = textInput(key, placeholder) } = {}) {
-  return bound(key, picks ? pathField(label, input, picks) : field(label, input, beside), (value) => {
-    input.value = value === undefined ? "" : written(value);
+/** `picks`: what its button browses for. `beside`: other buttons. `text`: how a value is written. */
+export function textSetting(key, { placeholder, picks, beside, text = shown, also = () => ({}) } = {}) {
+  const control = lfbp.controls[key];
+  let isTyping = false;
+  const input = h("input", {
+    type: "text",
+    placeholder: placeholder ?? (control.example && `such as ${control.example}`),
+    spellcheck: "false",
+    "aria-label": control.label,
+    oninput: () => {
+      isTyping = true;
+    },
+    onchange: () => {
+      isTyping = false;
+      changeSettings({ ...also(), [key]: input.value });
+    },
+  });
+  const element = picks ? pathField(control.label, input, picks) : field(withUnit(control), input, beside);
+  const whole = bound(key, element, (value) => {
+    if (isTyping && document.activeElement === input) return;
+    input.value = input.title = value === undefined ? "" : text(value);
     input.scrollLeft = input.scrollWidth;
   });
+  return Object.assign(whole, { input });
 }
 
 /** `choices`: pairs of a value and its label, with the default first. */
-export function choiceSetting(key, label, choices) {
+export function choiceSetting(key, choices) {
   const values = choices.map(([value]) => value);
-  const onchange = () => changeSettings({ [key]: select.selectedIndex ? values[select.selectedIndex] : undefined });
+  const onchange = () => changeSettings({ [key]: select.selectedIndex ? values[select.selectedIndex] : null });
   const select = h(
     "select",
     { onchange },
     choices.map(([, text]) => h("option", text)),
   );
-  return bound(key, field(label, select), (value) => {
+  return bound(key, field(lfbp.controls[key].label, select), (value) => {
     if (value !== undefined && !values.includes(value)) {
       values.push(value); // from a settings file, such as a plugin's kind of geometry
       select.append(h("option", written(value)));
@@ -88,30 +116,32 @@ export function choiceSetting(key, label, choices) {
   });
 }
 
-export function switchSetting(key, label) {
-  const usual = Boolean(lfbp.options[key].default);
-  const onchange = () => changeSettings({ [key]: box.checked === usual ? undefined : box.checked });
+export function switchSetting(key) {
+  const usual = Boolean(lfbp.controls[key].default);
+  const onchange = () => changeSettings({ [key]: box.checked === usual ? null : box.checked });
   const box = h("input", { type: "checkbox", onchange });
-  return bound(key, h("label.check", box, label), (value) => {
+  return bound(key, h("label.check", box, lfbp.controls[key].label), (value) => {
     box.checked = Boolean(value ?? usual);
   });
 }
 
-/** A control for each option that has none yet, so that a new option needs no change here. */
-export function remainingSettings(...handled) {
-  const remaining = Object.entries(lfbp.options).filter(([key]) => !controls.has(key) && !handled.includes(key));
-  return remaining.map(([key, { choices, default: usual, is_switch: isSwitch }]) => {
-    const label = key[0].toUpperCase() + key.slice(1).replaceAll("_", " ");
-    if (isSwitch && usual !== null) return switchSetting(key, label);
-    if (isSwitch)
-      return choiceSetting(key, label, [
-        [undefined, "auto"],
-        [true, "yes"],
-        [false, "no"],
-      ]);
-    const others = choices?.filter((each) => each !== usual).map((each) => [each, each]);
-    return others
-      ? choiceSetting(key, label, [[undefined, usual ?? "default"], ...others])
-      : textSetting(key, label);
-  });
+function anySetting([key, { choices, default: usual, is_switch: isSwitch }]) {
+  if (isSwitch && usual !== null) return switchSetting(key);
+  if (isSwitch)
+    return choiceSetting(key, [
+      [undefined, "auto"],
+      [true, "yes"],
+      [false, "no"],
+    ]);
+  const others = choices?.filter((each) => each !== usual).map((each) => [each, each]);
+  const text = key === "heights" ? (value) => String(value).replaceAll(",", "; ") : undefined;
+  return others ? choiceSetting(key, [[undefined, usual ?? "default"], ...others]) : textSetting(key, { text });
+}
+
+/** The controls that no screen has a place for, in their groups. So a new option needs no change here. */
+export function remainingSettings() {
+  const remaining = Object.entries(lfbp.controls).filter(([, { group }]) => group);
+  return [...new Set(remaining.map(([, { group }]) => group))].map((title) =>
+    h("fieldset.stack", h("legend", title), remaining.filter(([, { group }]) => group === title).map(anySetting)),
+  );
 }

@@ -1,7 +1,7 @@
 // The grey window that some viewers share, and its histogram.
 
 import { button, h, section } from "./dom.js";
-import { number } from "./text.js";
+import { number, numberIn } from "./text.js";
 
 const BINS = 128;
 const MOST_SAMPLES = 2 ** 18;
@@ -43,7 +43,7 @@ function histogramOf(images) {
 
 export function greyPanel(grey) {
   const canvas = h("canvas.histogram", { width: 4 * BINS, height: 128, role: "img", "aria-label": "Histogram" });
-  const onchange = () => grey.set(Number(ends[0].value), Number(ends[1].value));
+  const onchange = () => grey.set(numberIn(ends[0].value), numberIn(ends[1].value));
   const ends = ["Black", "White"].map((label) =>
     h("input", { type: "text", "aria-label": label, title: label, onchange }),
   );

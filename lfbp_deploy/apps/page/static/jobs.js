@@ -19,6 +19,17 @@ export async function startJob(order) {
   return job;
 }
 
+export async function startAndShow(order) {
+  const job = await startJob(order);
+  if (job) location.assign("#jobs");
+  return job;
+}
+
+export async function clearJobs(jobs) {
+  await ask("jobs/clear", { numbers: jobs.map(({ number }) => number) }).catch(() => {});
+  await pollJobs();
+}
+
 export async function cancelJob(job) {
   await ask(`jobs/${job.number}/cancel`, {}).catch(() => {});
   await pollJobs();

@@ -1,14 +1,16 @@
 // Train a model on the open scan, and qualify the present method on it.
 
+import { pathField } from "./browser.js";
 import { showCommand } from "./command.js";
-import { attempt } from "./dialogs.js";
-import { button, facts, fill, h, note } from "./dom.js";
+import { action } from "./dialogs.js";
+import { facts, fill, h, note } from "./dom.js";
 import { following } from "./fields.js";
-import { startJob } from "./jobs.js";
+import { startAndShow } from "./jobs.js";
 import { outputField } from "./output.js";
 import { noScan } from "./reconstruct-screen.js";
+import { settings } from "./settings.js";
 import { methodText } from "./settings-panel.js";
-import { lfbp, settings, state } from "./state.js";
+import { lfbp, on, short, state, update } from "./state.js";
 import { baseName } from "./text.js";
 
 const AIMS = {
@@ -29,20 +31,28 @@ export function learnScreen() {
     ),
   );
   const outputs = {
-    train: outputField("Model folder", "model", () => refresh()),
-    qualify: outputField("Report folder", "report", () => refresh()),
+    train: outputField("Model folder", "model"),
+    qualify: outputField("Report folder", "report"),
   };
+  const candidate = h("input", {
+    type: "text",
+    placeholder: "none: the present method",
+    spellcheck: "false",
+    onchange: () => update("candidate", { candidate: candidate.value.trim() }),
+  });
   const order = (kind) => ({
     kind,
     scans: state.scans,
     settings: settings(),
-    output: outputs[kind].input.value,
+    output: outputs[kind].path(),
+    model: kind === "qualify" ? state.candidate : undefined,
     aim: screen.querySelector("[name=aim]:checked")?.value,
   });
 
   function card(kind, label, text, ...content) {
     const start = async () => {
-      if (await attempt(`Cannot ${kind}`, () => startJob(order(kind)))) location.assign("#jobs");
+      const job = await startAndShow(order(kind));
+      if (job && kind === "train") update("candidate", { candidate: job.output });
     };
     const attend = () => {
       focused = kind;
@@ -55,7 +65,7 @@ export function learnScreen() {
             h("code", "train"),
             ".",
           ])
-        : [content, outputs[kind].field, button(label, start, "primary")];
+        : [content, outputs[kind].field, action(label, `Cannot ${kind}`, start, "primary")];
     return h("section.card.stack", { onfocusin: attend }, h("h1", label), h("p.dim", text), body);
   }
 
@@ -71,6 +81,7 @@ export function learnScreen() {
     "Qualify",
     "Adds simulated pores and cracks to the scan, and reports whether the method finds them about as well as plain FBP.",
     tested,
+    pathField("Model to test", candidate, { kinds: ["model"] }),
   );
   const [none, opened] = [noScan(), h(".scroll", h(".cards", h(".pair", training, qualifying)))];
 
@@ -78,19 +89,22 @@ export function learnScreen() {
     const scan = ["Scan", state.scans.map(baseName).join(" + ")];
     none.hidden = state.scans.length > 0;
     opened.hidden = !none.hidden;
-    fill(trainedOn, facts([scan, ["Centre", settings().center ?? "as the geometry states"]]));
+    fill(trainedOn, facts([scan, ["Centre", settings().center ?? "as lfbp measures it"]]));
     fill(
       tested,
       facts([
         scan,
-        ["Method", methodText(settings())],
-        ["Region", state.box ?? "where the scan has the most detail"],
+        ["Method", methodText(state.candidate ? { model: state.candidate } : settings())],
+        ["Region", settings().box ?? "where the scan has the most detail"],
       ]),
     );
+    if (document.activeElement !== candidate) candidate.value = short(state.candidate);
     showCommand(screen, none.hidden && order(focused));
   }
 
   following(refresh);
+  on("outputs", refresh);
+  on("candidate", refresh);
   screen.onshow = refresh;
   return fill(screen, none, opened);
 }

@@ -77,6 +77,5 @@ addEventListener("keydown", (event) => {
 });
 on("jobs", showActivity);
 on("scans", showActivity);
-await stopPreview(); // one from before a reload would hold up the next
+await Promise.all([stopPreview(), pollJobs()]); // a preview from before a reload would hold up the next
 showScreen();
-pollJobs();

@@ -3,31 +3,37 @@
 import { pathField } from "./browser.js";
 import { h } from "./dom.js";
 import { ask } from "./server.js";
-import { on, state } from "./state.js";
+import { on, short, state, update } from "./state.js";
 import { baseName } from "./text.js";
 
-/** Gives the `field`, its `input`, and `show(path)` to change it. `ending()` gives that of a new name. */
-export function outputField(label, suffix, onchange, ending = () => "") {
-  const input = h("input", { type: "text", spellcheck: "false", onchange });
+/** Gives the `field`, its `path()`, and `set(path)`. `ending()` gives that of a new name. */
+export function outputField(label, suffix, ending = () => "") {
+  const path = () => state.outputs[suffix] ?? "";
+  const set = (chosen) => update("outputs", { outputs: { ...state.outputs, [suffix]: chosen } });
+  const input = h("input", { type: "text", spellcheck: "false", onchange: () => set(input.value.trim()) });
   const choices = {
     get name() {
-      return baseName(input.value) || suffix;
+      return baseName(path()) || suffix;
     },
   };
-  const show = (path) => {
-    input.value = path;
-    requestAnimationFrame(() => input.scrollTo(input.scrollWidth, 0));
-    onchange();
-  };
+  const showEnd = () => requestAnimationFrame(() => input.scrollTo(input.scrollWidth, 0));
+  let shown;
+  function show() {
+    if (shown !== path()) input.value = input.title = short(path());
+    shown = path();
+    showEnd();
+  }
   async function suggest() {
     const { scans } = state;
-    if (!scans.length) return;
+    show();
+    if (!scans.length || path()) return;
     const answer = await ask("name", { scan: scans[0], suffix, ending: ending() }).catch(() => ({}));
-    if (scans === state.scans) show(answer.path ?? "");
+    if (scans === state.scans && !path()) set(answer.path ?? "");
   }
-  input.addEventListener("blur", () => requestAnimationFrame(() => input.scrollTo(input.scrollWidth, 0)));
-  new ResizeObserver(() => input.scrollTo(input.scrollWidth, 0)).observe(input);
+  input.addEventListener("blur", showEnd);
+  new ResizeObserver(showEnd).observe(input);
+  on("outputs", show);
   on("scans", suggest);
   suggest();
-  return { field: pathField(label, input, choices), input, show };
+  return { field: pathField(label, input, choices), path, set };
 }

@@ -41,10 +41,23 @@ function outline(pen, colour, trace) {
   }
 }
 
-/** A mark's `kind` is "box" or "line", which run `from` one point `to` another, or "cross". */
-export function paintMark(pen, layout, { kind, from, to = from, colour = "#6cb6f5" }) {
+/** A mark's `kind` is "box" or "line", which run `from` one point `to` another, or "cross" or "circle". */
+export function paintMark(pen, layout, { kind, from, to = from, radius = 0, label, colour = "#6cb6f5" }) {
   const [[top, left], [bottom, right]] = [from, to].map(layout.toScreen);
+  const reach = radius && radius * layout.scale + 4; // a circle leaves its flaw's edge clear
+  if (label) {
+    const place = [right + 0.7 * reach + 3, (kind === "line" ? bottom : top) - 0.7 * reach - 3];
+    Object.assign(pen, {
+      font: "12px system-ui, sans-serif",
+      fillStyle: colour,
+      strokeStyle: "#000",
+      lineWidth: 3,
+    });
+    pen.strokeText(label, ...place);
+    pen.fillText(label, ...place);
+  }
   outline(pen, colour, () => {
+    if (kind === "circle") return pen.arc(left, top, reach, 0, 2 * Math.PI);
     if (kind === "box") return pen.rect(left, top, right - left, bottom - top);
     const arms = [
       [0, 1],

@@ -3,6 +3,7 @@
 import { stopPreview, whileBusy } from "./busy.js";
 import { Camera } from "./camera.js";
 import { button, fill, h, indexControl, switcher } from "./dom.js";
+import { withControls } from "./fields.js";
 import { drawRegion, regionMark } from "./region.js";
 import { askImage, oneAtATime } from "./server.js";
 import { methodText } from "./settings-panel.js";
@@ -11,21 +12,20 @@ import { planeOf, Viewer } from "./viewer.js";
 
 const SLOW = 700; // milliseconds
 const PATIENCE = 1000; // milliseconds, after which an outdated preview is stopped and not awaited
-const NOT_FOR_A_SLICE = { dtype: undefined, window: undefined, unit: undefined, preview: undefined };
+const NOT_FOR_A_SLICE = { dtype: undefined, window: undefined, preview: undefined, box: undefined };
 
 export function previewPanes(grey, onresult) {
   const camera = new Camera();
-  let axis = "z";
-  let index = null;
+  let count; // of the slices on show
   let pending = null;
   let stopping;
   let timer;
-  const slices = indexControl("Slice", (chosen) => {
-    index = chosen;
+  const slices = indexControl("Slice", (index) => {
+    update("plane", { plane: { ...state.plane, index, count } });
     refresh();
   });
-  const axes = switcher("Plane", { z: "z", y: "y", x: "x" }, (chosen) => {
-    [axis, index] = [chosen, null];
+  const axes = switcher("Plane", { z: "z", y: "y", x: "x" }, (axis) => {
+    update("plane", { plane: { axis } });
     clear();
     refresh();
   });
@@ -44,12 +44,11 @@ export function previewPanes(grey, onresult) {
     pane.viewer = new Viewer(`Slice ${side}`, {
       grey,
       camera,
-      marks: () => [pane.image && regionMark(pane.image, axis)],
+      marks: () => [pane.image && regionMark(pane.image, state.plane.axis)],
       onstep: slices.step,
-      onpoint: () => update("settings", { side }),
       ondraw: (mark) => {
         setTool("point");
-        drawRegion(pane.image, axis, mark);
+        drawRegion(pane.image, state.plane.axis, mark);
       },
     });
     return pane;
@@ -59,8 +58,7 @@ export function previewPanes(grey, onresult) {
   const requestOf = ({ side }) => ({
     scans: state.scans,
     settings: { ...state.sides[side], ...NOT_FOR_A_SLICE },
-    axis,
-    index,
+    ...state.plane,
   });
   const isOutdated = (pane) => pane.asked !== JSON.stringify(requestOf(pane));
 
@@ -83,20 +81,23 @@ export function previewPanes(grey, onresult) {
     pane.image = image.error ? null : image;
     if (image.error) {
       const again = () => {
-        [pane.asked, index] = [null, image.error.stopped ? index : null];
+        pane.asked = null;
         refresh();
       };
-      pane.viewer.fail(image.error.message, button("Try again", again));
+      pane.viewer.fail(withControls(image.error.message), button("Try again", again));
     } else {
       const centre = image.center !== null && ` · centre ${image.center}`;
-      pane.viewer.show(planeOf(image, axis), image);
+      pane.viewer.show(planeOf(image, request.axis), image);
       fill(
         pane.viewer.caption,
         methodText(request.settings),
         centre,
         image.is_draft && " · draft, from some views",
       );
-      if (!isOutdated(pane)) slices.show(image.index, image.shape["zyx".indexOf(axis)]);
+      if (!isOutdated(pane)) {
+        count = image.shape["zyx".indexOf(request.axis)];
+        slices.show(image.index, count);
+      }
     }
     if (!image.is_draft) grey.follow(onShow().map((each) => each.image));
     onresult();
@@ -112,9 +113,10 @@ export function previewPanes(grey, onresult) {
     const answer = askImage("slice", { ...request, draft });
     const image = await whileBusy(pane.viewer, "Reconstructing", answer).catch((error) => ({ error }));
     // The operator's Stop also holds for what was changed meanwhile.
-    if (image.error?.stopped && !pending.isReplaced) pane.asked = JSON.stringify(requestOf(pane));
+    if (image.error?.isGone && !pending.isReplaced) pane.asked = JSON.stringify(requestOf(pane));
     pending = null;
-    if (request.scans !== state.scans || request.axis !== axis || (image.error && isOutdated(pane))) return;
+    if (request.scans !== state.scans || request.axis !== state.plane.axis || (image.error && isOutdated(pane)))
+      return;
     if (!image.error && !image.is_draft) pane.isSlow = performance.now() - since > SLOW;
     showResult(pane, request, image);
     if (image.is_draft && !isOutdated(pane)) await loadPane(pane, false);
@@ -132,7 +134,7 @@ export function previewPanes(grey, onresult) {
   }
 
   function refresh() {
-    axes.show(axis);
+    axes.show(state.plane.axis);
     editing.show(state.side);
     editing.hidden = panes[1].viewer.element.hidden = !state.comparing;
     compare.ariaPressed = String(state.comparing);
@@ -146,7 +148,7 @@ export function previewPanes(grey, onresult) {
   }
 
   on("scans", () => {
-    [axis, index, grey.mode] = ["z", null, "auto"];
+    grey.mode = "auto";
     slices.show(0, 1);
     clear();
     stopIfOutdated();

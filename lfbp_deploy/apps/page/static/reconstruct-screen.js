@@ -1,34 +1,19 @@
 // Preview a slice, adjust its settings, choose a region, and run.
 
 import { showCommand } from "./command.js";
-import { attempt } from "./dialogs.js";
+import { action } from "./dialogs.js";
 import { button, empty, field, fill, folded, h, section } from "./dom.js";
 import { choiceSetting, following } from "./fields.js";
+import { endingOf, formatOf, formatOptions, withFormat } from "./formats.js";
 import { GreyWindow, greyPanel } from "./grey.js";
-import { startJob } from "./jobs.js";
+import { startAndShow } from "./jobs.js";
 import { outputField } from "./output.js";
 import { previewPanes } from "./preview-panes.js";
 import { regionPanel } from "./region.js";
-import { sentences, warningNotes } from "./scan-facts.js";
+import { refusalNote, sentences, warningNotes } from "./scan-facts.js";
+import { settings } from "./settings.js";
 import { settingsPanel } from "./settings-panel.js";
-import { lfbp, settings, state } from "./state.js";
-
-const FORMATS = {
-  tiff: "TIFF",
-  "ome-tiff": "OME-TIFF",
-  hdf5: "HDF5",
-  zarr: "OME-Zarr",
-  vgi: "VGSTUDIO",
-  nrrd: "NRRD",
-  mhd: "MetaImage",
-  npy: "NumPy",
-  slices: "Folder of slices",
-};
-
-export const formatOptions = () =>
-  Object.entries(lfbp.formats).map(([name, value]) =>
-    h("option", { value }, `${FORMATS[name] ?? name}${value && ` (${value})`}`),
-  );
+import { on, state } from "./state.js";
 
 export const noScan = () =>
   empty(
@@ -37,51 +22,27 @@ export const noScan = () =>
     button("Open a scan", () => location.assign("#scan"), "primary"),
   );
 
-function endingOf(path) {
-  const endings = Object.values(lfbp.formats).filter((ending) => path.toLowerCase().endsWith(ending));
-  return endings.reduce((longest, ending) => (ending.length > longest.length ? ending : longest), "");
-}
-
 export function reconstructScreen() {
   const screen = h(".screen", { hidden: true });
   const grey = new GreyWindow();
   const [warnings, assumed] = [section("Warnings"), h("")];
   const panes = previewPanes(grey, showFindings);
   const region = regionPanel(panes.latest, panes.draw);
-  const format = h("select", formatOptions());
-  const output = outputField(
-    "Volume",
-    "volume",
-    () => refresh(),
-    () => format.value,
-  );
-  format.addEventListener("change", () => {
-    const path = output.input.value;
-    output.show(path.slice(0, path.length - endingOf(path).length) + format.value);
-  });
+  const output = outputField("Volume", "volume", () => endingOf(state.others.format));
+  const useFormat = (chosen) => chosen && output.path() && output.set(withFormat(output.path(), chosen));
+  const format = h("select", { onchange: () => useFormat(format.value) }, formatOptions());
   const types = [
     [undefined, "32-bit float"],
     ["uint16", "16-bit integer"],
   ];
-  const writing = section(
-    "Output",
-    output.field,
-    field("Format", format),
-    choiceSetting("dtype", "Voxel type", types),
-  );
+  const writing = section("Output", output.field, field("Format", format), choiceSetting("dtype", types));
   const order = () => ({
     kind: "reconstruct",
     scans: state.scans,
     settings: settings(),
-    output: output.input.value,
+    output: output.path(),
   });
-  const run = button(
-    "Reconstruct",
-    async () => {
-      if (await attempt("Cannot reconstruct", () => startJob(order()))) location.assign("#jobs");
-    },
-    "primary",
-  );
+  const run = action("Reconstruct", "Cannot reconstruct", () => startAndShow(order()), "primary");
   const adjusting = settingsPanel(panes.latest);
   const results = h(
     "aside.side",
@@ -92,7 +53,8 @@ export function reconstructScreen() {
 
   function showFindings() {
     const found = panes.latest();
-    fill(warnings, h("h2", "Warnings"), warningNotes(found ?? undefined)).hidden = !found?.warnings.length;
+    const notes = found ? [refusalNote(found), ...warningNotes(found)].filter(Boolean) : [];
+    fill(warnings, h("h2", "Warnings"), notes).hidden = !notes.length;
     fill(assumed, found?.assumptions.length ? sentences(found.assumptions) : h("p.dim", "Nothing."));
     region.refresh();
     adjusting.showUsed();
@@ -102,7 +64,7 @@ export function reconstructScreen() {
     const isOpen = state.scans.length > 0;
     none.hidden = isOpen;
     for (const part of opened) part.hidden = !isOpen;
-    if (output.input.value) format.value = endingOf(output.input.value);
+    if (output.path()) format.value = formatOf(output.path());
     fill(run, state.comparing ? `Reconstruct with ${state.side}` : "Reconstruct");
     showCommand(screen, isOpen && order());
     showFindings();
@@ -110,6 +72,8 @@ export function reconstructScreen() {
   }
 
   following(refresh);
+  on("outputs", refresh);
+  on("loaded", () => useFormat(state.others.format));
   screen.onshow = refresh;
   return fill(screen, none, opened);
 }

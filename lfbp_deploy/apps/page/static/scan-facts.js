@@ -1,35 +1,68 @@
 // What `lfbp inspect` found, and where each value came from.
 
 import { facts, folded, h, note, section } from "./dom.js";
-import { withControls } from "./fields.js";
-import { number, sides, written } from "./text.js";
+import { settingsTable, withControls } from "./fields.js";
+import { number, sides } from "./text.js";
+
+const MEASURED = {
+  "detector.center": "Centre",
+  "detector.roll": "Roll, °",
+  "detector.slant": "Slant, °",
+  "detector.lean": "Lean, °",
+  tilt: "Tilt, °",
+  arc: "Arc, °",
+  direction: "Direction",
+};
+const VERDICTS = {
+  confirmed: "The views confirm the geometry.",
+  "not contradicted": "The views do not contradict the geometry, but show too little to confirm it.",
+  "not checked": "The geometry is taken as it is stated.",
+};
 
 export const warningNotes = ({ warnings = [], warning_codes: codes = [] } = {}) =>
   warnings.map((text, index) =>
     note("warning", [withControls(text), codes[index] && h("span.dim", ` [${codes[index]}]`)]),
   );
 
+export const refusalNote = ({ refusal }) =>
+  refusal && note("error", ["A run would be refused. ", withControls(refusal)]);
+
 export const sentences = (texts) =>
   h(
     "ul.stack",
-    texts.map((text) => h("li", text)),
+    texts.map((text) => h("li", withControls(text))),
   );
-
-function flattened(keys, prefix = "") {
-  return Object.entries(keys).flatMap(([key, value]) =>
-    ["detector", "volume"].includes(key) ? flattened(value, `${key}.`) : [[prefix + key, value]],
-  );
-}
 
 export function geometryKeys({ geometry, origins = {} }) {
-  const rows = flattened(geometry).map(([key, value]) => [
-    key,
-    [written(value), h("span.dim", ` (${origins[key] ?? "default"})`)],
-  ]);
-  return folded("Geometry keys and their origins", facts(rows));
+  const originOf = (key) => (origins[key] ?? origins[key.split(".")[0]] ?? "default").replace("flag", "typed");
+  return folded(
+    "Geometry and its origins",
+    settingsTable(geometry, (key) => h("span.dim", ` (${originOf(key)})`)),
+  );
 }
 
-export function scanFacts(found) {
+/** What the check of the geometry measured, beside what was stated. */
+export function measuredFacts({ verdict, changes, refusal }) {
+  const cells = (kind, texts) =>
+    h(
+      "tr",
+      texts.map((text) => h(kind, text)),
+    );
+  const rows = changes.map(({ parameter, stated, measured }) =>
+    cells("td", [MEASURED[parameter] ?? parameter, number(stated, 5), number(measured, 5)]),
+  );
+  if (refusal) return refusalNote({ refusal });
+  return [
+    rows.length > 0 && [
+      h("table", h("thead", cells("th", ["", "Stated", "Measured"])), h("tbody", rows)),
+      h("p.dim", "The measured values are used, unless you type others."),
+    ],
+    h("p.dim", VERDICTS[verdict]),
+  ];
+}
+
+/** `measured` is the section that goes between its facts. */
+export function scanFacts(found, measured) {
   const { geometry, warnings = [], assumptions = [], shape } = found;
   const missing = !geometry && !found.problem && "The scan does not state its geometry. Give it on the left.";
   const assumed = assumptions.filter((text) => !warnings.includes(text) && geometry);
@@ -54,6 +87,7 @@ export function scanFacts(found) {
   return [
     alerts.some(Boolean) && section("Warnings", alerts),
     section("Understood", facts(understood)),
+    geometry && !found.problem && measured,
     assumed.length > 0 && section("Assumed", sentences(assumed)),
     geometry && geometryKeys(found),
   ];

@@ -3,12 +3,14 @@
 import { browser, pick } from "./browser.js";
 import { whileBusy } from "./busy.js";
 import { showCommand } from "./command.js";
+import { action, tell } from "./dialogs.js";
 import { button, empty, fill, folded, h, indexControl, note, section } from "./dom.js";
-import { choiceSetting, following, textSetting } from "./fields.js";
+import { choiceSetting, following, textSetting, withControls } from "./fields.js";
 import { GreyWindow } from "./grey.js";
-import { scanFacts } from "./scan-facts.js";
+import { measuredFacts, scanFacts } from "./scan-facts.js";
 import { ask, askImage, askPicture, oneAtATime } from "./server.js";
-import { on, openScans, openVolume, replaceSettings, settings, state } from "./state.js";
+import { openScans, replaceSettings, settings } from "./settings.js";
+import { lfbp, on, openVolume, state } from "./state.js";
 import { baseName } from "./text.js";
 import { Viewer } from "./viewer.js";
 
@@ -22,31 +24,63 @@ function readingForm() {
   return [
     folded(
       "Geometry, if the scan lacks it",
-      textSetting("geometry", "Geometry file", { ...own, picks: { kinds: ["yaml", "scan"] } }),
-      choiceSetting("set.kind", "Kind", [[undefined, "as stated"], ...KINDS.map((kind) => [kind, kind])]),
-      textSetting("set.source_origin", "Source to axis", stated),
-      textSetting("set.source_detector", "… to detector", stated),
-      textSetting("set.detector.pixel_size", "Pixel size", stated),
-      textSetting("set.angles.stop", "Angle at end", stated),
+      textSetting("geometry", { ...own, picks: { kinds: ["yaml", "scan"] } }),
+      choiceSetting("set.kind", [[undefined, "as stated"], ...KINDS.map((kind) => [kind, kind])]),
+      ["source_origin", "source_detector", "detector.pixel_size", "angles.stop", "tilt"].map((key) =>
+        textSetting(`set.${key}`, stated),
+      ),
       choiceSetting(
         "transpose",
-        "Axis",
         [undefined, false, true].map((value) => [value, axes[value]]),
       ),
-      h("p.dim", "Lengths are in mm. An angle of -360 turns the other way."),
+      textSetting("set", { text: otherKeys }),
+      h("p.dim", "An angle of -360 turns the other way."),
     ),
     folded(
       "Flat and dark fields",
-      textSetting("flat", "Flat field", { ...own, picks: IMAGES }),
-      textSetting("dark", "Dark field", { ...own, picks: IMAGES }),
-      textSetting("air", "Air level", { placeholder: "as stated" }),
+      textSetting("flat", { ...own, picks: IMAGES }),
+      textSetting("dark", { ...own, picks: IMAGES }),
+      textSetting("air", stated),
     ),
   ];
 }
 
+/** Those that have no control of their own, as they are typed. */
+const otherKeys = (keys) =>
+  Object.entries(keys)
+    .filter(([key]) => !(`set.${key}` in lfbp.controls))
+    .map(([key, value]) => `${key}=${typeof value === "string" ? value : JSON.stringify(value)}`)
+    .join("; ");
+
+/** The heights and the region were those of another stack. */
+function restack(scans) {
+  openScans(scans, { settings: { ...settings(), heights: undefined, box: undefined }, others: state.others });
+}
+
 async function stackAnother() {
   const path = await pick("A further scan of the same part", { kinds: ["scan"] });
-  if (path) openScans([...state.scans, path], settings());
+  if (path && !state.scans.includes(path)) restack([...state.scans, path]);
+}
+
+function scanTitle(path) {
+  const remove = () => restack(state.scans.filter((each) => each !== path));
+  return h(
+    ".row",
+    h("h1.grow", baseName(path)),
+    state.scans.length > 1 && button("×", remove, "quiet", { "aria-label": `Remove ${baseName(path)}` }),
+  );
+}
+
+async function useLastSettings() {
+  const [last] = state.earlier;
+  const kept = await ask("settings/carry", { from: last.scans, scans: state.scans, settings: last.settings });
+  const names = kept.left_out.map((key) => (key === "set" ? "the typed geometry" : lfbp.controls[key].label));
+  replaceSettings(kept.settings, last.others);
+  if (names.length)
+    await tell(
+      "Not all of them apply",
+      note("warning", `The last scan had another detector or set-up, so these were left out: ${names.join(", ")}.`),
+    );
 }
 
 export function scanScreen() {
@@ -63,8 +97,8 @@ export function scanScreen() {
   });
   const viewer = new Viewer("Projection", { grey, onstep: views.step, toolbar: h(".toolbar.row", "View", views) });
   const drawing = h("img.drawing", { alt: "The sources, the detector and the volume, to scale", hidden: true });
-  const [title, findings] = [h("h1"), h(".findings")];
-  const reuse = button("Use the last scan's settings", () => replaceSettings(state.previous));
+  const [title, findings, measured] = [h(".stack"), h(".findings"), h(".stack")];
+  const reuse = action("Use the last scan's settings", "Cannot use those settings", useLastSettings);
   const next = button("Preview a slice", () => location.assign("#reconstruct"), "primary");
   const heading = h(".section.stack", title, h(".row.wrap", button("Stack another…", stackAnother), reuse));
   const forms = readingForm();
@@ -86,7 +120,8 @@ export function scanScreen() {
     try {
       const request = { ...wanted(), index };
       // Any geometry will do for a look at the views, which helps to find the right one.
-      if (!hasGeometry) Object.assign(request.settings, { geometry: undefined, set: { kind: "parallel" } });
+      if (!hasGeometry)
+        Object.assign(request.settings, { geometry: undefined, set: { kind: "parallel" }, trust_geometry: true });
       const image = await whileBusy(viewer, "Reading the scan", askImage("view", request));
       if (request.scans !== state.scans) return;
       const plane = {
@@ -101,7 +136,7 @@ export function scanScreen() {
       fill(viewer.caption, image.views === 1 && "Sinogram");
       grey.follow([image], "dense");
     } catch (error) {
-      viewer.fail(error.message, button("Try again", loadView));
+      viewer.fail(withControls(error.message), button("Try again", tryAgain));
     }
   });
 
@@ -109,24 +144,41 @@ export function scanScreen() {
     findings.ariaBusy = "true";
     const found = await ask("scan", wanted()).catch((error) => ({ error }));
     if (isStale()) return;
-    fill(findings, found.error ? section("", note("error", found.error.message)) : scanFacts(found));
+    fill(
+      findings,
+      found.error
+        ? section("", note("error", withControls(found.error.message)))
+        : scanFacts(found, section("Measured", fill(measured, h("p.dim", "Checking the geometry…")))),
+    );
     findings.ariaBusy = "false";
     hasGeometry = Boolean(found.geometry);
     forms[0].open ||= !hasGeometry && !found.error;
     drawing.hidden = true;
     loadView();
+    if (found.geometry && !found.problem) loadMeasured();
     const picture = found.geometry && (await askPicture("drawing", wanted()).catch(() => null));
     if (!picture || isStale()) return;
     URL.revokeObjectURL(drawing.src);
     Object.assign(drawing, { src: URL.createObjectURL(picture), hidden: false });
   });
 
+  const loadMeasured = oneAtATime(async (isStale) => {
+    const found = await ask("measured", wanted()).catch((error) => ({ error }));
+    if (!isStale()) fill(measured, found.error ? h("p.dim", found.error.message) : measuredFacts(found));
+  });
+
+  function tryAgain() {
+    viewer.show(null);
+    fill(findings, section("", h("p.dim", "Reading…")));
+    loadFacts();
+  }
+
   function refresh() {
     const isOpen = state.scans.length > 0;
     none.hidden = isOpen;
     for (const part of [...opened, form]) part.hidden = !isOpen;
-    reuse.hidden = !Object.keys(state.previous).length;
-    fill(title, state.scans.map(baseName).join(" + "));
+    reuse.hidden = !state.earlier.length;
+    fill(title, state.scans.map(scanTitle));
     showCommand(screen, isOpen && { kind: "inspect", ...wanted() });
     if (screen.hidden || !isOpen || shown === JSON.stringify(wanted())) return;
     shown = JSON.stringify(wanted());

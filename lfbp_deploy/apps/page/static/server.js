@@ -4,7 +4,7 @@ class Refusal extends Error {
   constructor(answer, status) {
     super(answer.error);
     this.exists = answer.exists;
-    this.stopped = status === 410;
+    this.isGone = status === 410; // a preview that was stopped, or a volume that was replaced
   }
 }
 
@@ -38,7 +38,7 @@ export async function askImage(route, body) {
 export function oneAtATime(work) {
   let running = false;
   let again = false;
-  return async () => {
+  const call = async () => {
     again = true;
     if (running) return;
     running = true;
@@ -51,4 +51,5 @@ export function oneAtATime(work) {
       running = false;
     }
   };
+  return Object.assign(call, { isRunning: () => running });
 }

@@ -1,22 +1,21 @@
 // The settings that change a slice: the axis, the corrections and the method.
 
 import { pick } from "./browser.js";
-import { askToWrite, attempt } from "./dialogs.js";
+import { action, askToWrite } from "./dialogs.js";
 import { button, field, fill, folded, h, note, section } from "./dom.js";
-import { choiceSetting, following, remainingSettings, switchSetting, textInput, textSetting } from "./fields.js";
+import {
+  choiceSetting,
+  following,
+  remainingSettings,
+  settingsTable,
+  switchSetting,
+  textSetting,
+} from "./fields.js";
+import { formatOf } from "./formats.js";
 import { startJob } from "./jobs.js";
 import { ask } from "./server.js";
-import {
-  changeSettings,
-  chooseMethod,
-  on,
-  replaceSettings,
-  setting,
-  settings,
-  state,
-  unset,
-  update,
-} from "./state.js";
+import { changeSettings, chooseMethod, methodOf, replaceSettings, setting, settings, unset } from "./settings.js";
+import { lfbp, on, state, update } from "./state.js";
 import { baseName, progressText } from "./text.js";
 
 const METHODS = {
@@ -27,7 +26,6 @@ const METHODS = {
   model: "Trained model",
 };
 const FILTERS = ["Ram-Lak", "Shepp-Logan", "Cosine", "Hamming", "Hann"];
-const methodOf = (chosen) => ["model", "denoise"].find((key) => chosen[key]) ?? chosen.method ?? "fbp";
 
 /** A few words on the method and the corrections of these settings. */
 export function methodText(chosen) {
@@ -36,38 +34,49 @@ export function methodText(chosen) {
     { fbp: `FBP, ${filter}`, model: `Model ${baseName(chosen.model ?? "")}` }[methodOf(chosen)] ??
     METHODS[methodOf(chosen)];
   const numbers = [chosen.cutoff && `cut-off ${chosen.cutoff}`, chosen.strength && `strength ${chosen.strength}`];
-  const corrections = [chosen.beam_hardening && "hardening", chosen.rings && "rings", chosen.metal && "metal"];
+  const corrections = [
+    chosen.beam_hardening && "hardening",
+    chosen.rings && "rings",
+    chosen.metal && "metal",
+    chosen.bin > 1 && `bin ${chosen.bin}`,
+  ];
   return [name, ...numbers, ...corrections].filter(Boolean).join(", ");
 }
 
 /** A number that its buttons and the arrow keys nudge. `latest()` gives the one that the preview used. */
-function nudged(key, label, step, latest) {
-  const nudge = (steps) => {
-    const from = typeof setting(key) === "number" ? setting(key) : latest()?.[key === "center" ? "center" : "roll"];
-    // `auto` has measured both, and a number for one must not lose the other.
-    const measured = setting("center") === "auto" &&
-      latest()?.center != null && { center: latest().center, "set.detector.roll": latest().roll || undefined };
-    if (from != null) changeSettings({ ...measured, [key]: Number((from + steps * step).toFixed(4)) });
-  };
-  const input = textInput(key);
-  input.addEventListener("keydown", (event) => {
+function nudged(key, step, latest) {
+  // `auto` has measured both, and a number for one must not lose the other.
+  const measured = () =>
+    setting("center") === "auto" && latest()?.center != null
+      ? { center: latest().center, "set.detector.roll": setting("set.detector.roll") ?? latest().roll }
+      : {};
+  const nudge = (steps) =>
+    changeSettings(() => {
+      const from =
+        typeof setting(key) === "number" ? setting(key) : latest()?.[key === "center" ? "center" : "roll"];
+      return from == null ? {} : { ...measured(), [key]: Number((from + steps * step).toFixed(4)) };
+    });
+  const name = lfbp.controls[key].label.toLowerCase();
+  const beside = [
+    button("−", () => nudge(-1), "", { "aria-label": `Lower the ${name}` }),
+    button("+", () => nudge(1), "", { "aria-label": `Raise the ${name}` }),
+  ];
+  const also = () =>
+    Object.fromEntries(Object.entries(control.input.value ? measured() : {}).filter(([each]) => each !== key));
+  const control = textSetting(key, { beside, also, placeholder: "" });
+  control.input.addEventListener("keydown", (event) => {
     const steps = { ArrowUp: 1, ArrowDown: -1 }[event.key];
     if (!steps) return;
     event.preventDefault();
     nudge(event.shiftKey ? 10 * steps : steps);
   });
-  const beside = [
-    button("−", () => nudge(-1), "", { "aria-label": `Lower the ${label.toLowerCase()}` }),
-    button("+", () => nudge(1), "", { "aria-label": `Raise the ${label.toLowerCase()}` }),
-  ];
-  return Object.assign(textSetting(key, label, { input, beside }), { input });
+  return control;
 }
 
 function calibration() {
   const status = h(".stack", { role: "status" });
-  const start = button("Calibrate", () => attempt("Cannot calibrate", calibrate), "grow", {
-    title: "Measure the centre, the roll, the arc and the direction, and keep them in a geometry file",
-  });
+  const start = action("Calibrate", "Cannot calibrate", calibrate, "grow");
+  start.title = "Measure the centre, the roll, the arc and the direction, and keep them in a geometry file";
   let started;
 
   async function calibrate() {
@@ -93,116 +102,111 @@ function calibration() {
       said,
     );
     if (job.state === "done") {
-      update("settings", { side: state.comparing ? started.side : state.side });
       // The file now states all of these, and they would outrank it.
-      changeSettings({ ...unset(["set", "center", "transpose", "beam_hardening"]), geometry: job.output });
+      const stated = Object.keys(lfbp.controls).filter((key) => key.startsWith("set"));
+      changeSettings(
+        { ...unset([...stated, "center", "transpose", "beam_hardening"]), geometry: job.output },
+        started.side,
+      );
     }
     started = undefined;
   });
-  const find = button(
-    "Find the axis",
-    () => changeSettings({ center: "auto", "set.detector.roll": undefined }),
-    "grow",
-  );
+  const find = button("Find the axis", () => changeSettings({ "set.detector.roll": null, center: "auto" }), "grow");
   return [h(".row", find, start), status];
 }
 
 function methodSection() {
   async function onchange() {
-    const model = select.value === "model" ? await pick("Model", { kinds: ["model"] }) : undefined;
-    if (select.value === "model" && !model) return update("settings");
-    chooseMethod({
-      model,
-      denoise: select.value === "denoise" || undefined,
-      method: ["tv", "nesterov"].includes(select.value) ? select.value : undefined,
-    });
+    const name = select.value;
+    const model =
+      name === "model" &&
+      (state.shelved[`${state.side} model`]?.model ?? (await pick("Model", { kinds: ["model"] })));
+    if (name === "model" && !model) return update("settings");
+    chooseMethod(name, model ? { model } : {});
   }
   const select = h(
     "select",
     { onchange },
     Object.entries(METHODS).map(([value, label]) => h("option", { value }, label)),
   );
+  const filters = FILTERS.map((name) => [name.toLowerCase(), name]);
   const parts = [
-    [
-      ["fbp"],
-      choiceSetting(
-        "filter",
-        "Filter",
-        FILTERS.map((name) => [name.toLowerCase(), name]),
-      ),
-    ],
-    [["fbp"], textSetting("cutoff", "Cut-off", { placeholder: "1" })],
-    [["model"], textSetting("model", "Model", { picks: { kinds: ["model"] } })],
-    [["denoise", "tv", "model"], textSetting("strength", "Strength", { placeholder: "default" })],
-    [["tv", "nesterov"], textSetting("iterations", "Iterations", { placeholder: "auto" })],
-    [["nesterov"], switchSetting("nonnegative", "No negative voxels")],
+    [["fbp"], choiceSetting("filter", filters)],
+    [["fbp"], textSetting("cutoff", { placeholder: "1" })],
+    [["model"], textSetting("model", { picks: { kinds: ["model"] } })],
+    [["denoise", "tv", "model"], textSetting("strength", { placeholder: "default" })],
+    [["tv", "nesterov"], textSetting("iterations", { placeholder: "auto" })],
+    [["nesterov"], switchSetting("nonnegative")],
   ];
   following(() => {
     select.value = methodOf(settings());
     for (const [methods, part] of parts) part.hidden = !methods.includes(select.value);
   });
   const backends = [
-    [undefined, "exact"],
+    [undefined, "automatic"],
     ["fast", "fast, approximate"],
   ];
   return section(
     "Method",
     field("Method", select),
     parts.map(([, part]) => part),
-    choiceSetting("backend", "Backend", backends),
+    choiceSetting("backend", backends),
   );
 }
 
 async function load() {
   const path = await pick("Load settings from a file or a volume", { kinds: ["yaml", "volume"] });
-  if (path) replaceSettings(await ask("settings/read", { path }));
+  const loaded = path && (await ask("settings/read", { path }));
+  if (loaded) replaceSettings(loaded.settings, loaded.others);
 }
 
 async function save() {
   const output = await pick("Save the settings", { kinds: ["yaml"], name: "settings.yaml" });
+  const format = formatOf(state.outputs.volume || ".tif");
   if (output)
     return askToWrite("settings/write", {
       output: /\.ya?ml$/i.test(output) ? output : `${output}.yaml`,
       settings: settings(),
+      others: { ...state.others, ...((format !== "tif" || state.others.format) && { format }) },
     });
 }
 
-/** Build it last, since its last section holds whatever has no control elsewhere. */
 export function settingsPanel(latest) {
-  const [center, roll] = [
-    nudged("center", "Centre", 0.5, latest),
-    nudged("set.detector.roll", "Roll", 0.1, latest),
-  ];
-  const rings = switchSetting("rings", "Remove rings");
-  const hardening = textSetting("beam_hardening", "Hardening", {
+  const [center, roll] = [nudged("center", 0.5, latest), nudged("set.detector.roll", 0.1, latest)];
+  const hardening = textSetting("beam_hardening", {
     placeholder: "as stated",
     beside: button("Measure", () => changeSettings({ beam_hardening: "auto" })),
   });
   const saved = h("p.dim.path", { role: "status" });
-  following(() => fill(saved));
+  const others = h("");
+  const carried = folded("Kept for the watcher", others);
+  following(() => {
+    const { format: _, ...rest } = state.others;
+    fill(saved);
+    fill(others, settingsTable(rest));
+    carried.hidden = !Object.keys(rest).length;
+  });
+  const saveAndSay = async () => {
+    const answer = await save();
+    if (answer) fill(saved, `Saved as ${baseName(answer.path)}.`);
+  };
   const panel = h(
     "aside.side",
     h(
       ".scroll",
       section("Axis of rotation", center, roll, calibration()),
-      section("Corrections", hardening, rings, switchSetting("metal", "Reduce metal artefacts")),
+      section("Corrections", hardening, switchSetting("rings"), switchSetting("metal")),
       methodSection(),
-      folded("All other options", remainingSettings("method")),
+      folded("All other options", remainingSettings()),
+      carried,
     ),
     h(
       ".foot.stack",
       saved,
       h(
         ".row",
-        button("Load settings…", () => attempt("Cannot load the settings", load), "grow"),
-        button(
-          "Save settings…",
-          async () => {
-            const answer = await attempt("Cannot save the settings", save);
-            if (answer) fill(saved, `Saved as ${baseName(answer.path)}.`);
-          },
-          "grow",
-        ),
+        action("Load settings…", "Cannot load the settings", load, "grow"),
+        action("Save settings…", "Cannot save the settings", saveAndSay, "grow"),
       ),
     ),
   );

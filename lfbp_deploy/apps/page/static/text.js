@@ -22,5 +22,17 @@ export function progressText({ stage, share, seconds_left: left }) {
 export const baseName = (path) => path.split(/[\\/]/).filter(Boolean).pop() ?? path;
 
 /** A setting's value, on one line. */
-export const written = (value) =>
-  typeof value === "object" && value ? JSON.stringify(value, null, 1).replace(/\n */g, " ") : String(value);
+export function written(value) {
+  if (Array.isArray(value)) return value.map(written).join("; ");
+  if (typeof value === "boolean") return value ? "yes" : "no";
+  return value?.constructor === Object ? "as loaded with the settings" : String(value);
+}
+
+/** Nested keys as pairs of a dotted key and its value. */
+export const flattened = (keys, prefix = "") =>
+  Object.entries(keys).flatMap(([key, value]) =>
+    value?.constructor === Object ? flattened(value, `${prefix}${key}.`) : [[prefix + key, value]],
+  );
+
+/** Either kind of decimal mark. */
+export const numberIn = (text) => Number(text.trim().replace(",", ".") || Number.NaN);

@@ -27,11 +27,15 @@ export class Viewer {
   tool = "point";
   #cursor = null;
   #anchor = null;
+  #anchorLevel;
   #frame = 0;
 
-  /** `marks()` lists what to draw on it. The handlers get a voxel, a mark, or a number of slices. */
-  constructor(label, { grey, camera = new Camera(), toolbar, marks, onpoint, ondraw, onstep }) {
-    Object.assign(this, { grey, camera, marks, onpoint, ondraw, onstep });
+  /**
+   * `marks()` lists what to draw on it, and `level()` is its slice. The handlers get a voxel, a mark with the level at
+   * which it was begun, or a number of slices.
+   */
+  constructor(label, { grey, camera = new Camera(), toolbar, marks, level, onpoint, ondraw, onstep }) {
+    Object.assign(this, { grey, camera, marks, level, onpoint, ondraw, onstep });
     this.canvas = h("canvas", { tabindex: 0, role: "application", "aria-label": label });
     this.caption = h(".caption");
     this.cover = h(".cover.empty", { hidden: true });
@@ -118,8 +122,9 @@ export class Viewer {
 
   #press() {
     if (this.tool === "point") this.onpoint?.(this.#cursor);
-    else if (this.#anchor) this.ondraw(markOf(this.tool, this.#anchor, this.#cursor));
+    else if (this.#anchor) this.ondraw(markOf(this.tool, this.#anchor, this.#cursor), this.#anchorLevel);
     this.#anchor = this.tool === "point" || this.#anchor ? null : this.#cursor;
+    this.#anchorLevel = this.level?.();
   }
 
   #listen() {
@@ -139,6 +144,7 @@ export class Viewer {
       this.canvas.setPointerCapture(event.pointerId);
       drag = { start: [event.offsetY, event.offsetX], middle: this.camera.middle, moved: false };
       this.#anchor = this.tool !== "point" && event.button === 0 ? this.#cursor : null;
+      this.#anchorLevel = this.level?.();
     });
     handle("pointermove", (event) => {
       if (!drag) return;

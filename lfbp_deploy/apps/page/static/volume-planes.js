@@ -3,15 +3,15 @@
 import { Camera } from "./camera.js";
 import { fill, h, indexControl } from "./dom.js";
 import { askImage, oneAtATime } from "./server.js";
+import { on, state, update } from "./state.js";
 import { planeOf, Viewer } from "./viewer.js";
 
 const SETTLING = 200; // milliseconds without a zoom or a pan, before finer detail is fetched
 
-/** `onmeasure` gets the plane's `{axis, index, plane}` with a `mark`. */
-export function volumePlanes(grey, onmeasure) {
+/** `marks(axis, index)` lists what to draw in a plane. `ondraw` gets `{axis, levels, plane, mark}`. */
+export function volumePlanes(grey, { marks, ondraw, onreplaced }) {
   let volume = null;
   let point = [];
-  let measured = null;
 
   const panes = [..."zyx"].map((axis, across) => {
     const others = [0, 1, 2].filter((at) => at !== across);
@@ -23,15 +23,12 @@ export function volumePlanes(grey, onmeasure) {
       toolbar: h(".toolbar.row", h("b", axis), slider),
       marks: () => [
         { kind: "cross", from: others.map((at) => point[at] + 0.5), colour: "#f2b84b" },
-        measured?.axis === axis && measured.index === point[across] && measured.mark,
+        ...marks(axis, point[across]),
       ],
+      level: () => point[across],
       onstep: slider.step,
       onpoint: (voxel) => moveTo(point.with(others[0], voxel[0]).with(others[1], voxel[1])),
-      ondraw: (mark) => {
-        measured = { axis, index: point[across], plane: viewer.plane, mark };
-        for (const pane of panes) pane.viewer.draw();
-        onmeasure(measured);
-      },
+      ondraw: (mark, begun) => ondraw({ axis, levels: [begun, point[across]], plane: viewer.plane, mark }),
     });
     let whole = null;
 
@@ -39,7 +36,8 @@ export function volumePlanes(grey, onmeasure) {
       const [opened, index] = [volume, point[across]];
       if (!opened || viewer.element.hidden) return;
       const plane = planeOf(opened, axis);
-      const fetchRegion = (region) => askImage("plane", { path: opened.path, axis, index, region });
+      const fetchRegion = (region) =>
+        askImage("plane", { path: opened.path, stamp: opened.stamp, axis, index, region });
       const show = (...images) => {
         if (opened !== volume) return;
         viewer.show(plane, ...images);
@@ -58,6 +56,7 @@ export function volumePlanes(grey, onmeasure) {
         show(whole.image, ...(needsDetail ? [await fetchRegion(viewer.visible)] : []));
       } catch (error) {
         if (opened === volume) viewer.fail(error.message);
+        if (opened === volume && error.isGone) onreplaced();
       } finally {
         clearTimeout(notice);
         viewer.element.ariaBusy = "false";
@@ -87,6 +86,7 @@ export function volumePlanes(grey, onmeasure) {
 
   function moveTo(next) {
     point = next;
+    update("viewing", { viewing: { ...state.viewing, point } });
     panes.forEach(({ viewer, slider, load }, axis) => {
       slider.show(point[axis], volume.shape[axis]);
       viewer.draw();
@@ -94,10 +94,19 @@ export function volumePlanes(grey, onmeasure) {
     });
   }
 
+  function draw() {
+    for (const { viewer } of panes) viewer.draw();
+  }
+
+  on("viewing", draw);
   return {
     element,
+    moveTo,
+    draw,
     open(opened) {
-      [volume, measured, greysAreSet] = [opened, null, false];
+      [volume, greysAreSet] = [opened, false];
+      const { path, stamp } = opened;
+      if (state.viewing.path !== path || state.viewing.stamp !== stamp) state.viewing = { path, stamp };
       const isFlat = opened.shape[0] === 1;
       element.classList.toggle("planes", !isFlat);
       panes.forEach(({ viewer }, axis) => {
@@ -105,7 +114,7 @@ export function volumePlanes(grey, onmeasure) {
         viewer.show(null);
         viewer.camera.fit();
       });
-      moveTo(opened.shape.map((side) => Math.floor(side / 2)));
+      moveTo(state.viewing.point ?? opened.shape.map((side) => Math.floor(side / 2)));
     },
     setTool(tool) {
       for (const { viewer } of panes) viewer.tool = tool;

@@ -1,21 +1,19 @@
 // Look through a volume, measure in it, and see how it was made.
 
+import { analysisPanel } from "./analysis.js";
 import { pick } from "./browser.js";
 import { showCommand } from "./command.js";
-import { attempt } from "./dialogs.js";
-import { button, empty, facts, fill, folded, h, note, section, switcher } from "./dom.js";
+import { action } from "./dialogs.js";
+import { button, empty, facts, fill, folded, h, note, section } from "./dom.js";
+import { settingsTable } from "./fields.js";
 import { GreyWindow, greyPanel } from "./grey.js";
-import { geometryKeys, sentences, warningNotes } from "./scan-facts.js";
-import { ask } from "./server.js";
-import { on, openScans, openVolume, state } from "./state.js";
-import { baseName, length, number, sides, written } from "./text.js";
+import { measure, measuredMarks, measurePanel } from "./measurements.js";
+import { geometryKeys, measuredFacts, sentences, warningNotes } from "./scan-facts.js";
+import { ask, oneAtATime } from "./server.js";
+import { openScans } from "./settings.js";
+import { on, openVolume, short, state } from "./state.js";
+import { baseName, length, sides } from "./text.js";
 import { volumePlanes } from "./volume-planes.js";
-
-const HINTS = {
-  point: "Click a place to move the other planes there.",
-  line: "Drag from one point to another.",
-  box: "Drag a rectangle.",
-};
 
 async function choose() {
   const start = state.volume ? `${state.volume}/..` : undefined;
@@ -23,26 +21,10 @@ async function choose() {
   if (path) openVolume(path);
 }
 
-async function reuse({ path, provenance }) {
-  const settings = await ask("settings/read", { path });
-  openScans(
-    (provenance.stacked_scans ?? [provenance]).map(({ scan }) => scan),
-    settings,
-  );
+async function reuse({ path }) {
+  const { scans, ...given } = await ask("settings/of-volume", { path });
+  openScans(scans, given);
   location.assign("#reconstruct");
-}
-
-async function measurement({ path, unit }, { axis, index, plane, mark: { kind, from, to } }) {
-  const lengths = to.map((end, at) => Math.abs(end - from[at]) * plane.size[at]);
-  if (kind === "line") return facts([["Distance", length(Math.hypot(...lengths), unit)]]);
-  const found = await ask("statistics", { path, axis, index, region: [...from, ...to] });
-  return facts([
-    ["Mean", `${number(found.mean)} ${plane.valueUnit}`],
-    ["Deviation", `${number(found.deviation)} ${plane.valueUnit}`],
-    ["Range", `${number(found.low)} to ${number(found.high)}`],
-    ["Size", sides(lengths.map((each) => length(each, unit)))],
-    ["Voxels", found.count],
-  ]);
 }
 
 function provenanceOf(volume) {
@@ -53,13 +35,13 @@ function provenanceOf(volume) {
       note("warning", "Its provenance is missing, so its values are plain grey values, and not attenuation."),
     );
   const { settings, window, trust, notes = [], warnings = [] } = provenance;
-  const short = (print) => print && h("code", { title: print }, print.slice(0, 16));
+  const brief = (print) => print && h("code", { title: print }, print.slice(0, 16));
   const rows = [
     ["Made", `${new Date(provenance.created).toLocaleString()}, by lfbp ${provenance.lfbp}`],
-    ["Scan", provenance.scan],
-    ["Its fingerprint", short(provenance.scan_fingerprint)],
+    ["Scan", short(provenance.scan ?? "")],
+    ["Its fingerprint", brief(provenance.scan_fingerprint)],
     ["Method", [provenance.method, provenance.filter, provenance.model].filter(Boolean).join(", ")],
-    ["Model's print", short(provenance.model_fingerprint)],
+    ["Model's print", brief(provenance.model_fingerprint)],
     ["Grey values", window ? `0 to 65535 is ${window.join(" to ")}` : "attenuation, as floats"],
     ["Fits the scan", trust && (trust.explains_scan ? "yes" : "NO")],
   ];
@@ -68,19 +50,10 @@ function provenanceOf(volume) {
     section(
       "Provenance",
       facts(rows),
-      settings &&
-        button("Use its settings on its scan", () => attempt("Cannot use its settings", () => reuse(volume))),
+      settings && action("Use its settings on its scan", "Cannot use its settings", () => reuse(volume)),
     ),
-    settings &&
-      folded(
-        "Settings",
-        h(
-          "pre",
-          Object.entries(settings)
-            .map(([key, value]) => `${key}: ${written(value)}`)
-            .join("\n") || "The defaults.",
-        ),
-      ),
+    settings && folded("Settings", settingsTable(settings)),
+    provenance.geometry_check && folded("Measured", provenance.geometry_check.map(measuredFacts)),
     assumed.length > 0 && folded("Assumed", sentences(assumed)),
     provenance.geometry && geometryKeys(provenance),
   ];
@@ -88,20 +61,17 @@ function provenanceOf(volume) {
 
 export function volumeScreen() {
   const grey = new GreyWindow();
-  const [heading, result, record, none] = [h(""), h("", { role: "status" }), h(""), h(".middle")];
+  const [heading, record, none] = [h(""), h(""), h(".middle")];
   let volume;
-  const planes = volumePlanes(grey, async (measured) => {
-    fill(result, await measurement(volume, measured).catch((error) => note("error", error.message)));
+  const planes = volumePlanes(grey, {
+    marks: (axis, index) => [...analysis.marks(axis, index), ...measuredMarks(axis, index)],
+    ondraw: (drawn) => measure(volume, drawn),
+    onreplaced: () => load(),
   });
-  const setTool = (tool) => {
-    tools.show(tool);
-    planes.setTool(tool);
-    fill(result, h("p.dim", HINTS[tool]));
-  };
-  const tools = switcher("Tool", { point: "Point", line: "Distance", box: "Region" }, setTool);
+  const analysis = analysisPanel(planes);
   const side = h(
     "aside.side",
-    h(".scroll", heading, greyPanel(grey), section("Measure", tools, result), record),
+    h(".scroll", heading, greyPanel(grey), measurePanel(planes), analysis.element, record),
     h(".foot.stack", button("Open another volume…", choose)),
   );
   const opened = [h(".middle", planes.element), side];
@@ -113,17 +83,19 @@ export function volumeScreen() {
     for (const part of opened) part.hidden = Boolean(content);
   }
 
-  async function load() {
+  /** It is asked again whenever the file may have been replaced. */
+  const load = oneAtATime(async () => {
     const path = state.volume;
     const open = button("Open a volume…", choose, "primary");
-    volume = undefined;
+    if (volume?.path !== path) volume = undefined;
     if (!path)
       return showInstead(
         empty("No volume is open", "Open any volume that lfbp wrote. It may be larger than memory.", open),
       );
-    showInstead(empty("Opening…", path));
+    if (!volume) showInstead(empty("Opening…", short(path)));
     const found = await ask("volume", { path }).catch((error) => ({ error }));
-    if (path !== state.volume) return;
+    if (path !== state.volume || (volume && volume.stamp === found.stamp)) return;
+    volume = undefined;
     if (found.error)
       return showInstead(h(".empty", h("h1", "Cannot open the volume"), note("error", found.error.message), open));
     volume = { ...found, path };
@@ -137,13 +109,22 @@ export function volumeScreen() {
     );
     fill(record, provenanceOf(volume));
     showInstead(null);
-    setTool("point");
     planes.open(volume);
+    analysis.open(volume);
     command();
-  }
+  });
 
+  let done;
   on("volume", load);
-  load();
-  screen.onshow = command;
+  on("jobs", () => {
+    const now = state.jobs.map(({ stamp }) => stamp).join();
+    if (done !== now && !screen.hidden) load();
+    done = now;
+  });
+  addEventListener("focus", () => screen.hidden || load());
+  screen.onshow = () => {
+    command();
+    load();
+  };
   return screen;
 }

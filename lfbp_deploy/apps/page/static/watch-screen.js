@@ -2,13 +2,14 @@
 
 import { pathField } from "./browser.js";
 import { showCommand } from "./command.js";
-import { attempt } from "./dialogs.js";
+import { action } from "./dialogs.js";
 import { badge, button, empty, field, fill, h, keyedList, note, section } from "./dom.js";
+import { settingsTable } from "./fields.js";
+import { formatOptions } from "./formats.js";
 import { cancelJob, isActive, startJob } from "./jobs.js";
-import { previewPicture } from "./jobs-screen.js";
-import { formatOptions } from "./reconstruct-screen.js";
+import { previewPicture, reportLink } from "./jobs-screen.js";
 import { ask, oneAtATime } from "./server.js";
-import { on, openVolume, state, update } from "./state.js";
+import { on, openVolume, short, state, update } from "./state.js";
 import { baseName } from "./text.js";
 
 const STATES = ["doubtful", "failed", "missing", "working", "waiting", "done"]; // what needs a person comes first
@@ -17,15 +18,14 @@ const MOST_CARDS = 200;
 const isWatching = (job) => job.kind === "watch" && isActive(job);
 
 function verdictRow({ verdict, summary, report }) {
-  const href = report && `report?${new URLSearchParams({ of: report.slice(0, -"/report.html".length) })}`;
-  const link = href && h("a.button", { href, target: "_blank", rel: "noopener" }, "Open the report");
+  const link = report && reportLink(report.slice(0, -"/report.html".length));
   return h(".row", verdict && badge(verdict), h("span.grow", summary), link);
 }
 
 function card({ scan, state: outcome, volume, reasons, since, analysis }) {
   const askAgain = () => ask("watcher/again", { output: state.watched.output, scan });
   const isFinished = !["working", "waiting"].includes(outcome);
-  const again = isFinished && button("Make again", () => attempt("Cannot make it again", askAgain));
+  const again = isFinished && action("Make again", "Cannot make it again", askAgain);
   const view = volume && button("View the volume", () => openVolume(volume));
   const when = h("span.dim", new Date(since).toLocaleString());
   const notes = reasons.map((text) => note(outcome === "failed" ? "error" : "warning", text));
@@ -42,38 +42,67 @@ function card({ scan, state: outcome, volume, reasons, since, analysis }) {
 export function watchScreen() {
   const remember = (key) => (event) =>
     update("watched", { watched: { ...state.watched, [key]: event.target.value.trim() } });
-  const input = (key, placeholder) =>
-    h("input", { type: "text", value: state.watched[key], placeholder, onchange: remember(key) });
-  const [folder, output] = [input("folder"), input("output")];
-  const format = h(
-    "select",
-    { onchange: remember("format") },
-    h("option", { value: "" }, "as saved, or TIFF"),
-    formatOptions(),
-  );
-  for (const option of [...format.options].slice(1)) option.value = option.value.slice(1) || "slices";
-  format.value = state.watched.format ?? "";
+  const input = (key, placeholder) => h("input", { type: "text", placeholder, onchange: remember(key) });
+  const inputs = {
+    folder: input("folder"),
+    output: input("output"),
+    settings_file: input("settings_file", "the defaults"),
+    format: h(
+      "select",
+      { onchange: remember("format") },
+      h("option", { value: "" }, "as saved, or TIFF"),
+      formatOptions(),
+    ),
+  };
   const order = () => ({ kind: "watch", ...state.watched });
-  let own;
-  const toggle = button(
+  const running = () => state.jobs.findLast(isWatching);
+  const toggle = action(
     "",
-    () => attempt("Cannot start the watcher", () => (own && isActive(own) ? cancelJob(own) : startJob(order()))),
+    "Cannot start the watcher",
+    () => (running() ? cancelJob(running()) : startJob(order())),
     "primary",
   );
   const [status, counts, list] = [h(".stack", { role: "status" }), h(".toolbar.row"), h(".cards")];
+  const fields = h(
+    "fieldset.stack",
+    pathField("Scans arrive in", inputs.folder, { folder: true }),
+    pathField("Volumes go to", inputs.output, { folder: true }),
+    pathField("Settings file", inputs.settings_file, { kinds: ["yaml", "volume"] }),
+    field("Format", inputs.format),
+  );
+  const inUse = section();
   const form = section(
     "Watcher",
     h("p.dim", "Each scan that appears in a folder is reconstructed with saved settings."),
-    pathField("Scans arrive in", folder, { folder: true }),
-    pathField("Volumes go to", output, { folder: true }),
-    pathField("Settings file", input("settings_file", "the defaults"), { kinds: ["yaml", "volume"] }),
-    field("Format", format),
+    fields,
   );
+
+  /** While a watcher runs, they are those that it was started with. */
+  function showFields() {
+    const job = running();
+    const { kind: _, ...started } = job?.request ?? {};
+    if (job && JSON.stringify(started) !== JSON.stringify(state.watched)) update("started", { watched: started });
+    fields.disabled = Boolean(job);
+    for (const [key, each] of Object.entries(inputs))
+      if (job || document.activeElement !== each) each.value = each.title = short(state.watched[key] ?? "");
+    if (inUse.number === job?.number && inUse.hidden === !job) return;
+    inUse.number = job?.number;
+    fill(
+      inUse,
+      job && [
+        h("h2", "Settings in use"),
+        settingsTable(job.settings),
+        h("p.dim", "To change them, stop it first."),
+      ],
+    );
+    inUse.hidden = !job;
+  }
+
   const [none, results] = [h(".middle"), h(".middle", counts, h(".scroll", list))];
   const screen = h(
     ".screen",
     { hidden: true },
-    h("aside.side", h(".scroll", form, section("Status", status)), h(".foot.stack", toggle)),
+    h("aside.side", h(".scroll", form, section("Status", status), inUse), h(".foot.stack", toggle)),
     none,
     results,
   );
@@ -86,7 +115,7 @@ export function watchScreen() {
     const found = state.watched.output
       ? await ask("watcher", state.watched).catch((error) => ({ ...idle, error: error.message }))
       : idle;
-    own = state.jobs.findLast((job) => job.kind === "watch" && job.output === found.output);
+    const own = state.jobs.findLast((job) => job.kind === "watch" && job.output === found.output);
     const isOwn = Boolean(own && isActive(own));
     const failure =
       found.error ??
@@ -94,13 +123,16 @@ export function watchScreen() {
       (own?.state === "failed" && own.messages.findLast(({ level }) => level === "error")?.text);
     toggle.disabled =
       own?.state === "cancelling" || (!isOwn && (found.running || !state.watched.folder || !state.watched.output));
-    if (shown === JSON.stringify([found, isOwn, failure])) return;
-    shown = JSON.stringify([found, isOwn, failure]);
+    if (shown === JSON.stringify([found, own?.state, failure])) return;
+    shown = JSON.stringify([found, own?.state, failure]);
     fill(toggle, isOwn ? "Stop watching" : "Start watching");
-    const running = `Watching ${found.folder}.${isOwn ? "" : " Another program started this watcher, and only that can stop it."}`;
+    const watching = `Watching ${short(found.folder ?? "")}.${isOwn ? "" : " Another program started this watcher, and only that can stop it."}`;
     fill(
       status,
-      found.running ? !found.problem && note("good", running) : h("p.dim", isOwn ? "Starting…" : "Not running."),
+      found.running ? !found.problem && note("good", watching) : h("p.dim", isOwn ? "Starting…" : "Not running."),
+      own?.state === "interrupted" &&
+        !found.running &&
+        note("warning", "It stopped with the page. Start it again."),
       failure && note("error", failure),
     );
     const count = (outcome) => found.scans.filter((row) => row.state === outcome).length;
@@ -119,19 +151,13 @@ export function watchScreen() {
   });
 
   screen.onshow = () => {
-    showCommand(
-      screen,
-      state.watched.folder && state.watched.output ? order() : state.jobs.findLast(isWatching)?.command,
-    );
+    showFields();
+    showCommand(screen, running()?.command ?? (state.watched.folder && state.watched.output && order()));
     poll();
   };
   on("watched", screen.onshow);
   on("jobs", () => {
-    const started = state.jobs.findLast(isWatching);
-    if (started && !("output" in state.watched)) {
-      output.value = started.output; // it was started from a tab that has been closed
-      update("watched", { watched: { output: started.output } });
-    }
+    showFields();
     poll();
   });
   return screen;

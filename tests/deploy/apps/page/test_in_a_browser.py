@@ -2,90 +2,18 @@
 
 import os
 import re
-import shlex
 import shutil
 
 import numpy as np
 import pytest
 import tifffile
 
+from browsing import expect
 from lfbp_deploy import inspect, read_settings, write_settings
-from served import served
 from support import write_yaml
 
-playwright = pytest.importorskip("playwright.sync_api")
-expect = playwright.expect
-expect.set_options(timeout=120_000)
 READING = {"geometry": "pin/geometry.yaml", "flat": "pin/flat.tif", "dark": "pin/dark.tif"}
 MARKUP = "&lt;i&gt; 'x'" if os.name == "nt" else "<img src=x onerror=alert(1)> 'x'"
-
-
-@pytest.fixture(scope="module")
-def chromium(data):
-    program = os.environ.get("LFBP_TEST_BROWSER") or shutil.which("chromium") or shutil.which("chromium-browser")
-    if not program:
-        pytest.skip("there is no chromium on the path, and LFBP_TEST_BROWSER names none")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=program, args=["--disable-gpu", "--disable-webgl"])
-
-
-class Operator:
-    def __init__(self, context, address):
-        self.context, self.address, self.faults = context, address, []
-        context.set_default_timeout(120_000)
-        context.on("weberror", lambda error: self.faults.append(error.error))
-        context.on("dialog", lambda dialog: self.faults.append(dialog.message))
-        context.on("request", lambda sent: address[:22] in sent.url or self.faults.append(sent.url))
-        self.open_tab()
-
-    def open_tab(self):
-        self.page = self.context.new_page()
-        self.page.goto(self.address)
-
-    def go(self, screen):
-        self.page.get_by_role("link", name=screen, exact=True).click()
-
-    def press(self, name):
-        within = self.page.locator("dialog") if self.page.locator("dialog").count() else self.page
-        words = re.escape(name).replace("/", r"\/")
-        within.get_by_role("button", name=re.compile(f"^{words}( ?(scan|volume|model|YAML))?$")).click()
-
-    def field(self, label):
-        return self.page.get_by_label(label, exact=True).filter(visible=True)
-
-    def enter(self, label, value):
-        self.field(label).fill(str(value))
-        self.field(label).press("Enter")
-
-    def sees(self, text):
-        expect(found := self.page.get_by_text(text).filter(visible=True).first).to_be_visible()
-        return found
-
-    def fact(self, name):
-        return self.page.locator(f"dt:text-is('{name}') + dd").filter(visible=True).inner_text()
-
-    def command(self, words):
-        expect(line := self.page.locator("#command[aria-busy=false]")).to_contain_text(words)
-        return shlex.split(line.inner_text().replace("\\", "/"))[1:]
-
-    def drag(self, label, start, end):
-        box = self.field(label).bounding_box()
-        for (x, y), then in ((start, self.page.mouse.down), (end, self.page.mouse.up)):
-            self.page.mouse.move(box["x"] + box["width"] / 2 + x, box["y"] + box["height"] / 2 + y, steps=3)
-            then()
-
-    def picture(self, label):
-        self.page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
-        return self.field(label).evaluate("(canvas) => canvas.toDataURL()")
-
-    def open_the_pin(self):
-        self.press("pin/")
-        self.press("views.tif")
-        self.go("Reconstruct")
-        self.press("Load settings…")
-        self.press("Up")
-        self.press("pin.yaml")
-        self.sees("FBP, Ram-Lak · centre 85.7")
 
 
 @pytest.fixture
@@ -95,25 +23,15 @@ def lab(data, tmp_path):
     return tmp_path
 
 
-@pytest.fixture
-def operator(chromium, lab):
-    with served(lab) as server, chromium.new_context(viewport={"width": 1366, "height": 657}) as context:
-        yield (one := Operator(context, server.address))
-        assert one.page.evaluate("[innerWidth, innerHeight]") == one.page.evaluate(
-            "[document.body.scrollWidth, document.body.scrollHeight]"
-        )
-        assert one.faults == []
-
-
 def test_from_a_scan_to_the_volume_of_the_command_that_is_shown(operator, lab, lfbp):
     operator.press("pin/")
     operator.press("views.tif")
     operator.sees("geometry.yaml lies beside the scan")
     operator.sees("because there is a flat field")
     expect(operator.page.get_by_alt_text("The sources, the detector")).to_be_visible()
+    assert operator.fact("Flat, dark") == "yes, yes"
+    expect(operator.page.get_by_role("row", name="Centre")).to_contain_text(re.compile(r"79\.5\s*85\.[5-9]"))
     operator.press("Preview a slice")
-    operator.sees("centre 79.5")
-    operator.press("Find the axis")
     operator.sees(re.compile(r"centre 85\.[5-9]"))
 
     operator.enter("Centre", 85.2)
@@ -137,8 +55,7 @@ def test_from_a_scan_to_the_volume_of_the_command_that_is_shown(operator, lab, l
     shown = operator.command("--box")
     operator.press("Reconstruct with B")
     operator.sees("Reconstruct views.tif")
-    operator.page.close()
-    operator.open_tab()
+    operator.come_back()
     operator.go("Jobs")
     operator.press("View the volume")
     operator.sees("fbp, hann")
@@ -157,7 +74,8 @@ def test_from_a_scan_to_the_volume_of_the_command_that_is_shown(operator, lab, l
         operator.sees("already exists")
         operator.press(answer)
         expect(operator.page.locator("article")).to_have_count(jobs)
-    expect(operator.page.get_by_role("button", name="View the volume")).to_have_count(2)
+    operator.sees("Its result has since been replaced.")
+    expect(operator.page.get_by_role("button", name="View the volume")).to_have_count(1)
     np.testing.assert_array_equal(tifffile.imread(shown[-1]), volume)
 
 
@@ -181,7 +99,7 @@ def test_a_volume_is_measured_by_keyboard_and_its_text_stays_text(operator, lab,
     operator.page.get_by_role("button", name="Open a volume…").press("Enter")
     operator.page.locator("dialog").get_by_role("button", name=output.name).press("Enter")
     operator.sees("The views cover only")
-    assert operator.fact("Scan") == str(scan)
+    assert operator.fact("Scan") == scan.name
     assert operator.command("inspect")[1] == output.as_posix()
     expect(operator.page.locator("[aria-busy=true]")).to_have_count(0)
 
@@ -237,13 +155,21 @@ def test_calibrating_queueing_cancelling_and_qualifying(operator, lab):
 def test_a_model_is_trained_and_then_previewed(operator, lab):
     operator.open_the_pin()
     operator.sees("All other options").click()
-    for label, value in (("Crop", "100:104"), ("Bin", 4), ("Every", 3)):
+    for label, value in (("Crop", "100:104"), ("Bin", 4), ("Use one view in", 3)):
         operator.enter(label, value)
     operator.go("Train and qualify")
     operator.page.get_by_label("A filter, for few views").check()
     operator.press("Train")
+    operator.sees("Training:")
+    operator.press("Cancel")
+    operator.press("Resume")
+    operator.go("Train and qualify")
+    operator.holds("Model to test", f"pin{os.sep}views-model")
+    operator.field("Model to test").focus()
+    assert "qualify" in operator.command("--model")
+    operator.go("Jobs")
     operator.press("Use the model")
-    operator.sees("Model views-model · centre 85.7")
+    operator.sees("Model views-model, bin 4 · centre 85.7")
     assert inspect(lab / "pin/views-model")["reading"]["every"] == 3
 
 

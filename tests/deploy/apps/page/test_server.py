@@ -1,3 +1,4 @@
+import json
 import re
 import socket
 import subprocess
@@ -166,7 +167,7 @@ def test_nothing_is_overwritten_without_a_question(server, lab):
     write_yaml(lab / "s.yaml", {"bin": 2, "overwrite": True})
     assert server.ask("jobs", 409, **_order())["exists"] == str(lab / "v.tif")
     server.ask("settings/write", 409, output="s.yaml", settings={})
-    assert server.ask("settings/read", path="s.yaml") == {"bin": 2}
+    assert server.ask("settings/read", path="s.yaml") == {"settings": {"bin": 2}, "others": {}}
     assert (lab / "v.tif").read_text() == "mine"
 
 
@@ -191,7 +192,7 @@ def test_jobs_run_in_turn_and_a_cancelled_or_crashed_one_leaves_the_rest_alone(s
                 child.kill()
     assert "20 views" in server.job_once(4, lambda job: job["state"] == "failed")["messages"][-1]["text"]
     assert [job["state"] for job in server.ask("jobs")] == ["cancelled", "cancelled", "failed", "failed"]
-    assert sorted(path.name for path in lab.iterdir() if not path.match(".c.tif.*")) == ["part", "short"]
+    assert sorted(path.name for path in lab.iterdir() if not path.match(".[cl]*")) == ["part", "short"]
 
 
 def test_time_left_follows_the_rate_of_the_outermost_stage(monkeypatch):
@@ -219,7 +220,7 @@ def test_a_scan_shows_its_views_or_with_few_rows_its_sinogram(server):
 
 
 def test_a_malformed_request_gets_a_4xx_on_every_route(server, lab, monkeypatch):
-    monkeypatch.setattr(jobs.Job, "run", lambda _: None)
+    monkeypatch.setattr(jobs.Job, "run", lambda *_: None)
     write_volume(lab / "v.tif", np.ones((12, 24, 24)), CONE)
     write_yaml(lab / "s.yaml", {"bin": 2})
     scan = {"scans": ["part"], "settings": {}}
@@ -232,12 +233,23 @@ def test_a_malformed_request_gets_a_4xx_on_every_route(server, lab, monkeypatch)
         ("settings/write", {"output": "t.yaml", "settings": {}, "overwrite": True}),
         ("command", {**_order(), "kind": "train", "aim": "filter"}),
         ("command", watching),
+        ("command", {**_order("report"), "kind": "qualify", "model": "model"}),
+        ("command", {"kind": "analyze", "volume": "v.tif", "limits": None}),
+        (
+            "settings/change",
+            {"scans": ["part"], "sides": {"A": {"box": "2:4"}}, "side": "A", "changes": {"bin": "2"}},
+        ),
+        ("settings/carry", {**scan, "from": ["part"]}),
+        ("state", {"state": {}}),
+        ("jobs/clear", {"numbers": []}),
+        ("measured", scan),
+        ("analysis", {"path": "v.tif", "stamp": None}),
         ("jobs", _order("w.tif")),
         ("watcher", {"output": "out"}),
         ("scan", scan),
         ("drawing", scan),
         ("view", {**scan, "index": 0}),
-        ("slice", {**scan, "index": 0, "axis": "z", "draft": True}),
+        ("slice", {**scan, "index": 0, "axis": "z", "draft": True, "count": 12}),
         ("volume", {"path": "v.tif"}),
         ("plane", plane),
         ("statistics", plane),
@@ -267,6 +279,46 @@ def test_a_malformed_request_gets_a_4xx_on_every_route(server, lab, monkeypatch)
         assert server.request(f"{server.secret}api/folder", text)[0] == 400
     for path in ("preview", "report", "preview?of=%00", "report?of=" + "x" * 5000, "static/%00", "api/nothing"):
         assert 400 <= server.request(server.secret + path)[0] < 500, path
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"cutoff": " 0,125 "}, {"cutoff": 0.125}),
+        ({"dark": "99,5", "memory": "1,5GB"}, {"dark": 99.5, "memory": "1.5GB"}),
+        ({"crop": "2:18,4:28", "skip": "1,2"}, {"crop": "2:18,4:28", "skip": "1,2"}),
+        ({"set.detector.pixel_size": "0,5; 0,25"}, {"set": {"detector.pixel_size": [0.5, 0.25]}}),
+        ({"set": "Tilt=3,5; volume.shape=[4,8,8]"}, {"set": {"tilt": 3.5, "volume.shape": [4, 8, 8]}}),
+        ({"air": "50,000"}, "two ways"),
+        ({"bin": "1,5"}, "“Bin” takes a whole number"),
+        ({"set.source_origin": "-3"}, "“Source to axis” must be above 0"),
+        ({"window": "0; 0,5"}, "“16-bit range” takes"),
+        ({"strength": "1e999"}, "takes a number"),
+        ({"backend": "none"}, "none"),
+    ],
+)
+def test_what_is_typed_is_read_as_its_controls_kind(server, changes, expected):
+    request = {"scans": ["part"], "sides": {}, "side": "A", "changes": changes}
+    if isinstance(expected, str):
+        assert expected in server.ask("settings/change", 400, **request)["error"]
+    else:
+        assert server.ask("settings/change", **request)["sides"]["A"] == expected
+
+
+def test_a_damaged_or_forged_memory_does_no_harm(lab):
+    forged = {
+        "number": 1,
+        "kind": "train",
+        "title": "",
+        "command": "",
+        "output": "/",
+        "settings": {},
+        "request": {},
+    }
+    for text in ("{", "[]", json.dumps({"version": 1, "state": 3, "jobs": [3, forged]})):
+        (lab / ".lfbp-page.json").write_text(text)
+        with served(lab) as server:
+            assert (server.ask("start")["state"], server.ask("jobs")) == ({}, [])
 
 
 def test_the_page_shows_a_scans_counts_as_grey_values(server, lab):
