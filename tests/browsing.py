@@ -45,8 +45,11 @@ class Operator:
         return self.page.get_by_label(label, exact=True).filter(visible=True)
 
     def enter(self, label, value):
-        self.field(label).fill(str(value))
-        self.field(label).press("Enter")
+        """By keys, since Firefox reports no change of a field that a script has filled."""
+        self.field(label).click()
+        self.page.keyboard.press("ControlOrMeta+a")
+        self.page.keyboard.press("Delete")
+        self.page.keyboard.type(f"{value}\n")
 
     def holds(self, label, value):
         expect(self.field(label)).to_have_value(value)

@@ -24,6 +24,7 @@ from lfbp_core.support.yaml_files import abridged, dump_yaml
 from lfbp_deploy.formats.readers.raw import open_stored
 from lfbp_deploy.formats.volumes.sidecar import sidecar_of
 from lfbp_deploy.formats.volumes.stored import is_volume, provenance_of
+from lfbp_deploy.formats.writers.destination import length_unit
 from lfbp_deploy.options.command_line import arguments_for, as_typed
 from lfbp_deploy.options.groups import ScanOptions
 from lfbp_deploy.pipeline.beside import with_files_beside
@@ -118,6 +119,7 @@ def _of_scan(path: Path, scan: Scan, options: ScanOptions, model: Model | None, 
         try:
             acquisition = completed(surveyed(described(path, scan, given.as_given(), model=model), "small"))
             geometry, remarks = acquisition.geometry, acquisition.all_remarks
+            found["length_unit"] = "mm" if acquisition.in_mm else given.unit or length_unit(geometry)
             found["input"] = "attenuation" if acquisition.input_kind == "attenuation" else "intensity"
         except LfbpError as error:  # the rest is still worth showing
             found["problem"] = str(error)

@@ -84,7 +84,8 @@ def summary_of(results: _Results) -> str:
         return f"{len(results['balls'])} balls. The largest void takes {percent(largest)} of its ball's area."
     interval = results["porosity_interval"]
     between = f", between {percent(interval[0])} and {percent(interval[1])}," if interval else ""
-    text = f"The porosity is {percent(results['porosity'])}{between} in {len(results['pores'])} pores."
+    count = len(results["pores"])
+    text = f"The porosity is {percent(results['porosity'])}{between} in {count} pore{'s' * (count != 1)}."
     largest = max((each["largest_diameter"] for each in results["pores"]), default=0)
     return text + (f" The largest is {_number(largest)} {results['unit']} long." if largest else "")
 

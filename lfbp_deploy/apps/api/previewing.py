@@ -101,10 +101,16 @@ class Previewer:
         return self._scan(options).geometry
 
     def geometry_check(self, **options: Any) -> dict[str, Any]:
-        """The check's "verdict" and "changes", as in a provenance, and any "refusal" that a run would meet."""
-        parts = self._scan(options).parts
-        changes = [change._asdict() for part in parts for change in part.changes]
-        return {"verdict": parts[0].verdict, "changes": changes, "refusal": self._previews.refusal}
+        """As in a provenance, with the warnings that remain after it, and any "refusal" that a run would meet."""
+        scan = self._scan(options)
+        findings = findings_among(scan.remarks)
+        return {
+            "verdict": scan.parts[0].verdict,
+            "changes": [change._asdict() for part in scan.parts for change in part.changes],
+            "warnings": [*map(str, findings)],
+            "warning_codes": [finding.code for finding in findings],
+            "refusal": self._previews.refusal,
+        }
 
     def view(self, index: int = 0, **options: Any) -> Float32:
         """One view's line integrals (rows, columns), before any correction that needs every view."""

@@ -93,6 +93,7 @@ def _add_files(application: Flask, folders: Folders) -> None:
 
 def make_application(folders: Folders, memory: Memory, jobs: Jobs, at_hand: ScanAtHand) -> Flask:
     application = Flask(__name__, static_folder=None)
+    application.config["FIRST_FOLDER"] = str(folders.roots[0])
     application.json = _Worded(application)
     application.register_error_handler(Exception, _error_answer)
     application.before_request(check_body)

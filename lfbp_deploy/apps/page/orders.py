@@ -12,7 +12,7 @@ from lfbp_deploy.analysis.pores.limits import read_limits
 from lfbp_deploy.analysis.pores.trust import check_warnings
 from lfbp_deploy.analysis.qualification.study import REPORT_LAYOUT
 from lfbp_deploy.apps.page.editing import check_settings
-from lfbp_deploy.apps.page.folders import Folders
+from lfbp_deploy.apps.page.folders import Folders, OutOfReach
 from lfbp_deploy.apps.page.jobs import Order
 from lfbp_deploy.apps.page.requests import sent
 from lfbp_deploy.apps.page.settings_routes import stored_settings
@@ -94,9 +94,13 @@ def _analyze(folders: Folders) -> Order:
     volume = folders.readable(sent("volume"))
     output = folders.writable(analysis_folder(volume))
     provenance = lfbp_deploy.open_volume(volume).provenance
-    # It also opens the volume's scan, with the files that its settings name.
-    folders.check(Path(each["scan"]) for each in provenance.get("stacked_scans", [provenance]) if "scan" in each)
-    folders.confined(provenance.get("settings") or {})
+    try:
+        folders.check(
+            Path(each["scan"]) for each in provenance.get("stacked_scans", [provenance]) if "scan" in each
+        )
+        folders.confined(provenance.get("settings") or {})
+    except OutOfReach as error:
+        raise OutOfReach(f"The analysis also reads the volume's scan, but {error}") from error
     settings: Settings = {"balls": sent("balls") is True}
     if name := sent("limits", str | None):
         settings["limits"] = str(folders.readable(name))

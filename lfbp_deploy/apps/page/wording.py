@@ -1,7 +1,10 @@
 """Messages are written for the command line. Here they come to name the page's controls, in “these quotes”."""
 
+import os
 import re
 from typing import Any
+
+from flask import current_app
 
 from lfbp_deploy.apps.page.controls import controls
 
@@ -70,9 +73,11 @@ _SENTENCES = (
 
 
 def worded(answer: Any, key: str = "") -> Any:
-    """An answer for the page, with every message in it in the page's words."""
+    """An answer for the page, with every message in it in the page's words, and paths from its first folder."""
     if isinstance(answer, dict):
         return {name: worded(value, name) for name, value in answer.items()}
     if isinstance(answer, list | tuple):
         return [worded(each, key) for each in answer]
-    return in_page_words(answer) if isinstance(answer, str) and key in _SENTENCES else answer
+    if not (isinstance(answer, str) and key in _SENTENCES):
+        return answer
+    return re.sub(rf"(?<!\S){re.escape(current_app.config['FIRST_FOLDER'] + os.sep)}", "", in_page_words(answer))

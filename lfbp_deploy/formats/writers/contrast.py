@@ -12,7 +12,7 @@ _SIDE, _LEAST_SIDE = 256, 8
 _DENSE = 1 / 3  # of the highest grey; what lies above it shows in any window
 _CLEAR = 4  # pixels from the metal, past which its blur has ended
 _TWO_CLASSES = 0.72  # Otsu's share of the variance between air and material; noise alone gives 0.64
-_FEW, _LEAST_AREA = 0.1, 1 / 3  # the metal's area over the whole, and the light material's over the metal's
+_MOST_WHITE = 1 / 3  # the area that may turn white, over that of the light material
 _QUANTILES = (0.005, 0.998)
 _BELOW, _ABOVE = -0.5, 2.0  # times the light material's grey, which so becomes about mid-grey
 
@@ -31,9 +31,8 @@ def _light_grey(image: Array, dense: float) -> float | None:
         return None
     small = smoothed(binned(image, *(ceil_div(side, _SIDE) for side in image.shape))[None].astype(np.float32), 2)
     y, x = np.ogrid[-1 : 1 : 1j * small.shape[1], -1 : 1 : 1j * small.shape[2]]
-    metal = small > dense
     seen = np.hypot(y, x)[None] < 1
-    rest = small[seen & ~dilated(metal, _CLEAR)].astype(np.float64)
+    rest = small[seen & ~dilated(small > dense, _CLEAR)].astype(np.float64)
     if rest.size < _LEAST_SIDE**2:
         return None
     rest = rest.clip(*np.quantile(rest, (0.01, 0.99)))
@@ -44,8 +43,9 @@ def _light_grey(image: Array, dense: float) -> float | None:
     light = rest[is_light].mean()
     air = rest[~is_light].mean()
     stands_out = share * (1 - share) * (light - air) ** 2 > _TWO_CLASSES * rest.var()
-    fills_the_view = np.median(rest) > 2 * rest.std() and metal.sum() < _FEW * seen.sum()
-    return float(light) if (stands_out or fills_the_view) and is_light.sum() > _LEAST_AREA * metal.sum() else None
+    fills_the_view = np.median(rest) > 2 * rest.std()
+    burns_out = (image > _ABOVE * light).mean() > _MOST_WHITE * is_light.sum() / small.size
+    return float(light) if (stands_out or fills_the_view) and not burns_out else None
 
 
 def contrast_of(images: Sequence[Array]) -> Contrast:

@@ -10,6 +10,7 @@ import { on, short, state, update } from "./state.js";
 import { length, number, progressText } from "./text.js";
 
 const COLOURS = { pore: "#f58a80", inclusion: "#c9a0ff", accept: "#6fcf97", reject: "#f58a80" };
+const NUMBERED = 10; // more numbers would hide the flaws
 const OTHER = "#f2b84b";
 const KINDS = { open: "open flaw", unconfirmed: "unconfirmed", designed: "by design" };
 
@@ -19,7 +20,7 @@ export function analysisPanel(planes) {
   let found = {};
   let followed;
   const remember = (key, value) => update("analysing", { analysing: { ...state.analysing, [key]: value } });
-  const limits = h("input", { type: "text", placeholder: "none, for no verdict", spellcheck: "false" });
+  const limits = h("input", { type: "text", placeholder: "none", spellcheck: "false" });
   limits.value = short(state.analysing.limits ?? "");
   limits.addEventListener("change", () => remember("limits", limits.value.trim()));
   const balls = h("input", { type: "checkbox", checked: state.analysing.balls });
@@ -74,7 +75,7 @@ export function analysisPanel(planes) {
         h(".row", found.verdict && badge(found.verdict), h("span.grow"), reportLink(found.folder)),
         h("p", found.summary),
         reasons.map(({ verdict, place, reason }) =>
-          note(verdict === "reject" ? "error" : "warning", `${place}: ${reason}`),
+          note(verdict === "reject" ? "error" : "warning", place === "the part" ? reason : `${place}: ${reason}`),
         ),
         found.warnings.map((text) => note("warning", text)),
         found.flaws.length > 0 && table(found),
@@ -125,7 +126,7 @@ export function analysisPanel(planes) {
             from: center.filter((_, each) => each !== across).map((each) => each + 0.5),
             radius: (largest ?? diameter) / 2,
             colour: COLOURS[verdict ?? kind] ?? OTHER,
-            label: String(at + 1),
+            label: at < NUMBERED && String(at + 1),
           },
       );
     },

@@ -3,7 +3,8 @@
 import { dialog } from "./dialogs.js";
 import { badge, button, field, fill, h, note } from "./dom.js";
 import { ask } from "./server.js";
-import { short, state } from "./state.js";
+import { lfbp, short, state } from "./state.js";
+import { baseName } from "./text.js";
 
 const LABELS = { scan: "scan", volume: "volume", model: "model", yaml: "YAML" };
 
@@ -53,7 +54,8 @@ export function browser({ kinds, onchoose, footer }) {
       const summary = rest.filter(Boolean).join(", and ") || (!rows.length && "Nothing to choose here.");
       element.listing = listing;
       up.disabled = listing.parent === null;
-      fill(place, listing.folder ? short(listing.folder) : "The folders that the page may use");
+      const name = listing.folder === lfbp.root ? baseName(lfbp.root) : short(listing.folder ?? "");
+      fill(place, name || "The folders that the page may use").title = listing.folder ?? "";
       fill(list, rows);
       fill(below, summary && h("p.dim", summary), footer?.(listing));
       if (hadFocus) (list.querySelector("button") ?? up).focus();
@@ -106,5 +108,7 @@ export function pathField(label, input, choices) {
     input.scrollLeft = input.scrollWidth;
     input.dispatchEvent(new Event("change"));
   }
-  return field(label, input, button("…", browse, "", { "aria-label": `Browse for ${label.toLowerCase()}` }));
+  const whole = field(label, input, button("…", browse, "", { "aria-label": `Browse for ${label.toLowerCase()}` }));
+  whole.classList.add("wide");
+  return whole;
 }

@@ -16,7 +16,7 @@ export function following(show) {
   show();
 }
 
-const withUnit = ({ label, unit }) => (unit ? [label, h("span.unit", unit)] : label);
+const withUnit = ({ label, unit }) => (unit ? [label, h("span.unit", { "data-usual": unit }, unit)] : label);
 
 /** A value that is refused gives way to the one in use, and the reason stands under it. */
 function bound(key, element, show) {
@@ -63,11 +63,12 @@ export function withControls(text) {
 const shown = (value) => (typeof value === "string" ? short(value) : written(value));
 
 /** Settings or a geometry's keys as a table, under the names of their controls. `beside` adds to a key's value. */
-export function settingsTable(chosen, beside = () => null) {
+export function settingsTable(chosen, beside = () => null, lengths = chosen.unit ? "" : "mm") {
   const rows = flattened(chosen).map(([key, value]) => {
     const name = key.replace(/^(set|geometry)\./, "");
     const { label = name.replace(/[._]/g, " "), unit } = lfbp.controls[`set.${name}`] ?? lfbp.controls[name] ?? {};
-    return [withUnit({ label: label[0].toUpperCase() + label.slice(1), unit }), [shown(value), beside(key)]];
+    const titled = { label: label[0].toUpperCase() + label.slice(1), unit: unit === "mm" ? lengths : unit };
+    return [withUnit(titled), [shown(value), beside(key)]];
   });
   return rows.length ? facts(rows) : h("p.dim", "The defaults.");
 }

@@ -2,7 +2,7 @@
 
 import { facts, folded, h, note, section } from "./dom.js";
 import { settingsTable, withControls } from "./fields.js";
-import { number, sides } from "./text.js";
+import { length, number, sides } from "./text.js";
 
 const MEASURED = {
   "detector.center": "Centre",
@@ -33,11 +33,11 @@ export const sentences = (texts) =>
     texts.map((text) => h("li", withControls(text))),
   );
 
-export function geometryKeys({ geometry, origins = {} }) {
+export function geometryKeys({ geometry, origins = {} }, unit) {
   const originOf = (key) => (origins[key] ?? origins[key.split(".")[0]] ?? "default").replace("flag", "typed");
   return folded(
     "Geometry and its origins",
-    settingsTable(geometry, (key) => h("span.dim", ` (${originOf(key)})`)),
+    settingsTable(geometry, (key) => h("span.dim", ` (${originOf(key)})`), unit ?? ""),
   );
 }
 
@@ -61,7 +61,7 @@ export function measuredFacts({ verdict, changes, refusal }) {
   ];
 }
 
-/** `measured` is the section that goes between its facts. */
+/** `measured` is what the check of the geometry has to show so far. */
 export function scanFacts(found, measured) {
   const { geometry, warnings = [], assumptions = [], shape } = found;
   const missing = !geometry && !found.problem && "The scan does not state its geometry. Give it on the left.";
@@ -79,16 +79,14 @@ export function scanFacts(found, measured) {
     ["Flat, dark", "flat" in found && [found.flat, found.dark].map((has) => (has ? "yes" : "no")).join(", ")],
     ["Geometry", geometry && `${geometry.kind}, over ${number(found.angular_coverage)}°`],
     ["Magnification", geometry && number(found.magnification)],
-    [
-      "Volume",
-      geometry && `${sides(geometry.volume.shape)} voxels of ${number([geometry.volume.voxel_size].flat().at(-1))}`,
-    ],
+    ["Volume", geometry && `${sides(geometry.volume.shape)} voxels`],
+    ["Voxel size", found.length_unit && length([geometry.volume.voxel_size].flat().at(-1), found.length_unit)],
   ];
   return [
     alerts.some(Boolean) && section("Warnings", alerts),
     section("Understood", facts(understood)),
-    geometry && !found.problem && measured,
+    geometry && !found.problem && section("Measured", measured),
     assumed.length > 0 && section("Assumed", sentences(assumed)),
-    geometry && geometryKeys(found),
+    geometry && geometryKeys(found, found.length_unit),
   ];
 }

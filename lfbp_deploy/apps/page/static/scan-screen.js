@@ -97,7 +97,7 @@ export function scanScreen() {
   });
   const viewer = new Viewer("Projection", { grey, onstep: views.step, toolbar: h(".toolbar.row", "View", views) });
   const drawing = h("img.drawing", { alt: "The sources, the detector and the volume, to scale", hidden: true });
-  const [title, findings, measured] = [h(".stack"), h(".findings"), h(".stack")];
+  const [title, findings] = [h(".stack"), h(".findings")];
   const reuse = action("Use the last scan's settings", "Cannot use those settings", useLastSettings);
   const next = button("Preview a slice", () => location.assign("#reconstruct"), "primary");
   const heading = h(".section.stack", title, h(".row.wrap", button("Stack another…", stackAnother), reuse));
@@ -114,6 +114,7 @@ export function scanScreen() {
   const screen = h(".screen", h("aside.side", files, form), none, opened);
   const wanted = () => ({ scans: state.scans, settings: { ...settings(), box: undefined } });
   let shown;
+  let stated; // the scan's facts before the check of its geometry
   let hasGeometry = false;
 
   const loadView = oneAtATime(async () => {
@@ -144,13 +145,17 @@ export function scanScreen() {
     findings.ariaBusy = "true";
     const found = await ask("scan", wanted()).catch((error) => ({ error }));
     if (isStale()) return;
+    stated = found;
     fill(
       findings,
       found.error
         ? section("", note("error", withControls(found.error.message)))
-        : scanFacts(found, section("Measured", fill(measured, h("p.dim", "Checking the geometry…")))),
+        : scanFacts(found, h("p.dim", "Checking the geometry…")),
     );
     findings.ariaBusy = "false";
+    // Lengths that the scan does not state are typed in the chosen unit.
+    const unit = found.length_unit === "pixel" ? "mm" : (found.length_unit ?? settings().unit ?? "mm");
+    for (const label of form.querySelectorAll("[data-usual=mm]")) fill(label, unit);
     hasGeometry = Boolean(found.geometry);
     forms[0].open ||= !hasGeometry && !found.error;
     drawing.hidden = true;
@@ -163,8 +168,12 @@ export function scanScreen() {
   });
 
   const loadMeasured = oneAtATime(async (isStale) => {
+    const asked = stated;
     const found = await ask("measured", wanted()).catch((error) => ({ error }));
-    if (!isStale()) fill(measured, found.error ? h("p.dim", found.error.message) : measuredFacts(found));
+    if (isStale() || asked !== stated) return;
+    // The check may have settled what was a doubt.
+    const measured = found.error ? h("p.dim", found.error.message) : measuredFacts(found);
+    fill(findings, scanFacts({ ...stated, ...found }, measured));
   });
 
   function tryAgain() {
@@ -187,7 +196,7 @@ export function scanScreen() {
   }
 
   on("scans", () => {
-    shown = undefined;
+    shown = stated = undefined;
     viewer.show(null);
     viewer.camera.fit();
     views.show(0, 1);

@@ -6,7 +6,9 @@ export const number = (value, digits = 4) =>
   Number.isFinite(value) ? String(Number(value.toPrecision(digits))) : "none";
 
 export const length = (value, unit) =>
-  unit in MILLIMETRES ? `${number(value * MILLIMETRES[unit])} mm` : `${number(value)} pixels`;
+  unit in MILLIMETRES
+    ? `${number(value * MILLIMETRES[unit])} mm`
+    : `${number(value)} pixel${value === 1 ? "" : "s"}`;
 
 export const sides = (shape) => shape.join(" × ");
 

@@ -78,8 +78,8 @@ export function volumePlanes(grey, { marks, ondraw, onreplaced }) {
   // The window is set once, so that a change of grey from slice to slice can be seen.
   function showGreys() {
     const images = panes.map(({ viewer }) => viewer.images[0]);
-    if (!greysAreSet && images[0]) grey.follow([images[0]], "auto");
-    greysAreSet ||= Boolean(images[0]);
+    if (!greysAreSet) grey.follow(images, "auto");
+    greysAreSet ||= panes.every(({ viewer }) => viewer.images[0] || viewer.element.hidden);
     grey.images = images.filter(Boolean);
     grey.set(grey.low, grey.high, grey.mode);
   }

@@ -55,7 +55,7 @@ function provenanceOf(volume) {
     settings && folded("Settings", settingsTable(settings)),
     provenance.geometry_check && folded("Measured", provenance.geometry_check.map(measuredFacts)),
     assumed.length > 0 && folded("Assumed", sentences(assumed)),
-    provenance.geometry && geometryKeys(provenance),
+    provenance.geometry && geometryKeys(provenance, provenance.geometry_unit ?? volume.unit),
   ];
 }
 

@@ -27,12 +27,11 @@ function card({ scan, state: outcome, volume, reasons, since, analysis }) {
   const isFinished = !["working", "waiting"].includes(outcome);
   const again = isFinished && action("Make again", "Cannot make it again", askAgain);
   const view = volume && button("View the volume", () => openVolume(volume));
-  const when = h("span.dim", new Date(since).toLocaleString());
   const notes = reasons.map((text) => note(outcome === "failed" ? "error" : "warning", text));
   const text = h(
     ".stack.grow",
-    h(".row", badge(outcome), h("h3", scan), when, view, again),
-    volume && h("span.dim", baseName(volume)),
+    h(".row", badge(outcome), h("h3", scan), view, again),
+    h("span.dim", volume && `${baseName(volume)} · `, new Date(since).toLocaleString()),
     analysis && verdictRow(analysis),
     notes,
   );
@@ -126,7 +125,7 @@ export function watchScreen() {
     if (shown === JSON.stringify([found, own?.state, failure])) return;
     shown = JSON.stringify([found, own?.state, failure]);
     fill(toggle, isOwn ? "Stop watching" : "Start watching");
-    const watching = `Watching ${short(found.folder ?? "")}.${isOwn ? "" : " Another program started this watcher, and only that can stop it."}`;
+    const watching = `Watching the folder ${short(found.folder ?? "")}.${isOwn ? "" : " Another program started this watcher, and only that can stop it."}`;
     fill(
       status,
       found.running ? !found.problem && note("good", watching) : h("p.dim", isOwn ? "Starting…" : "Not running."),

@@ -95,6 +95,7 @@ def test_a_volume_is_measured_by_keyboard_and_its_text_stays_text(operator, lab,
     scan = shutil.copy(lab / "pin/views.tif", lab / f"{MARKUP}.tif")
     flags = ["--settings", lab / "pin.yaml", "--set", "angles.stop=30", "--box", "60:70"]
     lfbp("reconstruct", scan, *flags, "-o", output := lab / f"v {MARKUP}.npy")
+    operator.sees("Open a scan")
     operator.page.keyboard.press("Alt+4")
     operator.page.get_by_role("button", name="Open a volume…").press("Enter")
     operator.page.locator("dialog").get_by_role("button", name=output.name).press("Enter")

@@ -105,6 +105,8 @@ def test_one_setting_leaves_the_others_as_they_are(operator, lab):
     operator.command("--denoise")
     operator.field("Method").select_option("FBP or FDK")
     operator.command("--filter hann")
+    operator.go("Scan")
+    expect(operator.page.locator("label", has_text="Pixel size")).to_contain_text("cm")
 
 
 def test_two_sides_share_the_scan_and_only_a_button_chooses_one(operator, lab):

@@ -227,6 +227,17 @@ def test_the_preview_of_a_metal_part_keeps_its_contrast():
     assert grey(-22, 0) < 50
 
 
+@pytest.mark.parametrize("name", ["stack/views.tif", "cylinder"])
+def test_the_grey_window_does_not_burn_a_noisy_part_out(data, name):
+    reading = {"center": 399.1, "box": "15:17"}
+    if name == "cylinder":
+        keys = {"kind": "cone", "source_origin": 308.7, "source_detector": 457.7, "angles.stop": -360}
+        keys |= {"detector.pixel_size": 0.37026, "detector.roll": 1.1}
+        reading = {"set": keys, "center": 176.8, "transpose": True, "box": "249:251"}
+    for image in np.load(reconstruct(data / name, "v.npy", **reading, trust_geometry=True)):
+        assert (image > contrast_of([image]).light).mean() < 0.01
+
+
 @pytest.mark.filterwarnings("error")
 @given(
     st.integers(1, 70),
