@@ -61,10 +61,9 @@ def _with_fringes() -> Float32:
 
 
 def _cases() -> dict[str, Case]:
-    rng, struck = np.random.default_rng(1), _scan({})
-    struck[rng.integers(0, 400, 6), 0, rng.integers(60, 200, 6)] = 2 * _AIR
+    rng = np.random.default_rng(1)
     gains = 1 + 0.1 * rng.standard_normal(256) * (rng.random(256) < 0.1)
-    few, narrow = {"set": {"angles.count": 40}}, {"set": {"volume.shape": [128, 128]}, "method": "tv"}
+    few = {"set": {"angles.count": 40}}
     return {
         "centre": Case(_scan({"detector.center": 132.0}), {}, {"trust_geometry": True}),
         "direction": Case(_scan({"angles.stop": -360}), {}, {"trust_geometry": True}),
@@ -72,8 +71,6 @@ def _cases() -> dict[str, Case]:
         "fringes": Case(_with_fringes(), {**_BEAMLINE, "paganin": _RATIO, **_WAVE}, _BEAMLINE),
         "noise": Case(_scan({}, air=1000), {"air": 1000, "method": "tv"}, {"air": 1000}),
         "few-views": Case(_scan(few["set"]), {**few, "method": "tv"}, few),
-        "zingers": Case(struck, {}, {"keep_zingers": True}),
-        "truncation": Case(_scan({}), narrow, {**narrow, "truncation": "none"}),
     }
 
 

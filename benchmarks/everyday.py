@@ -1,4 +1,4 @@
-"""Training and reconstruction at the size of everyday scans. Needs about 40 GB of disk."""
+"""Training at the size of everyday scans, and the board that other benchmarks scan."""
 
 from itertools import product
 from pathlib import Path
@@ -6,16 +6,12 @@ from typing import Any
 
 import numpy as np
 import tifffile
-from PIL import Image
 
-from common import Table, run_studies, trained
-from lfbp_core import Geometry, VolumeGrid, load_geometry
-from lfbp_core.geometry.keys import merge
+from common import Table, run_studies
+from lfbp_core import Geometry
 from lfbp_core.support.threads import chunks
 from lfbp_core.support.yaml_files import dump_yaml
-from lfbp_deploy import Reconstructor
-from lfbp_train.data.shapes import Form, Shape, line_integrals, upright, voxelise
-from lfbp_train.evaluation.scores import mse
+from lfbp_train.data.shapes import Form, Shape, line_integrals, upright
 from scale import timed_command
 
 SCANS = {
@@ -82,57 +78,5 @@ def write_scan(shapes: list[Shape], geometry: Geometry, folder: Path) -> None:
                 tifffile.imwrite(folder / f"view_{index:04d}.tif", counts.astype(np.uint16))
 
 
-def reconstruction(output: Path) -> Table:
-    """The board from 16-bit TIFF files, with three passes. Run `training` first."""
-    geometry, folder = load_geometry(SCANS["board"]), output / "everyday-scan"
-    shapes = board_shapes(geometry)
-    write_scan(shapes, geometry, folder)
-    arguments = [
-        "reconstruct",
-        folder,
-        "--air",
-        50000,
-        "--model",
-        output / "everyday-board-3/model",
-        "--memory",
-        "4GB",
-    ]
-    table = []
-    for label, flags in (("whole", []), ("box", ["--box", ":,1300:1556,500:756"])):
-        table.append(
-            timed_command(label, *arguments, *flags, "--overwrite", "-o", output / f"everyday-{label}.npy")
-        )
-    truth = voxelise(shapes, VolumeGrid((64, 256, 256), geometry.volume.voxel_size, (0, 4.28, -3.72)))
-    images = [
-        np.load(output / "everyday-whole.npy", mmap_mode="r")[:, 1300:1556, 500:756],
-        np.load(output / "everyday-box.npy"),
-    ]
-    for row, image in zip(table, images, strict=True):
-        row["MSE in the box, over the truth's variance"] = mse(image, truth) / float(truth.var())
-    cuts = np.hstack([np.vstack([each[50], each[20], each[:, 132]]) for each in (truth, *images)])
-    Image.fromarray(np.uint8(255 * np.clip(cuts / 3.5, 0, 1) ** 0.7)).save(output / "everyday-board.png")
-    return table
-
-
-def wide_board(output: Path) -> Table:
-    """The board from only 60 views, in memory, with three briefly trained passes. Needs about 12 GB."""
-    keys = merge(SCANS["board"], {"angles.count": 60})
-    recipe = {"geometry": keys, "data": {"snr_db": _SNR_DB}, "filter": {"passes": 3}, "training": {"steps": 120}}
-    model, rng = Reconstructor.load(trained(recipe, output / "wide-board")), np.random.default_rng(0)
-    views = line_integrals(shapes := board_shapes(model.geometry), model.geometry)
-    for view in views:
-        view += rng.standard_normal(view.shape, dtype=np.float32) * np.exp(view / 2) / 224  # 50,000 photons
-    image, truth = model.reconstruct(views), voxelise(shapes, model.geometry.volume)
-    boxes = {"a box": np.s_[:, 1300:1556, 500:756], "a corner": np.s_[:, :256, :256]}
-    return [
-        {
-            "region": name,
-            "MSE": mse(image[box], truth[box]) / float(truth[box].var()),
-            "residual": str(model.consistency),
-        }
-        for name, box in boxes.items()
-    ]
-
-
 if __name__ == "__main__":
-    run_studies(__doc__, [training, reconstruction, wide_board])
+    run_studies(__doc__, [training])

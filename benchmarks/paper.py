@@ -1,4 +1,12 @@
-"""Every case study of the paper, from the recipes in examples/."""
+"""Every case study of the paper, from the recipes in examples/. It takes about an hour.
+
+What the paper leaves open is set so that the FBP baseline is near the paper's: 20 to 40 discs with radii of 5 to 25
+pixels in 2D, and three layers of 30 to 50 discs with radii of 10 to 36 in laminography. Noise is set from the mean
+square of each scan. The parallel scan covers 180 degrees, and the ellipse and laminography have voxels of 0.005.
+There are 32 training phantoms, and 16 test phantoms, or 8 for the ellipse and 3 for laminography. The smoothness
+penalty has the paper's lambda, but our own scaling. The paper's baseline has the weights of an untilted circle, and
+its transform has no padding.
+"""
 
 from collections.abc import Callable
 from pathlib import Path

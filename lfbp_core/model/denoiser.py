@@ -5,8 +5,12 @@ The network works in units of the scan's error level, which is measured on each 
     level = strength * hypot(noise_gain * noise, contrast_gain * contrast)
     c = level * network(x / level)
 
+`noise` is the RMS noise of the line integrals behind the object, over the pixel size at the axis and the root
+of the number of views. `contrast` is as in `primal_dual`.
+
 The floor first takes the slow changes within each slice out of the correction c, so grey values stay as they were.
-It then goes through the scales, from single voxels up. At each scale, S smooths the correction:
+It then goes through the scales, from single voxels up. At each scale, S smooths the correction by one more level of
+the "a trous" kernel (1, 2, 1) / 4. `matter` rises from 0 in air to 1 at 1.5 times the coarsest limit:
 
     c = c - S c + (1 - share^strength * matter) * clip(S c, -limit * level, limit * level)
 
