@@ -57,13 +57,13 @@ def _provenance_for(stored: StoredVolume, whole: VolumeGrid, box: str, path: Pat
 
 
 def convert_volume(path: Path, output: Path, box: str | None, keywords: Mapping[str, Any]) -> None:
-    """16-bit values stay as they are, with their window, unless the keywords ask for others."""
+    """Values of 8 or 16 bits stay as they are, with their window, unless the keywords ask for others."""
     stored = open_stored_volume(path)
     whole, unit = _grid_of(stored)
     box = box or ":"
     provenance = _provenance_for(stored, whole, box, path)
     (first, stop), rows, columns = box_ends(box, whole.shape)
-    is_whole_numbers = stored.dtype.newbyteorder("=") == np.uint16
+    is_whole_numbers = stored.dtype.kind == "u" and stored.dtype.itemsize <= 2
     if stored.provenance and stored.dtype.name != provenance.get("dtype"):
         raise LfbpError(f"{path} has been saved again with other values, so its provenance no longer describes it.")
     low, high = provenance.get("window") or (0, 65535)

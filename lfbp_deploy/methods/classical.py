@@ -30,8 +30,8 @@ _TV_ITERATIONS, _WEDGE_ITERATIONS = 40, 120  # only the prior fills a missing we
 _FIRST_THRESHOLD, _WEDGE_THRESHOLD, _LAST_THRESHOLD = 1.0, 4.0, 0.3
 # With many views, the iterations start from FBP and keep one step size. It follows the weight a little.
 _MANY_VIEWS, _START, _NEAR_THRESHOLD, _BLEND = 100, "ram-lak", 0.7, 0.3
-# For a volume, and for a few slices. On seven simulated scans, the error was then at most 1.03 times that of 40
-# iterations from zero.
+# It has converged at this share of its largest change, in a volume and in a few slices. On seven simulated scans,
+# the error was then at most 1.03 times that of 40 iterations from zero.
 _TOLERANCE, _FLAT_TOLERANCE = 0.04, 0.015
 _PLATE_ITERATIONS, _WEDGE_PLATE_ITERATIONS = 16, 48
 _PLATE_THRESHOLD, _PLATE_GAIN, _PLATE_STRENGTH = 0.4, 1.4, 0.5  # fitted with the filters of its views

@@ -2,6 +2,7 @@
 
 import csv
 from dataclasses import replace
+from itertools import dropwhile, product
 from pathlib import Path, PureWindowsPath
 from typing import Any
 from xml.etree import ElementTree
@@ -16,7 +17,7 @@ from lfbp_deploy.formats.readers.folders import open_views
 from lfbp_deploy.formats.readers.listing import list_views, visible
 
 _POSES, _SETTINGS, _VIEWS = "geom.csv", "unireconstruction.xml", "proj"
-_TITLES = ["name", "source", "imager center", "imager top", "imager right"]
+_POINTS = ("source", "imager center", "imager top", "imager right")
 # Their y points up, and our z points down the rows. This is a rotation, so parts keep their handedness.
 _OUR_AXES = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 _SQUARE = 0.01  # by which a pixel's sides may differ
@@ -31,24 +32,38 @@ def _poses_at(path: Path) -> Path | None:
     return _named(path.parent if is_header else path, _POSES) if is_header or path.is_dir() else None
 
 
+def _columns(titles: list[str], axes: list[str]) -> list[int]:
+    """That of the name, and the 12 of the points. Each point's title stands over its x, y and z."""
+    points = [title for title in titles if title in _POINTS]
+    places = [place for place, axis in enumerate(axes) if axis in ("x", "y", "z")]
+    keys = [(points[number // 3], axes[place]) for number, place in enumerate(places)]
+    return [titles.index("name"), *(places[keys.index(key)] for key in product(_POINTS, "xyz"))]
+
+
 def _read_poses(path: Path) -> tuple[list[str], Float64]:
     """Each view's file, and `(views, 4, 3)`: its source, and its detector's middle, top edge and right edge."""
-    lines = [line for line in read_text(path).splitlines() if line.strip(" ;,\t")]
-    delimiter = next((each for each in ";\t" if lines and each in lines[0]), ",")
-    titles, *rows = [[cell.strip() for cell in row] for row in csv.reader(lines or [" "], delimiter=delimiter)]
-    if [cell.lower() for cell in titles if cell] != _TITLES:
-        raise LfbpError(f"{path} should have the columns name, source, Imager Center, Imager Top and Imager Right.")
-    points = []
-    for number, row in enumerate(rows[1:], 3):
+    numbered = enumerate(read_text(path).lower().splitlines(), 1)
+    lines = dict(dropwhile(lambda each: _POINTS[1] not in each[1], numbered))
+    try:
+        delimiter = next(each for each in ";\t," if each in lines[min(lines)])
+        cells = ([cell.strip() for cell in row] for row in csv.reader(lines.values(), delimiter=delimiter))
+        (_, titles), (_, axes), *rows = [each for each in zip(lines, cells, strict=True) if any(each[1])]
+        name, *columns = _columns(titles, axes)
+    except (ValueError, IndexError, StopIteration, csv.Error):
+        raise LfbpError(
+            f"{path} should have the columns name, source, Imager Center, Imager Top and Imager Right, over a line "
+            "with the x, y and z of each."
+        ) from None
+    names, points = [], []
+    for number, row in rows:
         try:
-            points.append(np.array([float(cell.replace(",", ".")) for cell in row[1:] if cell]).reshape(4, 3))
-            if not np.isfinite(points[-1]).all():
-                raise ValueError
-        except ValueError:
+            names.append(PureWindowsPath(row[name]).name)
+            points.append(np.asarray_chkfinite([float(row[column].replace(",", ".")) for column in columns]))
+        except (ValueError, IndexError):
             raise LfbpError(f"{path}, line {number}: expected a file's name and 12 numbers.") from None
     if not points:
         raise LfbpError(f"{path} lists no view.")
-    return [PureWindowsPath(row[0]).name.lower() for row in rows[1:]], np.array(points) @ _OUR_AXES.T
+    return names, np.reshape(points, (-1, 4, 3)) @ _OUR_AXES.T
 
 
 def _read_settings(path: Path) -> tuple[float, int, list[str]]:

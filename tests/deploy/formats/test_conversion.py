@@ -52,6 +52,11 @@ def test_a_box_keeps_its_place_its_warnings_and_settings_that_make_it_again(lfbp
     lfbp("convert", source, "--overwrite", "-o", source, refused="is in use")
 
 
+def test_another_programs_8_bit_values_stay_exactly(tmp_path):
+    tifffile.imwrite(tmp_path / "v.tif", values := np.arange(70, dtype=np.uint8).reshape(2, 5, 7))
+    np.testing.assert_array_equal(open_volume(convert(tmp_path / "v.tif", tmp_path / "v.dcm")).read(), values)
+
+
 def test_it_holds_only_a_few_slices(tmp_path):
     np.save(tmp_path / "v.npy", np.random.default_rng(0).random((200, 128, 128), np.float32))
     convert(tmp_path / "v.npy", tmp_path / "first.dcm", box="0:1")  # loads its modules

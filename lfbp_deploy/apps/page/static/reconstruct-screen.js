@@ -35,7 +35,8 @@ export function reconstructScreen() {
     [undefined, "32-bit float"],
     ["uint16", "16-bit integer"],
   ];
-  const writing = section("Output", output.field, field("Format", format), choiceSetting("dtype", types));
+  const [type, fixedType] = [choiceSetting("dtype", types), h("p.dim", "This format holds 16-bit integers.")];
+  const writing = section("Output", output.field, field("Format", format), type, fixedType);
   const order = () => ({
     kind: "reconstruct",
     scans: state.scans,
@@ -65,6 +66,8 @@ export function reconstructScreen() {
     none.hidden = isOpen;
     for (const part of opened) part.hidden = !isOpen;
     if (output.path()) format.value = formatOf(output.path());
+    type.hidden = format.value === "dcm";
+    fixedType.hidden = !type.hidden;
     fill(run, state.comparing ? `Reconstruct with ${state.side}` : "Reconstruct");
     showCommand(screen, isOpen && order());
     showFindings();

@@ -162,6 +162,8 @@ def test_a_file_keeps_what_the_page_has_no_control_for(operator, lab):
     operator.press("s.yaml")
     operator.holds("Volume", "part-volume.nrrd")
     operator.enter("Centre", 15.5)
+    operator.field("Format").select_option("dcm")
+    expect(operator.field("Voxel type")).to_have_count(0)
     operator.field("Format").select_option("vgi")
     operator.press("Save settings…")
     operator.enter("Name", "s")

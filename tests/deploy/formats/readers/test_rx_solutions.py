@@ -76,3 +76,12 @@ def test_poses_that_are_no_circle_stay_as_they_are_and_a_damaged_list_is_refused
     (tmp_path / "geom.csv").write_text("\n".join(lines)[:-20])
     with pytest.raises(LfbpError, match="line 14"):
         open_scan(tmp_path)
+
+
+def test_a_list_that_a_spreadsheet_has_rearranged_gives_the_same_poses(data, tmp_path):
+    lines = _lines(data, "wire")[:14]
+    expected = inspect(_scan(tmp_path, lines, (16, 16), []), air=40000)["geometry"]
+    cells = [[*line.split(";")[:13], "remark"][::-1] for line in lines]
+    text = "\n".join(["sep=;", "Poses", "", *(";".join(row) for row in cells), ";;;"])
+    (tmp_path / "geom.csv").write_text(text.replace(".", ","), "utf-16")
+    assert inspect(tmp_path, air=40000)["geometry"] == expected
