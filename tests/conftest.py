@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import sys
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # torch's idle threads would spin on th
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 gc.set_threshold(50_000)  # as the command does: numba and torch make so many objects that collecting them is slow
+
+logging.getLogger("lfbp").setLevel(logging.INFO)  # as any command leaves it, so the tests' order does not matter
 
 settings.register_profile(
     "lfbp", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)

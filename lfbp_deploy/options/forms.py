@@ -145,7 +145,7 @@ RANGES = Form('ranges such as ":,8:-8" or numpy.s_[:, 100:200]', _ranges)
 VIEWS = Form('views such as "0,70:80" or [0, 17]', _views, "VIEWS")
 RAW = Form('a form such as "1024x2048:uint16"', _word, "SIZE:TYPE")
 SIZE = Form('a size such as "2GB", or a number of bytes', _size, "SIZE")
-TEXT = Form("text", lambda value: str(value).strip(), "TEXT")
+TEXT = Form("text, in quotes if it looks like a number", str.strip, "TEXT")  # as a number, 007 would become 7
 ADDRESS = Form("an address", str.strip, "ADDRESS")
 
 

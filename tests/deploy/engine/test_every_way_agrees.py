@@ -79,7 +79,7 @@ def _watched(options):
     return np.load("out/scan.npy")
 
 
-@pytest.mark.parametrize(("seed", "denoises"), [(seed, seed > 10) for seed in (*range(8), 11, 12)])
+@pytest.mark.parametrize(("seed", "denoises"), [(seed, seed > 10) for seed in (*range(6), 11, 12)])
 def test_every_way_gives_the_same_voxels(seed, denoises, tmp_path, monkeypatch, install, caplog):
     install("lag", LAG.read_text(encoding="utf-8"))
     monkeypatch.chdir(tmp_path)

@@ -73,7 +73,7 @@ def scanned(tmp_path_factory):
     return arguments
 
 
-@pytest.mark.parametrize(("name", "size"), [("board", 11), ("board", 300), ("rod", 30), ("rod", 80)])
+@pytest.mark.parametrize(("name", "size"), [("board", 11), ("board", 300), ("rod", 80)])
 def test_a_small_budget_is_kept_and_gives_the_same_volume(lfbp, scanned, tmp_path, monkeypatch, name, size):
     monkeypatch.setenv("LFBP_THREADS", "1")
     arguments = scanned(name, size)

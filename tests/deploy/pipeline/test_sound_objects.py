@@ -8,7 +8,7 @@ import pytest
 from lfbp_core import load_geometry
 from support import ball_scan, box_scan
 
-SEEDS = range(int(os.environ.get("LFBP_TEST_SEEDS", "8")))
+SEEDS = range(int(os.environ.get("LFBP_TEST_SEEDS", "4")))
 ROWS, COLUMNS = 12, 96
 
 

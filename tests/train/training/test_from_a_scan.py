@@ -97,7 +97,8 @@ def test_like_needs_no_recipe_when_the_scan_states_its_geometry(data, lfbp, tmp_
 def test_synthetic_training_beats_fixed_filters_on_sparse_helsinki(data, tmp_path):
     geometry = load_geometry(data / "helsinki/geometry.yaml").select_views(slice(None, None, 16))
     views, reference = (tifffile.imread(data / f"helsinki/ta_{name}.tif") for name in ("sinogram", "reference"))
-    run = lfbp_train.train({"geometry": describe(geometry)}, tmp_path / "run")
+    recipe = {"geometry": describe(geometry), "data": {"samples": 8}, "training": {"steps": 80}}
+    run = lfbp_train.train(recipe, tmp_path / "run")
     learned = Reconstructor.load(lfbp_train.export(run, tmp_path / "model"))
     fixed = min(
         relative_error(Reconstructor.classical(geometry, name).reconstruct(views[::16]), reference)

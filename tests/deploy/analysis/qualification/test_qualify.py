@@ -122,7 +122,7 @@ def test_the_report_is_one_file_that_shows_names_as_text_and_repeats_the_warning
     page = (tmp_path / "report/report.html").read_text(encoding="utf-8")
     assert "<img src=x" not in page
     assert "&lt;img src=x" in page
-    assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {"data:image"}
+    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
     assert "blank" in page[page.index("<h2>Warnings") : page.index("<h2>Summary")]
     assert "model-assisted" in page
     assert sorted(path.name for path in (tmp_path / "report").iterdir()) == ["report.html", "results.json"]

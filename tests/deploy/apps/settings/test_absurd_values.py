@@ -15,6 +15,7 @@ from lfbp_core.support.messages import quietly
 from lfbp_core.support.yaml_files import dump_yaml, read_yaml
 from lfbp_deploy import read_settings, reconstruct, write_settings
 from lfbp_deploy.apps.cli.main import run
+from lfbp_deploy.options.forms import SWITCH
 from lfbp_deploy.options.groups import all_options
 from support import CONE, cluttered_scan, counts_of, write_yaml
 
@@ -42,6 +43,9 @@ BESIDE = {
     "energy": "paganin: 100",
     "distance": "paganin: 100\nenergy: 20",
 }
+# All switches are read by the same code, so two stand for them.
+WITH_VALUES = [key for key, each in all_options().items() if each.metadata["form"] is not SWITCH]
+WITH_VALUES = [key for key in WITH_VALUES if key not in ("scheduler", "component_number")]
 GEOMETRY_KEYS = ["source_origin", "source_detector", "angles", "angles.count", "angles.stop", "kind", "vectors"]
 GEOMETRY_KEYS += [f"detector.{key}" for key in ("shape", "pixel_size", "center", "roll", "beam_hardening")]
 GEOMETRY_KEYS += [f"volume.{key}" for key in ("shape", "voxel_size", "center")]
@@ -73,7 +77,7 @@ def _check(capsys, template, *command):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("key", [key for key in all_options() if key != "scheduler"])
+@pytest.mark.parametrize("key", [*WITH_VALUES, "metal", "transpose"])
 def test_no_value_of_any_option_ends_in_a_traceback(capsys, key):
     scans = ["a.npy", "b.npy"] if key == "heights" else ["a.npy"]
     others = "" if key == "geometry" else "geometry: g.yaml"

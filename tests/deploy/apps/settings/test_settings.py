@@ -186,6 +186,8 @@ EVERY_OPTION = {
     "center": -1e-7,
     "heights": "-1,2",
     "skip": "3",
+    "component_name": "-a b",
+    "component_number": "007",
     "raw": "2x2:uint16",
     "method": "tv",
     "filter": "hann",
